@@ -1,0 +1,55 @@
+import functools
+from importlib.util import find_spec
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import torch
+
+OBLIQUE = np.eye(4)
+OBLIQUE[:3, :3] = nib.eulerangles.euler2mat(0.3, -0.2, 0.1) @ np.diag([-0.9, 1.1, 1.4])
+OBLIQUE[:3, 3] = 10, -20, 30
+
+
+def randn(*shape, seed=0, dtype=torch.float64):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
+
+
+def ball(*shape, outside=40.0):
+    """Two nested regions of 100 and 160 on a background, off centre."""
+    grids = torch.meshgrid([torch.linspace(-1, 1, n) * (n > 1) for n in shape], indexing="ij")
+    radius = sum((grid - 0.06 * axis) ** 2 for axis, grid in enumerate(grids)).sqrt()
+    return torch.where(radius < 0.45, 160.0, torch.where(radius < 0.9, 100.0, outside))[None, None]
+
+
+def noisy_ball(*shape, sigma=5.0, seed=0):
+    return ball(*shape) + sigma * randn(1, 1, *shape, seed=seed, dtype=torch.float32)
+
+
+def rms(x):
+    return float(x.detach().square().mean().sqrt())
+
+
+def close(a, b, tolerance=1e-9):
+    torch.testing.assert_close(a, b, rtol=0, atol=tolerance, equal_nan=True)
+
+
+def save_nifti(path, data, affine=OBLIQUE):
+    data = data[0, 0].numpy() if isinstance(data, torch.Tensor) else data
+    nib.Nifti1Image(data, affine).to_filename(path)
+    return path
+
+
+def load_nifti(path):
+    return torch.from_numpy(nib.load(path).get_fdata(dtype=np.float32))[None, None]
+
+
+def bundled(package, *parts):
+    return Path(find_spec(package).origin).parent.joinpath(*parts)
+
+
+@functools.cache
+def brain():
+    """A piece of the MNI152 template that nilearn ships, with a peak of about 240."""
+    name = "mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
+    return load_nifti(bundled("nilearn", "datasets", "data", name))[..., 60:131, 80:160, 60:105]

@@ -1,0 +1,1 @@
+"""Stencils, neighbourhoods, integrators, learnable values and input checks. Private."""

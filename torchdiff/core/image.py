@@ -1,0 +1,107 @@
+"""The door every scheme's input passes: shape, precision, spacing and mask."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdiff.core.checks import Scalar
+from torchdiff.core.runtime import concrete
+
+Spacing = float | Sequence[float] | Tensor | None
+
+
+class Image(NamedTuple):
+    """A checked input."""
+
+    values: Tensor
+    """Float32 or float64, shaped (N, C, *spatial)."""
+    lengths: tuple[float, ...]
+    """Spacing in units of the finest; infinite along an axis that carries no flux."""
+    mask: Tensor | None
+    """Boolean, with as many axes as `values`."""
+    dtype: torch.dtype
+    """The type of the result."""
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The spatial axes, counted from 0, along which intensity can move."""
+        return tuple(axis for axis, length in enumerate(self.lengths) if length < math.inf)
+
+    def valid(self) -> Tensor | None:
+        """The voxels that take part, or None when all of them are known to."""
+        values = self.values.detach()
+        if self.mask is None and concrete(values) and math.isfinite(values.sum()):
+            return None
+        finite = values.abs() < math.inf
+        return finite if self.mask is None else finite & self.mask
+
+
+def admit(x: Tensor, spacing: Spacing = None, mask: Tensor | None = None) -> Image:
+    if not isinstance(x, Tensor):
+        raise TypeError(
+            f"the image is a {type(x).__name__}, not a tensor: "
+            "pass torch.as_tensor(image)[None, None]."
+        )
+    shape = tuple(x.shape)
+    if not 3 <= len(shape) <= 5:
+        raise ValueError(
+            f"the image has shape {shape}, but (N, C, *spatial) with 1 to 3 spatial axes is "
+            "needed: for a single slice or volume pass image[None, None]."
+        )
+    if 0 in shape[1:]:
+        raise ValueError(f"the image has shape {shape}: only the batch axis may be empty.")
+    if x.is_complex():
+        raise TypeError(
+            "the image is complex: filter its magnitude, or its real and imaginary parts as "
+            "two channels."
+        )
+    values = x if x.dtype in (torch.float32, torch.float64) else x.float()
+    if mask is not None:
+        mask = aligned("mask", mask, values)
+        mask = mask if mask.dtype == torch.bool else mask.abs() > 0
+    dtype = x.dtype if x.is_floating_point() else torch.float32
+    return Image(values, arc_lengths(spacing, shape[2:]), mask, dtype)
+
+
+def arc_lengths(spacing: Any, shape: Sequence[int]) -> tuple[float, ...]:
+    if spacing is None:
+        return tuple(1.0 if size > 1 else math.inf for size in shape)
+    if hasattr(spacing, "tolist"):
+        spacing = spacing.tolist()
+    steps = [spacing] * len(shape) if isinstance(spacing, int | float) else list(spacing)
+    if len(steps) != len(shape) or not all(step > 0 for step in steps):
+        raise ValueError(
+            f"spacing={spacing} does not suit {len(shape)} spatial axes: "
+            "give one positive number per axis."
+        )
+    steps = [float(step) if size > 1 else math.inf for step, size in zip(steps, shape, strict=True)]
+    finest = min(steps)
+    return tuple(step / finest if step < math.inf else step for step in steps)
+
+
+def aligned(name: str, value: Any, x: Tensor) -> Tensor:
+    """`value` on x's device and with x's number of axes, provided that it broadcasts to x."""
+    value = torch.as_tensor(value, device=x.device)
+    shape = (1,) * (x.ndim - value.ndim) + tuple(value.shape)
+    if len(shape) > x.ndim or any(a != 1 and a != b for a, b in zip(shape, x.shape, strict=True)):
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}, which does not broadcast to the image's "
+            f"{tuple(x.shape)}: give it the image's size, or 1, along each axis."
+        )
+    return value.reshape(shape)
+
+
+def per_channel(name: str, value: Any, x: Tensor) -> Tensor:
+    """As `aligned` in x's type, but an (N, C) table such as a noise estimate is read as that."""
+    value = torch.as_tensor(value, dtype=x.dtype, device=x.device)
+    if value.ndim == 2 and all(a in (1, b) for a, b in zip(value.shape, x.shape[:2], strict=True)):
+        value = value.reshape(*value.shape, *(1,) * (x.ndim - 2))
+    return aligned(name, value, x)
+
+
+def keep(valid: Tensor | None, inside: Tensor, outside: Scalar = 0.0) -> Tensor:
+    """`inside` on the valid voxels and `outside` elsewhere."""
+    return inside if valid is None else torch.where(valid, inside, outside)

@@ -1,0 +1,159 @@
+"""What all layers share: options that are fixed or learned, and the solution they return."""
+
+import dataclasses
+import inspect
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchdiff.core.checks import check_choice
+from torchdiff.core.ranges import Range
+from torchdiff.core.runtime import BACKENDS
+
+Learn = bool | str | Iterable[str]
+
+
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """What a layer's `solve` returns."""
+
+    image: Tensor
+    """The result, as calling the layer gives it."""
+    iterations: Tensor
+    """The number of iterations that each sample took, shaped (N,)."""
+    history: dict[str, Tensor] = dataclasses.field(default_factory=dict)
+    """Figures shaped (iterations, N) or (iterations, N, C); NaN once a sample has stopped."""
+    details: dict[str, Tensor] = dataclasses.field(default_factory=dict)
+    """Whatever else the scheme found on its way: regions, maps, curves."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """A recipe for a threshold. Its `factor` is what a layer learns in the threshold's place."""
+
+    factor: Any
+
+
+class Layer(nn.Module):
+    """A filter whose constructor arguments read back as attributes, in natural units."""
+
+    _strength: ClassVar[str] = "strength"
+    """The option that makes the filter stronger in proportion."""
+
+    def __init_subclass__(cls) -> None:
+        for name in inspect.signature(cls.__init__).parameters:
+            if name not in ("self", "learn", "backend") and not hasattr(cls, name):
+                setattr(cls, name, _option(name))
+
+    def __init__(
+        self, options: Mapping[str, Any], ranges: Mapping[str, Range], learn: Learn, backend: str
+    ) -> None:
+        """`ranges` names the options that can be learned."""
+        super().__init__()
+        check_choice("backend", backend, BACKENDS)
+        self.backend = backend
+        self.learn = chosen(learn, ranges, type(self).__name__)
+        self._options = {name: _plain(value) for name, value in options.items()}
+        self._ranges = {name: ranges[name] for name in self.learn}
+        for name, value in self._options.items():
+            if name in self.learn:
+                start = ranges[name].raw(_as_tensor(value).double())
+                self.register_parameter(f"raw_{name}", nn.Parameter(start.to(torch.float32)))
+            elif isinstance(value, nn.Parameter | nn.Module):
+                setattr(self, f"given_{name}", value)
+            elif isinstance(value, Tensor):
+                self.register_buffer(f"given_{name}", value)
+
+    def _value(self, name: str) -> Any:
+        given = self._options[name]
+        if name not in self.learn:
+            return getattr(self, f"given_{name}") if isinstance(given, Tensor) else given
+        value = self._ranges[name].natural(_widened(getattr(self, f"raw_{name}")))
+        return dataclasses.replace(given, factor=value) if isinstance(given, Rule) else value
+
+    def _values(self) -> dict[str, Any]:
+        return {name: self._value(name) for name in self._options}
+
+    def _scaled(self, strength: float) -> Self:
+        """A copy with the present values fixed, and the threshold multiplied by `strength`."""
+        options = {name: _detached(getattr(self, name)) for name in self._options}
+        options[self._strength] = _times(options[self._strength], strength)
+        return type(self)(**options, backend=self.backend)
+
+    def extra_repr(self) -> str:
+        shown = [f"{name}={describe(getattr(self, name))}" for name in self._options]
+        shown += [f"learn={self.learn}"] * bool(self.learn)
+        shown += [f"backend={self.backend!r}"] * (self.backend != "auto")
+        return ", ".join(shown)
+
+
+def _option(name: str) -> property:
+    return property(lambda layer: layer._value(name))
+
+
+def chosen(learn: Learn, learnable: Iterable[str], owner: str) -> tuple[str, ...]:
+    if isinstance(learn, bool):
+        return tuple(learnable) if learn else ()
+    names = (learn,) if isinstance(learn, str) else tuple(learn)
+    for name in names:
+        if name not in learnable:
+            raise ValueError(f"{owner} cannot learn {name!r}: choose from {', '.join(learnable)}.")
+    return tuple(name for name in learnable if name in names)
+
+
+def describe(value: Any) -> str:
+    """An option as it would be typed, to four digits."""
+    if isinstance(value, Tensor):
+        if value.ndim > 1 or value.numel() > 16 or value.is_meta:
+            return f"<tensor {tuple(value.shape)}>"
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(describe, value))}]"
+    if dataclasses.is_dataclass(value):
+        fields = sorted(dataclasses.fields(value), key=lambda field: field.kw_only is True)
+        inside = [f"{field.name}={describe(getattr(value, field.name))}" for field in fields]
+        return f"{type(value).__name__}({', '.join(inside)})"
+    return f"{value:.4g}" if isinstance(value, float) else repr(value)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return tuple(_plain(item) for item in value)
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    return value
+
+
+def _as_tensor(value: Any) -> Tensor:
+    value = value.factor if isinstance(value, Rule) else value
+    if isinstance(value, list | tuple):
+        return torch.stack([_as_tensor(item) for item in value])
+    return (
+        value.detach().clone()
+        if isinstance(value, Tensor)
+        else torch.tensor(1.0 if value is None else value, dtype=torch.float64)
+    )
+
+
+def _widened(raw: Tensor) -> Tensor:
+    """After `layer.half()` a threshold of 1e5 must still be a number."""
+    return raw if raw.dtype == torch.float64 else raw.float()
+
+
+def _detached(value: Any) -> Any:
+    if isinstance(value, Rule):
+        return dataclasses.replace(value, factor=_detached(value.factor))
+    if isinstance(value, Tensor):
+        return value.tolist() if value.ndim <= 1 else value.detach()
+    return value
+
+
+def _times(value: Any, factor: float) -> Any:
+    if isinstance(value, Rule):
+        return dataclasses.replace(value, factor=_times(value.factor, factor))
+    if isinstance(value, list | tuple):
+        return [_times(item, factor) for item in value]
+    return value * factor

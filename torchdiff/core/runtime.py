@@ -1,0 +1,66 @@
+"""Where a call runs: eagerly on real CPU memory, or on a device or under a tracer."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+BACKENDS = ("auto", "fused", "shift", "conv")
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def tracing() -> bool:
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def concrete(*values: object) -> bool:
+    """Whether every tensor is plain CPU memory that may be read without a sync or a graph break."""
+    if tracing() or torch._C._are_functorch_transforms_active():
+        return False
+    if torch.autograd.forward_ad._current_level >= 0 or torch._C._len_torch_dispatch_stack():
+        return False
+    return all(
+        value.is_cpu and not isinstance(value, torch._subclasses.FakeTensor)
+        for value in values
+        if isinstance(value, Tensor)
+    )
+
+
+def needs_grad(*values: object) -> bool:
+    return torch.is_grad_enabled() and any(
+        isinstance(value, Tensor) and value.requires_grad for value in values
+    )
+
+
+def choose_backend(backend: str, x: Tensor, *, no_kernel_for: str | None = None) -> str:
+    """Resolve ``"auto"``. `no_kernel_for` names what the fused kernels lack for this call."""
+    if backend == "auto":
+        return "fused" if no_kernel_for is None and concrete(x) else "shift"
+    if backend == "fused" and (no_kernel_for is not None or not x.is_cpu):
+        lacking = no_kernel_for or f"tensors on {x.device}"
+        raise ValueError(f'backend="fused" has no kernel for {lacking}: use backend="auto".')
+    return backend
+
+
+def full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """Suspend autocast: half precision cannot hold differences of CT values."""
+    if x.device.type == "meta":
+        return contextlib.nullcontext()
+    if not torch.is_autocast_enabled(x.device.type):
+        return contextlib.nullcontext()
+    return torch.autocast(x.device.type, enabled=False)
+
+
+def cached(function: _Function) -> _Function:
+    """An `lru_cache` that steps aside for the compiler, which cannot trace through one."""
+    remembered = functools.lru_cache(maxsize=256)(function)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        return function(*args) if torch.compiler.is_compiling() else remembered(*args)
+
+    return cast(_Function, call)
