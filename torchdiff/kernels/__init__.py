@@ -1,0 +1,1 @@
+"""Fused Numba kernels and their registration as torch operators. Private."""

@@ -1,0 +1,112 @@
+"""Padded planes, the working memory of the sweeps.
+
+A plane of Y rows by X columns is held flat with NaN after each row and a margin of NaN at
+both ends. Masked and infinite voxels become NaN too. A neighbour is then a fixed offset away,
+and one rule, that a NaN difference carries no flux, covers borders, masks and missing data.
+A slot holds one plane for each channel, `pitch` elements apart.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchdiff.kernels.compiler import helper, inline
+from torchdiff.kernels.simd import LANES, load, pointer, splat, store, where_less
+
+CHUNK = 1024
+"""The run of voxels that every arc visits in turn while it is in the first-level cache."""
+
+
+class Layout(NamedTuple):
+    channels: int
+    depth: int
+    rows: int
+    columns: int
+    stride: int
+    """From one row to the next."""
+    length: int
+    """A plane's elements from its first voxel on, in whole vectors."""
+    margin: int
+    pitch: int
+
+
+def layout(channels: int, depth: int, rows: int, columns: int) -> Layout:
+    def whole(count: int) -> int:
+        return -(-count // LANES) * LANES
+
+    stride = columns + 1 if columns < 32 else columns + 8 - columns % 8  # aligned, where cheap
+    length = whole((rows - 1) * stride + columns)
+    margin = whole(stride + 1 if rows > 1 else 1)
+    return Layout(channels, depth, rows, columns, stride, length, margin, length + 2 * margin)
+
+
+def scratch(count: int, dtype: Any, fill: float = math.nan) -> NDArray[Any]:
+    """A filled buffer that starts on a cache line."""
+    memory = np.full(count + 16, fill, dtype)
+    start = -memory.__array_interface__["data"][0] % 64 // memory.itemsize
+    return memory[start : start + count]
+
+
+@inline
+def slot(memory: Any, grid: Layout, index: int) -> Any:
+    return pointer(memory, index * grid.channels * grid.pitch + grid.margin)
+
+
+@helper
+def pack(volume: Any, mask: Any, sample: int, z: int, plane: Any, grid: Layout) -> None:
+    """Copy a plane in from `volume`. `mask` is (N or 1, C or 1, Z, Y, X), or empty."""
+    for c in range(grid.channels):
+        first = ((sample * grid.channels + c) * grid.depth + z) * grid.rows
+        for y in range(grid.rows):
+            row = pointer(volume, (first + y) * grid.columns)
+            out = pointer(plane, c * grid.pitch + y * grid.stride)
+            # Adding v - v turns an infinity into NaN and leaves a finite value as it is.
+            if grid.columns < LANES:
+                for x in range(grid.columns):
+                    out[x] = row[x] + (row[x] - row[x])
+            else:
+                for start in range(0, grid.columns, LANES):
+                    x = min(start, grid.columns - LANES)
+                    v = load(row, x)
+                    store(out, x, v + (v - v))
+            if mask.size:
+                volume_index = sample % mask.shape[0] * mask.shape[1] + c % mask.shape[1]
+                at = ((volume_index * grid.depth + z) * grid.rows + y) * grid.columns
+                inside = pointer(mask, at)
+                for x in range(grid.columns):
+                    out[x] = out[x] if inside[x] else np.float32(np.nan)
+
+
+@helper
+def unpack(plane: Any, absent: Any, volume: Any, sample: int, z: int, grid: Layout) -> None:
+    """Copy a plane out to `volume`, taking from the volume `absent` wherever it holds NaN."""
+    for c in range(grid.channels):
+        first = ((sample * grid.channels + c) * grid.depth + z) * grid.rows
+        for y in range(grid.rows):
+            row = pointer(plane, c * grid.pitch + y * grid.stride)
+            original = pointer(absent, (first + y) * grid.columns)
+            out = pointer(volume, (first + y) * grid.columns)
+            if grid.columns < LANES:
+                for x in range(grid.columns):
+                    out[x] = row[x] if row[x] == row[x] else original[x]
+            else:
+                for start in range(0, grid.columns, LANES):
+                    x = min(start, grid.columns - LANES)
+                    v = load(row, x)
+                    store(out, x, where_less(v, np.inf, v, load(original, x)))
+
+
+@helper
+def flush(pending: Any, plane: Any, count: int, channels: int, pitch: int) -> None:
+    """Add a chunk of held-back updates to `plane`, and clear them.
+
+    Along a row, a vector's neighbours overlap the vector just stored, and reading them back at
+    once would stall the processor. So that arc's updates wait in a buffer until its loop ends.
+    """
+    for c in range(channels):
+        for i in range(0, count, LANES):
+            at = c * pitch + i
+            store(plane, at, load(plane, at) + load(pending, at))
+            store(pending, at, splat(plane, 0.0))
