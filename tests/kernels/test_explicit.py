@@ -1,0 +1,120 @@
+import math
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import torchdiff as td
+from tests.helpers import close, randn
+from torchdiff.functional import perona_malik
+
+
+def scalar(value, dtype=torch.float64):
+    return torch.tensor(value, dtype=dtype, requires_grad=True)
+
+
+@settings(max_examples=80)
+@given(st.data())
+def test_backends_agree_in_values_and_gradients(device, data):
+    def pick(*choices):
+        return data.draw(st.sampled_from(choices))
+
+    shape = pick((70,), (5, 33), (40, 3), (4, 37, 32), (7, 5, 3), (1, 6, 9), (6, 9, 1), (1, 1))
+    channels, dtype = pick(1, 3), pick(torch.float64, torch.float32)
+    x = randn(2, channels, *shape, dtype=dtype)
+    if pick(False, True):
+        x.view(-1)[::7], x.view(-1)[3::31] = math.nan, -math.inf
+    kappa_shape = pick((), (2, channels), (1, 1, *shape), x.shape)
+    inputs = {"kappa": (1 + randn(*kappa_shape, dtype=dtype).abs()).requires_grad_()}
+    for name, value in (("time_step", 0.05), ("presmooth", pick(0.5, 1.0)), ("fidelity", 0.3)):
+        if pick(False, True):
+            inputs[name] = scalar(value, dtype)
+    options = {
+        "iterations": pick(1, 3, 10),
+        "edge_stop": pick("exponential", "rational", "tukey"),
+        "alpha": pick(1.0, 1.7),
+        "connectivity": pick(*range(1, len(shape) + 1)),
+        "coupled": pick(True, False),
+        "spacing": (1.3, 1.0, 2.0)[: len(shape)],
+        "mask": pick(None, randn(*shape) > -1, randn(2, 1, *shape) > -1, randn(*x.shape) > -1),
+    }
+    leaves, weights = [x.requires_grad_(), *inputs.values()], randn(*x.shape, seed=1, dtype=dtype)
+
+    def run(backend, device):
+        y = perona_malik(x.to(device), backend=backend, **inputs, **options).cpu()
+        return y, *torch.autograd.grad(y, leaves, weights, materialize_grads=True)
+
+    expected = run("conv", device)
+    tolerance = 1e-9 if dtype == torch.float64 else 3e-4
+    for found in (run("shift", device), run("fused", "cpu")):
+        assert all(gradient.isfinite().all() for gradient in found[1:])
+        for a, b in zip(found, expected, strict=True):
+            close(a, b, tolerance * max(1, float(b.detach().nan_to_num(0, 0, 0).abs().max())))
+    with torch.no_grad():
+        close(perona_malik(x, backend="fused", **inputs, **options), expected[0], tolerance)
+
+
+@pytest.mark.parametrize("backend", ["fused", "shift"])
+@pytest.mark.parametrize("edge_stop", ["exponential", "rational", "tukey"])
+def test_gradcheck(backend, edge_stop):
+    mask = randn(3, 4, 3) > -1
+
+    def function(x, kappa, time_step, presmooth, fidelity):
+        return perona_malik(
+            x, kappa=kappa, time_step=time_step, presmooth=presmooth, fidelity=fidelity,
+            iterations=2, edge_stop=edge_stop, connectivity=2, spacing=(1, 2, 1.5), mask=mask,
+            backend=backend,
+        )  # fmt: skip
+
+    inputs = (randn(1, 2, 3, 4, 3).requires_grad_(), *map(scalar, ([2.0, 1.5], 0.1, 0.6, 0.3)))
+    assert torch.autograd.gradcheck(function, inputs, fast_mode=backend != "fused")
+    assert torch.autograd.gradgradcheck(function, inputs, fast_mode=True)
+
+
+def test_opcheck():
+    x, source = randn(2, 2, 5, 6).requires_grad_(), randn(2, 2, 5, 6, seed=1).requires_grad_()
+    tensors = (x, scalar([[[[1.0]], [[2.0]]]]), scalar([0.1, 0.05, 0.2]), source)
+    rest = (
+        randn(1, 1, 5, 6) > -1,
+        [1.0, 1.0],
+        [0, 1.0, 1, 1, 1, 0, 1, 1],
+        "rational",
+        1.0,
+        True,
+        1,
+    )
+    results = torch.library.opcheck(torch.ops.torchdiff.explicit_step, (*tensors, *rest))
+    plain = [tensor.detach() for tensor in (source, *tensors)]
+    backward = torch.library.opcheck(torch.ops.torchdiff.explicit_step_backward, (*plain, *rest))
+    assert {*results.values(), *backward.values()} == {"SUCCESS"}
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 41, 130, 131), (3, 2, 400, 333), (1, 1, 5, 400, 400)])
+def test_results_do_not_depend_on_the_thread_count(shape):
+    x = randn(*shape, dtype=torch.float32).requires_grad_()
+    layer = td.PeronaMalik(kappa=1.0, presmooth=0.9, connectivity=2, fidelity=0.1, learn="kappa")
+    before, results = torch.get_num_threads(), []
+    try:
+        for threads in (1, 2, 3):
+            torch.set_num_threads(threads)
+            with torch.no_grad():
+                plain = layer(x)
+            results.append([plain, *torch.autograd.grad(layer(x), [x, layer.raw_kappa], x)])
+    finally:
+        torch.set_num_threads(before)
+    for other in results[1:]:
+        assert all(map(torch.equal, results[0], other))
+
+
+def test_the_backward_pass_keeps_one_volume_per_step():
+    x, kept = randn(1, 1, 20, 21, 22).requires_grad_(), {}
+
+    def note(tensor):
+        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        y = td.PeronaMalik(iterations=7, presmooth=0.7, fidelity=0.1, learn=True)(x)
+    assert y.requires_grad
+    assert 7 <= sum(kept.values()) / x.nbytes < 7.1

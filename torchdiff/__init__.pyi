@@ -1,0 +1,11 @@
+from . import functional as functional
+from ._version import __version__ as __version__
+from .core.layer import Solution as Solution
+from .measure.noise import estimate_noise as estimate_noise
+from .measure.noise import remove_rician_bias as remove_rician_bias
+from .measure.stopping import SteadyState as SteadyState
+from .measure.thresholds import NoiseScaled as NoiseScaled
+from .presets import pretrained as pretrained
+from .schemes.perona_malik import PeronaMalik as PeronaMalik
+from .schemes.storage import load as load
+from .schemes.storage import save as save

@@ -1,0 +1,1 @@
+"""Noise estimators, threshold and stop rules, and image metrics. Private."""

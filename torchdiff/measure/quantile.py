@@ -1,0 +1,39 @@
+"""Quantiles of selected values, without `torch.quantile`'s limit of 16 million."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdiff.core.runtime import concrete
+
+
+def quantile(values: Tensor, selected: Tensor, q: float) -> Tensor:
+    """The linearly interpolated quantile along the last axis; 0 where nothing is selected."""
+    values = values.detach()
+    if concrete(values):
+        rows, picks = (t.reshape(-1, t.shape[-1]).numpy() for t in (values, selected))
+        found = [row_quantile(np.compress(p, row), q) for row, p in zip(rows, picks, strict=True)]
+        return torch.tensor(found, dtype=values.dtype).reshape(values.shape[:-1])
+    count = selected.sum(-1, keepdim=True)
+    ordered = torch.where(selected, values, math.inf).sort(-1).values
+    position = (count - 1).clamp_min(0).double() * q
+    below, above = (ordered.gather(-1, at.long()) for at in (position.floor(), position.ceil()))
+    between = below + (above - below) * (position - position.floor()).to(values.dtype)
+    return torch.where(count > 0, between, 0.0).squeeze(-1)
+
+
+def row_quantile(row: np.ndarray, q: float) -> float:
+    """The quantile of a 1-D array, which is reordered."""
+    if not row.size:
+        return 0.0
+    position = (row.size - 1) * q
+    rank = int(position)
+    row.partition(rank)
+    below = float(row[rank])
+    return (
+        below + (float(row[rank + 1 :].min()) - below) * (position - rank)
+        if position > rank
+        else below
+    )

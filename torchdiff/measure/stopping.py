@@ -1,0 +1,72 @@
+"""Figures of an iteration's progress, and the rules that stop on them."""
+
+import dataclasses
+import math
+
+from torch import Tensor
+
+from torchdiff.core.checks import check_count, check_range
+from torchdiff.core.image import Image, keep
+
+
+class Progress:
+    """Measures steps over the valid voxels and all channels of each sample."""
+
+    def __init__(self, image: Image) -> None:
+        self._valid = image.valid()
+        self._source = self._flat(image.values)
+        self._count: Tensor | int = self._source.shape[1]
+        if self._valid is not None:
+            self._count = self._valid.flatten(1).sum(1).clamp_min(1)
+
+    def _flat(self, u: Tensor) -> Tensor:
+        return keep(self._valid, u.detach()).flatten(1)
+
+    def measure(self, old: Tensor, new: Tensor) -> dict[str, Tensor]:
+        new = self._flat(new)
+        step = (new - self._flat(old)).abs_()
+        peaks = step.amax(1) / new.amax(1).maximum(-new.amin(1))
+        power, moved = new.square().sum(1), step.square_().sum(1)
+        relative = _decibels(power, moved)
+        return {
+            "change": (moved / self._count).sqrt(),
+            "relative_snr": relative,
+            "normalised_snr": relative.where(moved == 0, relative + 20 * peaks.log10()),
+            "total_snr": _decibels(power, (new - self._source).square_().sum(1)),
+        }
+
+
+def _decibels(signal: Tensor, error: Tensor) -> Tensor:
+    return (10 * (signal / error).log10()).where(error > 0, math.inf)
+
+
+@dataclasses.dataclass(frozen=True)
+class StopRule:
+    tolerance: float
+    max_iterations: int = dataclasses.field(kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_range("tolerance", self.tolerance, zero=True)
+        check_count("max_iterations", self.max_iterations, least=1)
+
+    def _reached(self, rows: list[dict[str, Tensor]]) -> Tensor:
+        """Which samples are done, from the figures of every iteration so far."""
+        raise NotImplementedError
+
+
+@dataclasses.dataclass(frozen=True)
+class SteadyState(StopRule):
+    """Stop when an iteration changes the image by at most `tolerance` of what the first did.
+
+    Meant for ``fidelity > 0``: without it the only steady state is a flat image.
+
+    Args:
+        tolerance: A share of the first iteration's root-mean-square change.
+        max_iterations: The cap.
+    """
+
+    tolerance: float = 1e-3
+    max_iterations: int = dataclasses.field(default=1000, kw_only=True)
+
+    def _reached(self, rows: list[dict[str, Tensor]]) -> Tensor:
+        return rows[-1]["change"] <= self.tolerance * rows[0]["change"]

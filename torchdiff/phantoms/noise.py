@@ -1,0 +1,31 @@
+"""Known noise to add to clean images."""
+
+import torch
+from torch import Tensor
+
+from torchdiff.core.checks import Scalar, check_choice
+from torchdiff.core.image import admit
+from torchdiff.measure.noise import noise_level
+
+
+def add_noise(
+    x: Tensor, sigma: Scalar, *, kind: str = "gaussian", seed: int | None = None
+) -> Tensor:
+    """Return x with noise.
+
+    Args:
+        x: A clean image shaped (N, C, *spatial).
+        sigma: The standard deviation: a number, (N, C), or a map that broadcasts to x.
+        kind: ``"gaussian"``, or ``"rician"`` for the magnitude of a noisy complex image.
+        seed: Makes the draw repeatable. Without it torch's global generator is used.
+    """
+    check_choice("kind", kind, ("gaussian", "rician"))
+    image = admit(x)
+    u, level = image.values, noise_level(image, sigma)
+    generator = None if seed is None else torch.Generator().manual_seed(seed)
+
+    def draw() -> Tensor:
+        return level * torch.randn(u.shape, generator=generator).to(u)
+
+    noisy = u + draw()
+    return (torch.hypot(noisy, draw()) if kind == "rician" else noisy).to(image.dtype)

@@ -1,0 +1,1 @@
+"""One file per scheme: its function, then its layer. Private."""

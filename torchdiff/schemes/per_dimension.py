@@ -1,0 +1,29 @@
+"""A preset's two fits, for slices and for volumes, behind one layer."""
+
+from typing import Any, Self
+
+from torch import Tensor, nn
+
+from torchdiff.core.image import admit
+from torchdiff.core.layer import Solution
+
+
+class PerDimension(nn.Module):
+    """Uses `volumes` where intensity can move along three axes, and `slices` otherwise."""
+
+    def __init__(self, *, slices: Any, volumes: Any) -> None:
+        super().__init__()
+        self.slices, self.volumes = slices, volumes
+
+    def _choose(self, x: Tensor, spacing: Any) -> Any:
+        return self.volumes if len(admit(x, spacing).axes) == 3 else self.slices
+
+    def _scaled(self, strength: float) -> Self:
+        slices, volumes = (layer._scaled(strength) for layer in (self.slices, self.volumes))
+        return type(self)(slices=slices, volumes=volumes)
+
+    def forward(self, x: Tensor, **call: Any) -> Tensor:
+        return self._choose(x, call.get("spacing"))(x, **call)
+
+    def solve(self, x: Tensor, **call: Any) -> Solution:
+        return self._choose(x, call.get("spacing")).solve(x, **call)
