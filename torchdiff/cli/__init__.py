@@ -1,0 +1,38 @@
+"""The `torchdiff` command. Modules here import torch only once a command runs. Private."""
+
+import signal
+import sys
+from typing import Any
+
+import click
+
+from torchdiff._version import __version__
+from torchdiff.cli.demo import demo
+from torchdiff.cli.denoise import denoise
+from torchdiff.cli.terminal import FAILURES, explain
+
+
+class _Commands(click.Group):
+    def invoke(self, context: click.Context) -> Any:
+        try:
+            return super().invoke(context)
+        except BrokenPipeError:
+            raise
+        except FAILURES as error:
+            raise click.ClickException(explain(error)) from error
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="torchdiff")
+def commands() -> None:
+    """Edge-preserving diffusion filters for MRI and CT."""
+
+
+for _command in (denoise, demo):
+    commands.add_command(_command)
+
+
+def main() -> None:
+    # Leaving by an exception, as Ctrl-C does, removes the draft of the file being written.
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    commands(prog_name="torchdiff")

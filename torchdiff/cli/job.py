@@ -1,0 +1,125 @@
+"""The denoising of one scan."""
+
+import math
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+import torchdiff as td
+from torchdiff import io
+from torchdiff.cli import methods, options
+from torchdiff.cli.terminal import say, warn
+from torchdiff.schemes.per_dimension import PerDimension
+
+_THICK = 2.995  # three times, whatever the header's rounding
+
+
+class Settings(NamedTuple):
+    strength: float = 1.0
+    sigma: float | None = None
+    rician: bool = False
+    dimensions: int | None = None
+    mask: Path | None = None
+    device: str = "cpu"
+    overwrite: bool = False
+
+
+def working_spacing(scan: io.Scan, dimensions: int | None) -> tuple[float, ...]:
+    """The scan's spacing, made infinite across slices that are to be filtered one by one."""
+    spacing, shape = list(scan.spacing), scan.image.shape[2:]
+    if len(spacing) == 3 and 1 not in shape:
+        across = max(range(3), key=lambda axis: (round(spacing[axis], 3), axis))
+        if dimensions == 2 or (
+            dimensions is None and spacing[across] >= _THICK * sorted(spacing)[1]
+        ):
+            spacing[across] = math.inf
+    return tuple(spacing)
+
+
+@torch.no_grad()
+def denoise_file(
+    source: Path, output: Path, report: Path | None, choice: tuple[Any, str], settings: Settings
+) -> None:
+    start = time.perf_counter()
+    device = options.pick_device(settings.device)
+    scan = io.read(source)
+    mask = options.read_mask(settings.mask, scan, source)
+    spacing = working_spacing(scan, settings.dimensions)
+    layer, origin = choice
+    if isinstance(layer, PerDimension):
+        layer = layer._choose(scan.image, spacing)
+    layer = (layer if settings.strength == 1 else layer._scaled(settings.strength)).to(device)
+    if settings.sigma is not None and not (settings.rician or methods.follows_noise(layer)):
+        raise ValueError("--sigma has no effect on this filter: leave it out, or use --strength.")
+    if settings.rician and (scan.image < 0).sum() > 0.2 * (scan.image != 0).sum():
+        raise ValueError(
+            f"{source} is largely negative, so no magnitude image: leave out --rician."
+        )
+
+    options.introduce(scan, source)
+    sigma = torch.cat([_noise(volume, mask, settings) for volume in scan.image.split(1)])
+    low, high = sigma.aminmax()
+    level = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
+    say("Noise", f"sigma {level} ({'given' if settings.sigma else 'estimated'})")
+    if high == 0 and methods.follows_noise(layer):
+        warn("no noise was found, so nothing will change. Set a level with --sigma.")
+    count = sum(n > 1 and h < math.inf for n, h in zip(scan.image.shape[2:], spacing, strict=True))
+    way = (
+        "in 2-D, slice by slice (--dimensions 3 overrides)"
+        if math.inf in spacing
+        else f"in {count}-D"
+    )
+    say("Filter", f"{origin}, {way}" + ", Rician bias removed" * settings.rician)
+    say("", layer)
+
+    result = torch.empty_like(scan.image)
+    inside = None if mask is None else mask.to(device)
+    for index in tqdm(
+        range(len(result)), unit="volume", disable=len(result) == 1 or None, leave=False
+    ):
+        x, noise = scan.image[index, None].to(device), sigma[index, None].to(device)
+        y = layer(
+            x,
+            spacing=spacing,
+            mask=inside,
+            **({"sigma": noise} if methods.follows_noise(layer) else {}),
+        )
+        if settings.rician:
+            y = (
+                td.remove_rician_bias(y, noise)
+                if inside is None
+                else td.remove_rician_bias(y, noise).where(inside, x)
+            )
+        result[index] = y[0]
+
+    figure = None
+    if report is not None:
+        from torchdiff.cli.report import before_and_after
+
+        figure = before_and_after(scan, result, f"{source.name}: {origin}", sigma[0, 0], mask)
+    deliver(scan.with_image(result), output, figure, report, settings.overwrite)
+    say("Time", f"{time.perf_counter() - start:.1f} s")
+
+
+def _noise(volume: Tensor, mask: Tensor | None, settings: Settings) -> Tensor:
+    if settings.sigma is not None:
+        return volume.new_full(volume.shape[:2], settings.sigma)
+    return td.estimate_noise(volume, mask=mask)
+
+
+def deliver(scan: io.Scan, output: Path, figure: Any, report: Path | None, overwrite: bool) -> None:
+    """Write the scan and its report: both, or neither."""
+    if report is None:
+        io.write(scan, output, overwrite=overwrite)
+    else:
+        from torchdiff.core.atomic import staged
+
+        with staged(report, overwrite=overwrite) as draft:
+            figure.savefig(draft, format="png")
+            io.write(scan, output, overwrite=overwrite)
+    for path in filter(None, (output, report)):
+        say("Wrote", path)

@@ -1,0 +1,72 @@
+"""From the flags of `denoise` to a layer."""
+
+import inspect
+from pathlib import Path
+from typing import Any
+
+import click
+
+import torchdiff
+from torchdiff.cli.options import SCHEDULE
+
+METHODS = {"perona-malik": "PeronaMalik"}
+
+_FLAGS: dict[str, tuple[Any, str]] = {
+    "kappa": (SCHEDULE, "The threshold in intensity units.  [default: twice the noise]"),
+    "iterations": (int, "The number of steps."),
+    "time_step": (SCHEDULE, "The size of a step.  [default: a stable one]"),
+    "edge_stop": (str, "exponential, rational or tukey."),
+    "alpha": (float, "The extra exponent of the rational function."),
+    "connectivity": (int, "1 for face neighbours, up to 3 for all."),
+    "presmooth": (SCHEDULE, "The blur, in voxels, of the copy in which edges are found."),
+    "fidelity": (float, "The pull back to the input."),
+}
+
+
+def layer_flags(command: Any) -> Any:
+    for name, (kind, text) in reversed(_FLAGS.items()):
+        command = click.option(flag(name), name, type=kind, help=text)(command)
+    return command
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def choose(
+    preset: str | None, method: str | None, file: Path | None, flags: dict[str, Any]
+) -> tuple[Any, str]:
+    """The layer, and a few words on where it comes from."""
+    options = {name: value for name, value in flags.items() if value is not None}
+    given = {"--preset": preset, "--layer": file, "--method": method}
+    sources = [name for name, value in given.items() if value is not None]
+    if options and method is None:
+        sources.append(flag(next(iter(options))))
+    if len(sources) > 1:
+        raise ValueError(
+            f"{' and '.join(sources)} each set up the filter: keep one. "
+            "--strength adjusts any of them."
+        )
+    if file is not None:
+        return torchdiff.load(file), f"from {file}"
+    if method is None and not options:
+        preset = preset or "mri-fast"
+        return torchdiff.pretrained(preset), f"preset {preset}"
+    method = method or "perona-malik"
+    kind = getattr(torchdiff, METHODS[method])
+    accepted = inspect.signature(kind).parameters
+    for name in options:
+        if name not in accepted:
+            offered = ", ".join(flag(other) for other in _FLAGS if other in accepted)
+            raise ValueError(f"--method {method} has no {flag(name)}: it takes {offered}.")
+    for value in list(options.values()):
+        if isinstance(value, list):
+            options.setdefault("iterations", len(value))
+    return kind(**options), f"method {method}"
+
+
+def follows_noise(layer: Any) -> bool:
+    """Whether the layer takes `sigma`."""
+    if "sigma" not in inspect.signature(layer.forward).parameters:
+        return False
+    return not hasattr(layer, "kappa") or isinstance(layer.kappa, torchdiff.NoiseScaled)

@@ -1,0 +1,124 @@
+"""Options and checks that several commands share."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from torchdiff.cli.terminal import joined, say, warn
+
+if TYPE_CHECKING:
+    import torch
+
+    from torchdiff.io import Scan
+
+FILE = click.Path(path_type=Path)
+
+
+class _Positive(click.ParamType):
+    name = "number"
+
+    def convert(self, value: Any, param: Any, context: Any) -> float:
+        number = click.FLOAT.convert(value, param, context)
+        if not 0 < number < math.inf:
+            self.fail(f"{value} is out of range: use a finite number above 0.", param, context)
+        return number
+
+
+class _Schedule(click.ParamType):
+    name = "n[,n...]"
+
+    def convert(self, value: Any, param: Any, context: Any) -> float | list[float]:
+        numbers = [click.FLOAT.convert(part, param, context) for part in value.split(",")]
+        return numbers if len(numbers) > 1 else numbers[0]
+
+
+POSITIVE, SCHEDULE = _Positive(), _Schedule()
+
+overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
+report = click.option("--report", type=FILE, help="Draw before, after and difference in a PNG.")
+mask = click.option("--mask", type=FILE, help="An image that is non-zero where to work.")
+device = click.option("--device", default="cpu", show_default=True, help="Such as cpu or cuda:0.")
+
+
+def output(*, required: bool = True) -> Any:
+    return click.option("-o", "--output", type=FILE, required=required, help="The file to write.")
+
+
+def check_outputs(
+    image: Path | None, picture: Path | None, overwrite: bool, inputs: list[Path | None]
+) -> None:
+    """Refuse, before any work is done, what could not be written afterwards."""
+    from torchdiff.io.files import check_format
+
+    if image is not None:
+        check_format(image)
+    if picture is not None and picture.suffix.lower() != ".png":
+        raise ValueError(f"{picture}: the report is a PNG picture; end its name in .png.")
+    if image is not None and picture is not None and image.resolve() == picture.resolve():
+        raise ValueError(f"{image} is both the output and the report: give them two names.")
+    for target in (image, picture):
+        if target is not None:
+            check_free(target, overwrite, inputs)
+
+
+def check_free(target: Path, overwrite: bool, inputs: list[Path | None]) -> None:
+    from torchdiff.core.atomic import check_target
+
+    for source in inputs:
+        if source is not None and source.exists() and target.exists() and target.samefile(source):
+            raise ValueError(f"{target} is also an input: write to another name.")
+    check_target(target, overwrite, "pass --overwrite")
+
+
+def pick_device(name: str) -> "torch.device":
+    import torch
+
+    try:
+        return torch.ones(1, device=name).cpu().to(name).device
+    except Exception as error:  # torch raises several kinds, depending on the device
+        raise ValueError(f"--device {name} is not available here: use --device cpu.") from error
+
+
+def introduce(scan: "Scan", path: Path) -> None:
+    count = f", {len(scan.image)} volumes" if len(scan.image) > 1 else ""
+    say("Input", f"{path}: {joined(scan.image.shape[2:])} at {joined(scan.spacing)} mm{count}")
+    for note in scan.notes:
+        warn(f"{path}: {note}")
+
+
+def check_same_grid(scan: "Scan", other: "Scan", first: Path, second: Path) -> None:
+    import numpy as np
+
+    shapes = [(*each.image.shape[2:], 1, 1)[:3] for each in (scan, other)]
+    tolerance = 0.01 * min(scan.spacing)
+    apart = np.abs(scan.affine - other.affine)[:3]
+    if shapes[0] != shapes[1]:
+        found = f"shape ({joined(shapes[0])} against {joined(shapes[1])})"
+    elif not np.allclose(scan.spacing[:2], other.spacing[:2], rtol=1e-3) or (
+        shapes[0][2] > 1 and not np.allclose(scan.spacing, other.spacing, rtol=1e-3)
+    ):
+        found = f"spacing ({joined(scan.spacing)} against {joined(other.spacing)} mm)"
+    elif (apart[:, :3] * (np.array(shapes[0]) - 1)).max() > 10 * tolerance:
+        found = "orientation"
+    elif apart[:, 3].max() > tolerance:
+        found = f"position (by {np.linalg.norm(apart[:, 3]):.3g} mm)"
+    else:
+        return
+    raise ValueError(f"{first} and {second} differ in {found}: resample one onto the other's grid.")
+
+
+def read_mask(path: Path | None, scan: "Scan", source: Path) -> "torch.Tensor | None":
+    from torchdiff.io import read
+
+    if path is None:
+        return None
+    found = read(path)
+    check_same_grid(scan, found, source, path)
+    if found.image.shape[:2] != (1, 1):
+        raise ValueError(f"{path} holds several volumes: give a mask with one.")
+    inside = found.image.abs().reshape(1, 1, *scan.image.shape[2:]) > 0
+    if not inside.any():
+        raise ValueError(f"{path} is zero everywhere: give a mask that is non-zero where to work.")
+    return inside

@@ -1,0 +1,140 @@
+"""Pictures of what a command did."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import nibabel as nib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+import torchdiff as td
+from torchdiff.cli.terminal import plain
+from torchdiff.io import Scan
+
+Panel = Callable[[Axes], object]
+
+# A file name in a script that the font lacks is no reason for a warning.
+warnings.filterwarnings("ignore", "Glyph .* missing from")
+
+
+class View(NamedTuple):
+    """A column of the report: one volume over the scan's field of view."""
+
+    title: str
+    volume: Tensor
+    limits: tuple[float, float]
+    colours: str = "gray"
+
+
+def window(volume: Tensor) -> tuple[float, float]:
+    """Display limits: soft tissue for CT, else nearly the whole range."""
+    values = volume.flatten()[:: max(volume.numel() // 200_000, 1) | 1].numpy()
+    values = values[np.isfinite(values)]
+    low, high = np.percentile(values, [0.5, 99.7]) if values.size else (0.0, 1.0)
+    if low < -900 and 100 < high < 4000 and (np.abs(values - 20) < 150).mean() > 0.1:
+        return -160.0, 240.0
+    return float(low), float(high if high > low else low + 1)
+
+
+def draw(scan: Scan, title: str, views: Sequence[View], panels: Sequence[Panel]) -> Figure:
+    """The views through the middle of the scan in each plane, above rows of other panels."""
+    sizes = np.array((*scan.image.shape[2:], 1, 1)[:3])
+    turn = nib.orientations.io_orientation(scan.affine)
+    order = np.argsort(turn[:, 0])
+    extent = (sizes * np.array((*scan.spacing, 1, 1)[:3]))[order]
+    planes = [
+        (name, across, [axis for axis in range(3) if axis != across])
+        for name, across in (("axial", 2), ("coronal", 1), ("sagittal", 0))
+        if (np.delete(sizes[order], across) > 1).all()
+    ]
+    heights = [float(np.clip(4.2 * extent[b] / extent[a], 1.2, 5.5)) for _, _, (a, b) in planes]
+    width = len(views)
+    heights += [2.8] * -(-len(panels) // width)
+    figure = Figure(figsize=(4.6 * width, sum(heights) + 1), dpi=110, layout="constrained")
+    figure.suptitle(plain(title), parse_math=False)
+    grid = figure.add_gridspec(len(heights), width, height_ratios=heights)
+    for column, view in enumerate(views):
+        data = view.volume.float().numpy()
+        data = nib.orientations.apply_orientation(data.reshape((*data.shape, 1, 1)[:3]), turn)
+        for row, (name, across, (a, b)) in enumerate(planes):
+            axes = figure.add_subplot(grid[row, column], xticks=[], yticks=[])
+            middle = (sizes[order][across] // 2 + 0.5) / sizes[order][across]
+            shown = axes.imshow(
+                data.take(int(middle * data.shape[across]), across).T,
+                cmap=view.colours, vmin=view.limits[0], vmax=view.limits[1], origin="lower",
+                extent=(0, extent[a], 0, extent[b]), interpolation="nearest",
+            )  # fmt: skip
+            axes.set(title=view.title if row == 0 else "", ylabel=name if column == 0 else "")
+            if row == len(planes) - 1:
+                figure.colorbar(shown, ax=axes, location="bottom", shrink=0.7, aspect=35)
+    for index, panel in enumerate(panels):
+        panel(figure.add_subplot(grid[len(planes) + index // width, index % width]))
+    return figure
+
+
+def profile(scan: Scan, volumes: dict[str, Tensor], part: tuple[float, float] = (0, 1)) -> Panel:
+    """Intensity along `part` of the first long axis, through the middle of the scan."""
+    shape = scan.image.shape[2:]
+    along = next((axis for axis, size in enumerate(shape) if size > 1), 0)
+    length = shape[along] * scan.spacing[along]
+
+    def panel(axes: Axes) -> None:
+        for (label, volume), colour in zip(volumes.items(), ("0.6", "C3", "C0"), strict=False):
+            index: list[Any] = [
+                int((n // 2 + 0.5) / n * m) for n, m in zip(shape, volume.shape, strict=True)
+            ]
+            index[along] = slice(None)
+            line = volume[tuple(index)].numpy()
+            at = (np.arange(len(line)) + 0.5) / len(line)
+            shown = (at >= part[0]) & (at <= part[1])
+            axes.plot(at[shown] * length, line[shown], colour, linewidth=1, label=label)
+        axes.set(title="Profile through the middle", xlabel="mm")
+        axes.legend(fontsize="small")
+
+    return panel
+
+
+def text(lines: Sequence[str]) -> Panel:
+    def panel(axes: Axes) -> None:
+        axes.axis("off")
+        body = "\n".join(map(plain, lines))
+        axes.text(0.02, 0.95, body, va="top", family="monospace", parse_math=False)
+
+    return panel
+
+
+def before_and_after(
+    scan: Scan,
+    result: Tensor,
+    title: str,
+    sigma: Tensor,
+    mask: Tensor | None,
+    more_views: Sequence[View] = (),
+    more_panels: Sequence[Panel] = (),
+) -> Figure:
+    """The first volume of a filtered scan."""
+    x, y = scan.image[:1, :1], result[:1, :1]
+    before, after, limits = x[0, 0], y[0, 0], window(x)
+    removed = (before - after).nan_to_num(0, 0, 0)
+    spread = float(removed[removed != 0].square().mean().sqrt().nan_to_num(0))
+    reach = 3 * (spread or 1)
+    views = [
+        View("Before", before, limits),
+        View("After", after, limits),
+        View("Difference", removed, (-reach, reach)),
+    ]
+    lines = [f"{'Noise':<24}{'before':>9}{'after':>9}"]
+    for label, method in (("robust estimate", "wavelet"), ("quietest tissue window", "window")):
+        a, b = (float(td.estimate_noise(image, method=method, mask=mask)) for image in (x, y))
+        lines.append(f"{label:<24}{a:>9.3g}{b:>9.3g}")
+    lines += [
+        "",
+        f"{'sigma':<24}{float(sigma):>9.3g}",
+        f"{'RMS of the difference':<24}{spread:>9.3g}",
+    ]
+    pair = {"before": before, "after": after}
+    panels = [profile(scan, pair), profile(scan, pair, (0.38, 0.62)), text(lines), *more_panels]
+    return draw(scan, title, [*views, *more_views], panels)
