@@ -8,8 +8,10 @@ def loaded_after(code):
     return set(output.stdout.decode().split())
 
 
-def test_the_public_names_load_nothing_heavy():
-    modules = loaded_after("from torchdiff import *\nPeronaMalik()")
+def test_the_layers_load_nothing_heavy():
+    modules = loaded_after(
+        "import torchdiff as td\n[getattr(td, n) for n in td.__all__ if n[0].isupper()]"
+    )
     assert not modules & {"lightning", "matplotlib", "pydicom", "numba", "torch._dynamo"}
 
 

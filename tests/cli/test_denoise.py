@@ -160,3 +160,27 @@ def test_the_demo_ends_in_a_picture_and_replaces_nothing(run):
     before, after = (load_nifti(f"torchdiff-demo/{name}.nii.gz") for name in ("head", "clean"))
     assert td.estimate_noise(after) < 0.5 * td.estimate_noise(before)
     assert imread("torchdiff-demo/report.png").std() > 0.1
+
+
+@pytest.mark.parametrize(
+    ("flags", "layer"),
+    [
+        (
+            "adaptive --scheme roberts --normalised",
+            td.AdaptiveDiffusion(scheme="roberts", normalised=True),
+        ),
+        (
+            "operational --decay paper --strength 0.8",
+            td.OperationalDiffusion(decay="paper", strength=0.8),
+        ),
+    ],
+)
+def test_automatic_methods_print_their_steps(run, x, flags, layer):
+    output = run(*DENOISE, "--report", "report.png", "--method", *flags.split())
+    expected = layer.solve(x, spacing=SPACING)
+    close(load_nifti("out.nii.gz"), expected.image, 1e-2)
+    assert f"{expected.history['relative_snr'][-1].item():.2f} dB" in output
+
+
+def test_a_flag_of_another_method_is_refused(refused, x):
+    assert "has no --kappa" in refused(*DENOISE, "--method", "adaptive", "--kappa", 3)

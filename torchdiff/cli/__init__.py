@@ -9,6 +9,7 @@ import click
 from torchdiff._version import __version__
 from torchdiff.cli.demo import demo
 from torchdiff.cli.denoise import denoise
+from torchdiff.cli.noise import noise
 from torchdiff.cli.terminal import FAILURES, explain
 
 
@@ -28,7 +29,7 @@ def commands() -> None:
     """Edge-preserving diffusion filters for MRI and CT."""
 
 
-for _command in (denoise, demo):
+for _command in (denoise, noise, demo):
     commands.add_command(_command)
 
 

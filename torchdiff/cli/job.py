@@ -76,18 +76,20 @@ def denoise_file(
     say("Filter", f"{origin}, {way}" + ", Rician bias removed" * settings.rician)
     say("", layer)
 
-    result = torch.empty_like(scan.image)
+    result, solution = torch.empty_like(scan.image), None
     inside = None if mask is None else mask.to(device)
     for index in tqdm(
         range(len(result)), unit="volume", disable=len(result) == 1 or None, leave=False
     ):
         x, noise = scan.image[index, None].to(device), sigma[index, None].to(device)
-        y = layer(
-            x,
-            spacing=spacing,
-            mask=inside,
-            **({"sigma": noise} if methods.follows_noise(layer) else {}),
-        )
+        call: dict[str, Any] = {"spacing": spacing, "mask": inside}
+        call |= {"sigma": noise} if methods.follows_noise(layer) else {}
+        if index == 0 and methods.stops_itself(layer):
+            solution = layer.solve(x, **call)
+            y = solution.image
+            show_history(solution, "the first volume" if len(result) > 1 else "")
+        else:
+            y = layer(x, **call)
         if settings.rician:
             y = (
                 td.remove_rician_bias(y, noise)
@@ -98,11 +100,23 @@ def denoise_file(
 
     figure = None
     if report is not None:
-        from torchdiff.cli.report import before_and_after
+        from torchdiff.cli.report import before_and_after, findings
 
-        figure = before_and_after(scan, result, f"{source.name}: {origin}", sigma[0, 0], mask)
+        figure = before_and_after(
+            scan, result, f"{source.name}: {origin}", sigma[0, 0], mask, *findings(scan, solution)
+        )
     deliver(scan.with_image(result), output, figure, report, settings.overwrite)
     say("Time", f"{time.perf_counter() - start:.1f} s")
+
+
+def show_history(solution: td.Solution, of: str) -> None:
+    history = {name: values.flatten(1)[:, 0].tolist() for name, values in solution.history.items()}
+    say("Steps", f"{'':>3}{'K':>11}{'relative SNR':>15}  {of}".rstrip())
+    for step, (k, snr) in enumerate(
+        zip(history["threshold"], history["relative_snr"], strict=True), 1
+    ):
+        say("", f"{step:>3}{k:>11.4g}{snr:>12.2f} dB")
+    say("", f"T_SNR {history['total_snr'][-1]:.2f} dB (lower means more change)")
 
 
 def _noise(volume: Tensor, mask: Tensor | None, settings: Settings) -> Tensor:

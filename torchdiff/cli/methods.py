@@ -9,7 +9,16 @@ import click
 import torchdiff
 from torchdiff.cli.options import SCHEDULE
 
-METHODS = {"perona-malik": "PeronaMalik"}
+METHODS = {
+    "perona-malik": "PeronaMalik",
+    "adaptive": "AdaptiveDiffusion",
+    "operational": "OperationalDiffusion",
+}
+
+
+def _number_or_paper(text: str) -> float | str:
+    return text if text == "paper" else float(text)
+
 
 _FLAGS: dict[str, tuple[Any, str]] = {
     "kappa": (SCHEDULE, "The threshold in intensity units.  [default: twice the noise]"),
@@ -20,12 +29,22 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "connectivity": (int, "1 for face neighbours, up to 3 for all."),
     "presmooth": (SCHEDULE, "The blur, in voxels, of the copy in which edges are found."),
     "fidelity": (float, "The pull back to the input."),
+    "scheme": (str, "adaptive: difference, central, roberts, expanded or subpixel."),
+    "quantile": (float, "adaptive: the share of gradients below the threshold."),
+    "tolerance": (float, "adaptive: raise it to stop sooner."),
+    "norm": (str, "adaptive: absolute or euclidean."),
+    "normalised": (bool, "adaptive: stop on the normalised relative SNR."),
+    "max_iterations": (int, "adaptive: the most steps to take."),
+    "aggressiveness": (float, "operational: from 0, spare edges, to 1, remove noise."),
+    "decay": (_number_or_paper, "operational: the threshold's factor per step, or 'paper'."),
 }
 
 
 def layer_flags(command: Any) -> Any:
     for name, (kind, text) in reversed(_FLAGS.items()):
-        command = click.option(flag(name), name, type=kind, help=text)(command)
+        how: Any = {"is_flag": True} if kind is bool else {"type": kind}
+        how |= {"metavar": "NUMBER"} if kind is _number_or_paper else {}
+        command = click.option(flag(name), name, default=None, help=text, **how)(command)
     return command
 
 
@@ -58,7 +77,9 @@ def choose(
     for name in options:
         if name not in accepted:
             offered = ", ".join(flag(other) for other in _FLAGS if other in accepted)
-            raise ValueError(f"--method {method} has no {flag(name)}: it takes {offered}.")
+            raise ValueError(
+                f"--method {method} has no {flag(name)}: choose another method, or use {offered}."
+            )
     for value in list(options.values()):
         if isinstance(value, list):
             options.setdefault("iterations", len(value))
@@ -70,3 +91,8 @@ def follows_noise(layer: Any) -> bool:
     if "sigma" not in inspect.signature(layer.forward).parameters:
         return False
     return not hasattr(layer, "kappa") or isinstance(layer.kappa, torchdiff.NoiseScaled)
+
+
+def stops_itself(layer: Any) -> bool:
+    automatic = isinstance(layer, torchdiff.AdaptiveDiffusion | torchdiff.OperationalDiffusion)
+    return automatic or getattr(layer, "stop", None) is not None

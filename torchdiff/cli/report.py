@@ -27,6 +27,8 @@ class View(NamedTuple):
     volume: Tensor
     limits: tuple[float, float]
     colours: str = "gray"
+    overlay: Tensor | None = None
+    """A region to mark."""
 
 
 def window(volume: Tensor) -> tuple[float, float]:
@@ -53,20 +55,25 @@ def draw(scan: Scan, title: str, views: Sequence[View], panels: Sequence[Panel])
     heights = [float(np.clip(4.2 * extent[b] / extent[a], 1.2, 5.5)) for _, _, (a, b) in planes]
     width = len(views)
     heights += [2.8] * -(-len(panels) // width)
+
+    def cut(volume: Tensor, across: int) -> Any:
+        data = volume.float().cpu().numpy()
+        data = nib.orientations.apply_orientation(data.reshape((*data.shape, 1, 1)[:3]), turn)
+        middle = (sizes[order][across] // 2 + 0.5) / sizes[order][across]
+        return data.take(int(middle * data.shape[across]), across).T
+
     figure = Figure(figsize=(4.6 * width, sum(heights) + 1), dpi=110, layout="constrained")
     figure.suptitle(plain(title), parse_math=False)
     grid = figure.add_gridspec(len(heights), width, height_ratios=heights)
     for column, view in enumerate(views):
-        data = view.volume.float().numpy()
-        data = nib.orientations.apply_orientation(data.reshape((*data.shape, 1, 1)[:3]), turn)
         for row, (name, across, (a, b)) in enumerate(planes):
             axes = figure.add_subplot(grid[row, column], xticks=[], yticks=[])
-            middle = (sizes[order][across] // 2 + 0.5) / sizes[order][across]
-            shown = axes.imshow(
-                data.take(int(middle * data.shape[across]), across).T,
-                cmap=view.colours, vmin=view.limits[0], vmax=view.limits[1], origin="lower",
-                extent=(0, extent[a], 0, extent[b]), interpolation="nearest",
-            )  # fmt: skip
+            frame: Any = {"origin": "lower", "extent": (0, extent[a], 0, extent[b])}
+            frame["interpolation"] = "nearest"
+            shown = axes.imshow(cut(view.volume, across), view.colours, clim=view.limits, **frame)
+            if view.overlay is not None:
+                marked = np.ma.masked_equal(cut(view.overlay, across), 0)
+                axes.imshow(marked, "autumn", alpha=0.7, **frame)
             axes.set(title=view.title if row == 0 else "", ylabel=name if column == 0 else "")
             if row == len(planes) - 1:
                 figure.colorbar(shown, ax=axes, location="bottom", shrink=0.7, aspect=35)
@@ -104,6 +111,31 @@ def text(lines: Sequence[str]) -> Panel:
         axes.text(0.02, 0.95, body, va="top", family="monospace", parse_math=False)
 
     return panel
+
+
+def findings(scan: Scan, solution: td.Solution | None) -> tuple[list[View], list[Panel]]:
+    """The regions of the operational filter and their curves, if the solution has them."""
+    if solution is None or "edge_region" not in solution.details:
+        return [], []
+    found = {name: value[0, 0].cpu() for name, value in solution.details.items()}
+
+    def curve(name: str) -> Panel:
+        def panel(axes: Axes) -> None:
+            gamma = float(found[f"{name}_gamma"])
+            axes.plot(found["gammas"], found[f"{name}_deviation"])
+            axes.axvline(gamma, color="C3", label=f"gamma = {gamma:.3g}")
+            axes.set(title=f"SD of the {name} region after one step", xlabel="gamma")
+            axes.set_xscale("log" if gamma else "linear")
+            axes.legend(fontsize="small")
+
+        return panel
+
+    names, volume = ("edge", "planar"), scan.image[0, 0]
+    views = [
+        View(f"{name.title()} region", volume, window(volume), overlay=found[f"{name}_region"])
+        for name in names
+    ]
+    return views, [curve(name) for name in names]
 
 
 def before_and_after(

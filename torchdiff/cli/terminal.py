@@ -8,7 +8,10 @@ import click
 FAILURES = (ValueError, OSError, MemoryError)
 """What bad input raises. Anything else is a fault of ours, and keeps its traceback."""
 
-_OPTIONS = "time_step|edge_stop|max_iterations|kappa|iterations|connectivity|presmooth|fidelity"
+_OPTIONS = (
+    "time_step|edge_stop|max_iterations|kappa|iterations|connectivity|presmooth|fidelity|alpha|"
+    "scheme|quantile|tolerance|norm|aggressiveness|decay|tau|beta|gamma|cycles|levels|power|factor"
+)
 
 
 def plain(text: object) -> str:

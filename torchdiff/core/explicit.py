@@ -59,10 +59,15 @@ def pulls(step: Step) -> bool:
     return isinstance(step.pull, Tensor) or step.pull != 0
 
 
-def invert(threshold: Scalar) -> Scalar:
+def squared_ratio(gradient: Tensor, threshold: Scalar) -> Tensor:
+    """What an edge-stopping function takes; finite, also in its derivatives, at any threshold."""
+    inverse: Scalar
     if isinstance(threshold, Tensor):
-        return threshold.clamp_min(SMALLEST_THRESHOLD).reciprocal()
-    return 1 / max(threshold, SMALLEST_THRESHOLD)
+        inverse = threshold.clamp_min(SMALLEST_THRESHOLD).reciprocal()
+    else:
+        inverse = 1 / max(threshold, SMALLEST_THRESHOLD)
+    ratio = (gradient * inverse).clamp(-LARGEST_RATIO, LARGEST_RATIO)
+    return ratio * ratio
 
 
 def is_map(scale: Scalar) -> bool:
@@ -110,8 +115,7 @@ def _outflow(
         on_arc = threshold
         if isinstance(threshold, Tensor) and is_map(threshold):
             on_arc = midpoint(arc.offset).gather(threshold.expand_as(u), backend)
-        ratio = (seen * (invert(on_arc) / arc.length)).clamp(-LARGEST_RATIO, LARGEST_RATIO)
-        r = ratio * ratio
+        r = squared_ratio(seen, on_arc * arc.length)
         if network.coupled and u.shape[1] > 1:
             r = r.sum(1, keepdim=True)
         flux = conductance(network.edge_stop, r, network.alpha) * rise

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar
 from torchdiff.core.runtime import concrete
+from torchdiff.core.stencil import difference, unit
 
 Spacing = float | Sequence[float] | Tensor | None
 
@@ -37,6 +38,19 @@ class Image(NamedTuple):
             return None
         finite = values.abs() < math.inf
         return finite if self.mask is None else finite & self.mask
+
+    def tissue(self) -> Tensor:
+        """The valid voxels outside padding: flat stretches of zero or of the least value."""
+        valid, values = self.valid(), self.values.detach()
+        least = keep(valid, values, math.inf).amin(tuple(range(2, values.ndim)), keepdim=True)
+        padding = (values == 0) | (values == least)
+        # An opening by a block of 2 a side: the lone zeros of integer data are tissue.
+        for axis in self.axes:
+            padding = difference(unit(axis, len(self.lengths))).covered(padding)
+        for axis in self.axes:
+            end = torch.zeros_like(padding.narrow(axis + 2, 0, 1))
+            padding = torch.cat([padding, end], axis + 2) | torch.cat([end, padding], axis + 2)
+        return keep(valid, ~padding, False)
 
 
 def admit(x: Tensor, spacing: Spacing = None, mask: Tensor | None = None) -> Image:
@@ -105,3 +119,13 @@ def per_channel(name: str, value: Any, x: Tensor) -> Tensor:
 def keep(valid: Tensor | None, inside: Tensor, outside: Scalar = 0.0) -> Tensor:
     """`inside` on the valid voxels and `outside` elsewhere."""
     return inside if valid is None else torch.where(valid, inside, outside)
+
+
+def root(square: Tensor) -> Tensor:
+    """The square root, with a gradient of 0 at 0."""
+    positive = square > 0
+    return torch.where(positive, torch.where(positive, square, 1.0).sqrt(), 0.0)
+
+
+def scalar(value: Scalar, like: Tensor) -> Scalar:
+    return value.to(like) if isinstance(value, Tensor) else value

@@ -45,17 +45,21 @@ class Width(NamedTuple):
 
     def natural(self, raw: Tensor) -> Tensor:
         most = torch.tensor(self.most, dtype=raw.dtype).to(raw.device).reshape(raw.shape)
-        folded = raw.remainder(2 * most)
-        return (torch.where(folded > most, 2 * most - folded, folded).clamp_min(0) + 1e-18).sqrt()
+        return (_fold(raw, most) + 1e-18).sqrt()
 
 
 class Fraction(NamedTuple):
-    """Between 0 and `most`, through the logistic function."""
+    """Mirrored at 0 and at `most`, so it can start at either end, as a logistic map cannot."""
 
     most: float = 1.0
 
     def raw(self, natural: Tensor) -> Tensor:
-        return (natural / self.most).logit(1e-6)
+        return natural
 
     def natural(self, raw: Tensor) -> Tensor:
-        return raw.clamp(-30, 15).sigmoid() * self.most
+        return _fold(raw, self.most)
+
+
+def _fold(raw: Tensor, most: Tensor | float) -> Tensor:
+    folded = raw.remainder(2 * most)
+    return torch.where(folded > most, 2 * most - folded, folded)

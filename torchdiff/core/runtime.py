@@ -38,6 +38,8 @@ def needs_grad(*values: object) -> bool:
 
 def choose_backend(backend: str, x: Tensor, *, no_kernel_for: str | None = None) -> str:
     """Resolve ``"auto"``. `no_kernel_for` names what the fused kernels lack for this call."""
+    if backend not in BACKENDS:
+        raise ValueError(f"backend={backend!r} is unknown: choose from {', '.join(BACKENDS)}.")
     if backend == "auto":
         return "fused" if no_kernel_for is None and concrete(x) else "shift"
     if backend == "fused" and (no_kernel_for is not None or not x.is_cpu):

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, overload
 
 import torch
 import torch.nn.functional as F
@@ -27,6 +27,12 @@ class Stencil(NamedTuple):
             x[(..., *[slice(i, i + 1 - n or None) for i, n in zip(at, size, strict=True)])]
             for at, _ in self.taps
         ]
+
+    @overload
+    def covered(self, valid: Tensor) -> Tensor: ...
+
+    @overload
+    def covered(self, valid: None) -> None: ...
 
     def covered(self, valid: Tensor | None) -> Tensor | None:
         """The positions at which every tap is on a valid voxel."""

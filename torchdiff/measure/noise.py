@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.checks import Scalar, check_choice, check_range
-from torchdiff.core.image import Image, admit, keep, per_channel
+from torchdiff.core.image import Image, admit, keep, per_channel, root
 from torchdiff.measure.quantile import quantile
 from torchdiff.measure.windows import quietest_windows
 
@@ -125,6 +125,4 @@ def remove_rician_bias(y: Tensor, sigma: Scalar) -> Tensor:
     image = admit(y)
     valid, level = image.valid(), noise_level(image, sigma)
     u = keep(valid, image.values)
-    above = u > level
-    root = torch.where(above, (u - level) * (u + level), 1.0).sqrt()
-    return keep(valid, torch.where(above, root, 0.0), image.values).to(image.dtype)
+    return keep(valid, root((u - level).clamp_min(0) * (u + level)), image.values).to(image.dtype)

@@ -70,3 +70,28 @@ class SteadyState(StopRule):
 
     def _reached(self, rows: list[dict[str, Tensor]]) -> Tensor:
         return rows[-1]["change"] <= self.tolerance * rows[0]["change"]
+
+
+@dataclasses.dataclass(frozen=True)
+class RelativeSNR(StopRule):
+    """Bajla's stop: when R = 10 log10(sum u^2 / sum (u - previous u)^2) has levelled off.
+
+    Args:
+        tolerance: The largest change of R, as a share of its last value. Raise it to stop sooner.
+        normalised: Divide the image and the step by their largest values first. This form stops
+            less evenly.
+        max_iterations: The cap.
+    """
+
+    tolerance: float = 0.08
+    normalised: bool = dataclasses.field(default=False, kw_only=True)
+    max_iterations: int = dataclasses.field(default=50, kw_only=True)
+
+    def _reached(self, rows: list[dict[str, Tensor]]) -> Tensor:
+        still = rows[-1]["change"] == 0
+        if len(rows) < 2:
+            return still
+        last, now = (
+            row["normalised_snr" if self.normalised else "relative_snr"] for row in rows[-2:]
+        )
+        return still | ((now - last).abs() <= self.tolerance * last.abs())

@@ -1,15 +1,19 @@
 """Rules that set the threshold from the image."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from torchdiff.core.arcs import neighbourhood
 from torchdiff.core.checks import Scalar, Schedule, check_range
 from torchdiff.core.image import Image, per_channel
 from torchdiff.core.layer import Rule
+from torchdiff.core.stencil import difference
 from torchdiff.measure.noise import noise_level
+from torchdiff.measure.quantile import quantile
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +28,32 @@ class NoiseScaled(Rule):
 
     def __post_init__(self) -> None:
         check_range("factor", self.factor, schedule=True)
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class GradientQuantile(Rule):
+    """A threshold at a quantile of the non-zero gradients, taken anew at each iteration.
+
+    Args:
+        q: The share of the differences between face neighbours that lie below the threshold.
+        factor: Multiplies the quantile. One number, or one per iteration.
+    """
+
+    q: float
+    factor: Schedule = dataclasses.field(default=1.0, kw_only=True)
+
+    def __init__(self, q: float = 0.9, *, factor: Schedule = 1.0) -> None:
+        check_range("q", q, most=1)
+        check_range("factor", factor, schedule=True)
+        object.__setattr__(self, "q", q)
+        object.__setattr__(self, "factor", factor)
+
+
+def gradient_quantile(gradients: Sequence[tuple[Tensor, Tensor]], q: float) -> Tensor:
+    """The quantile of non-zero gradient sizes, each given with where it counts, per channel."""
+    sizes = torch.cat([size.detach().flatten(2) for size, _ in gradients], 2)
+    counted = torch.cat([where.flatten(2) for _, where in gradients], 2)
+    return per_channel("kappa", quantile(sizes, counted & (sizes > 0), q), gradients[0][0])
 
 
 def check_kappa(kappa: Any) -> None:
@@ -54,8 +84,20 @@ class Thresholds:
         if any(isinstance(factor, Tensor) and factor.ndim for factor in self.factors):
             self._maps = [per_channel("kappa", factor, u) for factor in self.factors]
             self.factors = [1.0] * len(self._maps)
-        self.fixed = not self._maps
+        self._quantile = kappa.q if isinstance(kappa, GradientQuantile) else None
+        self._faces = []
+        if self._quantile is not None:
+            tissue = image.tissue()
+            faces = [
+                (difference(arc.offset), arc.length) for arc in neighbourhood(image.lengths, 1)
+            ]
+            self._faces = [(stencil, h, stencil.covered(tissue)) for stencil, h in faces]
+        self.fixed = not self._maps and not self._faces
         """Whether `scale` is the same at every iteration."""
 
     def scale(self, index: int, u: Tensor) -> Scalar:
-        return self._unit * self._maps[index] if self._maps else self._unit
+        unit = self._unit * self._maps[index] if self._maps else self._unit
+        if self._quantile is None or not self._faces:
+            return unit
+        sizes = [(s.gather(u.detach(), "shift").abs() / h, where) for s, h, where in self._faces]
+        return unit * gradient_quantile(sizes, self._quantile)

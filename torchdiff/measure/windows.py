@@ -25,7 +25,7 @@ class Windows(NamedTuple):
 def quietest_windows(image: Image) -> Windows:
     """Windows lie in the plane of the two finest axes, and overlap by half."""
     shape = image.values.shape[2:]
-    plane = sorted(image.axes, key=lambda axis: image.lengths[axis])[:2]
+    plane = sorted(image.axes, key=lambda axis: round(image.lengths[axis]))[:2]
     side = SIDE if len(plane) == 2 else SIDE * SIDE
     size = tuple(min(side, n) if axis in plane else 1 for axis, n in enumerate(shape))
     strides = [max(n // 2, 1) for n in size]

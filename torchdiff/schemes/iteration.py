@@ -14,7 +14,10 @@ StepFunction = Callable[[int, Tensor], tuple[Tensor, dict[str, Tensor]]]
 """From the iteration's number and the image, the next image and figures to record."""
 
 
-def iterate(image: Image, step: StepFunction, count: int, stop: StopRule | None) -> Solution:
+def iterate(
+    image: Image, step: StepFunction, count: int, stop: StopRule | Tensor | None
+) -> Solution:
+    """Take up to `count` steps. `stop` is a rule, or the number of steps of each sample."""
     u = image.values
     active = torch.ones(u.shape[0], dtype=torch.bool, device=u.device)
     taken = torch.zeros_like(active, dtype=torch.long)
@@ -27,7 +30,7 @@ def iterate(image: Image, step: StepFunction, count: int, stop: StopRule | None)
         taken += active
         u = only(active, new, u) if stop is not None and len(u) > 1 else new
         if stop is not None:
-            active = active & ~stop._reached(rows)
+            active = active & ~(taken >= stop if isinstance(stop, Tensor) else stop._reached(rows))
             if not active.any():
                 break
     history = {name: torch.stack([row[name] for row in rows]) for name in (rows[0] if rows else ())}

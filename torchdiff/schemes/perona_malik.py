@@ -12,17 +12,16 @@ from torchdiff.core.arcs import neighbourhood, total_weight
 from torchdiff.core.checks import (
     Scalar,
     Schedule,
-    check_choice,
     check_count,
     check_range,
     per_iteration,
 )
 from torchdiff.core.edge_stop import EdgeStopLike, check_edge_stop
 from torchdiff.core.explicit import PASS_VARIANCE, Network, Step, blur_passes
-from torchdiff.core.image import Image, Spacing, admit
+from torchdiff.core.image import Image, Spacing, admit, scalar
 from torchdiff.core.layer import Layer, Learn, Rule, Solution
 from torchdiff.core.ranges import NonNegative, Positive, Range, Width
-from torchdiff.core.runtime import BACKENDS, choose_backend, concrete, full_precision
+from torchdiff.core.runtime import choose_backend, concrete, full_precision
 from torchdiff.kernels.explicit import advance
 from torchdiff.measure.stopping import StopRule
 from torchdiff.measure.thresholds import NoiseScaled, Thresholds, check_kappa
@@ -56,7 +55,6 @@ def perona_malik(
         "fidelity": fidelity, "coupled": coupled, "stop": stop,
     }  # fmt: skip
     _check(**options)
-    check_choice("backend", backend, BACKENDS)
     return _Run(admit(x, spacing, mask), sigma, backend, _passes(presmooth), **options).result()
 
 
@@ -189,6 +187,15 @@ class PeronaMalik(Layer):
         return self._start(admit(x, spacing, mask), sigma, kappa).solution()
 
 
+def solve_perona_malik(image: Image, kappa: Rule, stop: StopRule, backend: str) -> Solution:
+    """Plain steps on independent channels, for schemes that differ in their rules alone."""
+    options = {
+        "kappa": kappa, "stop": stop, "time_step": None, "edge_stop": "exponential", "alpha": 1.0,
+        "connectivity": 1, "presmooth": 0.0, "fidelity": 0.0, "coupled": False,
+    }  # fmt: skip
+    return _Run(image, None, backend, [0], **options).solution()
+
+
 class _Odds(Positive):
     """A factor on the odds of the step's share of the stable limit, so it starts at 1."""
 
@@ -218,16 +225,16 @@ class _Run:
         spread = functools.partial(per_iteration, count=count, hold=self.stop is not None)
         weight, fidelity, time_step = total_weight(arcs), options["fidelity"], options["time_step"]
         _check_stable(time_step, weight, fidelity, image, len(arcs))
-        fidelity = _cast(fidelity, u)
+        fidelity = scalar(fidelity, u)
         time_step = 1 / (1 + weight + fidelity) if time_step is None else time_step
         pulled = isinstance(fidelity, Tensor) or fidelity > 0
         self.thresholds = Thresholds(options["kappa"], image, sigma, spread)
         self.steps = [
             Step(
-                _cast(factor, u),
-                _cast(dt, u),
-                _cast(dt, u) * fidelity if pulled else 0.0,
-                _cast(width, u) ** 2 / (2 * n) if n else 0.0,
+                scalar(factor, u),
+                scalar(dt, u),
+                scalar(dt, u) * fidelity if pulled else 0.0,
+                scalar(width, u) ** 2 / (2 * n) if n else 0.0,
                 n,
             )
             for factor, dt, width, n in zip(
@@ -262,10 +269,6 @@ class _Run:
         for index, step in enumerate(self.steps):
             u = self._advance(u, self.thresholds.scale(index, u), [step])
         return u.to(self.image.dtype)
-
-
-def _cast(value: Scalar, like: Tensor) -> Scalar:
-    return value.to(like) if isinstance(value, Tensor) else value
 
 
 def _like(value: Scalar, like: Tensor) -> Tensor:

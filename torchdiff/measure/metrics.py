@@ -1,0 +1,61 @@
+"""How close a result is to the truth. Each metric gives one float64 per sample."""
+
+import math
+
+from torch import Tensor
+
+from torchdiff.core.checks import check_range
+from torchdiff.core.image import admit
+
+
+def _pair(result: Tensor, truth: Tensor, data_range: float | None) -> tuple[Tensor, Tensor, Tensor]:
+    a, b = (admit(image).values.double() for image in (result, truth))
+    if a.shape != b.shape:
+        raise ValueError(
+            f"the result has shape {tuple(a.shape)} and the truth {tuple(b.shape)}: "
+            "compare images on one grid."
+        )
+    if data_range is not None:
+        check_range("data_range", data_range)
+        return a, b, a.new_full(a.shape[:1], data_range)
+    span = b.flatten(1).amax(1) - b.flatten(1).amin(1)
+    if not ((span > 0) & (span < math.inf)).all():
+        raise ValueError("the truth is constant or not finite, so has no range: give data_range=.")
+    return a, b, span
+
+
+def relative_error(result: Tensor, truth: Tensor, *, data_range: float | None = None) -> Tensor:
+    """RE: the root-mean-square error in percent of `data_range`, by default the truth's range."""
+    a, b, span = _pair(result, truth, data_range)
+    return 100 * (a - b).flatten(1).square().mean(1).sqrt() / span
+
+
+def psnr(result: Tensor, truth: Tensor, *, data_range: float | None = None) -> Tensor:
+    """The peak signal-to-noise ratio in decibels.
+
+    >>> import torch
+    >>> psnr(torch.ones(1, 1, 8), torch.zeros(1, 1, 8), data_range=100)
+    tensor([40.], dtype=torch.float64)
+    """
+    return 20 * (100 / relative_error(result, truth, data_range=data_range)).log10()
+
+
+def site_disagreement(result: Tensor, truth: Tensor, *, data_range: float | None = None) -> Tensor:
+    """NSD: the percentage of voxels that are off by more than a tenth of the range."""
+    a, b, span = _pair(result, truth, data_range)
+    return 100 * ((a - b).flatten(1).abs() > 0.1 * span[:, None]).double().mean(1)
+
+
+def ssim(result: Tensor, truth: Tensor, *, data_range: float | None = None) -> Tensor:
+    """scikit-image's structural similarity, in windows of 7 voxels a side. It has no gradient."""
+    from skimage.metrics import structural_similarity
+
+    a, b, span = _pair(result, truth, data_range)
+    shape = (a.shape[1], *[size for size in a.shape[2:] if size > 1])
+    if min(shape[1:], default=0) < 7:
+        raise ValueError(f"the image has shape {tuple(a.shape)}: SSIM needs sides of 7 or more.")
+    scores = [
+        structural_similarity(x.reshape(shape), y.reshape(shape), data_range=r, channel_axis=0)
+        for x, y, r in zip(*[tensor.numpy(force=True) for tensor in (a, b, span)], strict=True)
+    ]
+    return a.new_tensor(scores)

@@ -1,0 +1,119 @@
+"""Palma's two regions: the strongest edges, and the largest stretch without any."""
+
+import itertools
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+from scipy.cluster.vq import kmeans2
+
+from torchdiff.core.selection import select
+
+Array = NDArray[Any]
+
+_SMALLEST_REGION = 32
+
+
+def thinned(where: Array, most: int) -> Array:
+    """The flat indices of about `most` of a region's voxels.
+
+    A voxel's position alone decides, so a slightly different region gives almost the same sample.
+    """
+    index = np.flatnonzero(where)
+    scatter = index.astype(np.uint32) * np.uint32(2654435769)
+    return index if len(index) <= most else index[scatter < 2**32 * most / len(index)]
+
+
+def _structure(lengths: tuple[float, ...], connectivity: int) -> Array:
+    structure = ndimage.generate_binary_structure(len(lengths), connectivity)
+    for axis, length in enumerate(lengths):
+        if length == math.inf:
+            structure.swapaxes(0, axis)[[0, 2]] = False
+    return structure
+
+
+def edge_region(u: Array, tissue: Array, lengths: tuple[float, ...]) -> Array:
+    """Canny's edges at sigma 1, with hysteresis at the 80% and 90% quantiles of the gradient."""
+    widths = [1 / length for length in lengths]
+    smooth = ndimage.gaussian_filter(np.where(tissue, u, 0), widths, mode="nearest", truncate=3)
+    if not tissue.all():  # the rim of the padding is no edge
+        cover = ndimage.gaussian_filter(tissue.astype(u.dtype), widths, mode="nearest", truncate=3)
+        smooth /= np.maximum(cover, 1e-6)
+    axes = [axis for axis, length in enumerate(lengths) if length < math.inf]
+    slopes = [np.gradient(smooth, lengths[axis], axis=axis) for axis in axes]
+    size = np.sqrt(np.sum([slope * slope for slope in slopes], 0))
+    low, high = np.quantile(size[tissue], [0.8, 0.9])
+    at = np.nonzero(tissue & (size > low))
+    # Keep the ridge: voxels at least as steep as both neighbours along the gradient.
+    direction = np.stack(
+        [slope[at] / lengths[axis] for slope, axis in zip(slopes, axes, strict=True)]
+    )
+    direction = np.rint(direction / np.abs(direction).max(0)).astype(np.intp)
+    ridge, here = np.ones(len(at[0]), bool), size[at]
+    for sign in (1, -1):
+        other = list(at)
+        for axis, step in zip(axes, direction, strict=True):
+            other[axis] = np.clip(at[axis] + sign * step, 0, u.shape[axis] - 1)
+        ridge &= here >= size[tuple(other)]
+    weak = np.zeros(u.shape, bool)
+    weak[at] = ridge
+    labels, count = ndimage.label(weak, _structure(lengths, u.ndim))
+    strong = np.zeros(count + 1, bool)
+    strong[labels[at][ridge & (here >= high)]] = True
+    return strong[labels]
+
+
+def _median(u: Array, radii: list[int]) -> Array:
+    """SciPy's median filter would take longer than all the rest of the method."""
+    padded, result = np.pad(u, [(r, r) for r in radii], "edge"), np.empty_like(u)
+    corners = list(itertools.product(*[range(2 * r + 1) for r in radii]))
+    rows = max(20_000 // u[0].size, 1)  # a few at a time, which stay in the cache
+    for start in range(0, len(u), rows):
+        part = result[start : start + rows]
+        views = [
+            padded[start:][tuple(slice(c, c + n) for c, n in zip(at, part.shape, strict=True))]
+            for at in corners
+        ]
+        part[:] = select(views, (len(views) // 2,), np.minimum, np.maximum)[0]
+    return result
+
+
+def planar_region(u: Array, tissue: Array, lengths: tuple[float, ...], sigma: float) -> Array:
+    """The largest piece of one intensity class, eroded clear of its edges. May be empty."""
+    radius = 1 if sum(length < math.inf for length in lengths) == 3 else 2
+    radii = [radius * (length < math.inf) for length in lengths]
+    smooth = _median(np.where(np.isfinite(u), u, 0), radii)
+    sample = smooth.ravel()[thinned(tissue, 50_000)].astype(np.float64)
+    darkest = np.quantile(sample, 0.001) if sample.size else 0.0
+    # MR's air is noise about 0. CT's lies far below 0, and tissue near it.
+    air = darkest / 2 if darkest < -10 * sigma else 3 * sigma if darkest >= 0 else -math.inf
+    sample = sample[sample >= air]
+    if sample.size < _SMALLEST_REGION:
+        return np.zeros(u.shape, bool)
+    start = np.quantile(sample, [0.125, 0.375, 0.625, 0.875])
+    with warnings.catch_warnings(action="ignore"):  # an image may have fewer than four classes
+        means, members = kmeans2(sample, start, 30, minit="matrix")
+    # Classes closer than the noise are one tissue. And a class loses its far tails, where
+    # k-means puts whatever is too rare for a class of its own, such as bone.
+    order = np.argsort(means)
+    merged = np.r_[0, np.cumsum(np.diff(means[order]) > sigma)][np.argsort(order)][members]
+    classes = np.zeros(u.shape, np.uint8)
+    for label in np.unique(merged):
+        values = sample[merged == label]
+        centre = np.median(values)
+        reach = max(4 * np.median(np.abs(values - centre)), 2 * sigma)
+        low, high = max(values.min(), centre - reach), min(values.max(), centre + reach)
+        classes[(smooth >= u.dtype.type(low)) & (smooth <= u.dtype.type(high))] = label + 1
+    # A speck that the median hid, such as a bubble of gas, would pass for very strong noise.
+    residue = np.abs(u - smooth)
+    usual = 1.48 * float(np.median(residue.ravel()[thinned(tissue, 50_000)]))
+    classes *= tissue & (residue <= 5 * max(sigma, usual))
+    size = [2 * r + 3 if r else 1 for r in radii]
+    least = ndimage.minimum_filter(classes, size)
+    core = (least > 0) & (least == ndimage.maximum_filter(classes, size))
+    labels, _ = ndimage.label(core, _structure(lengths, 1))
+    counts = np.bincount(labels[core], minlength=1)
+    return core & (labels == counts.argmax()) & (counts.max() >= _SMALLEST_REGION)
