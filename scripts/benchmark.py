@@ -45,10 +45,10 @@ def explicit(options: Namespace) -> None:
     x = noisy_head(options)
     array, spare = x[0, 0].numpy(), torch.empty_like(x)
     six, all_26 = td.PeronaMalik(kappa=20.0), td.PeronaMalik(kappa=20.0, connectivity=3)
-    automatic = td.PeronaMalik()
+    default = td.PeronaMalik()
     jobs = {
         "torchdiff": lambda: six(x),
-        "torchdiff, noise estimate included": lambda: automatic(x),
+        "torchdiff, noise estimate included": lambda: default(x),
         "torchdiff, 26 neighbours": lambda: all_26(x),
         "Five plain copies": lambda: [spare.copy_(x) for _ in range(5)],
         "MedPy": lambda: anisotropic_diffusion(array, niter=5, kappa=20, gamma=1 / 7),
@@ -67,6 +67,16 @@ def backward(options: Namespace) -> None:
 
     jobs = {backend: job(backend) for backend in ("fused", "shift")}
     compare("Forward and backward, five steps at 128^3", jobs, options.rounds)
+
+
+def automatic(options: Namespace) -> None:
+    x = noisy_head(options)
+    jobs = {
+        "OperationalDiffusion, searches included": lambda: td.OperationalDiffusion()(x),
+        "AdaptiveDiffusion": lambda: td.AdaptiveDiffusion()(x),
+        "SimpleITK, five iterations": simpleitk(x, 5),
+    }
+    compare("Automatic filters on Colin27", jobs, options.rounds)
 
 
 _READ_AND_WRITE = """
@@ -104,7 +114,7 @@ def command(options: Namespace) -> None:
         print(f"\nThe first run, which compiles, takes {time.perf_counter() - start:.1f} s.")
 
 
-SECTIONS = {section.__name__: section for section in (explicit, backward, command)}
+SECTIONS = {section.__name__: section for section in (explicit, backward, automatic, command)}
 
 
 def main() -> None:
