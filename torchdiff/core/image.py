@@ -129,3 +129,10 @@ def root(square: Tensor) -> Tensor:
 
 def scalar(value: Scalar, like: Tensor) -> Scalar:
     return value.to(like) if isinstance(value, Tensor) else value
+
+
+def mean_of(x: Tensor, valid: Tensor | None) -> Tensor:
+    """The mean of each channel's valid voxels, as a constant shaped to broadcast to x."""
+    axes = tuple(range(2, x.ndim))
+    count = math.prod(x.shape[2:]) if valid is None else valid.sum(axes, keepdim=True).clamp_min(1)
+    return keep(valid, x.detach()).sum(axes, keepdim=True) / count

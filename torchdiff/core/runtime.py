@@ -66,3 +66,27 @@ def cached(function: _Function) -> _Function:
         return function(*args) if torch.compiler.is_compiling() else remembered(*args)
 
     return cast(_Function, call)
+
+
+def choose_forward_backend(backend: str, x: Tensor, *values: object) -> str:
+    """For schemes whose kernels have no backward pass: those serve only calls that need none."""
+    backend = choose_backend(backend, x)
+    tensors_only = needs_grad(x, *values) or not concrete(x, *values) or not x.numel()
+    return "shift" if backend == "fused" and tensors_only else backend
+
+
+def recomputed(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
+    """Call `function`, keeping only its arguments for the backward pass, which calls it again."""
+    if not torch.is_grad_enabled():
+        return function(*arguments)
+    from torch.utils.checkpoint import checkpoint
+
+    return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
+
+
+def number(value: float | Tensor) -> float:
+    if isinstance(value, Tensor) and value.ndim:
+        raise ValueError(
+            f"a tensor of shape {tuple(value.shape)} is no single value: give a 0-d one."
+        )
+    return float(value.detach() if isinstance(value, Tensor) else value)
