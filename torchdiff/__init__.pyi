@@ -12,7 +12,10 @@ from .measure.thresholds import GradientQuantile as GradientQuantile
 from .measure.thresholds import NoiseScaled as NoiseScaled
 from .presets import pretrained as pretrained
 from .schemes.adaptive import AdaptiveDiffusion as AdaptiveDiffusion
+from .schemes.correlation import CorrelationDiffusion as CorrelationDiffusion
+from .schemes.implicit import ImplicitDiffusion as ImplicitDiffusion
 from .schemes.operational import OperationalDiffusion as OperationalDiffusion
 from .schemes.perona_malik import PeronaMalik as PeronaMalik
 from .schemes.storage import load as load
 from .schemes.storage import save as save
+from .schemes.wavelet import CorrelationWavelet as CorrelationWavelet

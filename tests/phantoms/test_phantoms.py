@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from torchdiff.phantoms import add_noise, tissue_phantom
+from torchdiff.phantoms import add_noise, ct_phantom, simulate_ct, tissue_phantom
 
 
 @pytest.mark.parametrize("shape", [(60, 81), (30, 41, 27)])
@@ -21,3 +21,13 @@ def test_noise_is_seeded_and_has_the_right_law():
     rayleigh = add_noise(air, 2.0, kind="rician", seed=1)
     assert rayleigh.mean().item() == pytest.approx(2 * math.sqrt(math.pi / 2), rel=0.01)
     assert rayleigh.std().item() == pytest.approx(2 * 0.655, rel=0.01)
+
+
+def test_the_ct_halves_are_unbiased_independent_and_as_noisy_as_asked():
+    body = ct_phantom(96)
+    pair = simulate_ct(body, slices=12, views=300, noise=15.0)
+    centre = (0, 0, slice(36, 60), slice(36, 60))
+    a, b = ((half - pair.truth)[centre].flatten() for half in pair[:2])
+    assert ((a + b) / 2).std().item() == pytest.approx(15, rel=0.1)
+    assert abs(torch.corrcoef(torch.stack([a, b]))[0, 1]) < 0.05 and abs(a.mean()) < 1
+    assert pair.truth[0, 0, 59, 59, 0].item() == pytest.approx(100, abs=5)

@@ -1,0 +1,78 @@
+"""Finding the setting at which a pair filter removes a given share of the noise.
+
+The difference of the two filtered halves would overstate the gain: the filters keep whatever
+happens to correlate, and that is the noise of the mean. So the filter is run on a pair that holds
+noise alone, with this scan's grain: the difference image, and a shifted copy of it.
+"""
+
+import math
+from collections.abc import Callable
+
+from scipy.optimize import brentq
+from torch import Tensor
+
+from torchdiff.core.image import Spacing, keep
+from torchdiff.schemes.pair import admit_pair
+
+_SHIFT = 12  # voxels: past the windows and the noise's own correlation
+_MOST_VOXELS = 500_000
+
+PairFilter = Callable[..., Tensor]
+
+
+class NoiseProbe:
+    """A pair of pure noise, from the middle of the first sample and channel of a real one."""
+
+    def __init__(self, u1: Tensor, u2: Tensor, spacing: Spacing, mask: Tensor | None) -> None:
+        pair = admit_pair(u1[:1, :1], u2[:1, :1], spacing, mask)
+        noise = keep(pair.valid, pair.first - pair.second)
+        shape, usable = noise.shape[2:], noise[0, 0] != 0
+        side = (
+            192
+            if len(shape) < 3 or 1 in shape
+            else max(int((_MOST_VOXELS / min(*shape, 32)) ** 0.5), 32)
+        )
+        for axis, size in enumerate(shape):
+            counts = usable.movedim(axis, 0).reshape(size, -1).sum(1).double()
+            middle = int((counts.cumsum(0) < counts.sum() / 2).sum())
+            length = min(
+                size,
+                32
+                if len(shape) == 3 and 1 not in shape and axis == shape.index(min(shape))
+                else side,
+            )
+            noise = noise.narrow(axis + 2, min(max(middle - length // 2, 0), size - length), length)
+        along = 2 + max(range(len(shape)), key=lambda axis: noise.shape[axis + 2])
+        length = max(noise.shape[along] - _SHIFT, 0)
+        self._halves = [
+            noise.narrow(along, start, length) for start in (0, noise.shape[along] - length)
+        ]
+        self._inside = (self._halves[0] != 0) & (self._halves[1] != 0)
+        self._spacing = spacing
+        self.usable = int(self._inside.sum()) >= 256
+        """Whether the two images differ in enough voxels to measure anything."""
+
+    def reduction(self, layer: PairFilter) -> float:
+        """The percentage by which the layer lowers the standard deviation."""
+        before = (self._halves[0] + self._halves[1]) / 2
+        after = layer(*self._halves, spacing=self._spacing)
+        return 100 * (1 - float(after[self._inside].std() / before[self._inside].std()))
+
+    def setting(self, build: Callable[[float], PairFilter], percent: float) -> float:
+        """The value at which `build(value)` removes `percent` of the noise."""
+        if not self.usable:
+            raise ValueError(
+                "the two images hardly differ, so their noise cannot be measured: "
+                "give two independent scans, or leave out --noise-reduction."
+            )
+
+        def excess(logarithm: float) -> float:
+            return self.reduction(build(math.exp(logarithm))) - percent
+
+        low, high = math.log(1e-4), math.log(50)
+        if (short := excess(high)) < 0:
+            raise ValueError(
+                f"a noise reduction of {percent:g}% is out of this method's reach on this pair: "
+                f"ask for at most {percent + short:.0f}%."
+            )
+        return math.exp(low if excess(low) > 0 else brentq(excess, low, high, xtol=0.01))
