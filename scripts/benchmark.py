@@ -79,6 +79,21 @@ def automatic(options: Namespace) -> None:
     compare("Automatic filters on Colin27", jobs, options.rounds)
 
 
+def pair(options: Namespace) -> None:
+    body = td.phantoms.ct_phantom(512)[..., None].expand(-1, -1, -1, -1, 16)
+    a, b = (add_noise(body, 17.0, seed=seed) for seed in (0, 1))
+    jobs = {
+        "CorrelationDiffusion": lambda: td.CorrelationDiffusion()(a, b),
+        "The same, anisotropic": lambda: td.CorrelationDiffusion(anisotropic=True)(a, b),
+        "The same, on its tensor path": lambda: td.CorrelationDiffusion(backend="shift")(a, b),
+        "CorrelationWavelet": lambda: td.CorrelationWavelet()(a, b),
+        "SimpleITK, ten iterations on one volume": simpleitk(a.permute(0, 1, 4, 2, 3), 10),
+    }
+    compare("A pair of 512x512x16 volumes", jobs, options.rounds)
+    apart = (jobs["CorrelationDiffusion"]() - jobs["The same, on its tensor path"]()).abs().max()
+    print(f"\nThe two paths differ by at most {apart:.1g} HU.")
+
+
 _READ_AND_WRITE = """
 import sys, torch, nibabel
 image = nibabel.load(sys.argv[1])
@@ -114,7 +129,7 @@ def command(options: Namespace) -> None:
         print(f"\nThe first run, which compiles, takes {time.perf_counter() - start:.1f} s.")
 
 
-SECTIONS = {section.__name__: section for section in (explicit, backward, automatic, command)}
+SECTIONS = {section.__name__: section for section in (explicit, backward, automatic, pair, command)}
 
 
 def main() -> None:

@@ -18,11 +18,7 @@ from torchdiff.cli.options import FILE, POSITIVE
 @click.option("--strength", type=POSITIVE, default=1.0, help="Above 1 smooths more; below, less.")
 @click.option("--sigma", type=POSITIVE, help="The noise's deviation.  [default: estimated]")
 @click.option("--rician", is_flag=True, help="Also remove the bias of a magnitude MR image.")
-@click.option(
-    "--dimensions",
-    type=click.IntRange(2, 3),
-    help="Filter within slices, or across them too.  [default: 2 if they are 3 pixels thick]",
-)
+@options.dimensions
 @options.mask
 @options.device
 @options.report

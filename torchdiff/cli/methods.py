@@ -13,6 +13,7 @@ METHODS = {
     "perona-malik": "PeronaMalik",
     "adaptive": "AdaptiveDiffusion",
     "operational": "OperationalDiffusion",
+    "implicit": "ImplicitDiffusion",
 }
 
 
@@ -29,6 +30,8 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "connectivity": (int, "1 for face neighbours, up to 3 for all."),
     "presmooth": (SCHEDULE, "The blur, in voxels, of the copy in which edges are found."),
     "fidelity": (float, "The pull back to the input."),
+    "tau": (float, "implicit: the diffusion time."),
+    "cycles": (int, "implicit: the number of multigrid cycles."),
     "scheme": (str, "adaptive: difference, central, roberts, expanded or subpixel."),
     "quantile": (float, "adaptive: the share of gradients below the threshold."),
     "tolerance": (float, "adaptive: raise it to stop sooner."),
@@ -67,7 +70,10 @@ def choose(
             "--strength adjusts any of them."
         )
     if file is not None:
-        return torchdiff.load(file), f"from {file}"
+        stored = torchdiff.load(file)
+        if isinstance(stored, torchdiff.CorrelationDiffusion | torchdiff.CorrelationWavelet):
+            raise ValueError(f"{file} filters pairs: use it with torchdiff denoise-pair.")
+        return stored, f"from {file}"
     if method is None and not options:
         preset = preset or "mri-fast"
         return torchdiff.pretrained(preset), f"preset {preset}"
@@ -81,7 +87,7 @@ def choose(
                 f"--method {method} has no {flag(name)}: choose another method, or use {offered}."
             )
     for value in list(options.values()):
-        if isinstance(value, list):
+        if isinstance(value, list) and "iterations" in accepted:
             options.setdefault("iterations", len(value))
     return kind(**options), f"method {method}"
 

@@ -39,6 +39,11 @@ POSITIVE, SCHEDULE = _Positive(), _Schedule()
 overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
 report = click.option("--report", type=FILE, help="Draw before, after and difference in a PNG.")
 mask = click.option("--mask", type=FILE, help="An image that is non-zero where to work.")
+dimensions = click.option(
+    "--dimensions",
+    type=click.IntRange(2, 3),
+    help="Filter within slices, or across them too.  [default: 2 if they are 3 pixels thick]",
+)
 device = click.option("--device", default="cpu", show_default=True, help="Such as cpu or cuda:0.")
 
 

@@ -170,3 +170,21 @@ def before_and_after(
     pair = {"before": before, "after": after}
     panels = [profile(scan, pair), profile(scan, pair, (0.38, 0.62)), text(lines), *more_panels]
     return draw(scan, title, [*views, *more_views], panels)
+
+
+def pair_report(
+    scan: Scan, second: Tensor, result: Tensor, title: str, spacing: Any, mask: Tensor | None
+) -> Figure:
+    """The mean of a pair before and after, with the maps that steer the filter."""
+    from torchdiff.schemes.correlation import similarity
+    from torchdiff.schemes.pair import admit_pair
+
+    pair = admit_pair(scan.image[:1, :1], second[:1, :1], spacing, mask)
+    correlation, variance = similarity(pair, "fused")
+    noise = (variance.sqrt() * pair.unit)[0, 0]
+    maps = [
+        View("Correlation C", correlation[0, 0], (0, 1), "viridis"),
+        View("Local noise, sqrt(V)", noise, (0, window(noise)[1]), "magma"),
+    ]
+    sigma = noise[noise > 0].median().nan_to_num(0)
+    return before_and_after(scan.with_image(pair.mean.values), result, title, sigma, mask, maps)
