@@ -16,6 +16,7 @@ from .schemes.correlation import CorrelationDiffusion as CorrelationDiffusion
 from .schemes.implicit import ImplicitDiffusion as ImplicitDiffusion
 from .schemes.operational import OperationalDiffusion as OperationalDiffusion
 from .schemes.perona_malik import PeronaMalik as PeronaMalik
+from .schemes.reverse import ReverseDiffusion as ReverseDiffusion
 from .schemes.storage import load as load
 from .schemes.storage import save as save
 from .schemes.wavelet import CorrelationWavelet as CorrelationWavelet

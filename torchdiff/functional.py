@@ -5,6 +5,7 @@ from torchdiff.schemes.correlation import correlation_diffusion
 from torchdiff.schemes.implicit import implicit_diffusion
 from torchdiff.schemes.operational import operational_diffusion
 from torchdiff.schemes.perona_malik import perona_malik
+from torchdiff.schemes.reverse import reverse_diffusion
 from torchdiff.schemes.wavelet import correlation_wavelet
 
 __all__ = [
@@ -14,4 +15,5 @@ __all__ = [
     "implicit_diffusion",
     "operational_diffusion",
     "perona_malik",
+    "reverse_diffusion",
 ]

@@ -21,7 +21,7 @@ FILTERS = pytest.mark.parametrize(
     ids=["isotropic", "anisotropic", "wavelet"],
 )
 SHAPES = pytest.mark.parametrize("shape", [(21, 26), (9, 12, 7)])
-FLAT = (..., slice(96, 108), slice(46, 82), slice(None))  # a window's reach clear of the inserts
+FLAT = (..., slice(185, 215), slice(100, 156), slice(None))
 
 
 def halves(*shape):
@@ -30,7 +30,7 @@ def halves(*shape):
 
 @pytest.fixture(scope="module")
 def scan():
-    return simulate_ct(ct_phantom(128), slices=32, views=400)
+    return simulate_ct(ct_phantom(), slices=20)
 
 
 def removed(pair, result, region=FLAT):
@@ -40,7 +40,7 @@ def removed(pair, result, region=FLAT):
 
 def rho50(volume):
     return np.array(
-        [td.metrics.slanted_edge_mtf(volume[0, 0].mean(-1)[box]).rho50 for box in ct_edges(128)]
+        [td.metrics.slanted_edge_mtf(volume[0, 0].mean(-1)[box]).rho50 for box in ct_edges()]
     )
 
 

@@ -43,3 +43,8 @@ def select(
         a, b = places[i], places[j]
         places[i], places[j] = minimum(a, b) if lesser else a, maximum(a, b) if greater else b
     return [places[rank] for rank in ranks]
+
+
+def outer_thirds(count: int) -> tuple[int, int]:
+    """The ranks, from 0, that cut a third off each end: the 3rd and 7th of 9 values."""
+    return max(count // 3 - 1, 0), min(count - count // 3, count - 1)

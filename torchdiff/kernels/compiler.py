@@ -10,7 +10,13 @@ import numba
 from numba.core import event
 
 _PACKAGE = Path(__file__).parents[1]
-_INLINED = ("kernels/simd.py", "kernels/planes.py", "kernels/conductance.py", "core/edge_stop.py")
+_INLINED = (
+    "kernels/simd.py",
+    "kernels/planes.py",
+    "kernels/conductance.py",
+    "core/edge_stop.py",
+    "core/selection.py",
+)
 _DIGEST = zlib.crc32(b"".join((_PACKAGE / name).read_bytes() for name in _INLINED))
 
 # Callers own every buffer, so kernels need no allocator and no reference counts.

@@ -10,35 +10,25 @@ from torch import Tensor
 from torchdiff.core import moments
 from torchdiff.core.gradients import Faces
 from torchdiff.core.multigrid import System
-from torchdiff.kernels.threads import as_array, share_out
-
-
-def _slots(rank: int) -> tuple[int, ...]:
-    """The image axes that serve as z, y and x. Threads share z, so a 2-D image has no y."""
-    return ((-1, -1, 0), (0, -1, 1), (0, 1, 2))[rank - 1]
-
-
-def _volumes(x: Tensor) -> Any:
-    sizes = [x.shape[2 + axis] if axis >= 0 else 1 for axis in _slots(x.ndim - 2)]
-    return as_array(x).reshape(-1, *sizes)
+from torchdiff.kernels.threads import as_volumes, share_out, volume_axes
 
 
 def _flags(valid: Tensor | None) -> Any:
-    return np.empty((0,) * 4, np.uint8) if valid is None else _volumes(valid).view(np.uint8)
+    return np.empty((0,) * 4, np.uint8) if valid is None else as_volumes(valid).view(np.uint8)
 
 
 def gauss_seidel(system: System, u: Tensor, f: Tensor, sweeps: int, backend: str) -> Tensor:
     """`core.multigrid.gauss_seidel`. Runs of consecutive channels may share their weights."""
     from torchdiff.kernels import relaxation
 
-    result = _volumes(u).copy()
-    nothing, slots = np.empty((0,) * 4, result.dtype), _slots(u.ndim - 2)
+    result = as_volumes(u).copy()
+    nothing, slots = np.empty((0,) * 4, result.dtype), volume_axes(u.ndim - 2)
     half_sweep = functools.partial(
         relaxation.gauss_seidel,
         result,
-        _volumes(f),
-        nothing if system.mass is None else _volumes(system.mass),
-        *[_volumes(system.faces[axis]) if axis in system.faces else nothing for axis in slots],
+        as_volumes(f),
+        nothing if system.mass is None else as_volumes(system.mass),
+        *[as_volumes(system.faces[axis]) if axis in system.faces else nothing for axis in slots],
         np.zeros(result.shape[-1], result.dtype),
         tuple(int(axis in system.faces) for axis in slots),
     )
@@ -53,8 +43,10 @@ def squared_gradient(faces: Faces, u: Tensor) -> Tensor:
         return faces.squared_gradient(u)
     from torchdiff.kernels import relaxation
 
-    values = _volumes(u)
-    gains = [0.25 / faces.lengths[axis] ** 2 if axis >= 0 else 0 for axis in _slots(u.ndim - 2)]
+    values = as_volumes(u)
+    gains = [
+        0.25 / faces.lengths[axis] ** 2 if axis >= 0 else 0 for axis in volume_axes(u.ndim - 2)
+    ]
     out = np.empty_like(values)
     task = functools.partial(
         relaxation.squared_gradient, values, _flags(faces.valid), np.array(gains, out.dtype), out
@@ -71,9 +63,9 @@ def local_moments(
         return moments.local_moments(first, second, valid, window, backend)
     from torchdiff.kernels import relaxation
 
-    a, b = _volumes(first), _volumes(second)
+    a, b = as_volumes(first), as_volumes(second)
     inside = _flags(valid)
-    used = [axis in window.axes for axis in _slots(first.ndim - 2)]
+    used = [axis in window.axes for axis in volume_axes(first.ndim - 2)]
     taps = tuple(np.array(window.weights if use else [1], np.float64) for use in used)
     befores = tuple(window.before * use for use in used)
     reach = max(window.before, len(window.weights) - 1 - window.before) * window.dilation

@@ -6,6 +6,7 @@ the registers of whatever processor it compiles for. No operation here assumes f
 the kernels mark absent voxels with NaN.
 """
 
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -17,28 +18,33 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, overload_method, register_model
 
+from torchdiff.core.selection import outer_thirds, select
+
 LANES = 32
 """Several registers' worth, so that long dependency chains such as `exp` overlap."""
+
+NARROW = 8
+"""One register's worth, for loops that hold many values at once."""
 
 _FUSE = ("contract",)
 _INDEX = ir.IntType(32)
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Vector({dtype})")
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, LANES))
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
 def _constant(like: Any, value: float) -> Any:
-    return ir.Constant(like, [value] * LANES)
+    return ir.Constant(like, [value] * like.count)
 
 
 def _widen(context: Any, builder: Any, value: Any, given: Any, vector: Vector) -> Any:
@@ -47,7 +53,7 @@ def _widen(context: Any, builder: Any, value: Any, given: Any, vector: Vector) -
     empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
     scalar = context.cast(builder, value, given, vector.dtype)
     first = builder.insert_element(empty, scalar, _INDEX(0))
-    return builder.shuffle_vector(first, empty, _constant(ir.VectorType(_INDEX, LANES), 0))
+    return builder.shuffle_vector(first, empty, _constant(ir.VectorType(_INDEX, vector.lanes), 0))
 
 
 def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
@@ -78,7 +84,7 @@ def _llvm(name: str) -> Callable[..., Any]:
         bits = 32 if vector.element == ir.FloatType() else 64
         kind = ir.FunctionType(vector, [vector] * len(args))
         function = cgutils.get_or_insert_function(
-            builder.module, kind, f"llvm.{name}.v{LANES}f{bits}"
+            builder.module, kind, f"llvm.{name}.v{vector.count}f{bits}"
         )
         return builder.call(function, args)
 
@@ -109,7 +115,7 @@ def _exp(builder: Any, x: Any) -> Any:
     result = constant(terms[-1])
     for term in reversed(terms[:-1]):
         result = fused(builder, result, fraction, constant(term))
-    integers = ir.VectorType(ir.IntType(bits), LANES)
+    integers = ir.VectorType(ir.IntType(bits), x.type.count)
     exponent = builder.shl(builder.bitcast(rounded, integers), _constant(integers, mantissa))
     return builder.fmul(result, builder.bitcast(exponent, x.type), flags=_FUSE)
 
@@ -145,11 +151,11 @@ _operator(math.pow, _llvm("pow"))
 
 
 def _method(name: str, implementation: Callable[..., Any]) -> None:
-    def select(*args: Any) -> Any:
+    def choose(*args: Any) -> Any:
         return implementation
 
-    select.__wrapped__ = implementation  # type: ignore[attr-defined]  # lends it the signature
-    overload_method(Vector, name, jit_options={"forceinline": True})(select)
+    choose.__wrapped__ = implementation  # type: ignore[attr-defined]  # lends it the signature
+    overload_method(Vector, name, jit_options={"forceinline": True})(choose)
 
 
 _method("exp", lambda v: math.exp(v))
@@ -173,37 +179,68 @@ def pointer(typing: Any, memory: Any, offset: Any) -> Any:
     return types.CPointer(memory.dtype)(memory, types.intp), lower
 
 
-def _address(context: Any, builder: Any, memory: Any, args: Any) -> Any:
-    vector = context.get_value_type(Vector(memory.dtype))
+def _address(builder: Any, vector: Any, args: Any) -> Any:
     return builder.bitcast(builder.gep(args[0], [args[1]]), vector.as_pointer())
 
 
-@intrinsic
-def load(typing: Any, memory: Any, index: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = context.get_value_type(signature.return_type)
-        return builder.load(_address(context, builder, memory, args), align=4, typ=vector)
+def _sources(lanes: int) -> tuple[Any, Any]:
+    @intrinsic
+    def load(typing: Any, memory: Any, index: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            vector = context.get_value_type(signature.return_type)
+            return builder.load(_address(builder, vector, args), align=4, typ=vector)
 
-    return Vector(memory.dtype)(memory, types.intp), lower
+        return Vector(memory.dtype, lanes)(memory, types.intp), lower
+
+    @intrinsic
+    def splat(typing: Any, like: Any, value: Any) -> Any:
+        """`value` in every lane, in the precision of the array or pointer `like`."""
+
+        def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return _widen(context, builder, args[1], value, signature.return_type)
+
+        return Vector(like.dtype, lanes)(like, value), lower
+
+    return load, splat
+
+
+load, splat = _sources(LANES)
+load_narrow, splat_narrow = _sources(NARROW)
 
 
 @intrinsic
 def store(typing: Any, memory: Any, index: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, memory, args), align=4)
+        builder.store(args[2], _address(builder, args[2].type, args), align=4)
         return context.get_dummy_value()
 
-    return types.none(memory, types.intp, Vector(memory.dtype)), lower
+    return types.none(memory, types.intp, Vector(memory.dtype, value.lanes)), lower
 
 
 @intrinsic
-def splat(typing: Any, like: Any, value: Any) -> Any:
-    """`value` in every lane, in the precision of the array or pointer `like`."""
+def window_ranks(typing: Any, rows: Any, index: Any, across: Any) -> Any:
+    """`core.selection.outer_thirds` of the values at `index` in a tuple of rows.
+
+    If the literal `across` is 1, each row's values on either side of `index` join them.
+    """
+    if not isinstance(across, types.IntegerLiteral):
+        return None
+    vector = Vector(rows.dtype.dtype, NARROW)
+    shifts = range(-across.literal_value, across.literal_value + 1)
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _widen(context, builder, args[1], value, signature.return_type)
+        kind = context.get_value_type(vector)
+        places = [builder.add(args[1], args[1].type(shift)) for shift in shifts]
+        values = [
+            builder.load(_address(builder, kind, (row, place)), align=4, typ=kind)
+            for row in cgutils.unpack_tuple(builder, args[0])
+            for place in places
+        ]
+        lesser, greater = (functools.partial(f, builder) for f in (_smaller, _larger))
+        found = select(values, outer_thirds(len(values)), lesser, greater)
+        return context.make_tuple(builder, signature.return_type, found)
 
-    return Vector(like.dtype)(like, value), lower
+    return types.UniTuple(vector, 2)(rows, types.intp, across), lower
 
 
 @intrinsic
@@ -232,10 +269,11 @@ def total(typing: Any, value: Any) -> Any:
     """The sum of the lanes, added in a fixed order."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, count = args[0], LANES
+        vector, count = args[0], value.lanes
         while count > 1:
             count //= 2
-            upper = ir.Constant(ir.VectorType(_INDEX, LANES), [i ^ count for i in range(LANES)])
+            partners = [i ^ count for i in range(value.lanes)]
+            upper = ir.Constant(ir.VectorType(_INDEX, value.lanes), partners)
             vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, upper))
         return builder.extract_element(vector, _INDEX(0))
 

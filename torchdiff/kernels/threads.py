@@ -1,8 +1,9 @@
-"""Slabs of a batch, spread over as many threads as torch uses."""
+"""Handing work to the kernels: arrays, and slabs spread over as many threads as torch uses."""
 
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
 
 import numpy as np
 import torch
@@ -41,6 +42,17 @@ def share_out(task: Callable[[int, int], None], count: int, work: int) -> None:
     return None
 
 
-def as_array(tensor: Tensor) -> NDArray[np.floating]:
+def as_array(tensor: Tensor) -> NDArray[Any]:
     """A contiguous NumPy view of a tensor, copied only if it has to be."""
     return np.ascontiguousarray(tensor.numpy(force=True))
+
+
+def volume_axes(rank: int) -> tuple[int, ...]:
+    """The image axes that serve as z, y and x. Threads share z, so a 2-D image has no y."""
+    return ((-1, -1, 0), (0, -1, 1), (0, 1, 2))[rank - 1]
+
+
+def as_volumes(x: Tensor) -> NDArray[Any]:
+    """`as_array`, shaped (samples and channels, z, y, x)."""
+    sizes = [x.shape[2 + axis] if axis >= 0 else 1 for axis in volume_axes(x.ndim - 2)]
+    return as_array(x).reshape(-1, *sizes)

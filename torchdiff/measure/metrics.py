@@ -59,3 +59,16 @@ def ssim(result: Tensor, truth: Tensor, *, data_range: float | None = None) -> T
         for x, y, r in zip(*[tensor.numpy(force=True) for tensor in (a, b, span)], strict=True)
     ]
     return a.new_tensor(scores)
+
+
+def entropy(image: Tensor, reference: Tensor) -> Tensor:
+    """Each channel's entropy in bits, over 256 bins that span the range of `reference`."""
+    low, high = reference.detach().flatten(2).aminmax(dim=2, keepdim=True)
+    bins = (
+        ((image.detach().flatten(2) - low) / (high - low) * 256).nan_to_num(0).clamp(0, 255).long()
+    )
+    counts = bins.new_zeros(*bins.shape[:2], 256).scatter_add(
+        2, bins, bins.new_ones(()).expand_as(bins)
+    )
+    shares = counts.to(image.dtype) / bins.shape[2]
+    return shares.xlogy(shares).sum(2) / -math.log(2)

@@ -13,11 +13,11 @@ def tissue_phantom(
     levels: Sequence[float] = (20.0, 50.0, 100.0, 150.0),
     seed: int = 0,
 ) -> Tensor:
-    """Three nested tissues with folded borders, inclusions of each, and four cavities of air.
+    """Layers of three tissues with folded borders, inclusions of each, and four cavities of air.
 
     Args:
         shape: Two or three spatial sizes.
-        levels: The intensity of air and of the tissues, from the outside in. The same seed with
+        levels: The intensity of air and of the three tissues. The same seed with
             other levels gives another contrast of the same body.
         seed: Chooses the folds and the inclusions.
 
@@ -48,8 +48,12 @@ def tissue_phantom(
         return np.sin(phase + random.uniform(0, 2 * np.pi))
 
     radius, classes = distance(np.zeros(rank)), np.zeros(shape, np.intp)
-    for border, depth in ((0.9, 0.005), (0.7, 0.03), (0.45, 0.04)):
-        classes += radius + depth * (wave() + wave() + wave()) < border
+    # So many layers that halving the image costs about as much as it does the paper's.
+    for border, depth, tissue in (
+        (0.95, 0.002, 1), (0.88, 0.004, 2), (0.8, 0.008, 3), (0.7, 0.015, 1), (0.58, 0.02, 2),
+        (0.46, 0.02, 3), (0.33, 0.02, 1), (0.2, 0.02, 3),
+    ):  # fmt: skip
+        classes[radius + depth * (wave() + wave() + wave()) < border] = tissue
     for tissue in (1, 2, 3) * 3 + (0,) * 4:
         centre = direction() * random.uniform(0.15, 0.7)
         classes[distance(centre) < random.uniform(0.05, 0.12)] = tissue

@@ -38,5 +38,7 @@ def iterate(
 
 
 def only(samples: Tensor, inside: Tensor, outside: Tensor | float) -> Tensor:
-    """`inside` for the chosen samples of a batch, and `outside` for the others."""
-    return torch.where(samples.reshape(-1, *(1,) * (inside.ndim - 1)), inside, outside)
+    """`inside` for the chosen samples or channels, and `outside` for the others."""
+    return torch.where(
+        samples.reshape(*samples.shape, *(1,) * (inside.ndim - samples.ndim)), inside, outside
+    )

@@ -1,0 +1,182 @@
+"""The kernel of reverse diffusion.
+
+Intensity never leaves its coarse voxel, so a row of coarse voxels is a unit of work. Each notes
+the span in which something flowed, and the next iteration visits only what lies near such spans.
+"""
+
+from typing import Any
+
+from torchdiff.kernels.compiler import helper, inline, kernel
+from torchdiff.kernels.simd import NARROW, pointer, store, total, window_ranks
+from torchdiff.kernels.simd import load_narrow as load
+from torchdiff.kernels.simd import splat_narrow as splat
+
+ROOM, STOCK, SMOOTH = range(3)
+
+
+@inline
+def _row(image: Any, z: int, y: int, margin: int) -> Any:
+    """A row's first voxel. Rows beyond the border repeat the last one."""
+    depth, rows, pitch = image.shape
+    return pointer(
+        image, (min(max(z, 0), depth - 1) * rows + min(max(y, 0), rows - 1)) * pitch + margin
+    )
+
+
+@inline
+def _column(image: Any, z: int, y: int, dz: int, dy: int, margin: int) -> Any:
+    return (
+        _row(image, z - dz, y - dy, margin),
+        _row(image, z, y, margin),
+        _row(image, z + dz, y + dy, margin),
+    )
+
+
+@inline
+def _store_limits(levels: Any, centre: Any, gate: Any, room: Any, stock: Any, x: int) -> None:
+    v, share = load(centre, x), load(gate, x)
+    store(room, x, max(levels[1] - v, 0.0) * share)
+    store(stock, x, max(v - levels[0], 0.0) * share)
+
+
+@helper
+def _limits(
+    image: Any, z: int, y: int, margin: int, window: Any, gate: Any, room: Any, stock: Any,
+    start: int, stop: int,
+) -> None:  # fmt: skip
+    centre = _row(image, z, y, margin)
+    # Repeating a row three times leaves the ranks as they are without that axis.
+    dz, dy, dx = window
+    if dz and dy:
+        nine = (
+            *_column(image, z - 1, y, 0, 1, margin), *_column(image, z, y, 0, 1, margin),
+            *_column(image, z + 1, y, 0, 1, margin),
+        )  # fmt: skip
+        for x in range(start, stop, NARROW):
+            levels = window_ranks(nine, x, 1) if dx else window_ranks(nine, x, 0)
+            _store_limits(levels, centre, gate, room, stock, x)
+    else:
+        three = _column(image, z, y, dz, dy, margin)
+        for x in range(start, stop, NARROW):
+            levels = window_ranks(three, x, 1) if dx else window_ranks(three, x, 0)
+            _store_limits(levels, centre, gate, room, stock, x)
+
+
+@helper
+def _accumulate(source: Any, weight: float, out: Any, fresh: bool, start: int, stop: int) -> None:
+    w = splat(out, weight)
+    for x in range(start, stop, NARROW):
+        store(out, x, w * load(source, x) if fresh else load(out, x) + w * load(source, x))
+
+
+@helper
+def _exchange(p: Any, q: Any, pitch: int, gate: Any, flows: Any, start: int, stop: int) -> float:
+    """The flow from one row of limits to another; returns its total."""
+    moved = splat(p, 0.0)
+    for x in range(start, stop, NARROW):
+        room, stock, smooth = x + ROOM * pitch, x + STOCK * pitch, x + SMOOTH * pitch
+        flow = min(load(q, smooth) - load(p, smooth), min(load(q, room), load(p, stock)))
+        flow = max(flow, -min(load(p, room), load(q, stock))) * load(gate, x)
+        store(flows, x, flow)
+        moved += abs(flow)
+    return total(moved)
+
+
+@kernel
+def reverse_diffusion(
+    image: Any, out: Any, free: Any, factors: Any, window: Any, blurs: Any, share: float,
+    gates: Any, margin: int, spans: Any, new_spans: Any, totals: Any, memory: Any, begin: int,
+    end: int,
+) -> None:  # fmt: skip
+    """One iteration on the coarse planes `begin` to `end`.
+
+    `image` and `out` are (Z, Y, X) with `margin` copies of the end voxels around each row, and
+    must agree outside `spans`. `free` is empty or flags the coarse voxels that take part. `gates`
+    has two rows: the rate for arcs across rows, and that along a row, 0 between coarse voxels.
+    """
+    fz, fy, fx = factors
+    pitch = image.shape[2]
+    columns, count = pitch - 2 * margin, fz * fy
+    gate, flows = pointer(memory, margin), pointer(memory, pitch + margin)
+    across, moving = pointer(memory, 2 * pitch + margin), pointer(memory, 3 * pitch + margin)
+    limits, half_blurred = (
+        pointer(memory, 4 * pitch + margin),
+        pointer(memory, (4 + 3 * count) * pitch + margin),
+    )
+    for cz in range(begin, end):
+        for cy in range(spans.shape[1]):
+            first, last = columns // fx, 0
+            for a in range(max(cz - 1, 0), min(cz + 2, spans.shape[0])):
+                for b in range(max(cy - 1, 0), min(cy + 2, spans.shape[1])):
+                    first, last = min(first, spans[a, b, 0]), max(last, spans[a, b, 1])
+            new_spans[cz, cy, 0], new_spans[cz, cy, 1], totals[cz, cy] = columns, 0, 0.0
+            if first >= last:
+                continue
+            first, last = max(first - 1, 0), min(last + 1, columns // fx)
+            start, stop = first * fx, last * fx
+            for x in range(start, stop + NARROW + 1):
+                gate[x], moving[x] = share if x < stop else 0.0, 0.0
+            if free.size:
+                for x in range(start, stop):
+                    gate[x] *= free[cz, cy, x // fx]
+
+            rz, ry, rx = len(blurs[0]) // 2, len(blurs[1]) // 2, len(blurs[2]) // 2
+            low, high = start - rx, stop + rx
+            for i in range(fz):
+                z = cz * fz + i
+                for j in range(fy + 2 * ry):
+                    for k in range(2 * rz + 1):
+                        row = _row(image, z + k - rz, cy * fy + j - ry, margin)
+                        _accumulate(
+                            row, blurs[0][k], pointer(half_blurred, j * pitch), k == 0, low, high
+                        )
+                for j in range(fy):
+                    y, own = cy * fy + j, pointer(limits, 3 * (i * fy + j) * pitch)
+                    for k in range(2 * ry + 1):
+                        _accumulate(
+                            pointer(half_blurred, (j + k) * pitch),
+                            blurs[1][k],
+                            across,
+                            k == 0,
+                            low,
+                            high,
+                        )
+                    for k in range(2 * rx + 1):
+                        smooth = pointer(own, SMOOTH * pitch)
+                        _accumulate(
+                            pointer(across, k - rx), blurs[2][k], smooth, k == 0, start, stop
+                        )
+                    room, stock = pointer(own, ROOM * pitch), pointer(own, STOCK * pitch)
+                    _limits(image, z, y, margin, window, gate, room, stock, start, stop)
+                    source, result = _row(image, z, y, margin), _row(out, z, y, margin)
+                    for x in range(start, stop, NARROW):
+                        store(result, x, load(source, x))
+
+            for index in range(count):
+                i, j = index // fy, index % fy
+                own = pointer(limits, 3 * index * pitch)
+                result = _row(out, cz * fz + i, cy * fy + j, margin)
+                for axis in range(3):
+                    dz, dy, dx = int(axis == 0), int(axis == 1), int(axis == 2)
+                    if i + dz == fz or j + dy == fy or dx == fx:
+                        continue
+                    other = pointer(own, 3 * (dz * fy + dy) * pitch + dx)
+                    rate = pointer(gates, dx * gates.shape[1])
+                    totals[cz, cy] += _exchange(own, other, pitch, rate, flows, start, stop)
+                    far = pointer(_row(out, cz * fz + i + dz, cy * fy + j + dy, margin), dx)
+                    for x in range(start, stop, NARROW):
+                        store(result, x, load(result, x) - load(flows, x))
+                        store(moving, x, max(load(moving, x), abs(load(flows, x))))
+                    for x in range(start, stop, NARROW):
+                        store(far, x, load(far, x) + load(flows, x))
+            for index in range(count):
+                result = _row(out, cz * fz + index // fy, cy * fy + index % fy, margin)
+                for x in range(1, fx + 1):
+                    result[-x], result[columns - 1 + x] = result[0], result[columns - 1]
+
+            while start < stop and not moving[start]:
+                start += 1
+            while start < stop and not moving[stop - 1]:
+                stop -= 1
+            if start < stop:
+                new_spans[cz, cy, 0], new_spans[cz, cy, 1] = start // fx, (stop - 1) // fx + 1
