@@ -17,11 +17,13 @@ import nibabel as nib
 import numpy as np
 import SimpleITK as sitk
 import torch
-from common import PEAK, colin27, medians, parser, table
+from common import CROP, PEAK, colin27, medians, parser, table
 from medpy.filter.smoothing import anisotropic_diffusion
+from scipy import ndimage
 from torch import Tensor
 
 import torchdiff as td
+from torchdiff.cli.upsample import SMOOTH
 from torchdiff.phantoms import add_noise
 
 
@@ -94,6 +96,19 @@ def pair(options: Namespace) -> None:
     print(f"\nThe two paths differ by at most {apart:.1g} HU.")
 
 
+def upsampling(options: Namespace) -> None:
+    x = colin27(options.data)
+    jobs = {
+        "scipy.ndimage.zoom, order 3": lambda: ndimage.zoom(x[0, 0].numpy(), 2, order=3),
+        "ReverseDiffusion, run to its tolerance": lambda: td.ReverseDiffusion()(x),
+        "The command's default": lambda: td.ReverseDiffusion(**SMOOTH)(x),
+    }
+    compare("All of Colin27 at factor 2", jobs, 1)
+    fused, shift = (td.ReverseDiffusion(iterations=10, backend=b) for b in ("fused", "shift"))
+    jobs = {"fused": lambda: fused(x[CROP]), "shift": lambda: shift(x[CROP])}
+    compare("Ten iterations on the quality crop at factor 2", jobs, options.rounds)
+
+
 _READ_AND_WRITE = """
 import sys, torch, nibabel
 image = nibabel.load(sys.argv[1])
@@ -129,7 +144,10 @@ def command(options: Namespace) -> None:
         print(f"\nThe first run, which compiles, takes {time.perf_counter() - start:.1f} s.")
 
 
-SECTIONS = {section.__name__: section for section in (explicit, backward, automatic, pair, command)}
+SECTIONS = {
+    section.__name__: section
+    for section in (explicit, backward, automatic, pair, upsampling, command)
+}
 
 
 def main() -> None:

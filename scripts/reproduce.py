@@ -7,10 +7,11 @@ not absolute values. Pictures go to the output folder.
 from pathlib import Path
 
 from common import parser
-from papers import bajla, gerig, mayer, palma
+from papers import bajla, gerig, mayer, palma, salvado
 
 PAPERS = {
-    module.__name__.removeprefix("papers."): module for module in (gerig, bajla, palma, mayer)
+    module.__name__.removeprefix("papers."): module
+    for module in (gerig, bajla, palma, mayer, salvado)
 }
 
 

@@ -12,6 +12,7 @@ from torchdiff.cli.denoise import denoise
 from torchdiff.cli.noise import noise
 from torchdiff.cli.pair import denoise_pair
 from torchdiff.cli.terminal import FAILURES, explain
+from torchdiff.cli.upsample import upsample
 
 
 class _Commands(click.Group):
@@ -30,7 +31,7 @@ def commands() -> None:
     """Edge-preserving diffusion filters for MRI and CT."""
 
 
-for _command in (denoise, denoise_pair, noise, demo):
+for _command in (denoise, denoise_pair, upsample, noise, demo):
     commands.add_command(_command)
 
 

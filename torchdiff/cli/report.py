@@ -83,9 +83,10 @@ def draw(scan: Scan, title: str, views: Sequence[View], panels: Sequence[Panel])
 
 
 def profile(scan: Scan, volumes: dict[str, Tensor], part: tuple[float, float] = (0, 1)) -> Panel:
-    """Intensity along `part` of the first long axis, through the middle of the scan."""
+    """Intensity through the middle of the scan, along `part` of its first or most refined axis."""
     shape = scan.image.shape[2:]
-    along = next((axis for axis, size in enumerate(shape) if size > 1), 0)
+    finest = list(volumes.values())[-1].shape
+    along = max(range(len(shape)), key=lambda axis: (finest[axis] / shape[axis], shape[axis] > 1))
     length = shape[along] * scan.spacing[along]
 
     def panel(axes: Axes) -> None:
@@ -188,3 +189,24 @@ def pair_report(
     ]
     sigma = noise[noise > 0].median().nan_to_num(0)
     return before_and_after(scan.with_image(pair.mean.values), result, title, sigma, mask, maps)
+
+
+def upsampling_report(scan: Scan, result: Tensor, title: str) -> Figure:
+    """The middle of the first volume, close enough to see voxels, beside nearest and cubic."""
+    from scipy import ndimage
+
+    coarse, fine = scan.image[0, 0], result[0, 0]
+    factors = [after // before for before, after in zip(coarse.shape, fine.shape, strict=True)]
+    halves = [max(round(32 * min(scan.spacing) / step), 4) for step in scan.spacing]
+    box = [
+        (max(n // 2 - h, 0), min(n // 2 + h, n)) for n, h in zip(coarse.shape, halves, strict=True)
+    ]
+    coarse = coarse[tuple(slice(*ends) for ends in box)]
+    fine = fine[tuple(slice(a * f, b * f) for (a, b), f in zip(box, factors, strict=True))]
+    cubic = ndimage.zoom(
+        coarse.nan_to_num(0, 0, 0), factors, order=3, mode="nearest", grid_mode=True
+    )
+    volumes = {"Nearest": coarse, "Reverse diffusion": fine, "Cubic": fine.new_tensor(cubic)}
+    crop = Scan(coarse[None, None], scan.affine)
+    views = [View(name, volume, window(coarse)) for name, volume in volumes.items()]
+    return draw(crop, title, views, [profile(crop, volumes), profile(crop, volumes, (0.35, 0.65))])

@@ -1,6 +1,9 @@
 """NIfTI, through nibabel."""
 
+import contextlib
+import json
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +26,12 @@ def read(path: Path) -> Scan:
     data = _stored(path, proxy)
     if (proxy.slope, proxy.inter) != (1, 0):
         data = data * np.float64(proxy.slope) + proxy.inter
-    return Scan(to_tensor(data), _affine(image.header), _origin=image.header)
+    return Scan(
+        to_tensor(data),
+        _affine(image.header),
+        thickness=_thickness(path, image.header),
+        _origin=image.header,
+    )
 
 
 def _stored(path: Path, proxy: Any) -> Array:
@@ -42,6 +50,15 @@ def _affine(header: Any) -> Array:
     affine = header.get_best_affine().astype(np.float64)
     affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
     return affine
+
+
+def _thickness(path: Path, header: Any) -> float | None:
+    """From a converter's JSON file beside the image, or else from the header's own voxel size."""
+    sidecar = path.with_name(re.sub(r"\.nii(\.gz)?$", "", path.name, flags=re.I) + ".json")
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+        return float(json.loads(sidecar.read_bytes())["SliceThickness"])
+    unit = _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
+    return float(header["pixdim"][3]) * unit if header["dim"][0] > 2 else None
 
 
 def write(scan: Scan, path: Path) -> None:
@@ -66,3 +83,5 @@ def _refine(header: Any, old: Any, change: Array) -> None:
     """Move the qform and the sform to a new grid, each with its own code."""
     header.set_qform(old.get_qform() @ change, int(old["qform_code"]))
     header.set_sform(old.get_sform() @ change, int(old["sform_code"]))
+    for field in ("slice_code", "slice_start", "slice_end", "slice_duration"):
+        header[field] = 0  # the new slices were never acquired

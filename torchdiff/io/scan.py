@@ -19,11 +19,14 @@ class Scan:
         image: Shaped (volumes, channels, *spatial), in the file's real units, with the spatial
             axes in the order in which `affine` counts them.
         affine: From voxel indices to millimetres towards right, anterior and superior.
+        thickness: The slices' own thickness in millimetres, where the source gives it.
         notes: What the reader had to assume.
     """
 
     image: Tensor
     affine: Array = dataclasses.field(default_factory=lambda: np.eye(4))
+    _: dataclasses.KW_ONLY
+    thickness: float | None = None
     notes: tuple[str, ...] = ()
     _origin: Any = dataclasses.field(default=None, repr=False)
     """The source's headers, which a writer of the same format carries over."""
