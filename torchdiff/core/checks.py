@@ -68,4 +68,5 @@ def per_iteration(name: str, value: Any, count: int, hold: bool = False) -> list
             f"{name} has {len(value)} values for {count} iterations: give one value, "
             f"or set iterations={len(value)}."
         )
-    return [value[min(index, len(value) - 1)] for index in range(count)]
+    values = value.unbind() if isinstance(value, Tensor) else value
+    return [values[min(index, len(values) - 1)] for index in range(count)]

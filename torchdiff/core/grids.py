@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdiff.core.stencil import midpoint, replicate, unit
+from torchdiff.core.stencil import cut, midpoint, replicate, unit
 
 
 def every_other(x: Tensor, axis: int, start: int = 0) -> Tensor:
-    return x[(slice(None),) * (axis + 2) + (slice(start, None, 2),)]
+    return cut(x, [slice(start, None, 2)] + [slice(None)] * (x.ndim - 3 - axis))
 
 
 def restrict(x: Tensor, axes: Sequence[int], backend: str, *, extend: bool = False) -> Tensor:

@@ -50,7 +50,7 @@ class Image(NamedTuple):
         for axis in self.axes:
             end = torch.zeros_like(padding.narrow(axis + 2, 0, 1))
             padding = torch.cat([padding, end], axis + 2) | torch.cat([end, padding], axis + 2)
-        return keep(valid, ~padding, False)
+        return padding.logical_not() if valid is None else valid & padding.logical_not()
 
 
 def admit(x: Tensor, spacing: Spacing = None, mask: Tensor | None = None) -> Image:
@@ -94,6 +94,22 @@ def arc_lengths(spacing: Any, shape: Sequence[int]) -> tuple[float, ...]:
     steps = [float(step) if size > 1 else math.inf for step, size in zip(steps, shape, strict=True)]
     finest = min(steps)
     return tuple(step / finest if step < math.inf else step for step in steps)
+
+
+def working_spacing(
+    spacing: Sequence[float], shape: Sequence[int], dimensions: int | None
+) -> tuple[float, ...]:
+    """The spacing, made infinite across slices that are to be filtered one by one.
+
+    By default those are slices three pixels thick or more, as Gerig advises.
+    """
+    steps = list(spacing)
+    if len(steps) == 3 and 1 not in shape:
+        across = max(range(3), key=lambda axis: (round(steps[axis], 3), axis))
+        thick = steps[across] >= 2.995 * sorted(steps)[1]  # whatever the header's rounding
+        if dimensions == 2 or (dimensions is None and thick):
+            steps[across] = math.inf
+    return tuple(steps)
 
 
 def aligned(name: str, value: Any, x: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """What all layers share: options that are fixed or learned, and the solution they return."""
 
+import copy
 import dataclasses
 import inspect
 import numbers
@@ -42,6 +43,7 @@ class Layer(nn.Module):
 
     _strength: ClassVar[str] = "strength"
     """The option that makes the filter stronger in proportion."""
+    _takes_pair: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         for name in inspect.signature(cls.__init__).parameters:
@@ -77,11 +79,34 @@ class Layer(nn.Module):
     def _values(self) -> dict[str, Any]:
         return {name: self._value(name) for name in self._options}
 
+    @property
+    def _follows_noise(self) -> bool:
+        """Whether a call takes `sigma`."""
+        return False
+
+    def _choose(self, x: Tensor, spacing: Any) -> Self:
+        """The layer that would filter x; a preset holds several."""
+        return self
+
+    @torch.no_grad()
     def _scaled(self, strength: float) -> Self:
-        """A copy with the present values fixed, and the threshold multiplied by `strength`."""
+        """A copy that filters `strength` times as strongly."""
+        clone, name = copy.deepcopy(self), self._strength
+        if name in self.learn:
+            raw, limits = getattr(clone, f"raw_{name}"), self._ranges[name]
+            raw.copy_(limits.raw(limits.natural(raw) * strength))
+        elif isinstance(self._options[name], Tensor):
+            clone._value(name).mul_(strength)
+        else:
+            clone._options[name] = _times(self._options[name], strength)
+        return clone
+
+    def _learning(self, names: Iterable[str] | None) -> Self:
+        """A layer that learns `names` from the present values; by default all, or what it does."""
+        if names is None and self.learn:
+            return copy.deepcopy(self)
         options = {name: _detached(getattr(self, name)) for name in self._options}
-        options[self._strength] = _times(options[self._strength], strength)
-        return type(self)(**options, backend=self.backend)
+        return type(self)(**options, learn=True if names is None else names, backend=self.backend)
 
     def extra_repr(self) -> str:
         shown = [f"{name}={describe(getattr(self, name))}" for name in self._options]
@@ -102,6 +127,18 @@ def chosen(learn: Learn, learnable: Iterable[str], owner: str) -> tuple[str, ...
         if name not in learnable:
             raise ValueError(f"{owner} cannot learn {name!r}: choose from {', '.join(learnable)}.")
     return tuple(name for name in learnable if name in names)
+
+
+@torch.no_grad()
+def learned_values(module: nn.Module) -> dict[str, Tensor]:
+    """What the layers in a module are learning, in natural units; for a rule, its factor."""
+    found = {}
+    for path, layer in module.named_modules():
+        for name in layer.learn if isinstance(layer, Layer) else ():
+            if (value := getattr(layer, name)) is not None:
+                suffix = "_factor" * isinstance(value, Rule)
+                found[f"{path}.{name}{suffix}".lstrip(".")] = _as_tensor(value)
+    return found
 
 
 def describe(value: Any) -> str:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -41,7 +40,7 @@ def local_moments(
     100 at 1000 HU is lost in float32.
     """
     a, b = first.double(), second.double()
-    present = torch.ones_like(a[:1, :1]) if valid is None else valid.double()
+    present = a.new_ones(1, 1, *a.shape[2:]) if valid is None else valid.double()
     weight = window.total(present, backend).clamp_min(math.ulp(1.0))
 
     def mean(x: Tensor) -> Tensor:

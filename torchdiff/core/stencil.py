@@ -24,7 +24,7 @@ class Stencil(NamedTuple):
         """What each tap sees, at every position where the whole stencil lies inside x."""
         size = self.size
         return [
-            x[(..., *[slice(i, i + 1 - n or None) for i, n in zip(at, size, strict=True)])]
+            cut(x, [slice(i, i + 1 - n or None) for i, n in zip(at, size, strict=True)])
             for at, _ in self.taps
         ]
 
@@ -82,6 +82,14 @@ class Stencil(NamedTuple):
         )
         result = convolutions[len(size) - 1](x.flatten(0, 1).unsqueeze(1).to(dtype), kernel)
         return result.reshape(*x.shape[:2], *result.shape[2:]).to(x.dtype)
+
+
+def cut(x: Tensor, slices: Sequence[slice]) -> Tensor:
+    """x[..., *slices]. Python's indexing opens the device, which a fake CUDA tensor has not."""
+    for dim, part in enumerate(slices, x.ndim - len(slices)):
+        if part.start or part.stop is not None or part.step:
+            x = torch.ops.aten.slice.Tensor(x, dim, part.start, part.stop, part.step or 1)
+    return x
 
 
 def unit(axis: int, rank: int, length: int = 1) -> tuple[int, ...]:

@@ -3,13 +3,13 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdiff.core.checks import Scalar, check_choice, check_range
 from torchdiff.core.image import Image, admit, keep, per_channel, root
+from torchdiff.core.stencil import cut
 from torchdiff.measure.quantile import quantile
 from torchdiff.measure.windows import quietest_windows
 
@@ -40,7 +40,7 @@ def estimate_noise(x: Tensor, *, method: str = "wavelet", mask: Tensor | None = 
     return quietest_windows(image).tissue if method == "window" else wavelet_noise(image)
 
 
-def block_corners(shape: Sequence[int]) -> list[tuple[Any, ...]]:
+def block_corners(shape: Sequence[int]) -> list[tuple[slice, ...]]:
     """For each corner of a 2x2x2 block, the index that picks it from all sampled blocks."""
     stride = 1
     while math.prod([(max(size - 2, 0)) // stride + 1 for size in shape]) > _MOST_BLOCKS:
@@ -48,7 +48,7 @@ def block_corners(shape: Sequence[int]) -> list[tuple[Any, ...]]:
     ends = [
         (slice(0, -1, stride), slice(1, None, stride)) if n > 1 else (slice(None),) for n in shape
     ]
-    return [(..., *corner) for corner in itertools.product(*ends)]
+    return list(itertools.product(*ends))
 
 
 def wavelet_noise(image: Image) -> Tensor:
@@ -56,10 +56,10 @@ def wavelet_noise(image: Image) -> Tensor:
     if not values.shape[0]:
         return values.new_zeros(values.shape[:2])
     corners = block_corners(values.shape[2:])
-    blocks = torch.stack([values[corner] for corner in corners]).flatten(3)
+    blocks = torch.stack([cut(values, corner) for corner in corners]).flatten(3)
     if image.mask is not None:
         mask = image.mask.expand_as(values)
-        inside = torch.stack([mask[corner] for corner in corners]).flatten(3)
+        inside = torch.stack([cut(mask, corner) for corner in corners]).flatten(3)
         blocks = torch.where(inside, blocks, math.nan)
     return noise_of_blocks(blocks)
 
@@ -73,13 +73,13 @@ def haar(blocks: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     mean = diagonal = blocks
     slopes: list[Tensor] = []
     while mean.shape[0] > 1:
-        half = mean.shape[0] // 2
-        slopes = [slope[:half] + slope[half:] for slope in slopes] + [mean[half:] - mean[:half]]
-        mean, diagonal = mean[:half] + mean[half:], diagonal[half:] - diagonal[:half]
-    count = blocks.shape[0]
+        (near, far), (first, second) = mean.chunk(2), diagonal.chunk(2)
+        slopes = [torch.add(*slope.chunk(2)) for slope in slopes] + [far - near]
+        mean, diagonal = near + far, second - first
+    count, mean = blocks.shape[0], mean.squeeze(0)
     # With one axis the only slope is the coefficient itself.
-    steepness = torch.cat(slopes).abs().sum(0) if count > 2 else torch.zeros_like(mean[0])
-    return mean[0] / count, steepness, diagonal[0].abs() * (count > 1) / math.sqrt(count)
+    steepness = torch.cat(slopes).abs().sum(0) if count > 2 else torch.zeros_like(mean)
+    return mean / count, steepness, diagonal.squeeze(0).abs() * ((count > 1) / math.sqrt(count))
 
 
 def noise_of_blocks(blocks: Tensor) -> Tensor:
@@ -94,11 +94,11 @@ def noise_of_blocks(blocks: Tensor) -> Tensor:
     enough = (usable.sum(-1, keepdim=True) // 50).clamp_min(32)
     sigma = quantile(size, usable, 0.5) / _MEDIAN_OF_NORMAL
     for _ in range(2):  # air reads low, so the first line drawn between air and tissue is low too
-        tissue = usable & (height > _AIR * sigma[..., None])
-        plenty = tissue.sum(-1, keepdim=True) >= enough
-        tissue = (tissue & plenty) | (usable & ~plenty)
+        tissue = usable & (height > _AIR * sigma.unsqueeze(-1))
+        scarce = tissue.sum(-1, keepdim=True) < enough
+        tissue = tissue | (usable & scarce)
         # The slack keeps ties, which integer data abounds in, from being decided by rounding.
-        flat = steepness <= quantile(steepness, tissue, 0.5)[..., None] * 1.001
+        flat = steepness <= quantile(steepness, tissue, 0.5).unsqueeze(-1) * 1.001
         sigma = quantile(size, tissue & flat, 0.5) / _MEDIAN_OF_NORMAL
     return sigma
 

@@ -82,6 +82,7 @@ class CorrelationDiffusion(Layer):
     """
 
     _strength = "beta"
+    _takes_pair = True
     last_default: Tensor
 
     def __init__(

@@ -87,6 +87,10 @@ class ImplicitDiffusion(Layer):
         super().__init__(options, {"kappa": Positive(), "tau": Positive()}, learn, backend)
         self._plan, self._depth = plan, number(tau)
 
+    @property
+    def _follows_noise(self) -> bool:
+        return isinstance(self._options["kappa"], NoiseScaled)
+
     def _run(self, image: Image, sigma: Scalar | None, record: bool) -> Solution:
         values = (self._value(name) for name in ("kappa", "tau", "edge_stop"))
         kappa, tau, edge_stop = values

@@ -86,6 +86,10 @@ class OperationalDiffusion(Layer):
             ranges["decay"] = Fraction(_MOST_DECAY)
         super().__init__(options, ranges, learn, backend)
 
+    @property
+    def _follows_noise(self) -> bool:
+        return True
+
     def forward(
         self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None,
         sigma: Scalar | None = None,
@@ -130,7 +134,8 @@ def _solve(
         at_peak = float(conductance(edge_stop, torch.tensor(peak**2)))
         decay = min(1 - 0.25 * at_peak * 2 * len(arcs) * time_step, _MOST_DECAY)
 
-    details = _surveys(image, sigma, network, curves)
+    with full_precision(u):
+        details = _surveys(image, sigma, network, curves)
     edge, planar = details["edge_gamma"], details["planar_gamma"]
     gammas = [planar.minimum(edge + scalar(aggressiveness, u) * (planar - edge))]
     counts = torch.ones_like(edge, dtype=torch.long)

@@ -11,6 +11,8 @@ from torchdiff.core.layer import Solution
 class PerDimension(nn.Module):
     """Uses `volumes` where intensity can move along three axes, and `slices` otherwise."""
 
+    _follows_noise = True
+
     def __init__(self, *, slices: Any, volumes: Any) -> None:
         super().__init__()
         self.slices, self.volumes = slices, volumes

@@ -136,6 +136,10 @@ class PeronaMalik(Layer):
             return self._options["time_step"]
         return self._learned_step(self.last_weight, self._value("fidelity"))
 
+    @property
+    def _follows_noise(self) -> bool:
+        return isinstance(self._options["kappa"], NoiseScaled)
+
     def _learned_step(self, weight: Scalar, fidelity: Scalar) -> Tensor:
         odds, given = self._value("time_step"), self._options["time_step"]
         start = 1 / (1 + weight + fidelity) if given is None else given

@@ -177,12 +177,12 @@ def _free(valid: Tensor | None, stage: Stage) -> Tensor | None:
     """The coarse voxels whose neighbourhood is all valid. The others stay as they start."""
     if valid is None:
         return None
-    blocked = ~valid
+    blocked = valid.logical_not()
     for axis in stage.window:
         padded = F.pad(blocked, [0, 0] * (valid.ndim - 3 - axis) + [1, 1])
         before, after = (padded.narrow(axis + 2, at, valid.shape[axis + 2]) for at in (0, 2))
         blocked = blocked | before | after
-    return ~blocked
+    return blocked.logical_not()
 
 
 def _tensors(

@@ -51,6 +51,7 @@ class CorrelationWavelet(Layer):
     """
 
     _strength = "power"
+    _takes_pair = True
 
     def __init__(
         self, *, levels: int = 3, power: Scalar = 1.0, learn: Learn = (), backend: str = "auto"
@@ -83,7 +84,7 @@ def _filter(pair: Pair, backend: str, levels: int, power: Scalar) -> Tensor:
     transform = _Haar(axes, choose_forward_backend(backend, a, power), scalar(power, a))
     with full_precision(a):
         if len(axes) == 3:
-            mass = torch.ones_like(a[:1, :1]) if pair.valid is None else pair.valid.to(a.dtype)
+            mass = a.new_ones(1, 1, *a.shape[2:]) if pair.valid is None else pair.valid.to(a.dtype)
             change = transform.decimated(a, pair.second, mass, pair.valid is not None, levels)
         else:
             change = transform.undecimated(a, pair.second, pair.valid, levels, 1)
