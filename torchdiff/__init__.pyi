@@ -2,6 +2,8 @@ from . import functional as functional
 from . import io as io
 from . import metrics as metrics
 from . import phantoms as phantoms
+from . import training as training
+from . import transforms as transforms
 from ._version import __version__ as __version__
 from .core.layer import Solution as Solution
 from .measure.noise import estimate_noise as estimate_noise

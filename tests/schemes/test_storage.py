@@ -1,4 +1,6 @@
 import json
+import math
+from pathlib import Path
 
 import pytest
 import torch
@@ -63,3 +65,20 @@ def test_a_users_function_is_not_stored(tmp_path):
     with pytest.raises(TypeError, match="state_dict"):
         td.save(td.PeronaMalik(edge_stop=torch.cos), tmp_path / "layer.json")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_file_of_format_1_opens_whole():
+    layer = td.load(Path(__file__).parents[1] / "data" / "format-1.json")
+    assert layer.learn == ("kappa", "time_step", "presmooth", "fidelity")
+    plain = td.PeronaMalik(
+        kappa=td.NoiseScaled([1.5, 3.0]), iterations=2, time_step=0.1, presmooth=0.5, fidelity=0.25,
+        edge_stop="rational", connectivity=2,
+    )  # fmt: skip
+    close(layer(noisy_ball(12, 15)), plain(noisy_ball(12, 15)), 1e-3)
+
+
+def test_a_checkpoint_of_format_1_opens_whole():
+    module = td.training.SURE.load_from_checkpoint(
+        Path(__file__).parents[1] / "data" / "format-1.ckpt"
+    )
+    assert module.layer.kappa.item() == pytest.approx(20 * math.exp(0.05), rel=1e-4)

@@ -27,6 +27,16 @@ def read(path: PathLike) -> Scan:
         raise ValueError(f"{path} cannot be read: {' '.join(str(error).split())}.") from error
 
 
+def find_scans(path: Path) -> list[Path]:
+    """The scans in a folder and below it, in order; for anything else, the path itself."""
+    if not path.is_dir():
+        return [path]
+    found = sorted(p for p in path.rglob("[!.]*") if p.name.lower().endswith((".nii", ".nii.gz")))
+    if not found:
+        raise ValueError(f"{path} holds no scans: check the path.")
+    return found
+
+
 def check_format(path: Path) -> None:
     if not path.name.lower().endswith((".nii", ".nii.gz")):
         raise ValueError(

@@ -72,3 +72,27 @@ def to_array(image: Tensor) -> Array:
         return data[0, 0]
     data = np.moveaxis(data.reshape(*data.shape, *(1,) * (5 - data.ndim)), (0, 1), (3, 4))
     return data[..., 0] if image.shape[1] == 1 else data
+
+
+def check_same_grid(scan: Scan, other: Scan, first: object, second: object) -> None:
+    """Refuse two scans, named `first` and `second`, whose voxels do not coincide."""
+    shapes = [(*each.image.shape[2:], 1, 1)[:3] for each in (scan, other)]
+    tolerance = 0.01 * min(scan.spacing)
+    apart = np.abs(scan.affine - other.affine)[:3]
+    if shapes[0] != shapes[1]:
+        found = f"shape ({_joined(shapes[0])} against {_joined(shapes[1])})"
+    elif not np.allclose(scan.spacing[:2], other.spacing[:2], rtol=1e-3) or (
+        shapes[0][2] > 1 and not np.allclose(scan.spacing, other.spacing, rtol=1e-3)
+    ):
+        found = f"spacing ({_joined(scan.spacing)} against {_joined(other.spacing)} mm)"
+    elif (apart[:, :3] * (np.array(shapes[0]) - 1)).max() > 10 * tolerance:
+        found = "orientation"
+    elif apart[:, 3].max() > tolerance:
+        found = f"position (by {np.linalg.norm(apart[:, 3]):.3g} mm)"
+    else:
+        return
+    raise ValueError(f"{first} and {second} differ in {found}: resample one onto the other's grid.")
+
+
+def _joined(values: tuple[float, ...]) -> str:
+    return " x ".join(f"{value:.5g}" for value in values)

@@ -1,0 +1,136 @@
+import math
+
+import lightning
+import pytest
+import torch
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchdiff as td
+from tests.helpers import ball, brain, close, noisy_ball, save_nifti
+from torchdiff.phantoms import add_noise
+from torchdiff.training import SURE, AddedNoise, Noise2Noise, PatchData, Segmentation, Supervised
+
+pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
+
+
+def fit(module, data, steps, ckpt_path=None, **options):
+    options = {"enable_checkpointing": False, "enable_progress_bar": False} | options
+    trainer = lightning.Trainer(
+        max_steps=steps, accelerator="cpu", logger=False, enable_model_summary=False, **options
+    )
+    trainer.fit(module, data, ckpt_path=ckpt_path)
+    return trainer
+
+
+def noisy(seed=0):
+    return add_noise(brain(), 12.0, seed=seed)
+
+
+def score(kappa):
+    return td.metrics.psnr(td.PeronaMalik(kappa=kappa)(noisy()), brain()).item()
+
+
+@pytest.fixture(scope="module")
+def best():
+    return max((12 * 2 ** (k / 4) for k in range(-2, 12)), key=score)
+
+
+@pytest.mark.parametrize("start", [0.25, 4])
+@pytest.mark.parametrize(
+    "setup",
+    [
+        lambda layer: (Supervised(layer), PatchData(noisy(), targets=brain())),
+        lambda layer: (AddedNoise(layer, sigma=12.0), PatchData(brain())),
+        lambda layer: (SURE(layer), PatchData(noisy())),
+        lambda layer: (Noise2Noise(layer), PatchData(noisy(), second=noisy(1))),
+    ],
+    ids=["supervised", "added", "sure", "noise2noise"],
+)
+def test_every_objective_finds_the_best_threshold(best, start, setup):
+    layer = td.PeronaMalik(kappa=start * best, learn="kappa")
+    trainer = fit(*setup(layer), 80)
+    assert score(layer.kappa.item()) > score(best) - 0.1
+    assert trainer.callback_metrics["kappa"].item() == pytest.approx(layer.kappa.item(), rel=0.01)
+
+
+def test_sure_estimates_the_true_error():
+    layer = td.PeronaMalik()
+    estimate = SURE(layer, sigma=12.0)._loss({"image": noisy(), "seed": 0})
+    truth = (layer(noisy(), sigma=12.0) - brain()).square().mean() / 144
+    assert estimate.item() == pytest.approx(truth.item(), abs=0.01)
+
+
+def test_a_pair_filter_learns_from_references_and_never_from_its_own_half():
+    data, layer = (
+        PatchData(noisy(), second=noisy(1), targets=brain(), patch_size=16),
+        td.CorrelationDiffusion(tau=0.05, cycles=1, learn=True),
+    )
+    with pytest.raises(ValueError, match="would reach the layer"):
+        fit(Noise2Noise(layer), data, 1)
+    fit(Supervised(layer), data, 10)
+    assert layer.tau > 0.06
+
+
+@pytest.mark.parametrize("frozen", [True, False])
+def test_segmentation_moves_the_network_only_if_it_is_free(frozen):
+    network = torch.nn.Sequential(torch.nn.BatchNorm2d(1), torch.nn.Conv2d(1, 2, 1))
+    before, layer = (
+        {k: v.clone() for k, v in network.state_dict().items()},
+        td.PeronaMalik(learn=True),
+    )
+    loader = DataLoader(TensorDataset(noisy_ball(20, 24), (ball(20, 24) > 120).long()))
+    fit(Segmentation(layer, network, frozen=frozen, sigma=5.0), loader, 3)
+    assert all(torch.equal(before[k], v) for k, v in network.state_dict().items()) == frozen
+    assert layer.kappa.factor.item() != pytest.approx(2)
+
+
+def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path):
+    class Interrupt(lightning.Callback):
+        def on_train_epoch_start(self, trainer, module):
+            if trainer.current_epoch == 2:
+                raise RuntimeError("power cut")
+
+    def run(**options):
+        module = SURE(td.PeronaMalik(learn=True))
+        fit(module, PatchData(noisy(), patch_size=12, batches=3), 12, **options)
+        return module
+
+    with pytest.raises(RuntimeError, match="power cut"):
+        run(enable_checkpointing=True, default_root_dir=tmp_path, callbacks=[Interrupt()])
+    (path,) = tmp_path.rglob("*.ckpt")
+    close(run(ckpt_path=path).state_dict(), run().state_dict(), 1e-6)
+    stored = SURE.load_from_checkpoint(path, weights_only=True)
+    close(stored.state_dict(), torch.load(path)["state_dict"], 0)
+
+
+def test_subjects_are_split_whole_and_patches_line_up(tmp_path):
+    for subject in range(5):
+        for run in (1, 2):
+            for folder, shift in (("noisy", 0), ("clean", 0.5)):
+                path = tmp_path / folder / f"sub-{subject}" / f"sub-{subject}_run-{run}.nii"
+                path.parent.mkdir(parents=True, exist_ok=True)
+                save_nifti(
+                    path,
+                    noisy_ball(20, 24, 9) + 1000 * subject + shift,
+                    torch.diag(torch.tensor([1, 1, 4, 1.0])).numpy(),
+                )
+    data = PatchData(
+        tmp_path / "noisy", targets=tmp_path / "clean", patch_size=(8, 8, 30), validation=0.4
+    )
+    seen = [
+        {int(b["image"].min() // 1000) for b in loader}
+        for loader in (data.train_dataloader(), data.val_dataloader())
+    ]
+    assert [f"sub-{s}" for s in sorted(seen[1])] == data.validation_subjects
+    assert len(seen[1]) == 2 and seen[0] == set(range(5)) - seen[1]
+    batch = next(iter(data.train_dataloader()))
+    assert batch["image"].shape == (4, 1, 8, 8, 9) and list(batch["spacing"]) == [1, 1, math.inf]
+    close(batch["target"], batch["image"] + 0.5, 1e-3)
+    (tmp_path / "clean/sub-0/sub-0_run-1.nii").unlink()
+    with pytest.raises(ValueError, match=r"0 files named sub-0_run-1\.nii"):
+        PatchData(tmp_path / "noisy", targets=tmp_path / "clean")
+
+
+def test_a_layer_without_parameters_is_refused():
+    with pytest.raises(ValueError, match="learn=True"):
+        fit(SURE(td.PeronaMalik()), PatchData(noisy()), 1)
