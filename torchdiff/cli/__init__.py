@@ -9,6 +9,7 @@ import click
 from torchdiff._version import __version__
 from torchdiff.cli.demo import demo
 from torchdiff.cli.denoise import denoise
+from torchdiff.cli.fit import fit
 from torchdiff.cli.noise import noise
 from torchdiff.cli.pair import denoise_pair
 from torchdiff.cli.terminal import FAILURES, explain
@@ -31,7 +32,7 @@ def commands() -> None:
     """Edge-preserving diffusion filters for MRI and CT."""
 
 
-for _command in (denoise, denoise_pair, upsample, noise, demo):
+for _command in (denoise, denoise_pair, upsample, fit, noise, demo):
     commands.add_command(_command)
 
 

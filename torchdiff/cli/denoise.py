@@ -12,12 +12,13 @@ from torchdiff.cli.options import FILE, POSITIVE
 @click.command()
 @click.argument("source", metavar="IN", type=FILE)
 @options.output()
-@click.option("--preset", type=click.Choice(["mri-fast"]), help="A fitted filter.  [default]")
+@click.option("--preset", type=click.Choice(methods.PRESETS), help="A fitted filter.  [default]")
 @click.option("--method", type=click.Choice(list(methods.METHODS)), help="A paper's filter.")
 @click.option("--layer", type=FILE, help="A filter from a layer file.")
 @click.option("--strength", type=POSITIVE, default=1.0, help="Above 1 smooths more; below, less.")
 @click.option("--sigma", type=POSITIVE, help="The noise's deviation.  [default: estimated]")
 @click.option("--rician", is_flag=True, help="Also remove the bias of a magnitude MR image.")
+@click.option("--tune", is_flag=True, help="First fit the filter to this scan, by itself.")
 @options.dimensions
 @options.mask
 @options.device

@@ -13,31 +13,20 @@ import torchdiff as td
 from torchdiff import io
 from torchdiff.cli import methods, options
 from torchdiff.cli.terminal import say, warn
-from torchdiff.schemes.per_dimension import PerDimension
+from torchdiff.core.image import working_spacing
 
-_THICK = 2.995  # three times, whatever the header's rounding
+TUNING_STEPS = 80
 
 
 class Settings(NamedTuple):
     strength: float = 1.0
     sigma: float | None = None
     rician: bool = False
+    tune: bool = False
     dimensions: int | None = None
     mask: Path | None = None
     device: str = "cpu"
     overwrite: bool = False
-
-
-def working_spacing(scan: io.Scan, dimensions: int | None) -> tuple[float, ...]:
-    """The scan's spacing, made infinite across slices that are to be filtered one by one."""
-    spacing, shape = list(scan.spacing), scan.image.shape[2:]
-    if len(spacing) == 3 and 1 not in shape:
-        across = max(range(3), key=lambda axis: (round(spacing[axis], 3), axis))
-        if dimensions == 2 or (
-            dimensions is None and spacing[across] >= _THICK * sorted(spacing)[1]
-        ):
-            spacing[across] = math.inf
-    return tuple(spacing)
 
 
 @torch.no_grad()
@@ -48,12 +37,15 @@ def denoise_file(
     device = options.pick_device(settings.device)
     scan = io.read(source)
     mask = options.read_mask(settings.mask, scan, source)
-    spacing = working_spacing(scan, settings.dimensions)
+    spacing = working_spacing(scan.spacing, scan.image.shape[2:], settings.dimensions)
     layer, origin = choice
-    if isinstance(layer, PerDimension):
-        layer = layer._choose(scan.image, spacing)
+    layer = layer._choose(scan.image, spacing)
+    if settings.tune:
+        layer, origin = _tuned(layer, scan, mask, settings), f"{origin}, tuned to this scan"
     layer = (layer if settings.strength == 1 else layer._scaled(settings.strength)).to(device)
-    if settings.sigma is not None and not (settings.rician or methods.follows_noise(layer)):
+    if settings.sigma is not None and not (
+        settings.rician or settings.tune or layer._follows_noise
+    ):
         raise ValueError("--sigma has no effect on this filter: leave it out, or use --strength.")
     if settings.rician and (scan.image < 0).sum() > 0.2 * (scan.image != 0).sum():
         raise ValueError(
@@ -65,7 +57,7 @@ def denoise_file(
     low, high = sigma.aminmax()
     level = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
     say("Noise", f"sigma {level} ({'given' if settings.sigma else 'estimated'})")
-    if high == 0 and methods.follows_noise(layer):
+    if high == 0 and layer._follows_noise:
         warn("no noise was found, so nothing will change. Set a level with --sigma.")
     count = sum(n > 1 and h < math.inf for n, h in zip(scan.image.shape[2:], spacing, strict=True))
     way = (
@@ -83,7 +75,7 @@ def denoise_file(
     ):
         x, noise = scan.image[index, None].to(device), sigma[index, None].to(device)
         call: dict[str, Any] = {"spacing": spacing, "mask": inside}
-        call |= {"sigma": noise} if methods.follows_noise(layer) else {}
+        call |= {"sigma": noise} if layer._follows_noise else {}
         if index == 0 and methods.stops_itself(layer):
             solution = layer.solve(x, **call)
             y = solution.image
@@ -107,6 +99,17 @@ def denoise_file(
         )
     deliver(scan.with_image(result), output, figure, report, settings.overwrite)
     say("Time", f"{time.perf_counter() - start:.1f} s")
+
+
+def _tuned(layer: Any, scan: io.Scan, mask: Tensor | None, settings: Settings) -> Any:
+    from torchdiff import training
+    from torchdiff.cli.trainer import ALONE, train
+
+    data = training.PatchData(scan, mask=mask, dimensions=settings.dimensions)
+    with torch.enable_grad():
+        module = training.SURE(layer._learning(None), sigma=settings.sigma)
+        train(module, data, TUNING_STEPS, None, accelerator="cpu", devices=1, plugins=[ALONE])
+    return module.layer
 
 
 def show_history(solution: td.Solution, of: str) -> None:

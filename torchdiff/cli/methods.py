@@ -9,6 +9,7 @@ import click
 import torchdiff
 from torchdiff.cli.options import SCHEDULE
 
+PRESETS = ["mri-fast"]
 METHODS = {
     "perona-malik": "PeronaMalik",
     "adaptive": "AdaptiveDiffusion",
@@ -71,8 +72,10 @@ def choose(
         )
     if file is not None:
         stored = torchdiff.load(file)
-        if isinstance(stored, torchdiff.CorrelationDiffusion | torchdiff.CorrelationWavelet):
+        if getattr(stored, "_takes_pair", False):
             raise ValueError(f"{file} filters pairs: use it with torchdiff denoise-pair.")
+        if isinstance(stored, torchdiff.ReverseDiffusion):
+            raise ValueError(f"{file} upsamples, and does not denoise: use torchdiff upsample.")
         return stored, f"from {file}"
     if method is None and not options:
         preset = preset or "mri-fast"
@@ -90,13 +93,6 @@ def choose(
         if isinstance(value, list) and "iterations" in accepted:
             options.setdefault("iterations", len(value))
     return kind(**options), f"method {method}"
-
-
-def follows_noise(layer: Any) -> bool:
-    """Whether the layer takes `sigma`."""
-    if "sigma" not in inspect.signature(layer.forward).parameters:
-        return False
-    return not hasattr(layer, "kappa") or isinstance(layer.kappa, torchdiff.NoiseScaled)
 
 
 def stops_itself(layer: Any) -> bool:

@@ -93,29 +93,9 @@ def introduce(scan: "Scan", path: Path) -> None:
         warn(f"{path}: {note}")
 
 
-def check_same_grid(scan: "Scan", other: "Scan", first: Path, second: Path) -> None:
-    import numpy as np
-
-    shapes = [(*each.image.shape[2:], 1, 1)[:3] for each in (scan, other)]
-    tolerance = 0.01 * min(scan.spacing)
-    apart = np.abs(scan.affine - other.affine)[:3]
-    if shapes[0] != shapes[1]:
-        found = f"shape ({joined(shapes[0])} against {joined(shapes[1])})"
-    elif not np.allclose(scan.spacing[:2], other.spacing[:2], rtol=1e-3) or (
-        shapes[0][2] > 1 and not np.allclose(scan.spacing, other.spacing, rtol=1e-3)
-    ):
-        found = f"spacing ({joined(scan.spacing)} against {joined(other.spacing)} mm)"
-    elif (apart[:, :3] * (np.array(shapes[0]) - 1)).max() > 10 * tolerance:
-        found = "orientation"
-    elif apart[:, 3].max() > tolerance:
-        found = f"position (by {np.linalg.norm(apart[:, 3]):.3g} mm)"
-    else:
-        return
-    raise ValueError(f"{first} and {second} differ in {found}: resample one onto the other's grid.")
-
-
 def read_mask(path: Path | None, scan: "Scan", source: Path) -> "torch.Tensor | None":
     from torchdiff.io import read
+    from torchdiff.io.scan import check_same_grid
 
     if path is None:
         return None

@@ -49,7 +49,9 @@ def denoise_pair(
     import torch
 
     from torchdiff import io
-    from torchdiff.cli.job import deliver, working_spacing
+    from torchdiff.cli.job import deliver
+    from torchdiff.core.image import working_spacing
+    from torchdiff.io.scan import check_same_grid
     from torchdiff.schemes.calibration import NoiseProbe
 
     options.check_outputs(output, report, overwrite, [first, second, mask, layer])
@@ -57,7 +59,7 @@ def denoise_pair(
     build, dial = _builder(method, layer, noise_reduction, given)
     chosen, target = build(), options.pick_device(device)
     scan, other = io.read(first), io.read(second)
-    options.check_same_grid(scan, other, first, second)
+    check_same_grid(scan, other, first, second)
     a, b = scan.image, other.image
     if a.shape[:2] != b.shape[:2]:
         raise ValueError(
@@ -65,7 +67,7 @@ def denoise_pair(
             f"({a.shape[:2].numel()} against {b.shape[:2].numel()}): give two that match."
         )
     b, inside = b.reshape(a.shape), options.read_mask(mask, scan, first)
-    spacing = working_spacing(scan, dimensions)
+    spacing = working_spacing(scan.spacing, a.shape[2:], dimensions)
     options.introduce(scan, first)
     options.introduce(other, second)
 
@@ -104,7 +106,7 @@ def _builder(
         if method or reduction or given:
             raise ValueError("--layer sets up the whole filter: leave out the other filter flags.")
         stored = td.load(file)
-        if not isinstance(stored, td.CorrelationDiffusion | td.CorrelationWavelet):
+        if not getattr(stored, "_takes_pair", False):
             raise ValueError(f"{file} filters single images: use it with torchdiff denoise.")
         return lambda: stored, ""
     wavelet = method == "wavelet"
