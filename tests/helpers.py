@@ -4,6 +4,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pydicom
 import torch
 
 OBLIQUE = np.eye(4)
@@ -53,3 +54,29 @@ def brain():
     """A piece of the MNI152 template that nilearn ships, with a peak of about 240."""
     name = "mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
     return load_nifti(bundled("nilearn", "datasets", "data", name))[..., 60:131, 80:160, 60:105]
+
+
+def itk_affine(image):
+    """A SimpleITK image's geometry, towards right, anterior and superior."""
+    rank, affine = image.GetDimension(), np.eye(4)
+    affine[:3, :3] = (np.reshape(image.GetDirection(), (rank, rank)) * image.GetSpacing())[:3, :3]
+    affine[:3, 3] = image.GetOrigin()[:3]
+    return np.diag([-1, -1, 1, 1]) @ affine
+
+
+def save_series(folder, stored, affine=OBLIQUE, change=lambda dataset, k: None, number=1):
+    """A CT series from int16 values (i, j, k), with names and instance numbers out of order."""
+    folder.mkdir(exist_ok=True, parents=True)
+    lps, series = np.diag([-1, -1, 1, 1]) @ affine, pydicom.uid.generate_uid()
+    steps = np.linalg.norm(lps[:3, :2], axis=0)
+    for k, shuffled in enumerate(np.random.default_rng(number).permutation(stored.shape[2])):
+        dataset = pydicom.dcmread(bundled("pydicom", "data", "test_files", "CT_small.dcm"))
+        dataset.set_pixel_data(np.ascontiguousarray(stored[..., k].T), "MONOCHROME2", 16)
+        dataset.SeriesInstanceUID, dataset.SeriesNumber = series, number
+        dataset.InstanceNumber, dataset.SliceThickness = int(shuffled), 5
+        dataset.PixelSpacing = steps[::-1].round(6).tolist()
+        dataset.ImageOrientationPatient = (lps[:3, :2] / steps).T.ravel().round(8).tolist()
+        dataset.ImagePositionPatient = (lps @ [0, 0, k, 1])[:3].round(5).tolist()
+        change(dataset, k)
+        dataset.save_as(folder / f"IM{number}_{shuffled}")
+    return folder

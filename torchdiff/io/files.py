@@ -1,51 +1,137 @@
 """Reading and writing by file name."""
 
+import contextlib
+import re
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 from torchdiff.core.atomic import PathLike, staged
-from torchdiff.io import nifti
-from torchdiff.io.scan import Scan
+from torchdiff.core.checks import check_choice
+from torchdiff.core.image import admit
+from torchdiff.io import arrays, itk, neuro, nifti
+from torchdiff.io.scan import Refused, Scan, Storage
+
+_NEURO = ".nii .nii.gz .nii.bz2 .hdr .hdr.gz .img .img.gz .mgh .mgz .mnc .mnc.gz .par .rec"
+READERS: Mapping[str, Callable[[Path], Scan]] = (
+    dict.fromkeys(_NEURO.split(), neuro.read)
+    | dict.fromkeys((".nrrd", ".nhdr", ".mha", ".mhd"), itk.read)
+    | {
+        ".npy": arrays.read_npy,
+        ".png": arrays.read_png,
+        ".tif": arrays.read_tiff,
+        ".tiff": arrays.read_tiff,
+    }
+)
+WRITERS: dict[str, Callable[[Scan, Path, Storage], None]] = {
+    ".nii.gz": nifti.write, ".nii": nifti.write, ".mgz": nifti.write_mgh, ".mgh": nifti.write_mgh,
+    ".nrrd": itk.write, ".mha": itk.write, ".npy": arrays.write_npy, ".png": arrays.write_png,
+    ".tif": arrays.write_tiff, ".tiff": arrays.write_tiff,
+}  # fmt: skip
 
 
-def read(path: PathLike) -> Scan:
-    """Read a scan, or say in one line why that cannot be done.
+def extension(path: Path) -> str:
+    found = re.search(r"\.[a-z][a-z0-9]{1,4}(\.gz|\.bz2)?$", path.name.lower())
+    return found[0] if found else ""
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a library raises for a bad file into one line that names it."""
+    if not path.exists():
+        raise FileNotFoundError(f"{path}: no such file; check the path.")
+    if path.is_file() and not path.stat().st_size:
+        raise ValueError(f"{path} is empty: copy or export it again.")
+    try:
+        yield
+    except Refused as error:
+        raise ValueError(f"{path} {error}.") from error
+    except EOFError as error:
+        raise ValueError(f"{path} is cut short ({error}): copy or export it again.") from error
+    except Exception as error:
+        reason = " ".join(str(error).split()).rstrip(".")[:300] or type(error).__name__
+        raise ValueError(
+            f"{path} cannot be read ({reason}): check it, or export it again."
+        ) from error
+
+
+def read(path: PathLike, *, series: str | int | None = None) -> Scan:
+    """Read a scan in its real units, or say in one line why that cannot be done.
+
+    Args:
+        path: A file, or a folder that holds a DICOM series.
+        series: Where a folder holds several, the number, description or UID of one.
 
     Raises:
         FileNotFoundError: There is no such file.
-        ValueError: The file is damaged or of a kind that is not supported.
+        ValueError: The file is damaged, too large, or of a kind that is not supported.
     """
     path = Path(path)
-    if not path.is_file():
-        raise FileNotFoundError(f"{path}: no such file; check the path.")
-    if not path.stat().st_size:
-        raise ValueError(f"{path} is empty: copy or export it again.")
+    with reading(path):
+        if series is not None and not path.is_dir():
+            raise Refused("is a single file, so it has no series to choose: leave that out")
+        if not path.is_dir() and extension(path) in READERS:
+            return READERS[extension(path)](path)
+        from torchdiff.io import dicom
+
+        return dicom.read(path, None if series is None else str(series))
+
+
+def check_writable(path: Path, scan: Scan | None = None) -> None:
+    """Refuse a name of no known format, or one whose format cannot hold `scan`."""
+    ending = extension(path)
     try:
-        return nifti.read(path)
-    except EOFError as error:
-        raise ValueError(f"{path} is cut short ({error}): copy or export it again.") from error
-    except Exception as error:  # the libraries raise many kinds for a bad file
-        raise ValueError(f"{path} cannot be read: {' '.join(str(error).split())}.") from error
+        if ending not in (*WRITERS, ".dcm", ""):
+            raise Refused(
+                f"cannot be written: end the name in {', '.join(WRITERS)} or .dcm, "
+                "or name a DICOM folder"
+            )
+        if ending and path.is_dir():
+            raise Refused("is a folder: choose another name")
+        if scan is not None and ending in (".dcm", ""):
+            from torchdiff.io import dicom
+
+            dicom.check_writable(scan, path)
+        if scan is not None and ending == ".png":
+            arrays.check_png(scan)
+    except Refused as error:
+        raise ValueError(f"{path} {error}.") from error
 
 
-def find_scans(path: Path) -> list[Path]:
-    """The scans in a folder and below it, in order; for anything else, the path itself."""
-    if not path.is_dir():
-        return [path]
-    found = sorted(p for p in path.rglob("[!.]*") if p.name.lower().endswith((".nii", ".nii.gz")))
-    if not found:
-        raise ValueError(f"{path} holds no scans: check the path.")
-    return found
+def storage_for(scan: Scan, dtype: str) -> Storage:
+    check_choice("dtype", dtype, ("float32", "same"))
+    return scan._origin.storage if dtype == "same" else Storage()
 
 
-def check_format(path: Path) -> None:
-    if not path.name.lower().endswith((".nii", ".nii.gz")):
-        raise ValueError(
-            f"{path}: cannot write this kind of file; end the name in .nii.gz or .nii."
-        )
+def write(scan: Scan, path: PathLike, *, dtype: str = "float32", overwrite: bool = False) -> None:
+    """Write a scan, whole or not at all, with what its format can keep of the source's headers.
 
-
-def write(scan: Scan, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a scan as float32, whole or not at all, with the headers that it was read with."""
-    check_format(Path(path))
+    Args:
+        scan: Often ``read(...).with_image(result)``.
+        path: Its extension chooses the format. Without one it is a folder for a DICOM series.
+        dtype: ``"float32"``, or ``"same"`` for the source's type, rounded and clipped. DICOM and
+            PNG are always rounded.
+        overwrite: Whether an existing file is replaced.
+    """
     with staged(path, overwrite=overwrite) as draft:
-        nifti.write(scan, draft)
+        write_draft(scan, Path(path), draft, dtype)
+
+
+def write_draft(scan: Scan, path: Path, draft: Path, dtype: str) -> None:
+    """Write to `draft` what is meant for `path`."""
+    storage = storage_for(scan, dtype)
+    admit(scan.image)
+    check_writable(path, scan)
+    try:
+        if extension(path) in WRITERS:
+            WRITERS[extension(path)](scan, draft, storage)
+        else:
+            from torchdiff.io import dicom
+
+            dicom.write(scan, draft, storage)
+    except Refused as error:
+        raise ValueError(f"{path} {error}.") from error
+    except (ValueError, OSError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise OSError(
+            f"{path} was not written ({reason}): check that the disk has room."
+        ) from error

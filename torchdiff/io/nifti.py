@@ -1,87 +1,129 @@
-"""NIfTI, through nibabel."""
+"""Writing NIfTI and MGH, and passing through NIfTI files slab by slab."""
 
 import contextlib
-import json
 import math
-import re
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import numpy as np
+import torch
 from isal import igzip
+from torch import Tensor
 
-from torchdiff.io.scan import Array, Scan, regrid, to_array, to_tensor
+from torchdiff.io import neuro
+from torchdiff.io.scan import Refused, Scan, Storage, is_sheared, to_array, to_tensor
 
-_MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's unit code: metres and microns
 
-
-def read(path: Path) -> Scan:
-    image = nib.load(path)
-    proxy = image.dataobj
-    if proxy.dtype.kind == "c":
-        raise ValueError("it holds complex data: save its magnitude, and filter that")
-    if len(proxy.shape) > 4 or len(proxy.shape) < 2:
-        raise ValueError(f"it has shape {proxy.shape}: give a 2-D, 3-D or 4-D image")
-    data = _stored(path, proxy)
-    if (proxy.slope, proxy.inter) != (1, 0):
-        data = data * np.float64(proxy.slope) + proxy.inter
-    return Scan(
-        to_tensor(data),
-        _affine(image.header),
-        thickness=_thickness(path, image.header),
-        _origin=image.header,
+def _header(scan: Scan, storage: Storage) -> Any:
+    """The source's header where there is one, with both forms moved to the scan's grid."""
+    origin, (count, channels, *space) = scan._origin, scan.image.shape
+    shape = (
+        space
+        if count == channels == 1
+        else [*(*space, 1, 1)[:3], count, *[channels][: channels - 1]]
     )
+    old = origin.header if isinstance(origin.header, nib.Nifti1Header) else None
+    second = isinstance(old, nib.Nifti2Header) or max(shape) >= 2**15
+    header = (nib.Nifti2Header if second else nib.Nifti1Header).from_header(old, check=False)
+    header["magic"], header["vox_offset"] = header.single_magic, 0
+    header.set_data_shape(
+        shape + [1] * (0 if old is None else len(old.get_data_shape()) - len(shape))
+    )
+    header.set_data_dtype(storage.dtype)
+    header.set_slope_inter(storage.slope, storage.intercept)
+    if old is None:
+        header.set_xyzt_units("mm")
+        # A qform cannot hold a shear, so it would contradict the sform.
+        header.set_qform(scan.affine, 0 if is_sheared(scan.affine) else 1)
+        header.set_sform(scan.affine, 1)
+        if origin.format in ("MGH", "PAR/REC", "Analyze") and len(origin.header.get_zooms()) > 3:
+            header["pixdim"][4] = origin.header.get_zooms()[3]
+        return header
+    header["pixdim"] = old["pixdim"]
+    if origin.affine is not None and not np.array_equal(scan.affine, origin.affine):
+        change = np.linalg.solve(origin.affine, scan.affine)
+        header.set_qform(old.get_qform() @ change, int(old["qform_code"]))
+        header.set_sform(old.get_sform() @ change, int(old["sform_code"]))
+        for field in ("slice_code", "slice_start", "slice_end", "slice_duration"):
+            header[field] = 0  # the new slices were never acquired
+    return header
 
 
-def _stored(path: Path, proxy: Any) -> Array:
-    """The voxels as stored. Unlike nibabel's own reading, this checks gzip's checksum."""
-    size = proxy.offset + math.prod(proxy.shape) * proxy.dtype.itemsize
-    buffer = np.empty(size, np.uint8)
-    with (igzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
-        found = file.readinto(buffer.data)
-        file.read(1)
-    if found < size:
-        raise EOFError(f"its header promises {size:,} bytes and it holds {found:,}")
-    return np.ndarray(proxy.shape, proxy.dtype, buffer, proxy.offset, order="F")
-
-
-def _affine(header: Any) -> Array:
-    affine = header.get_best_affine().astype(np.float64)
-    affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
-    return affine
-
-
-def _thickness(path: Path, header: Any) -> float | None:
-    """From a converter's JSON file beside the image, or else from the header's own voxel size."""
-    sidecar = path.with_name(re.sub(r"\.nii(\.gz)?$", "", path.name, flags=re.I) + ".json")
-    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
-        return float(json.loads(sidecar.read_bytes())["SliceThickness"])
-    unit = _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
-    return float(header["pixdim"][3]) * unit if header["dim"][0] > 2 else None
-
-
-def write(scan: Scan, path: Path) -> None:
-    data, header = to_array(scan.image), scan._origin
-    if isinstance(header, nib.Nifti1Header):
-        old = header.get_data_shape()
-        data = data.reshape(data.shape + (1,) * (len(old) - data.ndim))
-        kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
-        image = kind(data, None, header)
-        if old[:3] != data.shape[:3]:
-            _refine(image.header, header, regrid(old[:3], data.shape[:3]))
-    else:
-        image = nib.Nifti1Image(data, scan.affine)
-        image.header.set_xyzt_units("mm")
-    image.set_data_dtype(np.float32)
+@contextlib.contextmanager
+def slab_writer(scan: Scan, path: Path, storage: Storage) -> Iterator[Callable[[Tensor], None]]:
+    """Write the header, then give a function that takes the voxels in the file's order."""
+    if storage.dtype.kind == "b":
+        storage = Storage(np.dtype(np.uint8))
+    header = _header(scan, storage)
     compressed = path.suffix.lower() == ".gz"
     with igzip.open(path, "wb", compresslevel=1) if compressed else path.open("wb") as file:
-        image.to_stream(file)
+        header.write_to(file)
+        file.write(bytes(header.get_data_offset() - file.tell()))
+
+        def append(slab: Tensor) -> None:
+            turned = slab.detach().to("cpu", torch.float32).permute(*reversed(range(slab.ndim)))
+            for part in turned.split(max(2**20 // turned[0].numel(), 1)):
+                stored = storage.encode(part.contiguous().numpy())
+                file.write(stored.astype(header.get_data_dtype(), copy=False).data)
+
+        yield append
 
 
-def _refine(header: Any, old: Any, change: Array) -> None:
-    """Move the qform and the sform to a new grid, each with its own code."""
-    header.set_qform(old.get_qform() @ change, int(old["qform_code"]))
-    header.set_sform(old.get_sform() @ change, int(old["sform_code"]))
-    for field in ("slice_code", "slice_start", "slice_end", "slice_duration"):
-        header[field] = 0  # the new slices were never acquired
+def write(scan: Scan, path: Path, storage: Storage) -> None:
+    with slab_writer(scan, path, storage) as append:
+        for volume in scan.image.transpose(0, 1).flatten(0, 1):
+            append(volume)
+
+
+def write_mgh(scan: Scan, path: Path, storage: Storage) -> None:
+    data, storage = to_array(scan.image), storage.unscaled()
+    if data.ndim > 4:
+        raise Refused("cannot hold channels: write NIfTI")
+    types = (np.uint8, np.int16, np.int32, np.float32)
+    dtype = next((kind for kind in types if np.can_cast(storage.dtype, kind)), np.float32)
+    stored = storage.encode(data).astype(dtype).reshape((*data.shape, 1, 1)[: max(data.ndim, 3)])
+    image = nib.MGHImage(
+        stored, scan.affine, scan._origin.header if scan._origin.format == "MGH" else None
+    )
+    image.set_data_dtype(dtype)
+    image.to_filename(path)
+
+
+class SlabReader:
+    """A NIfTI file read front to back, so that gzip never has to rewind."""
+
+    def __init__(self, path: Path) -> None:
+        image, self.scan = neuro.describe(path)
+        self._proxy, shape = image.dataobj, self.scan.image.shape
+        if not self.scan._origin.format.startswith("NIfTI") or len(shape) != 5 or shape[1] > 1:
+            raise Refused(
+                "is too large for --max-memory, and only NIfTI volumes can be streamed: convert it"
+            )
+        if self._proxy.dtype.kind not in "iuf":
+            raise Refused(
+                f"holds values of type {self._proxy.dtype}: give an image of real numbers"
+            )
+        self._file = neuro.open_bytes(Path(image.file_map["image"].filename))
+        self._file.read(self._proxy.offset)
+        self._held = np.empty((0, shape[3], shape[2]), self._proxy.dtype)
+        self._next = 0
+
+    def planes(self, start: int, stop: int) -> Tensor:
+        """Planes counted through all volumes, as (1, 1, i, j, planes). `start` may not go back."""
+        for _ in range(self._next, start):
+            neuro.fill(self._file, np.empty(math.prod(self._held.shape[1:]), self._proxy.dtype))
+        kept = self._held[len(self._held) - max(self._next - start, 0) :]
+        self._held = np.empty((max(stop, self._next) - start, *kept.shape[1:]), kept.dtype)
+        self._held[: len(kept)] = kept
+        neuro.fill(self._file, self._held[len(kept) :].reshape(-1))
+        self._next = max(stop, self._next)
+        return to_tensor(self.scan._origin.storage.decode(self._held[: stop - start].T))
+
+    def close(self) -> None:
+        self._file.close()
+
+    def finish(self) -> None:
+        """Read past the last plane, which checks gzip's checksum."""
+        self._file.read(2**20)

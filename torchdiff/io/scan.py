@@ -1,14 +1,66 @@
 """A scan in memory."""
 
 import dataclasses
-from typing import Any, Self
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import psutil
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 Array = NDArray[Any]
+
+LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+"""Between DICOM's and ITK's world axes and ours, in either direction."""
+
+
+class Refused(ValueError):
+    """A reader's or writer's own reason and remedy, to follow the file's name."""
+
+
+class Storage(NamedTuple):
+    """How a source held its values: value = stored * slope + intercept."""
+
+    dtype: np.dtype[Any] = np.dtype(np.float32)
+    slope: float = 1.0
+    intercept: float = 0.0
+
+    def encode(self, values: Array, limits: tuple[int, int] | None = None) -> Array:
+        """Values as stored. Integers are rounded and clipped, and never wrap."""
+        if (self.slope, self.intercept) != (1, 0):
+            values = (values.astype(np.float64) - self.intercept) / self.slope
+        if self.dtype.kind == "f":
+            return values.astype(self.dtype, copy=False)
+        low, high = limits or (np.iinfo(self.dtype).min, np.iinfo(self.dtype).max)
+        whole = np.rint(np.nan_to_num(values.astype(np.float64)))
+        # The largest 64-bit integers round up, out of range, as floats.
+        return whole.clip(low, high if high < 2**53 else np.nextafter(high, 0)).astype(self.dtype)
+
+    def decode(self, stored: Array) -> Array:
+        if (self.slope, self.intercept) == (1, 0):
+            return stored
+        return stored * np.float64(self.slope) + self.intercept
+
+    def unscaled(self) -> "Storage":
+        """For a format without a slope: a type that holds the same values as they are."""
+        if (self.slope, self.intercept) == (1, 0):
+            return self
+        whole = self.dtype.kind != "f" and self.slope % 1 == 0 and self.intercept % 1 == 0
+        return Storage(np.dtype(np.int32)) if whole else Storage()
+
+
+class Origin(NamedTuple):
+    """What a writer may carry over from the source."""
+
+    format: str = "memory"
+    storage: Storage = Storage()
+    header: Any = None
+    affine: Array | None = None
+    """The affine and the shape that `header` describes."""
+    shape: tuple[int, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -19,17 +71,20 @@ class Scan:
         image: Shaped (volumes, channels, *spatial), in the file's real units, with the spatial
             axes in the order in which `affine` counts them.
         affine: From voxel indices to millimetres towards right, anterior and superior.
+        modality: DICOM's code, such as ``"MR"`` or ``"CT"``, where the source gives it.
         thickness: The slices' own thickness in millimetres, where the source gives it.
+        mask: False on voxels that the source marks as padding, or None.
         notes: What the reader had to assume.
     """
 
     image: Tensor
     affine: Array = dataclasses.field(default_factory=lambda: np.eye(4))
     _: dataclasses.KW_ONLY
+    modality: str | None = None
     thickness: float | None = None
+    mask: Tensor | None = None
     notes: tuple[str, ...] = ()
-    _origin: Any = dataclasses.field(default=None, repr=False)
-    """The source's headers, which a writer of the same format carries over."""
+    _origin: Origin = dataclasses.field(default=Origin(), repr=False)
 
     @property
     def spacing(self) -> tuple[float, ...]:
@@ -44,8 +99,61 @@ class Scan:
                 f"the new image has shape {tuple(image.shape)}, and the scan "
                 f"{tuple(self.image.shape)}: give it as many axes."
             )
+        scan = dataclasses.replace(self, image=image.detach().cpu())
+        if image.shape == self.image.shape:
+            return scan
         affine = self.affine @ regrid(self.image.shape[2:], image.shape[2:])
-        return dataclasses.replace(self, image=image.detach().cpu(), affine=affine)
+        return dataclasses.replace(scan, affine=affine, mask=None, thickness=None)
+
+
+def assemble(
+    image: Tensor, affine: Array, origin: Origin, notes: Sequence[str] = (), **facts: Any
+) -> Scan:
+    """A reader's result, with a step of 1 mm along any axis to which the header gave none."""
+    affine, notes = np.array(affine, np.float64), list(notes)
+    if not np.isfinite(affine).all():
+        affine = np.eye(4)
+        notes.append("its geometry is not finite; 1 mm voxels are assumed")
+    for axis in np.flatnonzero(~affine[:3, :3].any(0)):
+        normal = np.cross(affine[:3, (axis + 1) % 3], affine[:3, (axis + 2) % 3])
+        affine[:3, axis] = normal / np.linalg.norm(normal) if normal.any() else np.eye(3)[axis]
+        if (*image.shape[2:], 1, 1)[axis] > 1:
+            notes.append(f"it gives no voxel size along axis {axis}; 1 mm is assumed")
+    directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+    if abs(np.linalg.det(directions)) < 1e-3:
+        raise Refused("has axes that coincide in space: repair its orientation")
+    if is_sheared(affine):
+        notes.append("its slices are sheared, as by a gantry tilt; they are kept so, not resampled")
+    origin = origin._replace(affine=affine.copy(), shape=tuple(image.shape))
+    return Scan(image, affine, notes=tuple(notes), _origin=origin, **facts)
+
+
+def is_sheared(affine: Array) -> bool:
+    directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+    return not np.allclose(directions.T @ directions, np.eye(3), atol=2e-3)
+
+
+def check_claim(shape: Sequence[int], dtype: Any) -> None:
+    """Refuse what a header describes, before any of it is allocated, unless it can be filtered."""
+    if np.dtype(dtype).kind == "c":
+        raise Refused("holds complex data: save its magnitude, and filter that")
+    if np.dtype(dtype).kind not in "biuf":
+        raise Refused(f"holds values of type {np.dtype(dtype)}: give an image of numbers")
+    if min(shape, default=0) < 1:
+        raise Refused(f"has shape {tuple(shape)}, so no voxels: export it again")
+    needed, free = 4 * math.prod(map(int, shape)), psutil.virtual_memory().available
+    if needed > free / 4:
+        raise Refused(
+            f"claims {needed / 2**30:,.1f} GiB of voxels, and the limit is a quarter of the "
+            f"{free / 2**30:.1f} GiB that are free: if it is sound, denoise it as NIfTI with "
+            "--max-memory"
+        )
+
+
+def check_held(claimed: int, held: int, *, compressed: bool) -> None:
+    """Deflate packs at most 1032 bytes into one."""
+    if claimed > held * (1032 if compressed else 1):
+        raise EOFError(f"its header promises {claimed:,} bytes and the file has {held:,}")
 
 
 def regrid(old: tuple[int, ...], new: tuple[int, ...]) -> Array:
@@ -56,13 +164,20 @@ def regrid(old: tuple[int, ...], new: tuple[int, ...]) -> Array:
     return matrix
 
 
+def tensor_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    """From a shape in NIfTI's order, (i, j[, k[, volume[, channel]]])."""
+    if len(shape) < 2 or math.prod(shape[5:]) > 1:
+        raise Refused(f"has shape {tuple(shape)}: give an image of 2 to 5 axes")
+    return (*(*shape[3:5], 1, 1)[:2], *shape[:3])
+
+
 def to_tensor(data: Array) -> Tensor:
-    """From an array in NIfTI's order, (i, j[, k[, volume[, channel]]]), to a float32 tensor."""
-    if data.ndim > 3:
-        data = np.moveaxis(data.reshape(*data.shape[:4], -1), (3, 4), (0, 1))
-    else:
-        data = data[None, None]
-    return torch.from_numpy(np.require(data, np.float32, "W")).contiguous()
+    """From an array in NIfTI's order to a float32 tensor in memory of its own."""
+    shape = tensor_shape(data.shape)
+    data = np.moveaxis(data.reshape(*shape[2:], *shape[:2]), (-2, -1), (0, 1))
+    result = torch.from_numpy(np.empty(shape, np.float32))
+    # torch transposes on all threads, but takes only some of NumPy's types.
+    return result.copy_(torch.from_numpy(np.require(data, np.float32, "W")))
 
 
 def to_array(image: Tensor) -> Array:

@@ -1,0 +1,102 @@
+"""NRRD and MetaImage, through SimpleITK."""
+
+import contextlib
+import errno
+import math
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchdiff.io.scan import (
+    LPS,
+    Origin,
+    Refused,
+    Scan,
+    Storage,
+    assemble,
+    check_claim,
+    check_held,
+    to_array,
+    to_tensor,
+)  # fmt: skip
+
+
+@contextlib.contextmanager
+def _library() -> Iterator[Any]:
+    """SimpleITK, with its errors as one line. Some faults it only prints, and carries on."""
+    try:
+        import SimpleITK
+    except ImportError as error:
+        raise Refused("needs SimpleITK: run pip install SimpleITK") from error
+    SimpleITK.ProcessObject.SetGlobalWarningDisplay(False)
+    with tempfile.TemporaryFile() as log:
+        stderr = os.dup(2)
+        os.dup2(log.fileno(), 2)
+        try:
+            yield SimpleITK
+        except RuntimeError as error:
+            raise ValueError(
+                re.sub(r"^\S+ ERROR: \S+ ", "", str(error).strip().splitlines()[-1])
+            ) from error
+        finally:
+            os.dup2(stderr, 2)
+            os.close(stderr)
+        log.seek(0)
+        if re.search(rb"fail|error|not read", printed := log.read(), re.I):
+            raise ValueError(printed.decode(errors="replace").splitlines()[0])
+
+
+def read(path: Path) -> Scan:
+    nrrd = path.suffix.lower() in (".nrrd", ".nhdr")
+    with _library() as sitk:
+        reader = sitk.ImageFileReader()
+        reader.SetFileName(str(path))
+        reader.SetImageIO("NrrdImageIO" if nrrd else "MetaImageIO")
+        reader.ReadImageInformation()
+        shape = (*reader.GetSize(), reader.GetNumberOfComponents())
+        if path.suffix.lower() in (".nrrd", ".mha"):
+            check_held(math.prod(shape), path.stat().st_size, compressed=True)
+        check_claim(
+            shape,
+            complex if "complex" in sitk.GetPixelIDValueAsString(reader.GetPixelID()) else float,
+        )
+        image = reader.Execute()
+        data = sitk.GetArrayFromImage(image)
+    rank, count = image.GetDimension(), shape[-1]
+    data = np.moveaxis(data.reshape(*shape[-2::-1], count).T, 0, -1)
+    if count == 1:
+        data = data[..., 0]
+    elif rank < 4:  # a vector is a list of volumes, unless it looks like a colour
+        colour = data.dtype == np.uint8 and count == 3
+        data = data.reshape(*(*shape[:rank], 1)[:3], *((1, count) if colour else (count,)))
+    affine, space = np.eye(4), min(rank, 3)
+    matrix = np.reshape(image.GetDirection(), (rank, rank)) * image.GetSpacing()
+    affine[:space, :space], affine[:space, 3] = matrix[:space, :space], image.GetOrigin()[:space]
+    origin = Origin("NRRD" if nrrd else "MetaImage", Storage(data.dtype))
+    return assemble(to_tensor(data), LPS @ affine, origin)
+
+
+def write(scan: Scan, path: Path, storage: Storage) -> None:
+    if min(scan.image.shape[:2]) > 1:
+        raise Refused("cannot hold both volumes and channels: write NIfTI")
+    data = storage.unscaled().encode(to_array(scan.image))
+    data = data.reshape(*(*data.shape, 1, 1)[:3], -1).transpose(2, 1, 0, 3)
+    affine = LPS @ scan.affine
+    spacing = np.linalg.norm(affine[:3, :3], axis=0)
+    with _library() as sitk:
+        vector = data.shape[-1] > 1
+        image = sitk.GetImageFromArray(data if vector else data[..., 0], isVector=vector)
+        image.SetSpacing(spacing.tolist())
+        image.SetOrigin(affine[:3, 3].tolist())
+        image.SetDirection((affine[:3, :3] / spacing).ravel().tolist())
+        # ITK picks its writer by a lower-case extension.
+        lower = path.with_suffix(path.suffix.lower())
+        sitk.WriteImage(image, str(lower))
+    if lower.stat().st_size < data.nbytes:  # ITK does not notice a full disk
+        raise OSError(errno.ENOSPC, "the file is incomplete")
+    lower.rename(path)

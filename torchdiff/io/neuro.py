@@ -1,0 +1,159 @@
+"""Reading what nibabel knows: NIfTI, Analyze, MGH, MINC and PAR/REC."""
+
+import contextlib
+import dataclasses
+import json
+import logging
+import logging.handlers
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import torch
+from isal import igzip
+from numpy.lib.recfunctions import structured_to_unstructured
+
+from torchdiff.io.scan import (
+    Array,
+    Origin,
+    Refused,
+    Scan,
+    Storage,
+    assemble,
+    check_claim,
+    check_held,
+    tensor_shape,
+    to_tensor,
+)  # fmt: skip
+
+MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's unit code: metres and microns
+
+_NAMES = {
+    "Nifti1": "NIfTI-1", "Nifti2": "NIfTI-2", "Analyze": "Analyze", "MGH": "MGH", "Minc": "MINC",
+    "PARREC": "PAR/REC",
+}  # fmt: skip
+
+
+def open_bytes(path: Path) -> Any:
+    """ISA-L inflates two to three times as fast as zlib."""
+    gzipped = path.suffix.lower() in (".gz", ".mgz")
+    return igzip.open(path, "rb") if gzipped else nib.openers.ImageOpener(path)
+
+
+@contextlib.contextmanager
+def _repairs() -> Iterator[list[logging.LogRecord]]:
+    """Collect what nibabel would print as it mends a header."""
+    logger, collector = nib.imageglobals.logger, logging.handlers.BufferingHandler(1000)
+    handlers, logger.handlers = logger.handlers, [collector]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield collector.buffer
+    finally:
+        logger.handlers = handlers
+
+
+def describe(path: Path) -> tuple[Any, Scan]:
+    """nibabel's image, and the scan with a tensor that has a shape and no voxels yet."""
+    parrec = path.suffix.lower() in (".par", ".rec")
+    with _repairs() as records:
+        image = nib.load(path, **({"strict_sort": True} if parrec else {}))
+        notes = [
+            record.getMessage() for record in records if "pixdim[1,2,3]" in record.getMessage()
+        ]
+    kind = type(image).__name__
+    name = next((name for part, name in _NAMES.items() if part in kind), None)
+    if name is None:
+        raise Refused(
+            f"is a {kind.removesuffix('Image')} file, not a supported volume: convert it to NIfTI"
+        )
+    header, affine, shape, facts = image.header, image.affine.copy(), image.shape, sidecar(path)
+    if name == "MINC" and len(shape) == 4:
+        shape = (*shape[1:], shape[0])
+    dtype = np.dtype(image.get_data_dtype())
+    if dtype.names:
+        shape, dtype = (*(*shape, 1, 1)[:4], len(dtype.names)), dtype[0]
+    storage, thickness = Storage(), None
+    if type(image.dataobj) is nib.arrayproxy.ArrayProxy:
+        storage = Storage(
+            dtype.newbyteorder("="), float(image.dataobj.slope), float(image.dataobj.inter)
+        )
+        file = Path(image.file_map["image"].filename)
+        if file.suffix.lower() not in (".bz2", ".zst"):
+            compressed = file.suffix.lower() in (".gz", ".mgz")
+            check_held(_stored_bytes(image.dataobj), file.stat().st_size, compressed=compressed)
+    if name.startswith("NIfTI"):
+        unit = MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
+        affine[:3] *= unit
+        notes += _doubts(header)
+        thickness = float(header["pixdim"][3]) * unit if len(shape) > 2 else None
+    elif name == "PAR/REC":
+        thickness, facts = float(header.image_defs["slice thickness"][0]), {"Modality": "MR"}
+    with contextlib.suppress(KeyError, TypeError, ValueError):
+        thickness = float(facts["SliceThickness"])
+    modality = facts.get("Modality") if isinstance(facts.get("Modality"), str) else None
+    empty = torch.empty(tensor_shape([max(int(n), 0) for n in shape]), device="meta")
+    origin = Origin(name, storage, header)
+    return image, assemble(empty, affine, origin, notes, thickness=thickness, modality=modality)
+
+
+def _doubts(header: Any) -> list[str]:
+    if not header["qform_code"] and not header["sform_code"]:
+        return ["it has neither a qform nor an sform, so its orientation is unknown"]
+    with contextlib.suppress(ValueError):
+        both = header["qform_code"] and header["sform_code"]
+        if both and not np.allclose(header.get_qform(), header.get_sform(), 1e-3, 1e-2):
+            return ["its qform and sform differ; the sform is used, and both are kept"]
+    return []
+
+
+def sidecar_path(path: Path) -> Path:
+    return path.with_name(
+        re.sub(r"\.[a-z]{3,4}(\.gz|\.bz2)?$", "", path.name, flags=re.I) + ".json"
+    )
+
+
+def sidecar(path: Path) -> dict[str, Any]:
+    """The JSON that converters put beside an image. It is optional, so a bad one is ignored."""
+    with contextlib.suppress(OSError, ValueError, RecursionError):
+        if isinstance(facts := json.loads(sidecar_path(path).read_bytes()), dict):
+            return facts
+    return {}
+
+
+def _stored_bytes(proxy: Any) -> int:
+    return int(proxy.offset) + math.prod(map(int, proxy.shape)) * proxy.dtype.itemsize
+
+
+def fill(file: Any, buffer: Array) -> None:
+    """Read into a flat array. Memory that the file does not fill is never touched."""
+    view, found = buffer.view(np.uint8).data, 0
+    while found < len(view) and (count := file.readinto(view[found : found + 2**24])):
+        found += count
+    if found < len(view):
+        raise EOFError(f"{len(view) - found:,} bytes that its header promises are missing")
+
+
+def read(path: Path) -> Scan:
+    image, scan = describe(path)
+    proxy, dtype = image.dataobj, np.dtype(image.get_data_dtype())
+    check_claim(scan.image.shape, dtype[0] if dtype.names else dtype)
+    if type(proxy) is nib.arrayproxy.ArrayProxy:
+        buffer = np.empty(_stored_bytes(proxy), np.uint8)
+        with open_bytes(Path(image.file_map["image"].filename)) as file:
+            fill(file, buffer)
+            file.read(2**20)  # reaching the end checks gzip's checksum, which nibabel skips
+        data = np.ndarray(proxy.shape, proxy.dtype, buffer, proxy.offset, order="F")
+        if dtype.names:
+            data = structured_to_unstructured(data.reshape((*data.shape, 1, 1)[:4]))
+        data = scan._origin.storage.decode(data)
+    else:
+        with _repairs():
+            data = np.asarray(proxy)
+        if scan._origin.format == "MINC" and data.ndim == 4:
+            data = np.moveaxis(data, 0, -1)
+    return dataclasses.replace(scan, image=to_tensor(data))
