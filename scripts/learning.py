@@ -14,7 +14,7 @@ from papers import mayer
 from torch import Tensor, nn
 
 import torchdiff as td
-from torchdiff.cli.job import TUNING_STEPS
+from torchdiff.cli.denoiser import TUNING_STEPS
 from torchdiff.cli.trainer import train
 from torchdiff.phantoms import add_noise, ct_phantom, simulate_ct
 from torchdiff.training import SURE, PatchData, Segmentation, Supervised

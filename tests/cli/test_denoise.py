@@ -129,7 +129,7 @@ def test_a_nan_background_stays_where_it_is(run, x):
         ("--device nowhere", "--device cpu"),
         ("--report report.jpg", ".png"),
         ("--report missing/report.png", "folder does not exist"),
-        ("-o out.txt", "cannot write this kind"),
+        ("-o out.txt", "cannot be written"),
         ("-o small.nii.gz", "--overwrite"),
         ("-o in.nii.gz --overwrite", "also an input"),
     ],

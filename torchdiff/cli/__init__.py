@@ -10,6 +10,7 @@ from torchdiff._version import __version__
 from torchdiff.cli.demo import demo
 from torchdiff.cli.denoise import denoise
 from torchdiff.cli.fit import fit
+from torchdiff.cli.info import info
 from torchdiff.cli.noise import noise
 from torchdiff.cli.pair import denoise_pair
 from torchdiff.cli.terminal import FAILURES, explain
@@ -32,7 +33,7 @@ def commands() -> None:
     """Edge-preserving diffusion filters for MRI and CT."""
 
 
-for _command in (denoise, denoise_pair, upsample, fit, noise, demo):
+for _command in (denoise, denoise_pair, upsample, fit, noise, info, demo):
     commands.add_command(_command)
 
 

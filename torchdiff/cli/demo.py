@@ -20,7 +20,8 @@ def demo(output_dir: Path | None, overwrite: bool) -> None:
     from matplotlib import cbook
 
     from torchdiff import io
-    from torchdiff.cli.job import Settings, denoise_file
+    from torchdiff.cli.denoiser import Settings
+    from torchdiff.cli.job import denoise_files
     from torchdiff.phantoms import add_noise
 
     names = (Path(f"torchdiff-demo{f'-{n}' if n > 1 else ''}") for n in itertools.count(1))
@@ -40,5 +41,5 @@ def demo(output_dir: Path | None, overwrite: bool) -> None:
     click.echo(f"A real head slice, with Rician noise of sigma {sigma:.4g} added to its own.")
     click.echo(f"$ torchdiff denoise {source} -o {output} --rician --report {report}")
     choice = methods.choose(None, None, None, {})
-    denoise_file(source, output, report, choice, Settings(rician=True, overwrite=overwrite))
+    denoise_files({source: output}, report, choice, Settings(rician=True, overwrite=overwrite))
     click.echo(f"Open {report} to see the result.")

@@ -10,8 +10,9 @@ from torchdiff.cli.options import FILE, POSITIVE
 
 
 @click.command()
-@click.argument("source", metavar="IN", type=FILE)
-@options.output()
+@click.argument("sources", metavar="IN...", nargs=-1, required=True, type=FILE)
+@options.output(required=False)
+@click.option("--output-dir", type=FILE, help="For many inputs, folders or a BIDS tree.")
 @click.option("--preset", type=click.Choice(methods.PRESETS), help="A fitted filter.  [default]")
 @click.option("--method", type=click.Choice(list(methods.METHODS)), help="A paper's filter.")
 @click.option("--layer", type=FILE, help="A filter from a layer file.")
@@ -19,28 +20,44 @@ from torchdiff.cli.options import FILE, POSITIVE
 @click.option("--sigma", type=POSITIVE, help="The noise's deviation.  [default: estimated]")
 @click.option("--rician", is_flag=True, help="Also remove the bias of a magnitude MR image.")
 @click.option("--tune", is_flag=True, help="First fit the filter to this scan, by itself.")
+@click.option(
+    "--coupled", is_flag=True, help="Let a 4-D file's volumes, or all inputs, share edges."
+)
+@click.option(
+    "--sidecar", is_flag=True, help="Record the run in a JSON file, as --output-dir does."
+)
 @options.dimensions
 @options.mask
+@options.series
+@options.dtype
+@options.max_memory
 @options.device
 @options.report
 @options.overwrite
 @methods.layer_flags
 def denoise(
-    source: Path,
-    output: Path,
-    preset: str | None,
-    method: str | None,
-    layer: Path | None,
-    report: Path | None,
-    **flags: Any,
-) -> None:
-    """Remove the noise from a scan and keep its edges.
+    sources: tuple[Path, ...], output: Path | None, output_dir: Path | None, preset: str | None,
+    method: str | None, layer: Path | None, report: Path | None, **flags: Any,
+) -> None:  # fmt: skip
+    """Remove the noise from scans and keep their edges.
 
-    With no flags it estimates the noise, reads the spacing and prints what it chose. The flags
-    from --kappa on are the options of --method.
+    IN is an image file or a DICOM folder. With no flags the command estimates the noise, reads
+    the spacing and prints what it chose. The flags from --kappa on are the options of --method.
     """
-    from torchdiff.cli.job import Settings, denoise_file
+    if (output is None) == (output_dir is None) or (output is not None and len(sources) > 1):
+        raise ValueError(
+            "say where to write: -o FILE for one input, or --output-dir for any number."
+        )
+
+    from torchdiff.cli.denoiser import Settings
+    from torchdiff.cli.job import denoise_files
 
     settings = Settings(**{name: flags.pop(name) for name in Settings._fields})
-    options.check_outputs(output, report, settings.overwrite, [source, settings.mask, layer])
-    denoise_file(source, output, report, methods.choose(preset, method, layer, flags), settings)
+    options.check_outputs(output, report, settings.overwrite, [*sources, settings.mask, layer])
+    choice = methods.choose(preset, method, layer, flags)
+    if output is not None:
+        denoise_files({sources[0]: output}, report, choice, settings)
+    elif output_dir is not None:
+        from torchdiff.cli.cohort import denoise_cohort
+
+        denoise_cohort(sources, output_dir, report, choice, settings._replace(sidecar=True))

@@ -13,8 +13,9 @@ from torchdiff.cli.terminal import joined, say
 @click.command()
 @click.argument("source", metavar="FILE", type=options.FILE)
 @options.mask
+@options.series
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
-def noise(source: Path, mask: Path | None, as_json: bool) -> None:
+def noise(source: Path, mask: Path | None, series: str | None, as_json: bool) -> None:
     """Measure a scan's noise.
 
     Prints the robust estimate that the filters use, and Gerig's figures: the deviation in the
@@ -24,8 +25,8 @@ def noise(source: Path, mask: Path | None, as_json: bool) -> None:
     from torchdiff.core.image import admit
     from torchdiff.measure.windows import quietest_windows
 
-    scan = io.read(source)
-    inside = options.read_mask(mask, scan, source)
+    scan = io.read(source, series=series)
+    inside = options.read_mask(mask, [scan], source)
     records: list[dict[str, Any]] = []
     for index, volume in enumerate(scan.image.flatten(0, 1)[:, None, None]):
         found = quietest_windows(admit(volume, scan.spacing, inside))

@@ -7,7 +7,6 @@ import click
 
 from torchdiff.cli import options
 from torchdiff.cli.options import FILE, POSITIVE
-from torchdiff.cli.terminal import say, warn
 
 
 @click.command("denoise-pair")
@@ -33,73 +32,34 @@ from torchdiff.cli.terminal import say, warn
 @click.option("--power", type=POSITIVE, help="Wavelet: raise it to remove more noise.")
 @options.dimensions
 @options.mask
+@click.option("--series", multiple=True, help="For DICOM folders: once for A, then once for B.")
+@options.dtype
+@options.max_memory
 @options.device
 @options.report
 @options.overwrite
 def denoise_pair(
     first: Path, second: Path, output: Path, method: str | None, layer: Path | None,
-    noise_reduction: float | None, dimensions: int | None, mask: Path | None, device: str,
-    report: Path | None, overwrite: bool, **flags: Any,
+    noise_reduction: float | None, series: tuple[str, ...], report: Path | None, **flags: Any,
 ) -> None:  # fmt: skip
     """Denoise the mean of two scans with independent noise.
 
     A and B are CT reconstructions from the even and the odd projections, or two repeats of an MR
     scan with no motion between them.
     """
-    import torch
+    from torchdiff.cli.denoiser import Settings
+    from torchdiff.cli.pair_job import denoise_pair_files
 
-    from torchdiff import io
-    from torchdiff.cli.job import deliver
-    from torchdiff.core.image import working_spacing
-    from torchdiff.io.scan import check_same_grid
-    from torchdiff.schemes.calibration import NoiseProbe
-
-    options.check_outputs(output, report, overwrite, [first, second, mask, layer])
+    settings = Settings(**{name: flags.pop(name) for name in Settings._fields if name in flags})
+    options.check_outputs(output, report, settings.overwrite, [first, second, settings.mask, layer])
     given = {name: value for name, value in flags.items() if value is not None}
-    build, dial = _builder(method, layer, noise_reduction, given)
-    chosen, target = build(), options.pick_device(device)
-    scan, other = io.read(first), io.read(second)
-    check_same_grid(scan, other, first, second)
-    a, b = scan.image, other.image
-    if a.shape[:2] != b.shape[:2]:
-        raise ValueError(
-            f"{first} and {second} differ in their number of volumes "
-            f"({a.shape[:2].numel()} against {b.shape[:2].numel()}): give two that match."
-        )
-    b, inside = b.reshape(a.shape), options.read_mask(mask, scan, first)
-    spacing = working_spacing(scan.spacing, a.shape[2:], dimensions)
-    options.introduce(scan, first)
-    options.introduce(other, second)
-
-    with torch.no_grad():
-        if not (a - b).nan_to_num(0).any():
-            warn("the two images are identical, so no noise can be told apart and nothing changes.")
-            noise_reduction = None
-        probe = NoiseProbe(a, b, spacing, inside)
-        if noise_reduction is not None:
-            chosen = build(**{dial: probe.setting(lambda v: build(**{dial: v}), noise_reduction)})
-        say("Filter", chosen)
-        if probe.usable:
-            say("Noise", f"about {probe.reduction(chosen):.0f}% removed in flat regions")
-        call = {"spacing": spacing, "mask": None if inside is None else inside.to(target)}
-        chosen = chosen.to(target)
-        pairs = zip(a.split(1), b.split(1), strict=True)
-        result = torch.cat([chosen(x.to(target), y.to(target), **call).cpu() for x, y in pairs])
-        figure = None
-        if report is not None:
-            from torchdiff.cli.report import pair_report
-
-            title = f"The mean of {first.name} and {second.name}"
-            figure = pair_report(scan, b, result, title, spacing, inside)
-    deliver(scan.with_image(result), output, figure, report, overwrite)
+    build = _builder(method, layer, noise_reduction, given)
+    denoise_pair_files((first, second), output, report, build, noise_reduction, series, settings)
 
 
 def _builder(
     method: str | None, file: Path | None, reduction: float | None, given: dict[str, Any]
-) -> tuple[Any, str]:
-    """What makes the layer, and the option that sets how much noise it removes."""
-    import functools
-
+) -> Any:
     import torchdiff as td
 
     if file is not None:
@@ -108,7 +68,7 @@ def _builder(
         stored = td.load(file)
         if not getattr(stored, "_takes_pair", False):
             raise ValueError(f"{file} filters single images: use it with torchdiff denoise.")
-        return lambda: stored, ""
+        return lambda setting: stored
     wavelet = method == "wavelet"
     accepted = ("power", "levels") if wavelet else ("tau", "beta", "gamma", "cycles", "levels")
     for name in given:
@@ -116,8 +76,6 @@ def _builder(
             raise ValueError(f"--method {method or 'isotropic'} has no --{name}: leave it out.")
     if reduction is not None and accepted[0] in given:
         raise ValueError(f"--noise-reduction chooses --{accepted[0]}: give one of the two.")
-    if wavelet:
-        return functools.partial(td.CorrelationWavelet, **given), "power"
-    return functools.partial(
-        td.CorrelationDiffusion, anisotropic=method == "anisotropic", **given
-    ), "tau"
+    kind: Any = td.CorrelationWavelet if wavelet else td.CorrelationDiffusion
+    given = given if wavelet else given | {"anisotropic": method == "anisotropic"}
+    return lambda setting: kind(**(given if setting is None else given | {accepted[0]: setting}))

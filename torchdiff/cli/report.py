@@ -60,7 +60,8 @@ def draw(scan: Scan, title: str, views: Sequence[View], panels: Sequence[Panel])
         data = volume.float().cpu().numpy()
         data = nib.orientations.apply_orientation(data.reshape((*data.shape, 1, 1)[:3]), turn)
         middle = (sizes[order][across] // 2 + 0.5) / sizes[order][across]
-        return data.take(int(middle * data.shape[across]), across).T
+        # As radiologists look at it: the patient's right, or front, on the left.
+        return data.take(int(middle * data.shape[across]), across).T[:, ::-1]
 
     figure = Figure(figsize=(4.6 * width, sum(heights) + 1), dpi=110, layout="constrained")
     figure.suptitle(plain(title), parse_math=False)
@@ -137,6 +138,22 @@ def findings(scan: Scan, solution: td.Solution | None) -> tuple[list[View], list
         for name in names
     ]
     return views, [curve(name) for name in names]
+
+
+def scatter_plots(before: Tensor, after: Tensor) -> list[Panel]:
+    """Gerig's joint histogram of the first two channels, in which tissues are clusters."""
+    limits = [window(before[0, channel]) for channel in (0, 1)]
+
+    def plot(title: str, image: Tensor) -> Panel:
+        def panel(axes: Axes) -> None:
+            pair = image[0, :2].flatten(1)
+            first, second = pair[:, pair.isfinite().all(0)].numpy()
+            axes.hist2d(first, second, bins=128, range=limits, norm="log", cmap="magma")
+            axes.set(title=title, xlabel="first channel", ylabel="second channel")
+
+        return panel
+
+    return [plot("Scatter plot before", before), plot("Scatter plot after", after)]
 
 
 def before_and_after(

@@ -34,7 +34,7 @@ def warn(text: object) -> None:
     click.echo(f"Warning: {plain(text)}", err=True)
 
 
-def joined(values: Iterable[float], between: str = " x ") -> str:
+def joined(values: Iterable[object], between: str = " x ") -> str:
     return between.join(
         f"{value:.3g}" if isinstance(value, float) else str(value) for value in values
     )

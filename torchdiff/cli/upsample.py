@@ -42,13 +42,15 @@ class _Command(click.Command):
     f"--start nearest.  [default: {NEAREST['tolerance']}]",
 )
 @click.option("--iterations", type=int, help="Take so many full steps instead.")
+@options.series
+@options.dtype
 @options.device
 @options.report
 @options.overwrite
 def upsample(
     source: Path, output: Path, factor: str | None, isotropic: bool, start: str | None,
-    tolerance: float | None, iterations: int | None, device: str, report: Path | None,
-    overwrite: bool,
+    tolerance: float | None, iterations: int | None, series: str | None, dtype: str, device: str,
+    report: Path | None, overwrite: bool,
 ) -> None:  # fmt: skip
     """Make the voxels smaller, keeping each one's mean.
 
@@ -68,11 +70,11 @@ def upsample(
     import torch
 
     import torchdiff as td
-    from torchdiff.cli.job import deliver
+    from torchdiff.cli.outputs import deliver
     from torchdiff.schemes.reverse import check_memory
 
     options.check_outputs(output, report, overwrite, [source])
-    target, scan = options.pick_device(device), td.io.read(source)
+    target, scan = options.pick_device(device), td.io.read(source, series=series)
     factors = _factors([int(part) for part in parts], scan)
     check_memory(scan.image, factors, 4)
     settings = dict(
@@ -94,14 +96,14 @@ def upsample(
         )
     say("Filter", layer)
     with torch.no_grad():
-        result = scan.with_image(layer(scan.image.to(target)))
+        result = scan.with_image(layer(scan.image.to(target), mask=scan.mask))
     say("Output", f"{joined(result.image.shape[2:])} at {joined(result.spacing)} mm")
     figure = None
     if report is not None:
         from torchdiff.cli.report import upsampling_report
 
         figure = upsampling_report(scan, result.image, f"{source.name} by {joined(factors)}")
-    deliver(result, output, figure, report, overwrite)
+    deliver({output: result}, dtype, overwrite, report, figure)
 
 
 def _factors(given: list[int], scan: Any) -> list[int]:

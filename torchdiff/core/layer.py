@@ -5,7 +5,7 @@ import dataclasses
 import inspect
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -36,6 +36,21 @@ class Rule:
     """A recipe for a threshold. Its `factor` is what a layer learns in the threshold's place."""
 
     factor: Any
+
+
+class Footprint(NamedTuple):
+    """What it takes to filter a volume in slabs."""
+
+    reach: int | None = None
+    """How many voxels away an input still matters; None if all of them do."""
+    bytes: int = 120
+    """Of working memory for each voxel, without gradients."""
+    multiple: int = 1
+    """Slabs must start at multiples of this, to meet the same coarse grids."""
+
+    @property
+    def overlap(self) -> int:
+        return -(-max(self.reach or 0, 1) // self.multiple) * self.multiple
 
 
 class Layer(nn.Module):
@@ -83,6 +98,9 @@ class Layer(nn.Module):
     def _follows_noise(self) -> bool:
         """Whether a call takes `sigma`."""
         return False
+
+    def _footprint(self) -> Footprint:
+        return Footprint()
 
     def _choose(self, x: Tensor, spacing: Any) -> Self:
         """The layer that would filter x; a preset holds several."""

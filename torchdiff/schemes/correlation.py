@@ -10,14 +10,14 @@ from torchdiff.core.checks import Scalar, check_range
 from torchdiff.core.edge_stop import conductance
 from torchdiff.core.gradients import Faces
 from torchdiff.core.image import Spacing, scalar
-from torchdiff.core.layer import Layer, Learn, Solution
+from torchdiff.core.layer import Footprint, Layer, Learn, Solution
 from torchdiff.core.moments import Window
 from torchdiff.core.multigrid import Plan, System
 from torchdiff.core.ranges import NonNegative, Positive, Range
 from torchdiff.core.runtime import choose_forward_backend, concrete, full_precision, number
 from torchdiff.core.stencil import gaussian
 from torchdiff.kernels.implicit import local_moments, squared_gradient
-from torchdiff.schemes.implicit import solution_of, solve_lagged
+from torchdiff.schemes.implicit import solution_of, solve_lagged, solver_footprint
 from torchdiff.schemes.pair import Pair, admit_pair
 
 _EPSILON = 1e-10  # in units of the noise variance
@@ -114,6 +114,10 @@ class CorrelationDiffusion(Layer):
     def tau(self) -> Any:
         """Learned from the default, it is a factor on that, and reads back for the last input."""
         return self._value("tau") * self.last_default if self._relative else self._value("tau")
+
+    def _footprint(self) -> Footprint:
+        tau = default_tau(3, False) if self.tau is None else self.tau
+        return solver_footprint(tau, 4, 200 if self._options["anisotropic"] else 130)
 
     def _run(self, pair: Pair, record: bool) -> Solution:
         tau, beta, gamma, anisotropic = (

@@ -1,5 +1,6 @@
 """One implicit diffusion step of any length (Mayer et al., equation 7)."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,12 +12,12 @@ from torchdiff.core.edge_stop import EdgeStopLike, check_edge_stop, conductance
 from torchdiff.core.explicit import squared_ratio
 from torchdiff.core.gradients import Faces
 from torchdiff.core.image import Image, Spacing, admit, keep, mean_of, root, scalar
-from torchdiff.core.layer import Layer, Learn, Rule, Solution
+from torchdiff.core.layer import Footprint, Layer, Learn, Rule, Solution
 from torchdiff.core.multigrid import Multigrid, Plan, System, gauss_seidel, hierarchy
 from torchdiff.core.ranges import Positive
 from torchdiff.core.runtime import choose_forward_backend, full_precision, number
 from torchdiff.kernels import implicit
-from torchdiff.measure.thresholds import NoiseScaled, Thresholds, check_kappa
+from torchdiff.measure.thresholds import GradientQuantile, NoiseScaled, Thresholds, check_kappa
 
 
 def implicit_diffusion(
@@ -91,6 +92,11 @@ class ImplicitDiffusion(Layer):
     def _follows_noise(self) -> bool:
         return isinstance(self._options["kappa"], NoiseScaled)
 
+    def _footprint(self) -> Footprint:
+        if isinstance(self._options["kappa"], GradientQuantile | Tensor):
+            return Footprint()
+        return solver_footprint(self._value("tau"), 0, 72)
+
     def _run(self, image: Image, sigma: Scalar | None, record: bool) -> Solution:
         values = (self._value(name) for name in ("kappa", "tau", "edge_stop"))
         kappa, tau, edge_stop = values
@@ -148,6 +154,14 @@ def _solve(
 def _parameters(edge_stop: EdgeStopLike) -> list[Tensor]:
     """A user's function may hold values to learn, so it counts as needing a gradient."""
     return [] if isinstance(edge_stop, str) else [torch.empty(0, requires_grad=True)]
+
+
+def solver_footprint(tau: Scalar, window: int, cost: int) -> Footprint:
+    """An implicit step has no end to its reach, but its effect falls by e in sqrt(tau) voxels."""
+    length = math.sqrt(number(tau))
+    return Footprint(
+        window + 4 + math.ceil(10 * length), cost, 2 ** math.ceil(math.log2(2 * length + 2))
+    )
 
 
 def solve_lagged(

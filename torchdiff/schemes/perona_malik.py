@@ -19,12 +19,12 @@ from torchdiff.core.checks import (
 from torchdiff.core.edge_stop import EdgeStopLike, check_edge_stop
 from torchdiff.core.explicit import PASS_VARIANCE, Network, Step, blur_passes
 from torchdiff.core.image import Image, Spacing, admit, scalar
-from torchdiff.core.layer import Layer, Learn, Rule, Solution
+from torchdiff.core.layer import Footprint, Layer, Learn, Rule, Solution
 from torchdiff.core.ranges import NonNegative, Positive, Range, Width
 from torchdiff.core.runtime import choose_backend, concrete, full_precision
 from torchdiff.kernels.explicit import advance
 from torchdiff.measure.stopping import StopRule
-from torchdiff.measure.thresholds import NoiseScaled, Thresholds, check_kappa
+from torchdiff.measure.thresholds import GradientQuantile, NoiseScaled, Thresholds, check_kappa
 from torchdiff.schemes.iteration import iterate
 
 _ITERATIONS = 5
@@ -139,6 +139,13 @@ class PeronaMalik(Layer):
     @property
     def _follows_noise(self) -> bool:
         return isinstance(self._options["kappa"], NoiseScaled)
+
+    def _footprint(self) -> Footprint:
+        options = self._options
+        if options["stop"] is not None or isinstance(options["kappa"], GradientQuantile | Tensor):
+            return Footprint(bytes=60)
+        passes = per_iteration("presmooth", self._passes, options["iterations"])
+        return Footprint(len(passes) + sum(passes), 12)
 
     def _learned_step(self, weight: Scalar, fidelity: Scalar) -> Tensor:
         odds, given = self._value("time_step"), self._options["time_step"]

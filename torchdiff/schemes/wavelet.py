@@ -6,7 +6,7 @@ from torch import Tensor
 from torchdiff.core.checks import Scalar, check_count, check_range
 from torchdiff.core.grids import every_other, interpolate, restrict
 from torchdiff.core.image import Spacing, keep, scalar
-from torchdiff.core.layer import Layer, Learn, Solution
+from torchdiff.core.layer import Footprint, Layer, Learn, Solution
 from torchdiff.core.moments import Window
 from torchdiff.core.ranges import Positive
 from torchdiff.core.runtime import choose_forward_backend, full_precision
@@ -59,6 +59,10 @@ class CorrelationWavelet(Layer):
         check_count("levels", levels, least=1)
         check_range("power", power)
         super().__init__({"levels": levels, "power": power}, {"power": Positive()}, learn, backend)
+
+    def _footprint(self) -> Footprint:
+        block = 2 ** self._options["levels"]
+        return Footprint(3 * block, 100, block)
 
     def forward(
         self, u1: Tensor, u2: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None

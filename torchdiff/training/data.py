@@ -17,7 +17,7 @@ from torchdiff import io
 from torchdiff.core.atomic import PathLike
 from torchdiff.core.checks import check_count, check_range
 from torchdiff.core.image import admit, keep, working_spacing
-from torchdiff.io.files import find_scans
+from torchdiff.io.folders import find_scans
 from torchdiff.io.scan import check_same_grid
 from torchdiff.measure.noise import wavelet_noise
 

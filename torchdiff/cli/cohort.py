@@ -1,0 +1,149 @@
+"""Many scans into one folder."""
+
+import contextlib
+import io
+import json
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+from tqdm import tqdm
+
+from torchdiff import __version__
+from torchdiff.cli.denoiser import Settings
+from torchdiff.cli.job import denoise_files
+from torchdiff.cli.options import check_free, pick_device
+from torchdiff.cli.terminal import explain, plain, say
+from torchdiff.core.atomic import staged
+from torchdiff.io import dicom
+from torchdiff.io.files import WRITERS, extension
+from torchdiff.io.folders import find_scans, is_bids
+from torchdiff.io.neuro import sidecar_path
+
+
+class _Job(NamedTuple):
+    source: Path
+    series: str | None
+    output: Path
+
+
+def share() -> tuple[int, int]:
+    """This process's rank, and the number of ranks."""
+    # A batch script that never calls srun has SLURM's variables too, but it is alone.
+    in_step = "SLURM_JOB_ID" not in os.environ or "SLURM_STEP_ID" in os.environ
+    for names in [("RANK", "WORLD_SIZE")] + [("SLURM_PROCID", "SLURM_NTASKS")] * in_step:
+        rank, world = (os.environ.get(name, "") for name in names)
+        if rank and world:
+            if not (rank.isdecimal() and world.isdecimal() and int(rank) < int(world)):
+                raise ValueError(
+                    f"{names[0]}={rank} and {names[1]}={world} do not fit: correct or unset them."
+                )
+            return int(rank), int(world)
+    return 0, 1
+
+
+def _series_in(folder: Path) -> dict[str, str | None]:
+    """A suffix for the output's name, and the UID, for each series of a folder."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            found = dicom.find_series(dicom.files_in(folder))
+    except Exception:  # its own job will fail, and say why
+        found = {}
+    numbers = [str(files[0].get("SeriesNumber") or "") for files in found.values()]
+    if not all(map(str.isdecimal, numbers)) or len(set(numbers)) < len(numbers):
+        numbers = [str(index + 1) for index in range(len(found))]
+    return (
+        {f"_series-{n}": uid for n, uid in zip(numbers, found, strict=True)}
+        if len(found) > 1
+        else {"": None}
+    )
+
+
+def _plan(sources: Sequence[Path], folder: Path, series: str | None) -> list[_Job]:
+    """Outputs mirror the inputs' paths below the folder that they all share."""
+    roots = [Path(os.path.abspath(s if s.is_dir() else s.parent)) for s in sources]  # noqa: PTH100
+    found = list(
+        dict.fromkeys(scan for source in sources for scan in find_scans(source, skip=folder))
+    )
+    root, jobs = Path(os.path.commonpath(roots)), []
+    for scan in found:
+        relative = Path(os.path.relpath(scan, root))
+        output, ending = folder / (relative if relative.name else root.name), extension(scan)
+        if scan.is_dir():
+            chosen = {"": series} if series else _series_in(scan)
+            jobs += [
+                _Job(scan, uid, output.with_name(f"{output.name}{tag}.nii.gz"))
+                for tag, uid in chosen.items()
+            ]
+        else:
+            renamed = output.with_name(f"{output.name[: len(output.name) - len(ending)]}.nii.gz")
+            jobs.append(_Job(scan, None, output if ending in WRITERS else renamed))
+    claimed: dict[Path, Path] = {}
+    for job in jobs:
+        if job.output.resolve() == job.source.resolve():
+            raise ValueError(f"{job.output} is also an input: choose another --output-dir.")
+        if (other := claimed.setdefault(sidecar_path(job.output), job.source)) != job.source:
+            raise ValueError(f"{other} and {job.source} would share an output's name: rename one.")
+    return jobs
+
+
+def denoise_cohort(
+    sources: Sequence[Path],
+    folder: Path,
+    report: Path | None,
+    choice: tuple[Any, str],
+    settings: Settings,
+) -> None:
+    pick_device(settings.device)
+    jobs = _plan(sources, folder, settings.series)
+    if settings.coupled and len(sources) > 1:
+        if len(jobs) != len(sources):
+            raise ValueError(
+                "--coupled takes the scans of one subject: name each of them, not a tree."
+            )
+        for job in jobs:
+            job.output.parent.mkdir(parents=True, exist_ok=True)
+            check_free(job.output, settings.overwrite, [*sources, settings.mask])
+        denoise_files({job.source: job.output for job in jobs}, report, choice, settings)
+        return
+    if report is not None:
+        raise ValueError("--report draws one scan: use it with -o.")
+    rank, world = share()
+    if world > 1:
+        say("Share", f"rank {rank} of {world} takes {len(jobs[rank::world])} of {len(jobs)} scans")
+    folder.mkdir(parents=True, exist_ok=True)
+    if rank == 0 and len(sources) == 1 and is_bids(sources[0]) and not is_bids(folder):
+        _describe_dataset(folder)
+    done = skipped = failed = 0
+    for job in tqdm(jobs[rank::world], unit="scan", disable=None):
+        if job.output.exists() and not settings.overwrite:
+            skipped += 1
+            continue
+        try:
+            job.output.parent.mkdir(parents=True, exist_ok=True)
+            check_free(job.output, settings.overwrite, [settings.mask])
+            with contextlib.redirect_stdout(io.StringIO()):
+                denoise_files(
+                    {job.source: job.output}, None, choice, settings._replace(series=job.series)
+                )
+            done += 1
+        except Exception as error:  # whatever is wrong with one scan must not stop the rest
+            failed, reason = failed + 1, explain(error)
+            name = plain(job.source)
+            with tqdm.external_write_mode():
+                click.echo(f"Failed: {reason if name in reason else f'{name}: {reason}'}", err=True)
+    say("Summary", f"{done} denoised, {skipped} already there, {failed} failed; see {folder}")
+    if failed:
+        raise click.exceptions.Exit(1)
+
+
+def _describe_dataset(folder: Path) -> None:
+    description = {
+        "Name": "torchdiff", "BIDSVersion": "1.9.0", "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "torchdiff", "Version": __version__}],
+    }  # fmt: skip
+    with staged(folder / "dataset_description.json", overwrite=False) as draft:
+        draft.write_text(json.dumps(description, indent=2) + "\n")

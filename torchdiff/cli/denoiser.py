@@ -1,0 +1,137 @@
+"""A layer set up for one scan by the flags of `denoise`."""
+
+import copy
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+import torchdiff as td
+from torchdiff.cli import methods, options
+from torchdiff.cli.terminal import say, warn
+from torchdiff.core.image import admit, keep, working_spacing
+from torchdiff.io import Scan
+from torchdiff.schemes.storage import to_record
+
+TUNING_STEPS = 80
+
+
+class Settings(NamedTuple):
+    strength: float = 1.0
+    sigma: float | None = None
+    rician: bool = False
+    tune: bool = False
+    coupled: bool = False
+    sidecar: bool = False
+    dimensions: int | None = None
+    mask: Path | None = None
+    series: str | None = None
+    dtype: str = "float32"
+    max_memory: int | None = None
+    device: str = "cpu"
+    overwrite: bool = False
+
+
+class Denoiser:
+    def __init__(self, scan: Scan, choice: tuple[Any, str], settings: Settings) -> None:
+        """Only the scan's shape and geometry are used."""
+        self.settings, self.device = settings, options.pick_device(settings.device)
+        self.spacing = working_spacing(scan.spacing, scan.image.shape[2:], settings.dimensions)
+        self._axes = len(admit(scan.image, self.spacing).axes)
+        self.layer, self.origin = choice[0]._choose(scan.image, self.spacing), choice[1]
+        self.solution: td.Solution | None = None
+        """The first volume's, for a filter that stops by itself."""
+        if settings.sigma and not (settings.rician or settings.tune or self.layer._follows_noise):
+            raise ValueError(
+                "--sigma has no effect on this filter: leave it out, or use --strength."
+            )
+        if settings.coupled:
+            self._couple(scan.image.shape[1])
+
+    def _couple(self, channels: int) -> None:
+        if not isinstance(self.layer, td.PeronaMalik):
+            raise ValueError(
+                "only Perona-Malik couples channels: use --preset mri-fast, or leave out --coupled."
+            )
+        if channels < 2:
+            raise ValueError(
+                "--coupled needs channels: give a 4-D file, or several files and --output-dir."
+            )
+        # Noise in every channel adds to the shared gradient, so a threshold tied to it must follow.
+        self.layer = self.layer._scaled(math.sqrt(channels) if self.layer._follows_noise else 1.0)
+        self.layer._options["coupled"] = True
+        self.origin += f", {channels} coupled channels"
+
+    def tune(self, scan: Scan, mask: Tensor | None) -> None:
+        from torchdiff.cli.trainer import ALONE, train
+
+        data = td.training.PatchData(scan, mask=mask, dimensions=self.settings.dimensions)
+        with torch.enable_grad():
+            module = td.training.SURE(self.layer._learning(None), sigma=self.settings.sigma)
+            train(module, data, TUNING_STEPS, None, accelerator="cpu", devices=1, plugins=[ALONE])
+        self.layer, self.origin = module.layer, f"{self.origin}, tuned to this scan"
+
+    def announce(self, sigma: Tensor) -> None:
+        """Say what will be done, and settle the layer."""
+        strength = self.settings.strength
+        self.layer = (
+            copy.deepcopy(self.layer) if strength == 1 else self.layer._scaled(strength)
+        ).to(self.device)
+        low, high = sigma.aminmax()
+        level = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
+        say("Noise", f"sigma {level} ({'given' if self.settings.sigma else 'estimated'})")
+        if high == 0 and self.layer._follows_noise:
+            warn("no noise was found, so nothing will change. Set a level with --sigma.")
+        way = f"in {self._axes}-D" + ", slice by slice (--dimensions 3 overrides)" * (
+            math.inf in self.spacing
+        )
+        say("Filter", f"{self.origin}, {way}" + ", Rician bias removed" * self.settings.rician)
+        say("", self.layer)
+
+    def __call__(self, x: Tensor, mask: Tensor | None, sigma: Tensor) -> Tensor:
+        """Filter one volume, or a slab of it."""
+        if self.settings.rician and (x < 0).sum() > 0.2 * (x != 0).sum():
+            raise ValueError(
+                "the scan is largely negative, so no magnitude image: leave out --rician."
+            )
+        x, sigma = x.to(self.device), sigma.to(self.device)
+        call: dict[str, Any] = {
+            "spacing": self.spacing,
+            "mask": None if mask is None else mask.to(self.device),
+        }
+        call |= {"sigma": sigma} if self.layer._follows_noise else {}
+        if self.solution is None and methods.stops_itself(self.layer):
+            self.solution = solution = self.layer.solve(x, **call)
+            y = solution.image
+            _show_history(solution)
+        else:
+            y = self.layer(x, **call)
+        if self.settings.rician:
+            y = keep(call["mask"], td.remove_rician_bias(y, sigma), x)
+        return y.cpu()
+
+    def record(self, sigma: Tensor) -> dict[str, Any]:
+        """What a sidecar says of the run."""
+        layer = to_record(self.layer)
+        return {
+            "version": td.__version__,
+            "filter": self.origin,
+            "layer": layer,
+            "spacing": [step if step < math.inf else None for step in self.spacing],
+            "sigma": sigma.flatten().tolist(),
+            "sigma_estimated": self.settings.sigma is None,
+            "strength": self.settings.strength,
+            "rician": self.settings.rician,
+            "mask": self.settings.mask and str(self.settings.mask),
+        }
+
+
+def _show_history(solution: td.Solution) -> None:
+    history = {name: values.flatten(1)[:, 0].tolist() for name, values in solution.history.items()}
+    say("Steps", f"{'':>3}{'K':>11}{'relative SNR':>15}")
+    rows = zip(history["threshold"], history["relative_snr"], strict=True)
+    for step, (threshold, snr) in enumerate(rows, 1):
+        say("", f"{step:>3}{threshold:>11.4g}{snr:>12.2f} dB")
+    say("", f"T_SNR {history['total_snr'][-1]:.2f} dB (lower means more change)")

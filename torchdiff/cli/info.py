@@ -1,0 +1,38 @@
+"""torchdiff info."""
+
+from pathlib import Path
+
+import click
+
+from torchdiff.cli import options
+from torchdiff.cli.terminal import joined, say
+
+
+@click.command()
+@click.argument("source", metavar="FILE", type=options.FILE)
+@options.series
+def info(source: Path, series: str | None) -> None:
+    """Show what is understood of a file or a DICOM folder."""
+    import nibabel as nib
+
+    from torchdiff import io
+
+    scan = io.read(source, series=series)
+    image, (dtype, slope, intercept) = scan.image, scan._origin.storage
+    options.introduce(scan, source)
+    say("Format", scan._origin.format + (f", modality {scan.modality}" if scan.modality else ""))
+    scaling = f", times {slope:g} plus {intercept:g}" if (slope, intercept) != (1, 0) else ""
+    say("Stored", f"{dtype.name}{scaling}")
+    finite = image[image.isfinite()]
+    span = f"{finite.min():g} to {finite.max():g}" if len(finite) else "none finite"
+    shares = {"zero": image == 0, "not finite": ~image.isfinite()}
+    shares |= {} if scan.mask is None else {"padding": ~scan.mask}
+    parts = [
+        f"{where.sum() / image.numel():.1%} {name}" for name, where in shares.items() if where.any()
+    ]
+    say("Values", ", ".join([span, *parts]))
+    if scan.thickness:
+        say("Slices", f"{scan.thickness:.3g} mm thick")
+    say("Axes", f"towards {joined(nib.aff2axcodes(scan.affine), ', ')}")
+    for row, label in zip(scan.affine[:3], ("Affine", "", ""), strict=True):
+        say(label, "".join(f"{value + 0:10.3f}" for value in row))
