@@ -1,13 +1,15 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 import torchdiff as td
-from tests.helpers import ball, close, noisy_ball, randn
-from torchdiff.measure.quantile import quantile
+from tests.helpers import ball, brain, close, noisy_ball, randn, rms
+from torchdiff.measure.quantile import quantile, streamed_quantile
 from torchdiff.phantoms import add_noise
 
 
@@ -76,3 +78,41 @@ def test_both_quantile_paths_match_torch(q, count):
     close(quantile(values, selected, q), values[:count].quantile(q))
     traced = torch.vmap(lambda v: quantile(v, selected, q))(values[None])[0]
     close(traced, values[:count].quantile(q))
+
+
+def grain(shape, widths):
+    noise = torch.from_numpy(ndimage.gaussian_filter(randn(*shape).numpy(), widths))
+    return (noise / noise.std()).float()
+
+
+@pytest.mark.parametrize("widths", [0.7, 0.5, (0.7, 0.7, 0)])
+@pytest.mark.parametrize("sigma", [7.0, 20.0])
+def test_correlated_noise_is_read_in_full(widths, sigma):
+    x = brain() + sigma * grain(brain().shape[2:], widths)
+    assert td.estimate_noise(x).item() < 0.7 * sigma
+    assert td.estimate_noise(x, method="correlated").item() == pytest.approx(sigma, rel=0.2)
+
+
+@pytest.mark.parametrize("sigma", [0.0, 2.0, 7.0, 20.0])
+def test_anatomy_is_not_taken_for_correlated_noise(sigma):
+    x = add_noise(brain(), sigma, seed=0)
+    assert td.estimate_noise(x, method="correlated").item() < 1.1 * td.estimate_noise(x).item()
+
+
+@pytest.mark.parametrize("depth", [slice(None), 20])
+def test_the_map_follows_noise_that_varies_threefold(depth):
+    truth = torch.linspace(7, 21, 80)[:, None].expand_as(brain())[..., depth]
+    x = add_noise(brain()[..., depth], truth, seed=0)
+    found = td.estimate_noise(x, local=True)
+    assert found.shape == x.shape and (found / truth - 1).abs().mean() < 0.1
+    for layer in (td.PeronaMalik(), td.ImplicitDiffusion()):
+        assert rms(layer(x, sigma=found) - brain()[..., depth]) < rms(
+            layer(x) - brain()[..., depth]
+        )
+
+
+@given(st.floats(0, 1), st.integers(1, 300))
+def test_the_streamed_quantile_is_exact(q, count):
+    values = (randn(count, seed=count) * 3).exp().round(decimals=1).float().numpy() + 0.5
+    found = streamed_quantile(lambda: np.array_split(values, 3), q)
+    assert found == pytest.approx(np.quantile(values.astype(float), q), rel=1e-9)

@@ -1,6 +1,7 @@
 """Quantiles of selected values, without `torch.quantile`'s limit of 16 million."""
 
 import math
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import torch
@@ -37,3 +38,30 @@ def row_quantile(row: np.ndarray, q: float) -> float:
         if position > rank
         else below
     )
+
+
+def streamed_quantile(parts: Callable[[], Iterable[np.ndarray]], q: float) -> float:
+    """The exact quantile of positive float32 values that do not fit in memory, in two passes.
+
+    Such numbers sort as their bits do, so two histograms of 16 bits each find any rank.
+    """
+    coarse = np.zeros(2**16, np.int64)
+    for part in parts():
+        coarse += np.bincount(part.view(np.uint32) >> 16, minlength=2**16)
+    if not coarse.any():
+        return 0.0
+    position, below = (coarse.sum() - 1) * q, coarse.cumsum()
+    ranks = (math.floor(position), math.ceil(position))
+    bins = [int(np.searchsorted(below, rank, "right")) for rank in ranks]
+    fine = np.zeros((2, 2**16), np.int64)
+    for part in parts():
+        bits = part.view(np.uint32)
+        for counts, upper in zip(fine, bins, strict=True):
+            counts += np.bincount(bits[bits >> 16 == upper] & 0xFFFF, minlength=2**16)
+    found = [
+        upper << 16
+        | int(np.searchsorted(counts.cumsum(), rank - below[upper] + coarse[upper], "right"))
+        for rank, upper, counts in zip(ranks, bins, fine, strict=True)
+    ]
+    low, high = np.array(found, np.uint32).view(np.float32).tolist()
+    return low + (high - low) * (position - ranks[0])

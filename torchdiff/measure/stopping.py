@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchdiff.core.checks import check_count, check_range
@@ -22,17 +24,38 @@ class Progress:
     def _flat(self, u: Tensor) -> Tensor:
         return keep(self._valid, u.detach()).flatten(1)
 
-    def measure(self, old: Tensor, new: Tensor) -> dict[str, Tensor]:
+    def totals(self, old: Tensor, new: Tensor) -> "Totals":
         new = self._flat(new)
         step = (new - self._flat(old)).abs_()
-        peaks = step.amax(1) / new.amax(1).maximum(-new.amin(1))
-        power, moved = new.square().sum(1), step.square_().sum(1)
-        relative = _decibels(power, moved)
+        peaks = (new.amax(1).maximum(-new.amin(1)), step.amax(1))
+        sums = (
+            part.sum(1) for part in (new.square(), step.square_(), (new - self._source).square_())
+        )
+        return Totals._make([self._count, *sums, *peaks])
+
+
+class Totals(NamedTuple):
+    """Sums and peaks, so that those of a volume's slabs can be merged."""
+
+    voxels: Tensor | int
+    power: Tensor
+    moved: Tensor
+    departed: Tensor
+    peak: Tensor
+    largest_step: Tensor
+
+    def merged(self, other: "Totals") -> "Totals":
+        sums = [a + b for a, b in zip(self[:4], other[:4], strict=True)]
+        return Totals._make([*sums, *map(torch.maximum, self[4:], other[4:])])
+
+    def figures(self) -> dict[str, Tensor]:
+        relative = _decibels(self.power, self.moved)
+        normalised = relative + 20 * (self.largest_step / self.peak).log10()
         return {
-            "change": (moved / self._count).sqrt(),
+            "change": (self.moved / self.voxels).sqrt(),
             "relative_snr": relative,
-            "normalised_snr": relative.where(moved == 0, relative + 20 * peaks.log10()),
-            "total_snr": _decibels(power, (new - self._source).square_().sum(1)),
+            "normalised_snr": relative.where(self.moved == 0, normalised),
+            "total_snr": _decibels(self.power, self.departed),
         }
 
 

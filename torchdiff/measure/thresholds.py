@@ -49,6 +49,14 @@ class GradientQuantile(Rule):
         object.__setattr__(self, "factor", factor)
 
 
+def face_gradients(
+    u: Tensor, tissue: Tensor, lengths: tuple[float, ...]
+) -> list[tuple[Tensor, Tensor]]:
+    """Along each axis, the size of the slopes between neighbours, and where both are tissue."""
+    faces = [(difference(arc.offset), arc.length) for arc in neighbourhood(lengths, 1)]
+    return [(s.gather(u.detach(), "shift").abs() / h, s.covered(tissue)) for s, h in faces]
+
+
 def gradient_quantile(gradients: Sequence[tuple[Tensor, Tensor]], q: float) -> Tensor:
     """The quantile of non-zero gradient sizes, each given with where it counts, per channel."""
     sizes = torch.cat([size.detach().flatten(2) for size, _ in gradients], 2)
@@ -85,19 +93,15 @@ class Thresholds:
             self._maps = [per_channel("kappa", factor, u) for factor in self.factors]
             self.factors = [1.0] * len(self._maps)
         self._quantile = kappa.q if isinstance(kappa, GradientQuantile) else None
-        self._faces = []
-        if self._quantile is not None:
-            tissue = image.tissue()
-            faces = [
-                (difference(arc.offset), arc.length) for arc in neighbourhood(image.lengths, 1)
-            ]
-            self._faces = [(stencil, h, stencil.covered(tissue)) for stencil, h in faces]
-        self.fixed = not self._maps and not self._faces
+        self._tissue = image.tissue() if self._quantile is not None and image.axes else None
+        self._lengths = image.lengths
+        self.fixed = not self._maps and self._tissue is None
         """Whether `scale` is the same at every iteration."""
 
     def scale(self, index: int, u: Tensor) -> Scalar:
         unit = self._unit * self._maps[index] if self._maps else self._unit
-        if self._quantile is None or not self._faces:
+        if self._quantile is None or self._tissue is None:
             return unit
-        sizes = [(s.gather(u.detach(), "shift").abs() / h, where) for s, h, where in self._faces]
-        return unit * gradient_quantile(sizes, self._quantile)
+        return unit * gradient_quantile(
+            face_gradients(u, self._tissue, self._lengths), self._quantile
+        )
