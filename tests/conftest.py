@@ -1,9 +1,15 @@
+import os
+
 import pytest
 import torch
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 
 from torchdiff.cli import commands
+
+# Two workers share the machine. Tests of threading set their own count.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
 
 settings.register_profile(
     "quick",
@@ -19,6 +25,13 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def two_threads():
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(1)
 
 
 @pytest.fixture

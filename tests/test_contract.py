@@ -25,6 +25,8 @@ FIXED = {
         td.CorrelationDiffusion,
         {"cycles": 1, "smoothing": (0, 1), "anisotropic": True},
     ),
+    "bank": (td.FilterBankDiffusion, {"ndim": 2, "dilations": (1, 2), "hidden": 6, "memory": 2}),
+    "bank-3d": (td.FilterBankDiffusion, {"dilations": (1, 1), "noise": "local"}),
     "wavelet": (td.CorrelationWavelet, {"levels": 2}),
     "reverse": (td.ReverseDiffusion, {"iterations": 2, "start": "smooth", "rate": 0.7}),
 }
@@ -68,7 +70,7 @@ def inputs(make, shape=SLICE, seed=0):
 def trained(make, **options):
     layer = make(learn=True, **options)
     for parameter in layer.parameters():
-        parameter.data += 0.05 * torch.randn_like(parameter)
+        parameter.data += (0.05 if parameter.ndim < 2 else 0.005) * torch.randn_like(parameter)
     return layer
 
 
@@ -84,7 +86,9 @@ def test_function_layer_solve_and_backends_agree(make, shape, device):
     x = [image.double() for image in inputs(make, shape)]
     originals, y = copy.deepcopy(x), make()(*x)
     assert not list(make().parameters())
-    close(FUNCTIONS[make.func.__name__.lower()](*x, **make.keywords), y)
+    options = {k: v for k, v in make.keywords.items() if k not in ("ndim", "hidden", "memory")}
+    options |= {"weights": make().weights} if make.func is td.FilterBankDiffusion else {}
+    close(FUNCTIONS[make.func.__name__.lower()](*x, **options), y)
     close(make().solve(*x).image, y)
     close(make(learn=True)(*x), y, 1e-3)
     for backend in ("shift", "conv"):
@@ -272,7 +276,7 @@ def test_exports_standard_operators_that_onnx_runtime_reproduces(make_fixed):
 
 
 @pytest.mark.parametrize("context", ["fork", "spawn"])
-def test_runs_in_loader_workers(context):
+def test_runs_in_loader_workers(context, two_threads):
     makers = [maker(LAYERS, name) for name in LAYERS]
     jobs = [functools.partial(make(), *inputs(make)) for make in makers]
     # Large enough to start the kernels' threads, in the parent first.

@@ -15,6 +15,7 @@ from .measure.thresholds import NoiseScaled as NoiseScaled
 from .presets import pretrained as pretrained
 from .schemes.adaptive import AdaptiveDiffusion as AdaptiveDiffusion
 from .schemes.correlation import CorrelationDiffusion as CorrelationDiffusion
+from .schemes.filter_bank import FilterBankDiffusion as FilterBankDiffusion
 from .schemes.implicit import ImplicitDiffusion as ImplicitDiffusion
 from .schemes.operational import OperationalDiffusion as OperationalDiffusion
 from .schemes.perona_malik import PeronaMalik as PeronaMalik

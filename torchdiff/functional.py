@@ -2,6 +2,7 @@
 
 from torchdiff.schemes.adaptive import adaptive_diffusion
 from torchdiff.schemes.correlation import correlation_diffusion
+from torchdiff.schemes.filter_bank import filter_bank_diffusion
 from torchdiff.schemes.implicit import implicit_diffusion
 from torchdiff.schemes.operational import operational_diffusion
 from torchdiff.schemes.perona_malik import perona_malik
@@ -12,6 +13,7 @@ __all__ = [
     "adaptive_diffusion",
     "correlation_diffusion",
     "correlation_wavelet",
+    "filter_bank_diffusion",
     "implicit_diffusion",
     "operational_diffusion",
     "perona_malik",

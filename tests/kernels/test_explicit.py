@@ -107,7 +107,8 @@ def test_results_do_not_depend_on_the_thread_count(shape):
         assert all(map(torch.equal, results[0], other))
 
 
-def test_the_backward_pass_keeps_one_volume_per_step():
+@pytest.mark.parametrize("edge_stop", ["tukey", torch.cos], ids=["fused", "recomputed"])
+def test_the_backward_pass_keeps_one_volume_per_step(edge_stop):
     x, kept = randn(1, 1, 20, 21, 22).requires_grad_(), {}
 
     def note(tensor):
@@ -115,6 +116,18 @@ def test_the_backward_pass_keeps_one_volume_per_step():
         return tensor
 
     with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-        y = td.PeronaMalik(iterations=7, presmooth=0.7, fidelity=0.1, learn=True)(x)
+        y = td.PeronaMalik(
+            iterations=7, presmooth=0.7, fidelity=0.1, edge_stop=edge_stop, learn=True
+        )(x)
     assert y.requires_grad
     assert 7 <= sum(kept.values()) / x.nbytes < 7.1
+
+
+def test_recomputed_gradients_are_the_plain_ones():
+    x, found = randn(1, 2, 9, 11).requires_grad_(), []
+    for backend in ("auto", "shift"):
+        layer = td.PeronaMalik(
+            edge_stop=lambda ratio: (-ratio).exp(), fidelity=0.1, learn=True, backend=backend
+        )
+        found.append(torch.autograd.grad(layer(x), [x, *layer.parameters()], x))
+    close(*found, 1e-5)

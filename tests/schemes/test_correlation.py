@@ -178,3 +178,10 @@ def test_a_learned_default_tau_follows_the_dimension():
 def test_unequal_shapes_are_refused():
     with pytest.raises(ValueError, match=r"\(1, 1, 4, 5\).*\(1, 1, 5, 4\)"):
         correlation_diffusion(randn(1, 1, 4, 5), randn(1, 1, 5, 4))
+
+
+def test_threads_change_nothing(two_threads):
+    a, b = halves(60, 70, 65)
+    threaded = correlation_diffusion(a, b, tau=2.0)
+    torch.set_num_threads(1)
+    close(correlation_diffusion(a, b, tau=2.0), threaded)

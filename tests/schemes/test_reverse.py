@@ -64,7 +64,7 @@ def test_backends_agree(case, masked, backend):
     close(ours.image, theirs.image)
 
 
-def test_skipping_settled_regions_changes_nothing():
+def test_skipping_settled_regions_changes_nothing(two_threads):
     x = means(tissue_phantom((24, 40, 90)), (2, 2, 2))
     ours, theirs = (
         td.ReverseDiffusion(backend=backend).solve(x.double()) for backend in ("fused", "shift")

@@ -57,6 +57,8 @@ def per_iteration(name: str, value: Any, count: int, hold: bool = False) -> list
 
     With `hold` the sequence may have any length, and its last value stays.
     """
+    if isinstance(value, float):
+        return [value] * count
     if isinstance(value, Tensor) and value.ndim > 1:
         raise ValueError(
             f"{name} has shape {tuple(value.shape)}: give one value, or one per iteration."
@@ -69,4 +71,4 @@ def per_iteration(name: str, value: Any, count: int, hold: bool = False) -> list
             f"or set iterations={len(value)}."
         )
     values = value.unbind() if isinstance(value, Tensor) else value
-    return [values[min(index, len(values) - 1)] for index in range(count)]
+    return [*values[:count], *[values[-1]] * (count - len(values))]

@@ -39,10 +39,11 @@ class Image(NamedTuple):
         finite = values.abs() < math.inf
         return finite if self.mask is None else finite & self.mask
 
-    def tissue(self) -> Tensor:
+    def tissue(self, least: Scalar | None = None) -> Tensor:
         """The valid voxels outside padding: flat stretches of zero or of the least value."""
         valid, values = self.valid(), self.values.detach()
-        least = keep(valid, values, math.inf).amin(tuple(range(2, values.ndim)), keepdim=True)
+        if least is None:
+            least = keep(valid, values, math.inf).amin(tuple(range(2, values.ndim)), keepdim=True)
         padding = (values == 0) | (values == least)
         # An opening by a block of 2 a side: the lone zeros of integer data are tissue.
         for axis in self.axes:

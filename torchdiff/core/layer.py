@@ -92,12 +92,19 @@ class Layer(nn.Module):
         return dataclasses.replace(given, factor=value) if isinstance(given, Rule) else value
 
     def _values(self) -> dict[str, Any]:
+        if not (self._parameters or self._buffers):
+            return dict(self._options)
         return {name: self._value(name) for name in self._options}
 
     @property
     def _follows_noise(self) -> bool:
         """Whether a call takes `sigma`."""
         return False
+
+    @property
+    def _noise(self) -> str:
+        """The kind of noise estimate that the layer makes for itself."""
+        return self._options.get("noise", "white")
 
     def _footprint(self) -> Footprint:
         return Footprint()
@@ -202,7 +209,7 @@ def _detached(value: Any) -> Any:
     if isinstance(value, Rule):
         return dataclasses.replace(value, factor=_detached(value.factor))
     if isinstance(value, Tensor):
-        return value.tolist() if value.ndim <= 1 else value.detach()
+        return value.item() if value.ndim == 0 else value.detach().clone()
     return value
 
 

@@ -12,6 +12,16 @@ class Range(Protocol):
     def natural(self, raw: Tensor) -> Tensor: ...
 
 
+class Free:
+    """Any value will do."""
+
+    def raw(self, natural: Tensor) -> Tensor:
+        return natural
+
+    def natural(self, raw: Tensor) -> Tensor:
+        return raw
+
+
 class Positive:
     """The logarithm is learned, so a step means the same at every intensity scale."""
 

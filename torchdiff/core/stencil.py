@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, overload
+from typing import Any, NamedTuple, overload
 
 import torch
 import torch.nn.functional as F
@@ -72,16 +72,23 @@ class Stencil(NamedTuple):
     def _convolve(self, x: Tensor, *, transposed: bool) -> Tensor:
         size, weights = self.size, dict(self.taps)
         dense = [weights.get(at, 0.0) for at in itertools.product(*[range(n) for n in size])]
-        # cuDNN rounds float32 operands to TF32, in the backward pass too, where no flag reaches.
-        dtype = torch.float64 if x.is_cuda else x.dtype
-        kernel = torch.tensor(dense, dtype=dtype).to(x.device).reshape(1, 1, *size)
-        convolutions = (
-            (F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d)
-            if transposed
-            else (F.conv1d, F.conv2d, F.conv3d)
-        )
-        result = convolutions[len(size) - 1](x.flatten(0, 1).unsqueeze(1).to(dtype), kernel)
-        return result.reshape(*x.shape[:2], *result.shape[2:]).to(x.dtype)
+        kernel = torch.tensor(dense, dtype=x.dtype).to(x.device).reshape(1, 1, *size)
+        result = convolve(x.flatten(0, 1).unsqueeze(1), kernel, transposed)
+        return result.reshape(*x.shape[:2], *result.shape[2:])
+
+
+def convolve(
+    x: Tensor, kernel: Tensor, transposed: bool, padding: int = 0, dilation: int = 1
+) -> Tensor:
+    # cuDNN rounds float32 operands to TF32, in the backward pass too, where no flag reaches.
+    dtype = torch.float64 if x.is_cuda else x.dtype
+    convolutions: Any = (
+        (F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d)
+        if transposed
+        else (F.conv1d, F.conv2d, F.conv3d)
+    )
+    function = convolutions[x.ndim - 3]
+    return function(x.to(dtype), kernel.to(dtype), padding=padding, dilation=dilation).to(x.dtype)
 
 
 def cut(x: Tensor, slices: Sequence[slice]) -> Tensor:

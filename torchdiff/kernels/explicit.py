@@ -16,7 +16,7 @@ from torchdiff.core.arcs import Arc
 from torchdiff.core.checks import Scalar
 from torchdiff.core.explicit import Network, Step, pulls
 from torchdiff.core.image import Image, keep
-from torchdiff.core.runtime import concrete, needs_grad
+from torchdiff.core.runtime import concrete, needs_grad, recomputed
 from torchdiff.kernels.threads import as_array
 
 # `Library`, unlike `custom_op`, does not import the compiler on the first call.
@@ -36,16 +36,30 @@ def advance(
     steps: Sequence[Step],
     network: Network,
     backend: str,
+    *,
+    frugal: bool = False,
 ) -> Tensor:
-    """`core.explicit.advance` on any resolved backend. The result is never the input itself."""
+    """`core.explicit.advance` on any resolved backend. The result is never the input itself.
+
+    With `frugal` the tensor path too keeps one volume a step, and recomputes the rest.
+    """
     u = image.values
     if not steps or u.shape[0] == 0:
         return u.clone()
+    varying = [value for step in steps for value in step if type(value) not in (float, int)]
+    operands = (u, source, scale, *varying)
     if backend != "fused":
-        return explicit.advance(image, source, scale, steps, network, backend)
-    operands = (u, source, scale, *[value for step in steps for value in step])
+        if not (frugal and concrete() and needs_grad(*operands)):
+            return explicit.advance(image, source, scale, steps, network, backend)
+
+        def one(now: Tensor, step: Step) -> Tensor:
+            return explicit.advance(Image(now, *image[1:]), source, scale, [step], network, backend)
+
+        for step in steps:
+            u = recomputed(one, u, step)
+        return u
     if concrete(*operands) and not needs_grad(*operands):
-        return _run(image, source, scale, steps, network)
+        return _run(image, source, scale, list(map(_plain, steps)) if varying else steps, network)
 
     def tensor(value: Scalar) -> Tensor:
         return torch.as_tensor(value, dtype=u.dtype)
@@ -60,6 +74,11 @@ def advance(
             lengths, arcs, network.edge_stop, network.alpha, network.coupled, step.passes,
         )  # fmt: skip
     return u
+
+
+def _plain(step: Step) -> Step:
+    factor, time_step, pull, blur = map(float, step[:4])
+    return Step(factor, time_step, pull, blur, step.passes)
 
 
 def _problem(image: Image, scale: Scalar, network: Network) -> Any:
@@ -79,10 +98,9 @@ def _run(
 ) -> Tensor:
     from torchdiff.kernels.launch import forward
 
-    plain = [Step(float(a), float(b), float(c), float(d), e) for a, b, c, d, e in steps]
     u = as_array(image.values)
-    origin = as_array(source) if any(step.pull for step in plain) else u
-    return torch.from_numpy(forward(u, origin, plain, _problem(image, scale, network)))
+    origin = as_array(source) if source is not image.values else u
+    return torch.from_numpy(forward(u, origin, steps, _problem(image, scale, network)))
 
 
 def _decode(u: Tensor, values: Tensor, mask: Tensor | None, *options: Any) -> Any:
@@ -99,7 +117,7 @@ def _decode(u: Tensor, values: Tensor, mask: Tensor | None, *options: Any) -> An
 @torch.no_grad()
 def _step(u: Tensor, scale: Tensor, values: Tensor, source: Tensor | None, *rest: Any) -> Tensor:
     image, step, network = _decode(u, values, *rest)
-    return _run(image, u if source is None else source, scale, [step], network)
+    return _run(image, u if source is None else source, scale, [_plain(step)], network)
 
 
 @torch.no_grad()

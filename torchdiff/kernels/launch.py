@@ -91,6 +91,12 @@ def _pipeline(
     return np.array(stages, np.int64), np.array(weights), slots
 
 
+@functools.lru_cache(maxsize=256)
+def _step_table(steps: tuple[Step, ...]) -> tuple[Array, tuple[int, ...], bool]:
+    values = np.array([step[:4] for step in steps], np.float64)
+    return values, tuple(step.passes for step in steps), bool(values[:, sweep.PULL].any())
+
+
 def _operands(problem: Problem, image: Array) -> tuple[Array, Array, Array]:
     """The mask as (N or 1, C or 1, voxels), the flat threshold map, and the (N, C) thresholds."""
     mask, scale = problem.mask, problem.scale
@@ -101,11 +107,13 @@ def _operands(problem: Problem, image: Array) -> tuple[Array, Array, Array]:
         lead = image.shape[:2] if whole else mask.shape[:2]
         mask = np.require(np.broadcast_to(mask, lead + image.shape[2:]), requirements=("C", "W"))
         mask = mask.reshape((lead[0] * lead[1], 1, -1) if whole else (*lead, -1)).view(np.uint8)
-    table = np.ones(image.shape[:2], image.dtype)
+    table = np.empty(image.shape[:2], image.dtype)
     if scale.size > math.prod(scale.shape[:2]):
         voxels = np.require(np.broadcast_to(scale, image.shape), requirements=("C", "W"))
+        table[:] = 1
         return mask, voxels.ravel(), table
-    return mask, np.empty(0, image.dtype), table * scale.reshape(scale.shape[:2])
+    table[:] = scale.reshape(scale.shape[:2])
+    return mask, np.empty(0, image.dtype), table
 
 
 def forward(image: Array, source: Array, steps: Sequence[Step], problem: Problem) -> Array:
@@ -114,16 +122,20 @@ def forward(image: Array, source: Array, steps: Sequence[Step], problem: Problem
     samples, grid, axes = _geometry(image.shape, network.coupled)
     arcs = _arc_table(network.arcs, grid, axes)
     mask, thresholds, table = _operands(problem, image)
-    values = np.array([step[:4] for step in steps], np.float64)
+    values, passes, pulled = _step_table(tuple(steps))
     inverse = 1 / np.maximum(values[:, :1] * table.reshape(1, -1), SMALLEST_THRESHOLD)
     inverse = inverse.astype(image.dtype).reshape(len(steps), samples, grid.channels)
-    pulled = any(step.pull for step in steps)
     source = source.ravel() if pulled else np.empty(0, image.dtype)
     slot_size = grid.channels * grid.pitch
 
     def plan(first: int, count: int) -> tuple[Array, Array, int]:
-        passes = tuple([step.passes for step in steps[first : first + count]])
-        return _pipeline(passes, problem.lengths, grid, axes, (pulled, thresholds.size > 0))
+        return _pipeline(
+            passes[first : first + count],
+            problem.lengths,
+            grid,
+            axes,
+            (pulled, thresholds.size > 0),
+        )
 
     def run(u: Array, out: Array, first: int, count: int) -> None:
         stages, blur_weights, slots = plan(first, count)

@@ -43,8 +43,11 @@ def layout(channels: int, depth: int, rows: int, columns: int) -> Layout:
 
 
 def scratch(count: int, dtype: Any, fill: float = math.nan) -> NDArray[Any]:
-    """A filled buffer that starts on a cache line."""
-    memory = np.full(count + 16, fill, dtype)
+    """A filled buffer of at least `count` values. A large one starts on a cache line."""
+    memory = np.empty(count + 16, dtype)
+    memory.fill(fill)
+    if count < 8192:  # finding the address would take longer than it saves
+        return memory
     start = -memory.__array_interface__["data"][0] % 64 // memory.itemsize
     return memory[start : start + count]
 

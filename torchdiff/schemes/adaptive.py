@@ -1,26 +1,31 @@
 """Bajla's diffusion, which takes its threshold from the gradients and stops by itself."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdiff.core.arcs import Arc, neighbourhood, total_weight
 from torchdiff.core.checks import Scalar, check_choice, check_range
+from torchdiff.core.disk import DiskVolume, Slab
 from torchdiff.core.edge_stop import conductance
-from torchdiff.core.explicit import squared_ratio
+from torchdiff.core.explicit import Network, Step, squared_ratio
 from torchdiff.core.image import Image, Spacing, admit, keep, root, scalar
 from torchdiff.core.layer import Layer, Learn, Solution
 from torchdiff.core.ranges import Positive
 from torchdiff.core.runtime import choose_backend, concrete, full_precision
 from torchdiff.core.stencil import difference, midpoint, unit
+from torchdiff.kernels.explicit import advance
+from torchdiff.measure.quantile import streamed_quantile
 from torchdiff.measure.stopping import RelativeSNR
-from torchdiff.measure.thresholds import GradientQuantile, gradient_quantile
-from torchdiff.schemes.iteration import iterate
-from torchdiff.schemes.perona_malik import solve_perona_malik
+from torchdiff.measure.thresholds import face_gradients, gradient_quantile
+from torchdiff.schemes.iteration import iterate, stacked, step_on_disk
 
 SCHEMES = ("difference", "central", "roberts", "expanded", "subpixel")
+_SPARE = 3  # planes: one for the step, one for the gradient, one for the test of padding
 
 
 def adaptive_diffusion(
@@ -95,6 +100,41 @@ class AdaptiveDiffusion(Layer):
         """As a call, with K as ``threshold``, R as ``relative_snr`` and T_SNR as ``total_snr``."""
         return _solve(admit(x, spacing, mask), self.backend, **self._values())
 
+    def _solve_on_disk(
+        self, volume: DiskVolume, spacing: Spacing, sigma: Tensor
+    ) -> dict[str, Tensor]:
+        """As `solve`, with three passes an iteration; returns the history."""
+        options = self._values()
+        stop = RelativeSNR(options["tolerance"], normalised=options["normalised"])
+        least = min(
+            float(slab.source.nan_to_num(math.inf, neginf=math.inf).min())
+            for slab in volume.slabs(0)
+        )
+
+        def grid(slab: Slab) -> _Grid:
+            image = admit(slab.source, spacing)
+            return _Grid(
+                image, image.tissue(least), options["scheme"], options["norm"], self.backend
+            )
+
+        def gradients() -> Iterator[np.ndarray]:
+            for slab in volume.slabs(_SPARE):
+                for size, counted in grid(slab).sizes(slab.current):
+                    yield size[..., slab.own][(counted & (size > 0))[..., slab.own]].numpy()
+
+        def step(threshold: Tensor, slab: Slab) -> Tensor:
+            each = grid(slab)
+            return each.step(slab.current, each.sizes(slab.current)[0][0], threshold)
+
+        rows: list[dict[str, Tensor]] = []
+        while len(rows) < options["max_iterations"] and not (rows and stop._reached(rows)):
+            level = float(options["strength"]) * streamed_quantile(gradients, options["quantile"])
+            figures = step_on_disk(
+                volume, _SPARE, functools.partial(step, torch.full((1,) * 5, level))
+            )
+            rows.append(figures | {"threshold": torch.tensor([[level]])})
+        return stacked(rows)
+
 
 def _check(scheme: str, quantile: float, norm: str, strength: Scalar) -> None:
     check_choice("scheme", scheme, SCHEMES)
@@ -109,43 +149,65 @@ def _solve(
 ) -> Solution:  # fmt: skip
     _check(scheme, quantile, norm, strength)
     stop = RelativeSNR(tolerance, normalised=normalised, max_iterations=max_iterations)
-    if scheme == "difference" or not image.axes:
-        return solve_perona_malik(image, GradientQuantile(quantile, factor=strength), stop, backend)
-    backend = choose_backend(backend, image.values, no_kernel_for=f"scheme={scheme!r}")
-    grid = _Grid(image, scheme in ("roberts", "subpixel"), backend)
-    time_step = 1 / (1 + total_weight(grid.faces))
+    u = image.values
+    if not image.axes:
+        return iterate(
+            image,
+            lambda index, now: (now.clone(), {"threshold": now.new_zeros(u.shape[:2])}),
+            1,
+            stop,
+        )
+    grid = _Grid(image, image.tissue(), scheme, norm, backend)
 
     def step(index: int, now: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        u = keep(grid.valid, now)
-        size = grid.gradient(u, norm)
-        threshold = scalar(strength, u) * gradient_quantile([(size, grid.counted)], quantile)
+        sizes = grid.sizes(now)
+        threshold = scalar(strength, u) * gradient_quantile(sizes, quantile)
+        return grid.step(now, sizes[0][0], threshold), {"threshold": threshold.flatten(1)}
 
-        def g(gradient: Tensor) -> Tensor:
-            return conductance("exponential", squared_ratio(gradient, threshold))
-
-        moved = u
-        for arc, conducts in grid.conductances(scheme, size, g):
-            outflow = difference(arc.offset).scatter(conducts * grid.rise(u, arc), backend)
-            moved = torch.add(moved, outflow, alpha=-time_step * arc.weight)
-        return keep(grid.valid, moved, now), {"threshold": threshold.flatten(1)}
-
-    with full_precision(image.values):
+    with full_precision(u):
         return iterate(image, step, max_iterations, stop)
 
 
 class _Grid:
-    """Gradients at voxels or at the corners between them, and their way onto the arcs."""
+    """Gradients on arcs, at voxels or at the corners between them, and the step that they steer."""
 
-    def __init__(self, image: Image, corners: bool, backend: str) -> None:
-        self.lengths, self.corners, self.backend = image.lengths, corners, backend
-        self.faces = neighbourhood(image.lengths, 1)
+    def __init__(self, image: Image, tissue: Tensor, scheme: str, norm: str, backend: str) -> None:
+        self.image, self.lengths, self.scheme, self.norm = image, image.lengths, scheme, norm
+        lacking = None if scheme == "difference" else f"scheme={scheme!r}"
+        self.backend = choose_backend(backend, image.values, no_kernel_for=lacking)
+        self.corners, self.faces = (
+            scheme in ("roberts", "subpixel"),
+            neighbourhood(image.lengths, 1),
+        )
         self.arcs = neighbourhood(image.lengths, len(image.lengths))
         # Padding is masked out: its rim would count as an edge for all the voxels beside it.
-        self.counted = image.tissue()
-        self.valid = None if concrete(self.counted) and self.counted.all() else self.counted
-        for face in self.faces if corners else ():
+        self.counted = tissue
+        self.valid = None if concrete(tissue) and tissue.all() else tissue
+        for face in self.faces if self.corners else ():
             self.counted = difference(face.offset).covered(self.counted)
         self.whole = None if self.valid is None else self.counted
+
+    def sizes(self, now: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """G, and where it counts."""
+        if self.scheme == "difference":
+            return face_gradients(now, self.counted, self.lengths)
+        return [(self.gradient(keep(self.valid, now), self.norm), self.counted)]
+
+    def step(self, now: Tensor, size: Tensor, threshold: Tensor) -> Tensor:
+        time_step = 1 / (1 + total_weight(self.faces))
+        if self.scheme == "difference":
+            network = Network(self.faces, "exponential", coupled=False)
+            image = Image(now, *self.image[1:])
+            return advance(image, now, threshold, [Step(1.0, time_step)], network, self.backend)
+
+        def g(gradient: Tensor) -> Tensor:
+            return conductance("exponential", squared_ratio(gradient, threshold))
+
+        moved = u = keep(self.valid, now)
+        for arc, conducts in self.conductances(self.scheme, size, g):
+            outflow = difference(arc.offset).scatter(conducts * self.rise(u, arc), self.backend)
+            moved = torch.add(moved, outflow, alpha=-time_step * arc.weight)
+        return keep(self.valid, moved, now)
 
     def rise(self, u: Tensor, arc: Arc) -> Tensor:
         stencil = difference(arc.offset)

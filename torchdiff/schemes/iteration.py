@@ -1,14 +1,16 @@
 """The loop that runs a scheme step by step, keeps its history and stops each sample by itself."""
 
+import functools
 import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchdiff.core.image import Image
+from torchdiff.core.disk import DiskVolume, Slab
+from torchdiff.core.image import Image, admit
 from torchdiff.core.layer import Solution
-from torchdiff.measure.stopping import Progress, StopRule
+from torchdiff.measure.stopping import Progress, StopRule, Totals
 
 StepFunction = Callable[[int, Tensor], tuple[Tensor, dict[str, Tensor]]]
 """From the iteration's number and the image, the next image and figures to record."""
@@ -25,7 +27,7 @@ def iterate(
     rows: list[dict[str, Tensor]] = []
     for index in range(count if u.shape[0] else 0):
         new, figures = step(index, u)
-        figures |= progress.measure(u, new)
+        figures |= progress.totals(u, new).figures()
         rows.append({name: only(active, f.detach(), math.nan) for name, f in figures.items()})
         taken += active
         u = only(active, new, u) if stop is not None and len(u) > 1 else new
@@ -33,8 +35,28 @@ def iterate(
             active = active & ~(taken >= stop if isinstance(stop, Tensor) else stop._reached(rows))
             if not active.any():
                 break
-    history = {name: torch.stack([row[name] for row in rows]) for name in (rows[0] if rows else ())}
-    return Solution((u if rows else u.clone()).to(image.dtype), taken, history)
+    return Solution((u if rows else u.clone()).to(image.dtype), taken, stacked(rows))
+
+
+def stacked(rows: list[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """A history, from each iteration's figures."""
+    return {name: torch.stack([row[name] for row in rows]) for name in (rows[0] if rows else ())}
+
+
+def step_on_disk(
+    volume: DiskVolume, spare: int, step: Callable[[Slab], Tensor]
+) -> dict[str, Tensor]:
+    """Take one step slab by slab, and return its figures for the whole volume."""
+    parts = []
+
+    def measured(slab: Slab) -> Tensor:
+        new = step(slab)
+        source, old, own = (part[..., slab.own] for part in (slab.source, slab.current, new))
+        parts.append(Progress(admit(source)).totals(old, own))
+        return new
+
+    volume.update(spare, measured)
+    return functools.reduce(Totals.merged, parts).figures()
 
 
 def only(samples: Tensor, inside: Tensor, outside: Tensor | float) -> Tensor:

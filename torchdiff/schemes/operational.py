@@ -1,6 +1,7 @@
 """The operational filter of Palma, Cappabianco, Ide and Miranda."""
 
 import dataclasses
+import functools
 import math
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torchdiff.core.arcs import neighbourhood, total_weight
 from torchdiff.core.checks import Scalar, check_choice, check_range
+from torchdiff.core.disk import DiskVolume, Slab
 from torchdiff.core.edge_stop import EDGE_STOPS, conductance
 from torchdiff.core.explicit import Network, Step
 from torchdiff.core.image import Image, Spacing, admit, keep, per_channel, scalar
@@ -16,7 +18,7 @@ from torchdiff.core.ranges import Fraction, Positive, Range
 from torchdiff.core.runtime import choose_backend, full_precision
 from torchdiff.kernels.explicit import advance
 from torchdiff.measure.noise import noise_level
-from torchdiff.schemes.iteration import iterate
+from torchdiff.schemes.iteration import iterate, stacked, step_on_disk
 
 _MOST_DECAY = 0.95
 _MOST_STEPS = 100
@@ -108,6 +110,34 @@ class OperationalDiffusion(Layer):
         """
         return _solve(admit(x, spacing, mask), sigma, self.backend, True, **self._values())
 
+    def _solve_on_disk(
+        self, volume: DiskVolume, spacing: Spacing, sigma: Tensor
+    ) -> dict[str, Tensor]:
+        """As `solve`, with the regions of blocks from all over the volume; returns the history."""
+        sample = admit(volume.sample(48), spacing)
+        found = _solve(sample, sigma.median(), self.backend, False, **self._values())
+        network = _network(sample, self._value("edge_stop"))
+        time_step = 1 / (1 + total_weight(network.arcs))
+
+        def step(threshold: float, slab: Slab) -> Tensor:
+            image = admit(slab.current, spacing)
+            backend = choose_backend(self.backend, image.values)
+            return advance(image, image.values, threshold, [Step(1.0, time_step)], network, backend)
+
+        return stacked(
+            [
+                step_on_disk(volume, 1, functools.partial(step, float(threshold)))
+                | {"threshold": threshold}
+                for threshold in found.history["threshold"]
+            ]
+        )
+
+
+def _network(image: Image, edge_stop: str) -> Network:
+    """Arcs are weighted by 1 / h^2, but the paper's g takes the raw difference."""
+    arcs = neighbourhood(image.lengths, len(image.lengths))
+    return Network(tuple(arc._replace(length=1.0) for arc in arcs), edge_stop, coupled=False)
+
 
 def _check(aggressiveness: Scalar, edge_stop: str, decay: Scalar | str, strength: Scalar) -> None:
     check_range("aggressiveness", aggressiveness, zero=True, most=1)
@@ -123,10 +153,9 @@ def _solve(
     image: Image, sigma: Scalar | None, backend: str, curves: bool, aggressiveness: Scalar,
     edge_stop: str, decay: Scalar | str, strength: Scalar,
 ) -> Solution:  # fmt: skip
-    u, backend = image.values, choose_backend(backend, image.values)
-    # Arcs are weighted by 1 / h^2, but the paper's g takes the raw difference.
-    arcs = tuple(arc._replace(length=1.0) for arc in neighbourhood(image.lengths, u.ndim - 2))
-    network = Network(arcs, edge_stop, coupled=False)
+    u, frugal, backend = image.values, backend == "auto", choose_backend(backend, image.values)
+    network = _network(image, edge_stop)
+    arcs = network.arcs
     if not len(u):
         return Solution(u.clone().to(image.dtype), u.new_zeros(0, dtype=torch.long))
     time_step, peak = 1 / (1 + total_weight(arcs)), EDGE_STOPS[edge_stop].peak
@@ -149,7 +178,15 @@ def _solve(
     def step(index: int, now: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         threshold, going = gammas[index] * (scalar(strength, u) / peak), counts > index
         scale = per_channel("kappa", threshold, u)
-        new = advance(Image(now, *image[1:]), u, scale, [Step(1.0, time_step)], network, backend)
+        new = advance(
+            Image(now, *image[1:]),
+            u,
+            scale,
+            [Step(1.0, time_step)],
+            network,
+            backend,
+            frugal=frugal,
+        )
         new = new if going.all() else new.where(going.reshape(scale.shape), now)
         figures = {"gamma": gammas[index], "threshold": threshold}
         return new, {name: value.where(going, math.nan) for name, value in figures.items()}

@@ -1,6 +1,6 @@
 """A preset's two fits, for slices and for volumes, behind one layer."""
 
-from typing import Any, Self
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -17,12 +17,12 @@ class PerDimension(nn.Module):
         super().__init__()
         self.slices, self.volumes = slices, volumes
 
+    @property
+    def _noise(self) -> str:
+        return self.volumes._noise
+
     def _choose(self, x: Tensor, spacing: Any) -> Any:
         return self.volumes if len(admit(x, spacing).axes) == 3 else self.slices
-
-    def _scaled(self, strength: float) -> Self:
-        slices, volumes = (layer._scaled(strength) for layer in (self.slices, self.volumes))
-        return type(self)(slices=slices, volumes=volumes)
 
     def forward(self, x: Tensor, **call: Any) -> Tensor:
         return self._choose(x, call.get("spacing"))(x, **call)

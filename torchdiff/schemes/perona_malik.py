@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -198,15 +199,6 @@ class PeronaMalik(Layer):
         return self._start(admit(x, spacing, mask), sigma, kappa).solution()
 
 
-def solve_perona_malik(image: Image, kappa: Rule, stop: StopRule, backend: str) -> Solution:
-    """Plain steps on independent channels, for schemes that differ in their rules alone."""
-    options = {
-        "kappa": kappa, "stop": stop, "time_step": None, "edge_stop": "exponential", "alpha": 1.0,
-        "connectivity": 1, "presmooth": 0.0, "fidelity": 0.0, "coupled": False,
-    }  # fmt: skip
-    return _Run(image, None, backend, [0], **options).solution()
-
-
 class _Odds(Positive):
     """A factor on the odds of the step's share of the stable limit, so it starts at 1."""
 
@@ -231,6 +223,7 @@ class _Run:
         self.network = Network(arcs, edge_stop, options["alpha"], options["coupled"])
         own = None if isinstance(edge_stop, str) else "a user's edge-stopping function"
         self.backend = choose_backend(backend, u, no_kernel_for=own)
+        self.frugal = backend == "auto"
 
         count = options["iterations"] if self.stop is None else self.stop.max_iterations
         spread = functools.partial(per_iteration, count=count, hold=self.stop is not None)
@@ -240,27 +233,30 @@ class _Run:
         time_step = 1 / (1 + weight + fidelity) if time_step is None else time_step
         pulled = isinstance(fidelity, Tensor) or fidelity > 0
         self.thresholds = Thresholds(options["kappa"], image, sigma, spread)
-        self.steps = [
-            Step(
-                scalar(factor, u),
-                scalar(dt, u),
-                scalar(dt, u) * fidelity if pulled else 0.0,
-                scalar(width, u) ** 2 / (2 * n) if n else 0.0,
-                n,
-            )
-            for factor, dt, width, n in zip(
-                self.thresholds.factors,
-                spread("time_step", time_step),
-                spread("presmooth", options["presmooth"]),
-                spread("presmooth", passes),
-                strict=True,
-            )
-        ]
+        self.steps: list[Step] = []
+        last: tuple[Any, ...] = (None,) * 4
+        for values in zip(
+            self.thresholds.factors,
+            spread("time_step", time_step),
+            spread("presmooth", options["presmooth"]),
+            spread("presmooth", passes),
+            strict=True,
+        ):
+            if not all(map(operator.is_, values, last)):  # without a schedule, one step serves all
+                factor, dt, width = (scalar(value, u) for value in values[:3])
+                blur = width**2 / (2 * values[3]) if values[3] else 0.0
+                step, last = (
+                    Step(factor, dt, dt * fidelity if pulled else 0.0, blur, values[3]),
+                    values,
+                )
+            self.steps.append(step)
 
     def _advance(self, u: Tensor, scale: Scalar, steps: Sequence[Step]) -> Tensor:
         with full_precision(u):
             now = Image(u, *self.image[1:])
-            return advance(now, self.image.values, scale, steps, self.network, self.backend)
+            return advance(
+                now, self.image.values, scale, steps, self.network, self.backend, frugal=self.frugal
+            )
 
     def _step(self, index: int, u: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         step, scale = self.steps[index], self.thresholds.scale(index, u)

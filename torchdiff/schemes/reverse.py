@@ -19,7 +19,7 @@ from torchdiff.core.reverse import Stage, reverse_step
 from torchdiff.core.runtime import choose_forward_backend, concrete, full_precision
 from torchdiff.kernels.reverse import FusedReverse
 from torchdiff.measure.metrics import entropy
-from torchdiff.schemes.iteration import only
+from torchdiff.schemes.iteration import only, stacked
 
 
 def reverse_diffusion(
@@ -157,7 +157,7 @@ def _solve(image: Image, options: _Options, backend: str, record: bool) -> Solut
         y = repeat(x, factors)
     elif valid is not None:
         y = keep(valid, y, repeat(x, factors))
-    history = {name: torch.stack([row[name] for row in rows]) for name in (rows[0] if rows else ())}
+    history = stacked(rows)
     taken = (history["flow"] >= 0).sum(0).amax(1) if rows else x.new_zeros(len(x), dtype=torch.long)
     return Solution(y.to(image.dtype), taken, history)
 

@@ -94,12 +94,16 @@ def _encode(value: Any) -> Any:
     if isinstance(value, Layer):
         _public(type(value).__name__, Layer, value)
         options = {k: v if k in value.learn else value._value(k) for k, v in value._options.items()}
+        # A fixed tensor stands once, among the options.
+        state = {
+            k: v for k, v in value.state_dict().items() if k.removeprefix("given_") not in options
+        }
         return {
             "layer": type(value).__name__,
             "options": {name: _encode(option) for name, option in options.items()},
             "learn": list(value.learn),
             "backend": value.backend,
-            "state": {name: _encode(tensor) for name, tensor in value.state_dict().items()},
+            "state": {name: _encode(tensor) for name, tensor in state.items()},
         }
     if isinstance(value, Rule | StopRule):
         fields = {f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
@@ -137,7 +141,10 @@ def _decode(value: Any, changes: dict[str, Any]) -> Any:
     setup = {"learn": value["learn"], "backend": value["backend"]} | changes
     layer = _public(value["layer"], Layer)(**options, **setup)
     state = {name: _decode(tensor, changes) for name, tensor in value["state"].items()}
-    layer.load_state_dict(state, assign=True, strict="learn" not in changes)
+    given = {
+        name: tensor for name, tensor in layer.state_dict().items() if name.startswith("given_")
+    }
+    layer.load_state_dict(given | state, assign=True, strict="learn" not in changes)
     return layer
 
 

@@ -15,11 +15,11 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from torchdiff import io
 from torchdiff.core.atomic import PathLike
-from torchdiff.core.checks import check_count, check_range
+from torchdiff.core.checks import check_choice, check_count, check_range
 from torchdiff.core.image import admit, keep, working_spacing
 from torchdiff.io.folders import find_scans
 from torchdiff.io.scan import check_same_grid
-from torchdiff.measure.noise import wavelet_noise
+from torchdiff.measure.noise import measure_image
 
 Source = PathLike | io.Scan | Tensor
 Sources = Source | Sequence[Source]
@@ -59,6 +59,7 @@ class PatchData(LightningDataModule):
         standardise: Give each image a mean of 0 and a deviation of 1, as networks expect.
         dimensions: 2 filters within slices and 3 across them too. By default slices three pixels
             thick or more are filtered one by one.
+        noise: ``"white"`` or ``"correlated"``: how ``sigma`` is estimated.
         workers: Loader processes.
         seed: Chooses the split and the patches.
     """
@@ -76,11 +77,13 @@ class PatchData(LightningDataModule):
         validation: float = 0.2,
         standardise: bool = False,
         dimensions: int | None = None,
+        noise: str = "white",
         workers: int = 0,
         seed: int = 0,
     ) -> None:
         super().__init__()
         check_count("batch_size", batch_size, least=1)
+        check_choice("noise", noise, ("white", "correlated"))
         check_count("batches", batches, least=1)
         check_range("validation", validation, zero=True, most=0.9)
         for side in patch_size if isinstance(patch_size, Sequence) else [patch_size or 1]:
@@ -100,7 +103,7 @@ class PatchData(LightningDataModule):
         self._training, self._validation = (
             _Batches(
                 [case for case, out in zip(cases, held, strict=True) if out == wanted],
-                mask, patch_size, batch_size, standardise, dimensions, (seed, wanted),
+                mask, patch_size, batch_size, standardise, dimensions, noise, (seed, wanted),
             )
             for wanted in (False, True)
         )  # fmt: skip
@@ -179,7 +182,7 @@ class _Numbers(DistributedSampler[int]):
 class _Batches(Dataset[dict[str, Any]]):
     def __init__(
         self, cases: list[dict[str, Any]], mask: Tensor | None, patch_size: Any, batch_size: int,
-        standardise: bool, dimensions: int | None, seed: tuple[int, bool],
+        standardise: bool, dimensions: int | None, noise: str, seed: tuple[int, bool],
     ) -> None:  # fmt: skip
         self.cases, self._mask, self._patch_size, self._batch_size = (
             cases,
@@ -188,6 +191,7 @@ class _Batches(Dataset[dict[str, Any]]):
             batch_size,
         )
         self._standardise, self._dimensions, self._seed = standardise, dimensions, seed
+        self._noise = noise
         self._held: OrderedDict[int, _Case] = OrderedDict()
 
     def _case(self, index: int) -> _Case:
@@ -222,7 +226,7 @@ class _Batches(Dataset[dict[str, Any]]):
                     f"{names['image']} and {names[role]} differ in their number of volumes."
                 )
         image = admit(first.image, None, self._mask)
-        x, sigma, weight = image.values, wavelet_noise(image), image.tissue()
+        x, sigma, weight = image.values, measure_image(image, self._noise).sigma, image.tissue()
         # Air is found in a blurred copy, so the choice hardly depends on a voxel's own noise.
         floor = keep(weight, x, torch.inf).flatten(2).amin(2)
         blurred = ndimage.uniform_filter(

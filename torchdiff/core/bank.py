@@ -1,0 +1,188 @@
+"""Stages of diffusion with learned stencils, as tensor operations.
+
+A stencil is a weighted sum of a voxel's differences to its neighbours, so it has zero mean and a
+masked neighbour simply drops out. The flux goes back along the same arcs, so the sum is conserved.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchdiff.core.runtime import concrete
+from torchdiff.core.stencil import convolve, cut
+
+_POOL = 2
+LARGEST_FEATURE = 1e4
+"""In sigmas. Past it a response is an edge for good, and squares would soon overflow."""
+
+
+class Weights(NamedTuple):
+    """All stages' matrices, each shaped (stages, outputs, inputs)."""
+
+    analysis: Tensor
+    """From the differences to the responses r: the stencils."""
+    encode: Tensor
+    """From |r| / sigma, the neighbourhood's memory and a constant 1 to the hidden units."""
+    decode: Tensor
+    """From the hidden units and a constant 1 to each response's ratio, and the new memory."""
+    synthesis: Tensor
+    """From the conducted responses to the flux along each arc."""
+    pull: Tensor
+    """Shaped (stages,): the share of the way back to the input."""
+
+
+def side_of(rank: int) -> int:
+    """Stencils are 5x5 or 3x3x3: about as many taps either way."""
+    return 3 if rank == 3 else 5
+
+
+def reach_of(rank: int, dilations: Sequence[int]) -> int:
+    """How far a voxel can act. Each stage gathers and scatters, and its memory moves no further."""
+    return (side_of(rank) - 1) * sum(dilations)
+
+
+def initial_weights(rank: int, stages: int, hidden: int, memory: int) -> Weights:
+    """Each stage shrinks the coefficients of a sliding cosine transform, which already denoises."""
+    side, generator = side_of(rank), torch.Generator().manual_seed(0)
+    line = torch.cos(torch.arange(side)[:, None] * (torch.arange(side) + 0.5) * math.pi / side)
+    basis = line = F.normalize(line, dim=1)
+    for _ in range(rank - 1):
+        basis = torch.kron(basis, line)
+    basis, count = basis[1:], len(basis) - 1
+
+    def noise(rows: int, columns: int) -> Tensor:
+        return 0.2 * torch.randn(stages, rows, columns, generator=generator) / math.sqrt(columns)
+
+    encode, decode = noise(hidden, count + memory + 1), noise(count + memory, hidden + 1)
+    own = F.normalize(torch.eye(hidden).repeat(1, count)[:, :count], 1, dim=1)
+    encode[:, :, :count] += own
+    decode[:, :count, :hidden] += 0.6 * (own > 0).T
+    analysis = basis.repeat(stages, 1, 1)
+    synthesis = analysis.mT.clone(memory_format=torch.contiguous_format) * min(2.5 / stages, 1)
+    return Weights(analysis, encode, decode, synthesis, torch.full((stages,), 0.02))
+
+
+class Lattice:
+    """Volumes as flat vectors with a gap after each row, so that a neighbour is a fixed offset."""
+
+    def __init__(self, shape: Sequence[int], dilations: Sequence[int]) -> None:
+        self.shape, self.side = tuple(shape), side_of(len(shape))
+        gap = max(_POOL, self.side // 2 * max(dilations))
+        self.padded = (shape[0], *[size + gap for size in shape[1:]])
+        self.strides = [math.prod(self.padded[axis + 1 :]) for axis in range(len(shape))]
+        self._pad = [0, gap] * (len(shape) - 1)
+
+    def flatten(self, x: Tensor) -> Tensor:
+        return F.pad(x, self._pad).flatten(2)
+
+    def restore(self, x: Tensor) -> Tensor:
+        return cut(x.unflatten(2, self.padded), [slice(size) for size in self.shape])
+
+    def offsets(self, dilation: int) -> list[int]:
+        steps = range(-(self.side // 2) * dilation, self.side // 2 * dilation + 1, dilation)
+        places = itertools.product(steps, repeat=len(self.shape))
+        return [sum([a * b for a, b in zip(place, self.strides, strict=True)]) for place in places]
+
+    def pooled(self) -> list[int]:
+        """Where a voxel's memory comes from, itself aside: two voxels along each axis."""
+        return [sign * stride for stride in self.strides for sign in (-_POOL, _POOL)]
+
+
+def _views(x: Tensor, offsets: Sequence[int]) -> list[Tensor]:
+    reach = max(offsets)
+    padded = F.pad(x, [reach, reach])
+    return [padded.narrow(2, reach + offset, x.shape[2]) for offset in offsets]
+
+
+def _gather(x: Tensor, offsets: Sequence[int]) -> Tensor:
+    return torch.cat(_views(x, offsets), 1)
+
+
+def _scatter(x: Tensor, offsets: Sequence[int]) -> Tensor:
+    reach, size = max(offsets), x.shape[2]
+    parts = zip(x.split(1, 1), offsets, strict=True)
+    if not concrete(x):
+        return sum([F.pad(p, [reach + o, reach - o]) for p, o in parts], x.new_zeros(())).narrow(
+            2, reach, size
+        )
+    total = x.new_zeros(len(x), 1, size + 2 * reach)
+    for part, offset in parts:
+        total.narrow(2, reach + offset, size).add_(part)
+    return total.narrow(2, reach, size)
+
+
+def _pool(x: Tensor, offsets: Sequence[int]) -> Tensor:
+    first, *others = _views(x, offsets)
+    total = x + first
+    for view in others:
+        total.add_(view)
+    return total
+
+
+class _Linear(torch.autograd.Function):
+    """A linear map with a known transpose. Autograd would fill a whole volume for every view."""
+
+    @staticmethod
+    def forward(context: Any, x: Tensor, function: Any, transpose: Any, offsets: Any) -> Tensor:
+        context.back = (transpose, function, offsets)
+        return function(x, offsets)
+
+    @staticmethod
+    def backward(context: Any, incoming: Tensor) -> Any:
+        return _Linear.apply(incoming, *context.back), None, None, None
+
+
+def _linear(x: Tensor, function: Any, transpose: Any, offsets: Sequence[int]) -> Tensor:
+    return _Linear.apply(x, function, transpose, offsets) if concrete(x) else function(x, offsets)
+
+
+def diffuse(
+    x: Tensor,
+    valid: Tensor,
+    inverse: Tensor,
+    weights: Weights,
+    dilations: Sequence[int],
+    backend: str,
+) -> Tensor:
+    """The change to x, which is (N, 1, *spatial) and 0 where not valid. `inverse` is 1 / sigma."""
+    rank, count = x.ndim - 2, weights.analysis.shape[1]
+    lattice = Lattice(x.shape[2:], dilations)
+    source, inside = lattice.flatten(x), lattice.flatten(valid.to(x.dtype))
+    inverse = lattice.flatten(inverse.expand_as(x))
+
+    def move(u: Tensor, dilation: int, back: bool) -> Tensor:
+        if backend != "conv":
+            pair = (_scatter, _gather) if back else (_gather, _scatter)
+            return _linear(u, *pair, lattice.offsets(dilation))
+        taps = torch.eye(count + 1, dtype=u.dtype, device=u.device).reshape(
+            -1, 1, *[lattice.side] * rank
+        )
+        padding = lattice.side // 2 * dilation
+        return convolve(u.unflatten(2, lattice.padded), taps, back, padding, dilation).flatten(2)
+
+    def mix(matrix: Tensor, values: Tensor, constant: bool = False) -> Tensor:
+        matrix = matrix.expand(len(values), -1, -1)
+        if constant:
+            matrix, bias = matrix.split([values.shape[1], 1], 2)
+            return torch.baddbmm(bias, matrix, values)
+        return torch.bmm(matrix, values)
+
+    is_open = {d: move(inside, d, False) * inside for d in sorted(set(dilations))}
+    u, memory = source, x.new_zeros(len(x), weights.decode.shape[1] - count, source.shape[2])
+    for index, dilation in enumerate(dilations):
+        analysis, encode, decode, synthesis, pull = (part.select(0, index) for part in weights)
+        responses = mix(analysis, (move(u, dilation, False) - u) * is_open[dilation])
+        sizes = (responses.abs() * inverse).clamp_max(LARGEST_FEATURE)
+        hidden = mix(encode, torch.cat([sizes, memory], 1), True).relu_()
+        ratios, memory = mix(decode, hidden, True).split([count, memory.shape[1]], 1)
+        conducted = responses / torch.addcmul(x.new_ones(()), ratios, ratios)
+        flux = mix(synthesis / (count + 1), conducted) * is_open[dilation]
+        u = u + pull * (source - u) + (flux.sum(1, keepdim=True) - move(flux, dilation, True))
+        if index + 1 < len(dilations):
+            memory = _linear(memory * (inside / (2 * rank + 1)), _pool, _pool, lattice.pooled())
+    return lattice.restore(u - source)
