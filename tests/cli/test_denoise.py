@@ -8,7 +8,7 @@ import torch
 from matplotlib.image import imread
 
 import torchdiff as td
-from tests.helpers import OBLIQUE, ball, close, load_nifti, noisy_ball, rms, save_nifti
+from tests.helpers import OBLIQUE, ball, close, load_nifti, noisy_ball, rms, save_nifti, save_series
 
 SHAPE, SPACING = (30, 35, 24), (0.9, 1.1, 1.4)
 DENOISE = ("denoise", "in.nii.gz", "-o", "out.nii.gz")
@@ -184,3 +184,17 @@ def test_automatic_methods_print_their_steps(run, x, flags, layer):
 
 def test_a_flag_of_another_method_is_refused(refused, x):
     assert "has no --kappa" in refused(*DENOISE, "--method", "adaptive", "--kappa", 3)
+
+
+def test_the_preset_follows_the_scan(run, x, tmp_path):
+    assert "preset mri (no sign of CT)" in run(*DENOISE)
+    save_nifti("ct.nii", torch.where(ball(*SHAPE) > 50, x - 120, x - 1040))
+    assert "preset ct (the values are Hounsfield" in run("denoise", "ct.nii", "-o", "a.nii")
+    for modality, preset in (("CT", "ct"), ("MR", "mri"), ("PT", "mri-fast")):
+        stored = x[0, 0, ..., :5].short().numpy()
+        save_series(
+            tmp_path / modality, stored, change=lambda d, k, m=modality: setattr(d, "Modality", m)
+        )
+        assert f"preset {preset} (the modality is" in run(
+            "denoise", modality, "-o", f"{modality}.nii"
+        )

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import ball, close, load_nifti, noisy_ball, save_nifti
-from torchdiff.cli import streaming
+import torchdiff as td
+from tests.helpers import ball, close, load_nifti, noisy_ball, rms, save_nifti
+from torchdiff.cli import slabs
 
 SHAPE = (40, 37, 203)
 
@@ -14,9 +15,9 @@ SHAPE = (40, 37, 203)
 @pytest.fixture(autouse=True)
 def _scans(tmp_path, monkeypatch):
     """With the process's own memory left out, a small limit streams a small scan."""
-    monkeypatch.setattr(streaming, "_RESERVE", 0)
+    monkeypatch.setattr(slabs, "_RESERVE", 0)
     idle = types.SimpleNamespace(memory_info=lambda: types.SimpleNamespace(rss=0))
-    monkeypatch.setattr(streaming, "psutil", types.SimpleNamespace(Process=lambda: idle))
+    monkeypatch.setattr(slabs, "psutil", types.SimpleNamespace(Process=lambda: idle))
     a, b = (noisy_ball(*SHAPE, seed=seed) * torch.linspace(1, 2, SHAPE[2]) for seed in (0, 1))
     for name, image in (
         ("a.nii.gz", a),
@@ -33,6 +34,10 @@ def _scans(tmp_path, monkeypatch):
         ("denoise a.nii.gz --preset mri-fast", "3M", 1e-6),
         ("denoise series.nii --preset mri-fast --mask mask.nii.gz --rician", "4M", 1e-6),
         ("denoise b.nii --fidelity 0.3 --connectivity 3 --presmooth 1.2", "3M", 1e-6),
+        ("denoise a.nii.gz --preset mri", "18M", 1e-5),
+        ("denoise series.nii --method adaptive --mask mask.nii.gz --rician", "6M", 1e-5),
+        ("denoise a.nii.gz --method adaptive --scheme difference --normalised", "6M", 1e-5),
+        ("denoise b.nii --method adaptive --scheme central", "6M", 1e-5),
         ("denoise b.nii --method implicit", "10M", 1e-4),
         ("denoise b.nii --method implicit --tau 10", "20M", 1e-3),
         ("denoise-pair a.nii.gz b.nii", "20M", 1e-4),
@@ -47,6 +52,21 @@ def test_slabs_give_the_result_of_the_whole(run, line, limit, tolerance):
     assert nib.load("slabs.nii.gz").header == nib.load("whole.nii").header
 
 
+def test_the_operational_filter_surveys_a_sample_of_the_volume(run):
+    x = noisy_ball(70, 75, 150)
+    line = ("denoise", save_nifti("c.nii", x), "--method", "operational")
+    run(*line, "-o", "whole.nii")
+    assert "slabs of" in run(*line, "-o", "slabs.nii", "--max-memory", "60M")
+    whole = load_nifti("whole.nii")
+    assert rms(load_nifti("slabs.nii") - whole) < 0.1 * rms(x - whole)
+
+
+def test_the_default_gives_way_to_the_fast_preset(run):
+    assert "mri-fast (the default for --max-memory)" in run(
+        "denoise", "b.nii", "-o", "out.nii", "--max-memory", "3M"
+    )
+
+
 def test_a_scan_that_fits_is_not_cut(run):
     assert "slabs" not in run("denoise", "b.nii", "-o", "out.nrrd", "--max-memory", "1GiB")
 
@@ -55,11 +75,12 @@ def test_a_scan_that_fits_is_not_cut(run):
     ("flags", "message"),
     [
         ("b.nii -o out.nii --max-memory 1M", "give at least"),
-        ("b.nii -o out.nii --max-memory 4M --method operational", "whole volume"),
+        ("b.nii -o out.nii --max-memory 4M --layer stops.json", "whole volume"),
         ("b.nii -o out.nrrd --max-memory 4M --preset mri-fast", "only NIfTI is written"),
         ("b.npy -o out.nii --max-memory 4M --preset mri-fast", "only NIfTI is read"),
     ],
 )
 def test_what_cannot_be_streamed_is_refused(refused, flags, message):
+    td.save(td.PeronaMalik(stop=td.RelativeSNR()), "stops.json")
     np.save("b.npy", load_nifti("b.nii")[0, 0].numpy())
     assert message in refused("denoise", *flags.split())

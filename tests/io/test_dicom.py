@@ -187,3 +187,12 @@ def test_a_damaged_slice_is_never_passed_over_in_silence(tmp_path, keep):
         except ValueError as error:
             assert re.search("cut short|cannot be read|uneven steps", str(error))
         path.write_bytes(whole)
+
+
+def test_a_series_with_blanked_uids_is_read_and_written(tmp_path):
+    def blank(dataset, k):
+        dataset.SOPClassUID = dataset.SOPInstanceUID = dataset.SeriesInstanceUID = ""
+        dataset.file_meta.MediaStorageSOPClassUID = ""
+
+    io.write(io.read(series(tmp_path / "in", blank)), tmp_path / "out")
+    close(io.read(tmp_path / "out").image, HU, 0)

@@ -1,5 +1,7 @@
 """The `torchdiff` command. Modules here import torch only once a command runs. Private."""
 
+import gc
+import os
 import signal
 import sys
 from typing import Any
@@ -40,4 +42,12 @@ for _command in (denoise, denoise_pair, upsample, fit, noise, info, demo):
 def main() -> None:
     # Leaving by an exception, as Ctrl-C does, removes the draft of the file being written.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
-    commands(prog_name="torchdiff")
+    # Large pages spare torch most of the page faults of each new volume.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    # Importing torch makes a million objects that live to the end: the collector need not walk
+    # them again and again, nor once more at exit.
+    gc.set_threshold(200_000)
+    try:
+        commands(prog_name="torchdiff")
+    finally:
+        gc.freeze()

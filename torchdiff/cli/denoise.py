@@ -13,11 +13,18 @@ from torchdiff.cli.options import FILE, POSITIVE
 @click.argument("sources", metavar="IN...", nargs=-1, required=True, type=FILE)
 @options.output(required=False)
 @click.option("--output-dir", type=FILE, help="For many inputs, folders or a BIDS tree.")
-@click.option("--preset", type=click.Choice(methods.PRESETS), help="A fitted filter.  [default]")
+@click.option(
+    "--preset", type=click.Choice(methods.PRESETS), help="A fitted filter.  [default: by the scan]"
+)
 @click.option("--method", type=click.Choice(list(methods.METHODS)), help="A paper's filter.")
 @click.option("--layer", type=FILE, help="A filter from a layer file.")
 @click.option("--strength", type=POSITIVE, default=1.0, help="Above 1 smooths more; below, less.")
 @click.option("--sigma", type=POSITIVE, help="The noise's deviation.  [default: estimated]")
+@click.option(
+    "--noise",
+    type=click.Choice(["white", "correlated", "local"]),
+    help="How to estimate it.  [default: local for the presets mri and ct, else white]",
+)
 @click.option("--rician", is_flag=True, help="Also remove the bias of a magnitude MR image.")
 @click.option("--tune", is_flag=True, help="First fit the filter to this scan, by itself.")
 @click.option(

@@ -1,6 +1,7 @@
 """A layer set up for one scan by the flags of `denoise`."""
 
 import copy
+import functools
 import math
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ from torchdiff.cli import methods, options
 from torchdiff.cli.terminal import say, warn
 from torchdiff.core.image import admit, keep, working_spacing
 from torchdiff.io import Scan
+from torchdiff.io.scan import in_hounsfield_units
+from torchdiff.measure.noise import Blocks, Noise, measure
 from torchdiff.schemes.storage import to_record
 
 TUNING_STEPS = 80
@@ -21,6 +24,7 @@ TUNING_STEPS = 80
 class Settings(NamedTuple):
     strength: float = 1.0
     sigma: float | None = None
+    noise: str | None = None
     rician: bool = False
     tune: bool = False
     coupled: bool = False
@@ -34,18 +38,42 @@ class Settings(NamedTuple):
     overwrite: bool = False
 
 
+_preset = functools.cache(td.pretrained)
+
+
+def default_choice(scan: Scan, settings: Settings, *, slabs: bool = False) -> tuple[Any, str]:
+    """The best preset that is safe for this scan, and why."""
+    if slabs or settings.coupled or settings.tune:
+        flag = "--max-memory" if slabs else "--coupled" if settings.coupled else "--tune"
+        name, reason = "mri-fast", f"the default for {flag}"
+    elif scan.modality:
+        name = {"CT": "ct", "MR": "mri"}.get(scan.modality, "mri-fast")
+        reason = f"the modality is {scan.modality}"
+    elif in_hounsfield_units(scan.image):
+        name, reason = "ct", "the values are Hounsfield units"
+    else:
+        name, reason = "mri", "no sign of CT"
+    return _preset(name), f"preset {name} ({reason})"
+
+
 class Denoiser:
     def __init__(self, scan: Scan, choice: tuple[Any, str], settings: Settings) -> None:
-        """Only the scan's shape and geometry are used."""
+        """The scan need not hold voxels."""
+        choice = default_choice(scan, settings) if choice[0] is None else choice
         self.settings, self.device = settings, options.pick_device(settings.device)
         self.spacing = working_spacing(scan.spacing, scan.image.shape[2:], settings.dimensions)
         self._axes = len(admit(scan.image, self.spacing).axes)
         self.layer, self.origin = choice[0]._choose(scan.image, self.spacing), choice[1]
         self.solution: td.Solution | None = None
         """The first volume's, for a filter that stops by itself."""
-        if settings.sigma and not (settings.rician or settings.tune or self.layer._follows_noise):
+        self.kind = settings.noise or self.layer._noise
+        if settings.sigma and settings.noise:
+            raise ValueError("--sigma gives the noise and --noise estimates it: keep one.")
+        used = settings.rician or settings.tune or self.layer._follows_noise
+        if (settings.sigma or settings.noise) and not used:
+            flag = "--sigma" if settings.sigma else "--noise"
             raise ValueError(
-                "--sigma has no effect on this filter: leave it out, or use --strength."
+                f"{flag} has no effect on this filter: leave it out, or use --strength."
             )
         if settings.coupled:
             self._couple(scan.image.shape[1])
@@ -64,6 +92,12 @@ class Denoiser:
         self.layer._options["coupled"] = True
         self.origin += f", {channels} coupled channels"
 
+    def noise(self, blocks: Blocks, shape: tuple[int, ...]) -> Noise:
+        """Of one volume."""
+        if self.settings.sigma is not None:
+            return Noise(torch.full(shape[:2], self.settings.sigma))
+        return measure(blocks, shape, self.kind != "white", self.kind == "local")
+
     def tune(self, scan: Scan, mask: Tensor | None) -> None:
         from torchdiff.cli.trainer import ALONE, train
 
@@ -81,7 +115,15 @@ class Denoiser:
         ).to(self.device)
         low, high = sigma.aminmax()
         level = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
-        say("Noise", f"sigma {level} ({'given' if self.settings.sigma else 'estimated'})")
+        how = {
+            "white": "",
+            "correlated": ", allowing for correlation",
+            "local": ", with a local map",
+        }
+        say(
+            "Noise",
+            f"sigma {level} ({'given' if self.settings.sigma else 'estimated' + how[self.kind]})",
+        )
         if high == 0 and self.layer._follows_noise:
             warn("no noise was found, so nothing will change. Set a level with --sigma.")
         way = f"in {self._axes}-D" + ", slice by slice (--dimensions 3 overrides)" * (
@@ -92,10 +134,6 @@ class Denoiser:
 
     def __call__(self, x: Tensor, mask: Tensor | None, sigma: Tensor) -> Tensor:
         """Filter one volume, or a slab of it."""
-        if self.settings.rician and (x < 0).sum() > 0.2 * (x != 0).sum():
-            raise ValueError(
-                "the scan is largely negative, so no magnitude image: leave out --rician."
-            )
         x, sigma = x.to(self.device), sigma.to(self.device)
         call: dict[str, Any] = {
             "spacing": self.spacing,
@@ -105,31 +143,39 @@ class Denoiser:
         if self.solution is None and methods.stops_itself(self.layer):
             self.solution = solution = self.layer.solve(x, **call)
             y = solution.image
-            _show_history(solution)
+            show_history(solution.history)
         else:
             y = self.layer(x, **call)
-        if self.settings.rician:
-            y = keep(call["mask"], td.remove_rician_bias(y, sigma), x)
-        return y.cpu()
+        return self.finish(x, y, call["mask"], sigma).cpu()
+
+    def finish(self, x: Tensor, y: Tensor, mask: Tensor | None, sigma: Tensor) -> Tensor:
+        """Remove the Rician bias from the result y, if that was asked for."""
+        if self.settings.rician and (x < 0).sum() > 0.2 * (x != 0).sum():
+            raise ValueError(
+                "the scan is largely negative, so no magnitude image: leave out --rician."
+            )
+        return keep(mask, td.remove_rician_bias(y, sigma), x) if self.settings.rician else y
 
     def record(self, sigma: Tensor) -> dict[str, Any]:
         """What a sidecar says of the run."""
-        layer = to_record(self.layer)
+        # A learned preset's tens of thousands of weights are named by the version.
+        large = isinstance(self.layer, td.FilterBankDiffusion)
+        layer = repr(self.layer) if large else to_record(self.layer)
         return {
             "version": td.__version__,
             "filter": self.origin,
             "layer": layer,
             "spacing": [step if step < math.inf else None for step in self.spacing],
             "sigma": sigma.flatten().tolist(),
-            "sigma_estimated": self.settings.sigma is None,
+            "noise_estimate": None if self.settings.sigma else self.kind,
             "strength": self.settings.strength,
             "rician": self.settings.rician,
             "mask": self.settings.mask and str(self.settings.mask),
         }
 
 
-def _show_history(solution: td.Solution) -> None:
-    history = {name: values.flatten(1)[:, 0].tolist() for name, values in solution.history.items()}
+def show_history(figures: dict[str, Tensor]) -> None:
+    history = {name: values.flatten(1)[:, 0].tolist() for name, values in figures.items()}
     say("Steps", f"{'':>3}{'K':>11}{'relative SNR':>15}")
     rows = zip(history["threshold"], history["relative_snr"], strict=True)
     for step, (threshold, snr) in enumerate(rows, 1):

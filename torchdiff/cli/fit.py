@@ -73,10 +73,6 @@ def fit(
     def partners(paths: tuple[Path, ...]) -> Any:
         return paths[0] if len(paths) == 1 else paths or None
 
-    data = training.PatchData(
-        scans, targets=partners(clean), second=partners(second), dimensions=dimensions, seed=seed,
-        batches=min(steps, 10) * devices * nodes,
-    )  # fmt: skip
     if clean and second:
         if preset or method or any(value is not None for value in flags.values()):
             raise ValueError(
@@ -84,7 +80,12 @@ def fit(
             )
         start = td.CorrelationDiffusion() if layer is None else td.load(layer)
     else:
-        start = methods.choose(preset, method, layer, flags)[0]
+        start = methods.choose(preset, method, layer, flags)[0] or td.pretrained("mri-fast")
+    data = training.PatchData(
+        scans, targets=partners(clean), second=partners(second), dimensions=dimensions, seed=seed,
+        noise="white" if start._noise == "white" else "correlated",
+        batches=min(steps, 10) * devices * nodes,
+    )  # fmt: skip
     chosen = learnable(start, data, None if learn is None else learn.split(","))
     module: Any
     if clean or second:

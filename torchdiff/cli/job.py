@@ -8,14 +8,15 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-import torchdiff as td
 from torchdiff import io
 from torchdiff.cli import options, streaming
 from torchdiff.cli.denoiser import Denoiser, Settings
 from torchdiff.cli.outputs import check_sidecars, deliver, sidecar_text
 from torchdiff.cli.terminal import say
+from torchdiff.core.image import admit
 from torchdiff.io.files import check_writable
 from torchdiff.io.scan import check_same_grid
+from torchdiff.measure.noise import blocks_of
 
 
 @torch.no_grad()
@@ -26,9 +27,11 @@ def denoise_files(
     start, (first, *others) = time.perf_counter(), outputs
     if settings.sidecar:
         check_sidecars(outputs, settings.overwrite)
-    if settings.max_memory and streaming.denoise_if_large(outputs, report, choice, settings):
-        say("Time", f"{time.perf_counter() - start:.1f} s")
-        return
+    if settings.max_memory:
+        choice = streaming.affordable(first, choice, settings)
+        if streaming.denoise_if_large(outputs, report, choice, settings):
+            say("Time", f"{time.perf_counter() - start:.1f} s")
+            return
     scans = {source: io.read(source, series=settings.series) for source in outputs}
     for source, scan in scans.items():
         check_writable(outputs[source], scan)
@@ -53,21 +56,22 @@ def denoise_files(
         denoiser.tune(scan, mask)
 
     volumes = scan.image.split(1)
-    if settings.sigma is None:
-        sigma = torch.cat([td.estimate_noise(volume, mask=mask) for volume in volumes])
-    else:
-        sigma = torch.full(scan.image.shape[:2], settings.sigma)
+    noises = [denoiser.noise(blocks_of(admit(x, mask=mask)), x.shape) for x in volumes]
+    sigma = torch.cat([noise.sigma for noise in noises])
     denoiser.announce(sigma)
     progress = tqdm(volumes, unit="volume", disable=len(volumes) == 1 or None, leave=False)
-    results = [denoiser(x, mask, level) for x, level in zip(progress, sigma.split(1), strict=True)]
+    results = [denoiser(x, mask, noise.map()) for x, noise in zip(progress, noises, strict=True)]
     result = results[0] if len(results) == 1 else torch.cat(results)
 
     figure = None
     if report is not None:
-        from torchdiff.cli.report import before_and_after, findings, scatter_plots
+        from torchdiff.cli.report import View, before_and_after, findings, scatter_plots
 
         views, panels = findings(scan, denoiser.solution)
         panels += scatter_plots(scan.image, result) if settings.coupled else []
+        if noises[0].cells is not None:
+            levels = noises[0].map()[0, 0]
+            views.append(View("Noise map", levels, (0, float(levels.max()) or 1), "magma"))
         title = f"{first.name}: {denoiser.origin}"
         figure = before_and_after(scan, result, title, sigma[0, 0], mask, views, panels)
     counts = [each.image.shape[1] for each in scans.values()] if others else [result.shape[1]]

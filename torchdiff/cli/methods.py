@@ -9,7 +9,7 @@ import click
 import torchdiff
 from torchdiff.cli.options import SCHEDULE
 
-PRESETS = ["mri-fast"]
+PRESETS = ["mri", "ct", "mri-fast"]
 METHODS = {
     "perona-malik": "PeronaMalik",
     "adaptive": "AdaptiveDiffusion",
@@ -59,7 +59,7 @@ def flag(name: str) -> str:
 def choose(
     preset: str | None, method: str | None, file: Path | None, flags: dict[str, Any]
 ) -> tuple[Any, str]:
-    """The layer, and a few words on where it comes from."""
+    """The layer, and a few words on where it comes from; no layer if the scan is to decide."""
     options = {name: value for name, value in flags.items() if value is not None}
     given = {"--preset": preset, "--layer": file, "--method": method}
     sources = [name for name, value in given.items() if value is not None]
@@ -78,8 +78,7 @@ def choose(
             raise ValueError(f"{file} upsamples, and does not denoise: use torchdiff upsample.")
         return stored, f"from {file}"
     if method is None and not options:
-        preset = preset or "mri-fast"
-        return torchdiff.pretrained(preset), f"preset {preset}"
+        return (torchdiff.pretrained(preset), f"preset {preset}") if preset else (None, "")
     method = method or "perona-malik"
     kind = getattr(torchdiff, METHODS[method])
     accepted = inspect.signature(kind).parameters

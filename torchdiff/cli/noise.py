@@ -34,6 +34,7 @@ def noise(source: Path, mask: Path | None, series: str | None, as_json: bool) ->
             "volume": index,
             "sigma": estimate_noise(volume, mask=inside).item(),
         }
+        record["correlated"] = estimate_noise(volume, method="correlated", mask=inside).item()
         for part in ("background", "tissue"):
             sd, corner = (
                 getattr(found, part).item(),
@@ -49,6 +50,8 @@ def noise(source: Path, mask: Path | None, series: str | None, as_json: bool) ->
         if len(records) > 1:
             say("Volume", record["volume"])
         say("Sigma", f"{record['sigma']:.4g} (robust estimate)")
+        if record["correlated"] > 1.05 * record["sigma"]:
+            say("", f"{record['correlated']:.4g} allowing for its correlation between voxels")
         for part, label in (("background", "Air"), ("tissue", "Tissue")):
             text = "no window: it is padding or constant"
             if window := record[part]:

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchdiff import io
-from torchdiff.cli import options, streaming
+from torchdiff.cli import options
 from torchdiff.cli.denoiser import Settings
 from torchdiff.cli.outputs import deliver
+from torchdiff.cli.slabs import Slabs, fits, look, pass_through, planes_that_fit
 from torchdiff.cli.terminal import say, warn
 from torchdiff.core.image import working_spacing
 from torchdiff.io.files import check_writable
@@ -48,25 +49,21 @@ def denoise_pair_files(
         return layer.to(device)(*[x.to(device) for x in images], spacing=spacing, mask=inside).cpu()
 
     limit = settings.max_memory
-    if (
-        limit
-        and (scan := streaming.look(paths[0]))
-        and streaming.planes_that_fit(scan, footprint, limit, 2)
-    ):
+    if limit and (scan := look(paths[0])) and not fits(scan, footprint, limit, 2):
         if report is not None:
             raise ValueError("--report needs the whole scan: raise --max-memory, or leave it out.")
         spacing = working_spacing(scan.spacing, scan.image.shape[2:], settings.dimensions)
         with contextlib.ExitStack() as stack:
-            slabs, middle = streaming.Slabs(paths, settings.mask, stack), scan.image.shape[-1] // 2
+            slabs, middle = Slabs(paths, settings.mask, stack), scan.image.shape[-1] // 2
             options.introduce(scan, paths[0])
-            sample = streaming.Slabs(paths, settings.mask, stack)
+            sample = Slabs(paths, settings.mask, stack)
             (a, b), mask = sample.read(0, max(middle - 4, 0), min(middle + 4, slabs.depth))
             layer = _calibrated(build, reduction, a, b, spacing, mask)
             footprint = layer._footprint()
-            planes = streaming.planes_that_fit(scan, footprint, limit, 2) or slabs.depth
-            streaming.pass_through(
-                slabs, output, planes, footprint, settings.dtype, settings.overwrite,
-                lambda volume, images, mask: apply(layer, images, mask), {},
+            planes = planes_that_fit(scan, footprint, limit, 2) or slabs.depth
+            pass_through(
+                slabs, output, planes, footprint, settings,
+                lambda volume, start, images, mask: apply(layer, images, mask), {},
             )  # fmt: skip
         return
 
@@ -75,7 +72,7 @@ def denoise_pair_files(
     )
     check_writable(output, scan)
     check_same_grid(scan, other, *paths)
-    if limit and streaming.planes_that_fit(scan, footprint, limit, 2):
+    if limit and not fits(scan, footprint, limit, 2):
         raise ValueError(
             f"{paths[0]} does not fit in --max-memory, and only NIfTI is read in slabs: convert it."
         )

@@ -13,6 +13,7 @@ from torch import Tensor
 import torchdiff as td
 from torchdiff.cli.terminal import plain
 from torchdiff.io import Scan
+from torchdiff.io.scan import in_hounsfield_units
 
 Panel = Callable[[Axes], object]
 
@@ -36,7 +37,7 @@ def window(volume: Tensor) -> tuple[float, float]:
     values = volume.flatten()[:: max(volume.numel() // 200_000, 1) | 1].numpy()
     values = values[np.isfinite(values)]
     low, high = np.percentile(values, [0.5, 99.7]) if values.size else (0.0, 1.0)
-    if low < -900 and 100 < high < 4000 and (np.abs(values - 20) < 150).mean() > 0.1:
+    if in_hounsfield_units(volume):
         return -160.0, 240.0
     return float(low), float(high if high > low else low + 1)
 

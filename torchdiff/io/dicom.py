@@ -198,7 +198,14 @@ def _derived(source: Any, series: str) -> Any:
     dataset.file_meta = pydicom.FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
     reference = pydicom.Dataset()
-    reference.ReferencedSOPClassUID = source.get("SOPClassUID", uid.SecondaryCaptureImageStorage)
+    # Anonymisers sometimes blank the class.
+    by_modality = {"CT": uid.CTImageStorage, "MR": uid.MRImageStorage}.get(source.get("Modality"))
+    reference.ReferencedSOPClassUID = (
+        source.get("SOPClassUID")
+        or source.file_meta.get("MediaStorageSOPClassUID")
+        or by_modality
+        or uid.SecondaryCaptureImageStorage
+    )
     reference.ReferencedSOPInstanceUID = source.get("SOPInstanceUID")
     dataset.SourceImageSequence, dataset.SOPClassUID = [reference], reference.ReferencedSOPClassUID
     dataset.SeriesInstanceUID, dataset.SOPInstanceUID = series, uid.generate_uid(None)

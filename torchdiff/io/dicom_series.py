@@ -120,7 +120,7 @@ def find_series(files: Iterable[Path]) -> dict[str, list[Any]]:
     for path in files:
         if (dataset := header(path, alone=False)) is not None:
             members = found.setdefault(str(dataset.get("SeriesInstanceUID", "")), {})
-            key = (dataset.get("SOPInstanceUID", path), str(dataset.get("ImagePositionPatient")))
+            key = (dataset.get("SOPInstanceUID") or path, str(dataset.get("ImagePositionPatient")))
             members.setdefault(key, dataset)
     return {uid: list(members.values()) for uid, members in sorted(found.items())}
 

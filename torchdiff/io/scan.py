@@ -128,6 +128,18 @@ def assemble(
     return Scan(image, affine, notes=tuple(notes), _origin=origin, **facts)
 
 
+def in_hounsfield_units(image: Tensor) -> bool:
+    """Whether the values are unmistakably CT's: much air near -1000, and much tissue near 0."""
+    if image.is_meta:
+        return False
+    sample = image.flatten()[:: image.numel() // 200_000 | 1]
+    air, gap, tissue = (
+        float(((sample > low) & (sample < high) & (sample != 0)).float().mean())
+        for low, high in ((-1100, -850), (-600, -350), (-150, 100))
+    )
+    return min(air, tissue) > max(0.01, 2 * gap)
+
+
 def is_sheared(affine: Array) -> bool:
     directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
     return not np.allclose(directions.T @ directions, np.eye(3), atol=2e-3)
