@@ -1,6 +1,9 @@
 """What the scripts share: the data folder, the quality case, timing and tables."""
 
 import argparse
+import ctypes
+import gc
+import re
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -52,9 +55,10 @@ def psnr(result: Tensor, truth: Tensor, peak: float = PEAK) -> float:
     return float(10 * torch.log10(peak**2 / (result.detach() - truth).square().mean()))
 
 
-def unbiased(layer: Callable[..., Tensor], noisy: Tensor) -> Tensor:
+def unbiased(layer: torch.nn.Module, noisy: Tensor) -> Tensor:
     """What `torchdiff denoise --rician` computes."""
-    sigma = td.estimate_noise(noisy)
+    learned = layer._noise != "white"
+    sigma = td.estimate_noise(noisy, method="correlated" if learned else "wavelet", local=learned)
     return td.remove_rician_bias(layer(noisy, sigma=sigma), sigma)
 
 
@@ -80,3 +84,29 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -
     for row in rows:
         cells = [f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row]
         print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def compare(title: str, jobs: Mapping[str, Callable[[], object]], rounds: int) -> None:
+    """Each job's time as a multiple of the first one's."""
+    times = medians(jobs, rounds)
+    unit = next(iter(times.values()))
+    table(title, ["", "ms", "Ratio"], [(name, 1e3 * t, t / unit) for name, t in times.items()])
+
+
+def peak_bytes(job: Callable[[], object], device: str = "cpu") -> int:
+    """The most memory that a job holds at once, beyond what was held before it."""
+    gc.collect()
+    if device != "cpu":
+        torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
+        job()
+        return torch.cuda.max_memory_allocated(device) - before
+
+    def peak() -> int:
+        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")  # resets this process's high-water mark
+    before = peak()
+    job()
+    return peak() - before

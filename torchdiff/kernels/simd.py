@@ -106,8 +106,9 @@ def _exp(builder: Any, x: Any) -> Any:
         return _constant(x.type, value)
 
     # The floor keeps products with the result clear of denormal numbers.
-    x = _larger(builder, x, constant(-60.0))
-    fused, log2e = _llvm("fmuladd"), constant(math.log2(math.e))
+    # Working on -x lets the caller's own negation cancel.
+    x = _smaller(builder, builder.fneg(x), constant(60.0))
+    fused, log2e = _llvm("fmuladd"), constant(-math.log2(math.e))
     # Adding this rounds to a whole number and leaves the biased exponent in the lowest bits.
     rounder = constant(1.5 * 2**mantissa + bias)
     rounded = fused(builder, x, log2e, rounder)

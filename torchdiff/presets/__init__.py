@@ -17,7 +17,8 @@ def pretrained(
     """A ready layer that needs no parameter.
 
     Args:
-        name: ``"mri-fast"`` is a Perona-Malik schedule in units of the estimated noise.
+        name: ``"mri"`` and ``"ct"`` are trained `FilterBankDiffusion` layers, and the most
+            accurate. ``"mri-fast"`` is a `PeronaMalik` schedule, and far quicker.
         ndim: 2 or 3 gives the plain layer fitted for slices or for volumes. By default you get
             both in one module, which chooses by its input.
         learn: What to go on learning, as for the plain layer.
