@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdiff.core.image import keep
-from torchdiff.core.runtime import cached, concrete
+from torchdiff.core.runtime import cached, concrete, needs_grad
 from torchdiff.core.stencil import difference, line, unit
 
 _REACH = 4
@@ -78,13 +78,17 @@ def smooth_split(x: Tensor, valid: Tensor | None, factors: Sequence[int], backen
         elif factor > 1:
             # Piece by piece, the many intermediate values stay in the cache.
             across = 3 if axis == 0 else 2
-            count = math.ceil(x.numel() / _PIECE) if rank > 1 and concrete(x) else 1
+            count = math.ceil(x.numel() / _PIECE) if rank > 1 and concrete(x) and x.numel() else 1
             pieces = x.chunk(count, across % x.ndim)
             masks = [None] * len(pieces) if valid is None else valid.chunk(count, across % x.ndim)
             pairs = zip(pieces, masks, strict=True)
-            x = torch.cat(
-                [_split(*p, axis, factor, (least, most), backend) for p in pairs], across % x.ndim
-            )
+            parts = (_split(*pair, axis, factor, (least, most), backend) for pair in pairs)
+            if count == 1 or needs_grad(x):
+                x = torch.cat(list(parts), across % x.ndim)
+            else:  # holding all pieces before joining them would double the peak
+                x = x.new_empty(_finer(x, only))
+                for place, part in zip(x.chunk(count, across), parts, strict=True):
+                    place.copy_(part)
         valid = None if valid is None else repeat(valid, only)
     return x
 

@@ -63,10 +63,21 @@ def _limits(
 
 
 @helper
-def _accumulate(source: Any, weight: float, out: Any, fresh: bool, start: int, stop: int) -> None:
-    w = splat(out, weight)
-    for x in range(start, stop, NARROW):
-        store(out, x, w * load(source, x) if fresh else load(out, x) + w * load(source, x))
+def _blur(
+    centre: Any, step: int, back: int, ahead: int, weights: Any, out: Any, start: int, stop: int
+) -> None:  # fmt: skip
+    """Blur across rows `step` apart, of which `back` and `ahead` exist; the last one repeats."""
+    reach = len(weights) // 2
+    for x in range(start, stop, 2 * NARROW):
+        first = second = splat(out, 0.0)
+        for k in range(len(weights)):
+            row = pointer(centre, min(max(k - reach, -back), ahead) * step + x)
+            first, second = (
+                first + weights[k] * load(row, 0),
+                second + weights[k] * load(row, NARROW),
+            )
+        store(out, x, first)
+        store(out, x + NARROW, second)
 
 
 @helper
@@ -120,32 +131,29 @@ def reverse_diffusion(
                 for x in range(start, stop):
                     gate[x] *= free[cz, cy, x // fx]
 
-            rz, ry, rx = len(blurs[0]) // 2, len(blurs[1]) // 2, len(blurs[2]) // 2
+            ry, rx, plane = len(blurs[1]) // 2, len(blurs[2]) // 2, image.shape[1] * pitch
             low, high = start - rx, stop + rx
             for i in range(fz):
                 z = cz * fz + i
                 for j in range(fy + 2 * ry):
-                    for k in range(2 * rz + 1):
-                        row = _row(image, z + k - rz, cy * fy + j - ry, margin)
-                        _accumulate(
-                            row, blurs[0][k], pointer(half_blurred, j * pitch), k == 0, low, high
-                        )
+                    row, half = (
+                        _row(image, z, cy * fy + j - ry, margin),
+                        pointer(half_blurred, j * pitch),
+                    )
+                    _blur(row, plane, z, len(image) - 1 - z, blurs[0], half, low, high)
                 for j in range(fy):
                     y, own = cy * fy + j, pointer(limits, 3 * (i * fy + j) * pitch)
-                    for k in range(2 * ry + 1):
-                        _accumulate(
-                            pointer(half_blurred, (j + k) * pitch),
-                            blurs[1][k],
-                            across,
-                            k == 0,
-                            low,
-                            high,
-                        )
-                    for k in range(2 * rx + 1):
-                        smooth = pointer(own, SMOOTH * pitch)
-                        _accumulate(
-                            pointer(across, k - rx), blurs[2][k], smooth, k == 0, start, stop
-                        )
+                    _blur(
+                        pointer(half_blurred, (j + ry) * pitch),
+                        pitch,
+                        ry,
+                        ry,
+                        blurs[1],
+                        across,
+                        low,
+                        high,
+                    )
+                    _blur(across, 1, rx, rx, blurs[2], pointer(own, SMOOTH * pitch), start, stop)
                     room, stock = pointer(own, ROOM * pitch), pointer(own, STOCK * pitch)
                     _limits(image, z, y, margin, window, gate, room, stock, start, stop)
                     source, result = _row(image, z, y, margin), _row(out, z, y, margin)

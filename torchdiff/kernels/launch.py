@@ -18,7 +18,7 @@ from torchdiff.kernels.threads import share_out
 
 Array = NDArray[Any]
 
-_PIPELINE_BYTES = 8 << 20  # a thread's rings should stay in the last-level cache
+_PIPELINE_BYTES = 8 << 20  # a thread's rings may always take this much
 _NO_MASK = np.empty((0, 0, 0), np.uint8)
 _EDGE_STOP_INDEX = {name: index for index, name in enumerate(EDGE_STOPS)}
 
@@ -151,9 +151,9 @@ def forward(image: Array, source: Array, steps: Sequence[Step], problem: Problem
 
         share_out(task, samples * grid.depth, u.size * count)
 
-    # Longer pipelines would fall out of the cache, and overlap too much between slabs.
-    most = min(len(steps), 8)
-    while most > 1 and plan(0, most)[2] * slot_size * image.itemsize > _PIPELINE_BYTES:
+    # Longer pipelines would overlap too much between slabs, or hold more than a second volume.
+    most, room = min(len(steps), 8), max(_PIPELINE_BYTES, image.nbytes // 4)
+    while most > 1 and plan(0, most)[2] * slot_size * image.itemsize > room:
         most -= 1
     u, spare = image, None
     for first in range(0, len(steps), most):

@@ -28,7 +28,7 @@ class FusedReverse:
             np.empty((0, 0, 0), np.uint8) if free is None else as_volumes(free)[0].view(np.uint8),
             factors,
             tuple(int(axis in stage.window) for axis in axes),
-            tuple(np.array(stage.blur(axis) if axis >= 0 else [1.0]) for axis in axes),
+            tuple(np.array(stage.blur(axis) if axis >= 0 else [1.0], gates.dtype) for axis in axes),
             1 / (2 * len(stage.refined)),
             gates,
             margin,

@@ -1,0 +1,91 @@
+"""Every layer, at one and two threads and at ten times the size, beside a plain copy."""
+
+import time
+from argparse import Namespace
+from collections.abc import Callable
+
+import torch
+from common import medians, peak_bytes, table
+from torch import nn
+
+import torchdiff as td
+from torchdiff.cli.upsample import SMOOTH
+
+LAYERS: dict[str, Callable[..., nn.Module]] = {
+    "PeronaMalik": td.PeronaMalik,
+    "Preset mri-fast": lambda **o: td.pretrained("mri-fast", ndim=3, **o),
+    "Preset mri": lambda **o: td.pretrained("mri", ndim=3, **o),
+    "AdaptiveDiffusion": td.AdaptiveDiffusion,
+    "OperationalDiffusion": td.OperationalDiffusion,
+    "ImplicitDiffusion": lambda **o: td.ImplicitDiffusion(recompute=True, **o),
+    "CorrelationDiffusion": lambda **o: td.CorrelationDiffusion(recompute=True, **o),
+    "CorrelationWavelet": td.CorrelationWavelet,
+    "ReverseDiffusion by (1, 1, 2)": lambda **o: td.ReverseDiffusion(
+        factor=(1, 1, 2), **SMOOTH, **o
+    ),
+}
+
+
+def _job(layer: nn.Module, images: list[torch.Tensor]) -> Callable[[], None]:
+    def job() -> None:
+        result = layer(*images[: 1 + layer._takes_pair])
+        if result.requires_grad:
+            result.backward(result.detach())
+        if result.is_cuda:
+            torch.cuda.synchronize()
+
+    return job
+
+
+def _survey(options: Namespace, side: int, learn: bool) -> list[tuple]:
+    """The volumes repeat one slice, so that both sizes take the same number of iterations."""
+    body = td.phantoms.tissue_phantom((side, side))[..., None]
+    usual, large = (
+        [
+            td.phantoms.add_noise(body.expand(-1, -1, -1, -1, depth), 8.0, seed=s).to(
+                options.device
+            )
+            for s in (0, 1)
+        ]
+        for depth in (16, 160)
+    )
+    spare, rows = torch.empty_like(usual[0]), []
+    copy = medians({"": lambda: spare.copy_(usual[0]).view(-1)[0].item()}, 1)[""]
+    for name, make in LAYERS.items():
+        layer = make(learn=learn).to(options.device)
+        job = _job(layer, usual)
+        seconds, memory = medians({"": job}, 1)[""], peak_bytes(job, options.device)
+        torch.set_num_threads(1)
+        alone = medians({"": job}, 1)[""]
+        torch.set_num_threads(options.threads)
+        start = time.perf_counter()
+        most = peak_bytes(_job(layer, large), options.device)
+        longer = time.perf_counter() - start
+        figures = (alone / seconds, memory / spare.nbytes, longer / seconds, most / memory)
+        rows.append(
+            (name, round(1e3 * seconds), round(seconds / copy), *[f"{v:.1f}" for v in figures])
+        )
+    return rows
+
+
+_HEADER = [
+    "",
+    "ms",
+    "In plain copies",
+    "One thread takes",
+    "Peak memory, volumes",
+    "At ten times the voxels: time",
+    "memory",
+]
+
+
+def forward(options: Namespace) -> None:
+    table("Every layer on 512x512x16, and on 512x512x160", _HEADER, _survey(options, 512, False))
+
+
+def training(options: Namespace) -> None:
+    table(
+        "Forward and backward on 128x128x16, and on 128x128x160",
+        _HEADER,
+        _survey(options, 128, True),
+    )

@@ -1,0 +1,130 @@
+"""Each scheme beside the fastest other tool for its job."""
+
+import time
+from argparse import Namespace
+from collections.abc import Callable
+
+import cv2
+import diplib
+import numpy as np
+import SimpleITK as sitk
+import torch
+from common import CROP, PEAK, colin27, compare, medians, peak_bytes, table
+from medpy.filter.smoothing import anisotropic_diffusion
+from scipy import ndimage
+from torch import Tensor
+
+import torchdiff as td
+from torchdiff.cli.upsample import SMOOTH
+from torchdiff.phantoms import add_noise, tissue_phantom
+
+
+def noisy_head(options: Namespace) -> Tensor:
+    return add_noise(colin27(options.data), 0.05 * PEAK, kind="rician", seed=0)
+
+
+def simpleitk(x: Tensor, iterations: int) -> Callable[[], object]:
+    image = sitk.GetImageFromArray(x[0, 0].numpy())
+    return lambda: sitk.GradientAnisotropicDiffusion(image, 0.0625, 3.0, 1, iterations)
+
+
+def explicit(options: Namespace) -> None:
+    x = noisy_head(options)
+    array, spare = x[0, 0].numpy(), torch.empty_like(x)
+    six, all_26 = td.PeronaMalik(kappa=20.0), td.PeronaMalik(kappa=20.0, connectivity=3)
+    default = td.PeronaMalik()
+    jobs = {
+        "torchdiff": lambda: six(x),
+        "torchdiff, noise estimate included": lambda: default(x),
+        "torchdiff, 26 neighbours": lambda: all_26(x),
+        "Five plain copies": lambda: [spare.copy_(x) for _ in range(5)],
+        "MedPy": lambda: anisotropic_diffusion(array, niter=5, kappa=20, gamma=1 / 7),
+        "DIPlib": lambda: diplib.PeronaMalikDiffusion(diplib.Image(array, None), 5, 20, 1 / 7),
+        "SimpleITK": simpleitk(x, 5),
+    }
+    compare("Five 6-neighbour steps on Colin27", jobs, options.rounds)
+
+
+def backward(options: Namespace) -> None:
+    x = noisy_head(options)[..., 26:154, 44:172, 26:154].contiguous().requires_grad_()
+
+    def job(backend: str) -> Callable[[], object]:
+        layer = td.PeronaMalik(kappa=20.0, learn=("kappa",), backend=backend)
+        return lambda: torch.autograd.grad(layer(x), [x, *layer.parameters()], x)
+
+    jobs = {backend: job(backend) for backend in ("fused", "shift")}
+    compare("Forward and backward, five steps at 128^3", jobs, options.rounds)
+
+
+def automatic(options: Namespace) -> None:
+    x = noisy_head(options)
+    jobs = {
+        "OperationalDiffusion, searches included": lambda: td.OperationalDiffusion()(x),
+        "AdaptiveDiffusion": lambda: td.AdaptiveDiffusion()(x),
+        "SimpleITK, five iterations": simpleitk(x, 5),
+    }
+    compare("Automatic filters on Colin27", jobs, options.rounds)
+
+
+def pair(options: Namespace) -> None:
+    body = td.phantoms.ct_phantom(512)[..., None].expand(-1, -1, -1, -1, 16)
+    a, b = (add_noise(body, 17.0, seed=seed) for seed in (0, 1))
+    jobs = {
+        "CorrelationDiffusion": lambda: td.CorrelationDiffusion()(a, b),
+        "The same, anisotropic": lambda: td.CorrelationDiffusion(anisotropic=True)(a, b),
+        "The same, on its tensor path": lambda: td.CorrelationDiffusion(backend="shift")(a, b),
+        "CorrelationWavelet": lambda: td.CorrelationWavelet()(a, b),
+        "SimpleITK, ten iterations on one volume": simpleitk(a.permute(0, 1, 4, 2, 3), 10),
+    }
+    compare("A pair of 512x512x16 volumes", jobs, options.rounds)
+    apart = (jobs["CorrelationDiffusion"]() - jobs["The same, on its tensor path"]()).abs().max()
+    print(f"\nThe two paths differ by at most {apart:.1g} HU.")
+
+
+def upsampling(options: Namespace) -> None:
+    x = colin27(options.data)
+    jobs = {
+        "scipy.ndimage.zoom, order 3": lambda: ndimage.zoom(x[0, 0].numpy(), 2, order=3),
+        "ReverseDiffusion, run to its tolerance": lambda: td.ReverseDiffusion()(x),
+        "The command's default": lambda: td.ReverseDiffusion(**SMOOTH)(x),
+    }
+    td.ReverseDiffusion()(x[CROP])
+    rows = []
+    for name, job in jobs.items():
+        start = time.perf_counter()
+        memory = peak_bytes(job) / (8 * x.nbytes)
+        seconds = time.perf_counter() - start
+        rows.append((name, seconds, seconds / (rows[0][1] if rows else seconds), memory))
+    table(
+        "All of Colin27 at factor 2, once",
+        ["", "Seconds", "Ratio", "Peak memory over the output's"],
+        rows,
+    )
+    fused, shift = (td.ReverseDiffusion(iterations=10, backend=b) for b in ("fused", "shift"))
+    jobs = {"fused": lambda: fused(x[CROP]), "shift": lambda: shift(x[CROP])}
+    compare("Ten iterations on the quality crop at factor 2", jobs, options.rounds)
+
+
+def colour(options: Namespace) -> None:
+    cv2.setNumThreads(options.threads)
+    x = add_noise(tissue_phantom((1024, 1024)).expand(1, 3, -1, -1), 8.0, seed=0)
+    pixels = np.ascontiguousarray(x[0].permute(1, 2, 0).clamp(0, 255).byte().numpy())
+    layer = td.PeronaMalik(kappa=25.0, connectivity=2)
+    jobs = {
+        "torchdiff, float32": lambda: layer(x),
+        "OpenCV, uint8": lambda: cv2.ximgproc.anisotropicDiffusion(pixels, 0.1, 0.03, 5),
+    }
+    compare("Five 8-neighbour steps on three coupled channels of 1024x1024", jobs, options.rounds)
+
+
+def small(options: Namespace) -> None:
+    x = add_noise(tissue_phantom((64, 64)), 8.0, seed=0)
+    fixed, default = td.PeronaMalik(kappa=20.0), td.PeronaMalik()
+    jobs = {
+        "PeronaMalik(kappa=20)": lambda: fixed(x),
+        "PeronaMalik(), which estimates the noise": lambda: default(x),
+        "MedPy": lambda: anisotropic_diffusion(x[0, 0].numpy(), niter=5, kappa=20, gamma=0.2),
+    }
+    times = medians(jobs, options.rounds)
+    rows = [(name, round(1e6 * t), t / next(iter(times.values()))) for name, t in times.items()]
+    table("One call on 64x64", ["", "Microseconds", "Ratio"], rows)

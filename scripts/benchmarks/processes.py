@@ -1,0 +1,108 @@
+"""The command as a whole process."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import torch
+from common import PEAK, colin27, compare, table
+
+from torchdiff.phantoms import add_noise
+
+_READ_AND_WRITE = """
+import sys, torch, nibabel
+image = nibabel.load(sys.argv[1])
+nibabel.Nifti1Image(image.get_fdata(dtype="float32"), image.affine).to_filename(sys.argv[2])
+"""
+_SIMPLEITK = """
+import sys, SimpleITK as sitk
+image = sitk.ReadImage(sys.argv[1], sitk.sitkFloat32)
+sitk.WriteImage(sitk.GradientAnisotropicDiffusion(image, 0.0625, 3.0, 1, 5), sys.argv[2])
+"""
+_WITH_PEAK = """
+import atexit, re, torchdiff.cli
+atexit.register(lambda: print(re.findall(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[0]))
+torchdiff.cli.main()
+"""
+
+
+def _process(*arguments: object, **env: str) -> Callable[[], str]:
+    line = [sys.executable, *map(str, arguments)]
+    return lambda: (
+        subprocess.run(
+            line, check=True, capture_output=True, text=True, env=os.environ | env
+        ).stdout
+    )
+
+
+def command(options: Namespace) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        source, output = Path(folder, "in.nii.gz"), Path(folder, "out.nii.gz")
+        scan = torch.nn.functional.interpolate(
+            colin27(options.data), (256, 256, 170), mode="trilinear"
+        )
+        data = add_noise(scan, 0.05 * PEAK, kind="rician", seed=0)[0, 0].numpy().astype(np.int16)
+        nib.Nifti1Image(data, np.eye(4)).to_filename(source)
+        denoise = ("-m", "torchdiff", "denoise", source, "-o", output, "--overwrite")
+        fast = (*denoise, "--preset", "mri-fast")
+        jobs = {
+            "torchdiff denoise --preset mri-fast": _process(*fast),
+            "torchdiff denoise, which takes the preset mri": _process(*denoise),
+            "Import torch, read and write": _process("-c", _READ_AND_WRITE, source, output),
+            "A SimpleITK script, five iterations": _process("-c", _SIMPLEITK, source, output),
+            "torchdiff --help": _process("-m", "torchdiff", "--help"),
+        }
+        compare("Whole processes on a gzipped 256x256x170 scan", jobs, min(options.rounds, 2))
+        start = time.perf_counter()
+        _process(*fast, NUMBA_CACHE_DIR=str(Path(folder, "empty")))()
+        print(
+            f"\nThe first run with mri-fast, which compiles, takes {time.perf_counter() - start:.1f} s."
+        )
+
+
+def streaming(options: Namespace) -> None:
+    """Needs 6 GB in the temporary folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, random = Path(folder, "in.nii"), np.random.default_rng(0)
+        header = nib.Nifti1Header()
+        header.set_data_shape((800, 800, 800))
+        header.set_sform(np.eye(4), 1)
+        scale = torch.nn.functional.interpolate
+        head = colin27(options.data)
+        with source.open("wb") as file:
+            header.write_to(file)
+            file.write(bytes(header.get_data_offset() - file.tell()))
+            for k in range(800):
+                plane = scale(head[..., k * 181 // 800], (800, 800), mode="bilinear").numpy()
+                file.write((plane + 9 * random.standard_normal(plane.shape, np.float32)).data)
+        rows = []
+        for name, flags in (("slabs", ["--max-memory", "1.5G"]), ("whole", [])):
+            start = time.perf_counter()
+            line = (
+                "denoise",
+                source,
+                "-o",
+                Path(folder, f"{name}.nii"),
+                "--preset",
+                "mri-fast",
+                *flags,
+            )
+            peak = int(_process("-c", _WITH_PEAK, *line)().split()[-1]) * 1024 / 1e9
+            rows.append((" ".join(flags) or "In memory", time.perf_counter() - start, peak))
+        table(
+            "mri-fast on a volume of 2.05 GB, once",
+            ["", "Seconds", "Peak resident memory, GB"],
+            rows,
+        )
+        a, b = (nib.load(Path(folder, f"{name}.nii")).dataobj for name in ("slabs", "whole"))
+        apart = max(
+            np.abs(a[..., k : k + 40] - b[..., k : k + 40]).max() for k in range(0, 800, 40)
+        )
+        print(f"\nThe two results differ by at most {apart:.1g}, on a range of about 300.")
