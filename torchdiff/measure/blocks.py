@@ -70,16 +70,17 @@ class Haar(NamedTuple):
         enough = (self.usable.sum(-1, keepdim=True) // 50).clamp_min(32)
         return tissue | (self.usable & (tissue.sum(-1, keepdim=True) < enough))
 
-    def noise(self, among: Tensor, share: float) -> Tensor:
-        """The deviation in the flattest `share` of the chosen blocks."""
+    def flattest(self, sigma: Tensor, share: float) -> Tensor:
+        """The least steep `share` of the tissue."""
+        tissue = self.tissue(sigma)
         # The slack keeps ties, which integer data abounds in, from being decided by rounding.
-        flat = self.steepness <= quantile(self.steepness, among, share).unsqueeze(-1) * 1.001
-        return quantile(self.size, among & flat, 0.5) / MEDIAN_OF_NORMAL
+        limit = quantile(self.steepness, tissue, share).unsqueeze(-1) * 1.001
+        return tissue & (self.steepness <= limit)
 
     def white_noise(self) -> Tensor:
         sigma = quantile(self.size, self.usable, 0.5) / MEDIAN_OF_NORMAL
         for _ in range(2):  # air reads low, so the first line between air and tissue is low too
-            sigma = self.noise(self.tissue(sigma), 0.5)
+            sigma = quantile(self.size, self.flattest(sigma, 0.5), 0.5) / MEDIAN_OF_NORMAL
         return sigma
 
 

@@ -110,10 +110,7 @@ def _clipped_mean(blocks: Haar, white: Tensor) -> tuple[Tensor, Tensor]:
     Folded anatomy would pass for a grain in a larger share, and a median of integers would move
     in steps.
     """
-    tissue = blocks.tissue(white)
-    flat = tissue & (
-        blocks.steepness <= quantile(blocks.steepness, tissue, 0.125).unsqueeze(-1) * 1.001
-    )
+    flat = blocks.flattest(white, 0.125)
     sizes, count = keep(flat, blocks.size), flat.sum(-1).clamp_min(1)
     limit = 3.5 * sizes.sum(-1) / count
     return sizes.minimum(limit.unsqueeze(-1)).sum(-1) / count * math.sqrt(math.pi / 2), count
