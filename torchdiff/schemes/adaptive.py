@@ -175,6 +175,7 @@ class _Grid:
         self.image, self.lengths, self.scheme, self.norm = image, image.lengths, scheme, norm
         lacking = None if scheme == "difference" else f"scheme={scheme!r}"
         self.backend = choose_backend(backend, image.values, no_kernel_for=lacking)
+        self.frugal = backend == "auto"
         self.corners, self.faces = (
             scheme in ("roberts", "subpixel"),
             neighbourhood(image.lengths, 1),
@@ -191,20 +192,28 @@ class _Grid:
         """G, and where it counts."""
         if self.scheme == "difference":
             return face_gradients(now, self.counted, self.lengths)
-        return [(self.gradient(keep(self.valid, now), self.norm), self.counted)]
+        return [(self.gradient(keep(self.valid, now)), self.counted)]
 
     def step(self, now: Tensor, size: Tensor, threshold: Tensor) -> Tensor:
         time_step = 1 / (1 + total_weight(self.faces))
         if self.scheme == "difference":
             network = Network(self.faces, "exponential", coupled=False)
             image = Image(now, *self.image[1:])
-            return advance(image, now, threshold, [Step(1.0, time_step)], network, self.backend)
+            return advance(
+                image,
+                now,
+                threshold,
+                [Step(1.0, time_step)],
+                network,
+                self.backend,
+                frugal=self.frugal,
+            )
 
         def g(gradient: Tensor) -> Tensor:
             return conductance("exponential", squared_ratio(gradient, threshold))
 
         moved = u = keep(self.valid, now)
-        for arc, conducts in self.conductances(self.scheme, size, g):
+        for arc, conducts in self.conductances(size, g):
             outflow = difference(arc.offset).scatter(conducts * self.rise(u, arc), self.backend)
             moved = torch.add(moved, outflow, alpha=-time_step * arc.weight)
         return keep(self.valid, moved, now)
@@ -213,7 +222,7 @@ class _Grid:
         stencil = difference(arc.offset)
         return keep(stencil.covered(self.valid), stencil.gather(u, self.backend))
 
-    def gradient(self, u: Tensor, norm: str) -> Tensor:
+    def gradient(self, u: Tensor) -> Tensor:
         if self.corners:  # Roberts: the diagonals through each corner
             arcs = [arc for arc in self.arcs if sum(map(abs, arc.offset)) == len(self.faces)]
             slopes = (keep(self.whole, self.rise(u, arc)) / arc.length for arc in arcs)
@@ -223,9 +232,9 @@ class _Grid:
                 midpoint(arc.offset).scatter(self.rise(u, arc), self.backend) / arc.length
                 for arc in arcs
             )
-        terms = (slope.abs() if norm == "absolute" else slope * slope for slope in slopes)
+        terms = (slope.abs() if self.norm == "absolute" else slope * slope for slope in slopes)
         total = sum(terms, next(terms)) * (len(self.faces) / len(arcs))
-        return total if norm == "absolute" else root(total)
+        return total if self.norm == "absolute" else root(total)
 
     def _onto(self, arc: Arc, at_corners: Tensor) -> Tensor:
         """The mean over the corners beside an arc, with 0 for those outside the image."""
@@ -236,14 +245,14 @@ class _Grid:
         return at_corners
 
     def conductances(
-        self, scheme: str, size: Tensor, g: Callable[[Tensor], Tensor]
+        self, size: Tensor, g: Callable[[Tensor], Tensor]
     ) -> Iterator[tuple[Arc, Tensor]]:
-        if scheme == "central":
+        if self.scheme == "central":
             yield from ((a, g(midpoint(a.offset).gather(size, self.backend))) for a in self.faces)
-        elif scheme == "expanded":
+        elif self.scheme == "expanded":
             ends = g(size)
             yield from ((a, midpoint(a.offset).gather(ends, self.backend)) for a in self.faces)
-        elif scheme == "roberts":
+        elif self.scheme == "roberts":
             present = keep(self.whole, torch.ones_like(size))
             for arc in self.faces:
                 share = self._onto(arc, present)
