@@ -84,3 +84,9 @@ def test_what_cannot_be_streamed_is_refused(refused, flags, message):
     td.save(td.PeronaMalik(stop=td.RelativeSNR()), "stops.json")
     np.save("b.npy", load_nifti("b.nii")[0, 0].numpy())
     assert message in refused("denoise", *flags.split())
+
+
+def test_the_default_counts_its_noise_map_before_it_is_chosen(run):
+    # Enough for the preset mri alone, but not beside its map.
+    output = run("denoise", "b.nii", "-o", "out.nii", "--max-memory", "47M")
+    assert "mri-fast (the default for --max-memory)" in output

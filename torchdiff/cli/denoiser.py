@@ -13,6 +13,7 @@ import torchdiff as td
 from torchdiff.cli import methods, options
 from torchdiff.cli.terminal import say, warn
 from torchdiff.core.image import admit, keep, working_spacing
+from torchdiff.core.layer import Footprint
 from torchdiff.io import Scan
 from torchdiff.io.scan import in_hounsfield_units
 from torchdiff.measure.noise import Blocks, Noise, measure
@@ -91,6 +92,11 @@ class Denoiser:
         self.layer = self.layer._scaled(math.sqrt(channels) if self.layer._follows_noise else 1.0)
         self.layer._options["coupled"] = True
         self.origin += f", {channels} coupled channels"
+
+    def footprint(self, channels: int = 1) -> Footprint:
+        """The layer's, with the memory of a local noise map."""
+        own = self.layer._footprint()
+        return own._replace(bytes=own.bytes * channels + 40 * (self.kind == "local"))
 
     def noise(self, blocks: Blocks, shape: tuple[int, ...]) -> Noise:
         """Of one volume."""

@@ -12,6 +12,7 @@ from torchdiff import io
 from torchdiff.cli import options, streaming
 from torchdiff.cli.denoiser import Denoiser, Settings
 from torchdiff.cli.outputs import check_sidecars, deliver, sidecar_text
+from torchdiff.cli.slabs import look
 from torchdiff.cli.terminal import say
 from torchdiff.core.image import admit
 from torchdiff.io.files import check_writable
@@ -28,10 +29,13 @@ def denoise_files(
     if settings.sidecar:
         check_sidecars(outputs, settings.overwrite)
     if settings.max_memory:
-        choice = streaming.affordable(first, choice, settings)
-        if streaming.denoise_if_large(outputs, report, choice, settings):
+        # Where only reading tells the size, the reader's own limit guards that.
+        outline = look(first) or io.read(first, series=settings.series)
+        choice = streaming.affordable(outline, choice, settings)
+        if streaming.denoise_if_large(outline, outputs, report, choice, settings):
             say("Time", f"{time.perf_counter() - start:.1f} s")
             return
+        del outline
     scans = {source: io.read(source, series=settings.series) for source in outputs}
     for source, scan in scans.items():
         check_writable(outputs[source], scan)

@@ -14,7 +14,7 @@ from torchdiff import io
 from torchdiff.cli import options
 from torchdiff.cli.denoiser import Denoiser, Settings, default_choice, show_history
 from torchdiff.cli.outputs import sidecar_text
-from torchdiff.cli.slabs import Slabs, fits, look, pass_through, planes_that_fit
+from torchdiff.cli.slabs import Slabs, fits, pass_through, planes_that_fit
 from torchdiff.core.disk import DiskVolume
 from torchdiff.core.image import keep
 from torchdiff.core.stencil import cut
@@ -32,12 +32,11 @@ def _blocks(slabs: Callable[[Sampling], Slabs], volume: int, sampling: Sampling)
     return torch.cat(layers, -1)
 
 
-def affordable(source: Path, choice: tuple[Any, str], settings: Settings) -> tuple[Any, str]:
+def affordable(scan: io.Scan, choice: tuple[Any, str], settings: Settings) -> tuple[Any, str]:
     """The default gives way to mri-fast, whose slabs need little overlap, if it does not fit."""
     if choice[0] is not None or settings.coupled or settings.tune:
         return choice
-    scan = look(source) or io.read(source, series=settings.series)
-    best = Denoiser(scan, choice, settings).layer._footprint()
+    best = Denoiser(scan, choice, settings).footprint()
     return (
         choice
         if fits(scan, best, settings.max_memory or 0)
@@ -46,20 +45,17 @@ def affordable(source: Path, choice: tuple[Any, str], settings: Settings) -> tup
 
 
 def denoise_if_large(
-    outputs: dict[Path, Path], report: Path | None, choice: tuple[Any, str], settings: Settings
+    scan: io.Scan,
+    outputs: dict[Path, Path],
+    report: Path | None,
+    choice: tuple[Any, str],
+    settings: Settings,
 ) -> bool:
-    """Stream the scan if it does not fit in `settings.max_memory`, and say whether it did."""
+    """Stream the first input, described by `scan`, if it does not fit; say whether it did."""
     source, output = next(iter(outputs.items()))
-    scan, limit = look(source), settings.max_memory or 0
-    if scan is None:  # its size is known only by reading it; the reader's own limit guards that
-        scan = io.read(source, series=settings.series)
-    choice = default_choice(scan, settings) if choice[0] is None else choice
     denoiser = Denoiser(scan, choice, settings._replace(coupled=False))
-    footprint = denoiser.layer._footprint()
     channels = len(outputs) * (len(scan.image) if settings.coupled and len(outputs) == 1 else 1)
-    footprint = footprint._replace(
-        bytes=footprint.bytes * channels + 40 * (denoiser.kind == "local")
-    )
+    footprint, limit = denoiser.footprint(channels), settings.max_memory or 0
     on_disk = hasattr(denoiser.layer, "_solve_on_disk")
     footprint = footprint._replace(reach=3) if on_disk else footprint
     planes = planes_that_fit(scan, footprint, limit, channels)
