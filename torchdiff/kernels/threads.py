@@ -1,7 +1,10 @@
 """Handing work to the kernels: arrays, and slabs spread over as many threads as torch uses."""
 
+import contextlib
+import ctypes
 import os
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -11,34 +14,79 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 _WORTH_A_THREAD = 200_000  # voxel visits; waking a thread costs about as much
+_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+def _find_openmp() -> Any:
+    """The OpenMP runtime that torch is linked to, if it has GNU's interface."""
+    if sys.platform != "linux":
+        return None
+    try:
+        library = ctypes.CDLL(torch._C.__file__)
+        library.GOMP_parallel_start.argtypes = (_CALLBACK, ctypes.c_void_p, ctypes.c_uint)
+        library.GOMP_parallel_start.restype = library.GOMP_parallel_end.restype = None
+    except (AttributeError, OSError):
+        return None
+    return library
+
+
+_openmp = _find_openmp()
 _pool: ThreadPoolExecutor | None = None
 
 
-def _forget_pool() -> None:
-    global _pool
-    _pool = None
+def _forget_threads() -> None:
+    """A child inherits no threads, and OpenMP would wait for them for ever."""
+    global _openmp, _pool
+    _openmp = _pool = None
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_pool)  # a child inherits no threads
+    os.register_at_fork(after_in_child=_forget_threads)
+
+
+@contextlib.contextmanager
+def _helped(work: Callable[[], None], helpers: int) -> Iterator[None]:
+    """Run `work` on other threads during the block, and wait for them at its end.
+
+    After each tensor operation torch's threads spin for milliseconds, on the very cores that a
+    pool of our own would need. So where it can, the work goes to those threads themselves.
+    """
+    global _pool
+    if _openmp is None:
+        _pool = _pool or ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchdiff")
+        others = [_pool.submit(work) for _ in range(helpers)]
+        try:
+            yield
+        finally:
+            wait(others)
+        return
+    callback = _CALLBACK(lambda _: work())
+    try:
+        # A smaller team would make OpenMP end the spare threads, and torch start them again.
+        _openmp.GOMP_parallel_start(callback, None, torch.get_num_threads())
+        yield
+    finally:
+        _openmp.GOMP_parallel_end()
 
 
 def share_out(task: Callable[[int, int], None], count: int, work: int) -> None:
     """Call `task(start, stop)` on disjoint ranges that cover `count` items and `work` voxels."""
-    global _pool
     threads = max(min(torch.get_num_threads(), count, work // _WORTH_A_THREAD), 1)
     if threads == 1:
         return task(0, count)
-    if _pool is None:
-        _pool = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchdiff")
-    cuts = [count * index // threads for index in range(threads + 1)]
-    others = [_pool.submit(task, cuts[index], cuts[index + 1]) for index in range(1, threads)]
-    try:
-        task(0, cuts[1])
-    finally:
-        wait(others)
-    for other in others:
-        other.result()
+    shares, errors = iter(range(threads)), []
+
+    def take_shares() -> None:
+        try:
+            for index in shares:
+                task(count * index // threads, count * (index + 1) // threads)
+        except BaseException as error:
+            errors.append(error)
+
+    with _helped(take_shares, threads - 1):
+        take_shares()
+    if errors:
+        raise errors[0]
     return None
 
 
