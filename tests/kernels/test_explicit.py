@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import pytest
@@ -53,6 +54,24 @@ def test_backends_agree_in_values_and_gradients(device, data):
             close(a, b, tolerance * max(1, float(b.detach().nan_to_num(0, 0, 0).abs().max())))
     with torch.no_grad():
         close(perona_malik(x, backend="fused", **inputs, **options), expected[0], tolerance)
+
+
+@pytest.mark.parametrize("channels", [1, 2, 5])
+@pytest.mark.parametrize("shape", [(3, 1100), (4, 35, 40), (5, 70, 15), (3, 2, 2), (6, 32)])
+def test_every_grouping_of_arcs_agrees_with_the_tensor_path(shape, channels):
+    """The longer planes are cut into chunks, and an infinite spacing takes arcs out of a group."""
+    x = randn(1, channels, *shape)
+    x.view(-1)[::13] = math.nan
+    rank = len(shape)
+    for connectivity, closed, presmooth in itertools.product(
+        range(1, rank + 1), range(-1, rank), (0.0, [0.9, 0.0])
+    ):
+        options = {
+            "kappa": 1 + randn(1, channels).abs(), "iterations": 2, "presmooth": presmooth,
+            "connectivity": connectivity,
+            "spacing": [math.inf if axis == closed else 1 + axis / 3 for axis in range(rank)],
+        }  # fmt: skip
+        close(*[perona_malik(x, backend=b, **options) for b in ("fused", "shift")], 1e-10)
 
 
 @pytest.mark.parametrize("backend", ["fused", "shift"])

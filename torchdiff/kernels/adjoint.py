@@ -20,18 +20,30 @@ import numpy as np
 from torchdiff.core.edge_stop import LARGEST_RATIO
 from torchdiff.kernels.compiler import helper, inline, kernel
 from torchdiff.kernels.conductance import conductance, conductance_slope
+from torchdiff.kernels.exchange import (
+    DZ,
+    INVERSE_LENGTH,
+    OFFSET,
+    WEIGHT,
+    inverse_threshold,
+    shifted,
+)
 from torchdiff.kernels.planes import CHUNK, Layout, flush, pack, slot, unpack
-from torchdiff.kernels.simd import LANES, load, pointer, present, splat, store, total, where_less
-from torchdiff.kernels.sweep import DZ, INVERSE_LENGTH, OFFSET, WEIGHT, inverse_threshold, shifted
+from torchdiff.kernels.simd import (
+    LANES,
+    add,
+    load,
+    pointer,
+    present,
+    splat,
+    store,
+    total,
+    where_less,
+)
 
 # Each has two slots, for a plane and the one above it.
 IMAGE, GUIDE, MAP, INCOMING, BY_IMAGE, BY_GUIDE, BY_MAP = range(7)
 FIELDS = 7
-
-
-@inline
-def _add(plane: Any, at: int, value: Any) -> None:
-    store(plane, at, load(plane, at) + value)
 
 
 @inline
@@ -71,18 +83,18 @@ def _pull_back(
             by_rise = present(g * w * drop + (rise - rise))  # nothing on a closed arc
             by_seen = by_ratio * (k * reach)
             if guided:
-                _add(out[1], at, -by_seen)
-                _add(out_far[1], at, by_seen)
+                add(out[1], at, -by_seen)
+                add(out_far[1], at, by_seen)
             else:
                 by_rise += by_seen
-            _add(out[0], at, -by_rise)
-            _add(out_far[0], at, by_rise)
+            add(out[0], at, -by_rise)
+            add(out_far[0], at, by_rise)
             if mapped:
                 by_end = by_ratio * ratio * k * -0.5
-                _add(out[2], at, by_end)
-                _add(out_far[2], at, by_end)
+                add(out[2], at, by_end)
+                add(out_far[2], at, by_end)
             else:
-                _add(lanes, c * LANES, -by_ratio * ratio)
+                add(lanes, c * LANES, -by_ratio * ratio)
     return total(by_weight)
 
 

@@ -7,13 +7,16 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from llvmlite import ir
+from numba.core import cgutils, event
+from numba.extending import intrinsic
 
 _PACKAGE = Path(__file__).parents[1]
 _INLINED = (
     "kernels/simd.py",
     "kernels/planes.py",
     "kernels/conductance.py",
+    "kernels/exchange.py",
     "core/edge_stop.py",
     "core/selection.py",
 )
@@ -22,6 +25,7 @@ _DIGEST = zlib.crc32(b"".join((_PACKAGE / name).read_bytes() for name in _INLINE
 # Callers own every buffer, so kernels need no allocator and no reference counts.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _kernels: list[Any] = []
+_routines: list[Any] = []
 
 
 def helper(function: Callable[..., Any]) -> Any:
@@ -44,6 +48,31 @@ def kernel(function: Callable[..., Any]) -> Any:
         compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     _kernels.append(compiled)
     return compiled
+
+
+def routine(function: Callable[..., Any], signature: Any, variant: tuple[Any, ...]) -> int:
+    """Compile one variant of an inner loop, keep it on disk, and return its address for `call`."""
+    function.__qualname__ += f"_{_DIGEST:08x}_{'_'.join(map(str, variant))}"
+    options = {"error_model": "numpy", "_nrt": False}
+    try:
+        compiled = numba.cfunc(signature, cache=True, **options)(function)
+    except RuntimeError:
+        compiled = numba.cfunc(signature, **options)(function)
+    _routines.append(compiled)  # the code lives as long as its object
+    return int(compiled.address)
+
+
+@intrinsic
+def call(typing: Any, address: Any, arguments: Any) -> Any:
+    """Call a routine with a tuple of exactly the types in its signature."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = cgutils.unpack_tuple(builder, args[1])
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), values)
+        return context.get_dummy_value()
+
+    return numba.none(address, arguments), lower
 
 
 class _Announcer(event.Listener):

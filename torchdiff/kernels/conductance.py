@@ -5,9 +5,11 @@ from typing import Any
 from torchdiff.core.edge_stop import EDGE_STOPS, EdgeStop
 from torchdiff.kernels.compiler import inline
 
+PLACES: dict[Any, int] = {name: index for index, name in enumerate(EDGE_STOPS)}
+
 
 def _switch(stops: list[EdgeStop]) -> tuple[Any, Any]:
-    # One predictable branch per vector costs nothing, and one kernel then serves every function.
+    # Where the place is a constant, the compiler keeps only its branch.
     value, slope = inline(stops[0].conductance), inline(stops[0].slope)
     if len(stops) == 1:
         return inline(lambda k, r, a: value(r, a)), inline(lambda k, r, g, a: slope(r, g, a))

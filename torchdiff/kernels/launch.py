@@ -1,26 +1,21 @@
-"""Plans and launches the explicit kernels on NumPy arrays."""
+"""Launches the explicit kernels on NumPy arrays."""
 
-import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from torchdiff.core.arcs import Arc
-from torchdiff.core.edge_stop import EDGE_STOPS
 from torchdiff.core.explicit import SMALLEST_THRESHOLD, Network, Step, blur_arcs
-from torchdiff.kernels import adjoint, sweep
-from torchdiff.kernels.planes import Layout, layout, scratch
+from torchdiff.kernels import adjoint, sweep, tables
+from torchdiff.kernels.conductance import PLACES
+from torchdiff.kernels.planes import scratch
 from torchdiff.kernels.simd import LANES
+from torchdiff.kernels.tables import Array
 from torchdiff.kernels.threads import share_out
-
-Array = NDArray[Any]
 
 _PIPELINE_BYTES = 8 << 20  # a thread's rings may always take this much
 _NO_MASK = np.empty((0, 0, 0), np.uint8)
-_EDGE_STOP_INDEX = {name: index for index, name in enumerate(EDGE_STOPS)}
 
 
 class Problem(NamedTuple):
@@ -31,70 +26,6 @@ class Problem(NamedTuple):
     mask: Array | None
     scale: Array
     """The threshold's unit, in the image's type."""
-
-
-@functools.lru_cache(maxsize=256)
-def _geometry(shape: tuple[int, ...], coupled: bool) -> tuple[int, Layout, tuple[int, ...]]:
-    """The number of samples, the plane layout, and the image axes that serve as z, y and x."""
-    axes = [axis for axis, size in enumerate(shape[2:]) if size > 1]
-    # A 2-D image streams row by row: its planes have one row.
-    z, y, x = ([-1, -1, -1], [-1, -1, *axes], [*axes[:1], -1, *axes[1:]], axes)[len(axes)]
-    samples, channels = shape[:2] if coupled else (shape[0] * shape[1], 1)
-    sizes = [shape[2 + axis] if axis >= 0 else 1 for axis in (z, y, x)]
-    return samples, layout(channels, *sizes), (z, y, x)
-
-
-def _move(arc: Arc, grid: Layout, axes: tuple[int, ...]) -> tuple[int, int]:
-    dz, dy, dx = (arc.offset[axis] if axis >= 0 else 0 for axis in axes)
-    return dz, dy * grid.stride + dx
-
-
-@functools.lru_cache(maxsize=256)
-def _arc_table(arcs: tuple[Arc, ...], grid: Layout, axes: tuple[int, ...]) -> Array:
-    rows = [(*_move(arc, grid, axes), arc.weight, 1 / arc.length) for arc in arcs]
-    return np.array(rows, np.float64).reshape(-1, 4)
-
-
-@functools.lru_cache(maxsize=256)
-def _pipeline(
-    passes: tuple[int, ...], lengths: tuple[float, ...], grid: Layout, axes: tuple[int, ...],
-    extras: tuple[bool, bool],
-) -> tuple[Array, Array, int]:  # fmt: skip
-    """The table of stages, each blur's weight, and the number of slots that the rings need."""
-    stages, weights = [[0, 1, 0, 0, -1, 0, 0]], [0.0]
-
-    def read(stage: int, delay: int) -> None:
-        row = stages[stage]
-        writes_ahead = row[sweep.INPUT] >= 0
-        row[sweep.SLOTS] = max(row[sweep.SLOTS], delay - row[sweep.DELAY] + 1 + writes_ahead)
-
-    delay = 0
-    for step, count in enumerate(passes):
-        start = len(stages) - 1
-        for arc in blur_arcs(lengths, count):
-            dz, offset = _move(arc, grid, axes)
-            delay += dz
-            read(len(stages) - 1, delay + dz)
-            stages.append([0, 1, delay, step, -1, dz, offset])
-            weights.append(arc.weight)
-        delay += 1
-        read(start, delay)
-        read(len(stages) - 1, delay)
-        stages.append([0, 2, delay, step, start, 0, 0])
-        weights.append(0.0)
-    slots = 0
-    for row in stages:
-        row[sweep.FIRST_SLOT], slots = slots, slots + row[sweep.SLOTS]
-    for used in extras:  # the source and the map, which every step reads
-        stages.append([slots, delay + 1, 0, 0, -1, 0, 0] if used else [0, 1, 0, 0, -1, 0, 0])
-        slots += used * (delay + 1)
-    return np.array(stages, np.int64), np.array(weights), slots
-
-
-@functools.lru_cache(maxsize=256)
-def _step_table(steps: tuple[Step, ...]) -> tuple[Array, tuple[int, ...], bool]:
-    values = np.array([step[:4] for step in steps], np.float64)
-    return values, tuple(step.passes for step in steps), bool(values[:, sweep.PULL].any())
 
 
 def _operands(problem: Problem, image: Array) -> tuple[Array, Array, Array]:
@@ -119,33 +50,27 @@ def _operands(problem: Problem, image: Array) -> tuple[Array, Array, Array]:
 def forward(image: Array, source: Array, steps: Sequence[Step], problem: Problem) -> Array:
     """Take the steps, whose values are all plain numbers, and return a new array."""
     network = problem.network
-    samples, grid, axes = _geometry(image.shape, network.coupled)
-    arcs = _arc_table(network.arcs, grid, axes)
+    samples, grid, axes = tables.geometry(image.shape, network.coupled)
     mask, thresholds, table = _operands(problem, image)
-    values, passes, pulled = _step_table(tuple(steps))
+    blur = tuple([problem.lengths[axis] ** -2 if axis >= 0 else 0.0 for axis in axes])
+    values, passes, pulled = tables.step_table(tuple(steps))
+    arcs, loops = tables.loops(network, grid, axes, image.dtype, any(passes), thresholds.size > 0)
     inverse = 1 / np.maximum(values[:, :1] * table.reshape(1, -1), SMALLEST_THRESHOLD)
     inverse = inverse.astype(image.dtype).reshape(len(steps), samples, grid.channels)
     source = source.ravel() if pulled else np.empty(0, image.dtype)
     slot_size = grid.channels * grid.pitch
 
-    def plan(first: int, count: int) -> tuple[Array, Array, int]:
-        return _pipeline(
-            passes[first : first + count],
-            problem.lengths,
-            grid,
-            axes,
-            (pulled, thresholds.size > 0),
-        )
+    def plan(first: int, count: int) -> tuple[Array, int]:
+        return tables.pipeline(passes[first : first + count], pulled, thresholds.size > 0)
 
     def run(u: Array, out: Array, first: int, count: int) -> None:
-        stages, blur_weights, slots = plan(first, count)
+        stages, slots = plan(first, count)
 
         def task(begin: int, end: int) -> None:
             sweep.diffusion(
                 u.ravel(), source, mask, _NO_MASK, thresholds, out.ravel(),
-                inverse[first:], values[first:], arcs,
-                _EDGE_STOP_INDEX[str(network.edge_stop)], float(network.alpha),
-                stages, blur_weights, tuple(grid), scratch(slots * slot_size, u.dtype),
+                inverse[first:], values[first:], arcs, loops, float(network.alpha),
+                stages, blur, tuple(grid), scratch(slots * slot_size, u.dtype),
                 scratch(slot_size, u.dtype, 0.0), begin, end,
             )  # fmt: skip
 
@@ -153,7 +78,7 @@ def forward(image: Array, source: Array, steps: Sequence[Step], problem: Problem
 
     # Longer pipelines would overlap too much between slabs, or hold more than a second volume.
     most, room = min(len(steps), 8), max(_PIPELINE_BYTES, image.nbytes // 4)
-    while most > 1 and plan(0, most)[2] * slot_size * image.itemsize > room:
+    while most > 1 and plan(0, most)[1] * slot_size * image.itemsize > room:
         most -= 1
     u, spare = image, None
     for first in range(0, len(steps), most):
@@ -202,8 +127,9 @@ def _pull_back(
     incoming: Array, image: Array, guide: Array | None, time_step: float, problem: Problem
 ) -> tuple[Array, Array, Array, float]:
     network = problem.network
-    samples, grid, axes = _geometry(image.shape, network.coupled)
+    samples, grid, axes = tables.geometry(image.shape, network.coupled)
     mask, thresholds, table = _operands(problem, image)
+    arcs = tables.arc_table(network.arcs, grid, axes, False)
     inverse = 1 / np.maximum(table, SMALLEST_THRESHOLD)
     nothing = np.empty(0, image.dtype)
     by_image = np.empty_like(image)
@@ -217,8 +143,8 @@ def _pull_back(
 
     def task(begin: int, end: int) -> None:
         adjoint.diffusion_gradient(
-            volumes, mask, _NO_MASK, inverse, time_step, _arc_table(network.arcs, grid, axes),
-            _EDGE_STOP_INDEX[str(network.edge_stop)], float(network.alpha), sums, tuple(grid),
+            volumes, mask, _NO_MASK, inverse, time_step, arcs,
+            PLACES[network.edge_stop], float(network.alpha), sums, tuple(grid),
             scratch(2 * adjoint.FIELDS * slot_size, image.dtype),
             scratch(3 * slot_size, image.dtype, 0.0),
             scratch(grid.channels * LANES, image.dtype, 0.0), begin, end,

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchdiff.kernels.compiler import helper, inline
-from torchdiff.kernels.simd import LANES, load, pointer, splat, store, where_less
+from torchdiff.kernels.simd import LANES, add, load, pointer, splat, store, where_less
 
 CHUNK = 1024
 """The run of voxels that every arc visits in turn while it is in the first-level cache."""
@@ -27,7 +27,7 @@ class Layout(NamedTuple):
     stride: int
     """From one row to the next."""
     length: int
-    """A plane's elements from its first voxel on, in whole vectors."""
+    """A plane's elements from its first voxel to past its last, in whole vectors."""
     margin: int
     pitch: int
 
@@ -37,7 +37,7 @@ def layout(channels: int, depth: int, rows: int, columns: int) -> Layout:
         return -(-count // LANES) * LANES
 
     stride = columns + 1 if columns < 32 else columns + 8 - columns % 8  # aligned, where cheap
-    length = whole((rows - 1) * stride + columns)
+    length = whole((rows - 1) * stride + columns + 1)
     margin = whole(stride + 1 if rows > 1 else 1)
     return Layout(channels, depth, rows, columns, stride, length, margin, length + 2 * margin)
 
@@ -111,5 +111,12 @@ def flush(pending: Any, plane: Any, count: int, channels: int, pitch: int) -> No
     for c in range(channels):
         for i in range(0, count, LANES):
             at = c * pitch + i
-            store(plane, at, load(plane, at) + load(pending, at))
+            add(plane, at, load(pending, at))
             store(pending, at, splat(plane, 0.0))
+
+
+@helper
+def copy(plane: Any, out: Any, start: int, stop: int, grid: Layout) -> None:
+    for c in range(grid.channels):
+        for i in range(c * grid.pitch + start, c * grid.pitch + stop, LANES):
+            store(out, i, load(plane, i))

@@ -9,7 +9,7 @@ the kernels mark absent voxels with NaN.
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -22,6 +22,9 @@ from torchdiff.core.selection import outer_thirds, select
 
 LANES = 32
 """Several registers' worth, so that long dependency chains such as `exp` overlap."""
+
+HALF = 16
+"""For four arcs side by side: 8 would leave the processor idle, and 32 outgrow its registers."""
 
 NARROW = 8
 """One register's worth, for loops that hold many values at once."""
@@ -45,6 +48,11 @@ class _VectorModel(models.PrimitiveModel):
 
 def _constant(like: Any, value: float) -> Any:
     return ir.Constant(like, [value] * like.count)
+
+
+def _pick(builder: Any, a: Any, b: Any, lanes: Sequence[int]) -> Any:
+    """Lanes of a and b, counted through both."""
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, len(lanes)), list(lanes)))
 
 
 def _widen(context: Any, builder: Any, value: Any, given: Any, vector: Vector) -> Any:
@@ -206,6 +214,8 @@ def _sources(lanes: int) -> tuple[Any, Any]:
 
 
 load, splat = _sources(LANES)
+load_double, _ = _sources(2 * LANES)
+load_half, splat_half = _sources(HALF)
 load_narrow, splat_narrow = _sources(NARROW)
 
 
@@ -213,6 +223,19 @@ load_narrow, splat_narrow = _sources(NARROW)
 def store(typing: Any, memory: Any, index: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _address(builder, args[2].type, args), align=4)
+        return context.get_dummy_value()
+
+    return types.none(memory, types.intp, Vector(memory.dtype, value.lanes)), lower
+
+
+@intrinsic
+def add(typing: Any, memory: Any, index: Any, value: Any) -> Any:
+    """Add to what is in memory."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(builder, args[2].type, args)
+        held = builder.load(address, align=4, typ=args[2].type)
+        builder.store(builder.fadd(held, args[2], flags=_FUSE), address, align=4)
         return context.get_dummy_value()
 
     return types.none(memory, types.intp, Vector(memory.dtype, value.lanes)), lower
@@ -266,6 +289,40 @@ def present(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def delayed(typing: Any, earlier: Any, value: Any) -> Any:
+    """`value` one lane later, led by the last lane of `earlier`."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _pick(builder, args[0], args[1], range(value.lanes - 1, 2 * value.lanes - 1))
+
+    return value(value, value), lower
+
+
+@intrinsic
+def join(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Four vectors as one."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        low, high = (_pick(builder, args[k], args[k + 1], range(2 * a.lanes)) for k in (0, 2))
+        return _pick(builder, low, high, range(4 * a.lanes))
+
+    return Vector(a.dtype, 4 * a.lanes)(a, a, a, a), lower
+
+
+@intrinsic
+def quarters(typing: Any, value: Any) -> Any:
+    """Undo `join`."""
+    size = value.lanes // 4
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (whole,) = args
+        parts = [_pick(builder, whole, whole, range(k * size, (k + 1) * size)) for k in range(4)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(Vector(value.dtype, size), 4)(value), lower
+
+
+@intrinsic
 def total(typing: Any, value: Any) -> Any:
     """The sum of the lanes, added in a fixed order."""
 
@@ -274,8 +331,7 @@ def total(typing: Any, value: Any) -> Any:
         while count > 1:
             count //= 2
             partners = [i ^ count for i in range(value.lanes)]
-            upper = ir.Constant(ir.VectorType(_INDEX, value.lanes), partners)
-            vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, upper))
+            vector = builder.fadd(vector, _pick(builder, vector, vector, partners))
         return builder.extract_element(vector, _INDEX(0))
 
     return value.dtype(value), lower

@@ -1,27 +1,26 @@
 """Explicit steps in one pass through memory.
 
-The planes of a slab stream through a pipeline of stages, each a presmoothing pass along one axis
-or a diffusion step. A stage keeps its last few planes in a ring and trails the one before it by
-at most one plane, so the volume is read once and written once however many steps there are.
-Slabs overlap by the pipeline's reach, which makes the result independent of how they are cut.
+The planes of a slab stream through a pipeline of stages, each a presmoothing pass or a diffusion
+step. A stage keeps its last few planes in a ring and trails the one before it by one plane, so the
+volume is read once and written once however many steps there are. Slabs overlap by the pipeline's
+reach, which makes the result independent of how they are cut.
 """
 
 from typing import Any
 
 import numpy as np
 
-from torchdiff.core.explicit import SMALLEST_THRESHOLD
 from torchdiff.kernels.compiler import helper, inline, kernel
-from torchdiff.kernels.conductance import conductance
-from torchdiff.kernels.planes import CHUNK, Layout, flush, pack, slot, unpack
-from torchdiff.kernels.simd import LANES, load, pointer, present, splat, store
+from torchdiff.kernels.exchange import exchange
+from torchdiff.kernels.planes import Layout, copy, pack, slot, unpack
+from torchdiff.kernels.simd import LANES, add, delayed, load, pointer, present, splat, store
 
-# Columns of the table of stages. Row 0 is the input; the last two are the source and the map.
-FIRST_SLOT, SLOTS, DELAY, STEP, INPUT, BLUR_DZ, BLUR_OFFSET = range(7)
+# Columns of the table of stages. Row 0 is the input, and a presmoothing pass has no INPUT.
+FIRST_SLOT, SLOTS, STEP, INPUT = range(4)
+# Its last rows are no stages but the rings of the source and the map, and two single slots.
+SOURCE, MAP, SPARE, NOWHERE = range(-4, 0)
 # Columns of the table of steps.
 FACTOR, TIME_STEP, PULL, BLUR = range(4)
-# Columns of the table of arcs.
-DZ, OFFSET, WEIGHT, INVERSE_LENGTH = range(4)
 
 
 @inline
@@ -30,77 +29,40 @@ def _ring(memory: Any, grid: Layout, stages: Any, stage: int, z: int) -> Any:
 
 
 @inline
-def inverse_threshold(here: Any, there: Any, at: int, factor: float) -> Any:
-    """1 / K on an arc, from a map of thresholds; 0 where the arc leaves the image."""
-    mean = (load(here, at) + load(there, at)) * (0.5 * factor)
-    return present(1.0 / max(splat(here, SMALLEST_THRESHOLD), mean))
+def _smoothed(before: Any, v: Any, after: Any, weight: Any) -> Any:
+    return v + weight * (present(before - v) + present(after - v))
 
 
 @helper
-def _blur(before: Any, u: Any, after: Any, out: Any, weight: float, grid: Layout) -> None:
-    w = splat(u, weight)
+def _blur(planes: Any, spare: Any, out: Any, weights: Any, grid: Layout) -> None:
+    """Along z, y and x in turn. The first runs ahead in `spare`, and the last one voxel behind."""
+    along_z, along_y, along_x = weights
+    ahead = grid.margin + LANES if along_y else 0
+    for c in range(grid.channels):
+        below, u, above = planes
+        start, stop = c * grid.pitch, c * grid.pitch + grid.length
+        last, last_rise = splat(u, np.nan), splat(u, 0.0)
+        for i in range(start - ahead, stop, LANES):
+            v, at = last, i + ahead
+            if at < stop:
+                v = _smoothed(load(below, at), load(u, at), load(above, at), along_z)
+                store(spare, at, v)
+            if i < start:
+                continue
+            if along_y:
+                north, south = load(spare, i - grid.stride), load(spare, i + grid.stride)
+                v = _smoothed(north, load(spare, i), south, along_y)
+            behind = delayed(last, v)
+            rise = present(v - behind)
+            store(out, i - 1, behind + along_x * (rise - delayed(last_rise, rise)))
+            last, last_rise = v, rise
+
+
+@helper
+def _pull(u: Any, source: Any, out: Any, pull: float, grid: Layout) -> None:
     for c in range(grid.channels):
         for i in range(c * grid.pitch, c * grid.pitch + grid.length, LANES):
-            v = load(u, i)
-            store(out, i, v + w * (present(load(before, i) - v) + present(load(after, i) - v)))
-
-
-@helper
-def _begin(u: Any, source: Any, out: Any, pull: float, start: int, stop: int, grid: Layout) -> None:
-    """Start part of a result plane, to which the arcs then add their fluxes."""
-    for c in range(grid.channels):
-        for i in range(c * grid.pitch + start, c * grid.pitch + min(stop, grid.length), LANES):
-            v = load(u, i)
-            store(out, i, v + (load(source, i) - v) * pull if pull else v)
-
-
-@inline
-def _exchange(
-    here: Any, there: Any, count: int, channels: int, pitch: int, guided: bool, mapped: bool,
-    law: Any,
-) -> None:  # fmt: skip
-    """Move flux along one arc. `here` and `there` are (image, guide, map, result) at its ends."""
-    inverse, factor, inverse_length, weight, edge_stop, alpha = law
-    u, guide, thresholds, out = here
-    u_far, guide_far, thresholds_far, out_far = there
-    reach, w = splat(u, inverse_length), splat(u, weight)
-    first = splat(u, inverse[0]) * reach
-    for i in range(0, count, LANES):
-        rise = present(load(u_far, i) - load(u, i))
-        r = splat(u, -0.0)
-        for c in range(channels):
-            at = c * pitch + i
-            ratio = present(load(guide_far, at) - load(guide, at)) if guided or c else rise
-            if mapped:
-                ratio *= inverse_threshold(thresholds, thresholds_far, at, factor) * reach
-            else:
-                ratio *= inverse[c] * reach if c else first
-            r += ratio * ratio
-        g = conductance(edge_stop, r, alpha) * w
-        for c in range(channels):
-            at = c * pitch + i
-            flux = g * (present(load(u_far, at) - load(u, at)) if c else rise)
-            store(out, at, load(out, at) + flux)
-            store(out_far, at, load(out_far, at) - flux)
-
-
-@helper
-def _exchange_any(
-    here: Any, there: Any, count: int, grid: Layout, guided: bool, mapped: bool, law: Any
-) -> None:
-    # The common cases get loops of their own, with what they do not use folded away.
-    if grid.channels > 1 or mapped:
-        _exchange(here, there, count, grid.channels, grid.pitch, guided, mapped, law)
-    elif guided or law[4]:
-        _exchange(here, there, count, 1, 0, guided, False, law)
-    else:
-        _exchange(here, there, count, 1, 0, False, False, (*law[:4], 0, law[5]))
-
-
-@inline
-def shifted(planes: Any, offset: int) -> Any:
-    a, b, c, d = planes
-    return pointer(a, offset), pointer(b, offset), pointer(c, offset), pointer(d, offset)
+            add(out, i, (load(source, i) - load(u, i)) * pull)
 
 
 @inline
@@ -108,7 +70,7 @@ def _planes(memory: Any, grid: Layout, stages: Any, stage: int, z: int) -> Any:
     return (
         _ring(memory, grid, stages, stages[stage, INPUT], z),
         _ring(memory, grid, stages, stage - 1, z),
-        _ring(memory, grid, stages, len(stages) - 1, z),
+        _ring(memory, grid, stages, MAP, z),
         _ring(memory, grid, stages, stage, z),
     )
 
@@ -116,78 +78,63 @@ def _planes(memory: Any, grid: Layout, stages: Any, stage: int, z: int) -> Any:
 @kernel
 def diffusion(
     image: Any, source: Any, mask: Any, no_mask: Any, thresholds: Any, out: Any,
-    inverse: Any, steps: Any, arcs: Any, edge_stop: int, alpha: float,
-    stages: Any, blur_weights: Any, sizes: Any, memory: Any, pending: Any, begin: int, end: int,
+    inverse: Any, steps: Any, arcs: Any, loops: Any, alpha: float,
+    stages: Any, blur: Any, sizes: Any, memory: Any, pending: Any, begin: int, end: int,
 ) -> None:  # fmt: skip
     """Filter the planes `begin` to `end`, counted through the whole batch.
 
-    `source` and the map `thresholds` may be empty. `inverse` is 1 / K by step, sample and channel.
+    `source` and the map `thresholds` may be empty. `inverse` is 1 / K by step, sample and channel,
+    and `blur` has the weights of z, y and x in presmoothing.
     """
     grid = Layout(*sizes)
-    last = len(stages) - 3
-    reach, mapped = stages[last, DELAY], thresholds.size > 0
+    reach, mapped = len(stages) + SOURCE - 1, thresholds.size > 0
+    spare, nowhere = _ring(memory, grid, stages, SPARE, 0), _ring(memory, grid, stages, NOWHERE, 0)
     for sample in range(begin // grid.depth, (end - 1) // grid.depth + 1):
         low, high = max(begin - sample * grid.depth, 0), min(end - sample * grid.depth, grid.depth)
         for front in range(max(low - reach, 0), high + reach):
             if front < grid.depth:
                 pack(image, mask, sample, front, _ring(memory, grid, stages, 0, front), grid)
                 if source.size:
-                    plane = _ring(memory, grid, stages, last + 1, front)
+                    plane = _ring(memory, grid, stages, SOURCE, front)
                     pack(source, no_mask, sample, front, plane, grid)
                 if mapped:
-                    plane = _ring(memory, grid, stages, last + 2, front)
+                    plane = _ring(memory, grid, stages, MAP, front)
                     pack(thresholds, no_mask, sample, front, plane, grid)
-            for stage in range(1, last + 1):
-                z, step = front - stages[stage, DELAY], stages[stage, STEP]
-                is_blur = stages[stage, INPUT] < 0
+            for stage in range(1, reach + 1):
+                z, step, is_blur = front - stage, stages[stage, STEP], stages[stage, INPUT] < 0
                 # A step starts one plane early, for the flux into its first plane.
-                first = max(low - reach + stages[stage, DELAY] - (0 if is_blur else 1), 0)
+                first, top = (
+                    max(low - reach + stage - (0 if is_blur else 1), 0),
+                    z + 1 == grid.depth,
+                )
                 if z < first or z >= grid.depth:
                     continue
-                above = min(z + 1, grid.depth - 1)
                 if is_blur:
-                    dz, offset = stages[stage, BLUR_DZ], stages[stage, BLUR_OFFSET]
-                    _blur(
-                        pointer(_ring(memory, grid, stages, stage - 1, max(z - dz, 0)), -offset),
+                    planes = (
+                        _ring(memory, grid, stages, stage - 1, max(z - 1, 0)),
                         _ring(memory, grid, stages, stage - 1, z),
-                        pointer(_ring(memory, grid, stages, stage - 1, above if dz else z), offset),
-                        _ring(memory, grid, stages, stage, z),
-                        steps[step, BLUR] * blur_weights[stage],
-                        grid,
+                        _ring(memory, grid, stages, stage - 1, z if top else z + 1),
                     )
+                    w = steps[step, BLUR]
+                    weights = (w * blur[0], w * blur[1], w * blur[2])
+                    _blur(planes, spare, _ring(memory, grid, stages, stage, z), weights, grid)
                     continue
                 this = _planes(memory, grid, stages, stage, z)
-                upper = _planes(memory, grid, stages, stage, above)
-                pull, guided = steps[step, PULL], stages[stage, INPUT] != stage - 1
+                upper = _planes(memory, grid, stages, stage, z + 1)
+                if top:
+                    upper = (nowhere, nowhere, nowhere, nowhere)
                 if z == first:
-                    plane = _ring(memory, grid, stages, last + 1, z)
-                    _begin(this[0], plane, this[3], pull, np.intp(0), grid.length, grid)
-                plane = _ring(memory, grid, stages, last + 1, above)
-                for start in range(0, grid.length, CHUNK):
-                    count = min(CHUNK, grid.length - start)
-                    if above > z:
-                        ahead = start + grid.margin if start else 0
-                        stop = start + count + grid.margin
-                        _begin(upper[0], plane, upper[3], pull, ahead, stop, grid)
-                    here = shifted(this, start)
-                    for arc in range(len(arcs)):
-                        dz, offset = int(arcs[arc, DZ]), int(arcs[arc, OFFSET])
-                        if dz and above == z:
-                            continue
-                        far = shifted(upper if dz else this, start + offset)
-                        along_row = dz == 0 and offset == 1
-                        there = (far[0], far[1], far[2], pointer(pending, 0)) if along_row else far
-                        law = (
-                            pointer(inverse, (step * inverse.shape[1] + sample) * grid.channels),
-                            steps[step, FACTOR],
-                            arcs[arc, INVERSE_LENGTH],
-                            arcs[arc, WEIGHT] * steps[step, TIME_STEP],
-                            edge_stop,
-                            alpha,
-                        )
-                        _exchange_any(here, there, count, grid, guided, mapped, law)
-                        if along_row:
-                            flush(there[3], far[3], count, grid.channels, grid.pitch)
+                    copy(this[0], this[3], np.intp(0), grid.length, grid)
+                law = (
+                    pointer(inverse, (step * inverse.shape[1] + sample) * grid.channels),
+                    steps[step, FACTOR],
+                    steps[step, TIME_STEP],
+                    alpha,
+                )
+                exchange(this, upper, top, grid, arcs, loops, law, pointer(pending, 0))
+                if steps[step, PULL]:
+                    plane = _ring(memory, grid, stages, SOURCE, z)
+                    _pull(this[0], plane, this[3], steps[step, PULL], grid)
             if front - reach >= low:
-                plane = _ring(memory, grid, stages, last, front - reach)
+                plane = _ring(memory, grid, stages, reach, front - reach)
                 unpack(plane, image, out, sample, front - reach, grid)

@@ -1,0 +1,38 @@
+import threading
+
+import pytest
+import torch
+
+from torchdiff.kernels import threads
+
+
+@pytest.fixture(params=["torch's threads", "a pool"])
+def three_threads(request, monkeypatch):
+    if request.param == "a pool":
+        monkeypatch.setattr(threads, "_openmp", None)
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    yield
+    torch.set_num_threads(before)
+
+
+def test_the_shares_cover_the_work_once_and_run_side_by_side(three_threads):
+    items, together = [], threading.Barrier(2, timeout=60)
+
+    def task(start, stop):
+        together.wait()
+        items.extend(range(start, stop))
+
+    threads.share_out(task, 11, 2 * threads._WORTH_A_THREAD)
+    assert sorted(items) == list(range(11))
+
+
+@pytest.mark.parametrize("error", [MemoryError, KeyboardInterrupt])
+def test_an_error_on_any_thread_reaches_the_caller(three_threads, error):
+    def task(start, stop):
+        if stop == 9:
+            raise error("no room")
+
+    with pytest.raises(error, match="no room"):
+        threads.share_out(task, 9, 10**9)
+    assert torch.ones(10**6).sum() == 10**6

@@ -1,0 +1,101 @@
+"""The tables that tell the explicit kernels what to do. Each is made once and remembered."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchdiff.core.arcs import Arc
+from torchdiff.core.explicit import Network, Step
+from torchdiff.kernels import exchange, sweep
+from torchdiff.kernels.conductance import PLACES
+from torchdiff.kernels.planes import Layout, layout
+
+Array = NDArray[Any]
+
+_MOST_UNROLLED = 4  # channels
+
+
+@functools.lru_cache(maxsize=256)
+def geometry(shape: tuple[int, ...], coupled: bool) -> tuple[int, Layout, tuple[int, ...]]:
+    """The number of samples, the plane layout, and the image axes that serve as z, y and x."""
+    axes = [axis for axis, size in enumerate(shape[2:]) if size > 1]
+    # A 2-D image streams row by row: its planes have one row.
+    z, y, x = ([-1, -1, -1], [-1, -1, *axes], [*axes[:1], -1, *axes[1:]], axes)[len(axes)]
+    samples, channels = shape[:2] if coupled else (shape[0] * shape[1], 1)
+    sizes = [shape[2 + axis] if axis >= 0 else 1 for axis in (z, y, x)]
+    return samples, layout(channels, *sizes), (z, y, x)
+
+
+@functools.lru_cache(maxsize=256)
+def arc_table(arcs: tuple[Arc, ...], grid: Layout, axes: tuple[int, ...], grouped: bool) -> Array:
+    """One row for each arc or, if `grouped`, for each group that has a loop of its own."""
+    left = {tuple(arc.offset[axis] if axis >= 0 else 0 for axis in axes): arc for arc in arcs}
+    rows = []
+
+    def take(kind: int, dz: int, offset: int, *moves: tuple[int, ...]) -> None:
+        row = np.zeros(exchange.COLUMNS)
+        row[: exchange.WEIGHT] = kind, dz, offset
+        for index, arc in enumerate(left.pop(move, None) for move in moves):
+            if arc is not None:
+                row[exchange.WEIGHT + index] = arc.weight
+                row[exchange.INVERSE_LENGTH + index] = 1 / arc.length
+        rows.append(row)
+
+    x, y, z = (0, 0, 1), (0, 1, 0), (1, 0, 0)
+    if grouped and grid.channels == 1 and left.keys() - {y} == {x, z}:
+        take(exchange.FACES, 0, grid.stride * (y in left), x, y, z)
+    for dz, dy in ((0, 1), (1, 0), (1, 1), (1, -1)):
+        if grouped and (dz, dy, 1) in left:
+            kind = exchange.CELL if x in left else exchange.CROSS
+            take(kind, dz, dy * grid.stride, (dz, dy, 0), (dz, dy, 1), (dz, dy, -1), x)
+    for dz, dy, dx in list(left):
+        take(exchange.ARC, dz, dy * grid.stride + dx, (dz, dy, dx))
+    return np.array(rows).reshape(-1, exchange.COLUMNS)
+
+
+@functools.lru_cache(maxsize=256)
+def loops(
+    network: Network, grid: Layout, axes: tuple[int, ...], dtype: Any, guided: bool, mapped: bool
+) -> tuple[Array, Array]:
+    """The forward pass's table of arcs, and the address of the loop for each of its rows."""
+    table = arc_table(network.arcs, grid, axes, not mapped)
+    channels = grid.channels if grid.channels <= _MOST_UNROLLED else 0
+    form = exchange.Form(channels, guided, mapped, PLACES[network.edge_stop], network.alpha != 1)
+    found = [exchange.loop(int(kind), dtype, form) for kind in table[:, exchange.KIND]]
+    return table, np.array(found, np.uintp)
+
+
+@functools.lru_cache(maxsize=256)
+def pipeline(passes: tuple[int, ...], pulled: bool, mapped: bool) -> tuple[Array, int]:
+    """The table of stages, and the number of slots that their rings need."""
+    stages = [[0, 1, 0, -1]]
+
+    def read(stage: int, behind: int) -> None:
+        """The next stage reads that one, as far as `behind` planes below its own."""
+        row = stages[stage]
+        writes_ahead = row[sweep.INPUT] >= 0
+        row[sweep.SLOTS] = max(row[sweep.SLOTS], len(stages) - stage + behind + 1 + writes_ahead)
+
+    for step, count in enumerate(passes):
+        start = len(stages) - 1
+        for _ in range(count):
+            read(len(stages) - 1, 1)
+            stages.append([0, 1, step, -1])
+        read(start, 0)
+        read(len(stages) - 1, 0)
+        stages.append([0, 2, step, start])
+    reach, slots = len(stages), 0
+    for row in stages:
+        row[sweep.FIRST_SLOT], slots = slots, slots + row[sweep.SLOTS]
+    for size in (reach * pulled, reach * mapped, int(any(passes)), 1):
+        stages.append([slots, max(size, 1), 0, -1])
+        slots += size
+    return np.array(stages, np.int64), slots
+
+
+@functools.lru_cache(maxsize=256)
+def step_table(steps: tuple[Step, ...]) -> tuple[Array, tuple[int, ...], bool]:
+    values = np.array([step[:4] for step in steps], np.float64)
+    return values, tuple(step.passes for step in steps), bool(values[:, sweep.PULL].any())
