@@ -21,20 +21,22 @@ def noise(source: Path, mask: Path | None, series: str | None, as_json: bool) ->
     Prints the robust estimate that the filters use, and Gerig's figures: the deviation in the
     quietest window of background and of tissue, which read low.
     """
-    from torchdiff import estimate_noise, io
+    from torchdiff import io
     from torchdiff.core.image import admit
+    from torchdiff.measure.noise import measure_image
     from torchdiff.measure.windows import quietest_windows
 
     scan = io.read(source, series=series)
     inside = options.read_mask(mask, [scan], source)
     records: list[dict[str, Any]] = []
     for index, volume in enumerate(scan.image.flatten(0, 1)[:, None, None]):
-        found = quietest_windows(admit(volume, scan.spacing, inside))
+        image = admit(volume, scan.spacing, inside)
+        found = quietest_windows(image)
         record: dict[str, Any] = {
             "volume": index,
-            "sigma": estimate_noise(volume, mask=inside).item(),
+            "sigma": measure_image(image, "white").sigma.item(),
+            "correlated": measure_image(image, "correlated").sigma.item(),
         }
-        record["correlated"] = estimate_noise(volume, method="correlated", mask=inside).item()
         for part in ("background", "tissue"):
             sd, corner = (
                 getattr(found, part).item(),

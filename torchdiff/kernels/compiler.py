@@ -12,15 +12,10 @@ from numba.core import cgutils, event
 from numba.extending import intrinsic
 
 _PACKAGE = Path(__file__).parents[1]
-_INLINED = (
-    "kernels/simd.py",
-    "kernels/planes.py",
-    "kernels/conductance.py",
-    "kernels/exchange.py",
-    "core/edge_stop.py",
-    "core/selection.py",
+_INLINED = ("kernels/*.py", "core/edge_stop.py", "core/selection.py")
+_DIGEST = zlib.crc32(
+    b"".join(file.read_bytes() for name in _INLINED for file in sorted(_PACKAGE.glob(name)))
 )
-_DIGEST = zlib.crc32(b"".join((_PACKAGE / name).read_bytes() for name in _INLINED))
 
 # Callers own every buffer, so kernels need no allocator and no reference counts.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}

@@ -3,17 +3,21 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdiff.core.image import Image
+from torchdiff.core.runtime import cached, concrete
 from torchdiff.core.stencil import cut
+from torchdiff.kernels import noise
 from torchdiff.measure.quantile import quantile
 
 MEDIAN_OF_NORMAL = 0.6744897501960817
 _AIR = 3.0  # a block this many sigmas above the image's floor holds tissue
+_SLACK = 1.001  # keeps ties, which integer data abounds in, from being decided by rounding
 
 
 class Sampling(NamedTuple):
@@ -42,12 +46,20 @@ class Sampling(NamedTuple):
     def take(self, image: Image) -> Tensor:
         """Shaped (corners, N, C, *grid), with NaN where masked."""
         values = image.values.detach()
-        corners = self.corners(values.shape[2:])
-        blocks = torch.stack([cut(values, corner) for corner in corners])
+        corners = _corners(self, tuple(values.shape[2:]))
+
+        def stacked(x: Tensor) -> Tensor:
+            if not concrete(x):
+                return torch.stack([cut(x, corner) for corner in corners])
+            array: Any = x.numpy(force=True)  # on a small image NumPy takes a third of the time
+            return torch.from_numpy(np.array([array[..., *corner] for corner in corners]))
+
         if image.mask is None:
-            return blocks
-        mask = image.mask.expand_as(values)
-        return torch.where(torch.stack([cut(mask, corner) for corner in corners]), blocks, math.nan)
+            return stacked(values)
+        return torch.where(stacked(image.mask.expand_as(values)), stacked(values), math.nan)
+
+
+_corners = cached(Sampling.corners)
 
 
 class Haar(NamedTuple):
@@ -73,8 +85,7 @@ class Haar(NamedTuple):
     def flattest(self, sigma: Tensor, share: float) -> Tensor:
         """The least steep `share` of the tissue."""
         tissue = self.tissue(sigma)
-        # The slack keeps ties, which integer data abounds in, from being decided by rounding.
-        limit = quantile(self.steepness, tissue, share).unsqueeze(-1) * 1.001
+        limit = quantile(self.steepness, tissue, share).unsqueeze(-1) * _SLACK
         return tissue & (self.steepness <= limit)
 
     def white_noise(self) -> Tensor:
@@ -102,3 +113,8 @@ def haar(blocks: Tensor) -> Haar:
     usable = finite & ((high > low) | (low > 0)) & (low > least)
     height = mean / count - torch.where(usable, low, math.inf).amin(-1, keepdim=True)
     return Haar(usable, height, steepness, size)
+
+
+def fused_white_noise(blocks: Tensor) -> Tensor:
+    """``haar(blocks).white_noise()``, for blocks in CPU memory."""
+    return noise.white_noise(blocks, (MEDIAN_OF_NORMAL, _AIR, _SLACK))

@@ -10,8 +10,9 @@ from torch import Tensor
 from torchdiff.core.checks import Scalar, check_choice, check_range
 from torchdiff.core.image import Image, admit, keep, per_channel, root
 from torchdiff.core.moments import Window
+from torchdiff.core.runtime import concrete
 from torchdiff.core.stencil import gaussian
-from torchdiff.measure.blocks import Haar, Sampling, haar
+from torchdiff.measure.blocks import Haar, Sampling, fused_white_noise, haar
 from torchdiff.measure.quantile import quantile
 from torchdiff.measure.windows import quietest_windows
 
@@ -60,7 +61,7 @@ def estimate_noise(
         if local:
             raise ValueError('method="window" has no map: use "wavelet" or "correlated".')
         return quietest_windows(image).tissue
-    found = measure(blocks_of(image), x.shape, method == "correlated", local)
+    found = measure(blocks_of(image), x.shape, method == "correlated", local, concrete(x))
     return found.map() if local else found.sigma
 
 
@@ -90,10 +91,15 @@ def blocks_of(image: Image) -> Blocks:
     return lambda sampling: sampling.take(image)
 
 
-def measure(blocks: Blocks, shape: Sequence[int], correlated: bool, local: bool) -> Noise:
+def measure(
+    blocks: Blocks, shape: Sequence[int], correlated: bool, local: bool, fused: bool = False
+) -> Noise:
+    """`fused` permits the kernel, which pays for its loading only over many calls."""
     taken = blocks(FINE)
     if not shape[0]:
         return Noise(taken.new_zeros(shape[:2]))
+    if fused and not (correlated or local):
+        return Noise(fused_white_noise(taken))
     fine = haar(taken)
     white = sigma = fine.white_noise()
     if correlated:
@@ -180,14 +186,16 @@ def _variation(taken: Tensor, shape: Sequence[int], white: Tensor) -> tuple[Tens
     return change.exp(), places
 
 
-def measure_image(image: Image, kind: str) -> Noise:
-    return measure(blocks_of(image), image.values.shape, kind != "white", kind == "local")
+def measure_image(image: Image, kind: str, fused: bool = False) -> Noise:
+    return measure(blocks_of(image), image.values.shape, kind != "white", kind == "local", fused)
 
 
-def noise_level(image: Image, sigma: Scalar | None, kind: str = "white") -> Tensor:
+def noise_level(
+    image: Image, sigma: Scalar | None, kind: str = "white", backend: str = "shift"
+) -> Tensor:
     """The given or else the estimated noise, shaped to broadcast to the image."""
     if sigma is None:
-        sigma = measure_image(image, kind).map()
+        sigma = measure_image(image, kind, backend == "fused" and concrete(image.values)).map()
     else:
         check_range("sigma", sigma, zero=True)
     return per_channel("sigma", sigma, image.values)

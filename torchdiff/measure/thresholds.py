@@ -73,7 +73,12 @@ class Thresholds:
     """Any form of `kappa`, as a scalar factor per iteration times a scale that may be a tensor."""
 
     def __init__(
-        self, kappa: Any, image: Image, sigma: Scalar | None, spread: Callable[..., list[Any]]
+        self,
+        kappa: Any,
+        image: Image,
+        sigma: Scalar | None,
+        spread: Callable[..., list[Any]],
+        backend: str,
     ) -> None:
         if sigma is not None and not isinstance(kappa, NoiseScaled):
             raise ValueError(
@@ -81,7 +86,9 @@ class Thresholds:
                 "use kappa=NoiseScaled(factor), or leave sigma unset."
             )
         u, given = image.values, kappa.factor if isinstance(kappa, Rule) else kappa
-        self._unit: Scalar = noise_level(image, sigma) if isinstance(kappa, NoiseScaled) else 1.0
+        self._unit: Scalar = 1.0
+        if isinstance(kappa, NoiseScaled):
+            self._unit = noise_level(image, sigma, backend=backend)
         if isinstance(given, Tensor) and given.ndim > 1:
             if given.ndim <= u.ndim:
                 self._unit, given = self._unit * per_channel("kappa", given, u), 1.0

@@ -1,5 +1,6 @@
 """One implicit diffusion step of any length (Mayer et al., equation 7)."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,7 +16,7 @@ from torchdiff.core.image import Image, Spacing, admit, keep, mean_of, root, sca
 from torchdiff.core.layer import Footprint, Layer, Learn, Rule, Solution
 from torchdiff.core.multigrid import Multigrid, Plan, System, gauss_seidel, hierarchy
 from torchdiff.core.ranges import Positive
-from torchdiff.core.runtime import choose_forward_backend, full_precision, number
+from torchdiff.core.runtime import choose_backend, choose_forward_backend, full_precision, number
 from torchdiff.kernels import implicit
 from torchdiff.measure.thresholds import GradientQuantile, NoiseScaled, Thresholds, check_kappa
 
@@ -133,7 +134,9 @@ def _solve(
     tau: Scalar, edge_stop: EdgeStopLike, plan: Plan,
 ) -> Solution:  # fmt: skip
     x, valid = image.values, image.valid()
-    thresholds = Thresholds(kappa, image, sigma, lambda name, value: per_iteration(name, value, 1))
+    thresholds = Thresholds(
+        kappa, image, sigma, functools.partial(per_iteration, count=1), choose_backend(backend, x)
+    )
     threshold = scalar(thresholds.factors[0], x) * thresholds.scale(0, x)
     backend = choose_forward_backend(backend, x, tau, threshold, *_parameters(edge_stop))
     faces = Faces(image, valid, backend)

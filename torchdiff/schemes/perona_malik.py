@@ -232,7 +232,7 @@ class _Run:
         fidelity = scalar(fidelity, u)
         time_step = 1 / (1 + weight + fidelity) if time_step is None else time_step
         pulled = isinstance(fidelity, Tensor) or fidelity > 0
-        self.thresholds = Thresholds(options["kappa"], image, sigma, spread)
+        self.thresholds = Thresholds(options["kappa"], image, sigma, spread, self.backend)
         self.steps: list[Step] = []
         last: tuple[Any, ...] = (None,) * 4
         for values in zip(
