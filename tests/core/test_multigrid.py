@@ -9,7 +9,7 @@ from scipy.sparse.linalg import spsolve
 import torchdiff as td
 from tests.helpers import close, randn
 from torchdiff.core.multigrid import Multigrid, Plan, System, gauss_seidel, hierarchy
-from torchdiff.kernels import implicit
+from torchdiff.kernels import solver
 
 
 def direct(faces, f):
@@ -28,7 +28,7 @@ def direct(faces, f):
     st.sampled_from([(2, 2), (0, 3), (2, 1)]),
     st.booleans(),
     st.sampled_from(
-        [("conv", gauss_seidel), ("shift", gauss_seidel), ("fused", implicit.gauss_seidel)]
+        [("conv", gauss_seidel), ("shift", gauss_seidel), ("fused", solver.gauss_seidel)]
     ),
 )
 def test_matches_a_sparse_direct_solve(shape, tau, smoothing, full, smoother):

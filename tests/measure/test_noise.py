@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import torchdiff as td
 from tests.helpers import ball, brain, close, noisy_ball, randn, rms
-from torchdiff.measure.quantile import quantile, streamed_quantile
+from torchdiff.measure.quantile import positive_quantile, quantile, streamed_quantile
 from torchdiff.phantoms import add_noise
 
 
@@ -116,3 +116,17 @@ def test_the_streamed_quantile_is_exact(q, count):
     values = (randn(count, seed=count) * 3).exp().round(decimals=1).float().numpy() + 0.5
     found = streamed_quantile(lambda: np.array_split(values, 3), q)
     assert found == pytest.approx(np.quantile(values.astype(float), q), rel=1e-9)
+
+
+@pytest.mark.parametrize("q", [1e-6, 0.3, 0.9, 1.0])
+@pytest.mark.parametrize("kind", ["smooth", "whole", "periodic", "none"])
+def test_the_quantile_of_many_positive_values_is_exact(q, kind):
+    values = 3 * randn(300_001)
+    values[::9] = float("nan")
+    if kind == "periodic":  # which misleads the sample
+        for run in values.split(2**16):
+            run[::101] += 50
+    values = {"whole": values.round(), "none": -values.abs()}.get(kind, values)
+    joined = torch.cat([values, values[:70_000]])
+    expected = joined[joined > 0].quantile(q) if kind != "none" else 0 * values[1]
+    close(positive_quantile([values[None], values[None, :70_000]], q)[0], expected)

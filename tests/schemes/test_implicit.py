@@ -34,10 +34,12 @@ def test_gradcheck():
     assert torch.autograd.gradcheck(function, [v.requires_grad_() for v in inputs], fast_mode=True)
 
 
-def test_recomputation_gives_the_same_gradients_from_less_memory():
+@pytest.mark.parametrize(("backend", "saving"), [("shift", 10), ("fused", 5)])
+def test_recomputation_gives_the_same_gradients_from_less_memory(backend, saving):
     x, found = noisy_ball(30, 33).requires_grad_(), []
     for recompute in (False, True):
-        layer, kept = td.ImplicitDiffusion(tau=3.0, recompute=recompute, learn=True), {}
+        layer = td.ImplicitDiffusion(tau=3.0, recompute=recompute, learn=True, backend=backend)
+        kept = {}
 
         def note(tensor, kept=kept):
             kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
@@ -46,5 +48,5 @@ def test_recomputation_gives_the_same_gradients_from_less_memory():
         with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
             y = layer(x)
         found.append((sum(kept.values()), torch.autograd.grad(y, [x, *layer.parameters()], x)))
-    assert found[1][0] < found[0][0] / 10
+    assert found[1][0] < found[0][0] / saving
     torch.testing.assert_close(found[0][1], found[1][1])

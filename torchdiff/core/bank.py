@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdiff.core.runtime import concrete
+from torchdiff.core.runtime import concrete, recomputed
 from torchdiff.core.stencil import convolve, cut
 
 _POOL = 2
@@ -148,8 +148,12 @@ def diffuse(
     weights: Weights,
     dilations: Sequence[int],
     backend: str,
+    frugal: bool = False,
 ) -> Tensor:
-    """The change to x, which is (N, 1, *spatial) and 0 where not valid. `inverse` is 1 / sigma."""
+    """The change to x, which is (N, 1, *spatial) and 0 where not valid. `inverse` is 1 / sigma.
+
+    With `frugal` each stage is computed again in the backward pass.
+    """
     rank, count = x.ndim - 2, weights.analysis.shape[1]
     lattice = Lattice(x.shape[2:], dilations)
     source, inside = lattice.flatten(x), lattice.flatten(valid.to(x.dtype))
@@ -173,9 +177,12 @@ def diffuse(
         return torch.bmm(matrix, values)
 
     is_open = {d: move(inside, d, False) * inside for d in sorted(set(dilations))}
-    u, memory = source, x.new_zeros(len(x), weights.decode.shape[1] - count, source.shape[2])
-    for index, dilation in enumerate(dilations):
+
+    def stage(index: int, u: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         analysis, encode, decode, synthesis, pull = (part.select(0, index) for part in weights)
+        dilation = dilations[index]
+        if index:
+            memory = _linear(memory * (inside / (2 * rank + 1)), _pool, _pool, lattice.pooled())
         responses = mix(analysis, (move(u, dilation, False) - u) * is_open[dilation])
         sizes = (responses.abs() * inverse).clamp_max(LARGEST_FEATURE)
         hidden = mix(encode, torch.cat([sizes, memory], 1), True).relu_()
@@ -183,6 +190,9 @@ def diffuse(
         conducted = responses / torch.addcmul(x.new_ones(()), ratios, ratios)
         flux = mix(synthesis / (count + 1), conducted) * is_open[dilation]
         u = u + pull * (source - u) + (flux.sum(1, keepdim=True) - move(flux, dilation, True))
-        if index + 1 < len(dilations):
-            memory = _linear(memory * (inside / (2 * rank + 1)), _pool, _pool, lattice.pooled())
+        return u, memory.clone() if frugal else memory  # a view would keep the ratios too
+
+    u, memory = source, x.new_zeros(len(x), weights.decode.shape[1] - count, source.shape[2])
+    for index in range(len(dilations)):
+        u, memory = recomputed(stage, index, u, memory) if frugal else stage(index, u, memory)
     return lattice.restore(u - source)

@@ -4,7 +4,6 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar
 from torchdiff.core.image import Image, keep
-from torchdiff.core.multigrid import System
 from torchdiff.core.stencil import difference, midpoint, unit
 
 
@@ -13,7 +12,6 @@ class Faces:
 
     def __init__(self, image: Image, valid: Tensor | None, backend: str) -> None:
         self.axes, self.lengths, self.backend = image.axes, image.lengths, backend
-        self.valid = valid
         self._offsets = {axis: unit(axis, len(image.lengths)) for axis in self.axes}
         self._open = {axis: difference(o).covered(valid) for axis, o in self._offsets.items()}
 
@@ -36,7 +34,7 @@ class Faces:
         outflow = difference(self._offsets[axis]).scatter(self.mean(flux, axis), self.backend)
         return outflow / -self.lengths[axis]
 
-    def system(self, conductances: list[Tensor], tau: Scalar) -> System:
-        """From the conductance at the voxels along each axis."""
+    def weights(self, conductances: list[Tensor], tau: Scalar) -> list[Tensor]:
+        """Those of a multigrid system, from the conductance at the voxels along each axis."""
         pairs = zip(self.axes, conductances, strict=True)
-        return System({a: self.mean(g, a) * (tau / self.lengths[a] ** 2) for a, g in pairs})
+        return [self.mean(g, axis) * (tau / self.lengths[axis] ** 2) for axis, g in pairs]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.checks import Scalar
+from torchdiff.core.pieces import piecewise
 from torchdiff.core.runtime import concrete
 from torchdiff.core.stencil import difference, unit
 
@@ -44,6 +45,9 @@ class Image(NamedTuple):
         valid, values = self.valid(), self.values.detach()
         if least is None:
             least = keep(valid, values, math.inf).amin(tuple(range(2, values.ndim)), keepdim=True)
+        return piecewise(self._outside_padding, values, valid, least, reach=1)
+
+    def _outside_padding(self, values: Tensor, valid: Tensor | None, least: Scalar) -> Tensor:
         padding = (values == 0) | (values == least)
         # An opening by a block of 2 a side: the lone zeros of integer data are tissue.
         for axis in self.axes:

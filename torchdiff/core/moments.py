@@ -22,6 +22,10 @@ class Window(NamedTuple):
     """How many of the weights lie before the voxel."""
     dilation: int = 1
 
+    @property
+    def reach(self) -> int:
+        return max(self.before, len(self.weights) - 1 - self.before) * self.dilation
+
     def total(self, x: Tensor, backend: str) -> Tensor:
         """The weighted sum around each voxel, with zeros beyond the border."""
         rank, after = x.ndim - 2, len(self.weights) - 1 - self.before

@@ -1,6 +1,6 @@
 """A full-approximation-scheme multigrid solver for u - div(D grad u) = f, with zero-flux borders.
 
-It is unrolled tensor operations, so autograd sees through it. A nonlinear D is lagged: a callback
+It is unrolled, so autograd sees through it. A nonlinear D is lagged: a callback
 gives it anew from the current solution before each cycle, on the finest grid only. Evaluating it
 on coarse grids would move the edges.
 """
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.checks import check_count
-from torchdiff.core.grids import every_other, interpolate, restrict
+from torchdiff.core.grids import corrected, every_other, interpolate, restrict
 from torchdiff.core.runtime import recomputed
 from torchdiff.core.stencil import difference, midpoint, unit
 
@@ -100,6 +100,7 @@ class Multigrid(NamedTuple):
     plan: Plan
     backend: str
     smooth: Smoother = gauss_seidel
+    residual: Callable[[System, Tensor, Tensor, str], Tensor] = System.residual
 
     def solve(
         self, f: Tensor, lagged: Callable[[Tensor], tuple[System, Tensor]], record: bool
@@ -118,7 +119,7 @@ class Multigrid(NamedTuple):
         @torch.no_grad()
         def residual(u: Tensor) -> Tensor:
             system, right = lagged(u)
-            return system.residual(u, right, self.backend).flatten(2).square().mean(2).sqrt()
+            return self.residual(system, u, right, self.backend).flatten(2).square().mean(2).sqrt()
 
         u, residuals = f, [residual(f)] if record else []
         for index in range(self.plan.cycles):
@@ -129,15 +130,16 @@ class Multigrid(NamedTuple):
 
     def _coarsened(self, system: System, u: Tensor) -> list[System]:
         systems = [system]
-        mass = u.new_ones(1, 1, *u.shape[2:]) if self.halved else u
+        mass = u.new_ones(()).expand(1, 1, *u.shape[2:])
         for axes in self.halved:
             faces = {}
             for axis, weight in systems[-1].faces.items():
                 if axis in axes:  # the faces between pairs remain, at twice the distance
-                    weight = every_other(weight, axis, 1) / 4
+                    weight = every_other(weight, axis, 1)
                 if weight.shape[axis + 2]:
-                    faces[axis] = restrict(weight, [a for a in axes if a != axis], self.backend)
-            mass = restrict(mass, axes, self.backend)
+                    weight = restrict(weight, [a for a in axes if a != axis])
+                    faces[axis] = weight / 4 if axis in axes else weight
+            mass = restrict(mass, axes)
             systems.append(System(faces, mass))
         return systems
 
@@ -147,7 +149,7 @@ class Multigrid(NamedTuple):
         start = f if mass is None else f / mass
         if level < len(self.halved):
             axes = self.halved[level]
-            coarse = self._nested(systems, level + 1, restrict(f, axes, self.backend))
+            coarse = self._nested(systems, level + 1, restrict(f, axes))
             start = interpolate(coarse, axes, f.shape[2:])
         return self._v_cycle(systems, level, start, f)
 
@@ -157,10 +159,10 @@ class Multigrid(NamedTuple):
             return self.smooth(system, u, f, before + after, backend)
         axes = self.halved[level]
         u = self.smooth(system, u, f, before, backend)
-        start = restrict(u, axes, backend, extend=True)
-        residual = restrict(system.residual(u, f, backend), axes, backend)
+        start = restrict(u, axes, extend=True)
+        residual = restrict(self.residual(system, u, f, backend), axes)
         # The coarse right side is A(start) + residual.
-        right = -systems[level + 1].residual(start, -residual, backend)
+        right = -self.residual(systems[level + 1], start, -residual, backend)
         correction = self._v_cycle(systems, level + 1, start, right) - start
-        u = u + interpolate(correction, axes, u.shape[2:])
+        u = corrected(u, correction, axes)
         return self.smooth(system, u, f, after, backend)

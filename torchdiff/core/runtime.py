@@ -11,6 +11,7 @@ from torch import Tensor
 BACKENDS = ("auto", "fused", "shift", "conv")
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_Result = TypeVar("_Result")
 
 
 def tracing() -> bool:
@@ -68,14 +69,19 @@ def cached(function: _Function) -> _Function:
     return cast(_Function, call)
 
 
-def choose_forward_backend(backend: str, x: Tensor, *values: object) -> str:
-    """For schemes whose kernels have no backward pass: those serve only calls that need none."""
+def choose_eager_backend(backend: str, x: Tensor, *values: object) -> str:
+    """For schemes whose kernels are no torch operators, so that no tracer can follow them."""
     backend = choose_backend(backend, x)
-    tensors_only = needs_grad(x, *values) or not concrete(x, *values) or not x.numel()
-    return "shift" if backend == "fused" and tensors_only else backend
+    return "shift" if backend == "fused" and not (concrete(x, *values) and x.numel()) else backend
 
 
-def recomputed(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
+def choose_forward_backend(backend: str, x: Tensor, *values: object) -> str:
+    """For schemes whose kernels have no backward pass either: those serve calls that need none."""
+    backend = choose_eager_backend(backend, x, *values)
+    return "shift" if backend == "fused" and needs_grad(x, *values) else backend
+
+
+def recomputed(function: Callable[..., _Result], *arguments: Any) -> _Result:
     """Call `function`, keeping only its arguments for the backward pass, which calls it again."""
     if not torch.is_grad_enabled():
         return function(*arguments)

@@ -22,7 +22,8 @@ def diffuse(
 
 
 def _one(x: Any, valid: Any, inverse: Any, weights: Weights, dilations: Sequence[int]) -> Tensor:
-    from torchdiff.kernels.stencils import ROWS, RUN, filter_bank
+    from torchdiff.kernels.planes import scratch
+    from torchdiff.kernels.stencils import ROWS, RUN, SPAN, filter_bank
 
     lattice = Lattice(x.shape, dilations)
     size, count = math.prod(lattice.padded), weights.analysis.shape[1]
@@ -43,25 +44,31 @@ def _one(x: Any, valid: Any, inverse: Any, weights: Weights, dilations: Sequence
     u = source = flattened(x, math.nan, valid)
     inverse = inverse.ravel().copy() if inverse.size == 1 else flattened(inverse, 0)
     memory, new_memory = np.zeros((2, weights.decode.shape[1] - count, len(u)), x.dtype)
+    buffers = (np.empty_like(u), np.empty_like(u))
     # A band's fluxes reach into its neighbours, so every other band runs at a time. The bands do
     # not depend on the number of threads, and so neither does the rounding.
     width = max(2 * margin, 64 * RUN)
     bands = [(start, min(start + width, end)) for start in range(margin, end, width)]
     height = (max(*weights.encode.shape[1:], *weights.decode.shape[1:]) + ROWS) * RUN
+    height = max(height, len(memory) * SPAN + RUN)
 
     def task(
         stage: Callable[..., None], chosen: list[tuple[int, int]], first: int, last: int
     ) -> None:
-        scratch = np.zeros((3, height), x.dtype)
+        rows = scratch(4 * height, x.dtype, 0.0)[: 4 * height].reshape(4, -1)
         for band in chosen[first:last]:
-            stage(scratch, *band)
+            stage(rows, *band)
 
     for analysis, encode, decode, synthesis, pull, dilation in zip(
         *weights, dilations, strict=True
     ):
-        out = source - u
-        out *= float(pull.detach())
-        out += u
+        out = buffers[u is buffers[0]]
+        torch.lerp(
+            torch.from_numpy(u),
+            torch.from_numpy(source),
+            float(pull.detach()),
+            out=torch.from_numpy(out),
+        )
         matrices = tuple(map(packed, (analysis, encode, decode, synthesis / (count + 1))))
         stage = functools.partial(
             filter_bank, u, inverse, memory, new_memory, out, matrices, count,

@@ -13,7 +13,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchdiff.kernels.compiler import helper, inline
-from torchdiff.kernels.simd import LANES, add, load, pointer, splat, store, where_less
+from torchdiff.kernels.simd import (
+    LANES,
+    NARROW,
+    add,
+    address,
+    load,
+    load_narrow,
+    pointer,
+    splat,
+    store,
+    where_less,
+)
 
 CHUNK = 1024
 """The run of voxels that every arc visits in turn while it is in the first-level cache."""
@@ -58,47 +69,69 @@ def slot(memory: Any, grid: Layout, index: int) -> Any:
 
 
 @helper
+def copy_in(values: Any, step: int, rows: int, columns: int, plane: Any, stride: int) -> None:
+    """Copy rows that lie `step` apart into a plane."""
+    for y in range(rows):
+        row, out = pointer(values, y * step), pointer(plane, y * stride)
+        # Adding v - v turns an infinity into NaN and leaves a finite value as it is.
+        if columns < NARROW:
+            for x in range(columns):
+                out[x] = row[x] + (row[x] - row[x])
+        else:
+            for start in range(0, columns, NARROW):
+                x = min(start, columns - NARROW)
+                v = load_narrow(row, x)
+                store(out, x, v + (v - v))
+
+
+@helper
+def hide(inside: Any, plane: Any, grid: Layout) -> None:
+    for y in range(grid.rows):
+        row, out = pointer(inside, y * grid.columns), pointer(plane, y * grid.stride)
+        for x in range(grid.columns):
+            out[x] = out[x] if row[x] else np.float32(np.nan)
+
+
+@helper
+def copy_out(
+    plane: Any, stride: int, rows: int, columns: int, values: Any, absent: Any, step: int
+) -> None:
+    """Undo `copy_in`. Where the plane holds NaN, `absent` serves, unless it is `values` itself."""
+    restore = address(absent) != address(values)
+    for y in range(rows):
+        row, out = pointer(plane, y * stride), pointer(values, y * step)
+        original = pointer(absent, y * step) if restore else row
+        if columns < NARROW:
+            for x in range(columns):
+                out[x] = row[x] if row[x] == row[x] else original[x]
+        else:
+            for start in range(0, columns, NARROW):
+                x = min(start, columns - NARROW)
+                v = load_narrow(row, x)
+                store(out, x, where_less(v, np.inf, v, load_narrow(original, x)))
+
+
+@helper
 def pack(volume: Any, mask: Any, sample: int, z: int, plane: Any, grid: Layout) -> None:
-    """Copy a plane in from `volume`. `mask` is (N or 1, C or 1, Z, Y, X), or empty."""
+    """Copy a plane in from `volume`. `mask` is (N or 1, C or 1, voxels), or empty."""
+    rows, columns = grid.rows, grid.columns
     for c in range(grid.channels):
-        first = ((sample * grid.channels + c) * grid.depth + z) * grid.rows
-        for y in range(grid.rows):
-            row = pointer(volume, (first + y) * grid.columns)
-            out = pointer(plane, c * grid.pitch + y * grid.stride)
-            # Adding v - v turns an infinity into NaN and leaves a finite value as it is.
-            if grid.columns < LANES:
-                for x in range(grid.columns):
-                    out[x] = row[x] + (row[x] - row[x])
-            else:
-                for start in range(0, grid.columns, LANES):
-                    x = min(start, grid.columns - LANES)
-                    v = load(row, x)
-                    store(out, x, v + (v - v))
-            if mask.size:
-                volume_index = sample % mask.shape[0] * mask.shape[1] + c % mask.shape[1]
-                at = ((volume_index * grid.depth + z) * grid.rows + y) * grid.columns
-                inside = pointer(mask, at)
-                for x in range(grid.columns):
-                    out[x] = out[x] if inside[x] else np.float32(np.nan)
+        first = ((sample * grid.channels + c) * grid.depth + z) * rows * columns
+        out = pointer(plane, c * grid.pitch)
+        copy_in(pointer(volume, first), columns, rows, columns, out, grid.stride)
+        if mask.size:
+            index = sample % mask.shape[0] * mask.shape[1] + c % mask.shape[1]
+            hide(pointer(mask, (index * grid.depth + z) * rows * columns), out, grid)
 
 
 @helper
 def unpack(plane: Any, absent: Any, volume: Any, sample: int, z: int, grid: Layout) -> None:
     """Copy a plane out to `volume`, taking from the volume `absent` wherever it holds NaN."""
+    rows, columns = grid.rows, grid.columns
     for c in range(grid.channels):
-        first = ((sample * grid.channels + c) * grid.depth + z) * grid.rows
-        for y in range(grid.rows):
-            row = pointer(plane, c * grid.pitch + y * grid.stride)
-            original = pointer(absent, (first + y) * grid.columns)
-            out = pointer(volume, (first + y) * grid.columns)
-            if grid.columns < LANES:
-                for x in range(grid.columns):
-                    out[x] = row[x] if row[x] == row[x] else original[x]
-            else:
-                for start in range(0, grid.columns, LANES):
-                    x = min(start, grid.columns - LANES)
-                    v = load(row, x)
-                    store(out, x, where_less(v, np.inf, v, load(original, x)))
+        first = ((sample * grid.channels + c) * grid.depth + z) * rows * columns
+        out, original = pointer(volume, first), pointer(absent, first)
+        copy_out(pointer(plane, c * grid.pitch), grid.stride, rows, columns, out, original, columns)
 
 
 @helper

@@ -188,7 +188,25 @@ def pointer(typing: Any, memory: Any, offset: Any) -> Any:
     return types.CPointer(memory.dtype)(memory, types.intp), lower
 
 
-def _address(builder: Any, vector: Any, args: Any) -> Any:
+@intrinsic
+def address(typing: Any, memory: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.ptrtoint(args[0], context.get_value_type(types.intp))
+
+    return types.intp(memory), lower
+
+
+@intrinsic
+def pointer_at(typing: Any, like: Any, place: Any) -> Any:
+    """Undo `address`, for elements such as `like` has."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[1], context.get_value_type(signature.return_type))
+
+    return types.CPointer(like.dtype)(like, types.intp), lower
+
+
+def _vector_at(builder: Any, vector: Any, args: Any) -> Any:
     return builder.bitcast(builder.gep(args[0], [args[1]]), vector.as_pointer())
 
 
@@ -197,7 +215,7 @@ def _sources(lanes: int) -> tuple[Any, Any]:
     def load(typing: Any, memory: Any, index: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             vector = context.get_value_type(signature.return_type)
-            return builder.load(_address(builder, vector, args), align=4, typ=vector)
+            return builder.load(_vector_at(builder, vector, args), align=4, typ=vector)
 
         return Vector(memory.dtype, lanes)(memory, types.intp), lower
 
@@ -222,7 +240,7 @@ load_narrow, splat_narrow = _sources(NARROW)
 @intrinsic
 def store(typing: Any, memory: Any, index: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(builder, args[2].type, args), align=4)
+        builder.store(args[2], _vector_at(builder, args[2].type, args), align=4)
         return context.get_dummy_value()
 
     return types.none(memory, types.intp, Vector(memory.dtype, value.lanes)), lower
@@ -233,7 +251,7 @@ def add(typing: Any, memory: Any, index: Any, value: Any) -> Any:
     """Add to what is in memory."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(builder, args[2].type, args)
+        address = _vector_at(builder, args[2].type, args)
         held = builder.load(address, align=4, typ=args[2].type)
         builder.store(builder.fadd(held, args[2], flags=_FUSE), address, align=4)
         return context.get_dummy_value()
@@ -256,7 +274,7 @@ def window_ranks(typing: Any, rows: Any, index: Any, across: Any) -> Any:
         kind = context.get_value_type(vector)
         places = [builder.add(args[1], args[1].type(shift)) for shift in shifts]
         values = [
-            builder.load(_address(builder, kind, (row, place)), align=4, typ=kind)
+            builder.load(_vector_at(builder, kind, (row, place)), align=4, typ=kind)
             for row in cgutils.unpack_tuple(builder, args[0])
             for place in places
         ]

@@ -10,6 +10,7 @@ from torchdiff.kernels.compiler import helper, inline, kernel
 from torchdiff.kernels.simd import (
     LANES,
     NARROW,
+    add,
     load,
     load_narrow,
     pointer,
@@ -21,6 +22,8 @@ from torchdiff.kernels.simd import (
 
 RUN = 96
 """Voxels at a time: whole vectors of both widths."""
+SPAN = 16 * RUN
+"""Voxels whose memory is pooled at a time. The processor reads ahead only on long stretches."""
 ROWS = 4
 """Matrices are padded to a multiple of this many rows, and stored transposed."""
 
@@ -52,6 +55,17 @@ def _put(out: Any, x: Any, y: Any, z: Any) -> None:
     store(out, 2 * NARROW, z)
 
 
+@helper
+def _pool(memory: Any, offsets: Any, start: int, count: int, totals: Any) -> None:
+    for k in range(len(memory)):
+        held = pointer(memory, k * memory.shape[1] + start)
+        for i in range(0, count, LANES):
+            total = load(held, i)
+            for offset in offsets:
+                total += load(held, i + offset)
+            store(totals, k * SPAN + i, total)
+
+
 @kernel
 def filter_bank(
     image: Any, inverse: Any, memory: Any, new_memory: Any, out: Any, matrices: Any, count: int,
@@ -59,12 +73,12 @@ def filter_bank(
 ) -> None:  # fmt: skip
     """Add the fluxes of the voxels `begin` to `end` to `out`, which reaches past them by an offset.
 
-    `inverse` is 1 / sigma, as one value or a flat volume. `scratch` has three rows.
+    `inverse` is 1 / sigma, as one value or a flat volume. `scratch` has four rows.
     """
     analysis, encode, decode, synthesis = matrices
     first, second = pointer(scratch, 0), pointer(scratch, scratch.shape[1])
     responses, channels = pointer(scratch, 2 * scratch.shape[1]), len(memory)
-    one = splat(image, 1.0)
+    one, totals, base = splat(image, 1.0), pointer(scratch, 3 * scratch.shape[1]), begin - SPAN
     for start in range(begin, end, RUN):
         u, result = pointer(image, start), pointer(out, start)
         absent = 0
@@ -72,6 +86,9 @@ def filter_bank(
             absent += 1
         if absent == RUN:
             continue
+        if start >= base + SPAN:
+            base = start
+            _pool(memory, pooled, base, min(SPAN, end - base), totals)
         for tap in range(len(offsets)):
             for i in range(0, RUN, LANES):
                 store(first, tap * RUN + i, present(load(u, i + offsets[tap]) - load(u, i)))
@@ -85,11 +102,7 @@ def filter_bank(
                     min(abs(load(responses, k * RUN + i)) * unit, LARGEST_FEATURE),
                 )
             for k in range(channels):
-                held = pointer(memory, k * memory.shape[1] + start + i)
-                total = load(held, 0)
-                for offset in pooled:
-                    total += load(held, offset)
-                store(first, (count + k) * RUN + i, total)
+                store(first, (count + k) * RUN + i, load(totals, k * SPAN + start - base + i))
             store(first, (count + channels) * RUN + i, one)
         _multiply(encode, first, second)
         for i in range(0, (len(decode) - 1) * RUN, LANES):
@@ -113,8 +126,8 @@ def filter_bank(
                 flux = present(load(second, tap * RUN + i) + (rise - rise))
                 store(second, tap * RUN + i, flux)
                 gained += flux
-            store(result, i, load(result, i) + gained)
-        for tap in range(len(offsets)):
+            add(result, i, gained)
+        for turn in range(len(offsets)):
+            tap = 7 * turn % len(offsets)  # reading across the store of an adjacent tap would stall
             for i in range(0, RUN, LANES):
-                at = i + offsets[tap]
-                store(result, at, load(result, at) - load(second, tap * RUN + i))
+                add(result, i + offsets[tap], -load(second, tap * RUN + i))

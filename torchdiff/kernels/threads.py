@@ -4,7 +4,7 @@ import contextlib
 import ctypes
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -98,6 +98,11 @@ def as_array(tensor: Tensor) -> NDArray[Any]:
 def volume_axes(rank: int) -> tuple[int, ...]:
     """The image axes that serve as z, y and x. Threads share z, so a 2-D image has no y."""
     return ((-1, -1, 0), (0, -1, 1), (0, 1, 2))[rank - 1]
+
+
+def per_axis(values: Sequence[Any], absent: Any) -> list[Any]:
+    """What each image axis has, for z, y and x."""
+    return [values[axis] if axis >= 0 else absent for axis in volume_axes(len(values))]
 
 
 def as_volumes(x: Tensor) -> NDArray[Any]:

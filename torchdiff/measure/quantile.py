@@ -1,13 +1,15 @@
 """Quantiles of selected values, without `torch.quantile`'s limit of 16 million."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdiff.core.runtime import concrete
+
+_RUN = 2**16  # values at a time, which stay in the cache
 
 
 def quantile(values: Tensor, selected: Tensor, q: float) -> Tensor:
@@ -25,19 +27,50 @@ def quantile(values: Tensor, selected: Tensor, q: float) -> Tensor:
     return torch.where(count > 0, between, 0.0).squeeze(-1)
 
 
+def positive_quantile(parts: Sequence[Tensor], q: float) -> Tensor:
+    """`quantile` of the values above 0 in several tensors, which are joined along the last axis."""
+    if not concrete(*parts) or parts[0].shape[-1] < 4 * _RUN:
+        values = torch.cat(list(parts), -1)
+        return quantile(values, values > 0, q)
+    rows = zip(*[part.numpy(force=True).reshape(-1, part.shape[-1]) for part in parts], strict=True)
+    found = [_bracketed(row, q) for row in rows]
+    return torch.tensor(found, dtype=parts[0].dtype).reshape(parts[0].shape[:-1])
+
+
+def _bracketed(rows: Sequence[np.ndarray], q: float) -> float:
+    """A sample brackets the answer, so that one pass need only count, and keep the few within."""
+    runs = [row[start : start + _RUN] for row in rows for start in range(0, len(row), _RUN)]
+    sample = np.concatenate([run[::101] for run in runs])
+    sample = np.sort(sample[sample > 0])
+    middle, doubt = q * len(sample), 3 * math.sqrt(len(sample)) + 1
+    low = sample[int(middle - doubt)] if middle > doubt else 0
+    high = sample[int(middle + doubt)] if middle + doubt < len(sample) else math.inf
+    low = np.nextafter(low, 0 * low)  # the answer may tie with it
+    count = above = 0
+    kept = []
+    for run in runs:
+        past = run > low
+        count += int(np.count_nonzero(run > 0))
+        above += int(np.count_nonzero(past))
+        kept.append(np.compress(past & (run <= high), run))
+    within, position = np.concatenate(kept), (count - 1) * q - (count - above)
+    if 0 <= position <= len(within) - 1:
+        return _at_position(within, position)
+    return row_quantile(np.concatenate([run[run > 0] for run in runs]), q)
+
+
 def row_quantile(row: np.ndarray, q: float) -> float:
     """The quantile of a 1-D array, which is reordered."""
-    if not row.size:
-        return 0.0
-    position = (row.size - 1) * q
+    return _at_position(row, (row.size - 1) * q) if row.size else 0.0
+
+
+def _at_position(row: np.ndarray, position: float) -> float:
     rank = int(position)
     row.partition(rank)
     below = float(row[rank])
-    return (
-        below + (float(row[rank + 1 :].min()) - below) * (position - rank)
-        if position > rank
-        else below
-    )
+    if position == rank:
+        return below
+    return below + (float(row[rank + 1 :].min()) - below) * (position - rank)
 
 
 def streamed_quantile(parts: Callable[[], Iterable[np.ndarray]], q: float) -> float:

@@ -81,6 +81,17 @@ def _median(u: Array, radii: list[int]) -> Array:
     return result
 
 
+def _eroded(classes: Array, radii: list[int]) -> Array:
+    """0 wherever another class is within the box. SciPy's filters would take ten times as long."""
+    for axis, radius in enumerate(radii):
+        lines = classes.swapaxes(0, axis)
+        for _ in range(radius):
+            same = lines[1:] == lines[:-1]
+            lines[1:] *= same
+            lines[:-1] *= same
+    return classes
+
+
 def planar_region(u: Array, tissue: Array, lengths: tuple[float, ...], sigma: float) -> Array:
     """The largest piece of one intensity class, eroded clear of its edges. May be empty."""
     radius = 1 if sum(length < math.inf for length in lengths) == 3 else 2
@@ -111,9 +122,7 @@ def planar_region(u: Array, tissue: Array, lengths: tuple[float, ...], sigma: fl
     residue = np.abs(u - smooth)
     usual = 1.48 * float(np.median(residue.ravel()[thinned(tissue, 50_000)]))
     classes *= tissue & (residue <= 5 * max(sigma, usual))
-    size = [2 * r + 3 if r else 1 for r in radii]
-    least = ndimage.minimum_filter(classes, size)
-    core = (least > 0) & (least == ndimage.maximum_filter(classes, size))
+    core = _eroded(classes, [r + 1 if r else 0 for r in radii]) > 0
     labels, _ = ndimage.label(core, _structure(lengths, 1))
     counts = np.bincount(labels[core], minlength=1)
     return core & (labels == counts.argmax()) & (counts.max() >= _SMALLEST_REGION)

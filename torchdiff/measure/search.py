@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdiff.core.arcs import total_weight
 from torchdiff.core.edge_stop import EDGE_STOPS, conductance
 from torchdiff.core.explicit import Network
+from torchdiff.kernels.threads import share_out
 from torchdiff.measure.regions import Array, edge_region, planar_region, thinned
 
 CURVE_POINTS = 32
@@ -85,8 +86,14 @@ def survey(
         spans = [np.flatnonzero(tissue.any(tuple(set(range(u.ndim)) - {a}))) for a in range(u.ndim)]
         box = tuple(slice(max(span[0] - 1, 0), span[-1] + 2) for span in spans)
         u, tissue = np.ascontiguousarray(u[box]), tissue[box]
-        edges[box] = edge_region(u, tissue, lengths)
-        planar[box] = planar_region(u, tissue, lengths, sigma)
+
+        def find(start: int, stop: int) -> None:
+            if start == 0:
+                planar[box] = planar_region(u, tissue, lengths, sigma)
+            if stop == 2:
+                edges[box] = edge_region(u, tissue, lengths)
+
+        share_out(find, 2, 10 * u.size)
         if planar.any():
             on_planar = Response(u, planar[box], network)
         else:

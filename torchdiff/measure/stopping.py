@@ -1,6 +1,7 @@
 """Figures of an iteration's progress, and the rules that stop on them."""
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -9,29 +10,28 @@ from torch import Tensor
 
 from torchdiff.core.checks import check_count, check_range
 from torchdiff.core.image import Image, keep
+from torchdiff.core.pieces import pieces
 
 
 class Progress:
     """Measures steps over the valid voxels and all channels of each sample."""
 
     def __init__(self, image: Image) -> None:
-        self._valid = image.valid()
-        self._source = self._flat(image.values)
-        self._count: Tensor | int = self._source.shape[1]
-        if self._valid is not None:
-            self._count = self._valid.flatten(1).sum(1).clamp_min(1)
-
-    def _flat(self, u: Tensor) -> Tensor:
-        return keep(self._valid, u.detach()).flatten(1)
+        self._valid, self._source = image.valid(), image.values.detach()
 
     def totals(self, old: Tensor, new: Tensor) -> "Totals":
-        new = self._flat(new)
-        step = (new - self._flat(old)).abs_()
-        peaks = (new.amax(1).maximum(-new.amin(1)), step.amax(1))
-        sums = (
-            part.sum(1) for part in (new.square(), step.square_(), (new - self._source).square_())
-        )
-        return Totals._make([self._count, *sums, *peaks])
+        values = (self._valid, self._source, old.detach(), new.detach())
+        parts = (_totals(*map(cut.of, values)) for cut in pieces(self._source))
+        return functools.reduce(Totals.merged, parts)
+
+
+def _totals(valid: Tensor | None, *images: Tensor) -> "Totals":
+    source, old, new = (keep(valid, image).flatten(1) for image in images)
+    count = new.shape[1] if valid is None else valid.flatten(1).sum(1)
+    step = (new - old).abs_()
+    peaks = (new.amax(1).maximum(-new.amin(1)), step.amax(1))
+    sums = (part.sum(1) for part in (new.square(), step.square_(), (new - source).square_()))
+    return Totals._make([count, *sums, *peaks])
 
 
 class Totals(NamedTuple):
@@ -52,7 +52,7 @@ class Totals(NamedTuple):
         relative = _decibels(self.power, self.moved)
         normalised = relative + 20 * (self.largest_step / self.peak).log10()
         return {
-            "change": (self.moved / self.voxels).sqrt(),
+            "change": (self.moved / (self.voxels + (self.voxels == 0))).sqrt(),
             "relative_snr": relative,
             "normalised_snr": relative.where(self.moved == 0, normalised),
             "total_snr": _decibels(self.power, self.departed),

@@ -4,16 +4,16 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchdiff.core.arcs import neighbourhood
 from torchdiff.core.checks import Scalar, Schedule, check_range
-from torchdiff.core.image import Image, per_channel
+from torchdiff.core.image import Image, keep, per_channel
 from torchdiff.core.layer import Rule
+from torchdiff.core.runtime import concrete
 from torchdiff.core.stencil import difference
 from torchdiff.measure.noise import noise_level
-from torchdiff.measure.quantile import quantile
+from torchdiff.measure.quantile import positive_quantile
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,18 +50,20 @@ class GradientQuantile(Rule):
 
 
 def face_gradients(
-    u: Tensor, tissue: Tensor, lengths: tuple[float, ...]
-) -> list[tuple[Tensor, Tensor]]:
-    """Along each axis, the size of the slopes between neighbours, and where both are tissue."""
+    u: Tensor, tissue: Tensor | None, lengths: tuple[float, ...], backend: str
+) -> list[Tensor]:
+    """Along each axis, the size of the slopes between neighbours; above 0 only within tissue."""
+    if backend == "fused" and concrete(u) and len(u):
+        from torchdiff.kernels.bajla import slopes
+
+        return slopes(u, tissue, lengths)
     faces = [(difference(arc.offset), arc.length) for arc in neighbourhood(lengths, 1)]
-    return [(s.gather(u.detach(), "shift").abs() / h, s.covered(tissue)) for s, h in faces]
+    return [keep(s.covered(tissue), s.gather(u.detach(), "shift").abs() / h) for s, h in faces]
 
 
-def gradient_quantile(gradients: Sequence[tuple[Tensor, Tensor]], q: float) -> Tensor:
-    """The quantile of non-zero gradient sizes, each given with where it counts, per channel."""
-    sizes = torch.cat([size.detach().flatten(2) for size, _ in gradients], 2)
-    counted = torch.cat([where.flatten(2) for _, where in gradients], 2)
-    return per_channel("kappa", quantile(sizes, counted & (sizes > 0), q), gradients[0][0])
+def gradient_quantile(sizes: Sequence[Tensor], q: float) -> Tensor:
+    """The quantile of the gradient sizes above 0, per channel."""
+    return per_channel("kappa", positive_quantile([size.flatten(2) for size in sizes], q), sizes[0])
 
 
 def check_kappa(kappa: Any) -> None:
@@ -101,7 +103,7 @@ class Thresholds:
             self.factors = [1.0] * len(self._maps)
         self._quantile = kappa.q if isinstance(kappa, GradientQuantile) else None
         self._tissue = image.tissue() if self._quantile is not None and image.axes else None
-        self._lengths = image.lengths
+        self._lengths, self._backend = image.lengths, backend
         self.fixed = not self._maps and self._tissue is None
         """Whether `scale` is the same at every iteration."""
 
@@ -110,5 +112,5 @@ class Thresholds:
         if self._quantile is None or self._tissue is None:
             return unit
         return unit * gradient_quantile(
-            face_gradients(u, self._tissue, self._lengths), self._quantile
+            face_gradients(u, self._tissue, self._lengths, self._backend), self._quantile
         )

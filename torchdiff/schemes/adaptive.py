@@ -2,23 +2,24 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiff.core.arcs import Arc, neighbourhood, total_weight
+from torchdiff.core.arcs import neighbourhood
+from torchdiff.core.bajla import Grid, Scheme
 from torchdiff.core.checks import Scalar, check_choice, check_range
 from torchdiff.core.disk import DiskVolume, Slab
-from torchdiff.core.edge_stop import conductance
-from torchdiff.core.explicit import Network, Step, squared_ratio
-from torchdiff.core.image import Image, Spacing, admit, keep, root, scalar
+from torchdiff.core.explicit import Network, Step, is_map
+from torchdiff.core.image import Image, Spacing, admit, scalar
 from torchdiff.core.layer import Layer, Learn, Solution
+from torchdiff.core.memory import recycling
 from torchdiff.core.ranges import Positive
-from torchdiff.core.runtime import choose_backend, concrete, full_precision
-from torchdiff.core.stencil import difference, midpoint, unit
+from torchdiff.core.runtime import choose_backend, concrete, full_precision, needs_grad, recomputed
 from torchdiff.kernels.explicit import advance
+from torchdiff.kernels.standin import stand_in
 from torchdiff.measure.quantile import streamed_quantile
 from torchdiff.measure.stopping import RelativeSNR
 from torchdiff.measure.thresholds import face_gradients, gradient_quantile
@@ -63,7 +64,7 @@ class AdaptiveDiffusion(Layer):
         max_iterations: The cap.
         strength: Multiplies K.
         learn: ``"strength"``, or True.
-        backend: ``"auto"``, ``"shift"`` or ``"conv"``; ``"fused"`` for ``"difference"``.
+        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
 
     >>> from torchdiff.phantoms import add_noise, tissue_phantom
     >>> solution = AdaptiveDiffusion().solve(add_noise(tissue_phantom((96, 128)), 5.0, seed=0))
@@ -111,20 +112,20 @@ class AdaptiveDiffusion(Layer):
             for slab in volume.slabs(0)
         )
 
-        def grid(slab: Slab) -> _Grid:
+        def grid(slab: Slab) -> _Iteration:
             image = admit(slab.source, spacing)
-            return _Grid(
+            return _Iteration(
                 image, image.tissue(least), options["scheme"], options["norm"], self.backend
             )
 
         def gradients() -> Iterator[np.ndarray]:
             for slab in volume.slabs(_SPARE):
-                for size, counted in grid(slab).sizes(slab.current):
-                    yield size[..., slab.own][(counted & (size > 0))[..., slab.own]].numpy()
+                for size in grid(slab).sizes(slab.current):
+                    own = size[..., slab.own].numpy()
+                    yield own[own > 0]
 
         def step(threshold: Tensor, slab: Slab) -> Tensor:
-            each = grid(slab)
-            return each.step(slab.current, each.sizes(slab.current)[0][0], threshold)
+            return grid(slab).step(slab.current, threshold)
 
         rows: list[dict[str, Tensor]] = []
         while len(rows) < options["max_iterations"] and not (rows and stop._reached(rows)):
@@ -143,6 +144,7 @@ def _check(scheme: str, quantile: float, norm: str, strength: Scalar) -> None:
     check_range("strength", strength)
 
 
+@recycling
 def _solve(
     image: Image, backend: str, scheme: str, quantile: float, tolerance: float, norm: str,
     normalised: bool, max_iterations: int, strength: Scalar,
@@ -157,113 +159,51 @@ def _solve(
             1,
             stop,
         )
-    grid = _Grid(image, image.tissue(), scheme, norm, backend)
+    grid = _Iteration(image, image.tissue(), scheme, norm, backend)
 
     def step(index: int, now: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        sizes = grid.sizes(now)
-        threshold = scalar(strength, u) * gradient_quantile(sizes, quantile)
-        return grid.step(now, sizes[0][0], threshold), {"threshold": threshold.flatten(1)}
+        threshold = scalar(strength, u) * gradient_quantile(grid.sizes(now), quantile)
+        return grid.step(now, threshold), {"threshold": threshold.flatten(1)}
 
     with full_precision(u):
         return iterate(image, step, max_iterations, stop)
 
 
-class _Grid:
-    """Gradients on arcs, at voxels or at the corners between them, and the step that they steer."""
+class _Iteration:
+    """The two halves of an iteration, on the backend that suits them."""
 
     def __init__(self, image: Image, tissue: Tensor, scheme: str, norm: str, backend: str) -> None:
-        self.image, self.lengths, self.scheme, self.norm = image, image.lengths, scheme, norm
-        lacking = None if scheme == "difference" else f"scheme={scheme!r}"
-        self.backend = choose_backend(backend, image.values, no_kernel_for=lacking)
-        self.frugal = backend == "auto"
-        self.corners, self.faces = (
-            scheme in ("roberts", "subpixel"),
-            neighbourhood(image.lengths, 1),
-        )
-        self.arcs = neighbourhood(image.lengths, len(image.lengths))
+        self.image, self.scheme = image, Scheme(scheme, norm, image.lengths)
+        self.backend, self.frugal = choose_backend(backend, image.values), backend == "auto"
         # Padding is masked out: its rim would count as an edge for all the voxels beside it.
-        self.counted = tissue
         self.valid = None if concrete(tissue) and tissue.all() else tissue
-        for face in self.faces if self.corners else ():
-            self.counted = difference(face.offset).covered(self.counted)
-        self.whole = None if self.valid is None else self.counted
 
-    def sizes(self, now: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """G, and where it counts."""
-        if self.scheme == "difference":
-            return face_gradients(now, self.counted, self.lengths)
-        return [(self.gradient(keep(self.valid, now)), self.counted)]
+    def sizes(self, now: Tensor) -> list[Tensor]:
+        """G; it is not above 0 where it does not count."""
+        now, lengths = now.detach(), self.image.lengths
+        if self.scheme.name == "difference":
+            return face_gradients(now, self.valid, lengths, self.backend)
+        if self.backend == "fused" and concrete(now):
+            from torchdiff.kernels import bajla
 
-    def step(self, now: Tensor, size: Tensor, threshold: Tensor) -> Tensor:
-        time_step = 1 / (1 + total_weight(self.faces))
-        if self.scheme == "difference":
-            network = Network(self.faces, "exponential", coupled=False)
-            image = Image(now, *self.image[1:])
-            return advance(
-                image,
-                now,
-                threshold,
-                [Step(1.0, time_step)],
-                network,
-                self.backend,
-                frugal=self.frugal,
-            )
+            return [bajla.size(self.scheme, now, self.valid)]
+        return [Grid(self.scheme, self.valid, self.backend).size(now)]
 
-        def g(gradient: Tensor) -> Tensor:
-            return conductance("exponential", squared_ratio(gradient, threshold))
+    def step(self, now: Tensor, threshold: Tensor) -> Tensor:
+        scheme, backend = self.scheme, self.backend
+        if scheme.name == "difference":
+            network = Network(neighbourhood(scheme.lengths, 1), "exponential", coupled=False)
+            image, steps = Image(now, *self.image[1:]), [Step(1.0, scheme.time_step)]
+            return advance(image, now, threshold, steps, network, backend, frugal=self.frugal)
 
-        moved = u = keep(self.valid, now)
-        for arc, conducts in self.conductances(size, g):
-            outflow = difference(arc.offset).scatter(conducts * self.rise(u, arc), self.backend)
-            moved = torch.add(moved, outflow, alpha=-time_step * arc.weight)
-        return keep(self.valid, moved, now)
+        def plain(u: Tensor, valid: Tensor | None, level: Tensor) -> Tensor:
+            return Grid(scheme, valid, backend).step(u, level)
 
-    def rise(self, u: Tensor, arc: Arc) -> Tensor:
-        stencil = difference(arc.offset)
-        return keep(stencil.covered(self.valid), stencil.gather(u, self.backend))
+        values = (now, self.valid, threshold)
+        if backend == "fused" and concrete(*values) and not is_map(threshold):
+            from torchdiff.kernels import bajla
 
-    def gradient(self, u: Tensor) -> Tensor:
-        if self.corners:  # Roberts: the diagonals through each corner
-            arcs = [arc for arc in self.arcs if sum(map(abs, arc.offset)) == len(self.faces)]
-            slopes = (keep(self.whole, self.rise(u, arc)) / arc.length for arc in arcs)
-        else:
-            arcs = list(self.faces)
-            slopes = (
-                midpoint(arc.offset).scatter(self.rise(u, arc), self.backend) / arc.length
-                for arc in arcs
-            )
-        terms = (slope.abs() if self.norm == "absolute" else slope * slope for slope in slopes)
-        total = sum(terms, next(terms)) * (len(self.faces) / len(arcs))
-        return total if self.norm == "absolute" else root(total)
-
-    def _onto(self, arc: Arc, at_corners: Tensor) -> Tensor:
-        """The mean over the corners beside an arc, with 0 for those outside the image."""
-        for axis, (step, length) in enumerate(zip(arc.offset, self.lengths, strict=True)):
-            if not step and length < math.inf:
-                across = midpoint(unit(axis, len(self.lengths)))
-                at_corners = across.scatter(at_corners, self.backend)
-        return at_corners
-
-    def conductances(
-        self, size: Tensor, g: Callable[[Tensor], Tensor]
-    ) -> Iterator[tuple[Arc, Tensor]]:
-        if self.scheme == "central":
-            yield from ((a, g(midpoint(a.offset).gather(size, self.backend))) for a in self.faces)
-        elif self.scheme == "expanded":
-            ends = g(size)
-            yield from ((a, midpoint(a.offset).gather(ends, self.backend)) for a in self.faces)
-        elif self.scheme == "roberts":
-            present = keep(self.whole, torch.ones_like(size))
-            for arc in self.faces:
-                share = self._onto(arc, present)
-                yield arc, g(self._onto(arc, size) / share.clamp_min(0.25)) * (share > 0)
-        else:
-            # A voxel moves towards the mean of the block around each of its corners. Written out,
-            # that is a flux along every arc of the block; a coarser axis has a smaller share.
-            corners = keep(self.whole, g(size))
-            for arc in self.arcs:
-                shares = [
-                    0.25 / h**2 if step else 1 - 0.5 / h**2
-                    for step, h in zip(arc.offset, self.lengths, strict=True)
-                ]
-                yield arc._replace(weight=4 * math.prod(shares)), self._onto(arc, corners)
+            fused = functools.partial(bajla.step, scheme)
+            return stand_in(fused, lambda *given: [plain(*given)], 2, *values)[0]
+        frugal = self.frugal and concrete() and needs_grad(*values)
+        return recomputed(plain, *values) if frugal else plain(*values)

@@ -25,7 +25,8 @@ class NoiseProbe:
 
     def __init__(self, u1: Tensor, u2: Tensor, spacing: Spacing, mask: Tensor | None) -> None:
         pair = admit_pair(u1[:1, :1], u2[:1, :1], spacing, mask)
-        noise = keep(pair.valid, pair.first - pair.second)
+        first, second = pair.apart
+        noise = keep(pair.valid, first - second)
         shape, usable = noise.shape[2:], noise[0, 0] != 0
         side = (
             192

@@ -1,6 +1,7 @@
 """Diffusion steered by the correlation of two half-dose images (Mayer et al., section 4)."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -9,16 +10,19 @@ from torch import Tensor
 from torchdiff.core.checks import Scalar, check_range
 from torchdiff.core.edge_stop import conductance
 from torchdiff.core.gradients import Faces
-from torchdiff.core.image import Spacing, scalar
+from torchdiff.core.image import Image, Spacing, scalar
 from torchdiff.core.layer import Footprint, Layer, Learn, Solution
+from torchdiff.core.memory import recycling
 from torchdiff.core.moments import Window
 from torchdiff.core.multigrid import Plan, System
+from torchdiff.core.pieces import piecewise
 from torchdiff.core.ranges import NonNegative, Positive, Range
-from torchdiff.core.runtime import choose_forward_backend, concrete, full_precision, number
+from torchdiff.core.runtime import choose_eager_backend, concrete, full_precision, number
 from torchdiff.core.stencil import gaussian
-from torchdiff.kernels.implicit import local_moments, squared_gradient
-from torchdiff.schemes.implicit import solution_of, solve_lagged, solver_footprint
-from torchdiff.schemes.pair import Pair, admit_pair
+from torchdiff.kernels.moments import local_moments
+from torchdiff.kernels.standin import stand_in
+from torchdiff.schemes.implicit import LAGGED_REACH, solution_of, solve_lagged, solver_footprint
+from torchdiff.schemes.pair import Pair, admit_pair, folded
 
 _EPSILON = 1e-10  # in units of the noise variance
 
@@ -152,51 +156,74 @@ def _check(tau: Scalar | None, beta: Scalar, gamma: Scalar, plan: Plan) -> None:
 
 
 def similarity(pair: Pair, backend: str) -> tuple[Tensor, Tensor]:
-    """C and V. They are taken once: recomputed from the solution, they never settle."""
+    """C, before it is cut off at 0, and V.
+
+    They are taken once: recomputed from the solution, they never settle.
+    """
     axes = pair.mean.axes
     sigma, radius = (1.0, 2) if len(axes) == 3 else (2.0, 4)
     window = Window(axes, gaussian(sigma, radius), radius)
-    with full_precision(pair.first):
-        correlation, variance = local_moments(pair.first, pair.second, pair.valid, window, backend)
-    return correlation.clamp_min(0), variance
+    first, second = pair.apart
+    with full_precision(first):
+        correlation, variance = local_moments(first, second, pair.valid, window, backend)
+    return correlation, variance
 
 
+def maps_of(pair: Pair, correlation: Tensor, variance: Tensor) -> dict[str, Tensor]:
+    return {"correlation": correlation.clamp_min(0), "variance": variance * pair.unit**2}
+
+
+def _sensitivity(correlation: Tensor, variance: Tensor, beta: Scalar, gamma: Scalar) -> Tensor:
+    """W^2 / (beta^2 V); negative where the two agree exactly, and there is nothing to remove."""
+    weight = (1 + gamma * (2 * correlation.clamp_min(0) - 1)).clamp_min(0)
+    return ((weight / beta).square() / (variance + _EPSILON)).where(variance > 0, -1.0)
+
+
+def _system(
+    image: Image, backend: str, u: Tensor, valid: Tensor | None, sensitivity: Tensor, tau: Scalar,
+    f: Tensor | None,
+) -> list[Tensor]:  # fmt: skip
+    """The face weights. Given f, the anisotropic ones, and then the right side."""
+    faces, noisy = Faces(image, valid, backend), sensitivity >= 0
+    first, second = faces.squared_gradient(u).split(1, 1)
+    g = conductance("tukey", (first * second).add_(_EPSILON).sqrt_() * sensitivity.clamp_min(0))
+    if f is None:
+        return faces.weights([g * noisy] * len(faces.axes), tau)
+    # D = I - (1 - g) m m^T / |m|^2. Its mixed terms are lagged, on the right side.
+    slopes = [faces.slope(u, axis) for axis in faces.axes]
+    m = [slope.mean(1, keepdim=True) for slope in slopes]
+    blocked = (1 - g) * noisy / sum([part * part for part in m], _EPSILON)
+    across = sum([part * slope for part, slope in zip(m, slopes, strict=True)])
+    for axis, part, slope in zip(faces.axes, m, slopes, strict=True):
+        f = f - tau * faces.divergence(blocked * part * (across - part * slope), axis)
+    return [*faces.weights([(1 - blocked * part * part) * noisy for part in m], tau), f]
+
+
+@recycling
 def _solve(
     pair: Pair, backend: str, record: bool, depth: float, tau: Scalar, beta: Scalar, gamma: Scalar,
     anisotropic: bool, plan: Plan,
 ) -> Solution:  # fmt: skip
-    image, shape = pair.mean, pair.first.shape
-    backend = choose_forward_backend(backend, image.values, tau, beta, gamma)
+    image, shape = pair.mean, pair.mean.values.shape
+    backend = choose_eager_backend(backend, image.values, tau, beta, gamma)
     tau, beta, gamma = (scalar(value, image.values) for value in (tau, beta, gamma))
     correlation, variance = similarity(pair, backend)
+    maps = maps_of(pair, correlation, variance) if record else {}
+    sensitivity = folded(piecewise(_sensitivity, correlation, variance, beta, gamma))
+    del correlation, variance
+    f, valid = pair.halves, None if pair.valid is None else folded(pair.valid)
+    system: Callable[..., Sequence[Tensor]] = functools.partial(_system, image, backend)
+    if backend == "fused":
+        from torchdiff.kernels import systems
 
-    def folded(x: Tensor) -> Tensor:
-        """Channels are independent: they join the batch, and the two halves take their place."""
-        return x.flatten(0, 1).unsqueeze(1)
-
-    weight = (1 + gamma * (2 * correlation - 1)).clamp_min(0)
-    sensitivity = folded((weight / beta).square() / (variance + _EPSILON))
-    noisy = folded(variance > 0)  # where the two agree exactly there is nothing to remove
-    f = torch.cat([folded(pair.first), folded(pair.second)], 1)
-    faces = Faces(image, None if pair.valid is None else folded(pair.valid), backend)
+        fused = functools.partial(systems.pair, image, _EPSILON)
+        system = functools.partial(stand_in, fused, system, LAGGED_REACH)
 
     def lagged(u: Tensor) -> tuple[System, Tensor]:
-        first, second = squared_gradient(faces, u).split(1, 1)
-        g = conductance("tukey", (first * second).add_(_EPSILON).sqrt_() * sensitivity)
-        if not anisotropic:
-            return faces.system([g * noisy] * len(faces.axes), tau), f
-        # D = I - (1 - g) m m^T / |m|^2. Its mixed terms are lagged, on the right side.
-        slopes = [faces.slope(u, axis) for axis in faces.axes]
-        m = [slope.mean(1, keepdim=True) for slope in slopes]
-        blocked = (1 - g) * noisy / sum([part * part for part in m], _EPSILON)
-        across = sum([part * slope for part, slope in zip(m, slopes, strict=True)])
-        right = f
-        for axis, part, slope in zip(faces.axes, m, slopes, strict=True):
-            right = right - tau * faces.divergence(blocked * part * (across - part * slope), axis)
-        return faces.system([(1 - blocked * part * part) * noisy for part in m], tau), right
+        parts = system(u, valid, sensitivity, tau, f if anisotropic else None)
+        return System(dict(zip(image.axes, parts, strict=False))), parts[-1] if anisotropic else f
 
     u, residuals = solve_lagged(image, f, lagged, depth, plan, backend, record)
-    result = pair.restore((u - f).mean(1).reshape(shape))
+    change = piecewise(lambda a, b: torch.add(*(a - b).split(1, 1)) / 2, u, f)
     residuals = [r.mean(1).reshape(shape[:2]) * pair.unit.flatten(1) for r in residuals]
-    maps = {"correlation": correlation, "variance": variance * pair.unit**2} if record else {}
-    return solution_of(image, result, plan, residuals, maps)
+    return solution_of(image, pair.restore(change.reshape(shape)), plan, residuals, maps)

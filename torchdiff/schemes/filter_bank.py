@@ -183,6 +183,7 @@ def _filter(
 ) -> Tensor:  # fmt: skip
     x, rank = image.values, 3 if weights.analysis.shape[2] == 27 else 2
     level = noise_level(image, sigma, noise) * scalar(strength, x)
+    frugal = backend == "auto" and concrete() and needs_grad(x, level, *weights)
     backend = choose_forward_backend(backend, x, level, *weights)
     if not len(x):
         return x.clone().to(image.dtype)
@@ -208,7 +209,10 @@ def _filter(
     with full_precision(x):
         cast = Weights(*[weight.to(x) for weight in weights])
         u, taking, inverse = (arranged(values) for values in (keep(valid, x), valid, inverse))
-        change = _in_tiles(u, taking, inverse, cast, dilations, backend)
+        if frugal:
+            change = bank.diffuse(u, taking, inverse, cast, dilations, backend, frugal=True)
+        else:
+            change = _in_tiles(u, taking, inverse, cast, dilations, backend)
     change = change.reshape(shape).permute([order.index(dim) for dim in range(x.ndim)])
     return torch.where(valid, x + change, x).to(image.dtype)
 

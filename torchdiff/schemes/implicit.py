@@ -14,11 +14,16 @@ from torchdiff.core.explicit import squared_ratio
 from torchdiff.core.gradients import Faces
 from torchdiff.core.image import Image, Spacing, admit, keep, mean_of, root, scalar
 from torchdiff.core.layer import Footprint, Layer, Learn, Rule, Solution
-from torchdiff.core.multigrid import Multigrid, Plan, System, gauss_seidel, hierarchy
+from torchdiff.core.memory import recycling
+from torchdiff.core.multigrid import Multigrid, Plan, System, hierarchy
+from torchdiff.core.pieces import piecewise
 from torchdiff.core.ranges import Positive
-from torchdiff.core.runtime import choose_backend, choose_forward_backend, full_precision, number
-from torchdiff.kernels import implicit
+from torchdiff.core.runtime import choose_eager_backend, full_precision, number
+from torchdiff.kernels.standin import stand_in
 from torchdiff.measure.thresholds import GradientQuantile, NoiseScaled, Thresholds, check_kappa
+
+LAGGED_REACH = 2
+"""How far a system looks: to a face's other voxel, and to its neighbours for the gradient."""
 
 
 def implicit_diffusion(
@@ -60,8 +65,7 @@ class ImplicitDiffusion(Layer):
         full_multigrid: Start the first cycle from the coarsest grid.
         recompute: Keep one solution per cycle for the backward pass, and repeat the cycle then.
         learn: ``"kappa"``, ``"tau"``, or True.
-        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``. The fused smoother serves
-            calls that need no gradient.
+        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
 
     >>> ImplicitDiffusion(kappa=1e6)(torch.tensor([[[0.0, 3.0]]]))
     tensor([[[1., 2.]]])
@@ -129,34 +133,37 @@ def _check(kappa: Any, tau: Scalar, edge_stop: EdgeStopLike, plan: Plan) -> None
     plan.check()
 
 
+@recycling
 def _solve(
     image: Image, sigma: Scalar | None, backend: str, record: bool, depth: float, kappa: Any,
     tau: Scalar, edge_stop: EdgeStopLike, plan: Plan,
 ) -> Solution:  # fmt: skip
-    x, valid = image.values, image.valid()
-    thresholds = Thresholds(
-        kappa, image, sigma, functools.partial(per_iteration, count=1), choose_backend(backend, x)
-    )
-    threshold = scalar(thresholds.factors[0], x) * thresholds.scale(0, x)
-    backend = choose_forward_backend(backend, x, tau, threshold, *_parameters(edge_stop))
-    faces = Faces(image, valid, backend)
+    x, valid, once = image.values, image.valid(), functools.partial(per_iteration, count=1)
+    thresholds = Thresholds(kappa, image, sigma, once, choose_eager_backend(backend, x))
+    threshold, tau = scalar(thresholds.factors[0], x) * thresholds.scale(0, x), scalar(tau, x)
+    backend = choose_eager_backend(backend, x, tau, threshold)
     # Far from zero, float32 could not hold the small residuals.
-    f = keep(valid, x - mean_of(x, valid))
+    f = piecewise(lambda v, inside, mean: keep(inside, v - mean), x, valid, mean_of(x, valid))
+
+    def plain(u: Tensor, valid: Tensor | None, threshold: Scalar, tau: Scalar) -> list[Tensor]:
+        faces = Faces(image, valid, backend)
+        g = conductance(edge_stop, squared_ratio(root(faces.squared_gradient(u)), threshold))
+        g = g * (threshold > 0)  # or else a level voxel would conduct in an image without noise
+        return faces.weights([g] * len(image.axes), tau)
+
+    weights: Callable[..., Sequence[Tensor]] = plain
+    if backend == "fused" and isinstance(edge_stop, str):
+        from torchdiff.kernels.systems import single
+
+        fused = functools.partial(single, image, edge_stop)
+        weights = functools.partial(stand_in, fused, plain, LAGGED_REACH)
 
     def lagged(u: Tensor) -> tuple[System, Tensor]:
-        g = conductance(
-            edge_stop, squared_ratio(root(implicit.squared_gradient(faces, u)), threshold)
-        )
-        g = g * (threshold > 0)  # or else a level voxel would conduct in an image without noise
-        return faces.system([g] * len(faces.axes), scalar(tau, x)), f
+        return System(dict(zip(image.axes, weights(u, valid, threshold, tau), strict=True))), f
 
     u, residuals = solve_lagged(image, f, lagged, depth, plan, backend, record)
-    return solution_of(image, keep(valid, x + (u - f), x), plan, residuals, {})
-
-
-def _parameters(edge_stop: EdgeStopLike) -> list[Tensor]:
-    """A user's function may hold values to learn, so it counts as needing a gradient."""
-    return [] if isinstance(edge_stop, str) else [torch.empty(0, requires_grad=True)]
+    result = piecewise(lambda v, inside, a, b: keep(inside, v + (a - b), v), x, valid, u, f)
+    return solution_of(image, result, plan, residuals, {})
 
 
 def solver_footprint(tau: Scalar, window: int, cost: int) -> Footprint:
@@ -175,9 +182,13 @@ def solve_lagged(
     if not image.axes or not len(f):
         return f, []
     halved = hierarchy(f.shape[2:], image.lengths, depth, plan.levels)
-    smoother = implicit.gauss_seidel if backend == "fused" else gauss_seidel
+    multigrid = Multigrid(halved, plan, backend)
+    if backend == "fused":
+        from torchdiff.kernels import solver
+
+        multigrid = Multigrid(halved, plan, backend, solver.gauss_seidel, solver.residual)
     with full_precision(f):
-        return Multigrid(halved, plan, backend, smoother).solve(f, lagged, record)
+        return multigrid.solve(f, lagged, record)
 
 
 def solution_of(

@@ -6,21 +6,29 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.image import Image, Spacing, admit, keep, mean_of
+from torchdiff.core.pieces import piecewise
 
 
 class Pair(NamedTuple):
     mean: Image
     valid: Tensor | None
-    first: Tensor
-    """Centred, in units of the mean's noise, and 0 where not valid; `second` likewise."""
-    second: Tensor
+    halves: Tensor
+    """Shaped (N * C, 2, *spatial): centred, in units of the mean's noise, and 0 where not valid."""
     unit: Tensor
     """That noise, by sample and channel. In its units a fixed epsilon suits any scan."""
 
+    @property
+    def apart(self) -> list[Tensor]:
+        """The two halves, each shaped like the mean."""
+        return [half.reshape(self.mean.values.shape) for half in self.halves.unbind(1)]
+
     def restore(self, change: Tensor) -> Tensor:
         """The mean with a change, given in the pair's units."""
-        values = self.mean.values
-        return keep(self.valid, torch.addcmul(values, change, self.unit), values)
+
+        def changed(mean: Tensor, change: Tensor, valid: Tensor | None) -> Tensor:
+            return keep(valid, torch.addcmul(mean, change, self.unit), mean)
+
+        return piecewise(changed, self.mean.values, change, self.valid)
 
 
 def admit_pair(u1: Tensor, u2: Tensor, spacing: Spacing, mask: Tensor | None) -> Pair:
@@ -31,11 +39,20 @@ def admit_pair(u1: Tensor, u2: Tensor, spacing: Spacing, mask: Tensor | None) ->
             f"the first image is {tuple(a.shape)} on {a.device} and the second {tuple(b.shape)} "
             f"on {b.device}: give two images of one grid, on one device."
         )
-    mean = Image(
-        (a + b) / 2, image.lengths, image.mask, torch.promote_types(image.dtype, other.dtype)
-    )
+    dtype = torch.promote_types(image.dtype, other.dtype)
+    mean = Image(piecewise(lambda p, q: (p + q) / 2, a, b), image.lengths, image.mask, dtype)
     valid = mean.valid()
-    noise = mean_of(((a - b).detach() / 2).square(), valid).sqrt()
-    unit, centre = torch.where(noise > 0, noise, 1.0), mean_of(mean.values, valid)
-    first, second = (keep(valid, (half - centre) / unit) for half in (a, b))
-    return Pair(mean, valid, first, second, unit)
+    squares = piecewise(lambda p, q: ((p - q) / 2).square(), a.detach(), b.detach())
+    noise, centre = mean_of(squares, valid).sqrt(), mean_of(mean.values, valid)
+    del squares
+    unit = torch.where(noise > 0, noise, 1.0)
+
+    def centred(a: Tensor, b: Tensor, valid: Tensor | None) -> Tensor:
+        return torch.cat([folded(keep(valid, (half - centre) / unit)) for half in (a, b)], 1)
+
+    return Pair(mean, valid, piecewise(centred, a, b, valid), unit)
+
+
+def folded(x: Tensor) -> Tensor:
+    """Channels are independent: they join the batch, and leave their place to the two halves."""
+    return x.flatten(0, 1).unsqueeze(1)

@@ -1,5 +1,7 @@
 """Haar details weighted by the correlation of two half-dose images (Mayer et al., section 3)."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -7,12 +9,14 @@ from torchdiff.core.checks import Scalar, check_count, check_range
 from torchdiff.core.grids import every_other, interpolate, restrict
 from torchdiff.core.image import Spacing, keep, scalar
 from torchdiff.core.layer import Footprint, Layer, Learn, Solution
+from torchdiff.core.memory import recycling
 from torchdiff.core.moments import Window
+from torchdiff.core.pieces import piecewise
 from torchdiff.core.ranges import Positive
-from torchdiff.core.runtime import choose_forward_backend, full_precision
+from torchdiff.core.runtime import choose_eager_backend, full_precision
 from torchdiff.core.stencil import line
-from torchdiff.kernels.implicit import local_moments
-from torchdiff.schemes.correlation import similarity
+from torchdiff.kernels.moments import local_moments
+from torchdiff.schemes.correlation import maps_of, similarity
 from torchdiff.schemes.pair import Pair, admit_pair
 
 
@@ -76,22 +80,23 @@ class CorrelationWavelet(Layer):
         """As a call, with the ``correlation`` and ``variance`` of `CorrelationDiffusion`."""
         pair = admit_pair(u1, u2, spacing, mask)
         image = _filter(pair, self.backend, **self._values())
-        correlation, variance = similarity(pair, choose_forward_backend(self.backend, pair.first))
-        maps = {"correlation": correlation, "variance": variance * pair.unit**2}
+        maps = maps_of(pair, *similarity(pair, choose_eager_backend(self.backend, image)))
         return Solution(
             image, torch.ones(len(image), dtype=torch.long, device=image.device), {}, maps
         )
 
 
+@recycling
 def _filter(pair: Pair, backend: str, levels: int, power: Scalar) -> Tensor:
-    a, axes = pair.first, pair.mean.axes
-    transform = _Haar(axes, choose_forward_backend(backend, a, power), scalar(power, a))
+    (a, b), axes = pair.apart, pair.mean.axes
+    transform = _Haar(axes, choose_eager_backend(backend, a, power), scalar(power, a))
     with full_precision(a):
         if len(axes) == 3:
-            mass = a.new_ones(1, 1, *a.shape[2:]) if pair.valid is None else pair.valid.to(a.dtype)
-            change = transform.decimated(a, pair.second, mass, pair.valid is not None, levels)
+            whole = a.new_ones(()).expand(1, 1, *a.shape[2:])
+            mass = whole if pair.valid is None else pair.valid.to(a.dtype)
+            change = transform.decimated(a, b, mass, pair.valid is not None, levels)
         else:
-            change = transform.undecimated(a, pair.second, pair.valid, levels, 1)
+            change = transform.undecimated(a, b, pair.valid, levels, 1)
     return pair.restore(change).to(pair.mean.dtype)
 
 
@@ -101,11 +106,15 @@ class _Haar:
     def __init__(self, axes: tuple[int, ...], backend: str, power: Scalar) -> None:
         self.axes, self.backend, self.power = axes, backend, power
 
-    def _removed(self, a: Tensor, b: Tensor, valid: Tensor | None, dilation: int) -> Tensor:
+    def _moments(
+        self, a: Tensor, b: Tensor, valid: Tensor | None, dilation: int
+    ) -> Sequence[Tensor]:
+        return local_moments(a, b, valid, Window(self.axes, (0.25,) * 4, 1, dilation), self.backend)
+
+    @staticmethod
+    def _removed(correlation: Tensor, variance: Tensor, power: Scalar) -> Tensor:
         """The share to take from the details between each voxel and its next neighbours."""
-        window = Window(self.axes, (0.25,) * 4, 1, dilation)
-        correlation, variance = local_moments(a, b, valid, window, self.backend)
-        return (1 - ((correlation + 1) / 2).clamp_min(1e-6) ** self.power) * (variance > 0)
+        return (1 - ((correlation + 1) / 2).clamp_min(1e-6) ** power) * (variance > 0)
 
     def undecimated(
         self, a: Tensor, b: Tensor, valid: Tensor | None, levels: int, dilation: int
@@ -116,7 +125,8 @@ class _Haar:
             or min([a.shape[axis + 2] for axis in self.axes]) <= dilation
         ):
             return torch.zeros_like(a)
-        removed = self._removed(a, b, valid, dilation)
+        correlation, variance = self._moments(a, b, valid, dilation)
+        removed = self._removed(correlation, variance, self.power)
         bands, filters = [(a + b) / 2], []
         for axis in self.axes:
             low, high = (line((0.5, sign), axis, a.ndim - 2, dilation) for sign in (0.5, -0.5))
@@ -138,16 +148,19 @@ class _Haar:
         """A block's seven details share one weight, so they are the block less its mean."""
         if not levels:
             return torch.zeros_like(a)
-        removed = self._removed(a, b, mass > 0 if masked else None, 1)
+        moments = self._moments(a, b, mass > 0 if masked else None, 1)
         for axis in self.axes:
-            removed = every_other(removed, axis)
-        share = restrict(mass, self.axes, self.backend)
-        low_a, low_b = (
-            restrict(x * mass, self.axes, self.backend) / share.clamp_min(1e-9) for x in (a, b)
-        )
+            moments = [every_other(each, axis) for each in moments]
+        removed, share = piecewise(self._removed, *moments, self.power), restrict(mass, self.axes)
+        del moments
+
+        def averaged(x: Tensor, mass: Tensor, share: Tensor) -> Tensor:
+            return restrict(x * mass, self.axes) / share.clamp_min(1e-9)
+
+        def change(a: Tensor, b: Tensor, lifted: Tensor, removed: Tensor) -> Tensor:
+            lifted, removed = (interpolate(x, self.axes, a.shape[2:]) for x in (lifted, removed))
+            return torch.addcmul(lifted, removed, a + b, value=-0.5)
+
+        low_a, low_b = (piecewise(averaged, x, mass, share) for x in (a, b))
         coarser = self.decimated(low_a, low_b, share, masked, levels - 1)
-        lifted, removed = (
-            interpolate(x, self.axes, a.shape[2:])
-            for x in (coarser + removed * (low_a + low_b) / 2, removed)
-        )
-        return lifted - removed * (a + b) / 2
+        return piecewise(change, a, b, coarser + removed * (low_a + low_b) / 2, removed)

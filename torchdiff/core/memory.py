@@ -1,0 +1,66 @@
+"""Memory for whole volumes on the CPU.
+
+The system takes about as long to clear fresh pages as a kernel takes to fill them, and far longer
+if they are small pages, as torch's are. So volumes come from NumPy, which asks for huge pages, and
+an iterative scheme uses again those that it has let go of.
+"""
+
+import functools
+import math
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdiff.core.runtime import concrete
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+_WORTH_KEEPING = 2**22  # bytes
+_thread = threading.local()
+
+
+def fresh(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """`torch.empty`, for a shape without zeros."""
+    size, pool = math.prod(shape) * dtype.itemsize, getattr(_thread, "pool", None)
+    memory = (
+        np.empty(size, np.uint8) if pool is None or size < _WORTH_KEEPING else _lent(pool, size)
+    )
+    return torch.from_numpy(memory).view(dtype).view(tuple(shape))
+
+
+def _lent(pool: list[tuple[np.ndarray, weakref.ref[np.ndarray]]], size: int) -> np.ndarray:
+    """A view of a block. It lives as long as any tensor that shares its memory."""
+    free = [index for index, (_, view) in enumerate(pool) if view() is None]
+    fitting = [index for index in free if size <= len(pool[index][0]) <= 1.25 * size]
+    if fitting:
+        block = pool.pop(min(fitting, key=lambda index: len(pool[index][0])))[0]
+    else:
+        # The pool must not raise the peak, so idle blocks make room for the new one.
+        wanting = size
+        while free and wanting > 0:
+            wanting -= len(pool.pop(free.pop())[0])
+        block = np.empty(size + size // 16, np.uint8)  # faces are a little smaller than voxels
+    view = block[:size]
+    pool.append((block, weakref.ref(view)))
+    return view
+
+
+def recycling(function: _Function) -> _Function:
+    """During a call, `fresh` hands out again what is no longer in use. Nothing outlasts it."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        if not concrete() or getattr(_thread, "pool", None) is not None:
+            return function(*args, **options)
+        _thread.pool = []
+        try:
+            return function(*args, **options)
+        finally:
+            _thread.pool = None
+
+    return cast(_Function, call)

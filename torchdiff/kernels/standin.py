@@ -1,0 +1,90 @@
+"""A kernel standing in for tensor operations, with their gradients."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdiff.core.memory import fresh
+from torchdiff.core.pieces import pieces
+from torchdiff.core.runtime import concrete, needs_grad
+
+Function = Callable[..., Sequence[Tensor]]
+Adjoint = Callable[[Sequence[Any], Sequence[Tensor], Sequence[bool]], Sequence[Tensor | None]]
+"""From the arguments, the results' gradients and which are wanted, the arguments' gradients."""
+
+
+def stand_in(
+    fused: Function, plain: Function, backward: int | Adjoint, *values: Any
+) -> Sequence[Tensor]:
+    """``plain(*values)``, computed by `fused`. Only the arguments are kept for the backward pass.
+
+    `backward` is a derivative written by hand, or how many planes away `plain` looks: it is then
+    run again under autograd, piece by piece.
+    """
+    if not needs_grad(*values):
+        return fused(*values)
+    adjoint = (
+        functools.partial(_by_pieces, plain, backward) if isinstance(backward, int) else backward
+    )
+    return _StandIn.apply(fused, plain, adjoint, *values)
+
+
+class _StandIn(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        context: Any, fused: Function, plain: Function, adjoint: Adjoint, *values: Any
+    ) -> Any:
+        context.plain, context.adjoint = plain, adjoint
+        context.constants = [None if isinstance(value, Tensor) else value for value in values]
+        context.save_for_backward(*[v if isinstance(v, Tensor) else None for v in values])
+        return tuple(fused(*values))
+
+    @staticmethod
+    def backward(context: Any, *incoming: Tensor) -> Any:
+        saved, wanted = context.saved_tensors, context.needs_input_grad[3:]
+        values = [c if t is None else t for t, c in zip(saved, context.constants, strict=True)]
+        batched = any(map(torch._C._functorch.is_legacy_batchedtensor, incoming))
+        if concrete(*incoming) and not (batched or torch.is_grad_enabled()):
+            return None, None, None, *context.adjoint(values, incoming, wanted)
+        graph = torch.is_grad_enabled()
+        with torch.enable_grad():
+            # Through a view, an argument that was made from another does not count for that one.
+            views = [v.view_as(v) if isinstance(v, Tensor) else v for v in values]
+            found = _gradients(context.plain(*views), views, incoming, wanted, graph)
+        return None, None, None, *found
+
+
+def _gradients(
+    results: Sequence[Tensor], values: Sequence[Any], incoming: Sequence[Tensor],
+    wanted: Sequence[bool], graph: bool = False,
+) -> list[Tensor | None]:  # fmt: skip
+    leaves = [value for value, want in zip(values, wanted, strict=True) if want]
+    live = [pair for pair in zip(results, incoming, strict=True) if pair[0].requires_grad]
+    results, incoming = zip(*live, strict=True)
+    found = iter(
+        torch.autograd.grad(results, leaves, incoming, create_graph=graph, allow_unused=True)
+    )
+    return [next(found) if want else None for want in wanted]
+
+
+def _by_pieces(
+    plain: Function, reach: int, values: Sequence[Any], incoming: Sequence[Tensor],
+    wanted: Sequence[bool],
+) -> list[Tensor | None]:  # fmt: skip
+    pairs = list(zip(values, wanted, strict=True))
+    totals = [fresh(value.shape, value.dtype).zero_() if want else None for value, want in pairs]
+    for cut in pieces(values[0], reach):
+        parts = [
+            cut.of(v).detach().requires_grad_(want) if isinstance(v, Tensor) else v
+            for v, want in pairs
+        ]
+        with torch.enable_grad():
+            results = [cut.own(result, cut.low) for result in plain(*parts)]
+        found = _gradients(results, parts, [cut.own(each, 0) for each in incoming], wanted)
+        for total, part in zip(totals, found, strict=True):
+            if part is not None:
+                cut.of(total).add_(part)
+    return totals
