@@ -138,8 +138,15 @@ class Denoiser:
         say("Filter", f"{self.origin}, {way}" + ", Rician bias removed" * self.settings.rician)
         say("", self.layer)
 
+    def check(self, x: Tensor) -> None:
+        if self.settings.rician and (x < 0).sum() > 0.2 * (x != 0).sum():
+            raise ValueError(
+                "the scan is largely negative, so no magnitude image: leave out --rician."
+            )
+
     def __call__(self, x: Tensor, mask: Tensor | None, sigma: Tensor) -> Tensor:
         """Filter one volume, or a slab of it."""
+        self.check(x)
         x, sigma = x.to(self.device), sigma.to(self.device)
         call: dict[str, Any] = {
             "spacing": self.spacing,
@@ -156,10 +163,6 @@ class Denoiser:
 
     def finish(self, x: Tensor, y: Tensor, mask: Tensor | None, sigma: Tensor) -> Tensor:
         """Remove the Rician bias from the result y, if that was asked for."""
-        if self.settings.rician and (x < 0).sum() > 0.2 * (x != 0).sum():
-            raise ValueError(
-                "the scan is largely negative, so no magnitude image: leave out --rician."
-            )
         return keep(mask, td.remove_rician_bias(y, sigma), x) if self.settings.rician else y
 
     def record(self, sigma: Tensor) -> dict[str, Any]:

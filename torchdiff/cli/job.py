@@ -16,7 +16,7 @@ from torchdiff.cli.slabs import look
 from torchdiff.cli.terminal import say
 from torchdiff.core.image import admit
 from torchdiff.io.files import check_writable
-from torchdiff.io.scan import check_same_grid
+from torchdiff.io.scan import check_counterparts
 from torchdiff.measure.noise import blocks_of
 
 
@@ -28,6 +28,7 @@ def denoise_files(
     start, (first, *others) = time.perf_counter(), outputs
     if settings.sidecar:
         check_sidecars(outputs, settings.overwrite)
+    scans = {}
     if settings.max_memory:
         # Where only reading tells the size, the reader's own limit guards that.
         outline = look(first) or io.read(first, series=settings.series)
@@ -35,15 +36,11 @@ def denoise_files(
         if streaming.denoise_if_large(outline, outputs, report, choice, settings):
             say("Time", f"{time.perf_counter() - start:.1f} s")
             return
-        del outline
-    scans = {source: io.read(source, series=settings.series) for source in outputs}
+        scans = {} if outline.image.is_meta else {first: outline}
+    scans |= {path: io.read(path, series=settings.series) for path in outputs if path not in scans}
     for source, scan in scans.items():
         check_writable(outputs[source], scan)
-        check_same_grid(scans[first], scan, first, source)
-        if len(scan.image) != len(scans[first].image):
-            raise ValueError(
-                f"{first} and {source} differ in their number of volumes: give files that match."
-            )
+        check_counterparts(scans[first], scan, first, source)
     scan, mask = scans[first], options.read_mask(settings.mask, list(scans.values()), first)
     if others:
         parts = [

@@ -16,7 +16,7 @@ from torchdiff.cli.slabs import Slabs, fits, look, pass_through, planes_that_fit
 from torchdiff.cli.terminal import say, warn
 from torchdiff.core.image import working_spacing
 from torchdiff.io.files import check_writable
-from torchdiff.io.scan import check_same_grid
+from torchdiff.io.scan import check_counterparts
 from torchdiff.schemes.calibration import NoiseProbe
 
 Builder = Callable[[float | None], Any]
@@ -71,17 +71,14 @@ def denoise_pair_files(
         io.read(p, series=s) for p, s in zip(paths, (series * 2 or (None, None)), strict=False)
     )
     check_writable(output, scan)
-    check_same_grid(scan, other, *paths)
+    check_counterparts(scan, other, *paths)
     if limit and not fits(scan, footprint, limit, 2):
         raise ValueError(
             f"{paths[0]} does not fit in --max-memory, and only NIfTI is read in slabs: convert it."
         )
     a, b = scan.image, other.image
-    if a.shape[:2] != b.shape[:2]:
-        raise ValueError(
-            f"{paths[0]} and {paths[1]} differ in their number of volumes "
-            f"({a.shape[:2].numel()} against {b.shape[:2].numel()}): give two that match."
-        )
+    if a.shape[1] != b.shape[1]:
+        raise ValueError(f"{paths[0]} and {paths[1]} differ in channels: give two that match.")
     b, mask = b.reshape(a.shape), options.read_mask(settings.mask, [scan, other], paths[0])
     spacing = working_spacing(scan.spacing, a.shape[2:], settings.dimensions)
     options.introduce(scan, paths[0])

@@ -17,7 +17,7 @@ from torchdiff.cli.terminal import say
 from torchdiff.core.layer import Footprint
 from torchdiff.io import neuro, nifti
 from torchdiff.io.files import READERS, extension, reading, storage_for
-from torchdiff.io.scan import check_same_grid
+from torchdiff.io.scan import check_counterparts, check_same_grid
 
 _RESERVE = 300 << 20  # for Numba, its compiler and the allocator's slack
 _FILES = 24  # bytes a voxel for reading, the mask, the Rician bias and writing
@@ -34,11 +34,7 @@ class Slabs:
         self.scan = self._readers[0].scan
         self.count, self.depth = len(self.scan.image), self.scan.image.shape[-1]
         for path, reader in zip(paths, self._readers, strict=True):
-            check_same_grid(self.scan, reader.scan, paths[0], path)
-            if len(reader.scan.image) != self.count:
-                raise ValueError(
-                    f"{paths[0]} and {path} differ in their number of volumes: give two that match."
-                )
+            check_counterparts(self.scan, reader.scan, paths[0], path)
         self._volume, self._inside = -1, None
 
     def _open(self, path: Path) -> Any:

@@ -107,6 +107,7 @@ def denoise_if_large(
             level = noises[volume].map(start, stop)
             if not on_disk:
                 return denoiser(x, mask, level)
+            denoiser.check(x)
             return denoiser.finish(
                 x, keep(mask, solve(volume).current(start, stop), x), mask, level
             )

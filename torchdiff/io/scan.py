@@ -223,3 +223,13 @@ def check_same_grid(scan: Scan, other: Scan, first: object, second: object) -> N
 
 def _joined(values: tuple[float, ...]) -> str:
     return " x ".join(f"{value:.5g}" for value in values)
+
+
+def check_counterparts(scan: Scan, other: Scan, name: object, other_name: object) -> None:
+    """Require one grid, and a volume of the other for each volume of the scan."""
+    check_same_grid(scan, other, name, other_name)
+    if len(scan.image) != len(other.image):
+        raise ValueError(
+            f"{name} and {other_name} differ in their number of volumes "
+            f"({len(scan.image)} against {len(other.image)}): give two that match."
+        )

@@ -18,7 +18,7 @@ from torchdiff.core.atomic import PathLike
 from torchdiff.core.checks import check_choice, check_count, check_range
 from torchdiff.core.image import admit, keep, working_spacing
 from torchdiff.io.folders import find_scans
-from torchdiff.io.scan import check_same_grid
+from torchdiff.io.scan import check_counterparts
 from torchdiff.measure.noise import measure_image
 
 Source = PathLike | io.Scan | Tensor
@@ -220,11 +220,7 @@ class _Batches(Dataset[dict[str, Any]]):
         names = {role: s if _is_path(s) else f"the {role}" for role, s in sources.items()}
         first = scans["image"]
         for role, scan in scans.items():
-            check_same_grid(first, scan, names["image"], names[role])
-            if len(scan.image) != len(first.image):
-                raise ValueError(
-                    f"{names['image']} and {names[role]} differ in their number of volumes."
-                )
+            check_counterparts(first, scan, names["image"], names[role])
         image = admit(first.image, None, self._mask)
         x, sigma, weight = image.values, measure_image(image, self._noise).sigma, image.tissue()
         # Air is found in a blurred copy, so the choice hardly depends on a voxel's own noise.
