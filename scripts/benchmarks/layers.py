@@ -1,6 +1,5 @@
 """Every layer, at one and two threads and at ten times the size, beside a plain copy."""
 
-import time
 from argparse import Namespace
 from collections.abc import Callable
 
@@ -19,6 +18,9 @@ LAYERS: dict[str, Callable[..., nn.Module]] = {
     "OperationalDiffusion": td.OperationalDiffusion,
     "ImplicitDiffusion": lambda **o: td.ImplicitDiffusion(recompute=True, **o),
     "CorrelationDiffusion": lambda **o: td.CorrelationDiffusion(recompute=True, **o),
+    "The same, anisotropic": lambda **o: td.CorrelationDiffusion(
+        anisotropic=True, recompute=True, **o
+    ),
     "CorrelationWavelet": td.CorrelationWavelet,
     "ReverseDiffusion by (1, 1, 2)": lambda **o: td.ReverseDiffusion(
         factor=(1, 1, 2), **SMOOTH, **o
@@ -54,13 +56,14 @@ def _survey(options: Namespace, side: int, learn: bool) -> list[tuple]:
     for name, make in LAYERS.items():
         layer = make(learn=learn).to(options.device)
         job = _job(layer, usual)
-        seconds, memory = medians({"": job}, 1)[""], peak_bytes(job, options.device)
+        job()  # which loads or compiles its kernels
+        seconds = medians({"": job}, options.rounds)[""]
+        memory = peak_bytes(job, options.device)
         torch.set_num_threads(1)
         alone = medians({"": job}, 1)[""]
         torch.set_num_threads(options.threads)
-        start = time.perf_counter()
-        most = peak_bytes(_job(layer, large), options.device)
-        longer = time.perf_counter() - start
+        job = _job(layer, large)
+        most, longer = peak_bytes(job, options.device), medians({"": job}, 1)[""]
         figures = (alone / seconds, memory / spare.nbytes, longer / seconds, most / memory)
         rows.append(
             (name, round(1e3 * seconds), round(seconds / copy), *[f"{v:.1f}" for v in figures])

@@ -38,7 +38,7 @@ class Layout(NamedTuple):
     stride: int
     """From one row to the next."""
     length: int
-    """A plane's elements from its first voxel to past its last, in whole vectors."""
+    """A plane's elements from its first voxel on, in whole vectors."""
     margin: int
     pitch: int
 
@@ -48,7 +48,7 @@ def layout(channels: int, depth: int, rows: int, columns: int) -> Layout:
         return -(-count // LANES) * LANES
 
     stride = columns + 1 if columns < 32 else columns + 8 - columns % 8  # aligned, where cheap
-    length = whole((rows - 1) * stride + columns + 1)
+    length = whole((rows - 1) * stride + columns)
     margin = whole(stride + 1 if rows > 1 else 1)
     return Layout(channels, depth, rows, columns, stride, length, margin, length + 2 * margin)
 

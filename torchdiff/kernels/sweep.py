@@ -56,6 +56,8 @@ def _blur(planes: Any, spare: Any, out: Any, weights: Any, grid: Layout) -> None
             rise = present(v - behind)
             store(out, i - 1, behind + along_x * (rise - delayed(last_rise, rise)))
             last, last_rise = v, rise
+        beyond = splat(u, np.nan)
+        store(out, stop - 1, delayed(last - along_x * last_rise, beyond))
 
 
 @helper

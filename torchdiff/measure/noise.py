@@ -195,9 +195,9 @@ def noise_level(
 ) -> Tensor:
     """The given or else the estimated noise, shaped to broadcast to the image."""
     if sigma is None:
-        sigma = measure_image(image, kind, backend == "fused" and concrete(image.values)).map()
-    else:
-        check_range("sigma", sigma, zero=True)
+        found = measure_image(image, kind, backend == "fused" and concrete(image.values)).map()
+        return found.view(*found.shape, *(1,) * (image.values.ndim - found.ndim))
+    check_range("sigma", sigma, zero=True)
     return per_channel("sigma", sigma, image.values)
 
 
