@@ -80,3 +80,17 @@ def save_series(folder, stored, affine=OBLIQUE, change=lambda dataset, k: None, 
         change(dataset, k)
         dataset.save_as(folder / f"IM{number}_{shuffled}")
     return folder
+
+
+def saved_volumes(layer, x):
+    """The result, and what autograd keeps for its backward pass in units of x's memory."""
+    kept = {}
+
+    def note(tensor):
+        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        y = layer(x)
+    assert y.requires_grad
+    return y, sum(kept.values()) / x.nbytes

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchdiff as td
-from tests.helpers import close, randn
+from tests.helpers import close, randn, saved_volumes
 from torchdiff.functional import perona_malik
 
 
@@ -128,18 +128,10 @@ def test_results_do_not_depend_on_the_thread_count(shape):
 
 @pytest.mark.parametrize("edge_stop", ["tukey", torch.cos], ids=["fused", "recomputed"])
 def test_the_backward_pass_keeps_one_volume_per_step(edge_stop):
-    x, kept = randn(1, 1, 20, 21, 22).requires_grad_(), {}
-
-    def note(tensor):
-        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
-        return tensor
-
-    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-        y = td.PeronaMalik(
-            iterations=7, presmooth=0.7, fidelity=0.1, edge_stop=edge_stop, learn=True
-        )(x)
-    assert y.requires_grad
-    assert 7 <= sum(kept.values()) / x.nbytes < 7.1
+    layer = td.PeronaMalik(
+        iterations=7, presmooth=0.7, fidelity=0.1, edge_stop=edge_stop, learn=True
+    )
+    assert 7 <= saved_volumes(layer, randn(1, 1, 20, 21, 22).requires_grad_())[1] < 7.1
 
 
 def test_recomputed_gradients_are_the_plain_ones():

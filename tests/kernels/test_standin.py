@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchdiff as td
-from tests.helpers import close, randn
+from tests.helpers import close, randn, saved_volumes
 from torchdiff.core import memory, pieces
 from torchdiff.schemes.adaptive import SCHEMES
 
@@ -27,6 +27,10 @@ LAYERS = {
     "pair": functools.partial(td.CorrelationDiffusion, cycles=2),
     "anisotropic": functools.partial(td.CorrelationDiffusion, tau=1.0, anisotropic=True, cycles=2),
     "wavelet": td.CorrelationWavelet,
+    "bank": functools.partial(td.FilterBankDiffusion, dilations=(1, 2, 1), hidden=5, memory=2),
+    "2-D bank": functools.partial(
+        td.FilterBankDiffusion, ndim=2, dilations=(2, 1), hidden=5, memory=2, noise="local"
+    ),
 }  # fmt: skip
 
 GRIDS = [
@@ -44,6 +48,7 @@ def small_pieces(monkeypatch):
     def shrink():
         monkeypatch.setattr(pieces, "_PIECE", 1000)
         monkeypatch.setattr(memory, "_WORTH_KEEPING", 0)
+        monkeypatch.setattr("torchdiff.kernels.bank_adjoint._ROWS", 10)
 
     return shrink
 
@@ -82,7 +87,9 @@ def test_a_map_of_thresholds_gets_its_gradient_piece_by_piece(small_pieces):
     close(*found, 1e-9)
 
 
-@pytest.mark.parametrize("name", ["subpixel-absolute", "implicit", "anisotropic", "wavelet"])
+@pytest.mark.parametrize(
+    "name", ["subpixel-absolute", "implicit", "anisotropic", "wavelet", "2-D bank"]
+)
 def test_second_and_batched_derivatives_are_those_of_the_tensors(name):
     found = []
     for backend in ("shift", "fused"):
@@ -119,16 +126,18 @@ def test_results_do_not_depend_on_the_thread_count(name):
 def test_training_keeps_one_volume_per_iteration(scheme, backend, monkeypatch):
     if backend == "auto":  # as on a device without kernels
         monkeypatch.setattr("torchdiff.schemes.adaptive.choose_backend", lambda *_: "shift")
-    x, kept = randn(1, 1, 20, 21, 22).requires_grad_(), {}
-
-    def note(tensor):
-        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
-        return tensor
-
     layer = td.AdaptiveDiffusion(
         scheme=scheme, tolerance=0.0, max_iterations=4, learn=True, backend=backend
     )
-    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-        y = layer(x)
-    assert y.requires_grad
-    assert 4 <= sum(kept.values()) / x.nbytes < 4.1
+    assert 4 <= saved_volumes(layer, randn(1, 1, 20, 21, 22).requires_grad_())[1] < 4.1
+
+
+def test_the_learned_stencils_recompute_their_stages_where_they_have_no_kernel(monkeypatch):
+    monkeypatch.setattr("torchdiff.schemes.filter_bank.choose_eager_backend", lambda *_: "shift")
+    x, found = randn(1, 1, 9, 10, 11).requires_grad_(), []
+    for backend in ("shift", "auto"):
+        layer = td.FilterBankDiffusion(learn=True, backend=backend)
+        y, kept = saved_volumes(functools.partial(layer, sigma=1.0), x)
+        found.append((kept, torch.autograd.grad(y, [x, *layer.parameters()], x)))
+    assert found[1][0] < found[0][0] / 10
+    torch.testing.assert_close(found[0][1], found[1][1])

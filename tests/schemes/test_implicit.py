@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchdiff as td
-from tests.helpers import ball, close, noisy_ball, randn, rms
+from tests.helpers import ball, close, noisy_ball, randn, rms, saved_volumes
 from torchdiff.functional import implicit_diffusion
 
 
@@ -39,14 +39,7 @@ def test_recomputation_gives_the_same_gradients_from_less_memory(backend, saving
     x, found = noisy_ball(30, 33).requires_grad_(), []
     for recompute in (False, True):
         layer = td.ImplicitDiffusion(tau=3.0, recompute=recompute, learn=True, backend=backend)
-        kept = {}
-
-        def note(tensor, kept=kept):
-            kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
-            return tensor
-
-        with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-            y = layer(x)
-        found.append((sum(kept.values()), torch.autograd.grad(y, [x, *layer.parameters()], x)))
+        y, kept = saved_volumes(layer, x)
+        found.append((kept, torch.autograd.grad(y, [x, *layer.parameters()], x)))
     assert found[1][0] < found[0][0] / saving
     torch.testing.assert_close(found[0][1], found[1][1])

@@ -35,6 +35,9 @@ class Weights(NamedTuple):
     pull: Tensor
     """Shaped (stages,): the share of the way back to the input."""
 
+    def stage(self, index: int) -> "Weights":
+        return Weights(*[part.select(0, index) for part in self])
+
 
 def side_of(rank: int) -> int:
     """Stencils are 5x5 or 3x3x3: about as many taps either way."""
@@ -141,6 +144,24 @@ def _linear(x: Tensor, function: Any, transpose: Any, offsets: Sequence[int]) ->
     return _Linear.apply(x, function, transpose, offsets) if concrete(x) else function(x, offsets)
 
 
+def _mix(matrix: Tensor, values: Tensor, constant: bool = False) -> Tensor:
+    matrix = matrix.expand(len(values), -1, -1)
+    if constant:
+        matrix, bias = matrix.split([values.shape[1], 1], 2)
+        return torch.baddbmm(bias, matrix, values)
+    return torch.bmm(matrix, values)
+
+
+def fluxes(stage: Weights, rises: Tensor, inverse: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+    """Each voxel's fluxes and new memory, from its differences and its neighbourhood's memory."""
+    responses, count = _mix(stage.analysis, rises), len(stage.analysis)
+    sizes = (responses.abs() * inverse).clamp_max(LARGEST_FEATURE)
+    hidden = _mix(stage.encode, torch.cat([sizes, memory], 1), True).relu_()
+    ratios, memory = _mix(stage.decode, hidden, True).split([count, memory.shape[1]], 1)
+    conducted = responses / torch.addcmul(rises.new_ones(()), ratios, ratios)
+    return _mix(stage.synthesis / (count + 1), conducted), memory
+
+
 def diffuse(
     x: Tensor,
     valid: Tensor,
@@ -169,27 +190,16 @@ def diffuse(
         padding = lattice.side // 2 * dilation
         return convolve(u.unflatten(2, lattice.padded), taps, back, padding, dilation).flatten(2)
 
-    def mix(matrix: Tensor, values: Tensor, constant: bool = False) -> Tensor:
-        matrix = matrix.expand(len(values), -1, -1)
-        if constant:
-            matrix, bias = matrix.split([values.shape[1], 1], 2)
-            return torch.baddbmm(bias, matrix, values)
-        return torch.bmm(matrix, values)
-
     is_open = {d: move(inside, d, False) * inside for d in sorted(set(dilations))}
 
     def stage(index: int, u: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        analysis, encode, decode, synthesis, pull = (part.select(0, index) for part in weights)
-        dilation = dilations[index]
+        own, dilation = weights.stage(index), dilations[index]
         if index:
             memory = _linear(memory * (inside / (2 * rank + 1)), _pool, _pool, lattice.pooled())
-        responses = mix(analysis, (move(u, dilation, False) - u) * is_open[dilation])
-        sizes = (responses.abs() * inverse).clamp_max(LARGEST_FEATURE)
-        hidden = mix(encode, torch.cat([sizes, memory], 1), True).relu_()
-        ratios, memory = mix(decode, hidden, True).split([count, memory.shape[1]], 1)
-        conducted = responses / torch.addcmul(x.new_ones(()), ratios, ratios)
-        flux = mix(synthesis / (count + 1), conducted) * is_open[dilation]
-        u = u + pull * (source - u) + (flux.sum(1, keepdim=True) - move(flux, dilation, True))
+        rises = (move(u, dilation, False) - u) * is_open[dilation]
+        flux, memory = fluxes(own, rises, inverse, memory)
+        flux = flux * is_open[dilation]
+        u = u + own.pull * (source - u) + (flux.sum(1, keepdim=True) - move(flux, dilation, True))
         return u, memory.clone() if frugal else memory  # a view would keep the ratios too
 
     u, memory = source, x.new_zeros(len(x), weights.decode.shape[1] - count, source.shape[2])

@@ -4,6 +4,7 @@ On a whole volume each intermediate value costs a trip to main memory and fresh 
 system. On a piece it stays in the cache, so time grows only in proportion to size.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -47,7 +48,7 @@ def pieces(x: Tensor, reach: int = 0) -> list[Piece]:
     """Each begins at an even plane. There is one where cutting would gain nothing."""
     depth = step = x.shape[2]
     if concrete(x) and x.numel() > 2 * _PIECE and x.stride(2) == max(x.stride()[2:]):
-        step = max(_PIECE * depth // x.numel() // 2 * 2, 16 * reach, 2)
+        step = max(math.ceil(_PIECE * depth / x.numel() / 2) * 2, 16 * reach)
     return [
         Piece(x.shape, max(at - reach, 0), at, min(at + step, depth), min(at + step + reach, depth))
         for at in range(0, depth, step)

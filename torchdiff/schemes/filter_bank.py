@@ -1,5 +1,6 @@
 """Diffusion with learned stencils, after Chen and Pock's trainable reaction diffusion."""
 
+import functools
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,8 +16,8 @@ from torchdiff.core.explicit import SMALLEST_THRESHOLD
 from torchdiff.core.image import Image, Spacing, admit, keep, scalar
 from torchdiff.core.layer import Footprint, Layer, Learn, Solution
 from torchdiff.core.ranges import Free, Positive, Range
-from torchdiff.core.runtime import choose_forward_backend, concrete, full_precision, needs_grad
-from torchdiff.kernels import bank as fused
+from torchdiff.core.runtime import choose_eager_backend, concrete, full_precision, needs_grad
+from torchdiff.kernels.standin import stand_in
 from torchdiff.measure.noise import KINDS, noise_level
 
 _DILATIONS = (1, 1, 2, 1, 2, 1, 1)
@@ -69,8 +70,7 @@ class FilterBankDiffusion(Layer):
         synthesis: Likewise.
         pull: Likewise.
         learn: ``"strength"``, any of the five above, or True.
-        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``. The fused kernel serves
-            calls that need no gradient.
+        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
 
     >>> x = torch.randn(1, 1, 20, 20, 20, generator=torch.Generator().manual_seed(0))
     >>> bool(FilterBankDiffusion()(x).std() < 0.5)
@@ -184,7 +184,7 @@ def _filter(
     x, rank = image.values, 3 if weights.analysis.shape[2] == 27 else 2
     level = noise_level(image, sigma, noise) * scalar(strength, x)
     frugal = backend == "auto" and concrete() and needs_grad(x, level, *weights)
-    backend = choose_forward_backend(backend, x, level, *weights)
+    backend = choose_eager_backend(backend, x, level, *weights)
     if not len(x):
         return x.clone().to(image.dtype)
     valid = image.tissue() & (level > 0)  # or else a background of zeros would not stay zero
@@ -209,7 +209,7 @@ def _filter(
     with full_precision(x):
         cast = Weights(*[weight.to(x) for weight in weights])
         u, taking, inverse = (arranged(values) for values in (keep(valid, x), valid, inverse))
-        if frugal:
+        if frugal and backend != "fused":
             change = bank.diffuse(u, taking, inverse, cast, dilations, backend, frugal=True)
         else:
             change = _in_tiles(u, taking, inverse, cast, dilations, backend)
@@ -227,10 +227,20 @@ def _in_tiles(
 ) -> Tensor:
     """Cut a large volume along its first axis, with enough overlap to change nothing."""
 
+    def plain(x: Tensor, valid: Tensor, inverse: Tensor, *matrices: Tensor) -> list[Tensor]:
+        return [bank.diffuse(x, valid, inverse, Weights(*matrices), dilations, backend)]
+
     def run(*parts: Tensor) -> Tensor:
-        if backend == "fused":
-            return fused.diffuse(parts[0], parts[1], parts[2], weights, dilations)
-        return bank.diffuse(parts[0], parts[1], parts[2], weights, dilations, backend)
+        if backend != "fused":
+            return plain(*parts, *weights)[0]
+        from torchdiff.kernels.bank import diffuse
+        from torchdiff.kernels.bank_adjoint import pull_back
+
+        fused, adjoint = (
+            functools.partial(diffuse, dilations),
+            functools.partial(pull_back, dilations),
+        )
+        return stand_in(fused, plain, adjoint, *parts, *weights)[0]
 
     depth, reach = x.shape[2], bank.reach_of(x.ndim - 2, dilations)
     if x.numel() <= _TILE[backend] or not concrete() or needs_grad(x, inverse, *weights):
