@@ -37,6 +37,7 @@ GRIDS = [
     ((67, 5, 11), (1, 1.3, 2)),
     ((7, 6, 35), (math.inf, 1, 2)),
     ((7, 6, 5), (1, 1, math.inf)),
+    ((4, 263, 3), None),
     ((69, 41), None),
     ((6, 1, 9), None),
     ((150,), None),
@@ -48,6 +49,7 @@ def small_pieces(monkeypatch):
     def shrink():
         monkeypatch.setattr(pieces, "_PIECE", 1000)
         monkeypatch.setattr(memory, "_WORTH_KEEPING", 0)
+        monkeypatch.setattr("torchdiff.kernels.fields._BAND", 1)
         monkeypatch.setattr("torchdiff.kernels.bank_adjoint._ROWS", 10)
 
     return shrink

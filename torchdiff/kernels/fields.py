@@ -4,8 +4,9 @@ A field may be a view, be shared by samples or channels, or lack the last voxel 
 the faces between voxels do. A table has a row for each, and one of zeros for an absent one.
 """
 
-from collections.abc import Sequence
-from typing import Any
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +18,17 @@ from torchdiff.kernels.simd import pointer, pointer_at
 from torchdiff.kernels.threads import volume_axes
 
 ADDRESS, CHANNELS, SAMPLE_STEP, CHANNEL_STEP, DEPTH, ROWS, COLUMNS, PLANE_STEP, ROW_STEP = range(9)
+
+_BAND = 2**14  # voxels of a plane
+
+
+class Band(NamedTuple):
+    table: Any
+    grid: Layout
+    low: int
+    """The first row that is read."""
+    skip: int
+    """How many rows later the outputs begin."""
 
 
 class Fields:
@@ -48,6 +60,21 @@ class Fields:
         steps = [x.stride(2 + axis) if axis >= 0 else 0 for axis in self.axes[:2]]
         return [x.data_ptr(), x.shape[1], *x.stride()[:2], *sizes, *steps]
 
+    def bands(self, reach: int, first_output: int) -> Iterator[Band]:
+        """Large planes are cut into bands of rows, so that a kernel's rings stay in the cache."""
+        _, depth, rows, columns = self.grid[:4]
+        count = max(rows // max(_BAND // columns, 16 * reach), 1)
+        cuts = [*[rows * index // count // 2 * 2 for index in range(count)], rows]
+        for start, stop in itertools.pairwise(cuts):
+            low, high, table = max(start - reach, 0), min(stop + reach, rows), self.table.copy()
+            for part, first, last in (
+                (table[:first_output], low, high),
+                (table[first_output:], start, stop),
+            ):
+                part[:, ADDRESS] += part[:, ROW_STEP] * first * self.dtype.itemsize
+                part[:, ROWS] = np.minimum(part[:, ROWS], last) - first
+            yield Band(table, layout(1, depth, high - low, columns), low, start - low)
+
 
 @inline
 def _plane(table: Any, field: int, sample: int, z: int, like: Any) -> Any:
@@ -66,12 +93,11 @@ def take(table: Any, field: int, sample: int, z: int, plane: Any, grid: Layout) 
 
 @helper
 def give(
-    table: Any, field: int, absent: int, sample: int, z: int, plane: Any, grid: Layout
+    table: Any, field: int, restore: bool, sample: int, z: int, plane: Any, skip: int, grid: Layout
 ) -> None:
-    """Copy a plane out. The field `absent`, which must have the same strides, replaces NaN."""
+    """Copy a plane out. With `restore` field 0, which must have the same strides, replaces NaN."""
     if z < table[field, DEPTH]:
-        copy_out(
-            plane, grid.stride, table[field, ROWS], table[field, COLUMNS],
-            _plane(table, field, sample, z, plane), _plane(table, absent, sample, z, plane),
-            table[field, ROW_STEP],
-        )  # fmt: skip
+        out, step = _plane(table, field, sample, z, plane), table[field, ROW_STEP]
+        absent = pointer(_plane(table, 0, sample, z, plane), skip * step) if restore else out
+        rows, columns = table[field, ROWS], table[field, COLUMNS]
+        copy_out(pointer(plane, skip * grid.stride), grid.stride, rows, columns, out, absent, step)

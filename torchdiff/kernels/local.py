@@ -16,7 +16,7 @@ import numpy as np
 from torch import Tensor
 
 from torchdiff.kernels.compiler import call, inline, kernel, routine
-from torchdiff.kernels.fields import DEPTH, Fields, give, take
+from torchdiff.kernels.fields import DEPTH, Band, Fields, give, take
 from torchdiff.kernels.planes import Layout, hide, scratch, slot
 from torchdiff.kernels.simd import LANES, load, pointer, splat, store
 from torchdiff.kernels.threads import as_array, share_out
@@ -82,7 +82,7 @@ def neighbourhood(
     memory: Any, places: Any, begin: int, end: int,
 ) -> None:  # fmt: skip
     grid, reach = Layout(*sizes), len(formulas)
-    inputs, masked, first_output, restore = counts
+    inputs, masked, first_output, restore, rows, low_row, skip = counts
     for sample in range(begin // grid.depth, (end - 1) // grid.depth + 1):
         low, high = max(begin - sample * grid.depth, 0), min(end - sample * grid.depth, grid.depth)
         for front in range(max(low - reach, 0), high + reach):
@@ -90,8 +90,8 @@ def neighbourhood(
                 plane = slot(memory, grid, _slot(field, front, first_output, reach + 2))
                 take(table, field, sample, front, plane, grid)
                 if field < masked:
-                    first = (sample * grid.depth + front) * grid.rows * grid.columns
-                    hide(pointer(mask, first), plane, grid)
+                    first = (sample * grid.depth + front) * rows + low_row
+                    hide(pointer(mask, first * grid.columns), plane, grid)
             for stage in range(reach):
                 z = front - 1 - stage
                 if not max(low - reach + 1 + stage, 0) <= z < grid.depth:
@@ -107,7 +107,7 @@ def neighbourhood(
                 call(formulas[stage], (*planes, moves[1], moves[2], grid.length))
             for field in range(first_output, len(table) if front - reach >= low else 0):
                 plane = slot(memory, grid, _slot(field, np.int64(0), first_output, reach + 2))
-                give(table, field, 0 if restore else field, sample, front - reach, plane, grid)
+                give(table, field, restore > 0, sample, front - reach, plane, skip, grid)
 
 
 def run(
@@ -129,7 +129,7 @@ def run(
     input replaces NaN in the outputs, and all of them must be contiguous.
     """
     fields = Fields([*inputs, *[None] * between, *outputs], lengths)
-    grid, dtype, first = fields.grid, fields.dtype, inputs[0]
+    dtype, first = fields.dtype, inputs[0]
     assert first is not None
     table = np.empty((*first.shape[:2], len(figures)), dtype)
     for index, figure in enumerate(figures):
@@ -140,11 +140,13 @@ def run(
     addresses = np.array([_compiled(formula, dtype) for formula in formulas], np.uintp)
     slots = 1 + counts[2] * (len(formulas) + 2) + len(outputs)
 
-    def task(begin: int, end: int) -> None:
+    def task(band: Band, begin: int, end: int) -> None:
         neighbourhood(
-            fields.table, counts, mask.view(np.uint8), table.reshape(-1, len(figures)), addresses,
-            fields.moves, tuple(grid), scratch(slots * grid.pitch, dtype),
-            np.empty(3 * len(fields.table), np.int64), begin, end,
+            band.table, (*counts, fields.grid.rows, band.low, band.skip), mask.view(np.uint8),
+            table.reshape(-1, len(figures)), addresses, fields.moves, tuple(band.grid),
+            scratch(slots * band.grid.pitch, dtype), np.empty(3 * len(band.table), np.int64),
+            begin, end,
         )  # fmt: skip
 
-    share_out(task, fields.planes, fields.voxels * len(fields.table))
+    for band in fields.bands(len(formulas), counts[2]):
+        share_out(functools.partial(task, band), fields.planes, fields.voxels * len(band.table))

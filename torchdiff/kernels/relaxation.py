@@ -55,8 +55,9 @@ def _half_sweep(
 
 @kernel
 def gauss_seidel(
-    table: Any, halves: int, first: int, moves: Any, sizes: Any, memory: Any, begin: int, end: int
-) -> None:
+    table: Any, skip: int, halves: int, first: int, moves: Any, sizes: Any, memory: Any,
+    begin: int, end: int,
+) -> None:  # fmt: skip
     """Take `halves` half sweeps, starting with the colour `first`: 0 for red."""
     grid, ring = Layout(*sizes), halves + 2
     for colour in range(2):
@@ -97,4 +98,4 @@ def gauss_seidel(
             z = front - halves
             if z >= low:
                 plane = _ring(memory, grid, table, ring, SOLUTION, z)
-                give(table, np.int64(RESULT), np.int64(RESULT), sample, z, plane, grid)
+                give(table, np.int64(RESULT), False, sample, z, plane, skip, grid)

@@ -6,6 +6,7 @@ symmetric, so the running sum of the a is itself Gauss-Seidel: on A s = the inco
 0, with the colours reversed. The residual of that system is the gradient by the starting u.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -18,7 +19,7 @@ from torchdiff.core.memory import fresh
 from torchdiff.core.multigrid import System
 from torchdiff.kernels import local, relaxation
 from torchdiff.kernels.compiler import inline
-from torchdiff.kernels.fields import Fields
+from torchdiff.kernels.fields import Band, Fields
 from torchdiff.kernels.local import Spot, at, beside, put
 from torchdiff.kernels.planes import scratch
 from torchdiff.kernels.relaxation import ALONG_Z, MASS, RIGHT, SOLUTION
@@ -78,17 +79,16 @@ def _swept(
         [c[:, :, :1] if u.ndim > 3 else c for c in _colours(u, faces)],
     )
     fields = Fields([u, f, *per_axis(faces, None), mass, *colours, out], _lengths(faces))
-    size = (
-        relaxation.SPARE_SLOTS + (MASS + (mass is not None)) * (2 * sweeps + 2)
-    ) * fields.grid.pitch
+    slots = relaxation.SPARE_SLOTS + (MASS + (mass is not None)) * (2 * sweeps + 2)
 
-    def task(begin: int, end: int) -> None:
-        memory, sizes = scratch(size, fields.dtype, 0.0), tuple(fields.grid)
+    def task(band: Band, begin: int, end: int) -> None:
         relaxation.gauss_seidel(
-            fields.table, 2 * sweeps, first, fields.moves, sizes, memory, begin, end
-        )
+            band.table, band.skip, 2 * sweeps, first, fields.moves, tuple(band.grid),
+            scratch(slots * band.grid.pitch, fields.dtype, 0.0), begin, end,
+        )  # fmt: skip
 
-    share_out(task, fields.planes, 4 * sweeps * fields.voxels)
+    for band in fields.bands(2 * sweeps, relaxation.RESULT):
+        share_out(functools.partial(task, band), fields.planes, 4 * sweeps * fields.voxels)
     return out
 
 
