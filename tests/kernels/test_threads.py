@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 import threading
 
 import pytest
@@ -36,3 +39,22 @@ def test_an_error_on_any_thread_reaches_the_caller(three_threads, error):
     with pytest.raises(error, match="no room"):
         threads.share_out(task, 9, 10**9)
     assert torch.ones(10**6).sum() == 10**6
+
+
+_FORK = """
+import os, signal, torch
+from torchdiff.kernels.threads import share_out
+torch.set_num_threads(2)
+share_out(lambda start, stop: None, 2, 10**9)
+if not (child := os.fork()):
+    signal.alarm(30)
+    share_out(lambda start, stop: None, 2, 10**9)
+    os._exit(int(torch.ones(10**6).sum() != 10**6))
+print(os.waitpid(child, 0)[1], torch.get_num_threads())
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_can_still_use_threads_after_a_kernel_has():
+    done = subprocess.run([sys.executable, "-c", _FORK], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["0", "2"]

@@ -1,10 +1,9 @@
 """Handing work to the kernels: arrays, and slabs spread over as many threads as torch uses."""
 
-import contextlib
 import ctypes
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -15,6 +14,7 @@ from torch import Tensor
 
 _WORTH_A_THREAD = 200_000  # voxel visits; waking a thread costs about as much
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_SOFT_PAUSE = 1
 
 
 def _find_openmp() -> Any:
@@ -34,19 +34,23 @@ _openmp = _find_openmp()
 _pool: ThreadPoolExecutor | None = None
 
 
+def _dismiss_threads() -> None:
+    """A child inherits no threads, and GNU's OpenMP would wait for them for ever."""
+    if hasattr(_openmp, "omp_pause_resource_all"):
+        _openmp.omp_pause_resource_all(_SOFT_PAUSE)
+
+
 def _forget_threads() -> None:
-    """A child inherits no threads, and OpenMP would wait for them for ever."""
     global _openmp, _pool
     _openmp = _pool = None
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_threads)
+    os.register_at_fork(before=_dismiss_threads, after_in_child=_forget_threads)
 
 
-@contextlib.contextmanager
-def _helped(work: Callable[[], None], helpers: int) -> Iterator[None]:
-    """Run `work` on other threads during the block, and wait for them at its end.
+def _together(work: Callable[[], None], helpers: int) -> None:
+    """Run `work`, which raises nothing, on this thread and on others.
 
     After each tensor operation torch's threads spin for milliseconds, on the very cores that a
     pool of our own would need. So where it can, the work goes to those threads themselves.
@@ -55,16 +59,14 @@ def _helped(work: Callable[[], None], helpers: int) -> Iterator[None]:
     if _openmp is None:
         _pool = _pool or ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchdiff")
         others = [_pool.submit(work) for _ in range(helpers)]
-        try:
-            yield
-        finally:
-            wait(others)
+        work()
+        wait(others)
         return
-    callback = _CALLBACK(lambda _: work())
+    # A smaller team would make OpenMP end the spare threads, and torch start them again.
+    callback, team = _CALLBACK(lambda _: work()), torch.get_num_threads()
     try:
-        # A smaller team would make OpenMP end the spare threads, and torch start them again.
-        _openmp.GOMP_parallel_start(callback, None, torch.get_num_threads())
-        yield
+        _openmp.GOMP_parallel_start(callback, None, team)
+        work()
     finally:
         _openmp.GOMP_parallel_end()
 
@@ -83,8 +85,7 @@ def share_out(task: Callable[[int, int], None], count: int, work: int) -> None:
         except BaseException as error:
             errors.append(error)
 
-    with _helped(take_shares, threads - 1):
-        take_shares()
+    _together(take_shares, threads - 1)
     if errors:
         raise errors[0]
     return None
