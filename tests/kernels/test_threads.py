@@ -1,7 +1,10 @@
+import functools
+import gc
 import os
 import subprocess
 import sys
 import threading
+import weakref
 
 import pytest
 import torch
@@ -39,6 +42,21 @@ def test_an_error_on_any_thread_reaches_the_caller(three_threads, error):
     with pytest.raises(error, match="no room"):
         threads.share_out(task, 9, 10**9)
     assert torch.ones(10**6).sum() == 10**6
+
+
+@pytest.mark.skipif(threads._openmp is None, reason="a pool lets go a moment later")
+def test_nothing_keeps_a_task_and_its_arrays_alive_afterwards():
+    task = functools.partial(max)
+    alive, before = weakref.ref(task), torch.get_num_threads()
+    gc.disable()
+    try:
+        torch.set_num_threads(2)
+        threads.share_out(task, 9, 10**9)
+        del task
+        assert alive() is None
+    finally:
+        torch.set_num_threads(before)
+        gc.enable()
 
 
 _FORK = """

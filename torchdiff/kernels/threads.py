@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 _WORTH_A_THREAD = 200_000  # voxel visits; waking a thread costs about as much
-_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.py_object)
+_call = _CALLBACK(lambda work: work())
 _SOFT_PAUSE = 1
 
 
@@ -23,7 +24,7 @@ def _find_openmp() -> Any:
         return None
     try:
         library = ctypes.CDLL(torch._C.__file__)
-        library.GOMP_parallel_start.argtypes = (_CALLBACK, ctypes.c_void_p, ctypes.c_uint)
+        library.GOMP_parallel_start.argtypes = (_CALLBACK, ctypes.py_object, ctypes.c_uint)
         library.GOMP_parallel_start.restype = library.GOMP_parallel_end.restype = None
     except (AttributeError, OSError):
         return None
@@ -63,9 +64,9 @@ def _together(work: Callable[[], None], helpers: int) -> None:
         wait(others)
         return
     # A smaller team would make OpenMP end the spare threads, and torch start them again.
-    callback, team = _CALLBACK(lambda _: work()), torch.get_num_threads()
+    team = torch.get_num_threads()
     try:
-        _openmp.GOMP_parallel_start(callback, None, team)
+        _openmp.GOMP_parallel_start(_call, work, team)
         work()
     finally:
         _openmp.GOMP_parallel_end()
