@@ -74,6 +74,30 @@ def test_every_grouping_of_arcs_agrees_with_the_tensor_path(shape, channels):
         close(*[perona_malik(x, backend=b, **options) for b in ("fused", "shift")], 1e-10)
 
 
+@pytest.mark.parametrize("mapped", [False, True])
+@pytest.mark.parametrize("connectivity", [1, 3])
+@pytest.mark.parametrize("shape", [(2, 2, 5, 71, 83), (1, 1, 7, 130, 9), (1, 3, 9, 500)])
+def test_tiles_leave_no_seams(monkeypatch, shape, connectivity, mapped):
+    from torchdiff.kernels import tables
+
+    cut, counts = tables.tiles, []
+
+    def smallest(grid, reach, area):
+        counts.append(len(tiles := cut(grid, reach, 1)))
+        return tiles
+
+    monkeypatch.setattr(tables, "tiles", smallest)
+    x = randn(*shape)
+    x.view(-1)[::13], x.view(-1)[5::97] = math.nan, math.inf
+    options = {
+        "kappa": 1 + randn(*shape[: None if mapped else 2], seed=1).abs(), "iterations": 2,
+        "presmooth": [0.9, 0.0], "connectivity": min(connectivity, x.ndim - 2), "fidelity": 0.2,
+        "mask": randn(*shape, seed=2) > -1.5,
+    }  # fmt: skip
+    close(*[perona_malik(x, backend=b, **options) for b in ("fused", "shift")], 1e-10)
+    assert min(counts) >= 4
+
+
 @pytest.mark.parametrize("backend", ["fused", "shift"])
 @pytest.mark.parametrize("edge_stop", ["exponential", "rational", "tukey"])
 def test_gradcheck(backend, edge_stop):

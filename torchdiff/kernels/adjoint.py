@@ -28,7 +28,7 @@ from torchdiff.kernels.exchange import (
     inverse_threshold,
     shifted,
 )
-from torchdiff.kernels.planes import CHUNK, Layout, flush, pack, slot, unpack
+from torchdiff.kernels.planes import CHUNK, Layout, flush, pack, slot, unpack, untiled
 from torchdiff.kernels.simd import (
     LANES,
     add,
@@ -149,6 +149,7 @@ def diffusion_gradient(
     each plane, the gradient by each channel's log K and then by the time step.
     """
     grid = Layout(*sizes)
+    tile = untiled(grid)
     guided, mapped = volumes[GUIDE].size > 0, volumes[MAP].size > 0
     span = grid.channels * grid.pitch
     held = (pointer(pending, 0), pointer(pending, span), pointer(pending, 2 * span))
@@ -161,9 +162,9 @@ def diffusion_gradient(
                     plane = _field(memory, grid, field, z + 1)
                     if field <= INCOMING:
                         inside = mask if field <= GUIDE else no_mask
-                        pack(volumes[field], inside, sample, z + 1, plane, grid)
+                        pack(volumes[field], inside, sample, z + 1, plane, grid, tile)
                     elif field == BY_IMAGE:
-                        pack(volumes[INCOMING], no_mask, sample, z + 1, plane, grid)
+                        pack(volumes[INCOMING], no_mask, sample, z + 1, plane, grid, tile)
                     else:
                         _clear(plane, grid)
             if z < first:
@@ -200,4 +201,4 @@ def diffusion_gradient(
             for field in range(BY_IMAGE, FIELDS):
                 if z >= low and volumes[field].size:
                     plane = _field(memory, grid, field, z)
-                    unpack(plane, volumes[INCOMING], volumes[field], sample, z, grid)
+                    unpack(plane, volumes[INCOMING], volumes[field], sample, z, grid, tile)

@@ -91,7 +91,7 @@ def neighbourhood(
                 take(table, field, sample, front, plane, grid)
                 if field < masked:
                     first = (sample * grid.depth + front) * rows + low_row
-                    hide(pointer(mask, first * grid.columns), plane, grid)
+                    hide(pointer(mask, first * grid.columns), grid.columns, plane, grid)
             for stage in range(reach):
                 z = front - 1 - stage
                 if not max(low - reach + 1 + stage, 0) <= z < grid.depth:

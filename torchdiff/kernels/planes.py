@@ -53,6 +53,26 @@ def layout(channels: int, depth: int, rows: int, columns: int) -> Layout:
     return Layout(channels, depth, rows, columns, stride, length, margin, length + 2 * margin)
 
 
+class Tile(NamedTuple):
+    """Where the planes of a layout lie in a volume, and the part of them that is written back."""
+
+    area: int
+    """From one of the volume's planes to the next."""
+    step: int
+    """From one of its rows to the next."""
+    origin: int
+    top: int
+    left: int
+    rows: int
+    columns: int
+
+
+@inline
+def untiled(grid: Layout) -> Tile:
+    zero: Any = np.intp(0)  # a literal would compile `pack` a second time
+    return Tile(grid.rows * grid.columns, grid.columns, zero, zero, zero, grid.rows, grid.columns)
+
+
 def scratch(count: int, dtype: Any, fill: float = math.nan) -> NDArray[Any]:
     """A filled buffer of at least `count` values. A large one starts on a cache line."""
     memory = np.empty(count + 16, dtype)
@@ -85,9 +105,9 @@ def copy_in(values: Any, step: int, rows: int, columns: int, plane: Any, stride:
 
 
 @helper
-def hide(inside: Any, plane: Any, grid: Layout) -> None:
+def hide(inside: Any, step: int, plane: Any, grid: Layout) -> None:
     for y in range(grid.rows):
-        row, out = pointer(inside, y * grid.columns), pointer(plane, y * grid.stride)
+        row, out = pointer(inside, y * step), pointer(plane, y * grid.stride)
         for x in range(grid.columns):
             out[x] = out[x] if row[x] else np.float32(np.nan)
 
@@ -112,26 +132,29 @@ def copy_out(
 
 
 @helper
-def pack(volume: Any, mask: Any, sample: int, z: int, plane: Any, grid: Layout) -> None:
+def pack(volume: Any, mask: Any, sample: int, z: int, plane: Any, grid: Layout, tile: Tile) -> None:
     """Copy a plane in from `volume`. `mask` is (N or 1, C or 1, voxels), or empty."""
-    rows, columns = grid.rows, grid.columns
+    within, voxels = z * tile.area + tile.origin, grid.depth * tile.area
     for c in range(grid.channels):
-        first = ((sample * grid.channels + c) * grid.depth + z) * rows * columns
+        values = pointer(volume, (sample * grid.channels + c) * voxels + within)
         out = pointer(plane, c * grid.pitch)
-        copy_in(pointer(volume, first), columns, rows, columns, out, grid.stride)
+        copy_in(values, tile.step, grid.rows, grid.columns, out, grid.stride)
         if mask.size:
             index = sample % mask.shape[0] * mask.shape[1] + c % mask.shape[1]
-            hide(pointer(mask, (index * grid.depth + z) * rows * columns), out, grid)
+            hide(pointer(mask, index * voxels + within), tile.step, out, grid)
 
 
 @helper
-def unpack(plane: Any, absent: Any, volume: Any, sample: int, z: int, grid: Layout) -> None:
+def unpack(
+    plane: Any, absent: Any, volume: Any, sample: int, z: int, grid: Layout, tile: Tile
+) -> None:
     """Copy a plane out to `volume`, taking from the volume `absent` wherever it holds NaN."""
-    rows, columns = grid.rows, grid.columns
+    within = z * tile.area + tile.origin + tile.top * tile.step + tile.left
     for c in range(grid.channels):
-        first = ((sample * grid.channels + c) * grid.depth + z) * rows * columns
+        first = (sample * grid.channels + c) * grid.depth * tile.area + within
+        own = pointer(plane, c * grid.pitch + tile.top * grid.stride + tile.left)
         out, original = pointer(volume, first), pointer(absent, first)
-        copy_out(pointer(plane, c * grid.pitch), grid.stride, rows, columns, out, original, columns)
+        copy_out(own, grid.stride, tile.rows, tile.columns, out, original, tile.step)
 
 
 @helper

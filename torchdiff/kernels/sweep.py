@@ -12,7 +12,7 @@ import numpy as np
 
 from torchdiff.kernels.compiler import helper, inline, kernel
 from torchdiff.kernels.exchange import exchange
-from torchdiff.kernels.planes import Layout, copy, pack, slot, unpack
+from torchdiff.kernels.planes import Layout, Tile, copy, pack, slot, unpack
 from torchdiff.kernels.simd import LANES, add, delayed, load, pointer, present, splat, store
 
 # Columns of the table of stages. Row 0 is the input, and a presmoothing pass has no INPUT.
@@ -81,27 +81,28 @@ def _planes(memory: Any, grid: Layout, stages: Any, stage: int, z: int) -> Any:
 def diffusion(
     image: Any, source: Any, mask: Any, no_mask: Any, thresholds: Any, out: Any,
     inverse: Any, steps: Any, arcs: Any, loops: Any, alpha: float,
-    stages: Any, blur: Any, sizes: Any, memory: Any, pending: Any, begin: int, end: int,
+    stages: Any, blur: Any, sizes: Any, place: Any, memory: Any, pending: Any,
+    begin: int, end: int,
 ) -> None:  # fmt: skip
-    """Filter the planes `begin` to `end`, counted through the whole batch.
+    """Filter one tile of the planes `begin` to `end`, counted through the whole batch.
 
     `source` and the map `thresholds` may be empty. `inverse` is 1 / K by step, sample and channel,
     and `blur` has the weights of z, y and x in presmoothing.
     """
-    grid = Layout(*sizes)
+    grid, tile = Layout(*sizes), Tile(*place)
     reach, mapped = len(stages) + SOURCE - 1, thresholds.size > 0
     spare, nowhere = _ring(memory, grid, stages, SPARE, 0), _ring(memory, grid, stages, NOWHERE, 0)
     for sample in range(begin // grid.depth, (end - 1) // grid.depth + 1):
         low, high = max(begin - sample * grid.depth, 0), min(end - sample * grid.depth, grid.depth)
         for front in range(max(low - reach, 0), high + reach):
             if front < grid.depth:
-                pack(image, mask, sample, front, _ring(memory, grid, stages, 0, front), grid)
+                pack(image, mask, sample, front, _ring(memory, grid, stages, 0, front), grid, tile)
                 if source.size:
                     plane = _ring(memory, grid, stages, SOURCE, front)
-                    pack(source, no_mask, sample, front, plane, grid)
+                    pack(source, no_mask, sample, front, plane, grid, tile)
                 if mapped:
                     plane = _ring(memory, grid, stages, MAP, front)
-                    pack(thresholds, no_mask, sample, front, plane, grid)
+                    pack(thresholds, no_mask, sample, front, plane, grid, tile)
             for stage in range(1, reach + 1):
                 z, step, is_blur = front - stage, stages[stage, STEP], stages[stage, INPUT] < 0
                 # A step starts one plane early, for the flux into its first plane.
@@ -139,4 +140,4 @@ def diffusion(
                     _pull(this[0], plane, this[3], steps[step, PULL], grid)
             if front - reach >= low:
                 plane = _ring(memory, grid, stages, reach, front - reach)
-                unpack(plane, image, out, sample, front - reach, grid)
+                unpack(plane, image, out, sample, front - reach, grid, tile)

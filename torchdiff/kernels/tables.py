@@ -1,6 +1,8 @@
 """The tables that tell the explicit kernels what to do. Each is made once and remembered."""
 
 import functools
+import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from torchdiff.core.arcs import Arc
 from torchdiff.core.explicit import Network, Step
 from torchdiff.kernels import exchange, sweep
 from torchdiff.kernels.conductance import PLACES
-from torchdiff.kernels.planes import Layout, layout
+from torchdiff.kernels.planes import Layout, Tile, layout
 
 Array = NDArray[Any]
 
@@ -26,6 +28,28 @@ def geometry(shape: tuple[int, ...], coupled: bool) -> tuple[int, Layout, tuple[
     samples, channels = shape[:2] if coupled else (shape[0] * shape[1], 1)
     sizes = [shape[2 + axis] if axis >= 0 else 1 for axis in (z, y, x)]
     return samples, layout(channels, *sizes), (z, y, x)
+
+
+@functools.lru_cache(maxsize=256)
+def tiles(grid: Layout, reach: int, area: int) -> tuple[tuple[Layout, Tile], ...]:
+    """Cut the planes into tiles of about `area` voxels, each with `reach` more on every side."""
+
+    def spans(size: int, most: float) -> list[tuple[int, int, int, int]]:
+        # Tiles much smaller than this would spend more on their overlap than the cache saves.
+        count = max(round(size / max(most, 6 * reach)), 1)
+        cuts = itertools.pairwise(size * index // count for index in range(count + 1))
+        return [(max(a - reach, 0), a, b, min(b + reach, size)) for a, b in cuts]
+
+    across = spans(grid.columns, max(math.sqrt(area), area / grid.rows))
+    down = spans(grid.rows, area * len(across) / grid.columns)
+    volume = (grid.rows * grid.columns, grid.columns)
+    return tuple(
+        (
+            layout(grid.channels, grid.depth, y_end - y, x_end - x),
+            Tile(*volume, y * grid.columns + x, top - y, left - x, bottom - top, right - left),
+        )
+        for (y, top, bottom, y_end), (x, left, right, x_end) in itertools.product(down, across)
+    )
 
 
 @functools.lru_cache(maxsize=256)
