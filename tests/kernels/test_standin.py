@@ -27,6 +27,10 @@ LAYERS = {
     "pair": functools.partial(td.CorrelationDiffusion, cycles=2),
     "anisotropic": functools.partial(td.CorrelationDiffusion, tau=1.0, anisotropic=True, cycles=2),
     "wavelet": td.CorrelationWavelet,
+    "reverse": functools.partial(td.ReverseDiffusion, iterations=3, rate=0.8),
+    "reverse by 3": functools.partial(
+        td.ReverseDiffusion, factor=3, start="smooth", iterations=2, rate=0.5
+    ),
     "bank": functools.partial(td.FilterBankDiffusion, dilations=(1, 2, 1), hidden=5, memory=2),
     "2-D bank": functools.partial(
         td.FilterBankDiffusion, ndim=2, dilations=(2, 1), hidden=5, memory=2, noise="local"
@@ -90,19 +94,20 @@ def test_a_map_of_thresholds_gets_its_gradient_piece_by_piece(small_pieces):
 
 
 @pytest.mark.parametrize(
-    "name", ["subpixel-absolute", "implicit", "anisotropic", "wavelet", "2-D bank"]
+    "name", ["subpixel-absolute", "implicit", "anisotropic", "wavelet", "2-D bank", "reverse"]
 )
 def test_second_and_batched_derivatives_are_those_of_the_tensors(name):
     found = []
     for backend in ("shift", "fused"):
         layer = LAYERS[name](backend=backend)
         images = inputs(layer, (7, 6))
-        y, weights = layer(*images), randn(3, 2, 2, 7, 6, seed=3)
+        y = layer(*images)
+        weights = randn(3, *y.shape, seed=3)
         (batched,) = torch.autograd.grad(
             y, images[0], weights, retain_graph=True, is_grads_batched=True
         )
-        (first,) = torch.autograd.grad(y, images[0], weights[0], create_graph=True)
-        found.append([batched, *torch.autograd.grad(first, images, weights[1])])
+        (first,) = torch.autograd.grad(y, images[0], weights[0] * y.nan_to_num(), create_graph=True)
+        found.append([batched, *torch.autograd.grad(first, images, randn(*first.shape, seed=4))])
     for expected, fused in zip(*found, strict=True):
         close(fused, expected, 1e-7)
 
@@ -132,6 +137,30 @@ def test_training_keeps_one_volume_per_iteration(scheme, backend, monkeypatch):
         scheme=scheme, tolerance=0.0, max_iterations=4, learn=True, backend=backend
     )
     assert 4 <= saved_volumes(layer, randn(1, 1, 20, 21, 22).requires_grad_())[1] < 4.1
+
+
+@pytest.mark.parametrize("kernels", [True, False])
+def test_reverse_diffusion_keeps_one_volume_per_iteration(kernels, monkeypatch):
+    if not kernels:
+        monkeypatch.setattr("torchdiff.schemes.reverse.choose_eager_backend", lambda *_: "shift")
+    layer = td.ReverseDiffusion(iterations=4, learn=True)
+    y, kept = saved_volumes(layer, randn(1, 1, 10, 11, 12).requires_grad_())
+    assert 4 <= kept / 2**3 < 4.1
+    y.mul_(2).sum().backward()
+    assert layer.raw_rate.grad.isfinite()
+
+
+@pytest.mark.parametrize("factor", [(1, 1, 2), (1, 2, 1), (3, 1, 1), (2, 2, 2)])
+@pytest.mark.parametrize("closed", range(-1, 3))
+def test_reverse_diffusion_has_the_tensors_gradient_in_every_window(factor, closed, small_pieces):
+    x, found = randn(1, 2, 40, 5, 6).requires_grad_(), []
+    spacing = [math.inf if axis == closed else 1.0 for axis in range(3)]
+    for backend in ("shift", "fused"):
+        layer = td.ReverseDiffusion(factor=factor, start="smooth", iterations=2, backend=backend)
+        y = layer(x, spacing=spacing)
+        found.append(torch.autograd.grad(y, x, randn(*y.shape, seed=1))[0])
+        small_pieces()
+    close(*found, 1e-9)
 
 
 def test_the_learned_stencils_recompute_their_stages_where_they_have_no_kernel(monkeypatch):

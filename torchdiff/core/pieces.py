@@ -45,10 +45,11 @@ class Piece(NamedTuple):
 
 
 def pieces(x: Tensor, reach: int = 0) -> list[Piece]:
-    """Each begins at an even plane. There is one where cutting would gain nothing."""
+    """Each begins at an even multiple of `reach`. There is one where cutting would gain nothing."""
     depth = step = x.shape[2]
     if concrete(x) and x.numel() > 2 * _PIECE and x.stride(2) == max(x.stride()[2:]):
-        step = max(math.ceil(_PIECE * depth / x.numel() / 2) * 2, 16 * reach)
+        unit = 2 * max(reach, 1)
+        step = max(math.ceil(_PIECE * depth / x.numel() / unit) * unit, 16 * reach)
     return [
         Piece(x.shape, max(at - reach, 0), at, min(at + step, depth), min(at + step + reach, depth))
         for at in range(0, depth, step)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -35,11 +36,18 @@ class Stage(NamedTuple):
         return gaussian(factor / 2, factor) if factor > 1 else (1.0,)
 
 
-def _levels(y: Tensor, axes: tuple[int, ...]) -> list[Tensor]:
-    """Each voxel's low and high level: two ranks of its window."""
-    padded = y
+Levels = Callable[[Tensor, tuple[int, ...]], Sequence[Tensor]]
+
+
+def surrounded(y: Tensor, axes: tuple[int, ...]) -> Tensor:
     for axis in axes:
-        padded = replicate(padded, axis, 1, 1)
+        y = replicate(y, axis, 1, 1)
+    return y
+
+
+def window_levels(y: Tensor, axes: tuple[int, ...]) -> Sequence[Tensor]:
+    """Each voxel's low and high level: two ranks of its window."""
+    padded = surrounded(y, axes)
     places = list(itertools.product(*[range(3 if a in axes else 1) for a in range(y.ndim - 2)]))
     views = Stencil(tuple((at, 1.0) for at in places)).views(padded.detach())
     count = min(
@@ -63,11 +71,11 @@ def _levels(y: Tensor, axes: tuple[int, ...]) -> list[Tensor]:
 
 
 def reverse_step(
-    y: Tensor, free: Tensor | None, stage: Stage, backend: str
+    y: Tensor, free: Tensor | None, stage: Stage, backend: str, levels: Levels = window_levels
 ) -> tuple[Tensor, Tensor]:
     """The next image, and each channel's total flow. Only the voxels in `free` take part."""
     rank, share = y.ndim - 2, 1 / (2 * len(stage.refined))
-    low, high = _levels(y, stage.window)
+    low, high = levels(y, stage.window)
     room, stock = (keep(free, (gap * share).clamp_min(0)) for gap in (high - y, y - low))
     smooth = y
     for axis in stage.refined:

@@ -75,12 +75,6 @@ def choose_eager_backend(backend: str, x: Tensor, *values: object) -> str:
     return "shift" if backend == "fused" and not (concrete(x, *values) and x.numel()) else backend
 
 
-def choose_forward_backend(backend: str, x: Tensor, *values: object) -> str:
-    """For schemes whose kernels have no backward pass either: those serve calls that need none."""
-    backend = choose_eager_backend(backend, x, *values)
-    return "shift" if backend == "fused" and needs_grad(x, *values) else backend
-
-
 def recomputed(function: Callable[..., _Result], *arguments: Any) -> _Result:
     """Call `function`, keeping only its arguments for the backward pass, which calls it again."""
     if not torch.is_grad_enabled():

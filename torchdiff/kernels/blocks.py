@@ -1,4 +1,4 @@
-"""The kernel of reverse diffusion.
+"""The kernels of reverse diffusion.
 
 Intensity never leaves its coarse voxel, so a row of coarse voxels is a unit of work. Each notes
 the span in which something flowed, and the next iteration visits only what lies near such spans.
@@ -7,7 +7,7 @@ the span in which something flowed, and the next iteration visits only what lies
 from typing import Any
 
 from torchdiff.kernels.compiler import helper, inline, kernel
-from torchdiff.kernels.simd import NARROW, pointer, store, total, window_ranks
+from torchdiff.kernels.simd import NARROW, pointer, store, total, where_less, window_ranks
 from torchdiff.kernels.simd import load_narrow as load
 from torchdiff.kernels.simd import splat_narrow as splat
 
@@ -188,3 +188,31 @@ def reverse_diffusion(
                 stop -= 1
             if start < stop:
                 new_spans[cz, cy, 0], new_spans[cz, cy, 1] = start // fx, (stop - 1) // fx + 1
+
+
+@kernel
+def rank_places(image: Any, taps: Any, spare: Any, out: Any, begin: int, end: int) -> None:
+    """Where in the flat `image` the low and the high level are, for windows at `begin` to `end`.
+
+    `taps` has the offsets of nine rows of three, which repeat along an axis outside the window.
+    There must be at least a vector of windows.
+    """
+    rows = (
+        pointer(image, taps[1]), pointer(image, taps[4]), pointer(image, taps[7]),
+        pointer(image, taps[10]), pointer(image, taps[13]), pointer(image, taps[16]),
+        pointer(image, taps[19]), pointer(image, taps[22]), pointer(image, taps[25]),
+    )  # fmt: skip
+    zero, found = splat(image, 0.0), pointer(spare, 0)
+    for start in range(begin, end, NARROW):
+        i = min(start, end - NARROW)
+        low, high = window_ranks(rows, i, 1) if taps[1] else window_ranks(rows, i, 0)
+        first = second = zero
+        for k in range(27):
+            v = load(pointer(image, taps[k]), i)
+            first = where_less(zero, abs(v - low), first, k)
+            second = where_less(zero, abs(v - high), second, k)
+        store(found, 0, first)
+        store(found, NARROW, second)
+        for lane in range(NARROW):
+            out[0, i + lane] = i + lane + taps[int(found[lane])]
+            out[1, i + lane] = i + lane + taps[int(found[NARROW + lane])]

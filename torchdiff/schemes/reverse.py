@@ -1,5 +1,6 @@
 """Upsampling by constrained reverse diffusion (Salvado, Hillenbrand and Wilson, 2006)."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -16,8 +17,14 @@ from torchdiff.core.layer import Layer, Learn, Solution
 from torchdiff.core.ranges import Fraction
 from torchdiff.core.refine import repeat, smooth_split
 from torchdiff.core.reverse import Stage, reverse_step
-from torchdiff.core.runtime import choose_forward_backend, concrete, full_precision
-from torchdiff.kernels.reverse import FusedReverse
+from torchdiff.core.runtime import (
+    choose_eager_backend,
+    concrete,
+    full_precision,
+    needs_grad,
+    recomputed,
+)
+from torchdiff.kernels import reverse as kernels
 from torchdiff.measure.metrics import entropy
 from torchdiff.schemes.iteration import only, stacked
 
@@ -59,8 +66,7 @@ class ReverseDiffusion(Layer):
             or none is more accurate on anatomy.
         rate: The share of the permitted flow that an iteration takes, from 0 to 1.
         learn: ``"rate"``, or True.
-        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``. The fused kernel serves
-            calls that need no gradient.
+        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
 
     >>> ReverseDiffusion()(torch.tensor([[[0.0, 0.0, 50.0, 100.0, 100.0]]])).round()
     tensor([[[  0.,   0.,   0.,   0.,   0., 100., 100., 100., 100., 100.]]])
@@ -142,15 +148,17 @@ def _solve(image: Image, options: _Options, backend: str, record: bool) -> Solut
         raise ValueError(
             f"factor={tuple(factors)} does not suit {rank} spatial axes: give 1 or {rank} numbers."
         )
-    backend = choose_forward_backend(backend, x, rate)
-    check_memory(x, factors, 4 if backend == "fused" else 16)
+    frugal = backend == "auto" and concrete() and needs_grad(x, rate)
+    backend = choose_eager_backend(backend, x, rate)
+    in_place = backend == "fused" and not needs_grad(x, rate)
+    run = _in_place if in_place else functools.partial(_stepwise, frugal=frugal)
+    check_memory(x, factors, 4 if in_place else 16)
     window = tuple(axis for axis in range(rank) if factors[axis] > 1 or axis in image.axes)
     stages = list(itertools.zip_longest(*[_primes(factor) for factor in factors], fillvalue=1))
     y = keep(valid, x)
     rows: list[dict[str, Tensor]] = []
     with full_precision(x):
         for each in stages if len(x) else ():
-            run = _fused if backend == "fused" else _tensors
             y, more = run(y, valid, Stage(each, window, rate), options, backend, record)
             valid, rows = None if valid is None else repeat(valid, each), rows + more
     if not stages or not len(x):
@@ -185,15 +193,21 @@ def _free(valid: Tensor | None, stage: Stage) -> Tensor | None:
     return blocked.logical_not()
 
 
-def _tensors(
-    x: Tensor, valid: Tensor | None, stage: Stage, options: _Options, backend: str, record: bool
-) -> _Refined:
+def _stepwise(
+    x: Tensor, valid: Tensor | None, stage: Stage, options: _Options, backend: str, record: bool,
+    frugal: bool,
+) -> _Refined:  # fmt: skip
     y, free = _split(x, valid, stage, options.start, backend), _free(valid, stage)
     free = None if free is None else repeat(free, stage.factors)
     active, peak = x.new_ones(x.shape[:2], dtype=torch.bool), x.new_zeros(x.shape[:2])
     rows = []
     for _ in range(options.most_iterations):
-        new, flow = reverse_step(y, free, stage, backend)
+        if backend == "fused":
+            new, flow = kernels.reverse_step(y, free, stage)
+        elif frugal:
+            new, flow = recomputed(reverse_step, y, free, stage, backend)
+        else:
+            new, flow = reverse_step(y, free, stage, backend)
         y = new if options.iterations is not None or active.all() else only(active, new, y)
         figures = {"flow": flow} | ({"entropy": entropy(y, x)} if record else {})
         rows.append({name: value.where(active, math.nan) for name, value in figures.items()})
@@ -205,7 +219,7 @@ def _tensors(
     return y, rows
 
 
-def _fused(
+def _in_place(
     x: Tensor, valid: Tensor | None, stage: Stage, options: _Options, backend: str, record: bool
 ) -> _Refined:
     results, logs = [], []
@@ -213,7 +227,7 @@ def _fused(
         one, inside = x[n, c][None, None], None if valid is None else valid[n, c][None, None]
         y, log = _split(one, inside, stage, options.start, backend), []
         if options.most_iterations:
-            state, peak = FusedReverse(y, _free(inside, stage), stage), 0.0
+            state, peak = kernels.FusedReverse(y, _free(inside, stage), stage), 0.0
             del y
             for _ in range(options.most_iterations):
                 peak = max(peak, flow := state.step())
