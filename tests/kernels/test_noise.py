@@ -16,7 +16,7 @@ from torchdiff.measure.noise import measure_image
     dtype=st.sampled_from([torch.float32, torch.float64]),
     scale=st.sampled_from([0.0, 1e-4, 0.7, 3.0, 1e4]),
     whole=st.booleans(),
-    flaw=st.sampled_from([None, 0.0, -5.0, math.nan, math.inf, "mask"]),
+    flaw=st.sampled_from([None, 0.0, -5.0, 1e30, math.nan, math.inf, "mask"]),
     seed=st.integers(0, 99),
 )
 def test_the_kernel_finds_what_the_tensors_do(shape, dtype, scale, whole, flaw, seed):
@@ -27,4 +27,13 @@ def test_the_kernel_finds_what_the_tensors_do(shape, dtype, scale, whole, flaw, 
         x[..., : shape[-1] // 4] = flaw
     image = admit(x, mask=randn(*shape) > -1.5 if flaw == "mask" else None)
     fused, plain = (measure_image(image, "white", use).sigma for use in (True, False))
+    assert fused.numpy() == pytest.approx(plain.numpy(), rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("spread", [1e-7, 1.0, 18.0])
+def test_the_median_is_found_among_near_ties_and_over_many_magnitudes(dtype, spread):
+    x = (spread * randn(8, 1, 3001, dtype=dtype)).exp()
+    x[..., ::2] *= 2
+    fused, plain = (measure_image(admit(x), "white", use).sigma for use in (True, False))
     assert fused.numpy() == pytest.approx(plain.numpy(), rel=1e-6, abs=0)

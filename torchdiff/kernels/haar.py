@@ -5,77 +5,66 @@ from typing import Any
 
 import numpy as np
 
-from torchdiff.kernels.compiler import helper, inline, kernel
-from torchdiff.kernels.simd import LANES, load, pointer, splat, store, where_less
+from torchdiff.kernels.compiler import helper, kernel
+from torchdiff.kernels.simd import LANES, least, load, pointer, splat, store, total, where_less
 
-BINS = 256
-
-# Rows of the working memory.
+# Rows of the working memory. A block that is left out has an infinite steepness and size.
 HEIGHT, STEEPNESS, SIZE, CHOSEN = range(4)
 
 
 @helper
-def _median(values: Any, bits: Any, count: Any, bins: Any) -> float:
-    """The median of values of 0 or more, which it overwrites. `bits` is their memory as integers.
-
-    Such numbers sort as their bits do. Each round keeps only the histogram's bin that holds it.
-    """
-    if not count:
-        return 0.0
-    rank, between, following = (count - 1) // 2, count % 2 == 0, np.inf
-    while True:
-        low = high = bits[0]
-        for i in range(count):
-            low, high = min(low, bits[i]), max(high, bits[i])
-        if low == high:
-            break
-        shift, wanted, kept = 0, 0, 0
-        while (high - low) >> shift >= BINS:
-            shift += 1
-        for i in range(BINS):
-            bins[i] = 0
-        for i in range(count):
-            bins[(bits[i] - low) >> shift] += 1
-        while rank >= bins[wanted]:
-            rank, wanted = rank - bins[wanted], wanted + 1
-        if between and rank + 1 == bins[wanted]:
-            for i in range(count):
-                if (bits[i] - low) >> shift > wanted:
-                    following = min(following, values[i])
-        for i in range(count):
-            value = bits[i]
-            bits[kept] = value
-            kept += (value - low) >> shift == wanted
-        count = kept
-    found = np.float64(values[0])
-    return found + (following - found) * 0.5 if between and rank + 1 == count else found
-
-
-@inline
-def _least(values: Any, spare: Any) -> Any:
-    store(spare, 0, values)
-    least = spare[0]
-    for lane in range(LANES):
-        least = min(least, spare[lane])
-    return least
+def _divide(values: Any, length: int, pivot: float) -> tuple[int, float, float]:
+    """How many values are below the pivot, the greatest of those, and the least of the rest."""
+    count, below, above = splat(values, 0.0), splat(values, 0.0), splat(values, np.inf)
+    for i in range(0, length, LANES):
+        v = load(values, i)
+        count += where_less(v, pivot, 1.0, 0.0)
+        below = max(where_less(v, pivot, v, 0.0), below)
+        above = min(where_less(v, pivot, np.inf, v), above)
+    return int(total(count)), -least(-below), least(above)
 
 
 @helper
-def _figures(blocks: Any, row: int, part: Any, figures: Any) -> int:
-    """Fill the first three rows of `figures` with the usable blocks', and return their number."""
-    (corners, rows, total), pitch = blocks.shape, figures.shape[1]
+def _median(values: Any, length: int) -> float:
+    """The median of the finite values, which are 0 or more; 0 if there are none.
+
+    Counting runs in vectors, as moving values about does not, so this searches for the pivot.
+    """
+    upto, high, _ = _divide(values, length, np.inf)
+    half, even, under, low, slow = (upto + 1) // 2, upto % 2 == 0, 0, 0.0, True
+    while low < high and upto > half:
+        pivot = low + (high - low) * ((half - under) / (upto - under))
+        if slow:  # interpolation creeps where there are outliers or ties
+            pivot = math.sqrt(max(low, high / 256)) * math.sqrt(high)
+        pivot = least(splat(values, pivot))  # as the values' own precision has it
+        count, below, above = _divide(values, length, pivot if low < pivot < high else high)
+        if count == half:
+            return below + (above - below) * 0.5 if even else below
+        missing = min(half - under, upto - half)
+        slow = not slow and 2 * abs(count - half) > missing
+        if count < half:
+            under, low = count, above
+        else:
+            upto, high = count, below
+    return high
+
+
+@helper
+def _figures(blocks: Any, row: int, part: Any, figures: Any) -> None:
+    """Fill the first three rows of `figures`."""
+    (corners, rows, count), pitch = blocks.shape, figures.shape[1]
     height, steepness = pointer(figures, HEIGHT * pitch), pointer(figures, STEEPNESS * pitch)
     size, lows = pointer(figures, SIZE * pitch), pointer(figures, CHOSEN * pitch)
     floor = lowest = splat(part, np.inf)
-    for start in range(0, total, LANES):
+    for start in range(0, count, LANES):
         low, high, steep = splat(part, np.inf), splat(part, -np.inf), splat(part, 0.0)
         for corner in range(corners):
-            given = pointer(blocks, (corner * rows + row) * total + start)
-            if start + LANES <= total:
+            given = pointer(blocks, (corner * rows + row) * count + start)
+            if start + LANES <= count:
                 store(part, corner * LANES, load(given, 0))
             else:
                 for i in range(LANES):
-                    part[corner * LANES + i] = given[i] if start + i < total else np.nan
+                    part[corner * LANES + i] = given[i] if start + i < count else np.nan
             v = load(part, corner * LANES)
             low, high = min(low, v), max(high, v)
         # Hadamard's transform leaves the sum first, slopes at powers of 2 and the diagonal last.
@@ -95,49 +84,43 @@ def _figures(blocks: Any, row: int, part: Any, figures: Any) -> int:
         store(steepness, start, steep)
         store(size, start, abs(diagonal) * ((corners > 1) / math.sqrt(corners)))
         store(lows, start, where_less(low, high, low, where_less(-low, 0.0, low, np.nan)))
-    least, usable = _least(lowest, part), 0
-    for start in range(0, total, LANES):
-        low = load(lows, start)
-        floor = min(where_less(splat(part, least), low, low, np.inf), floor)
-    darkest = _least(floor, part)
-    for i in range(total):
-        height[usable], steepness[usable], size[usable] = height[i] - darkest, steepness[i], size[i]
-        usable += lows[i] > least
-    return usable
+    lowest = splat(part, least(lowest))
+    for i in range(0, count, LANES):
+        floor = min(where_less(lowest, load(lows, i), load(lows, i), np.inf), floor)
+    darkest = least(floor)
+    for i in range(0, count, LANES):
+        left_out = where_less(lowest, load(lows, i), 0.0, np.inf)
+        store(height, i, load(height, i) - darkest)
+        store(steepness, i, max(load(steepness, i), left_out))
+        store(size, i, max(load(size, i), left_out))
 
 
 @kernel
 def noise_estimate(
-    blocks: Any, constants: Any, part: Any, figures: Any, bits: Any, bins: Any, out: Any,
-    begin: int, end: int,
-) -> None:  # fmt: skip
-    """`blocks` is (corners, rows, blocks), and `bits` is the memory of `figures` as integers."""
-    pitch = figures.shape[1]
+    blocks: Any, constants: Any, part: Any, figures: Any, out: Any, begin: int, end: int
+) -> None:
+    """`blocks` is (corners, rows, blocks)."""
+    length, pitch = blocks.shape[2], figures.shape[1]
     median_of_normal, air, slack = constants[0], constants[1], constants[2]
     height, steepness = pointer(figures, HEIGHT * pitch), pointer(figures, STEEPNESS * pitch)
     size, chosen = pointer(figures, SIZE * pitch), pointer(figures, CHOSEN * pitch)
-    keys = pointer(bits, CHOSEN * pitch)
     for row in range(begin, end):
-        usable, before = _figures(blocks, row, pointer(part, 0), figures), -1
-        for i in range(usable):
-            chosen[i] = size[i]
-        out[row] = _median(chosen, keys, usable, bins)
+        _figures(blocks, row, pointer(part, 0), figures)
+        usable, before = _divide(size, length, np.inf)[0], -1
+        out[row] = _median(size, length)
         out[row] /= median_of_normal
         for _ in range(2):
-            line, count = air * out[row], 0
-            for i in range(usable):
-                chosen[count] = steepness[i]
-                count += height[i] > line
+            line = splat(size, air * out[row])
+            for i in range(0, length, LANES):
+                store(chosen, i, where_less(line, load(height, i), load(steepness, i), np.inf))
+            tissue, count = chosen, _divide(chosen, length, np.inf)[0]
             if count < max(usable // 50, 32):
-                line, count = -np.inf, usable
-                for i in range(usable):
-                    chosen[i] = steepness[i]
+                tissue, count = steepness, usable
             if count == before:  # the same tissue gives the same answer
                 break
-            out[row], before = _median(chosen, keys, np.int64(count), bins), count
-            limit, count = out[row] * slack, 0
-            for i in range(usable):
-                chosen[count] = size[i]
-                count += (height[i] > line) & (steepness[i] <= limit)
-            out[row] = _median(chosen, keys, np.int64(count), bins)
+            out[row], before = _median(tissue, length), count
+            limit = splat(size, out[row] * slack)
+            for i in range(0, length, LANES):
+                store(chosen, i, where_less(limit, load(tissue, i), np.inf, load(size, i)))
+            out[row] = _median(chosen, length)
             out[row] /= median_of_normal

@@ -9,7 +9,7 @@ from torchdiff.kernels.threads import as_array, share_out
 
 def white_noise(blocks: Tensor, constants: tuple[float, float, float]) -> Tensor:
     """`measure.blocks.Haar.white_noise`, with that module's median, line of air and slack."""
-    from torchdiff.kernels.haar import BINS, noise_estimate
+    from torchdiff.kernels.haar import noise_estimate
     from torchdiff.kernels.simd import LANES
 
     given = as_array(blocks)
@@ -19,8 +19,7 @@ def white_noise(blocks: Tensor, constants: tuple[float, float, float]) -> Tensor
     def task(begin: int, end: int) -> None:
         part = np.empty(len(rows) * LANES, rows.dtype)
         figures = np.empty((4, rows.shape[2] + LANES), rows.dtype)
-        bits, bins = figures.view(f"i{rows.itemsize}"), np.empty(BINS, np.int64)
-        noise_estimate(rows, numbers, part, figures, bits, bins, out.ravel(), begin, end)
+        noise_estimate(rows, numbers, part, figures, out.ravel(), begin, end)
 
     share_out(task, out.size, 2 * rows.size)
     return torch.from_numpy(out)

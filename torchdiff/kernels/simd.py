@@ -340,16 +340,23 @@ def quarters(typing: Any, value: Any) -> Any:
     return types.UniTuple(Vector(value.dtype, size), 4)(value), lower
 
 
-@intrinsic
-def total(typing: Any, value: Any) -> Any:
-    """The sum of the lanes, added in a fixed order."""
+def _reduction(combine: Callable[..., Any]) -> Any:
+    """Combine the lanes, in a fixed order."""
 
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, count = args[0], value.lanes
-        while count > 1:
-            count //= 2
-            partners = [i ^ count for i in range(value.lanes)]
-            vector = builder.fadd(vector, _pick(builder, vector, vector, partners))
-        return builder.extract_element(vector, _INDEX(0))
+    @intrinsic
+    def reduce(typing: Any, value: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            vector, count = args[0], value.lanes
+            while count > 1:
+                count //= 2
+                partners = [i ^ count for i in range(value.lanes)]
+                vector = combine(builder, vector, _pick(builder, vector, vector, partners))
+            return builder.extract_element(vector, _INDEX(0))
 
-    return value.dtype(value), lower
+        return value.dtype(value), lower
+
+    return reduce
+
+
+total = _reduction(lambda builder, a, b: builder.fadd(a, b))
+least = _reduction(_smaller)
