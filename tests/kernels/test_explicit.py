@@ -80,13 +80,14 @@ def test_every_grouping_of_arcs_agrees_with_the_tensor_path(shape, channels):
 def test_tiles_leave_no_seams(monkeypatch, shape, connectivity, mapped):
     from torchdiff.kernels import tables
 
-    cut, counts = tables.tiles, []
+    cut, counts = tables._tiles, []
 
     def smallest(grid, reach, area):
         counts.append(len(tiles := cut(grid, reach, 1)))
         return tiles
 
-    monkeypatch.setattr(tables, "tiles", smallest)
+    monkeypatch.setattr(tables, "_tiles", smallest)
+    monkeypatch.setattr(tables, "trips", tables.trips.__wrapped__)
     x = randn(*shape)
     x.view(-1)[::13], x.view(-1)[5::97] = math.nan, math.inf
     options = {

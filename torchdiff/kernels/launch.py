@@ -1,5 +1,6 @@
 """Launches the explicit kernels on NumPy arrays."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,12 +10,11 @@ import numpy as np
 from torchdiff.core.explicit import SMALLEST_THRESHOLD, Network, Step, blur_arcs
 from torchdiff.kernels import adjoint, sweep, tables
 from torchdiff.kernels.conductance import PLACES
-from torchdiff.kernels.planes import Layout, Tile, scratch
+from torchdiff.kernels.planes import scratch
 from torchdiff.kernels.simd import LANES
 from torchdiff.kernels.tables import Array
 from torchdiff.kernels.threads import share_out
 
-_CACHE_BYTES = 8 << 20  # what a thread's rings can expect of the last-level cache
 _NO_MASK = np.empty((0, 0, 0), np.uint8)
 
 
@@ -54,47 +54,29 @@ def forward(image: Array, source: Array, steps: Sequence[Step], problem: Problem
     mask, thresholds, table = _operands(problem, image)
     blur = tuple([problem.lengths[axis] ** -2 if axis >= 0 else 0.0 for axis in axes])
     values, passes, pulled = tables.step_table(tuple(steps))
-    form = (axes, image.dtype, any(passes), thresholds.size > 0)
     inverse = 1 / np.maximum(values[:, :1] * table.reshape(1, -1), SMALLEST_THRESHOLD)
     inverse = inverse.astype(image.dtype).reshape(len(steps), samples, grid.channels)
     source = source.ravel() if pulled else np.empty(0, image.dtype)
-    planes, voxel = samples * grid.depth, grid.channels * image.itemsize
+    planes = samples * grid.depth
 
-    def plan(first: int, count: int) -> tuple[Array, int, Sequence[tuple[Layout, Tile]]]:
-        own = passes[first : first + count]
-        stages, slots = tables.pipeline(own, pulled, thresholds.size > 0)
-        area = max(_CACHE_BYTES // (slots * voxel), 1)
-        return stages, slots, tables.tiles(grid, count + sum(own), area)
+    def task(u: Array, out: Array, trip: tables.Trip, begin: int, end: int) -> None:
+        """The planes are counted through all tiles."""
+        for index in range(begin // planes, (end - 1) // planes + 1):
+            (part, tile, arcs, loops), before = trip.tiles[index], index * planes
+            slot_size = part.channels * part.pitch
+            sweep.diffusion(
+                u.ravel(), source, mask, _NO_MASK, thresholds, out.ravel(),
+                inverse[trip.first :], values[trip.first :], arcs, loops, float(network.alpha),
+                trip.stages, blur, tuple(part), tuple(tile),
+                scratch(trip.slots * slot_size, u.dtype), scratch(slot_size, u.dtype, 0.0),
+                max(begin - before, 0), min(end - before, planes),
+            )  # fmt: skip
 
-    def ring_bytes(count: int) -> int:
-        _, slots, tiles = plan(0, count)
-        return slots * voxel * tiles[0][0].pitch
-
-    def run(u: Array, out: Array, first: int, count: int) -> None:
-        stages, slots, tiles = plan(first, count)
-
-        def task(begin: int, end: int) -> None:
-            for index in range(begin // planes, (end - 1) // planes + 1):
-                (part, tile), before = tiles[index], index * planes
-                slot_size = part.channels * part.pitch
-                sweep.diffusion(
-                    u.ravel(), source, mask, _NO_MASK, thresholds, out.ravel(),
-                    inverse[first:], values[first:], *tables.loops(network, part, *form),
-                    float(network.alpha), stages, blur, tuple(part), tuple(tile),
-                    scratch(slots * slot_size, u.dtype), scratch(slot_size, u.dtype, 0.0),
-                    max(begin - before, 0), min(end - before, planes),
-                )  # fmt: skip
-
-        share_out(task, len(tiles) * planes, u.size * count)
-
-    # Longer pipelines would overlap too much between slabs, or hold more than a second volume.
-    most, room = min(len(steps), 8), max(2 * _CACHE_BYTES, image.nbytes // 4)
-    while most > 1 and ring_bytes(most) > room:
-        most -= 1
     u, spare = image, None
-    for first in range(0, len(steps), most):
+    for trip in tables.trips(image.shape, u.dtype, network, passes, pulled, thresholds.size > 0):
         out = np.empty_like(image) if spare is None else spare
-        run(u, out, first, min(most, len(steps) - first))
+        work = functools.partial(task, u, out, trip)
+        share_out(work, len(trip.tiles) * planes, u.size * trip.steps)
         u, spare = out, None if u is image else u
     return u
 

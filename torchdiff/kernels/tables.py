@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ from torchdiff.kernels.planes import Layout, Tile, layout
 Array = NDArray[Any]
 
 _MOST_UNROLLED = 4  # channels
+_CACHE_BYTES = 8 << 20  # what a thread's rings can expect of the last-level cache
 
 
 @functools.lru_cache(maxsize=256)
@@ -30,8 +31,7 @@ def geometry(shape: tuple[int, ...], coupled: bool) -> tuple[int, Layout, tuple[
     return samples, layout(channels, *sizes), (z, y, x)
 
 
-@functools.lru_cache(maxsize=256)
-def tiles(grid: Layout, reach: int, area: int) -> tuple[tuple[Layout, Tile], ...]:
+def _tiles(grid: Layout, reach: int, area: int) -> tuple[tuple[Layout, Tile], ...]:
     """Cut the planes into tiles of about `area` voxels, each with `reach` more on every side."""
 
     def spans(size: int, most: float) -> list[tuple[int, int, int, int]]:
@@ -79,8 +79,7 @@ def arc_table(arcs: tuple[Arc, ...], grid: Layout, axes: tuple[int, ...], groupe
     return np.array(rows).reshape(-1, exchange.COLUMNS)
 
 
-@functools.lru_cache(maxsize=256)
-def loops(
+def _loops(
     network: Network, grid: Layout, axes: tuple[int, ...], dtype: Any, guided: bool, mapped: bool
 ) -> tuple[Array, Array]:
     """The forward pass's table of arcs, and the address of the loop for each of its rows."""
@@ -91,8 +90,7 @@ def loops(
     return table, np.array(found, np.uintp)
 
 
-@functools.lru_cache(maxsize=256)
-def pipeline(passes: tuple[int, ...], pulled: bool, mapped: bool) -> tuple[Array, int]:
+def _pipeline(passes: tuple[int, ...], pulled: bool, mapped: bool) -> tuple[Array, int]:
     """The table of stages, and the number of slots that their rings need."""
     stages = [[0, 1, 0, -1]]
 
@@ -117,6 +115,42 @@ def pipeline(passes: tuple[int, ...], pulled: bool, mapped: bool) -> tuple[Array
         stages.append([slots, max(size, 1), 0, -1])
         slots += size
     return np.array(stages, np.int64), slots
+
+
+class Trip(NamedTuple):
+    """One pass through memory, which takes `steps` steps from the one numbered `first`."""
+
+    first: int
+    steps: int
+    stages: Array
+    slots: int
+    tiles: list[tuple[Layout, Tile, Array, Array]]
+    """Each with its arcs and loops."""
+
+
+@functools.lru_cache(maxsize=256)
+def trips(
+    shape: tuple[int, ...], dtype: Any, network: Network, passes: tuple[int, ...], pulled: bool,
+    mapped: bool,
+) -> list[Trip]:  # fmt: skip
+    """How to take steps with these numbers of presmoothing passes."""
+    _, grid, axes = geometry(shape, network.coupled)
+    voxel, form = grid.channels * dtype.itemsize, (axes, dtype, any(passes), mapped)
+
+    def trip(first: int, most: int) -> Trip:
+        own = passes[first : first + most]
+        stages, slots = _pipeline(own, pulled, mapped)
+        cut = _tiles(grid, len(own) + sum(own), max(_CACHE_BYTES // (slots * voxel), 1))
+        tiles = [(part, tile, *_loops(network, part, *form)) for part, tile in cut]
+        return Trip(first, len(own), stages, slots, tiles)
+
+    # Longer pipelines would overlap too much between slabs, or hold more than a second volume.
+    room = max(2 * _CACHE_BYTES, math.prod(shape) * dtype.itemsize // 4)
+    for most in range(min(len(passes), 8), 0, -1):
+        found = [trip(first, most) for first in range(0, len(passes), most)]
+        if all(each.slots * voxel * each.tiles[0][0].pitch <= room for each in found):
+            break
+    return found
 
 
 @functools.lru_cache(maxsize=256)
