@@ -39,6 +39,16 @@ def _job(layer: nn.Module, images: list[torch.Tensor]) -> Callable[[], None]:
     return job
 
 
+def _on_one_thread(job: Callable[[], None]) -> Callable[[], None]:
+    def alone() -> None:
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        job()
+        torch.set_num_threads(threads)
+
+    return alone
+
+
 def _survey(options: Namespace, side: int, learn: bool) -> list[tuple]:
     """The volumes repeat one slice, so that both sizes take the same number of iterations."""
     body = td.phantoms.tissue_phantom((side, side))[..., None]
@@ -55,15 +65,11 @@ def _survey(options: Namespace, side: int, learn: bool) -> list[tuple]:
     copy = medians({"": lambda: spare.copy_(usual[0]).view(-1)[0].item()}, 1)[""]
     for name, make in LAYERS.items():
         layer = make(learn=learn).to(options.device)
-        job = _job(layer, usual)
+        job, large_job = _job(layer, usual), _job(layer, large)
         job()  # which loads or compiles its kernels
-        seconds = medians({"": job}, options.rounds)[""]
-        memory = peak_bytes(job, options.device)
-        torch.set_num_threads(1)
-        alone = medians({"": job}, 1)[""]
-        torch.set_num_threads(options.threads)
-        job = _job(layer, large)
-        most, longer = peak_bytes(job, options.device), medians({"": job}, 1)[""]
+        memory, most = (peak_bytes(each, options.device) for each in (job, large_job))
+        jobs = {"usual": job, "alone": _on_one_thread(job), "large": large_job}
+        seconds, alone, longer = medians(jobs, options.rounds).values()
         figures = (alone / seconds, memory / spare.nbytes, longer / seconds, most / memory)
         rows.append(
             (name, round(1e3 * seconds), round(seconds / copy), *[f"{v:.1f}" for v in figures])
