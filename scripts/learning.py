@@ -185,7 +185,7 @@ def overhead(data: Path, output: Path) -> None:
         "With PeronaMalik(kappa=1, learn='kappa')": td.PeronaMalik(kappa=1.0, learn="kappa"),
         "With PeronaMalik(learn='kappa'), which estimates the noise": td.PeronaMalik(learn="kappa"),
     }
-    times = medians({name: job(layer) for name, layer in layers.items()}, 9)
+    times = medians({name: job(layer) for name, layer in layers.items()}, 99)
     rows = [(name, 1e3 * t, t / times["The network alone"]) for name, t in times.items()]
     table("One training step of that network", ["", "ms", "Ratio"], rows)
 
