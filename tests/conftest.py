@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -10,6 +11,8 @@ from torchdiff.cli import commands
 # Two workers share the machine. Tests of threading set their own count.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+# Tracers and compilers make millions of small objects, which set off the collector too often.
+gc.set_threshold(100_000)
 
 settings.register_profile(
     "quick",

@@ -30,7 +30,7 @@ def halves(*shape):
 
 @pytest.fixture(scope="module")
 def scan():
-    return simulate_ct(ct_phantom(), slices=20)
+    return simulate_ct(ct_phantom(), slices=20, views=400)
 
 
 def removed(pair, result, region=FLAT):

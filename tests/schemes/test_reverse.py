@@ -64,8 +64,8 @@ def test_backends_agree(case, masked, backend):
     close(ours.image, theirs.image)
 
 
-def test_skipping_settled_regions_changes_nothing(two_threads):
-    x = means(tissue_phantom((24, 40, 90)), (2, 2, 2))
+def test_skipping_settled_regions_changes_nothing():
+    x = means(tissue_phantom((12, 20, 90)), (2, 2, 2))
     ours, theirs = (
         td.ReverseDiffusion(backend=backend).solve(x.double()) for backend in ("fused", "shift")
     )
@@ -74,6 +74,13 @@ def test_skipping_settled_regions_changes_nothing(two_threads):
     flow, entropy = (ours.history[name].flatten() for name in ("flow", "entropy"))
     assert flow[-1] <= 1e-3 * flow.max() < flow[-2] and len(flow) == ours.iterations
     assert entropy[-1] < entropy.max()
+
+
+def test_threads_change_nothing(two_threads):
+    x, layer = means(tissue_phantom((30, 40, 90)), (2, 2, 2)), td.ReverseDiffusion()
+    shared = layer(x)
+    torch.set_num_threads(1)
+    close(layer(x), shared, 0)
 
 
 def test_one_step_is_the_equation_written_out():

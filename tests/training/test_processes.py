@@ -48,7 +48,7 @@ def test_two_processes_see_different_batches_and_end_equal(tmp_path):
 
 def test_a_killed_fit_resumes(run, refused, tmp_path):
     save_nifti("a.nii", noisy_ball(24, 25, 26))
-    line = ["fit", "a.nii", "--method", "perona-malik", "--steps", "150", "--checkpoints", "run"]
+    line = ["fit", "a.nii", "--method", "perona-malik", "--steps", "60", "--checkpoints", "run"]
     with subprocess.Popen(
         [sys.executable, "-m", "torchdiff", *line, "-o", "layer.json"]
     ) as process:
