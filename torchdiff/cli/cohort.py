@@ -14,8 +14,9 @@ from tqdm import tqdm
 
 from torchdiff import __version__
 from torchdiff.cli.denoiser import Settings
+from torchdiff.cli.guard import Inputs
 from torchdiff.cli.job import denoise_files
-from torchdiff.cli.options import check_free, pick_device
+from torchdiff.cli.options import pick_device
 from torchdiff.cli.terminal import explain, plain, say
 from torchdiff.core.atomic import staged
 from torchdiff.io import dicom
@@ -83,8 +84,6 @@ def _plan(sources: Sequence[Path], folder: Path, series: str | None) -> list[_Jo
             jobs.append(_Job(scan, None, output if ending in WRITERS else renamed))
     claimed: dict[Path, Path] = {}
     for job in jobs:
-        if job.output.resolve() == job.source.resolve():
-            raise ValueError(f"{job.output} is also an input: choose another --output-dir.")
         if (other := claimed.setdefault(sidecar_path(job.output), job.source)) != job.source:
             raise ValueError(f"{other} and {job.source} would share an output's name: rename one.")
     return jobs
@@ -94,11 +93,17 @@ def denoise_cohort(
     sources: Sequence[Path],
     folder: Path,
     report: Path | None,
+    layer_file: Path | None,
     choice: tuple[Any, str],
     settings: Settings,
 ) -> None:
     pick_device(settings.device)
     jobs = _plan(sources, folder, settings.series)
+    inputs = Inputs([*dict.fromkeys(job.source for job in jobs), settings.mask, layer_file])
+    for target in [path for job in jobs for path in (job.output, sidecar_path(job.output))]:
+        inputs.protect(target, "choose another --output-dir")
+    if report is not None:
+        inputs.protect(report)
     if settings.coupled and len(sources) > 1:
         if len(jobs) != len(sources):
             raise ValueError(
@@ -106,7 +111,7 @@ def denoise_cohort(
             )
         for job in jobs:
             job.output.parent.mkdir(parents=True, exist_ok=True)
-            check_free(job.output, settings.overwrite, [*sources, settings.mask])
+            inputs.check_free(job.output, settings.overwrite)
         denoise_files({job.source: job.output for job in jobs}, report, choice, settings)
         return
     if report is not None:
@@ -124,7 +129,7 @@ def denoise_cohort(
             continue
         try:
             job.output.parent.mkdir(parents=True, exist_ok=True)
-            check_free(job.output, settings.overwrite, [settings.mask])
+            inputs.check_free(job.output, settings.overwrite)
             with contextlib.redirect_stdout(io.StringIO()):
                 denoise_files(
                     {job.source: job.output}, None, choice, settings._replace(series=job.series)

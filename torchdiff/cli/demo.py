@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from torchdiff.cli import methods, options
+from torchdiff.cli.guard import Inputs
 from torchdiff.cli.options import FILE
 
 
@@ -28,8 +29,8 @@ def demo(output_dir: Path | None, overwrite: bool) -> None:
     folder = output_dir or next(name for name in names if overwrite or not name.exists())
     folder.mkdir(parents=True, exist_ok=True)
     source, output, report = (folder / n for n in ("head.nii.gz", "clean.nii.gz", "report.png"))
-    options.check_outputs(output, report, overwrite, [])
-    options.check_free(source, overwrite, [])
+    options.check_outputs(output, report, overwrite, Inputs([]))
+    Inputs([]).check_free(source, overwrite)
 
     sample = Path(str(cbook.get_sample_data("s1045.ima.gz", asfileobj=False)))
     pixels = np.frombuffer(gzip.decompress(sample.read_bytes()), ">u2").reshape(256, 256)

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from torchdiff.cli import methods, options
+from torchdiff.cli.guard import Inputs
 from torchdiff.cli.options import FILE, POSITIVE
 
 
@@ -23,7 +24,7 @@ from torchdiff.cli.options import FILE, POSITIVE
 @click.option(
     "--noise",
     type=click.Choice(["white", "correlated", "local"]),
-    help="How to estimate it.  [default: local for the presets mri and ct, else white]",
+    help="How to estimate it.  [default: local for the presets, else white]",
 )
 @click.option("--rician", is_flag=True, help="Also remove the bias of a magnitude MR image.")
 @click.option("--tune", is_flag=True, help="First fit the filter to this scan, by itself.")
@@ -58,13 +59,17 @@ def denoise(
 
     from torchdiff.cli.denoiser import Settings
     from torchdiff.cli.job import denoise_files
+    from torchdiff.io.neuro import sidecar_path
 
     settings = Settings(**{name: flags.pop(name) for name in Settings._fields})
-    options.check_outputs(output, report, settings.overwrite, [*sources, settings.mask, layer])
+    inputs = Inputs([*sources, settings.mask, layer])
+    options.check_outputs(output, report, settings.overwrite, inputs)
     choice = methods.choose(preset, method, layer, flags)
     if output is not None:
+        if settings.sidecar:
+            inputs.protect(sidecar_path(output))
         denoise_files({sources[0]: output}, report, choice, settings)
     elif output_dir is not None:
         from torchdiff.cli.cohort import denoise_cohort
 
-        denoise_cohort(sources, output_dir, report, choice, settings._replace(sidecar=True))
+        denoise_cohort(sources, output_dir, report, layer, choice, settings._replace(sidecar=True))

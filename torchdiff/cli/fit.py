@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from torchdiff.cli import methods, options
+from torchdiff.cli.guard import Inputs
 from torchdiff.cli.options import FILE, POSITIVE
 from torchdiff.cli.terminal import say
 
@@ -64,9 +65,11 @@ def fit(
     """
     import torchdiff as td
     from torchdiff import training
-    from torchdiff.cli.trainer import learnable, report_values, train
+    from torchdiff.cli.trainer import learnable, patch_noise, report_values, train
+    from torchdiff.io.folders import find_scans
 
-    options.check_free(output, overwrite, [*scans, *clean, *second, layer])
+    found = [scan for path in (*scans, *clean, *second) for scan in find_scans(path)]
+    Inputs([*found, layer]).check_free(output, overwrite)
     if sigma is not None and (clean or second):
         raise ValueError("--sigma has no effect beside --clean or --second: leave it out.")
 
@@ -83,7 +86,7 @@ def fit(
         start = methods.choose(preset, method, layer, flags)[0] or td.pretrained("mri-fast")
     data = training.PatchData(
         scans, targets=partners(clean), second=partners(second), dimensions=dimensions, seed=seed,
-        noise="white" if start._noise == "white" else "correlated",
+        noise=patch_noise(start),
         batches=min(steps, 10) * devices * nodes,
     )  # fmt: skip
     chosen = learnable(start, data, None if learn is None else learn.split(","))

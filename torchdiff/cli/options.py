@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from torchdiff.cli.guard import Inputs
 from torchdiff.cli.terminal import joined, say, warn
 
 if TYPE_CHECKING:
@@ -78,7 +79,7 @@ def output(*, required: bool = True) -> Any:
 
 
 def check_outputs(
-    image: Path | None, picture: Path | None, overwrite: bool, inputs: list[Path | None]
+    image: Path | None, picture: Path | None, overwrite: bool, inputs: Inputs
 ) -> None:
     """Refuse, before any work is done, what could not be written afterwards."""
     from torchdiff.io.files import check_writable
@@ -91,16 +92,7 @@ def check_outputs(
         raise ValueError(f"{image} is both the output and the report: give them two names.")
     for target in (image, picture):
         if target is not None:
-            check_free(target, overwrite, inputs)
-
-
-def check_free(target: Path, overwrite: bool, inputs: list[Path | None]) -> None:
-    from torchdiff.core.atomic import check_target
-
-    for source in inputs:
-        if source is not None and source.exists() and target.exists() and target.samefile(source):
-            raise ValueError(f"{target} is also an input: write to another name.")
-    check_target(target, overwrite, "pass --overwrite")
+            inputs.check_free(target, overwrite)
 
 
 def pick_device(name: str) -> "torch.device":

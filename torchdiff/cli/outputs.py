@@ -2,25 +2,33 @@
 
 import contextlib
 import json
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from torchdiff import io
-from torchdiff.cli.options import check_free
 from torchdiff.cli.terminal import say
-from torchdiff.core.atomic import staged
+from torchdiff.core.atomic import check_target, staged
 from torchdiff.io.files import write_draft
 from torchdiff.io.neuro import sidecar, sidecar_path
+
+
+def kept_positive(result: Tensor, *inputs: Tensor) -> Tensor:
+    """A filter may undershoot beside an edge, but a magnitude image cannot be negative."""
+    negative = torch.stack([(x < 0).flatten(2).any(2) for x in inputs]).any(0)
+    floor = torch.where(negative, -math.inf, 0.0).to(result)
+    return result.maximum(floor.reshape(*floor.shape, *(1,) * (result.ndim - 2)))
 
 
 def check_sidecars(outputs: Mapping[Path, Path], overwrite: bool) -> None:
     for output in outputs.values():
         # One of ours without its image is what a kill between the two renames leaves.
         ours = "torchdiff" in sidecar(output) and not output.exists()
-        check_free(
-            sidecar_path(output), overwrite or ours, [sidecar_path(source) for source in outputs]
-        )
+        check_target(sidecar_path(output), overwrite or ours, "pass --overwrite")
 
 
 def sidecar_text(source: Path, record: dict[str, Any]) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from torchdiff.cli import options
+from torchdiff.cli.guard import Inputs
 from torchdiff.cli.options import FILE, POSITIVE
 
 
@@ -51,7 +52,8 @@ def denoise_pair(
     from torchdiff.cli.pair_job import denoise_pair_files
 
     settings = Settings(**{name: flags.pop(name) for name in Settings._fields if name in flags})
-    options.check_outputs(output, report, settings.overwrite, [first, second, settings.mask, layer])
+    inputs = Inputs([first, second, settings.mask, layer])
+    options.check_outputs(output, report, settings.overwrite, inputs)
     given = {name: value for name, value in flags.items() if value is not None}
     build = _builder(method, layer, noise_reduction, given)
     denoise_pair_files((first, second), output, report, build, noise_reduction, series, settings)

@@ -46,6 +46,11 @@ def learnable(layer: Any, data: PatchData, names: list[str] | None) -> Any:
     return layer._choose(batch["image"], batch["spacing"])._learning(names)
 
 
+def patch_noise(layer: Any) -> str:
+    """The estimate for patches: the layer's own, with one level for each scan."""
+    return "white" if layer._noise == "white" else "correlated"
+
+
 def report_values(layer: Any) -> None:
     for name, value in learned_values(layer).items():
         say("", f"{name} = {describe(value)}")

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from torchdiff.cli import options
+from torchdiff.cli.guard import Inputs
 from torchdiff.cli.terminal import joined, say, warn
 
 # The settings with the least error on the back of Colin27; see scripts/papers/salvado.py.
@@ -73,7 +74,7 @@ def upsample(
     from torchdiff.cli.outputs import deliver
     from torchdiff.schemes.reverse import check_memory
 
-    options.check_outputs(output, report, overwrite, [source])
+    options.check_outputs(output, report, overwrite, Inputs([source]))
     target, scan = options.pick_device(device), td.io.read(source, series=series)
     factors = _factors([int(part) for part in parts], scan)
     check_memory(scan.image, factors, 4)

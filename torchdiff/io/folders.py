@@ -1,4 +1,4 @@
-"""Finding the scans in a folder tree."""
+"""Finding the scans in a folder tree, and the files of a scan."""
 
 import os
 import re
@@ -6,10 +6,36 @@ from pathlib import Path
 
 from pydicom.misc import is_dicom
 
-from torchdiff.io.files import READERS, extension
+from torchdiff.io.files import READERS, WRITERS, extension
+from torchdiff.io.neuro import sidecar_path
 
 _COMPANIONS = (".img", ".img.gz", ".rec")  # found through their headers
 _NOT_SCANS = re.compile(r"_(mask|dseg|probseg|defacemask|photo)\.", re.I)
+_PAIRS = {".hdr": ".img", ".img": ".hdr", ".par": ".rec", ".rec": ".par"}
+_DATA_FILE = re.compile(r"^\s*(?:data ?file\s*:|ElementDataFile\s*=)\s*(.*)", re.I | re.M | re.S)
+
+
+def files_of(path: Path) -> list[Path]:
+    """`path`, and whatever else reading it may open. Some of these need not exist."""
+    if path.is_dir():
+        from torchdiff.io.dicom import files_in
+
+        others = {*WRITERS, ".json"}  # may lie among DICOM files, and are passed over
+        return [path, *[file for file in files_in(path) if extension(file) not in others]]
+    found, ending = [path, sidecar_path(path)], extension(path)
+    if partner := _PAIRS.get(ending.removesuffix(".gz")):
+        stem = path.name[: -len(ending)]
+        found += [
+            path.with_name(stem + spelling + packing)
+            for spelling in (partner, partner.upper())
+            for packing in ("", ".gz")
+        ]
+    if ending in (".nhdr", ".mhd") and path.is_file():
+        named = _DATA_FILE.search(path.read_text("utf-8", "replace"))
+        found += (
+            [path.parent / line.strip() for line in named[1].splitlines() if line] if named else []
+        )
+    return found
 
 
 def is_bids(folder: Path) -> bool:
