@@ -54,7 +54,7 @@ def small_pieces(monkeypatch):
         monkeypatch.setattr(pieces, "_PIECE", 1000)
         monkeypatch.setattr(memory, "_WORTH_KEEPING", 0)
         monkeypatch.setattr("torchdiff.kernels.fields._BAND", 1)
-        monkeypatch.setattr("torchdiff.kernels.bank_adjoint._ROWS", 10)
+        monkeypatch.setattr("torchdiff.kernels.bank._BAND", 1)
 
     return shrink
 

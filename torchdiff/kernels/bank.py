@@ -14,6 +14,8 @@ from torchdiff.kernels.planes import scratch
 from torchdiff.kernels.stencils import ROWS, RUN, SPAN, filter_bank
 from torchdiff.kernels.threads import share_out
 
+_BAND = 64  # runs that a thread takes at a time
+
 
 class Flat:
     """One sample's lattice, with a margin at both ends for the farthest neighbour."""
@@ -39,42 +41,61 @@ class Flat:
         level = inverse.ravel().copy() if inverse.size == 1 else self.flattened(inverse, 0)
         return self.flattened(x, math.nan, valid), level
 
+    def in_bands(
+        self, stage: Callable[..., Any], rows: int, weights: Weights, dtype: Any
+    ) -> list[Any]:
+        """What `stage(scratch, begin, end)` returns for each band. The scratch has `rows` rows.
+
+        A band's fluxes reach into its neighbours, so every other band runs at a time. The bands do
+        not depend on the number of threads, and so neither does the rounding.
+        """
+        width = max(2 * self.start, _BAND * RUN)
+        starts = range(self.start, self.stop, width)
+        channels = weights.decode.shape[1] - weights.analysis.shape[1]
+        height = (max(*weights.encode.shape[1:], *weights.decode.shape[1:]) + ROWS) * RUN
+        height = max(height, channels * SPAN + RUN)
+        results = dict.fromkeys(starts)
+
+        def task(chosen: range, first: int, last: int) -> None:
+            memory = scratch(rows * height, dtype, 0.0)[: rows * height].reshape(rows, -1)
+            for begin in chosen[first:last]:
+                results[begin] = stage(memory, begin, min(begin + width, self.stop))
+
+        for chosen in (starts[::2], starts[1::2]):
+            share_out(functools.partial(task, chosen), len(chosen), 50 * self.size)
+        return list(results.values())
+
     def states(self, source: Any, inverse: Any, weights: Weights) -> Iterator[tuple[Any, Any]]:
         """The image and memory before each stage and after the last. Arrays are used again."""
         u, count, lattice = source, weights.analysis.shape[1], self.lattice
         memory, new_memory = np.zeros((2, weights.decode.shape[1] - count, len(u)), u.dtype)
         buffers = (np.empty_like(u), np.empty_like(u))
-        # A band's fluxes reach into its neighbours, so every other band runs at a time. The bands
-        # do not depend on the number of threads, and so neither does the rounding.
-        width = max(2 * self.start, 64 * RUN)
-        bands = [(at, min(at + width, self.stop)) for at in range(self.start, self.stop, width)]
-        height = (max(*weights.encode.shape[1:], *weights.decode.shape[1:]) + ROWS) * RUN
-        height = max(height, len(memory) * SPAN + RUN)
-
-        def task(stage: Callable[..., None], chosen: list[Any], first: int, last: int) -> None:
-            rows = scratch(4 * height, source.dtype, 0.0)[: 4 * height].reshape(4, -1)
-            for band in chosen[first:last]:
-                stage(rows, *band)
 
         for index, dilation in enumerate(self.dilations):
             yield u, memory
-            analysis, encode, decode, synthesis, pull = weights.stage(index)
-            out = buffers[u is buffers[0]]
+            own, out = weights.stage(index), buffers[u is buffers[0]]
             now, origin, start = map(torch.from_numpy, (u, source, out))
-            torch.lerp(now, origin, float(pull.detach()), out=start)
-            matrices = tuple(map(_packed, (analysis, encode, decode, synthesis / (count + 1))))
+            torch.lerp(now, origin, float(own.pull.detach()), out=start)
             stage = functools.partial(
-                filter_bank, u, inverse, memory, new_memory, out, matrices, count,
-                np.array(lattice.offsets(dilation)), np.array(lattice.pooled()),
+                filter_bank, u, inverse, memory, new_memory, out, tuple(map(packed, matrices(own))),
+                count, np.array(lattice.offsets(dilation)), np.array(lattice.pooled()),
             )  # fmt: skip
-            for chosen in (bands[::2], bands[1::2]):
-                share_out(functools.partial(task, stage, chosen), len(chosen), 50 * self.size)
+            self.in_bands(stage, 4, weights, u.dtype)
             u, memory, new_memory = out, new_memory, memory
         yield u, memory
 
 
-def _packed(matrix: Tensor) -> Any:
-    return np.pad(matrix.numpy(force=True), ((0, -len(matrix) % ROWS), (0, 0))).T.copy()
+def matrices(stage: Weights) -> list[Any]:
+    """A stage's four, as the kernel applies them."""
+    analysis, encode, decode, synthesis = (matrix.numpy(force=True) for matrix in stage[:4])
+    return [analysis, encode, decode, synthesis / len(synthesis)]
+
+
+def packed(matrix: Any) -> Any:
+    """Transposed, with whole blocks of rows."""
+    result = np.zeros((matrix.shape[1], len(matrix) + -len(matrix) % ROWS), matrix.dtype)
+    result[:, : len(matrix)] = matrix.T
+    return result
 
 
 def samples(*tensors: Tensor) -> Iterator[tuple[Any, ...]]:

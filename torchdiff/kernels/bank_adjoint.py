@@ -1,114 +1,78 @@
-"""The backward pass of the learned stencils.
+"""Launches the backward pass of the learned stencils. The forward kernel first runs again."""
 
-The kernel runs again to give each stage's input. Differences and their transposes are taken here,
-and autograd sees only what a voxel does by itself, on runs short enough to stay in the cache.
-"""
-
-import itertools
+import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiff.core.bank import Lattice, Weights, fluxes
-from torchdiff.kernels.bank import Flat, samples
-from torchdiff.kernels.stencils import RUN
-
-_ROWS = 170
+from torchdiff.core.bank import Weights
+from torchdiff.kernels.bank import Flat, matrices, packed, samples
+from torchdiff.kernels.planes import scratch
+from torchdiff.kernels.simd import FULL
+from torchdiff.kernels.stencils import ROWS
+from torchdiff.kernels.stencils_adjoint import COLUMNS, SCRATCH_ROWS, filter_bank_gradient
 
 
 def pull_back(
     dilations: Sequence[int], values: Sequence[Any], incoming: Sequence[Tensor], wanted: Any
 ) -> list[Tensor | None]:
     """The adjoint of `bank.diffuse`, for `stand_in`."""
-    x, valid, inverse, *matrices = values
-    weights, flat = Weights(*[matrix.detach() for matrix in matrices]), Flat(x.shape[2:], dilations)
+    x, valid, inverse, *stacks = values
+    weights, flat = Weights(*[stack.detach() for stack in stacks]), Flat(x.shape[2:], dilations)
     by_x, by_inverse = x.new_zeros(x.shape), x.new_zeros(inverse.shape)
     by_weights = Weights(*map(torch.zeros_like, weights))
     for n, (one, inside, level, given) in enumerate(samples(x, valid, inverse, incoming[0])):
         source, level = flat.inputs(one, inside, level)
-        states = [[torch.tensor(a) for a in state] for state in flat.states(source, level, weights)]
-        source, level = torch.from_numpy(source), torch.from_numpy(level)
-        by_u, by_memory = (
-            torch.from_numpy(flat.flattened(given, 0, inside)),
-            states.pop()[1].zero_(),
-        )
-        by_source, by_level = -by_u, torch.zeros_like(level)
+        states = [(u.copy(), memory.copy()) for u, memory in flat.states(source, level, weights)]
+        by_u, by_near = flat.flattened(given, 0, inside), np.zeros_like(states.pop()[1])
+        by_source, by_level = -by_u, np.zeros_like(by_u)
         for index in reversed(range(len(dilations))):
             (u, memory), stage, sums = states.pop(), weights.stage(index), by_weights.stage(index)
-            by_source += stage.pull * by_u
-            sums.pull.add_((by_u * (source - u)).nansum())
-            by_u, by_memory = _stage(
-                flat,
-                dilations[index],
-                stage,
-                (u, memory, level),
-                (by_u, by_memory),
-                (by_level, *sums[:-1]),
-                wanted[2:-1],
+            pull = float(stage.pull)
+            by_source += pull * by_u
+            sums.pull.add_(torch.from_numpy(by_u * (source - u)).nansum())
+            outgoing = (by_u * (1 - pull), by_level, np.zeros_like(memory))
+            forward = matrices(stage)
+            kernel = functools.partial(
+                filter_bank_gradient,
+                (u, level, memory),
+                (by_u, by_near),
+                outgoing,
+                tuple(map(packed, forward)),
+                _transposes(*forward),
+                len(stage.analysis),
+                np.array(flat.lattice.offsets(dilations[index])),
+                np.array(flat.lattice.pooled()),
             )
-        by_x[n, 0] = flat.volume(by_source + by_u)
-        by_inverse[n, 0] = flat.volume(by_level) if len(level) > 1 else by_level
+            band = functools.partial(_band, kernel, forward, any(wanted[3:7]))
+            for parts in flat.in_bands(band, SCRATCH_ROWS, weights, u.dtype):
+                for total, part in zip(sums, parts, strict=False):
+                    total.add_(part)
+            by_u, _, by_near = outgoing
+        by_x[n, 0] = torch.from_numpy(flat.volume(by_source + by_u))
+        by_inverse[n, 0] = torch.as_tensor(
+            flat.volume(by_level) if len(level) > 1 else by_level.sum()
+        )
+    by_weights.synthesis.div_(weights.synthesis.shape[1])
     return [by_x, None, by_inverse, *by_weights]
 
 
-class _Run(NamedTuple):
-    """Voxels that follow each other, as a batch of short rows: many small products are faster."""
-
-    start: int
-    rows: int
-
-    def of(self, values: Tensor, offset: int = 0) -> Tensor:
-        """A view shaped (rows, channels, voxels), of what lies `offset` further on."""
-        if values.numel() == 1:
-            return values
-        part = values.narrow(-1, self.start + offset, self.rows * RUN)
-        return part.view(-1, self.rows, RUN).transpose(0, 1)
-
-    def rises(self, values: Tensor, lattice: Lattice, dilation: int) -> Tensor:
-        steps = [dilation * stride for stride in lattice.strides]
-        around = values.as_strided(
-            (self.rows, *[lattice.side] * len(steps), RUN),
-            (RUN, *steps, 1),
-            self.start - lattice.side // 2 * sum(steps),
-        )
-        centre = self.of(values).view(self.rows, *[1] * len(steps), RUN)
-        return torch.sub(around, centre, out=values.new_empty(around.shape)).flatten(1, -2)
+def _transposes(analysis: Any, encode: Any, decode: Any, synthesis: Any) -> tuple[Any, ...]:
+    """Without the biases, through which nothing flows back."""
+    return tuple(packed(m.T) for m in (analysis, encode[:, :-1], decode[:, :-1], synthesis))
 
 
-def _stage(
-    flat: Flat, dilation: int, stage: Weights, inputs: Sequence[Tensor], incoming: Sequence[Tensor],
-    sums: Sequence[Tensor], wanted: Sequence[bool],
-) -> tuple[Tensor, Tensor]:  # fmt: skip
-    """The gradients by the image and the memory. Those by 1 / sigma and matrices join `sums`."""
-    (u, memory, level), (by_new, by_new_memory), lattice = inputs, incoming, flat.lattice
-    offsets, pooled = lattice.offsets(dilation), [0, *lattice.pooled()]
-    by_u, by_memory = by_new * (1 - stage.pull), torch.zeros_like(memory)
-    for start in range(flat.start, flat.stop, _ROWS * RUN):
-        run = _Run(start, min(_ROWS, (flat.stop - start) // RUN))
-        seen = run.rises(u, lattice, dilation)
-        is_open = (seen - seen).add_(1).nan_to_num_(0)
-        near = sum([run.of(memory, offset) for offset in pooled[1:]], run.of(memory))
-        leaves = [seen.nan_to_num_(0), near, run.of(level), *stage[:-1]]
-        needed = [True, True, *wanted]
-        leaves = [v.detach().requires_grad_(need) for v, need in zip(leaves, needed, strict=True)]
-        with torch.enable_grad():
-            results = fluxes(
-                Weights._make([*leaves[3:], stage.pull]), leaves[0], leaves[2], leaves[1]
-            )
-        # A voxel's arc to itself is open where it is valid, and only there is memory kept.
-        by_kept = run.of(by_new_memory) * (is_open.narrow(1, len(offsets) // 2, 1) / len(pooled))
-        by_flux = run.rises(by_new, lattice, dilation).mul_(is_open).neg_()
-        by_seen, by_near, *others = torch.autograd.grad(
-            results, list(itertools.compress(leaves, needed)), (by_flux, by_kept)
-        )
-        run.of(by_u).sub_(by_seen.mul_(is_open).sum(1, keepdim=True))
-        for offset, part in zip(offsets, by_seen.split(1, 1), strict=True):
-            run.of(by_u, offset).add_(part)
-        for offset in pooled:
-            run.of(by_memory, offset).add_(by_near)
-        totals = itertools.compress((run.of(sums[0]), *sums[1:]), wanted)
-        for total, part in zip(totals, others, strict=True):
-            total.add_(part)
-    return by_u, by_memory
+def _band(kernel: Any, like: list[Any], learning: bool, *band: Any) -> list[Tensor]:
+    """Run the kernel on one band, and give that band's share of the gradient by each matrix."""
+    sums = []
+    for matrix in like:
+        rows, columns = matrix.shape if learning else (0, 0)
+        shape = (rows + -rows % ROWS, columns + -columns % COLUMNS, FULL)
+        size = shape[0] * shape[1] * FULL
+        sums.append(scratch(size, matrix.dtype, 0.0)[:size].reshape(shape))
+    kernel(tuple(sums), learning, *band)
+    pairs = zip(sums, like, strict=True) if learning else ()
+    return [torch.from_numpy(lanes[: len(m), : m.shape[1]]).sum(2) for lanes, m in pairs]

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic
 
 from torchdiff.core.selection import outer_thirds, select
@@ -35,6 +35,9 @@ HALF = 16
 
 NARROW = 8
 """One register's worth, for loops that hold many values at once."""
+
+FULL = 16 if "+avx512f" in (config.CPU_FEATURES or codegen.get_host_cpu_features()) else 8
+"""The same in this processor's widest register, for matrix products."""
 
 
 @intrinsic
@@ -97,6 +100,7 @@ load, splat = _sources(LANES)
 load_double, _ = _sources(2 * LANES)
 load_half, splat_half = _sources(HALF)
 load_narrow, splat_narrow = _sources(NARROW)
+load_full, splat_full = _sources(FULL)
 
 
 @intrinsic

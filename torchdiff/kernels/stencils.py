@@ -8,15 +8,15 @@ from typing import Any
 from torchdiff.core.bank import LARGEST_FEATURE
 from torchdiff.kernels.compiler import helper, inline, kernel
 from torchdiff.kernels.simd import (
+    FULL,
     LANES,
-    NARROW,
     add,
     load,
-    load_narrow,
+    load_full,
     pointer,
     present,
     splat,
-    splat_narrow,
+    splat_full,
     store,
 )
 
@@ -29,15 +29,15 @@ ROWS = 4
 
 
 @helper
-def _multiply(matrix: Any, values: Any, out: Any) -> None:
+def multiply(matrix: Any, values: Any, out: Any) -> None:
     """out = matrix @ values, in blocks of 4 rows by 3 vectors, which stay in registers."""
     columns, rows = matrix.shape
-    for i in range(0, RUN, 3 * NARROW):
+    for i in range(0, RUN, 3 * FULL):
         for row in range(0, rows, ROWS):
-            a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = d0 = d1 = d2 = splat_narrow(out, 0.0)
+            a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = d0 = d1 = d2 = splat_full(out, 0.0)
             for k in range(columns):
                 at, w = pointer(values, k * RUN + i), pointer(matrix, k * rows + row)
-                x, y, z = load_narrow(at, 0), load_narrow(at, NARROW), load_narrow(at, 2 * NARROW)
+                x, y, z = load_full(at, 0), load_full(at, FULL), load_full(at, 2 * FULL)
                 a0, a1, a2 = a0 + w[0] * x, a1 + w[0] * y, a2 + w[0] * z
                 b0, b1, b2 = b0 + w[1] * x, b1 + w[1] * y, b2 + w[1] * z
                 c0, c1, c2 = c0 + w[2] * x, c1 + w[2] * y, c2 + w[2] * z
@@ -51,12 +51,12 @@ def _multiply(matrix: Any, values: Any, out: Any) -> None:
 @inline
 def _put(out: Any, x: Any, y: Any, z: Any) -> None:
     store(out, 0, x)
-    store(out, NARROW, y)
-    store(out, 2 * NARROW, z)
+    store(out, FULL, y)
+    store(out, 2 * FULL, z)
 
 
 @helper
-def _pool(memory: Any, offsets: Any, start: int, count: int, totals: Any) -> None:
+def pool(memory: Any, offsets: Any, start: int, count: int, totals: Any) -> None:
     for k in range(len(memory)):
         held = pointer(memory, k * memory.shape[1] + start)
         for i in range(0, count, LANES):
@@ -64,6 +64,50 @@ def _pool(memory: Any, offsets: Any, start: int, count: int, totals: Any) -> Non
             for offset in offsets:
                 total += load(held, i + offset)
             store(totals, k * SPAN + i, total)
+
+
+@helper
+def is_absent(u: Any) -> bool:
+    """Whether a run has no voxel that takes part."""
+    absent = 0
+    while absent < RUN and u[absent] != u[absent]:
+        absent += 1
+    return absent == RUN
+
+
+@inline
+def unit_at(inverse: Any, place: int) -> Any:
+    """1 / sigma, from one value or a flat volume."""
+    return load(pointer(inverse, place), 0) if len(inverse) > 1 else splat(inverse, inverse[0])
+
+
+@helper
+def respond(
+    u: Any, inverse: Any, start: int, near: Any, channels: int, count: int, offsets: Any,
+    matrices: Any, rows: Any,
+) -> None:  # fmt: skip
+    """Fill `rows` for one run, each from the last: rises, responses, features, hidden, ratios."""
+    analysis, encode, decode, _ = matrices
+    rises, responses, features, hidden, ratios = rows
+    one = splat(u, 1.0)
+    for tap in range(len(offsets)):
+        for i in range(0, RUN, LANES):
+            store(rises, tap * RUN + i, present(load(u, i + offsets[tap]) - load(u, i)))
+    multiply(analysis, rises, responses)
+    for i in range(0, RUN, LANES):
+        unit = unit_at(inverse, start + i)
+        for k in range(count):
+            size = abs(load(responses, k * RUN + i)) * unit
+            store(features, k * RUN + i, min(size, LARGEST_FEATURE))
+        for k in range(channels):
+            store(features, (count + k) * RUN + i, load(near, k * SPAN + i))
+        store(features, (count + channels) * RUN + i, one)
+    multiply(encode, features, hidden)
+    for i in range(0, (len(decode) - 1) * RUN, LANES):
+        store(hidden, i, max(load(hidden, i), 0.0))
+    for i in range(0, RUN, LANES):
+        store(hidden, (len(decode) - 1) * RUN + i, one)
+    multiply(decode, hidden, ratios)
 
 
 @kernel
@@ -75,45 +119,23 @@ def filter_bank(
 
     `inverse` is 1 / sigma, as one value or a flat volume. `scratch` has four rows.
     """
-    analysis, encode, decode, synthesis = matrices
+    synthesis = matrices[3]
     first, second = pointer(scratch, 0), pointer(scratch, scratch.shape[1])
     responses, channels = pointer(scratch, 2 * scratch.shape[1]), len(memory)
-    one, totals, base = splat(image, 1.0), pointer(scratch, 3 * scratch.shape[1]), begin - SPAN
+    totals, base = pointer(scratch, 3 * scratch.shape[1]), begin - SPAN
     for start in range(begin, end, RUN):
         u, result = pointer(image, start), pointer(out, start)
-        absent = 0
-        while absent < RUN and u[absent] != u[absent]:
-            absent += 1
-        if absent == RUN:
+        if is_absent(u):
             continue
         if start >= base + SPAN:
             base = start
-            _pool(memory, pooled, base, min(SPAN, end - base), totals)
-        for tap in range(len(offsets)):
-            for i in range(0, RUN, LANES):
-                store(first, tap * RUN + i, present(load(u, i + offsets[tap]) - load(u, i)))
-        _multiply(analysis, first, responses)
-        for i in range(0, RUN, LANES):
-            unit = load(pointer(inverse, start), i) if len(inverse) > 1 else splat(u, inverse[0])
-            for k in range(count):
-                store(
-                    first,
-                    k * RUN + i,
-                    min(abs(load(responses, k * RUN + i)) * unit, LARGEST_FEATURE),
-                )
-            for k in range(channels):
-                store(first, (count + k) * RUN + i, load(totals, k * SPAN + start - base + i))
-            store(first, (count + channels) * RUN + i, one)
-        _multiply(encode, first, second)
-        for i in range(0, (len(decode) - 1) * RUN, LANES):
-            store(second, i, max(load(second, i), 0.0))
-        for i in range(0, RUN, LANES):
-            store(second, (len(decode) - 1) * RUN + i, one)
-        _multiply(decode, second, first)
+            pool(memory, pooled, base, min(SPAN, end - base), totals)
+        near, rows = pointer(totals, start - base), (first, responses, first, second, first)
+        respond(u, inverse, start, near, channels, count, offsets, matrices, rows)
         for i in range(0, count * RUN, LANES):
             ratio = load(first, i)
             store(responses, i, load(responses, i) / (1.0 + ratio * ratio))
-        _multiply(synthesis, responses, second)
+        multiply(synthesis, responses, second)
         for i in range(0, RUN, LANES):
             v, gained = load(u, i), splat(u, 0.0)
             for k in range(channels):
