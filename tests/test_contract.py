@@ -246,6 +246,7 @@ def test_fake_cuda_tensors_meet_no_cpu_tensor_and_no_sync(make_fixed, shape, bac
     assert y.is_cuda and y.shape == expected.shape
 
 
+@pytest.mark.slow
 def test_compiles_as_one_graph(make_fixed):
     torch.compiler.reset()
     layer, x = trained(make_fixed), inputs(make_fixed)
@@ -258,6 +259,7 @@ def test_compiles_as_one_graph(make_fixed):
     torch.testing.assert_close(*gradients, rtol=1e-2, atol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["auto", "fused"])
 def test_compiles_with_the_default_compiler(backend):
     torch.compiler.reset()
@@ -265,6 +267,7 @@ def test_compiles_with_the_default_compiler(backend):
     close(torch.compile(layer, fullgraph=True)(x), layer(x), 1e-3)
 
 
+@pytest.mark.slow
 def test_exports_standard_operators_that_onnx_runtime_reproduces(make_fixed):
     layer, x, other = trained(make_fixed).eval(), inputs(make_fixed), inputs(make_fixed, seed=50)
     program, expected = torch.export.export(layer, x), layer(*other)
