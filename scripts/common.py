@@ -57,8 +57,7 @@ def psnr(result: Tensor, truth: Tensor, peak: float = PEAK) -> float:
 
 def unbiased(layer: torch.nn.Module, noisy: Tensor) -> Tensor:
     """What `torchdiff denoise --rician` computes."""
-    learned = layer._noise != "white"
-    sigma = td.estimate_noise(noisy, method="correlated" if learned else "wavelet", local=learned)
+    sigma = td.estimate_noise(noisy) if layer._noise == "white" else td.profile_noise(noisy)
     return td.remove_rician_bias(layer(noisy, sigma=sigma), sigma)
 
 

@@ -1,10 +1,12 @@
 """PSNR, SSIM and time beside other denoisers. Run nothing else meanwhile.
 
-Ours estimate the noise themselves. Each peer is given the true sigma, or the best of a grid of
-settings judged against the truth. Every result has the Rician bias removed.
+Ours estimate the noise themselves, and on real repeats so do the peers. Where noise is added, each
+peer is given the true sigma, or the best of a grid of settings judged against the truth, and every
+result has the Rician bias removed.
 
 BM4D's licence allows non-commercial use only, so the project does not install it: run
-`scripts/run pip install bm4d` yourself if you may, or else its rows are left out.
+`scripts/run pip install bm4d` yourself if you may, or else its rows are left out. So is the column of
+ANTs, without `antspyx`.
 """
 
 import time
@@ -18,12 +20,15 @@ import torch
 import torch.nn.functional as F
 from common import CROP, PEAK, colin27, medians, parser, psnr, quality_case, table, unbiased
 from dipy.denoise.nlmeans import nlmeans
+from quality.ct import ct, faint
+from quality.repeats import real
+from quality.trust import pipelines, wrong_sigma
 from scipy import ndimage
 from skimage.restoration import denoise_tv_chambolle
 from torch import Tensor
 
 import torchdiff as td
-from torchdiff.phantoms import add_noise, ct_phantom, simulate_ct
+from torchdiff.phantoms import add_noise
 
 Job = Callable[[], Tensor]
 HAVE_BM4D = find_spec("bm4d") is not None
@@ -226,25 +231,9 @@ def lesions(data: Path) -> None:
     )
 
 
-def ct(data: Path) -> None:
-    rows, body = [], (..., slice(50, 206), slice(50, 206), slice(None))
-    for kernel in ("shepp-logan", "hann"):
-        first, second, truth = simulate_ct(ct_phantom(details=60), slices=8, kernel=kernel)
-        x, slices = (first + second) / 2, (1, 1, float("inf"))
-        results = [
-            x,
-            *[td.pretrained(name)(x, spacing=slices) for name in ("ct", "mri", "mri-fast")],
-        ]
-        rows.append((kernel, *[(y - truth)[body].square().mean().sqrt().item() for y in results]))
-    table(
-        "RMSE in HU on simulated CT slices with fine detail",
-        ["Kernel", "Noisy", "ct", "mri", "mri-fast"],
-        rows,
-    )
-
-
 def main() -> None:
-    sections = {f.__name__: f for f in (quality, unseen, robustness, lesions, ct)}
+    parts = (real, quality, unseen, robustness, wrong_sigma, pipelines, lesions, ct, faint)
+    sections = {part.__name__: part for part in parts}
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     options = arguments.parse_args()

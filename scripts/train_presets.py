@@ -1,110 +1,132 @@
-"""Train the "mri" and "ct" presets: about 50 minutes, on two cores side by side.
+"""Train the presets through the shipped noise estimate, which `train_estimator.py` makes first.
 
-One core trains the model for MR volumes. The other trains the one for MR slices, then both CT
-models. Each runs for a fixed time on one thread, so a rerun gives a model of the same quality and
-not the same numbers. `--part` trains one model alone, and `--assemble` packs the four.
+Each `--part` runs for a fixed time on one thread, so a rerun gives a model of the same quality and
+not the same numbers. Run two side by side; a part resumes from its checkpoint. The mri parts start
+from version 1, and the ct parts from the mri parts. `--assemble` then writes the layer files.
 """
 
-import ctypes
-import math
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 import torch
 from common import parser
-from presets.examples import Examples
-from presets.soap import Soap
+from presets import lessons
+from presets.loop import train
+from presets.scanner import Scanner
+from presets.sources import load_sources
 from torch import Tensor
 
 import torchdiff as td
+from torchdiff.core import bank
+from torchdiff.measure.profile import CAUTIONS, CIRCUMSTANCES
+from torchdiff.schemes.filter_bank import in_tiles
 from torchdiff.schemes.per_dimension import PerDimension
 
-MINUTES = {"mri-3": 42.0, "mri-2": 6.0, "ct-2": 3.0, "ct-3": 10.0}
-"""Of processor time."""
-BATCHES = {2: (6, (40, 40)), 3: (2, (18, 18, 18))}
-RATE = 0.007
+MINUTES = {"mri-3": 90, "mri-2": 25, "ct-2": 15, "ct-3": 25, "mri-fast-2": 3, "mri-fast-3": 4}
+BATCHES = {2: 4, 3: 2}
+DECAY = 2e-4
+"""Keeps the adaptation from driving a stage to where it has no gradient."""
+VERSION = 2
+SCHEDULES = ("kappa", "time_step", "presmooth")
 
 
-def without_bias(y: Tensor, sigma: Tensor) -> Tensor:
-    """`remove_rician_bias`, with a chord in place of the root's infinitely steep start."""
-    steep = y < 1.3 * sigma
-    root = (y.square() - sigma.square()).where(~steep & (sigma > 0), 1.0).sqrt()
-    return y.where(sigma == 0, root.where(~steep, y * math.sqrt(1 - 1.3**-2)))
+def train_bank(name: str, rank: int, scanner: Scanner, work: Path, minutes: float) -> None:
+    first = td.pretrained("mri", version=1, ndim=rank)
+    if name == "ct":
+        weights = torch.load(work / f"mri-{rank}.pt")["weights"]
+    else:
+        shape = (len(first.dilations), bank.adaptable(bank.Weights(**first.weights)), CIRCUMSTANCES)
+        weights = first.weights | {"adaptation": torch.zeros(shape)}
+    weights = {key: weight.detach().clone().requires_grad_() for key, weight in weights.items()}
+    patches = lessons.patches(scanner, rank, name == "ct")
 
-
-def train(part: str, data: Path, work: Path, minutes: float) -> None:
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
-    if sys.platform == "linux":  # keep freed memory: mapping it anew takes a third of the time
-        for option in (-1, -3):
-            ctypes.CDLL(None).mallopt(option, 1 << 30)
-    ndim, ct = int(part[-1]), part.startswith("ct")
-    start = td.load(work / "mri-2.json").weights if part == "ct-2" else {}
-    layer = td.FilterBankDiffusion(
-        ndim=ndim, **start, learn=("analysis", "encode", "decode", "synthesis", "pull")
-    )
-    examples, optimiser = Examples(data, ct, seed=0), Soap(layer.parameters(), RATE)
-    began, steps, losses = time.process_time(), 0, []
-    while (done := (time.process_time() - began) / (60 * minutes)) < 1:
-        steps += 1
-        optimiser.param_groups[0]["lr"] = RATE * min(steps / 30, 1) * (1 - done) ** 1.5
-        noisy, clean, sigma, rician = examples.batch(*BATCHES[ndim])
-        error = (without_bias(layer(noisy, sigma=sigma), rician) - clean) / sigma
-        # Decibels, so that all noise levels count alike; the floor keeps blank patches in check.
-        loss = (error.square().flatten(1).mean(1) + 0.02).log().mean()
-        optimiser.zero_grad()
-        loss.backward()
-        if torch.nn.utils.clip_grad_norm_(layer.parameters(), 1.0).isfinite():
-            optimiser.step()
-        losses.append(loss.item() * 10 / math.log(10))
-        if steps % 1000 == 0:
-            print(
-                f"{part}: {done:.0%}, step {steps}, {sum(losses[-1000:]) / 1000:.2f} dB", flush=True
-            )
-            td.save(layer, work / f"{part}.json")
-    td.save(layer, work / f"{part}.json")
-
-
-def assemble(work: Path, output: Path) -> None:
-    for name in ("mri", "ct"):
-        slices, volumes = (
-            td.FilterBankDiffusion(
-                ndim=ndim,
-                noise="local",
-                **{
-                    k: w.detach().round(decimals=5)
-                    for k, w in td.load(work / f"{name}-{ndim}.json").weights.items()
-                },
-            )
-            for ndim in (2, 3)
+    def loss() -> Tensor:
+        drawn, levels, figures = zip(*[next(patches) for _ in range(BATCHES[rank])], strict=True)
+        batch = lessons.Lesson(*map(torch.cat, zip(*drawn, strict=True)))
+        plain = bank.Weights(*[weights[key] for key in bank.Weights._fields])
+        adapted = bank.adapted(plain, weights["adaptation"], torch.cat(figures))
+        x, inverse = batch.noisy * batch.valid, 1 / torch.cat(levels).clamp_min(1e-6)
+        each = enumerate(zip(x.split(1), batch.valid.split(1), inverse.split(1), strict=True))
+        changes = [
+            in_tiles(*one, adapted.for_image(n), first.dilations, "fused") for n, one in each
+        ]
+        return (
+            lessons.loss(x + torch.cat(changes), batch)
+            + DECAY * weights["adaptation"].square().sum()
         )
-        td.save(PerDimension(slices=slices, volumes=volumes), output / f"{name}.json")
+
+    train(weights, loss, work / f"{name}-{rank}.pt", minutes, rate=0.0015)
+
+
+def fast_layer(rank: int, caution: Tensor) -> td.PeronaMalik:
+    first = td.pretrained("mri-fast", version=1, ndim=rank)
+    kept = (*SCHEDULES, "iterations", "edge_stop", "connectivity", "coupled")
+    options = {name: getattr(first, name) for name in kept}
+    return td.PeronaMalik(**options, caution=caution, learn=SCHEDULES)
+
+
+def train_fast(rank: int, scanner: Scanner, work: Path, minutes: float) -> None:
+    layer = fast_layer(rank, torch.nn.Parameter(torch.tensor([-1, -0.2, 0, -1, -0.2, 0.2, 0.2])))
+    assert len(layer.caution) == CAUTIONS
+    spacing = (1, 1, 1 if rank == 3 else float("inf"))
+
+    def one() -> Tensor:
+        lesson, profile = lessons.scan(scanner, rank, scanner.chance(0.1))
+        sigma = lesson.sigma if scanner.chance(0.1) else profile
+        return lessons.loss(layer(lesson.noisy, spacing=spacing, sigma=sigma), lesson)
+
+    weights = dict(layer.named_parameters())
+    train(weights, lambda: (one() + one()) / 2, work / f"mri-fast-{rank}.pt", minutes, rate=0.02)
+
+
+def finished(name: str, rank: int, work: Path) -> torch.nn.Module:
+    weights = torch.load(work / f"{name}-{rank}.pt")["weights"]
+    if name != "mri-fast":
+        rounded = {key: weight.detach().round(decimals=5) for key, weight in weights.items()}
+        return td.FilterBankDiffusion(ndim=rank, noise="local", **rounded)
+    layer = fast_layer(rank, torch.zeros(CAUTIONS))
+    layer.load_state_dict(weights, strict=False)
+    layer(torch.zeros(1, 1, *[3] * rank), sigma=1.0)  # a learned step reads back for the last input
+
+    def listed(values: Tensor) -> list[float]:
+        return [int(value * 1000) / 1000 for value in values.tolist()]
+
+    return td.PeronaMalik(
+        kappa=td.NoiseScaled(listed(layer.kappa.factor)),
+        iterations=layer.iterations,
+        time_step=listed(layer.time_step),
+        presmooth=listed(layer.presmooth),
+        edge_stop=layer.edge_stop,
+        connectivity=layer.connectivity,
+        coupled=False,
+        caution=layer.caution.round(decimals=3),
+    )
 
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--part", nargs="+", choices=MINUTES)
-    arguments.add_argument("--assemble", action="store_true")
-    arguments.add_argument("--share", type=float, default=1.0, help="of the usual training time")
+    arguments.add_argument("--part", nargs="+", choices=MINUTES, default=[])
+    arguments.add_argument("--assemble", nargs="+", choices=("mri", "ct", "mri-fast"), default=[])
+    arguments.add_argument("--minutes", type=float, help="instead of the usual time")
     arguments.add_argument("--work", type=Path, default=Path("results"))
     arguments.add_argument(
         "--output", type=Path, default=Path(__file__).parents[1] / "torchdiff/presets"
     )
     options = arguments.parse_args()
-    options.work.mkdir(parents=True, exist_ok=True)
-    for part in options.part or ():
-        train(part, options.data, options.work, MINUTES[part] * options.share)
     if not options.part and not options.assemble:
-        line = [sys.executable, *sys.argv, "--part"]
-        jobs = [
-            subprocess.Popen([*line, *parts]) for parts in (["mri-3"], ["mri-2", "ct-2", "ct-3"])
-        ]
-        if any([job.wait() for job in jobs]):  # noqa: C419 (wait for both)
-            raise SystemExit("Training failed; the presets were left as they were.")
-    if not options.part:
-        assemble(options.work, options.output)
+        arguments.error("give --part or --assemble")
+    options.work.mkdir(parents=True, exist_ok=True)
+    for part in options.part:
+        name, _, rank = part.rpartition("-")
+        scanner = Scanner(load_sources(options.data, options.work))
+        minutes = options.minutes or MINUTES[part]
+        if name == "mri-fast":
+            train_fast(int(rank), scanner, options.work, minutes)
+        else:
+            train_bank(name, int(rank), scanner, options.work, minutes)
+    for name in options.assemble:
+        slices, volumes = (finished(name, rank, options.work) for rank in (2, 3))
+        both = PerDimension(slices=slices, volumes=volumes)
+        td.save(both, options.output / f"{name}-{VERSION}.json")
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ these rules:
 
 - A call takes `spacing`, one step per axis in any unit, where `float("inf")` keeps an axis out of
   the filter; and `mask`, which broadcasts to the image. Layers that estimate the noise also take
-  `sigma`: a number, an `(N, C)` table or a map.
+  `sigma`: a number, an `(N, C)` table, a map or a `NoiseProfile`.
 - Masked, NaN and infinite voxels exchange nothing and come back unchanged.
 - Integers are computed and returned as float32, never rescaled. Half precision is computed in
   float32 and returned as given. The input is never changed.
@@ -74,7 +74,7 @@ def section(match: re.Match[str]) -> str:
 
 def entry(name: str, item: object) -> str:
     parts = [f"### {name}", f"```text\n{name}{signature(item)}\n```", prose(item)]
-    for method in ("forward", "solve", "with_image"):
+    for method in ("forward", "solve", "with_image", "map"):
         if inspect.isclass(item) and (function := vars(item).get(method)) and function.__doc__:
             shown = "layer" if method == "forward" else f".{method}"
             parts.append(f"`{shown}{signature(function)}`: {' '.join(prose(function).split())}")

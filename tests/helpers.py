@@ -6,6 +6,7 @@ import nibabel as nib
 import numpy as np
 import pydicom
 import torch
+from scipy import ndimage
 
 OBLIQUE = np.eye(4)
 OBLIQUE[:3, :3] = nib.eulerangles.euler2mat(0.3, -0.2, 0.1) @ np.diag([-0.9, 1.1, 1.4])
@@ -49,11 +50,15 @@ def bundled(package, *parts):
     return Path(find_spec(package).origin).parent.joinpath(*parts)
 
 
+def _template():
+    name = "mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
+    return load_nifti(bundled("nilearn", "datasets", "data", name))
+
+
 @functools.cache
 def brain():
     """A piece of the MNI152 template that nilearn ships, with a peak of about 240."""
-    name = "mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
-    return load_nifti(bundled("nilearn", "datasets", "data", name))[..., 60:131, 80:160, 60:105]
+    return _template()[..., 60:131, 80:160, 60:105]
 
 
 def itk_affine(image):
@@ -94,3 +99,15 @@ def saved_volumes(layer, x):
         y = layer(x)
     assert y.requires_grad
     return y, sum(kept.values()) / x.nbytes
+
+
+def grain(shape, widths):
+    """Blurred noise with a deviation of 1."""
+    noise = torch.from_numpy(ndimage.gaussian_filter(randn(*shape).numpy(), widths))
+    return (noise / noise.std()).float()
+
+
+@functools.cache
+def coarse_head():
+    """The whole MNI152 template at 3 mm, where its finest detail is all anatomy."""
+    return torch.nn.functional.avg_pool3d(_template(), 3)

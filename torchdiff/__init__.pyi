@@ -7,7 +7,9 @@ from . import transforms as transforms
 from ._version import __version__ as __version__
 from .core.layer import Solution as Solution
 from .measure.noise import estimate_noise as estimate_noise
+from .measure.noise import profile_noise as profile_noise
 from .measure.noise import remove_rician_bias as remove_rician_bias
+from .measure.profile import NoiseProfile as NoiseProfile
 from .measure.stopping import RelativeSNR as RelativeSNR
 from .measure.stopping import SteadyState as SteadyState
 from .measure.thresholds import GradientQuantile as GradientQuantile

@@ -1,6 +1,6 @@
 """Image metrics for (N, C, *spatial) tensors."""
 
-from torchdiff.measure.metrics import psnr, relative_error, site_disagreement, ssim
+from torchdiff.measure.metrics import psnr, relative_error, repeat_gain, site_disagreement, ssim
 from torchdiff.measure.mtf import slanted_edge_mtf
 
-__all__ = ["psnr", "relative_error", "site_disagreement", "slanted_edge_mtf", "ssim"]
+__all__ = ["psnr", "relative_error", "repeat_gain", "site_disagreement", "slanted_edge_mtf", "ssim"]

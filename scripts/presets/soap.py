@@ -8,7 +8,7 @@ import torch
 
 
 class Soap(torch.optim.Optimizer):
-    """A parameter with three axes is a stack of matrices; any other gets plain Adam."""
+    """A parameter is a matrix or a stack of them; one with fewer axes gets plain Adam."""
 
     def __init__(self, parameters: object, lr: float) -> None:
         super().__init__(parameters, {"lr": lr})
@@ -17,13 +17,13 @@ class Soap(torch.optim.Optimizer):
     def step(self) -> None:
         for group in self.param_groups:
             for parameter in group["params"]:
-                parameter -= group["lr"] * self._direction(parameter.grad, self.state[parameter])
+                if parameter.grad is not None:
+                    state = self.state[parameter]
+                    parameter -= group["lr"] * self._direction(parameter.grad, state)
 
     def _direction(self, gradient: torch.Tensor, state: dict) -> torch.Tensor:
-        gradient, shape = (
-            gradient if gradient.ndim == 3 else gradient.reshape(-1, 1, 1),
-            gradient.shape,
-        )
+        shape = gradient.shape
+        gradient = gradient.reshape(-1, *(shape[-2:] if len(shape) > 1 else (1, 1)))
         products = [gradient @ gradient.mT, gradient.mT @ gradient]
         if not state:
             bases = [torch.linalg.eigh(product.double())[1].flip(2).float() for product in products]
@@ -40,4 +40,6 @@ class Soap(torch.optim.Optimizer):
         square = state["square"].lerp_((left.mT @ gradient @ right).square(), 0.01) / (
             1 - 0.99**count
         )
-        return (left @ (mean / (square.sqrt() + 1e-9)) @ right.mT).reshape(shape)
+        # When the bases turn, a direction's old square can be far too small for its new mean.
+        steps = (mean / (square.sqrt() + 1e-7)).clamp(-1, 1)
+        return (left @ steps @ right.mT).reshape(shape)

@@ -1,3 +1,4 @@
+import json
 import math
 from pathlib import Path
 
@@ -8,7 +9,18 @@ import torch
 from matplotlib.image import imread
 
 import torchdiff as td
-from tests.helpers import OBLIQUE, ball, close, load_nifti, noisy_ball, rms, save_nifti, save_series
+from tests.helpers import (
+    OBLIQUE,
+    ball,
+    close,
+    coarse_head,
+    load_nifti,
+    noisy_ball,
+    rms,
+    save_nifti,
+    save_series,
+)
+from torchdiff.phantoms import add_noise
 
 SHAPE, SPACING = (30, 35, 24), (0.9, 1.1, 1.4)
 DENOISE = ("denoise", "in.nii.gz", "-o", "out.nii.gz")
@@ -198,3 +210,20 @@ def test_the_preset_follows_the_scan(run, x, tmp_path):
         assert f"preset {preset} (the modality is" in run(
             "denoise", modality, "-o", f"{modality}.nii"
         )
+
+
+def test_a_clean_scan_is_called_clean_and_a_noisy_one_is_not(run):
+    for sigma, clean in ((0.3, True), (12.0, False)):
+        save_nifti("in.nii.gz", add_noise(coarse_head(), sigma, kind="rician", seed=0))
+        output = run(*DENOISE, "--overwrite", "--sidecar")
+        assert ("already clean" in output) == clean
+        assert bool(json.loads(Path("out.json").read_text())["torchdiff"]["notes"]) == clean
+
+
+def test_a_scan_without_negative_values_gets_none(run):
+    x = (add_noise(ball(*SHAPE, outside=0.0), 5.0, seed=0) - 3).clamp_min(0)
+    assert td.pretrained("mri")(x).min() < 0
+    save_nifti("in.nii.gz", torch.stack([x, x - 50], -1)[0, 0].numpy())
+    run(*DENOISE)
+    result = load_nifti("out.nii.gz")
+    assert result[..., 0].min() == 0 and result[..., 1].min() < -49

@@ -90,3 +90,16 @@ def test_the_default_counts_its_noise_map_before_it_is_chosen(run):
     # Enough for the preset mri alone, but not beside its map.
     output = run("denoise", "b.nii", "-o", "out.nii", "--max-memory", "47M")
     assert "mri-fast (the default for --max-memory)" in output
+
+
+def test_slabs_see_repeated_slices_and_negative_values_as_the_whole_does(run):
+    x = (noisy_ball(40, 37, 100) - 42).clamp_min(0).repeat_interleave(2, 4)
+    far = x.clone()
+    far[..., 5, 5, -1] = -1
+    save_nifti("c.nii", torch.stack([x, far], -1)[0, 0].numpy())
+    run("denoise", "c.nii", "-o", "whole.nii", "--preset", "mri")
+    line = ("denoise", "c.nii", "-o", "slabs.nii", "--preset", "mri", "--max-memory", "18M")
+    assert "slabs of" in run(*line)
+    result = load_nifti("slabs.nii")
+    close(result, load_nifti("whole.nii"), 1e-2)
+    assert result[..., 0].min() == 0 > result[..., :100, 1].min()

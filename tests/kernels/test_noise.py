@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from tests.helpers import randn
 from torchdiff.core.image import admit
-from torchdiff.measure.noise import measure_image
+from torchdiff.measure.noise import measure
+from torchdiff.measure.sampling import voxels_of
 
 
 @settings(max_examples=150)
@@ -16,7 +17,7 @@ from torchdiff.measure.noise import measure_image
     dtype=st.sampled_from([torch.float32, torch.float64]),
     scale=st.sampled_from([0.0, 1e-4, 0.7, 3.0, 1e4]),
     whole=st.booleans(),
-    flaw=st.sampled_from([None, 0.0, -5.0, 1e30, math.nan, math.inf, "mask"]),
+    flaw=st.sampled_from([None, 0.0, -5.0, 2.0, 1e30, math.nan, math.inf, "mask"]),
     seed=st.integers(0, 99),
 )
 def test_the_kernel_finds_what_the_tensors_do(shape, dtype, scale, whole, flaw, seed):
@@ -26,7 +27,7 @@ def test_the_kernel_finds_what_the_tensors_do(shape, dtype, scale, whole, flaw, 
     if flaw not in (None, "mask"):
         x[..., : shape[-1] // 4] = flaw
     image = admit(x, mask=randn(*shape) > -1.5 if flaw == "mask" else None)
-    fused, plain = (measure_image(image, "white", use).sigma for use in (True, False))
+    fused, plain = (measure(voxels_of(image), "white", use) for use in (True, False))
     assert fused.numpy() == pytest.approx(plain.numpy(), rel=1e-6, abs=0)
 
 
@@ -35,5 +36,5 @@ def test_the_kernel_finds_what_the_tensors_do(shape, dtype, scale, whole, flaw, 
 def test_the_median_is_found_among_near_ties_and_over_many_magnitudes(dtype, spread):
     x = (spread * randn(8, 1, 3001, dtype=dtype)).exp()
     x[..., ::2] *= 2
-    fused, plain = (measure_image(admit(x), "white", use).sigma for use in (True, False))
+    fused, plain = (measure(voxels_of(admit(x)), "white", use) for use in (True, False))
     assert fused.numpy() == pytest.approx(plain.numpy(), rel=1e-6, abs=0)

@@ -5,10 +5,9 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import ndimage
 
 import torchdiff as td
-from tests.helpers import ball, brain, close, noisy_ball, randn, rms
+from tests.helpers import ball, brain, close, grain, noisy_ball, randn, rms
 from torchdiff.measure.quantile import positive_quantile, quantile, streamed_quantile
 from torchdiff.phantoms import add_noise
 
@@ -78,11 +77,6 @@ def test_both_quantile_paths_match_torch(q, count):
     close(quantile(values, selected, q), values[:count].quantile(q))
     traced = torch.vmap(lambda v: quantile(v, selected, q))(values[None])[0]
     close(traced, values[:count].quantile(q))
-
-
-def grain(shape, widths):
-    noise = torch.from_numpy(ndimage.gaussian_filter(randn(*shape).numpy(), widths))
-    return (noise / noise.std()).float()
 
 
 @pytest.mark.parametrize("widths", [0.7, 0.5, (0.7, 0.7, 0)])

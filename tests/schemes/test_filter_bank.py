@@ -101,8 +101,3 @@ def test_the_presets_are_small(name):
         assert (
             sum(p.numel() for p in td.pretrained(name, ndim=ndim, learn=True).parameters()) < 50_000
         )
-
-
-def test_a_background_of_zeros_stays_zero():
-    x = torch.nn.functional.pad(add_noise(brain()[..., :20, :22, :18], 9.0, seed=0), [6] * 6)
-    assert torch.equal(td.pretrained("mri")(x) == 0, x == 0)

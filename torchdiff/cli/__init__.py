@@ -15,6 +15,7 @@ from torchdiff.cli.fit import fit
 from torchdiff.cli.info import info
 from torchdiff.cli.noise import noise
 from torchdiff.cli.pair import denoise_pair
+from torchdiff.cli.score import score
 from torchdiff.cli.terminal import FAILURES, explain
 from torchdiff.cli.upsample import upsample
 
@@ -35,7 +36,7 @@ def commands() -> None:
     """Edge-preserving diffusion filters for MRI and CT."""
 
 
-for _command in (denoise, denoise_pair, upsample, fit, noise, info, demo):
+for _command in (denoise, denoise_pair, upsample, fit, noise, score, info, demo):
     commands.add_command(_command)
 
 

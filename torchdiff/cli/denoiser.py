@@ -10,16 +10,21 @@ import torch
 from torch import Tensor
 
 import torchdiff as td
-from torchdiff.cli import methods, options
+from torchdiff.cli import methods, options, verdict
 from torchdiff.cli.terminal import say, warn
 from torchdiff.core.image import admit, keep, working_spacing
 from torchdiff.core.layer import Footprint
 from torchdiff.io import Scan
 from torchdiff.io.scan import in_hounsfield_units
-from torchdiff.measure.noise import Blocks, Noise, measure
+from torchdiff.measure.noise import measure, overall
+from torchdiff.measure.profile import NoiseProfile
+from torchdiff.measure.sampling import Voxels
 from torchdiff.schemes.storage import to_record
 
 TUNING_STEPS = 80
+
+Noise = Tensor | NoiseProfile
+"""Of one volume: a level shaped (1, C), or a profile."""
 
 
 class Settings(NamedTuple):
@@ -63,10 +68,11 @@ class Denoiser:
         choice = default_choice(scan, settings) if choice[0] is None else choice
         self.settings, self.device = settings, options.pick_device(settings.device)
         self.spacing = working_spacing(scan.spacing, scan.image.shape[2:], settings.dimensions)
-        self._axes = len(admit(scan.image, self.spacing).axes)
         self.layer, self.origin = choice[0]._choose(scan.image, self.spacing), choice[1]
+        self._axes = self.layer._axes(admit(scan.image, self.spacing))
         self.solution: td.Solution | None = None
         """The first volume's, for a filter that stops by itself."""
+        self._shows_steps = False
         self.kind = settings.noise or self.layer._noise
         if settings.sigma and settings.noise:
             raise ValueError("--sigma gives the noise and --noise estimates it: keep one.")
@@ -96,30 +102,37 @@ class Denoiser:
     def footprint(self, channels: int = 1) -> Footprint:
         """The layer's, with the memory of a local noise map."""
         own = self.layer._footprint()
-        return own._replace(bytes=own.bytes * channels + 40 * (self.kind == "local"))
+        return own._replace(bytes=own.bytes * channels + 20 * (self.kind == "local"))
 
-    def noise(self, blocks: Blocks, shape: tuple[int, ...]) -> Noise:
-        """Of one volume."""
+    def noise(self, voxels: Voxels) -> Noise:
+        """Of one volume, along the axes that are filtered."""
         if self.settings.sigma is not None:
-            return Noise(torch.full(shape[:2], self.settings.sigma))
-        return measure(blocks, shape, self.kind != "white", self.kind == "local")
+            return torch.full(voxels.shape[:2], self.settings.sigma)
+        return measure(voxels._replace(axes=self._axes), self.kind)
 
     def tune(self, scan: Scan, mask: Tensor | None) -> None:
-        from torchdiff.cli.trainer import ALONE, train
+        from torchdiff.cli.trainer import ALONE, patch_noise, train
 
-        data = td.training.PatchData(scan, mask=mask, dimensions=self.settings.dimensions)
+        data = td.training.PatchData(
+            scan, mask=mask, dimensions=self.settings.dimensions, noise=patch_noise(self.layer)
+        )
         with torch.enable_grad():
             module = td.training.SURE(self.layer._learning(None), sigma=self.settings.sigma)
             train(module, data, TUNING_STEPS, None, accelerator="cpu", devices=1, plugins=[ALONE])
         self.layer, self.origin = module.layer, f"{self.origin}, tuned to this scan"
 
-    def announce(self, sigma: Tensor) -> None:
-        """Say what will be done, and settle the layer."""
+    def settle(self) -> None:
+        """Take a copy of the layer at its final strength, on the device."""
         strength = self.settings.strength
         self.layer = (
             copy.deepcopy(self.layer) if strength == 1 else self.layer._scaled(strength)
         ).to(self.device)
-        low, high = sigma.aminmax()
+
+    def announce(self, noises: list[Noise]) -> None:
+        """Say what will be done, and settle the layer."""
+        self.settle()
+        self._shows_steps = True
+        low, high = levels(noises).aminmax()
         level = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
         how = {
             "white": "",
@@ -132,11 +145,18 @@ class Denoiser:
         )
         if high == 0 and self.layer._follows_noise:
             warn("no noise was found, so nothing will change. Set a level with --sigma.")
-        way = f"in {self._axes}-D" + ", slice by slice (--dimensions 3 overrides)" * (
+        way = f"in {len(self._axes)}-D" + ", slice by slice (--dimensions 3 overrides)" * (
             math.inf in self.spacing
         )
         say("Filter", f"{self.origin}, {way}" + ", Rician bias removed" * self.settings.rician)
         say("", self.layer)
+        for note in self.notes(noises):
+            say("Note", note)
+
+    def notes(self, noises: list[Noise]) -> list[str]:
+        """Why the filter will do little, if it will."""
+        profiles = [noise for noise in noises if isinstance(noise, NoiseProfile)]
+        return verdict.notes(profiles) if self.layer._follows_noise else []
 
     def check(self, x: Tensor) -> None:
         if self.settings.rician and (x < 0).sum() > 0.2 * (x != 0).sum():
@@ -144,7 +164,7 @@ class Denoiser:
                 "the scan is largely negative, so no magnitude image: leave out --rician."
             )
 
-    def __call__(self, x: Tensor, mask: Tensor | None, sigma: Tensor) -> Tensor:
+    def __call__(self, x: Tensor, mask: Tensor | None, sigma: Noise) -> Tensor:
         """Filter one volume, or a slab of it."""
         self.check(x)
         x, sigma = x.to(self.device), sigma.to(self.device)
@@ -153,7 +173,7 @@ class Denoiser:
             "mask": None if mask is None else mask.to(self.device),
         }
         call |= {"sigma": sigma} if self.layer._follows_noise else {}
-        if self.solution is None and methods.stops_itself(self.layer):
+        if self._shows_steps and self.solution is None and methods.stops_itself(self.layer):
             self.solution = solution = self.layer.solve(x, **call)
             y = solution.image
             show_history(solution.history)
@@ -161,11 +181,11 @@ class Denoiser:
             y = self.layer(x, **call)
         return self.finish(x, y, call["mask"], sigma).cpu()
 
-    def finish(self, x: Tensor, y: Tensor, mask: Tensor | None, sigma: Tensor) -> Tensor:
+    def finish(self, x: Tensor, y: Tensor, mask: Tensor | None, sigma: Noise) -> Tensor:
         """Remove the Rician bias from the result y, if that was asked for."""
         return keep(mask, td.remove_rician_bias(y, sigma), x) if self.settings.rician else y
 
-    def record(self, sigma: Tensor) -> dict[str, Any]:
+    def record(self, sigma: Tensor, noises: list[Noise]) -> dict[str, Any]:
         """What a sidecar says of the run."""
         # A learned preset's tens of thousands of weights are named by the version.
         large = isinstance(self.layer, td.FilterBankDiffusion)
@@ -177,10 +197,16 @@ class Denoiser:
             "spacing": [step if step < math.inf else None for step in self.spacing],
             "sigma": sigma.flatten().tolist(),
             "noise_estimate": None if self.settings.sigma else self.kind,
+            "notes": self.notes(noises),
             "strength": self.settings.strength,
             "rician": self.settings.rician,
             "mask": self.settings.mask and str(self.settings.mask),
         }
+
+
+def levels(noises: list[Noise]) -> Tensor:
+    """Shaped (volumes, C)."""
+    return torch.cat([overall(noise) for noise in noises])
 
 
 def show_history(figures: dict[str, Tensor]) -> None:

@@ -10,14 +10,15 @@ from tqdm import tqdm
 
 from torchdiff import io
 from torchdiff.cli import options, streaming
-from torchdiff.cli.denoiser import Denoiser, Settings
-from torchdiff.cli.outputs import check_sidecars, deliver, sidecar_text
+from torchdiff.cli.denoiser import Denoiser, Settings, levels
+from torchdiff.cli.outputs import check_sidecars, deliver, kept_positive, sidecar_text
 from torchdiff.cli.slabs import look
 from torchdiff.cli.terminal import say
 from torchdiff.core.image import admit
 from torchdiff.io.files import check_writable
 from torchdiff.io.scan import check_counterparts
-from torchdiff.measure.noise import blocks_of
+from torchdiff.measure.profile import NoiseProfile
+from torchdiff.measure.sampling import voxels_of
 
 
 @torch.no_grad()
@@ -57,11 +58,14 @@ def denoise_files(
         denoiser.tune(scan, mask)
 
     volumes = scan.image.split(1)
-    noises = [denoiser.noise(blocks_of(admit(x, mask=mask)), x.shape) for x in volumes]
-    sigma = torch.cat([noise.sigma for noise in noises])
-    denoiser.announce(sigma)
+    noises = [denoiser.noise(voxels_of(admit(x, mask=mask))) for x in volumes]
+    sigma = levels(noises)
+    denoiser.announce(noises)
     progress = tqdm(volumes, unit="volume", disable=len(volumes) == 1 or None, leave=False)
-    results = [denoiser(x, mask, noise.map()) for x, noise in zip(progress, noises, strict=True)]
+    results = [
+        kept_positive(denoiser(x, mask, noise), x)
+        for x, noise in zip(progress, noises, strict=True)
+    ]
     result = results[0] if len(results) == 1 else torch.cat(results)
 
     figure = None
@@ -70,9 +74,9 @@ def denoise_files(
 
         views, panels = findings(scan, denoiser.solution)
         panels += scatter_plots(scan.image, result) if settings.coupled else []
-        if noises[0].cells is not None:
-            levels = noises[0].map()[0, 0]
-            views.append(View("Noise map", levels, (0, float(levels.max()) or 1), "magma"))
+        if isinstance(noises[0], NoiseProfile) and denoiser.kind == "local":
+            drawn = noises[0].map()[0, 0]
+            views.append(View("Noise map", drawn, (0, float(drawn.max()) or 1), "magma"))
         title = f"{first.name}: {denoiser.origin}"
         figure = before_and_after(scan, result, title, sigma[0, 0], mask, views, panels)
     counts = [each.image.shape[1] for each in scans.values()] if others else [result.shape[1]]
@@ -82,6 +86,6 @@ def denoise_files(
     ):
         written[outputs[source]] = scans[source].with_image(part.reshape(scans[source].image.shape))
         if settings.sidecar:
-            sidecars[outputs[source]] = sidecar_text(source, denoiser.record(level))
+            sidecars[outputs[source]] = sidecar_text(source, denoiser.record(level, noises))
     deliver(written, settings.dtype, settings.overwrite, report, figure, sidecars)
     say("Time", f"{time.perf_counter() - start:.1f} s")

@@ -12,30 +12,39 @@ from torchdiff.cli.terminal import joined, say
 
 @click.command()
 @click.argument("source", metavar="FILE", type=options.FILE)
+@options.dimensions
 @options.mask
 @options.series
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
-def noise(source: Path, mask: Path | None, series: str | None, as_json: bool) -> None:
+def noise(
+    source: Path, dimensions: int | None, mask: Path | None, series: str | None, as_json: bool
+) -> None:
     """Measure a scan's noise.
 
-    Prints the robust estimate that the filters use, and Gerig's figures: the deviation in the
-    quietest window of background and of tissue, which read low.
+    Prints the level, grain and doubt that the presets use; the robust wavelet estimate that the
+    papers' methods use; and Gerig's figures, the deviation in the quietest window of background
+    and of tissue, which read low.
     """
-    from torchdiff import io
-    from torchdiff.core.image import admit
-    from torchdiff.measure.noise import measure_image
+    from torchdiff import estimate_noise, io, profile_noise
+    from torchdiff.cli import verdict
+    from torchdiff.core.image import admit, working_spacing
     from torchdiff.measure.windows import quietest_windows
 
     scan = io.read(source, series=series)
     inside = options.read_mask(mask, [scan], source)
+    spacing = working_spacing(scan.spacing, scan.image.shape[2:], dimensions)
     records: list[dict[str, Any]] = []
     for index, volume in enumerate(scan.image.flatten(0, 1)[:, None, None]):
-        image = admit(volume, scan.spacing, inside)
-        found = quietest_windows(image)
+        found = quietest_windows(admit(volume, scan.spacing, inside))
+        profile = profile_noise(volume, spacing=spacing, mask=inside)
         record: dict[str, Any] = {
             "volume": index,
-            "sigma": measure_image(image, "white").sigma.item(),
-            "correlated": measure_image(image, "correlated").sigma.item(),
+            "sigma": estimate_noise(volume, spacing=spacing, mask=inside).item(),
+            "correlated": profile.sigma.item(),
+            "grain": profile.grain[0, 0].tolist(),
+            "doubt": profile.doubt.item(),
+            "share": profile.share.item(),
+            "notes": verdict.notes([profile]),
         }
         for part in ("background", "tissue"):
             sd, corner = (
@@ -51,12 +60,17 @@ def noise(source: Path, mask: Path | None, series: str | None, as_json: bool) ->
     for record in records:
         if len(records) > 1:
             say("Volume", record["volume"])
-        say("Sigma", f"{record['sigma']:.4g} (robust estimate)")
-        if record["correlated"] > 1.05 * record["sigma"]:
-            say("", f"{record['correlated']:.4g} allowing for its correlation between voxels")
+        say("Sigma", f"{record['correlated']:.4g}, {verdict.margin(record['doubt'])}")
+        grain = ", ".join(f"{round(value, 2) + 0.0:.2f}" for value in record["grain"])
+        say("Grain", f"neighbours correlate by {grain} along the axes")
+        say(
+            "Wavelet", f"{record['sigma']:.4g} (robust estimate), if all fine detail is white noise"
+        )
         for part, label in (("background", "Air"), ("tissue", "Tissue")):
             text = "no window: it is padding or constant"
             if window := record[part]:
                 place = f"{joined(window['size'])} window at ({joined(window['corner'], ', ')})"
                 text = f"{window['sd']:.4g} in the {place}"
             say(label, text)
+        for note in record["notes"]:
+            say("Note", note)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdiff import io
 from torchdiff.cli import options
 from torchdiff.cli.denoiser import Settings
-from torchdiff.cli.outputs import deliver
+from torchdiff.cli.outputs import deliver, kept_positive
 from torchdiff.cli.slabs import Slabs, fits, look, pass_through, planes_that_fit
 from torchdiff.cli.terminal import say, warn
 from torchdiff.core.image import working_spacing
@@ -56,7 +56,7 @@ def denoise_pair_files(
         with contextlib.ExitStack() as stack:
             slabs, middle = Slabs(paths, settings.mask, stack), scan.image.shape[-1] // 2
             options.introduce(scan, paths[0])
-            sample = Slabs(paths, settings.mask, stack)
+            sample = slabs.reopened()
             (a, b), mask = sample.read(0, max(middle - 4, 0), min(middle + 4, slabs.depth))
             layer = _calibrated(build, reduction, a, b, spacing, mask)
             footprint = layer._footprint()
@@ -85,7 +85,10 @@ def denoise_pair_files(
     options.introduce(other, paths[1])
     layer = _calibrated(build, reduction, a, b, spacing, mask)
     result = torch.cat(
-        [apply(layer, [x, y], mask) for x, y in zip(a.split(1), b.split(1), strict=True)]
+        [
+            kept_positive(apply(layer, [x, y], mask), x, y)
+            for x, y in zip(a.split(1), b.split(1), strict=True)
+        ]
     )
     figure = None
     if report is not None:

@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import psutil
+import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from torchdiff import io
 from torchdiff.cli.denoiser import Settings
-from torchdiff.cli.outputs import drafts
+from torchdiff.cli.outputs import drafts, kept_positive
 from torchdiff.cli.terminal import say
 from torchdiff.core.layer import Footprint
 from torchdiff.io import neuro, nifti
@@ -40,6 +41,10 @@ class Slabs:
     def _open(self, path: Path) -> Any:
         with reading(path):
             return self._stack.enter_context(contextlib.closing(nifti.SlabReader(path)))
+
+    def reopened(self) -> "Slabs":
+        """Another pass over the same files."""
+        return Slabs(self._paths, self._mask, self._stack)
 
     def read(self, volume: int, start: int, stop: int) -> tuple[list[Tensor], Tensor | None]:
         """The images and the mask. Neither the volume nor, within it, `start` may go back."""
@@ -113,6 +118,7 @@ def pass_through(
         )
     say("Memory", f"slabs of {planes} slices, with {footprint.overlap} more on each side")
     starts = [(volume, k) for volume in range(slabs.count) for k in range(0, slabs.depth, planes)]
+    ahead, least = slabs.reopened(), torch.zeros(())
     with (
         drafts([output], settings.overwrite, sidecars) as draft,
         nifti.slab_writer(
@@ -120,12 +126,18 @@ def pass_through(
         ) as append,
     ):
         for volume, start in tqdm(starts, unit="slab", disable=None, leave=False):
-            low, high = (
-                max(start - footprint.overlap, 0),
-                min(start + planes + footprint.overlap, slabs.depth),
-            )
-            append(
-                filter_slab(volume, low, *slabs.read(volume, low, high))[0, 0, ..., start - low :][
-                    ..., :planes
-                ]
-            )
+            if start == 0:
+                least = _negative_part(ahead, volume, planes)
+            low = max(start - footprint.overlap, 0)
+            high = min(start + planes + footprint.overlap, slabs.depth)
+            result = filter_slab(volume, low, *slabs.read(volume, low, high))
+            append(kept_positive(result, least)[0, 0, ..., start - low :][..., :planes])
+
+
+def _negative_part(slabs: Slabs, volume: int, planes: int) -> Tensor:
+    """One voxel that is negative if any of the volume's is, in any of the files."""
+    for start in range(0, slabs.depth, planes):
+        images, _ = slabs.read(volume, start, min(start + planes, slabs.depth))
+        if any((image < 0).any() for image in images):
+            return -torch.ones(1, 1, 1)
+    return torch.zeros(1, 1, 1)

@@ -1,9 +1,9 @@
 """The denoising of a scan that does not fit in --max-memory."""
 
 import contextlib
-import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,24 +12,35 @@ from torch import Tensor
 
 from torchdiff import io
 from torchdiff.cli import options
-from torchdiff.cli.denoiser import Denoiser, Settings, default_choice, show_history
+from torchdiff.cli.denoiser import Denoiser, Settings, default_choice, levels, show_history
 from torchdiff.cli.outputs import sidecar_text
 from torchdiff.cli.slabs import Slabs, fits, pass_through, planes_that_fit
 from torchdiff.core.disk import DiskVolume
 from torchdiff.core.image import keep
-from torchdiff.core.stencil import cut
-from torchdiff.measure.blocks import Sampling
+from torchdiff.measure.profile import NoiseProfile, slab_of
+from torchdiff.measure.sampling import Index, Voxels, select
 
 
-def _blocks(slabs: Callable[[Sampling], Slabs], volume: int, sampling: Sampling) -> Tensor:
-    """The very blocks that `estimate_noise` would sample from the whole volume."""
-    reader, layers = slabs(sampling), []
-    corners = sampling.corners(reader.scan.image.shape[2:])
-    for k in range(reader.depth)[corners[0][-1]]:
-        (x,), mask = reader.read(volume, k, min(k + sampling.lag + 1, reader.depth))
-        x = x if mask is None else x.where(mask, math.nan)
-        layers.append(torch.stack([cut(x, corner)[..., :1] for corner in corners]))
-    return torch.cat(layers, -1)
+def _voxels(slabs: Slabs, volume: int, passes: list[Slabs]) -> Voxels:
+    """One volume for the noise estimate. Each pick goes on with one of the `passes` over the file.
+
+    Files are read forwards only, so the nth pick from every volume shares the nth pass.
+    """
+    turns = itertools.count()
+
+    def pick(indices: Sequence[Index]) -> Tensor:
+        turn, (*within, across) = next(turns), indices
+        if turn == len(passes):
+            passes.append(slabs.reopened())
+        wanted = torch.arange(slabs.depth)[across].flatten()
+        needed, order = wanted.unique(return_inverse=True)
+        planes = []
+        for k in needed.tolist():
+            (x,), mask = passes[turn].read(volume, k, k + 1)
+            planes.append(select(keep(mask, x, math.nan), [*within, slice(None)]).clone())
+        return torch.cat(planes, -1)[..., order]
+
+    return Voxels((1, *slabs.scan.image.shape[1:]), (), pick, in_memory=False)
 
 
 def affordable(scan: io.Scan, choice: tuple[Any, str], settings: Settings) -> tuple[Any, str]:
@@ -70,18 +81,18 @@ def denoise_if_large(
     with contextlib.ExitStack() as stack:
         slabs = Slabs([source], settings.mask, stack)
         options.introduce(scan, source)
-        passes = functools.cache(lambda sampling: Slabs([source], settings.mask, stack))
+        passes: list[Slabs] = []
         shape = (1, *scan.image.shape[1:])
-        noises = [
-            denoiser.noise(functools.partial(_blocks, passes, v), shape) for v in range(slabs.count)
-        ]
-        sigma = torch.cat([noise.sigma for noise in noises])
-        denoiser.announce(sigma)
+        noises = [denoiser.noise(_voxels(slabs, v, passes)) for v in range(slabs.count)]
+        sigma = levels(noises)
+        denoiser.announce(noises)
         sidecars = (
-            {output: sidecar_text(source, denoiser.record(sigma))} if settings.sidecar else {}
+            {output: sidecar_text(source, denoiser.record(sigma, noises))}
+            if settings.sidecar
+            else {}
         )
 
-        originals, solved = Slabs([source], settings.mask, stack), dict[int, DiskVolume]()
+        originals, solved = slabs.reopened(), dict[int, DiskVolume]()
 
         def solve(volume: int) -> DiskVolume:
             """For filters that need a pass over the whole volume between their steps."""
@@ -104,7 +115,9 @@ def denoise_if_large(
             volume: int, start: int, images: list[Tensor], mask: Tensor | None
         ) -> Tensor:
             x, stop = images[0], start + images[0].shape[-1]
-            level = noises[volume].map(start, stop)
+            level = noises[volume]
+            if isinstance(level, NoiseProfile):
+                level = slab_of(level, start, stop)
             if not on_disk:
                 return denoiser(x, mask, level)
             denoiser.check(x)

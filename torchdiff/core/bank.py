@@ -38,6 +38,40 @@ class Weights(NamedTuple):
     def stage(self, index: int) -> "Weights":
         return Weights(*[part.select(0, index) for part in self])
 
+    @property
+    def rank(self) -> int:
+        return 3 if self.analysis.shape[-1] == 27 else 2
+
+    def for_image(self, index: int) -> "Weights":
+        """Of `adapted` weights, those of one image."""
+        encode, synthesis = (part.select(1, index) for part in (self.encode, self.synthesis))
+        return self._replace(encode=encode, synthesis=synthesis)
+
+    def for_each(self, slices: int) -> "Weights":
+        """`adapted` weights for a batch in which each image has so many slices."""
+        encode, synthesis = (
+            part.unsqueeze(2).expand(-1, -1, slices, -1, -1).flatten(1, 2)
+            for part in (self.encode, self.synthesis)
+        )
+        return self._replace(encode=encode, synthesis=synthesis)
+
+
+def adaptable(weights: Weights) -> int:
+    """A stage can change the unit of each response, each hidden unit's bias, and its step."""
+    return weights.analysis.shape[1] + weights.encode.shape[1] + 1
+
+
+def adapted(weights: Weights, adaptation: Tensor, figures: Tensor) -> Weights:
+    """Weights whose `encode` and `synthesis` have a second axis, for the rows of `figures`."""
+    count, (hidden, inputs) = weights.analysis.shape[1], weights.encode.shape[1:]
+    changes = (adaptation.unsqueeze(1) * figures.unsqueeze(1)).sum(3)
+    units, biases, step = changes.split([count, hidden, 1], 2)
+    encode = weights.encode.unsqueeze(1) * F.pad(units, [0, inputs - count]).exp().unsqueeze(2)
+    return weights._replace(
+        encode=encode + F.pad(biases.unsqueeze(3), [inputs - 1, 0]),
+        synthesis=weights.synthesis.unsqueeze(1) * (2 * step.sigmoid()).unsqueeze(3),
+    )
+
 
 def side_of(rank: int) -> int:
     """Stencils are 5x5 or 3x3x3: about as many taps either way."""

@@ -32,6 +32,11 @@ class Image(NamedTuple):
         """The spatial axes, counted from 0, along which intensity can move."""
         return tuple(axis for axis, length in enumerate(self.lengths) if length < math.inf)
 
+    def along(self, axes: Sequence[int]) -> "Image":
+        """The same image, with flux along these axes alone."""
+        lengths = [length if axis in axes else math.inf for axis, length in enumerate(self.lengths)]
+        return Image(self.values, tuple(lengths), self.mask, self.dtype)
+
     def valid(self) -> Tensor | None:
         """The voxels that take part, or None when all of them are known to."""
         values = self.values.detach()

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdiff.core.checks import check_choice
+from torchdiff.core.image import Image
 from torchdiff.core.ranges import Range
 from torchdiff.core.runtime import BACKENDS
 
@@ -59,6 +60,8 @@ class Layer(nn.Module):
     _strength: ClassVar[str] = "strength"
     """The option that makes the filter stronger in proportion."""
     _takes_pair: ClassVar[bool] = False
+    _optional: ClassVar[str | None] = None
+    """A fixed tensor that the layer may lack. It is among the options only if it is there."""
 
     def __init_subclass__(cls) -> None:
         for name in inspect.signature(cls.__init__).parameters:
@@ -84,8 +87,32 @@ class Layer(nn.Module):
             elif isinstance(value, Tensor):
                 self.register_buffer(f"given_{name}", value)
 
+    def _set_optional(self, value: Tensor | None) -> None:
+        key = f"given_{self._optional}"
+        if self._options.pop(str(self._optional), None) is not None:
+            delattr(self, key)
+        if value is not None:
+            self._options[str(self._optional)] = value
+            setattr(self, key, value if isinstance(value, nn.Parameter) else nn.Buffer(value))
+
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        """The optional tensor comes and goes with the state, which then acts as when saved."""
+        stored = state.get(f"{prefix}given_{self._optional}")
+        if stored is not None and self._optional not in self._options:
+            held = next(iter(self.state_dict().values()), stored)
+            self._set_optional(stored.detach().to(held.device, copy=True))
+        elif stored is None and self._optional in self._options and self._stands_in(state, prefix):
+            self._set_optional(None)
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
+
+    def _stands_in(self, state: Mapping[str, Any], prefix: str) -> bool:
+        """Whether a state dict speaks of this layer at all; a partial one may not."""
+        return any(prefix + name in state for name in self.state_dict())
+
     def _value(self, name: str) -> Any:
-        given = self._options[name]
+        given = self._options.get(name)
         if name not in self.learn:
             return getattr(self, f"given_{name}") if isinstance(given, Tensor) else given
         value = self._ranges[name].natural(_widened(getattr(self, f"raw_{name}")))
@@ -108,6 +135,10 @@ class Layer(nn.Module):
 
     def _footprint(self) -> Footprint:
         return Footprint()
+
+    def _axes(self, image: Image) -> tuple[int, ...]:
+        """The spatial axes along which the layer would filter."""
+        return image.axes
 
     def _choose(self, x: Tensor, spacing: Any) -> Self:
         """The layer that would filter x; a preset holds several."""

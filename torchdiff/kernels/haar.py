@@ -9,7 +9,7 @@ from torchdiff.kernels.compiler import helper, kernel
 from torchdiff.kernels.simd import LANES, least, load, pointer, splat, store, total, where_less
 
 # Rows of the working memory. A block that is left out has an infinite steepness and size.
-HEIGHT, STEEPNESS, SIZE, CHOSEN = range(4)
+HEIGHT, STEEPNESS, SIZE, CHOSEN, LOW, HIGH = range(6)
 
 
 @helper
@@ -51,11 +51,11 @@ def _median(values: Any, length: int) -> float:
 
 @helper
 def _figures(blocks: Any, row: int, part: Any, figures: Any) -> None:
-    """Fill the first three rows of `figures`."""
+    """Fill the rows of `figures`, but for CHOSEN. A block that is not finite has no LOW."""
     (corners, rows, count), pitch = blocks.shape, figures.shape[1]
     height, steepness = pointer(figures, HEIGHT * pitch), pointer(figures, STEEPNESS * pitch)
-    size, lows = pointer(figures, SIZE * pitch), pointer(figures, CHOSEN * pitch)
-    floor = lowest = splat(part, np.inf)
+    size = pointer(figures, SIZE * pitch)
+    lows, highs = pointer(figures, LOW * pitch), pointer(figures, HIGH * pitch)
     for start in range(0, count, LANES):
         low, high, steep = splat(part, np.inf), splat(part, -np.inf), splat(part, 0.0)
         for corner in range(corners):
@@ -78,18 +78,50 @@ def _figures(blocks: Any, row: int, part: Any, figures: Any) -> None:
             if max(half, 2) < corners:
                 steep += abs(load(part, half * LANES))
         mean, diagonal = load(part, 0), load(part, (corners - 1) * LANES)
-        low = where_less(abs(mean), np.inf, low, np.nan)
-        lowest = min(low, lowest)
         store(height, start, mean * (1 / corners))
         store(steepness, start, steep)
         store(size, start, abs(diagonal) * ((corners > 1) / math.sqrt(corners)))
-        store(lows, start, where_less(low, high, low, where_less(-low, 0.0, low, np.nan)))
-    lowest = splat(part, least(lowest))
-    for i in range(0, count, LANES):
-        floor = min(where_less(lowest, load(lows, i), load(lows, i), np.inf), floor)
+        store(lows, start, where_less(abs(mean), np.inf, low, np.nan))
+        store(highs, start, where_less(abs(mean), np.inf, high, np.nan))
+
+
+@helper
+def _bounds(lows: Any, highs: Any, length: int) -> tuple[float, float]:
+    """The least value, and the greatest if it fills a block or else infinity."""
+    lowest = negated = top_low = splat(lows, np.inf)
+    for i in range(0, length, LANES):
+        lowest, negated = min(load(lows, i), lowest), min(-load(highs, i), negated)
+        top_low = min(-load(lows, i), top_low)
+    most = -least(negated)
+    return least(lowest), most if -least(top_low) == most else np.inf
+
+
+@helper
+def _leave_out_padding(figures: Any, length: int, most_rim: float) -> None:
+    """As `measure.blocks._outside_padding`. Heights then count from the darkest usable voxel."""
+    pitch = figures.shape[1]
+    lows, highs = pointer(figures, LOW * pitch), pointer(figures, HIGH * pitch)
+    height, steepness = pointer(figures, HEIGHT * pitch), pointer(figures, STEEPNESS * pitch)
+    size, flats = pointer(figures, SIZE * pitch), pointer(figures, CHOSEN * pitch)
+    lowest, most = _bounds(lows, highs, length)
+    rim = usable = splat(lows, 0.0)
+    for i in range(0, length, LANES):
+        low, high = load(lows, i), load(highs, i)
+        within = where_less(splat(lows, lowest), low, where_less(high, most, low, np.nan), np.nan)
+        rim += where_less(low, high, where_less(within, np.inf, 0.0, 1.0), 0.0)
+        positive = where_less(-within, 0.0, within, np.inf)
+        store(flats, i, where_less(low, high, np.inf, positive))
+        store(lows, i, where_less(low, high, within, np.nan))
+    fill, floor = _median(flats, length), splat(lows, np.inf)
+    for i in range(0, length, LANES):
+        flat = load(flats, i)
+        low = min(load(lows, i), where_less(-abs(flat - fill), 0.0, flat, np.inf))
+        store(lows, i, low)
+        floor, usable = min(low, floor), usable + where_less(low, np.inf, 1.0, 0.0)
     darkest = least(floor)
-    for i in range(0, count, LANES):
-        left_out = where_less(lowest, load(lows, i), 0.0, np.inf)
+    limit = np.inf if total(usable) * most_rim >= total(rim) else -np.inf
+    for i in range(0, length, LANES):
+        left_out = where_less(load(lows, i), limit, 0.0, np.inf)
         store(height, i, load(height, i) - darkest)
         store(steepness, i, max(load(steepness, i), left_out))
         store(size, i, max(load(size, i), left_out))
@@ -106,6 +138,7 @@ def noise_estimate(
     size, chosen = pointer(figures, SIZE * pitch), pointer(figures, CHOSEN * pitch)
     for row in range(begin, end):
         _figures(blocks, row, pointer(part, 0), figures)
+        _leave_out_padding(figures, length, constants[3])
         usable, before = _divide(size, length, np.inf)[0], -1
         out[row] = _median(size, length)
         out[row] /= median_of_normal

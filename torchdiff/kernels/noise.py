@@ -7,8 +7,8 @@ from torch import Tensor
 from torchdiff.kernels.threads import as_array, share_out
 
 
-def white_noise(blocks: Tensor, constants: tuple[float, float, float]) -> Tensor:
-    """`measure.blocks.Haar.white_noise`, with that module's median, line of air and slack."""
+def white_noise(blocks: Tensor, constants: tuple[float, ...]) -> Tensor:
+    """`measure.blocks.Haar.white_noise`, with that module's median, air, slack and rim."""
     from torchdiff.kernels.haar import noise_estimate
     from torchdiff.kernels.simd import LANES
 
@@ -18,7 +18,7 @@ def white_noise(blocks: Tensor, constants: tuple[float, float, float]) -> Tensor
 
     def task(begin: int, end: int) -> None:
         part = np.empty(len(rows) * LANES, rows.dtype)
-        figures = np.empty((4, rows.shape[2] + LANES), rows.dtype)
+        figures = np.empty((6, rows.shape[2] + LANES), rows.dtype)
         noise_estimate(rows, numbers, part, figures, out.ravel(), begin, end)
 
     share_out(task, out.size, 2 * rows.size)

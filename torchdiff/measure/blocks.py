@@ -1,65 +1,72 @@
-"""Small blocks sampled from an image, and what their Haar coefficients say of the noise."""
+"""The wavelet estimate: what the Haar coefficients of small blocks say of white noise."""
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiff.core.image import Image
 from torchdiff.core.runtime import cached, concrete
-from torchdiff.core.stencil import cut
 from torchdiff.kernels import noise
 from torchdiff.measure.quantile import quantile
+from torchdiff.measure.sampling import Voxels, runs
 
 MEDIAN_OF_NORMAL = 0.6744897501960817
+_MOST_BLOCKS = 2**17  # more would cost time and gain nothing: this is good to 0.5%
 _AIR = 3.0  # a block this many sigmas above the image's floor holds tissue
 _SLACK = 1.001  # keeps ties, which integer data abounds in, from being decided by rounding
+_RIM = 20  # so many times more blocks on the rim of padding than within it mean a drawn shape
 
 
-class Sampling(NamedTuple):
-    """Blocks of two voxels a side, `lag` apart, on a grid that has at most `most` of them."""
-
-    lag: int
-    most: int
-
-    def stride(self, shape: Sequence[int]) -> int:
-        stride = 1
-        while math.prod([max(size - 1 - self.lag, 0) // stride + 1 for size in shape]) > self.most:
-            stride += 1
-        return stride
-
-    def corners(self, shape: Sequence[int]) -> list[tuple[slice, ...]]:
-        """For each corner, the index that picks it from all blocks. A short axis has one end."""
-        stride, lag = self.stride(shape), self.lag
-        ends = [
-            (slice(0, -lag, stride), slice(lag, None, stride))
-            if size > lag
-            else (slice(0, None, stride),)
-            for size in shape
-        ]
-        return list(itertools.product(*ends))
-
-    def take(self, image: Image) -> Tensor:
-        """Shaped (corners, N, C, *grid), with NaN where masked."""
-        values = image.values.detach()
-        corners = _corners(self, tuple(values.shape[2:]))
-
-        def stacked(x: Tensor) -> Tensor:
-            if not concrete(x):
-                return torch.stack([cut(x, corner) for corner in corners])
-            array: Any = x.numpy(force=True)  # on a small image NumPy takes a third of the time
-            return torch.from_numpy(np.array([array[..., *corner] for corner in corners]))
-
-        if image.mask is None:
-            return stacked(values)
-        return torch.where(stacked(image.mask.expand_as(values)), stacked(values), math.nan)
+def white_noise(voxels: Voxels, repeats: Mapping[int, Tensor], fused: bool = False) -> Tensor:
+    """Shaped (N, C). `fused` permits the kernel, which pays for its loading over many calls."""
+    blocks = _take(voxels, repeats)
+    if not voxels.shape[0]:
+        return blocks.new_zeros(voxels.shape[:2])
+    if fused:
+        sigma = noise.white_noise(blocks, (MEDIAN_OF_NORMAL, _AIR, _SLACK, _RIM))
+    else:
+        sigma = haar(blocks).white_noise()
+    for axis, repeated in repeats.items():
+        stacked = repeated.sum(2) == repeated.shape[2] - 1  # one plane, over and over
+        if concrete(stacked) and stacked.any():
+            within = voxels._replace(axes=tuple(other for other in voxels.axes if other != axis))
+            others = {other: found for other, found in repeats.items() if other != axis}
+            sigma = torch.where(stacked, white_noise(within, others, fused), sigma)
+    return sigma
 
 
-_corners = cached(Sampling.corners)
+@cached
+def _layout(sizes: tuple[int, ...], axes: tuple[int, ...]) -> tuple[int, list[tuple[slice, ...]]]:
+    """The stride between blocks, and for each corner the index that picks it from all of them."""
+    stride = 1
+    while math.prod([max(size - 2, 0) // stride + 1 for size in sizes]) > _MOST_BLOCKS:
+        stride += 1
+    both, one = (slice(0, -1, stride), slice(1, None, stride)), (slice(0, None, stride),)
+    ends = [both if axis in axes else one for axis in range(len(sizes))]
+    return stride, list(itertools.product(*ends))
+
+
+def _take(voxels: Voxels, repeats: Mapping[int, Tensor]) -> Tensor:
+    """Blocks of two voxels a side on a regular grid, shaped (corners, N, C, *grid)."""
+    stride, corners = _layout(voxels.shape[2:], voxels.axes)
+    if voxels.in_memory and not repeats:
+        parts = [voxels.pick(corner) for corner in corners]
+        if not concrete(parts[0]):
+            return torch.stack(parts)
+        # On a small image NumPy takes a third of the time.
+        return torch.from_numpy(np.array([part.numpy(force=True) for part in parts]))
+    indices, split, sides = [], list(voxels.shape[:2]), []
+    for axis, size in enumerate(voxels.shape[2:]):
+        side = 2 if axis in voxels.axes else 1
+        starts = torch.arange(0, size + 1 - side, stride)
+        indices.append(runs(starts, side, repeats.get(axis)))
+        split, sides = [*split, len(starts), side], [*sides, len(split) + 1]
+    blocks = voxels.pick(indices).reshape(split).movedim(sides, list(range(len(sides))))
+    return blocks.flatten(0, len(sides) - 1).contiguous()
 
 
 class Haar(NamedTuple):
@@ -108,13 +115,24 @@ def haar(blocks: Tensor) -> Haar:
     steepness = torch.cat(slopes).abs().sum(0) if count > 2 else torch.zeros_like(mean)
     size = diagonal.squeeze(0).abs() * ((count > 1) / math.sqrt(count))
     low, high, finite = blocks.amin(0), blocks.amax(0), mean.abs() < math.inf
-    # Padding is flat at 0 or below; blocks that touch the least value are cut by a mask or clipped.
-    least = torch.where(finite, low, math.inf).amin(-1, keepdim=True)
-    usable = finite & ((high > low) | (low > 0)) & (low > least)
+    usable = _outside_padding(low, high, finite)
     height = mean / count - torch.where(usable, low, math.inf).amin(-1, keepdim=True)
     return Haar(usable, height, steepness, size)
 
 
-def fused_white_noise(blocks: Tensor) -> Tensor:
-    """``haar(blocks).white_noise()``, for blocks in CPU memory."""
-    return noise.white_noise(blocks, (MEDIAN_OF_NORMAL, _AIR, _SLACK))
+def _outside_padding(low: Tensor, high: Tensor, finite: Tensor) -> Tensor:
+    """The blocks that hold measured values alone, from each one's least and greatest."""
+    flat = finite & (low == high)
+    # Blocks that touch the least value are cut by a mask or clipped. So are those that touch the
+    # greatest, if it fills whole blocks.
+    least = torch.where(finite, low, math.inf).amin(-1, keepdim=True)
+    most = torch.where(finite, high, -math.inf).amax(-1, keepdim=True)
+    clipped = (flat & (low == most)).any(-1, keepdim=True)
+    within = finite & (low > least) & (clipped.logical_not() | (high < most))
+    # Padding is also flat at 0 or below, or at the value that most other flat blocks have. The
+    # remaining flat blocks are evidence that there is no noise.
+    flat_within = within & flat & (low > 0)
+    fill = quantile(low, flat_within, 0.5).unsqueeze(-1)
+    usable = within & (flat.logical_not() | (flat_within & (low != fill)))
+    rim = (finite & (flat | within).logical_not()).sum(-1, keepdim=True)
+    return usable & (usable.sum(-1, keepdim=True) * _RIM >= rim)

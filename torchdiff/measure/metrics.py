@@ -1,7 +1,10 @@
 """How close a result is to the truth. Each metric gives one float64 per sample."""
 
 import math
+from collections.abc import Sequence
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchdiff.core.checks import check_range
@@ -72,3 +75,56 @@ def entropy(image: Tensor, reference: Tensor) -> Tensor:
     )
     shares = counts.to(image.dtype) / bins.shape[2]
     return shares.xlogy(shares).sum(2) / -math.log(2)
+
+
+def repeat_gain(
+    result: Tensor, first: Tensor, second: Tensor, *, mask: Tensor | None = None
+) -> Tensor:
+    """The decibels by which filtering brought a real scan closer to its unknown truth.
+
+    Two repeats of a scan have the same anatomy and independent noise, of variance
+    v = mean((first - second)^2) / 2. The result's own error is mean((result - second)^2) - v, and
+    the gain is v over that. It is 0 for no filter, and negative if more anatomy was removed than
+    noise. Motion counts as noise that cannot be removed, so gains read low on living subjects.
+
+    Args:
+        result: `first` after filtering. It must owe nothing to `second`.
+        first: One repeat.
+        second: The other, on the same grid and at the same scale.
+        mask: Where to score. By default that is tissue: where the repeats' mean, blurred by a
+            voxel along the first two axes, exceeds a quarter of its 98th percentile. That suits
+            magnitude MR; for CT give a mask.
+
+    Returns:
+        Shaped (N,), without a gradient. It is infinite if the error is too small to measure.
+
+    >>> import torch
+    >>> a, b, c = 100 + torch.randn(3, 1, 1, 400, 400, generator=torch.Generator().manual_seed(0))
+    >>> round(repeat_gain((a + c) / 2, a, b).item())
+    3
+    """
+    y, a, b = (admit(image).values.detach().double() for image in (result, first, second))
+    if not y.shape == a.shape == b.shape:
+        raise ValueError(
+            f"the result has shape {tuple(y.shape)}, and the repeats {tuple(a.shape)} and "
+            f"{tuple(b.shape)}: compare images on one grid."
+        )
+    inside = bright_tissue((a + b) / 2) if mask is None else admit(a, mask=mask).mask
+    inside = (y + a + b).isfinite().logical_and(torch.as_tensor(inside))
+    noise, error = ((u - b).where(inside, 0).square().flatten(1).sum(1) for u in (a, y))
+    if not (noise > 0).all():
+        raise ValueError(
+            "the repeats do not differ in any voxel that is scored: give two separate scans, "
+            "and a mask that covers their tissue."
+        )
+    return 10 * (noise / (2 * error - noise).clamp_min(0)).log10()
+
+
+def bright_tissue(x: Tensor, plane: Sequence[int] = (0, 1)) -> Tensor:
+    """Where x, blurred along the spatial axes `plane`, exceeds a quarter of its 98th percentile."""
+    from scipy.ndimage import gaussian_filter
+
+    widths = [0, 0, *[int(axis in plane) for axis in range(x.ndim - 2)]]
+    blurred = gaussian_filter(x.nan_to_num(0, 0, 0).numpy(force=True), widths)
+    bright = np.percentile(blurred, 98, tuple(range(2, x.ndim)), keepdims=True)
+    return torch.from_numpy(blurred > bright / 4).to(x.device)

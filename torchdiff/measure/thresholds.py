@@ -12,7 +12,8 @@ from torchdiff.core.image import Image, keep, per_channel
 from torchdiff.core.layer import Rule
 from torchdiff.core.runtime import concrete
 from torchdiff.core.stencil import difference
-from torchdiff.measure.noise import noise_level
+from torchdiff.measure.noise import Sigma, as_level, known_noise
+from torchdiff.measure.profile import NoiseProfile, threshold_map
 from torchdiff.measure.quantile import positive_quantile
 
 
@@ -78,9 +79,10 @@ class Thresholds:
         self,
         kappa: Any,
         image: Image,
-        sigma: Scalar | None,
+        sigma: Sigma | None,
         spread: Callable[..., list[Any]],
         backend: str,
+        caution: Tensor | None = None,
     ) -> None:
         if sigma is not None and not isinstance(kappa, NoiseScaled):
             raise ValueError(
@@ -90,7 +92,10 @@ class Thresholds:
         u, given = image.values, kappa.factor if isinstance(kappa, Rule) else kappa
         self._unit: Scalar = 1.0
         if isinstance(kappa, NoiseScaled):
-            self._unit = noise_level(image, sigma, backend=backend)
+            noise = known_noise(image, sigma, "white" if caution is None else "local", backend)
+            if caution is not None and isinstance(noise, NoiseProfile):
+                noise = threshold_map(noise, caution)
+            self._unit = as_level(noise, u)
         if isinstance(given, Tensor) and given.ndim > 1:
             if given.ndim <= u.ndim:
                 self._unit, given = self._unit * per_channel("kappa", given, u), 1.0

@@ -9,16 +9,25 @@ from torchdiff.core.runtime import BACKENDS
 from torchdiff.schemes.storage import from_record, read_record
 
 _FOLDER = Path(__file__).parent
+_NAMES = ("ct", "mri", "mri-fast")
+_VERSIONS = (1, 2)
 
 
 def pretrained(
-    name: str, *, ndim: int | None = None, learn: Learn = (), backend: str = "auto"
+    name: str,
+    *,
+    version: int | None = None,
+    ndim: int | None = None,
+    learn: Learn = (),
+    backend: str = "auto",
 ) -> Any:
     """A ready layer that needs no parameter.
 
     Args:
         name: ``"mri"`` and ``"ct"`` are trained `FilterBankDiffusion` layers, and the most
             accurate. ``"mri-fast"`` is a `PeronaMalik` schedule, and far quicker.
+        version: 1 or 2; by default the newest. A version's weights never change. Loading a state
+            dict that was saved from another version brings that version back.
         ndim: 2 or 3 gives the plain layer fitted for slices or for volumes. By default you get
             both in one module, which chooses by its input.
         learn: What to go on learning, as for the plain layer.
@@ -27,9 +36,21 @@ def pretrained(
     >>> pretrained("mri-fast", ndim=3).edge_stop
     'rational'
     """
-    check_choice("name", name, sorted(path.stem for path in _FOLDER.glob("*.json")))
+    check_choice("name", name, _NAMES)
     check_choice("backend", backend, BACKENDS)
+    if version is not None and (isinstance(version, bool) or version not in _VERSIONS):
+        raise ValueError(f"version={version!r} of {name} does not exist: use 1, 2 or None.")
     if ndim not in (None, 2, 3):
         raise ValueError(f"ndim={ndim!r} has no preset: use 2, 3 or None.")
-    both = from_record(read_record(_FOLDER / f"{name}.json"), name, learn=learn, backend=backend)
+
+    def read(number: int) -> Any:
+        record = read_record(_FOLDER / f"{name}-{number}.json")
+        return from_record(record, name, learn=learn, backend=backend)
+
+    chosen = int(version or _VERSIONS[-1])
+    both = read(chosen)
+    if name == "mri-fast":  # its schedule is no part of a state dict, as the others' weights are
+        (other,) = (read(number) for number in _VERSIONS if number != chosen)
+        both.slices._stand_in_for(other.slices)
+        both.volumes._stand_in_for(other.volumes)
     return {None: both, 2: both.slices, 3: both.volumes}[ndim]

@@ -4,7 +4,7 @@ import functools
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -18,7 +18,8 @@ from torchdiff.core.layer import Footprint, Layer, Learn, Solution
 from torchdiff.core.ranges import Free, Positive, Range
 from torchdiff.core.runtime import choose_eager_backend, concrete, full_precision, needs_grad
 from torchdiff.kernels.standin import stand_in
-from torchdiff.measure.noise import KINDS, noise_level
+from torchdiff.measure.noise import KINDS, Sigma, as_level, known_noise
+from torchdiff.measure.profile import CIRCUMSTANCES, NoiseProfile, circumstances
 
 _DILATIONS = (1, 1, 2, 1, 2, 1, 1)
 _TILE = {"fused": 2**25, "shift": 2**22, "conv": 2**22}  # voxels; these need 90 and 900 bytes each
@@ -31,9 +32,10 @@ def filter_bank_diffusion(
     dilations: Sequence[int] = _DILATIONS,
     strength: Scalar = 1.0,
     noise: str = "correlated",
+    adaptation: Tensor | None = None,
     spacing: Spacing = None,
     mask: Tensor | None = None,
-    sigma: Scalar | None = None,
+    sigma: Sigma | None = None,
     backend: str = "auto",
 ) -> Tensor:
     """`FilterBankDiffusion` as a function. `weights` is as a layer's attribute of that name."""
@@ -41,7 +43,9 @@ def filter_bank_diffusion(
     found = _weights(weights or {}, 3 if len(image.axes) == 3 else 2, dilations, 32, 8)
     check_range("strength", strength)
     check_choice("noise", noise, KINDS)
-    return _filter(image, sigma, backend, found, dilations, strength, noise)
+    _check_adaptation(adaptation, found)
+    known = _known_noise(image, sigma, noise, found)
+    return _filter(image, known, backend, _Model(found, dilations, strength, adaptation))
 
 
 class FilterBankDiffusion(Layer):
@@ -69,6 +73,9 @@ class FilterBankDiffusion(Layer):
         decode: Likewise.
         synthesis: Likewise.
         pull: Likewise.
+        adaptation: As in a preset's attribute of that name: how the matrices follow the grain of
+            the noise and the doubt in it. A plain `sigma` tells neither, so it acts only on an
+            estimate or a `NoiseProfile`.
         learn: ``"strength"``, any of the five above, or True.
         backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
 
@@ -76,6 +83,8 @@ class FilterBankDiffusion(Layer):
     >>> bool(FilterBankDiffusion()(x).std() < 0.5)
     True
     """
+
+    _optional = "adaptation"
 
     def __init__(
         self,
@@ -91,6 +100,7 @@ class FilterBankDiffusion(Layer):
         decode: Tensor | None = None,
         synthesis: Tensor | None = None,
         pull: Tensor | None = None,
+        adaptation: Tensor | None = None,
         learn: Learn = (),
         backend: str = "auto",
     ) -> None:
@@ -101,7 +111,9 @@ class FilterBankDiffusion(Layer):
         check_range("strength", strength)
         check_choice("noise", noise, KINDS)
         given = dict(zip(Weights._fields, (analysis, encode, decode, synthesis, pull), strict=True))
-        weights = _weights(given, ndim, dilations, hidden, memory)._asdict()
+        found = _weights(given, ndim, dilations, hidden, memory)
+        _check_adaptation(adaptation, found)
+        weights = found._asdict()
         options = {
             "ndim": ndim, "dilations": dilations, "hidden": hidden, "memory": memory,
             "strength": strength, "noise": noise,
@@ -109,6 +121,7 @@ class FilterBankDiffusion(Layer):
         ranges: dict[str, Range] = {"strength": Positive()}
         ranges |= dict.fromkeys(weights, Free())
         super().__init__(options | weights, ranges, learn, backend)
+        self._set_optional(adaptation)
 
     @property
     def weights(self) -> dict[str, Tensor]:
@@ -129,27 +142,47 @@ class FilterBankDiffusion(Layer):
             bank.reach_of(options["ndim"], options["dilations"]) + 1, 50 + 8 * options["memory"]
         )
 
+    def _axes(self, image: Image) -> tuple[int, ...]:
+        return tuple(_stencil_axes(image, Weights(**self.weights)))
+
     def extra_repr(self) -> str:
         return re.sub(r", (\w+=<tensor [^>]*>|pull=\[[^]]*\])", "", super().extra_repr())
 
     def forward(
         self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None,
-        sigma: Scalar | None = None,
+        sigma: Sigma | None = None,
     ) -> Tensor:  # fmt: skip
-        """Filter x. `sigma` may be a map."""
-        dilations, strength, noise = (self._value(n) for n in ("dilations", "strength", "noise"))
+        """Filter x. `sigma` may be a map or a `NoiseProfile`."""
         image, weights = admit(x, spacing, mask), Weights(**self.weights)
-        return _filter(image, sigma, self.backend, weights, dilations, strength, noise)
+        known = _known_noise(image, sigma, self._value("noise"), weights)
+        settings = (self._value(name) for name in ("dilations", "strength", "adaptation"))
+        return _filter(image, known, self.backend, _Model(weights, *settings))
 
     def solve(
         self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None,
-        sigma: Scalar | None = None,
+        sigma: Sigma | None = None,
     ) -> Solution:  # fmt: skip
         """As a call, with the noise level that was used as the detail ``sigma``."""
-        level = noise_level(admit(x, spacing, mask), sigma, self._value("noise"))
+        image = admit(x, spacing, mask)
+        known = _known_noise(image, sigma, self._value("noise"), Weights(**self.weights))
         stages = torch.full(x.shape[:1], len(self._value("dilations")), device=x.device)
-        return Solution(
-            self(x, spacing=spacing, mask=mask, sigma=level), stages, {}, {"sigma": level}
+        details = {"sigma": as_level(known, image.values)}
+        return Solution(self(x, spacing=spacing, mask=mask, sigma=known), stages, {}, details)
+
+
+class _Model(NamedTuple):
+    weights: Weights
+    dilations: Sequence[int]
+    strength: Scalar
+    adaptation: Tensor | None
+
+
+def _check_adaptation(adaptation: Tensor | None, weights: Weights) -> None:
+    needed = (len(weights.pull), bank.adaptable(weights), CIRCUMSTANCES)
+    if adaptation is not None and adaptation.shape != needed:
+        raise ValueError(
+            f"adaptation has shape {tuple(adaptation.shape)}, and these weights need {needed}: "
+            "take both from one layer."
         )
 
 
@@ -166,7 +199,7 @@ def _weights(
             weights.encode.shape[1],
             weights.decode.shape[1] - weights.analysis.shape[1],
         )
-        rank = 3 if weights.analysis.shape[2] == 27 else 2
+        rank = weights.rank
     start = bank.initial_weights(rank, len(dilations), hidden, memory)._asdict()
     for name, value in given.items():
         if value is not None and value.shape != start[name].shape:
@@ -177,12 +210,19 @@ def _weights(
     return Weights(**start | {name: value for name, value in given.items() if value is not None})
 
 
-def _filter(
-    image: Image, sigma: Scalar | None, backend: str, weights: Weights, dilations: Sequence[int],
-    strength: Scalar, noise: str,
-) -> Tensor:  # fmt: skip
-    x, rank = image.values, 3 if weights.analysis.shape[2] == 27 else 2
-    level = noise_level(image, sigma, noise) * scalar(strength, x)
+def _stencil_axes(image: Image, weights: Weights) -> list[int]:
+    """The finest axes get the stencil."""
+    by_spacing = sorted(image.axes, key=lambda axis: round(image.lengths[axis], 2))
+    return sorted(by_spacing[: weights.rank])
+
+
+def _known_noise(image: Image, sigma: Sigma | None, kind: str, weights: Weights) -> Sigma:
+    return known_noise(image.along(_stencil_axes(image, weights)), sigma, kind)
+
+
+def _filter(image: Image, noise: Sigma, backend: str, model: _Model) -> Tensor:
+    x, weights, dilations, rank = image.values, model.weights, model.dilations, model.weights.rank
+    level, spatial = as_level(noise, x) * scalar(model.strength, x), _stencil_axes(image, weights)
     frugal = backend == "auto" and concrete() and needs_grad(x, level, *weights)
     backend = choose_eager_backend(backend, x, level, *weights)
     if not len(x):
@@ -194,8 +234,7 @@ def _filter(
         if math.prod(level.shape[2:]) > 1
         else inverse.expand(*x.shape[:2], *level.shape[2:])
     )
-    # The finest axes get the stencil, and all others join the batch.
-    spatial = sorted(sorted(image.axes, key=lambda axis: round(image.lengths[axis], 2))[:rank])
+    # Axes without the stencil join the batch.
     order = [dim for dim in range(x.ndim) if dim - 2 not in spatial] + [
         axis + 2 for axis in spatial
     ]
@@ -206,18 +245,30 @@ def _filter(
         values = values.expand(*shape[:lead], *values.shape[lead:])
         return values.reshape(-1, 1, *[1] * (rank - len(spatial)), *values.shape[lead:])
 
+    def run(u: Tensor, taking: Tensor, inverse: Tensor, weights: Weights) -> Tensor:
+        if frugal and backend != "fused":
+            return bank.diffuse(u, taking, inverse, weights, dilations, backend, frugal=True)
+        return in_tiles(u, taking, inverse, weights, dilations, backend)
+
     with full_precision(x):
         cast = Weights(*[weight.to(x) for weight in weights])
         u, taking, inverse = (arranged(values) for values in (keep(valid, x), valid, inverse))
-        if frugal and backend != "fused":
-            change = bank.diffuse(u, taking, inverse, cast, dilations, backend, frugal=True)
+        if model.adaptation is None or not isinstance(noise, NoiseProfile):
+            change = run(u, taking, inverse, cast)
         else:
-            change = _in_tiles(u, taking, inverse, cast, dilations, backend)
+            figures = circumstances(noise, spatial).to(x).expand(*x.shape[:2], -1).flatten(0, 1)
+            each = len(u) // len(figures)  # the slices of one image share its matrices
+            cast = bank.adapted(cast, model.adaptation.to(x), figures)
+            if backend != "fused" and u.numel() <= _TILE[backend]:
+                change = run(u, taking, inverse, cast.for_each(each))
+            else:
+                images = enumerate(zip(*[v.split(each) for v in (u, taking, inverse)], strict=True))
+                change = torch.cat([run(a, b, c, cast.for_image(n)) for n, (a, b, c) in images])
     change = change.reshape(shape).permute([order.index(dim) for dim in range(x.ndim)])
     return torch.where(valid, x + change, x).to(image.dtype)
 
 
-def _in_tiles(
+def in_tiles(
     x: Tensor,
     valid: Tensor,
     inverse: Tensor,
@@ -247,7 +298,7 @@ def _in_tiles(
         return run(x, valid, inverse)
     if len(x) > 1:
         halves = zip(x.chunk(2), valid.chunk(2), inverse.chunk(2), strict=True)
-        return torch.cat([_in_tiles(*half, weights, dilations, backend) for half in halves])
+        return torch.cat([in_tiles(*half, weights, dilations, backend) for half in halves])
     step, tiles = max(_TILE[backend] * depth // x.numel() - 2 * reach, 2 * reach), []
     for start in range(0, depth, step):
         low, high = max(start - reach, 0), start + step + reach

@@ -20,6 +20,7 @@ from torchdiff.core.pieces import piecewise
 from torchdiff.core.ranges import Positive
 from torchdiff.core.runtime import choose_eager_backend, full_precision, number
 from torchdiff.kernels.standin import stand_in
+from torchdiff.measure.noise import Sigma
 from torchdiff.measure.thresholds import GradientQuantile, NoiseScaled, Thresholds, check_kappa
 
 LAGGED_REACH = 2
@@ -39,7 +40,7 @@ def implicit_diffusion(
     recompute: bool = False,
     spacing: Spacing = None,
     mask: Tensor | None = None,
-    sigma: Scalar | None = None,
+    sigma: Sigma | None = None,
     backend: str = "auto",
 ) -> Tensor:
     """`ImplicitDiffusion` as a function."""
@@ -102,7 +103,7 @@ class ImplicitDiffusion(Layer):
             return Footprint()
         return solver_footprint(self._value("tau"), 0, 72)
 
-    def _run(self, image: Image, sigma: Scalar | None, record: bool) -> Solution:
+    def _run(self, image: Image, sigma: Sigma | None, record: bool) -> Solution:
         values = (self._value(name) for name in ("kappa", "tau", "edge_stop"))
         kappa, tau, edge_stop = values
         return _solve(
@@ -111,14 +112,14 @@ class ImplicitDiffusion(Layer):
 
     def forward(
         self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None,
-        sigma: Scalar | None = None,
+        sigma: Sigma | None = None,
     ) -> Tensor:  # fmt: skip
         """Filter x."""
         return self._run(admit(x, spacing, mask), sigma, False).image
 
     def solve(
         self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None,
-        sigma: Scalar | None = None,
+        sigma: Sigma | None = None,
     ) -> Solution:  # fmt: skip
         """As a call, with each cycle's ``residual``, and the ``initial_residual`` as a detail."""
         return self._run(admit(x, spacing, mask), sigma, True)
@@ -135,7 +136,7 @@ def _check(kappa: Any, tau: Scalar, edge_stop: EdgeStopLike, plan: Plan) -> None
 
 @recycling
 def _solve(
-    image: Image, sigma: Scalar | None, backend: str, record: bool, depth: float, kappa: Any,
+    image: Image, sigma: Sigma | None, backend: str, record: bool, depth: float, kappa: Any,
     tau: Scalar, edge_stop: EdgeStopLike, plan: Plan,
 ) -> Solution:  # fmt: skip
     x, valid, once = image.values, image.valid(), functools.partial(per_iteration, count=1)

@@ -17,7 +17,7 @@ from torchdiff.core.layer import Layer, Learn, Solution
 from torchdiff.core.ranges import Fraction, Positive, Range
 from torchdiff.core.runtime import choose_backend, full_precision
 from torchdiff.kernels.explicit import advance
-from torchdiff.measure.noise import noise_level
+from torchdiff.measure.noise import Sigma, noise_level
 from torchdiff.schemes.iteration import iterate, stacked, step_on_disk
 
 _MOST_DECAY = 0.95
@@ -33,7 +33,7 @@ def operational_diffusion(
     strength: Scalar = 1.0,
     spacing: Spacing = None,
     mask: Tensor | None = None,
-    sigma: Scalar | None = None,
+    sigma: Sigma | None = None,
     backend: str = "auto",
 ) -> Tensor:
     """`OperationalDiffusion` as a function."""
@@ -94,14 +94,14 @@ class OperationalDiffusion(Layer):
 
     def forward(
         self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None,
-        sigma: Scalar | None = None,
+        sigma: Sigma | None = None,
     ) -> Tensor:  # fmt: skip
         """Filter x. `sigma` tells air from tissue, and stands in where no flat region is found."""
         return _solve(admit(x, spacing, mask), sigma, self.backend, False, **self._values()).image
 
     def solve(
         self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None,
-        sigma: Scalar | None = None,
+        sigma: Sigma | None = None,
     ) -> Solution:  # fmt: skip
         """As a call, with ``gamma`` and ``threshold`` in the history.
 
@@ -150,7 +150,7 @@ def _check(aggressiveness: Scalar, edge_stop: str, decay: Scalar | str, strength
 
 
 def _solve(
-    image: Image, sigma: Scalar | None, backend: str, curves: bool, aggressiveness: Scalar,
+    image: Image, sigma: Sigma | None, backend: str, curves: bool, aggressiveness: Scalar,
     edge_stop: str, decay: Scalar | str, strength: Scalar,
 ) -> Solution:  # fmt: skip
     u, frugal, backend = image.values, backend == "auto", choose_backend(backend, image.values)
@@ -198,7 +198,7 @@ def _solve(
 
 @torch.no_grad()
 def _surveys(
-    image: Image, sigma: Scalar | None, network: Network, curves: bool
+    image: Image, sigma: Sigma | None, network: Network, curves: bool
 ) -> dict[str, Tensor]:
     from torchdiff.measure.search import Survey, survey  # SciPy's filters are slow to import
 

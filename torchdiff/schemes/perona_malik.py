@@ -1,9 +1,6 @@
 """Explicit Perona-Malik diffusion with the extensions of Gerig et al. (1992)."""
 
-import functools
-import math
-import operator
-from collections.abc import Sequence
+import warnings
 from typing import Any
 
 import torch
@@ -18,15 +15,16 @@ from torchdiff.core.checks import (
     per_iteration,
 )
 from torchdiff.core.edge_stop import EdgeStopLike, check_edge_stop
-from torchdiff.core.explicit import PASS_VARIANCE, Network, Step, blur_passes
-from torchdiff.core.image import Image, Spacing, admit, scalar
+from torchdiff.core.explicit import PASS_VARIANCE, blur_passes
+from torchdiff.core.image import Image, Spacing, admit
 from torchdiff.core.layer import Footprint, Layer, Learn, Rule, Solution
 from torchdiff.core.ranges import NonNegative, Positive, Range, Width
-from torchdiff.core.runtime import choose_backend, concrete, full_precision
-from torchdiff.kernels.explicit import advance
+from torchdiff.core.runtime import concrete
+from torchdiff.measure.noise import Sigma
+from torchdiff.measure.profile import CAUTIONS
 from torchdiff.measure.stopping import StopRule
-from torchdiff.measure.thresholds import GradientQuantile, NoiseScaled, Thresholds, check_kappa
-from torchdiff.schemes.iteration import iterate
+from torchdiff.measure.thresholds import GradientQuantile, NoiseScaled, check_kappa
+from torchdiff.schemes.perona_malik_run import Run, as_like, check_stable, each_number
 
 _ITERATIONS = 5
 
@@ -44,19 +42,20 @@ def perona_malik(
     fidelity: Scalar = 0.0,
     coupled: bool = True,
     stop: StopRule | None = None,
+    caution: Tensor | None = None,
     spacing: Spacing = None,
     mask: Tensor | None = None,
-    sigma: Scalar | None = None,
+    sigma: Sigma | None = None,
     backend: str = "auto",
 ) -> Tensor:
     """`PeronaMalik` as a function. Gradients reach every argument that is a tensor."""
     options = {
         "kappa": kappa, "iterations": iterations, "time_step": time_step, "edge_stop": edge_stop,
         "alpha": alpha, "connectivity": connectivity, "presmooth": presmooth,
-        "fidelity": fidelity, "coupled": coupled, "stop": stop,
+        "fidelity": fidelity, "coupled": coupled, "stop": stop, "caution": caution,
     }  # fmt: skip
     _check(**options)
-    return _Run(admit(x, spacing, mask), sigma, backend, _passes(presmooth), **options).result()
+    return Run(admit(x, spacing, mask), sigma, backend, _passes(presmooth), **options).result()
 
 
 class PeronaMalik(Layer):
@@ -83,6 +82,9 @@ class PeronaMalik(Layer):
         coupled: Whether channels share one g, so that an edge in any of them holds in all.
         stop: `RelativeSNR` or `SteadyState`, in place of `iterations`. Each sample stops by
             itself, and schedules hold their last value.
+        caution: As in ``pretrained("mri-fast")``. With it a `NoiseScaled` threshold follows the
+            map of `profile_noise`, and falls where that is unsure or finds fine anatomy. Flat
+            padding is then left as it is.
         learn: Any of ``"kappa"``, ``"time_step"``, ``"presmooth"`` and ``"fidelity"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
 
@@ -92,6 +94,9 @@ class PeronaMalik(Layer):
     """
 
     _strength = "kappa"
+    _optional = "caution"
+    _other_version: dict[str, Any] | None = None
+    """For a preset, the settings of the version with a `caution` if it has none, and vice versa."""
     last_weight: Tensor
 
     def __init__(
@@ -107,6 +112,7 @@ class PeronaMalik(Layer):
         fidelity: Scalar = 0.0,
         coupled: bool = True,
         stop: StopRule | None = None,
+        caution: Tensor | None = None,
         learn: Learn = (),
         backend: str = "auto",
     ) -> None:
@@ -115,7 +121,7 @@ class PeronaMalik(Layer):
             "edge_stop": edge_stop, "alpha": alpha, "connectivity": connectivity,
             "presmooth": presmooth, "fidelity": fidelity, "coupled": coupled, "stop": stop,
         }  # fmt: skip
-        _check(**options)
+        _check(**options, caution=caution)
         passes = _passes(presmooth)
         ranges: dict[str, Range] = {
             "kappa": Positive(),
@@ -124,6 +130,7 @@ class PeronaMalik(Layer):
             "fidelity": NonNegative(),
         }
         super().__init__(options, ranges, learn, backend)
+        self._set_optional(caution)
         self._passes = [max(count, int("presmooth" in self.learn)) for count in passes]
         if "time_step" in self.learn:
             self.register_buffer("last_weight", torch.tensor(0.0))
@@ -141,23 +148,52 @@ class PeronaMalik(Layer):
     def _follows_noise(self) -> bool:
         return isinstance(self._options["kappa"], NoiseScaled)
 
+    @property
+    def _noise(self) -> str:
+        return "local" if "caution" in self._options else "white"
+
+    def _settings(self) -> dict[str, Any]:
+        options = {name: value for name, value in self._options.items() if name != "caution"}
+        return {"_options": options, "_ranges": self._ranges, "_passes": self._passes}
+
+    def _stand_in_for(self, other: "PeronaMalik") -> None:
+        """Become `other` on loading a state dict of its."""
+        self._other_version = other._settings()
+
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        is_other = (f"{prefix}given_caution" in state) != ("caution" in self._options)
+        if is_other and self._other_version is not None:
+            if "version" not in metadata and not any(key.startswith(prefix) for key in state):
+                warnings.warn(
+                    "the state dict has nothing for mri-fast, just as one saved from version 1, so "
+                    "the filter is now version 1. If it was meant for other layers alone, load it "
+                    "into those.",
+                    stacklevel=2,
+                )
+            self._set_optional(None)
+            settings, self._other_version = self._other_version, self._settings()
+            vars(self).update(settings)
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
+
     def _footprint(self) -> Footprint:
         options = self._options
         if options["stop"] is not None or isinstance(options["kappa"], GradientQuantile | Tensor):
             return Footprint(bytes=60)
         passes = per_iteration("presmooth", self._passes, options["iterations"])
-        return Footprint(len(passes) + sum(passes), 12)
+        return Footprint(len(passes) + sum(passes) + ("caution" in options), 12)
 
     def _learned_step(self, weight: Scalar, fidelity: Scalar) -> Tensor:
         odds, given = self._value("time_step"), self._options["time_step"]
         start = 1 / (1 + weight + fidelity) if given is None else given
         start = torch.stack(
-            [_like(s, odds) for s in per_iteration("time_step", start, odds.numel())]
+            [as_like(s, odds) for s in per_iteration("time_step", start, odds.numel())]
         )
         share = (start.reshape(odds.shape) * (weight + fidelity)).clamp_max(1 - 1e-6)
         return share * odds / (1 - share + share * odds) / (weight + fidelity)
 
-    def _start(self, image: Image, sigma: Scalar | None, kappa: Schedule | None) -> "_Run":
+    def _start(self, image: Image, sigma: Sigma | None, kappa: Schedule | None) -> Run:
         options = self._values()
         if kappa is not None:
             check_kappa(kappa)
@@ -166,13 +202,11 @@ class PeronaMalik(Layer):
             arcs = neighbourhood(image.lengths, options["connectivity"])
             weight = total_weight(arcs) or 1.0
             given, pull = self._options["time_step"], options["fidelity"]
-            _check_stable(
-                given, weight, 0.0 if "fidelity" in self.learn else pull, image, len(arcs)
-            )
+            check_stable(given, weight, 0.0 if "fidelity" in self.learn else pull, image, len(arcs))
             options["time_step"] = self._learned_step(weight, pull)
             if concrete():
                 self.last_weight.fill_(weight)
-        return _Run(image, sigma, self.backend, self._passes, **options)
+        return Run(image, sigma, self.backend, self._passes, **options)
 
     def forward(
         self,
@@ -180,7 +214,7 @@ class PeronaMalik(Layer):
         *,
         spacing: Spacing = None,
         mask: Tensor | None = None,
-        sigma: Scalar | None = None,
+        sigma: Sigma | None = None,
         kappa: Schedule | None = None,
     ) -> Tensor:
         """Filter x. `kappa` replaces the layer's own for this call, as from another network."""
@@ -192,7 +226,7 @@ class PeronaMalik(Layer):
         *,
         spacing: Spacing = None,
         mask: Tensor | None = None,
-        sigma: Scalar | None = None,
+        sigma: Sigma | None = None,
         kappa: Schedule | None = None,
     ) -> Solution:
         """As a call, with each iteration's ``threshold``, ``change`` and SNR figures."""
@@ -206,92 +240,8 @@ class _Odds(Positive):
         return torch.zeros_like(natural)
 
 
-class _Run:
-    """One call, with the options resolved against the image."""
-
-    def __init__(
-        self,
-        image: Image,
-        sigma: Scalar | None,
-        backend: str,
-        passes: Sequence[int],
-        **options: Any,
-    ) -> None:
-        u, edge_stop = image.values, options["edge_stop"]
-        self.image, self.stop = image, options["stop"]
-        arcs = neighbourhood(image.lengths, options["connectivity"])
-        self.network = Network(arcs, edge_stop, options["alpha"], options["coupled"])
-        own = None if isinstance(edge_stop, str) else "a user's edge-stopping function"
-        self.backend = choose_backend(backend, u, no_kernel_for=own)
-        self.frugal = backend == "auto"
-
-        count = options["iterations"] if self.stop is None else self.stop.max_iterations
-        spread = functools.partial(per_iteration, count=count, hold=self.stop is not None)
-        weight, fidelity, time_step = total_weight(arcs), options["fidelity"], options["time_step"]
-        _check_stable(time_step, weight, fidelity, image, len(arcs))
-        fidelity = scalar(fidelity, u)
-        time_step = 1 / (1 + weight + fidelity) if time_step is None else time_step
-        pulled = isinstance(fidelity, Tensor) or fidelity > 0
-        self.thresholds = Thresholds(options["kappa"], image, sigma, spread, self.backend)
-        self.steps: list[Step] = []
-        last: tuple[Any, ...] = (None,) * 4
-        for values in zip(
-            self.thresholds.factors,
-            spread("time_step", time_step),
-            spread("presmooth", options["presmooth"]),
-            spread("presmooth", passes),
-            strict=True,
-        ):
-            if not all(map(operator.is_, values, last)):  # without a schedule, one step serves all
-                factor, dt, width = (scalar(value, u) for value in values[:3])
-                blur = width**2 / (2 * values[3]) if values[3] else 0.0
-                step, last = (
-                    Step(factor, dt, dt * fidelity if pulled else 0.0, blur, values[3]),
-                    values,
-                )
-            self.steps.append(step)
-
-    def _advance(self, u: Tensor, scale: Scalar, steps: Sequence[Step]) -> Tensor:
-        with full_precision(u):
-            now = Image(u, *self.image[1:])
-            return advance(
-                now, self.image.values, scale, steps, self.network, self.backend, frugal=self.frugal
-            )
-
-    def _step(self, index: int, u: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        step, scale = self.steps[index], self.thresholds.scale(index, u)
-        threshold = _like(scale * step.factor, u).detach()
-        threshold = threshold.flatten(2).mean(2) if threshold.ndim else threshold
-        return self._advance(u, scale, [step]), {"threshold": threshold.expand(u.shape[:2])}
-
-    def solution(self) -> Solution:
-        return iterate(self.image, self._step, len(self.steps), self.stop)
-
-    def result(self) -> Tensor:
-        if self.stop is not None:
-            return self.solution().image
-        u = self.image.values
-        if self.thresholds.fixed or not self.steps:
-            return self._advance(u, self.thresholds.scale(0, u), self.steps).to(self.image.dtype)
-        for index, step in enumerate(self.steps):
-            u = self._advance(u, self.thresholds.scale(index, u), [step])
-        return u.to(self.image.dtype)
-
-
-def _like(value: Scalar, like: Tensor) -> Tensor:
-    return value.to(like) if isinstance(value, Tensor) else like.new_full((), value)
-
-
-def _each(value: Any) -> list[float]:
-    if isinstance(value, Tensor):
-        return value.detach().reshape(-1).tolist()
-    return (
-        [v for item in value for v in _each(item)] if isinstance(value, list | tuple) else [value]
-    )
-
-
 def _passes(presmooth: Schedule) -> list[int]:
-    return [blur_passes(width * width) for width in _each(presmooth)]
+    return [blur_passes(width * width) for width in each_number(presmooth)]
 
 
 def _check(**options: Any) -> None:
@@ -304,6 +254,11 @@ def _check(**options: Any) -> None:
     check_range("fidelity", options["fidelity"], zero=True)
     if isinstance(options["fidelity"], Tensor) and options["fidelity"].ndim:
         raise ValueError("fidelity has more than one value: give a number or a 0-d tensor.")
+    if (caution := options["caution"]) is not None:
+        if not isinstance(options["kappa"], NoiseScaled):
+            raise ValueError("caution acts on the noise estimate: give kappa=NoiseScaled(factor).")
+        if not isinstance(caution, Tensor) or caution.shape != (CAUTIONS,):
+            raise ValueError(f"caution is no tensor of {CAUTIONS} values: take it from a preset.")
     if options["time_step"] is not None:
         check_range("time_step", options["time_step"], schedule=True)
     if options["stop"] is None:
@@ -318,21 +273,4 @@ def _check(**options: Any) -> None:
         raise ValueError(
             f"iterations={options['iterations']} has no effect beside a stop rule: "
             "give the rule max_iterations= instead."
-        )
-
-
-def _check_stable(
-    time_step: Schedule | None, weight: float, fidelity: Scalar, image: Image, arcs: int
-) -> None:
-    if time_step is None:
-        return
-    values = [*time_step] if isinstance(time_step, list | tuple) else [time_step]
-    if any(isinstance(v, Tensor) and not concrete(v) for v in [*values, fidelity]):
-        return
-    largest, load = max(_each(values)), weight + _each(fidelity)[0]
-    if largest * load > 1 + 1e-6:
-        spacing = ", ".join(f"{h:.3g}" for h in image.lengths)
-        raise ValueError(
-            f"time_step={largest:g} is unstable for {2 * arcs} neighbours at relative spacing "
-            f"({spacing}): use at most {math.floor(1e4 / load) / 1e4:g}, or leave it unset."
         )

@@ -19,7 +19,8 @@ from torchdiff.core.checks import check_choice, check_count, check_range
 from torchdiff.core.image import admit, keep, working_spacing
 from torchdiff.io.folders import find_scans
 from torchdiff.io.scan import check_counterparts
-from torchdiff.measure.noise import measure_image
+from torchdiff.measure.noise import measure, overall
+from torchdiff.measure.sampling import voxels_of
 
 Source = PathLike | io.Scan | Tensor
 Sources = Source | Sequence[Source]
@@ -222,7 +223,9 @@ class _Batches(Dataset[dict[str, Any]]):
         for role, scan in scans.items():
             check_counterparts(first, scan, names["image"], names[role])
         image = admit(first.image, None, self._mask)
-        x, sigma, weight = image.values, measure_image(image, self._noise).sigma, image.tissue()
+        spacing = working_spacing(first.spacing, first.image.shape[2:], self._dimensions)
+        sigma = overall(measure(voxels_of(admit(first.image, spacing, self._mask)), self._noise))
+        x, weight = image.values, image.tissue()
         # Air is found in a blurred copy, so the choice hardly depends on a voxel's own noise.
         floor = keep(weight, x, torch.inf).flatten(2).amin(2)
         blurred = ndimage.uniform_filter(

@@ -1,0 +1,107 @@
+"""Taking runs of voxels from an image that need not be in memory, past any repeated planes.
+
+Nearest-neighbour resampling repeats planes. Their difference is 0, which would read as no noise,
+so a run steps from each plane to the next one that differs.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdiff.core.image import Image
+from torchdiff.core.runtime import concrete
+from torchdiff.core.stencil import cut
+
+Index = slice | Tensor
+"""Planes along one axis: a slice, or positions shaped (count,) or (N, C, count)."""
+
+_PROBES = 256  # about so many voxels of a plane tell whether it repeats the one before
+
+
+class Voxels(NamedTuple):
+    """An image as the noise estimates see it."""
+
+    shape: tuple[int, ...]
+    axes: tuple[int, ...]
+    """The spatial axes that take part."""
+    pick: Callable[[Sequence[Index]], Tensor]
+    """Gives the voxels where the indexed planes cross, with NaN for masked ones."""
+    in_memory: bool = True
+    """If not, each pick is a pass over a file."""
+
+
+def voxels_of(image: Image) -> Voxels:
+    values = image.values.detach()
+
+    def pick(indices: Sequence[Index]) -> Tensor:
+        if image.mask is None:
+            return select(values, indices)
+        inside = select(image.mask.expand_as(values), indices)
+        return torch.where(inside, select(values, indices), math.nan)
+
+    return Voxels(tuple(values.shape), image.axes, pick)
+
+
+def select(x: Tensor, indices: Sequence[Index]) -> Tensor:
+    slices = [index if isinstance(index, slice) else slice(None) for index in indices]
+    x = x[..., *slices] if x.is_cpu else cut(x, slices)
+    for dim, index in enumerate(indices, 2):
+        if isinstance(index, slice):
+            continue
+        index = index.to(x.device)
+        if index.ndim == 1:
+            x = x.index_select(dim, index)
+        else:
+            sizes = [index.shape[2] if other == dim else 1 for other in range(2, x.ndim)]
+            spread = [index.shape[2] if other == dim else n for other, n in enumerate(x.shape)]
+            x = x.gather(dim, index.reshape(*index.shape[:2], *sizes).expand(spread))
+    return x
+
+
+def find_repeats(voxels: Voxels) -> dict[int, Tensor]:
+    """For each axis that may have any, which planes repeat the one before, shaped (N, C, size)."""
+    sizes, found = voxels.shape[2:], {}
+    long_axes = sum([size > 1 for size in sizes])
+    for axis in voxels.axes if long_axes > 1 else ():  # single values are often equal by chance
+        side = round(_PROBES ** (1 / (long_axes - 1)))
+        steps = [1 if other == axis else max(size // side, 1) for other, size in enumerate(sizes)]
+        probes = voxels.pick([slice(step // 2, None, step) for step in steps])
+        repeats = _repeats(probes.movedim(axis + 2, 2).flatten(3))
+        if repeats is not None:
+            found[axis] = repeats
+    return found
+
+
+def _repeats(planes: Tensor) -> Tensor | None:
+    count = planes.shape[2] - 1
+    before, after = planes.narrow(2, 0, count), planes.narrow(2, 1, count)
+    differs = ((after - before).abs() > 0).any(3)
+    if concrete(planes) and differs.all():
+        return None
+    # Planes of padding are alike too, but they are not copies of anything measured.
+    finite = (after + before).abs() < math.inf
+    varied = after.where(finite, -math.inf).amax(3) > after.where(finite, math.inf).amin(3)
+    repeats = varied & differs.logical_not()
+    if concrete(planes) and not repeats.any():
+        return None
+    return torch.cat([torch.zeros_like(repeats.narrow(2, 0, 1)), repeats], 2)
+
+
+def runs(starts: Tensor, length: int, repeats: Tensor | None) -> Tensor:
+    """The index of `length` distinct planes at each start, one run after another."""
+    if repeats is None:
+        return (starts.unsqueeze(1) + torch.arange(length, device=starts.device)).flatten()
+    device, half = repeats.device, (length - 1) // 2
+    rank = repeats.logical_not().long().cumsum(2) - 1
+    last = rank.amax(2, keepdim=True)
+    positions = torch.arange(repeats.shape[2], device=device).expand_as(rank)
+    # Each distinct plane's first copy. The others are written to a spare place at the end.
+    places = rank.where(repeats.logical_not(), repeats.shape[2] - 1)
+    distinct = torch.zeros_like(rank).scatter(2, places, positions)
+    first = rank.index_select(2, starts.to(device) + half) - half
+    first = first.minimum(last + 1 - length).clamp_min(0)
+    wanted = (first.unsqueeze(3) + torch.arange(length, device=device)).flatten(2)
+    return distinct.gather(2, wanted.minimum(last))
