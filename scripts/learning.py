@@ -44,7 +44,7 @@ def tuning(data: Path, output: Path) -> None:
     clean, noisy, _ = quality_case(data, 5)
     rows = []
     for name, start in (
-        ("mri-fast", td.pretrained("mri-fast", ndim=3)),
+        ("mri-fast", td.pretrained("mri-fast", version=1, ndim=3)),
         ("PeronaMalik()", td.PeronaMalik()),
     ):
         row = [name, psnr(start(noisy), clean)]
@@ -136,7 +136,7 @@ def segmentation(data: Path, output: Path) -> None:
             )
             for sigma in (0.0, 1.0)
         )
-        fixed = td.pretrained("mri-fast", ndim=3)
+        fixed = td.pretrained("mri-fast", version=1, ndim=3)
         learned = Segmentation(
             fixed._learning(None), copy.deepcopy(plain.network), frozen=True, loss=loss, sigma=1.0
         )

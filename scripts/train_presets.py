@@ -21,10 +21,12 @@ from torchdiff.measure.profile import CAUTIONS, CIRCUMSTANCES
 from torchdiff.schemes.filter_bank import in_tiles
 from torchdiff.schemes.per_dimension import PerDimension
 
-MINUTES = {"mri-3": 90, "mri-2": 25, "ct-2": 15, "ct-3": 25, "mri-fast-2": 3, "mri-fast-3": 4}
+MINUTES = {"mri-3": 70, "mri-2": 16, "ct-2": 8, "ct-3": 12, "mri-fast-2": 2.5, "mri-fast-3": 3.5}
 BATCHES = {2: 4, 3: 2}
 DECAY = 2e-4
 """Keeps the adaptation from driving a stage to where it has no gradient."""
+FLOORS = {"mri": 0.02, "ct": 0.2}
+"""So much of CT is flat that its edges would otherwise be given up for smoothness."""
 VERSION = 2
 SCHEDULES = ("kappa", "time_step", "presmooth")
 
@@ -50,7 +52,7 @@ def train_bank(name: str, rank: int, scanner: Scanner, work: Path, minutes: floa
             in_tiles(*one, adapted.for_image(n), first.dilations, "fused") for n, one in each
         ]
         return (
-            lessons.loss(x + torch.cat(changes), batch)
+            lessons.loss(x + torch.cat(changes), batch, FLOORS[name])
             + DECAY * weights["adaptation"].square().sum()
         )
 

@@ -99,14 +99,17 @@ def _cut(scanner: Scanner, images: list[Tensor], weight: Tensor, sides: tuple[in
     return [torch.nn.functional.pad(image[region], room).squeeze(4) for image in images]
 
 
-def loss(result: Tensor, lesson: Lesson) -> Tensor:
-    """The error in the logarithm, so that all noise levels count alike; 0 for doing nothing."""
+def loss(result: Tensor, lesson: Lesson, floor: float = 0.02) -> Tensor:
+    """The error in the logarithm, so that all noise levels count alike; 0 for doing nothing.
+
+    Errors below `floor` noise variances count for little, which keeps blank patches in check.
+    """
     weight = (lesson.weight * lesson.valid / (lesson.sigma.square() + 1e-12)).flatten(1)
     count = (lesson.weight * lesson.valid).flatten(1).sum(1) + 50
 
     def error(y: Tensor) -> Tensor:
         squares = (_without_bias(y, lesson.rician) - lesson.clean).square().flatten(1)
-        return (squares * weight).sum(1) / count + 0.02  # the floor keeps blank patches in check
+        return (squares * weight).sum(1) / count + floor
 
     change = (error(result) / error(lesson.noisy)).log()
     return (change + HARM * change.relu()).mean()

@@ -22,7 +22,7 @@ MR_SHARES = {
     "ct": 0.05,
 }
 PLAIN_SHARES = {"colin": 0.55, "brain": 0.45}
-CT_SHARES = {"ct": 0.85, "body": 0.04, "organ": 0.07, "object": 0.04}
+CT_SHARES = {"ct": 0.88, "body": 0.06, "organ": 0.05, "object": 0.01}
 
 OWN_NOISE = 0.4
 """The most of a source's own noise that counts as truth, as a share of the noise that is added."""
@@ -183,6 +183,9 @@ class Scanner:
         if self.chance(0.5):  # the g-factor, and a correction of the coil's shading
             sigma *= (self.between(0.04, 0.35) * self._field(shape)).exp()
             sigma *= coil if self.chance(0.4) else 1
+        if self.chance(0.12):  # high acceleration amplifies the noise where the body is
+            body = _blurred((_blurred(clean) > 0.15).float(), 80)
+            sigma *= torch.lerp(torch.tensor(self.between(0.2, 0.7)), torch.ones(()), body)
         if self.chance(0.12):  # a surface coil's steep fall
             fall = torch.linspace(-1, 1, shape[0]) * self.random.uniform(-0.6, 0.6)
             sigma *= 1 + fall[:, None, None]
@@ -229,16 +232,20 @@ class Scanner:
         return clean
 
     def _ct(self, source: Source, shape: Sequence[int], slices: bool) -> Example:
-        coarseness = self.between(1.1, 3.5) if self.chance(0.45) else 1
+        # At its own resolution a denoised scan is too smooth, and would teach the filter to blur.
+        coarseness = self.between(1.4, 3.8) if self.chance(0.8) else 1
         factors = self._factors(source, coarseness, slices)
-        if self.chance(0.6):
+        if self.chance(0.4):
             factors[2] = 1
-        cutoff, softness = self.between(0.5, 1.5), self.random.uniform(-0.3, 2.5)
-        kernel = np.exp(-softness * (_FREQUENCIES / cutoff) ** 2)
+        cutoff, softness = self.between(0.7, 1.8), self.random.uniform(-0.8, 2.5)
+        kernel = np.exp(-max(softness, 0) * (_FREQUENCIES / cutoff) ** 2)
         kernel /= 1 + (_FREQUENCIES / cutoff) ** 12
-        flat = np.ones_like(kernel)
-        in_plane = np.minimum(kernel, 1) ** self.random.uniform() if self.chance(0.6) else flat
-        anatomy, rest, centre = self._resampled(source, shape, factors, [in_plane, in_plane, flat])
+        across = np.sinc(_FREQUENCIES / 2) if factors[2] > 1.3 else np.ones_like(kernel)
+        # The body passes through the kernel too, and is blurred by the detector and interpolation.
+        in_plane = kernel * np.sinc(_FREQUENCIES / 2) ** self.random.uniform(2, 5)
+        anatomy, rest, centre = self._resampled(
+            source, shape, factors, [in_plane, in_plane, across]
+        )
         shape = anatomy.shape
         if source.group != "ct":  # soft tissues lie close together, far above air
             anatomy = (8 * anatomy).clamp(0, 0.85) + 0.3 * anatomy
@@ -275,7 +282,7 @@ class Scanner:
         places = middle[:, None] + factor * (torch.arange(rays) - rays / 2)
         lines = source.sinogram.gather(1, places.long().clamp(0, source.sinogram.shape[1] - 1))
         # Bow-tie filters and tube current modulation even out some of the attenuation.
-        return (lines * self.random.uniform(0.4, 1.1) / 2).exp()
+        return (lines * self.random.uniform(0.5, 1.3) / 2).exp()
 
     def _exported(self, example: Example, ct: bool) -> Example:
         """What a scanner's export or a pipeline does: rounding, masking and clipping."""
@@ -302,8 +309,8 @@ def _with_rest(anatomy: Tensor, rest: Tensor, level: float) -> Tensor:
     return anatomy + rest * min(1.0, OWN_NOISE * level / (float(rest.std()) + 1e-9))
 
 
-def _blurred(x: Tensor) -> Tensor:
-    return _along_axes(x, [_resampling(n, n, np.exp(-6 * _FREQUENCIES**2)) for n in x.shape])
+def _blurred(x: Tensor, damping: float = 6) -> Tensor:
+    return _along_axes(x, [_resampling(n, n, np.exp(-damping * _FREQUENCIES**2)) for n in x.shape])
 
 
 def _along_axes(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:

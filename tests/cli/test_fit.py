@@ -63,3 +63,11 @@ def test_a_pair_filter_is_fitted_from_both(run, truth):
 )
 def test_bad_input(refused, truth, flags, message):
     assert message in refused("fit", *flags.split(), "-o", "layer.json")
+
+
+def test_a_fit_that_began_with_version_1_of_a_preset_resumes(run, truth):
+    td.save(td.pretrained("mri-fast", version=1), "first.json")
+    line = ("fit", "a.nii", "-o", "layer.json", "--checkpoints", "run", "--overwrite")
+    run(*line, "--layer", "first.json", "--steps", 2)
+    assert "Resuming" in run(*line, "--steps", 4)
+    assert td.load("layer.json").caution is None

@@ -87,10 +87,16 @@ def test_correlated_noise_is_read_in_full(widths, sigma):
     assert td.estimate_noise(x, method="correlated").item() == pytest.approx(sigma, rel=0.2)
 
 
-@pytest.mark.parametrize("sigma", [0.0, 2.0, 7.0, 20.0])
+@pytest.mark.parametrize("sigma", [2.0, 7.0, 20.0])
 def test_anatomy_is_not_taken_for_correlated_noise(sigma):
     x = add_noise(brain(), sigma, seed=0)
     assert td.estimate_noise(x, method="correlated").item() < 1.1 * td.estimate_noise(x).item()
+
+
+def test_a_template_reads_as_all_but_free_of_noise():
+    """It has no known level: what its averaging left of the noise is smooth, like its anatomy."""
+    found = td.profile_noise(brain())
+    assert found.sigma < 0.004 * brain().max() and found.share < 0.15
 
 
 @pytest.mark.parametrize("depth", [slice(None), 20])

@@ -65,8 +65,15 @@ def fit(
     """
     import torchdiff as td
     from torchdiff import training
-    from torchdiff.cli.trainer import learnable, patch_noise, report_values, train
+    from torchdiff.cli.trainer import (
+        began_with_version_1,
+        learnable,
+        patch_noise,
+        report_values,
+        train,
+    )
     from torchdiff.io.folders import find_scans
+    from torchdiff.schemes.per_dimension import PerDimension
 
     found = [scan for path in (*scans, *clean, *second) for scan in find_scans(path)]
     Inputs([*found, layer]).check_free(output, overwrite)
@@ -84,6 +91,9 @@ def fit(
         start = td.CorrelationDiffusion() if layer is None else td.load(layer)
     else:
         start = methods.choose(preset, method, layer, flags)[0] or td.pretrained("mri-fast")
+        from_preset = layer is None and isinstance(start, PerDimension)
+        if from_preset and began_with_version_1(checkpoints):
+            start = td.pretrained(preset or "mri-fast", version=1)
     data = training.PatchData(
         scans, targets=partners(clean), second=partners(second), dimensions=dimensions, seed=seed,
         noise=patch_noise(start),

@@ -31,7 +31,7 @@ class Inputs:
     @functools.cached_property
     def _folders(self) -> dict[Identity | None, Path]:
         """Every folder that leads to an input, by its given name or its real one."""
-        found = {}
+        found: dict[Path, Path] = {}
         for file in self._files.values():
             for name in (os.path.abspath(file), os.path.realpath(file)):  # noqa: PTH100
                 found |= dict.fromkeys(Path(name).parents, file)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import lightning
+import torch
 from lightning.pytorch.callbacks import Callback, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
@@ -49,6 +50,17 @@ def learnable(layer: Any, data: PatchData, names: list[str] | None) -> Any:
 def patch_noise(layer: Any) -> str:
     """The estimate for patches: the layer's own, with one level for each scan."""
     return "white" if layer._noise == "white" else "correlated"
+
+
+def began_with_version_1(folder: Path | None) -> bool:
+    """Whether a preset's fit that is to be resumed lacks what later versions have."""
+    if folder is None:
+        return False
+    try:
+        state = torch.load(folder / "last.ckpt", map_location="cpu")["state_dict"]
+    except Exception:  # there is none, or it is damaged, which resuming will say
+        return False
+    return not {"layer.given_caution", "layer.given_adaptation"} & set(state)
 
 
 def report_values(layer: Any) -> None:

@@ -59,12 +59,13 @@ def _take(voxels: Voxels, repeats: Mapping[int, Tensor]) -> Tensor:
             return torch.stack(parts)
         # On a small image NumPy takes a third of the time.
         return torch.from_numpy(np.array([part.numpy(force=True) for part in parts]))
-    indices, split, sides = [], list(voxels.shape[:2]), []
+    indices, split = [], list(voxels.shape[:2])
     for axis, size in enumerate(voxels.shape[2:]):
         side = 2 if axis in voxels.axes else 1
         starts = torch.arange(0, size + 1 - side, stride)
         indices.append(runs(starts, side, repeats.get(axis)))
-        split, sides = [*split, len(starts), side], [*sides, len(split) + 1]
+        split += [len(starts), side]
+    sides = list(range(3, len(split), 2))
     blocks = voxels.pick(indices).reshape(split).movedim(sides, list(range(len(sides))))
     return blocks.flatten(0, len(sides) - 1).contiguous()
 

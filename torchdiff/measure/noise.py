@@ -57,12 +57,30 @@ def estimate_noise(
     if method == "correlated":
         profile = read_profile(voxels)
         return profile.map().contiguous() if local else profile.sigma
-    white = white_noise(voxels, find_repeats(voxels), concrete(x))
-    if not local:
-        return white
-    profile = read_profile(voxels)
-    ratio = torch.where(profile.sigma > 0, white / profile.sigma, 0.0)
-    return profile.map() * per_channel("sigma", ratio, image.values)
+    if local:
+        return _white_map(image)
+    return white_noise(voxels, find_repeats(voxels), concrete(x))
+
+
+def _white_map(image: Image) -> Tensor:
+    """The wavelet estimate of the image once the profile's map has evened it out, times that map.
+
+    The network is slow to believe a steep change, so the image is evened out twice.
+    """
+    x, whole = image.values.detach(), tuple(range(2, image.values.ndim))
+    tissue, repeats = image.tissue(), find_repeats(voxels_of(image))
+    mean = keep(tissue, x).sum(whole, keepdim=True) / tissue.sum(whole, keepdim=True).clamp_min(1)
+    relative, evened = torch.ones_like(mean), voxels_of(image)
+    for _ in range(2):
+        relative = relative * _relative(read_profile(evened, repeats), x)
+        evened = voxels_of(Image(mean + (x - mean) / relative, image.lengths, tissue, image.dtype))
+    found = white_noise(voxels_of(image), repeats) > 0  # evening out bends what was flat
+    return relative * as_level(white_noise(evened, repeats) * found, x)
+
+
+def _relative(profile: NoiseProfile, x: Tensor) -> Tensor:
+    level = as_level(profile.sigma, x)
+    return torch.where(level > 0, profile.map() / level, 1.0)
 
 
 def profile_noise(

@@ -72,8 +72,9 @@ class NoiseProfile:
         return type(self)(sigma, grain, doubt, share, self._sizes, cells)
 
 
-def read_profile(voxels: Voxels) -> NoiseProfile:
-    grid, repeats = plan(voxels.shape[2:], voxels.axes), find_repeats(voxels)
+def read_profile(voxels: Voxels, repeats: dict[int, Tensor] | None = None) -> NoiseProfile:
+    grid = plan(voxels.shape[2:], voxels.axes)
+    repeats = find_repeats(voxels) if repeats is None else repeats
     if not grid.axes or not voxels.shape[0]:
         return _unread(white_noise(voxels, repeats), grid.sizes)
     cells = grid.take(voxels, repeats)

@@ -47,7 +47,7 @@ def voxels_of(image: Image) -> Voxels:
 
 def select(x: Tensor, indices: Sequence[Index]) -> Tensor:
     slices = [index if isinstance(index, slice) else slice(None) for index in indices]
-    x = x[..., *slices] if x.is_cpu else cut(x, slices)
+    x = x[slice(None), slice(None), *slices] if x.is_cpu else cut(x, slices)
     for dim, index in enumerate(indices, 2):
         if isinstance(index, slice):
             continue
