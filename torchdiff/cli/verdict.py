@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from torchdiff.measure.profile import NoiseProfile
 
-CLEAN = 0.15
-"""Where the noise is less than this share of the fine detail, the presets gain next to nothing."""
-UNSURE = 0.25
+CLEAN = 0.2
+"""Where the noise is less than this share of the fine detail, the presets gain little."""
+UNSURE = 0.2
 """With more doubt than this they hold back."""
 
 
@@ -46,6 +46,6 @@ def notes(profiles: Sequence["NoiseProfile"]) -> list[str]:
     if unsure:
         sentences.append(
             f"the noise is hard to tell from the anatomy{where(unsure)}: its level is "
-            f"{margin(max(unsure))}, so the filter does little. If you know it, give --sigma."
+            f"{margin(max(unsure))}, so the filter holds back. If you know it, give --sigma."
         )
     return sentences
