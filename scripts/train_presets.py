@@ -21,7 +21,7 @@ from torchdiff.measure.profile import CAUTIONS, CIRCUMSTANCES
 from torchdiff.schemes.filter_bank import in_tiles
 from torchdiff.schemes.per_dimension import PerDimension
 
-MINUTES = {"mri-3": 70, "mri-2": 16, "ct-2": 8, "ct-3": 12, "mri-fast-2": 2.5, "mri-fast-3": 3.5}
+MINUTES = {"mri-3": 70, "mri-2": 16, "ct-2": 8, "ct-3": 12, "mri-fast-2": 5.0, "mri-fast-3": 6.0}
 BATCHES = {2: 4, 3: 2}
 DECAY = 2e-4
 """Keeps the adaptation from driving a stage to where it has no gradient."""

@@ -96,7 +96,8 @@ def test_ct_halves_the_noise_of_a_simulated_scan():
 
 @PRESETS
 def test_the_presets_are_small(name):
-    assert (Path(td.__file__).parent / "presets" / f"{name}.json").stat().st_size < 1e6
+    for version in (1, 2):
+        assert (Path(td.__file__).parent / f"presets/{name}-{version}.json").stat().st_size < 1e6
     for ndim in (2, 3):
         assert (
             sum(p.numel() for p in td.pretrained(name, ndim=ndim, learn=True).parameters()) < 50_000

@@ -38,6 +38,11 @@ def read_repeats(
     a, b = scan.image, other.image.reshape(scan.image.shape)
     measured = options.read_mask(None, [scan, other], first)
     scored = (a + b).isfinite()
+    scale = float(a[scored].mean() / b[scored].mean())
+    if match_scale:
+        if not 0 < scale < float("inf"):
+            raise ValueError("the repeats' means have no positive ratio: leave out --match-scale.")
+        b = b * scale
     if settings.mask is None:
         is_ct = scan.modality == "CT" or in_hounsfield_units(a)
         plane = sorted(range(a.ndim - 2), key=lambda axis: round(scan.spacing[axis], 3))[:2]
@@ -49,13 +54,9 @@ def read_repeats(
             "the repeats do not differ in any voxel of tissue, so there is no noise to measure: "
             "give two separate scans of the same thing."
         )
-    scale, doubts = float(a[scored].mean() / b[scored].mean()), []
-    if match_scale:
-        if not 0 < scale < float("inf"):
-            raise ValueError("the repeats' means have no positive ratio: leave out --match-scale.")
-        b = b * scale
+    doubts = []
     difference = (a - b)[scored]
-    if difference.mean().square() > _SCALE_SHARE * difference.square().mean():
+    if not match_scale and difference.mean().square() > _SCALE_SHARE * difference.square().mean():
         doubts.append(
             f"the mean of A is {scale:.3g} times that of B, which counts as noise and makes gains "
             "read low. If that is the scanner's scaling, pass --match-scale."

@@ -142,8 +142,12 @@ def noise_estimate(
         usable, before = _divide(size, length, np.inf)[0], -1
         out[row] = _median(size, length)
         out[row] /= median_of_normal
+        summed = splat(size, 0.0)
+        for i in range(0, length, LANES):
+            summed += where_less(load(size, i), np.inf, load(height, i), 0.0)
+        dark = constants[4] * total(summed) / max(usable, 1)
         for _ in range(2):
-            line = splat(size, air * out[row])
+            line = splat(size, max(air * out[row], dark))
             for i in range(0, length, LANES):
                 store(chosen, i, where_less(line, load(height, i), load(steepness, i), np.inf))
             tissue, count = chosen, _divide(chosen, length, np.inf)[0]

@@ -8,7 +8,7 @@ from torchdiff.kernels.threads import as_array, share_out
 
 
 def white_noise(blocks: Tensor, constants: tuple[float, ...]) -> Tensor:
-    """`measure.blocks.Haar.white_noise`, with that module's median, air, slack and rim."""
+    """`measure.blocks.Haar.white_noise`, with that module's constants."""
     from torchdiff.kernels.haar import noise_estimate
     from torchdiff.kernels.simd import LANES
 

@@ -17,6 +17,7 @@ from torchdiff.measure.sampling import Voxels, runs
 MEDIAN_OF_NORMAL = 0.6744897501960817
 _MOST_BLOCKS = 2**17  # more would cost time and gain nothing: this is good to 0.5%
 _AIR = 3.0  # a block this many sigmas above the image's floor holds tissue
+_DARK = 0.25  # unless it has less than this share of the mean height, as the quiet air of CT has
 _SLACK = 1.001  # keeps ties, which integer data abounds in, from being decided by rounding
 _RIM = 20  # so many times more blocks on the rim of padding than within it mean a drawn shape
 
@@ -27,7 +28,7 @@ def white_noise(voxels: Voxels, repeats: Mapping[int, Tensor], fused: bool = Fal
     if not voxels.shape[0]:
         return blocks.new_zeros(voxels.shape[:2])
     if fused:
-        sigma = noise.white_noise(blocks, (MEDIAN_OF_NORMAL, _AIR, _SLACK, _RIM))
+        sigma = noise.white_noise(blocks, (MEDIAN_OF_NORMAL, _AIR, _SLACK, _RIM, _DARK))
     else:
         sigma = haar(blocks).white_noise()
     for axis, repeated in repeats.items():
@@ -86,8 +87,10 @@ class Haar(NamedTuple):
 
     def tissue(self, sigma: Tensor) -> Tensor:
         """The usable blocks that are not air; all of them, if that leaves too few."""
-        tissue = self.usable & (self.height > _AIR * sigma.unsqueeze(-1))
-        enough = (self.usable.sum(-1, keepdim=True) // 50).clamp_min(32)
+        count = self.usable.sum(-1, keepdim=True)
+        mean = self.height.where(self.usable, 0.0).sum(-1, keepdim=True) / count.clamp_min(1)
+        tissue = self.usable & (self.height > (_AIR * sigma.unsqueeze(-1)).maximum(_DARK * mean))
+        enough = (count // 50).clamp_min(32)
         return tissue | (self.usable & (tissue.sum(-1, keepdim=True) < enough))
 
     def flattest(self, sigma: Tensor, share: float) -> Tensor:
