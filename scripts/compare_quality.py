@@ -205,7 +205,7 @@ def robustness(data: Path) -> None:
             )
         )
     header = ["Noise", "The quality crop", "The whole head", "With a zeroed background"]
-    table("The default noise estimate over the truth", header, rows)
+    table("The wavelet estimate over the truth", header, rows)
 
 
 def lesions(data: Path) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from common import PEAK, colin27, compare, table
 
+import torchdiff as td
 from torchdiff.phantoms import add_noise
 
 _READ_AND_WRITE = """
@@ -82,6 +83,7 @@ def streaming(options: Namespace) -> None:
             for k in range(800):
                 plane = scale(head[..., k * 181 // 800], (800, 800), mode="bilinear").numpy()
                 file.write((plane + 9 * random.standard_normal(plane.shape, np.float32)).data)
+        td.save(td.pretrained("mri-fast", version=1), Path(folder, "layer.json"))
         rows = []
         for name, flags in (("slabs", ["--max-memory", "1.5G"]), ("whole", [])):
             start = time.perf_counter()
@@ -90,8 +92,8 @@ def streaming(options: Namespace) -> None:
                 source,
                 "-o",
                 Path(folder, f"{name}.nii"),
-                "--preset",
-                "mri-fast",
+                "--layer",
+                Path(folder, "layer.json"),
                 *flags,
             )
             peak = int(_process("-c", _WITH_PEAK, *line)().split()[-1]) * 1024 / 1e9

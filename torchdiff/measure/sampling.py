@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -65,22 +66,31 @@ def find_repeats(voxels: Voxels) -> dict[int, Tensor]:
     """For each axis that may have any, which planes repeat the one before, shaped (N, C, size)."""
     sizes, found = voxels.shape[2:], {}
     long_axes = sum([size > 1 for size in sizes])
-    for axis in voxels.axes if long_axes > 1 else ():  # single values are often equal by chance
+    if long_axes < 2 or not voxels.shape[0]:  # single values are often equal by chance
+        return {}
+    for axis in voxels.axes:
         side = round(_PROBES ** (1 / (long_axes - 1)))
         steps = [1 if other == axis else max(size // side, 1) for other, size in enumerate(sizes)]
         probes = voxels.pick([slice(step // 2, None, step) for step in steps])
+        if concrete(probes) and _all_differ(probes.numpy(), axis + 2):
+            continue
         repeats = _repeats(probes.movedim(axis + 2, 2).flatten(3))
         if repeats is not None:
             found[axis] = repeats
     return found
 
 
+def _all_differ(probes: np.ndarray, dim: int) -> bool:
+    """The usual answer, which NumPy gives in a fraction of the time that tensors take."""
+    planes = probes.swapaxes(2, dim).reshape(*probes.shape[:2], probes.shape[dim], -1)
+    before, after = planes[:, :, :-1], planes[:, :, 1:]
+    return bool(((after > before) | (after < before)).any(3).all())
+
+
 def _repeats(planes: Tensor) -> Tensor | None:
     count = planes.shape[2] - 1
     before, after = planes.narrow(2, 0, count), planes.narrow(2, 1, count)
     differs = ((after - before).abs() > 0).any(3)
-    if concrete(planes) and differs.all():
-        return None
     # Planes of padding are alike too, but they are not copies of anything measured.
     finite = (after + before).abs() < math.inf
     varied = after.where(finite, -math.inf).amax(3) > after.where(finite, math.inf).amin(3)
