@@ -1,6 +1,5 @@
 """Small scans of the training anatomy, with the noise that an MR or a CT scanner would give them."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,8 +7,17 @@ from typing import NamedTuple
 import numpy as np
 import torch
 import torch.nn.functional as F
+from presets.operators import (
+    FREQUENCIES,
+    along_axes,
+    back_projected,
+    blurred,
+    circulant,
+    correlation,
+    ray_count,
+    resampling,
+)
 from presets.sources import VIEWS, Source
-from scipy import sparse
 from torch import Tensor
 
 MR_SHARES = {
@@ -26,7 +34,6 @@ CT_SHARES = {"ct": 0.88, "body": 0.06, "organ": 0.05, "object": 0.01}
 
 OWN_NOISE = 0.4
 """The most of a source's own noise that counts as truth, as a share of the noise that is added."""
-_FREQUENCIES = np.linspace(0, 1, 65)  # in units of the highest that the voxels can hold
 
 
 class Example(NamedTuple):
@@ -62,15 +69,15 @@ class Scanner:
 
     def plain_scan(self, shape: Sequence[int]) -> Example:
         """A head with even, white noise: the common case, which all the variety makes rare."""
-        source, flat = self._source(PLAIN_SHARES), np.ones_like(_FREQUENCIES)
+        source, flat = self._source(PLAIN_SHARES), np.ones_like(FREQUENCIES)
         coarseness = (
             1 if self.chance(0.6 if source.rest is None else 0.25) else self.between(1.3, 2.4)
         )
         factors = [max(coarseness * min(source.spacing) / step, 1) for step in source.spacing]
-        profile = np.sinc(_FREQUENCIES / 2) if coarseness > 1 and self.chance(0.6) else flat
+        profile = np.sinc(FREQUENCIES / 2) if coarseness > 1 and self.chance(0.6) else flat
         anatomy, rest, _ = self._resampled(source, shape, factors, [profile] * 3)
         level = self.between(0.018, 0.13)
-        sigma, tissue = torch.full(anatomy.shape, level), _blurred(anatomy) > 0.15
+        sigma, tissue = torch.full(anatomy.shape, level), blurred(anatomy) > 0.15
         clean = self._with_spots(_with_rest(anatomy, rest, level), sigma, tissue).abs()
         noisy = torch.hypot(
             clean + level * torch.randn_like(clean), level * torch.randn_like(clean)
@@ -118,9 +125,9 @@ class Scanner:
             region = tuple(slice(c, c + n) for c, n in zip(corner, sides, strict=True))
             if (source.anatomy[region][::4, ::4, ::2] > 0.1).float().mean() > 0.4:
                 break
-        matrices = [_resampling(*each) for each in zip(sides, shape, windows, strict=True)]
-        anatomy = _along_axes(source.anatomy[region], matrices)
-        rest = 0 * anatomy if source.rest is None else _along_axes(source.rest[region], matrices)
+        matrices = [resampling(*each) for each in zip(sides, shape, windows, strict=True)]
+        anatomy = along_axes(source.anatomy[region], matrices)
+        rest = 0 * anatomy if source.rest is None else along_axes(source.rest[region], matrices)
         return anatomy, rest, (corner + np.array(sides) / 2).tolist()
 
     def _field(self, shape: Sequence[int]) -> Tensor:
@@ -131,12 +138,12 @@ class Scanner:
 
     def _windows(self, slices: bool) -> list[np.ndarray]:
         """The reconstruction's response along each axis."""
-        flat = np.ones_like(_FREQUENCIES)
+        flat = np.ones_like(FREQUENCIES)
         if self.chance(0.42):
             return [flat] * 3
         if self.chance(0.15):  # linear interpolation, as in registration
             shifts = self.random.uniform(size=3)
-            phases = np.exp(1j * math.pi * _FREQUENCIES)
+            phases = np.exp(1j * math.pi * FREQUENCIES)
             return [abs(1 - shift + shift * phases) for shift in shifts]
         zero_filling = self.random.choice([1, 1, 1, self.between(1, 2), 2, self.between(2, 3)])
         first = self._window(zero_filling)
@@ -145,7 +152,7 @@ class Scanner:
         return [first, second, self._window(self.between(1, 2)) if across else flat]
 
     def _window(self, zero_filling: float) -> np.ndarray:
-        frequency = _FREQUENCIES * zero_filling
+        frequency = FREQUENCIES * zero_filling
         window = (frequency <= 1).astype(float)
         if self.chance(0.4):  # Fermi's
             window /= 1 + np.exp((frequency - self.between(0.75, 1)) / self.between(0.03, 0.15))
@@ -164,8 +171,8 @@ class Scanner:
         if source.group in ("object", "organ") and self.chance(0.3):  # jagged, as if drawn
             step, coarseness = self.random.integers(3, 9), 1
             source = source._replace(anatomy=source.anatomy[::step, ::step, ::step])
-            windows = [np.ones_like(_FREQUENCIES)] * 3
-        profile = np.sinc(_FREQUENCIES / 2) if self.chance(0.5) else 1  # of a selected slice
+            windows = [np.ones_like(FREQUENCIES)] * 3
+        profile = np.sinc(FREQUENCIES / 2) if self.chance(0.5) else 1  # of a selected slice
         factors = self._factors(source, coarseness, slices)
         profile = profile if factors[2] > 1.3 else 1
         blurs = [*windows[:2], windows[2] * profile]
@@ -184,21 +191,21 @@ class Scanner:
             sigma *= (self.between(0.04, 0.35) * self._field(shape)).exp()
             sigma *= coil if self.chance(0.4) else 1
         if self.chance(0.12):  # high acceleration amplifies the noise where the body is
-            body = _blurred((_blurred(clean) > 0.15).float(), 80)
+            body = blurred((blurred(clean) > 0.15).float(), 80)
             sigma *= torch.lerp(torch.tensor(self.between(0.2, 0.7)), torch.ones(()), body)
         if self.chance(0.12):  # a surface coil's steep fall
             fall = torch.linspace(-1, 1, shape[0]) * self.random.uniform(-0.6, 0.6)
             sigma *= 1 + fall[:, None, None]
-        tissue = _blurred(clean) > 0.15
+        tissue = blurred(clean) > 0.15
         clean = self._with_spots(clean * coil, sigma, tissue).abs()
         if self.chance(0.3):  # scanners and coil combinations treat air in their own ways
-            air = _blurred((_blurred(clean) < 0.05).float())
+            air = blurred((blurred(clean) < 0.05).float())
             sigma *= torch.lerp(torch.ones(()), torch.tensor(self.between(0.25, 1.6)), air)
 
         if self.chance(0.4):  # parallel imaging and regridding colour the noise alone
             windows = [*[w * self._ripple() for w in windows[:2]], windows[2]]
-        shaping = [_circulant(n, window) for n, window in zip(shape, windows, strict=True)]
-        noise = torch.stack([_along_axes(torch.randn(shape), shaping) for _ in range(2)])
+        shaping = [circulant(n, window) for n, window in zip(shape, windows, strict=True)]
+        noise = torch.stack([along_axes(torch.randn(shape), shaping) for _ in range(2)])
         if self.chance(0.12):
             response = self._round_window(shape)
             clean, noise = (
@@ -209,12 +216,12 @@ class Scanner:
         noisy, rician = clean + sigma * noise[0], self.chance(0.8)
         if rician:
             noisy = torch.hypot(noisy, sigma * noise[1])
-        grain = torch.stack([_correlation(noise, axis) for axis in (1, 2, 3)])
+        grain = torch.stack([correlation(noise, axis) for axis in (1, 2, 3)])
         return Example(noisy, clean, sigma, tissue, grain, rician)
 
     def _ripple(self) -> np.ndarray:
         knots = self.random.normal(0, self.between(0.04, 0.25), 4)
-        return np.exp(np.interp(_FREQUENCIES, np.linspace(0, 1, 4), knots))
+        return np.exp(np.interp(FREQUENCIES, np.linspace(0, 1, 4), knots))
 
     def _round_window(self, shape: Sequence[int]) -> Tensor:
         """Leaves out the corners of a slice's k-space."""
@@ -238,11 +245,11 @@ class Scanner:
         if self.chance(0.4):
             factors[2] = 1
         cutoff, softness = self.between(0.7, 1.8), self.random.uniform(-0.8, 2.5)
-        kernel = np.exp(-max(softness, 0) * (_FREQUENCIES / cutoff) ** 2)
-        kernel /= 1 + (_FREQUENCIES / cutoff) ** 12
-        across = np.sinc(_FREQUENCIES / 2) if factors[2] > 1.3 else np.ones_like(kernel)
+        kernel = np.exp(-max(softness, 0) * (FREQUENCIES / cutoff) ** 2)
+        kernel /= 1 + (FREQUENCIES / cutoff) ** 12
+        across = np.sinc(FREQUENCIES / 2) if factors[2] > 1.3 else np.ones_like(kernel)
         # The body passes through the kernel too, and is blurred by the detector and interpolation.
-        in_plane = kernel * np.sinc(_FREQUENCIES / 2) ** self.random.uniform(2, 5)
+        in_plane = kernel * np.sinc(FREQUENCIES / 2) ** self.random.uniform(2, 5)
         anatomy, rest, centre = self._resampled(
             source, shape, factors, [in_plane, in_plane, across]
         )
@@ -252,19 +259,19 @@ class Scanner:
             rest = 0.3 * rest
 
         deviations = self._ray_deviations(source, centre, factors[0], max(shape[:2]))
-        noise, sigma = _back_projected(deviations, kernel, shape)
+        noise, sigma = back_projected(deviations, kernel, shape)
         if self.chance(0.1 if slices else 0.55):  # helical slices overlap
-            window = np.exp(-self.between(0.3, 3) * _FREQUENCIES**2)
-            noise = noise @ _circulant(shape[2], window)
-        grain = torch.stack([_correlation(noise / sigma, axis) for axis in range(3)])
+            window = np.exp(-self.between(0.3, 3) * FREQUENCIES**2)
+            noise = noise @ circulant(shape[2], window)
+        grain = torch.stack([correlation(noise / sigma, axis) for axis in range(3)])
         level = self.between(0.004, 0.07) if self.chance(0.9) else self.between(0.001, 0.15)
-        tissue = _blurred(anatomy) > 0.1
+        tissue = blurred(anatomy) > 0.1
         scale = torch.full(shape, level)
         if self.chance(0.5):  # a whole slice varies more than a part of one does
             scale *= (self.between(0.08, 0.4) * self._field(shape)).exp()
         if self.chance(0.5):  # iterative reconstructions leave air and lung quieter
             quiet = torch.tensor(self.between(0.3, 1))
-            scale *= torch.lerp(quiet, torch.ones(()), _blurred(anatomy).clamp(0, 0.9) / 0.9)
+            scale *= torch.lerp(quiet, torch.ones(()), blurred(anatomy).clamp(0, 0.9) / 0.9)
         sigma = scale * sigma
         clean = self._with_spots(_with_rest(anatomy, rest, level), sigma, tissue)
         return Example(clean + scale * noise, clean, sigma, tissue, grain, False)
@@ -273,7 +280,7 @@ class Scanner:
         self, source: Source, centre: Sequence[float], factor: float, side: int
     ) -> Tensor:
         """Poisson noise in the logarithm of the counts, for the rays that cross the scan."""
-        rays = _rays(side)
+        rays = ray_count(side)
         if source.sinogram is None:
             return torch.ones(VIEWS, rays)
         angles = torch.arange(VIEWS) * math.pi / VIEWS
@@ -292,7 +299,7 @@ class Scanner:
             noisy = (noisy / step).round() * step
         if self.chance(0.25) and tissue.any():
             outside = -2.0 if ct and self.chance(0.3) else 0.0
-            kept = _blurred(tissue.float()) > self.random.uniform(0.05, 0.9)
+            kept = blurred(tissue.float()) > self.random.uniform(0.05, 0.9)
             noisy, clean = noisy.where(kept, outside), clean.where(kept, outside)
             tissue = tissue & kept
         if self.chance(0.15) and tissue.sum() > 500:
@@ -307,72 +314,3 @@ class Scanner:
 def _with_rest(anatomy: Tensor, rest: Tensor, level: float) -> Tensor:
     """A denoised scan is too smooth to be a truth, so it gets back what the new noise will hide."""
     return anatomy + rest * min(1.0, OWN_NOISE * level / (float(rest.std()) + 1e-9))
-
-
-def _blurred(x: Tensor, damping: float = 6) -> Tensor:
-    return _along_axes(x, [_resampling(n, n, np.exp(-damping * _FREQUENCIES**2)) for n in x.shape])
-
-
-def _along_axes(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
-    first, second, third = matrices
-    x = (first @ x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
-    return second @ x @ third.T
-
-
-@functools.cache
-def _cosines(size: int) -> Tensor:
-    grid = torch.arange(size)
-    return F.normalize(torch.cos(grid[:, None] * (grid + 0.5) * math.pi / size), dim=1)
-
-
-def _resampling(size: int, new_size: int, window: np.ndarray) -> Tensor:
-    """Keeps the middle of k-space, as a scanner does, and weighs it by the window."""
-    weights = torch.tensor(np.interp(np.arange(new_size) / new_size, _FREQUENCIES, window)).float()
-    kept = weights[:, None] * _cosines(size)[:new_size]
-    return _cosines(new_size).T @ kept * math.sqrt(new_size / size)
-
-
-def _circulant(size: int, window: np.ndarray) -> Tensor:
-    """Gives white noise the window as its spectrum, and keeps its variance."""
-    taps = np.fft.irfft(np.interp(2 * np.fft.rfftfreq(size), _FREQUENCIES, window), size)
-    lags = np.arange(size)[:, None] - np.arange(size)
-    return torch.tensor(taps[lags] / np.linalg.norm(taps)).float()
-
-
-def _correlation(noise: Tensor, axis: int) -> Tensor:
-    return (noise * noise.roll(1, axis)).mean() / noise.square().mean()
-
-
-def _rays(side: int) -> int:
-    return int(1.42 * side) + 4
-
-
-@functools.cache
-def _back_projection(side: int) -> sparse.csr_array:
-    """From (views, rays) to a square of pixels, with linear interpolation."""
-    rays, angles = _rays(side), np.arange(VIEWS) * math.pi / VIEWS
-    down, across = (grid.reshape(-1, 1) - side / 2 for grid in np.indices((side, side)))
-    places = across * np.cos(angles) - down * np.sin(angles) + rays / 2
-    below = np.floor(places).astype(int) + rays * np.arange(VIEWS)
-    weights = np.stack([1 - places % 1, places % 1], -1).astype(np.float32)
-    starts = np.arange(side * side + 1) * 2 * VIEWS
-    columns = np.stack([below, below + 1], -1)
-    return sparse.csr_array((weights.ravel(), columns.ravel(), starts), (side**2, VIEWS * rays))
-
-
-def _back_projected(
-    deviations: Tensor, kernel: np.ndarray, shape: Sequence[int]
-) -> tuple[Tensor, Tensor]:
-    """Filtered back-projection of the rays' noise, and its deviation, whose mean square is 1."""
-    side = max(shape[:2])
-    ramp = _circulant(_rays(side), _FREQUENCIES * kernel)
-    rays = ramp @ (deviations[..., None] * torch.randn(*deviations.shape, shape[2]))
-    noise, variance = (
-        torch.from_numpy(_back_projection(side) @ values.flatten(0, 1).numpy())
-        for values in (rays, deviations[..., None].square())
-    )
-    noise, variance = (
-        v.unflatten(0, (side, side))[: shape[0], : shape[1]] for v in (noise, variance)
-    )
-    sigma = (variance / variance.mean()).sqrt()
-    return noise / (noise / sigma).std(), sigma
