@@ -13,10 +13,19 @@ from common import parser
 SECTIONS = {
     section.__name__: section
     for section in (
-        peers.explicit, peers.colour, peers.small, peers.backward, peers.automatic, peers.pair,
-        peers.upsampling, layers.forward, layers.training, processes.command, processes.streaming,
+        peers.explicit,
+        peers.colour,
+        peers.small,
+        peers.backward,
+        peers.automatic,
+        peers.pair,
+        peers.upsampling,
+        layers.forward,
+        layers.training,
+        processes.command,
+        processes.streaming,
     )
-}  # fmt: skip
+}
 
 
 def main() -> None:

@@ -57,7 +57,7 @@ def psnr(result: Tensor, truth: Tensor, peak: float = PEAK) -> float:
 
 def unbiased(layer: torch.nn.Module, noisy: Tensor) -> Tensor:
     """What `torchdiff denoise --rician` computes."""
-    sigma = td.estimate_noise(noisy) if layer._noise == "white" else td.profile_noise(noisy)
+    sigma = td.estimate_noise(noisy) if layer.traits.noise == "white" else td.profile_noise(noisy)
     return td.remove_rician_bias(layer(noisy, sigma=sigma), sigma)
 
 

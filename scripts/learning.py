@@ -14,14 +14,16 @@ from papers import mayer
 from torch import Tensor, nn
 
 import torchdiff as td
-from torchdiff.cli.denoiser import TUNING_STEPS
-from torchdiff.cli.trainer import train
 from torchdiff.phantoms import add_noise, ct_phantom, simulate_ct
 from torchdiff.training import SURE, PatchData, Segmentation, Supervised
+from torchdiff.workflows.denoiser import TUNING_STEPS
+from torchdiff.workflows.listener import Silent
+from torchdiff.workflows.settings import Training
+from torchdiff.workflows.trainer import train
 
 
 def fitted(module: nn.Module, data: PatchData, steps: int) -> nn.Module:
-    train(module, data, steps, None, accelerator="cpu")
+    train(module, data, Training(steps=steps), Silent())
     return module
 
 
@@ -51,7 +53,7 @@ def tuning(data: Path, output: Path) -> None:
         for kind, targets in ((Supervised, clean), (SURE, None)):
             began = time.perf_counter()
             module = fitted(
-                kind(start._learning(None)), PatchData(noisy, targets=targets), TUNING_STEPS
+                kind(start.learning_copy()), PatchData(noisy, targets=targets), TUNING_STEPS
             )
             row.append(psnr(module(noisy), clean))
         rows.append([*row, time.perf_counter() - began])
@@ -138,7 +140,7 @@ def segmentation(data: Path, output: Path) -> None:
         )
         fixed = td.pretrained("mri-fast", version=1, ndim=3)
         learned = Segmentation(
-            fixed._learning(None), copy.deepcopy(plain.network), frozen=True, loss=loss, sigma=1.0
+            fixed.learning_copy(), copy.deepcopy(plain.network), frozen=True, loss=loss, sigma=1.0
         )
         models = {
             "No filter": plain,

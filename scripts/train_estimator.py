@@ -18,9 +18,9 @@ from presets.sources import Source, load_sources
 from torch import Tensor
 
 from torchdiff.core.image import admit
-from torchdiff.measure import estimator
-from torchdiff.measure.cells import BLOCK_SIDES, plan
-from torchdiff.measure.sampling import voxels_of
+from torchdiff.measure.noise import estimator
+from torchdiff.measure.noise.cells import BLOCK_SIDES, plan
+from torchdiff.measure.noise.sampling import voxels_of
 
 MINUTES = {3: 49.0, 2: 45.0, 1: 3.5}
 SHAPES = {

@@ -16,9 +16,9 @@ from presets.sources import load_sources
 from torch import Tensor
 
 import torchdiff as td
-from torchdiff.core import bank
-from torchdiff.measure.profile import CAUTIONS, CIRCUMSTANCES
-from torchdiff.schemes.filter_bank import in_tiles
+from torchdiff.measure.noise.profile import CAUTIONS, CIRCUMSTANCES
+from torchdiff.schemes.filter_bank.equations import Weights, adaptable, adapted
+from torchdiff.schemes.filter_bank.run import in_tiles
 from torchdiff.schemes.per_dimension import PerDimension
 
 MINUTES = {"mri-3": 70, "mri-2": 16, "ct-2": 8, "ct-3": 12, "mri-fast-2": 5.0, "mri-fast-3": 6.0}
@@ -36,7 +36,7 @@ def train_bank(name: str, rank: int, scanner: Scanner, work: Path, minutes: floa
     if name == "ct":
         weights = torch.load(work / f"mri-{rank}.pt")["weights"]
     else:
-        shape = (len(first.dilations), bank.adaptable(bank.Weights(**first.weights)), CIRCUMSTANCES)
+        shape = (len(first.dilations), adaptable(Weights(**first.weights)), CIRCUMSTANCES)
         weights = first.weights | {"adaptation": torch.zeros(shape)}
     weights = {key: weight.detach().clone().requires_grad_() for key, weight in weights.items()}
     patches = lessons.patches(scanner, rank, name == "ct")
@@ -44,12 +44,12 @@ def train_bank(name: str, rank: int, scanner: Scanner, work: Path, minutes: floa
     def loss() -> Tensor:
         drawn, levels, figures = zip(*[next(patches) for _ in range(BATCHES[rank])], strict=True)
         batch = lessons.Lesson(*map(torch.cat, zip(*drawn, strict=True)))
-        plain = bank.Weights(*[weights[key] for key in bank.Weights._fields])
-        adapted = bank.adapted(plain, weights["adaptation"], torch.cat(figures))
+        plain = Weights(*[weights[key] for key in Weights._fields])
+        changed = adapted(plain, weights["adaptation"], torch.cat(figures))
         x, inverse = batch.noisy * batch.valid, 1 / torch.cat(levels).clamp_min(1e-6)
         each = enumerate(zip(x.split(1), batch.valid.split(1), inverse.split(1), strict=True))
         changes = [
-            in_tiles(*one, adapted.for_image(n), first.dilations, "fused") for n, one in each
+            in_tiles(*one, changed.for_image(n), first.dilations, "fused") for n, one in each
         ]
         return (
             lessons.loss(x + torch.cat(changes), batch, FLOORS[name])

@@ -111,3 +111,7 @@ def grain(shape, widths):
 def coarse_head():
     """The whole MNI152 template at 3 mm, where its finest detail is all anatomy."""
     return torch.nn.functional.avg_pool3d(_template(), 3)
+
+
+def halves(*shape):
+    return [ball(*shape).double() + 10 * randn(1, 1, *shape, seed=seed) for seed in (0, 1)]

@@ -63,7 +63,7 @@ def inputs(make, shape=SLICE, seed=0):
         torch.cat(
             [noisy_ball(*shape, sigma=3 + k, seed=seed + 10 * half + k) for k in range(4)]
         ).reshape(2, 2, *shape)
-        for half in range(1 + make.func._takes_pair)
+        for half in range(1 + make().traits.takes_pair)
     )
 
 
@@ -240,7 +240,9 @@ def test_fake_cuda_tensors_meet_no_cpu_tensor_and_no_sync(make_fixed, shape, bac
     expected, real = layer(*inputs(make_fixed, shape)), layer.state_dict()
     with FakeTensorMode(), torch.no_grad():
         state = {name: torch.empty(v.shape, device="cuda") for name, v in real.items()}
-        x = tuple(torch.empty(2, 2, *shape, device="cuda") for _ in range(1 + layer._takes_pair))
+        x = tuple(
+            torch.empty(2, 2, *shape, device="cuda") for _ in range(1 + layer.traits.takes_pair)
+        )
         call = {"mask": torch.empty(shape, dtype=torch.bool, device="cuda")}
         y = torch.func.functional_call(layer, state, x, call)
     assert y.is_cuda and y.shape == expected.shape
@@ -286,7 +288,11 @@ def test_runs_in_loader_workers(context, two_threads):
     jobs.append(functools.partial(td.PeronaMalik(kappa=9.0), noisy_ball(70, 71, 72)))
     expected = [job() for job in jobs]
     loader = DataLoader(
-        jobs, batch_size=None, collate_fn=operator.call, num_workers=1, timeout=120,
+        jobs,
+        batch_size=None,
+        collate_fn=operator.call,
+        num_workers=1,
+        timeout=120,
         multiprocessing_context=context,
-    )  # fmt: skip
+    )
     close(list(loader), expected, 1e-3)

@@ -1,17 +1,21 @@
-"""The manual's examples run, its links lead somewhere, and its reference pages are current."""
+"""The manual's examples run, its links lead somewhere, and nothing is left out of it."""
 
+import inspect
 import re
-import runpy
 import shlex
 from pathlib import Path
 
+import matplotlib
 import pytest
 
+import torchdiff as td
 from tests.helpers import brain, save_nifti
+from torchdiff.cli import commands
 from torchdiff.phantoms import add_noise
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 
 
 def examples(page):
@@ -27,6 +31,7 @@ def test_examples_run(run, page):
             f"{name}.nii.gz", add_noise(brain()[..., :30, :33, :20], 10.0, kind="rician", seed=seed)
         )
     names = {}
+    matplotlib.use("agg")
     for language, code in examples(page):
         if language == "python":
             exec(code, names)
@@ -49,8 +54,23 @@ def test_links_and_scripts_exist(page):
     assert all((ROOT / script).exists() for script in re.findall(r"scripts/[\w/]+\.py", text))
 
 
-def test_the_reference_pages_are_current():
-    for name, write in runpy.run_path(str(ROOT / "scripts/write_reference.py"))["PAGES"].items():
-        assert (ROOT / "docs" / name).read_text("utf-8") == write(), (
-            "run scripts/write_reference.py"
-        )
+def test_the_api_page_has_every_public_name():
+    listed = set(re.findall(r"^::: (\S+)", (DOCS / "api.md").read_text("utf-8"), re.M))
+    modules = [td, *[item for name in td.__all__ if inspect.ismodule(item := getattr(td, name))]]
+    public = {
+        f"{module.__name__}.{name}"
+        for module in modules
+        for name in module.__all__
+        if callable(getattr(module, name))
+    }
+    assert listed == public
+
+
+def test_the_command_page_has_every_command():
+    text = (DOCS / "command-line.md").read_text("utf-8")
+    assert set(re.findall(r"^\| `torchdiff ([\w-]+)", text, re.M)) == set(commands.commands)
+
+
+def test_the_site_has_every_page():
+    navigation = re.findall(r"[\w/-]+\.md", (ROOT / "zensical.toml").read_text("utf-8"))
+    assert {DOCS / name for name in navigation} == set(DOCS.rglob("*.md"))

@@ -1,5 +1,10 @@
+import re
+import shutil
 import subprocess
 import sys
+from pathlib import Path
+
+PACKAGE = Path(__file__).parents[1] / "torchdiff"
 
 
 def loaded_after(code):
@@ -26,3 +31,25 @@ def test_training_on_the_fused_kernel_does_not_load_the_compiler():
 def test_the_help_does_not_load_torch():
     code = "from torchdiff.cli import commands\ncommands(['--help'], standalone_mode=False)"
     assert not loaded_after(code) & {"torch", "numpy"}
+
+
+WITHOUT_ONE = """
+import numpy as np, pytest, torchdiff as td, torchdiff.cli
+for name in {*td.__all__} - {"AdaptiveDiffusion"}:
+    getattr(td, name)
+assert td.functional.perona_malik
+assert td.denoise(np.eye(9), layer=td.PeronaMalik(backend="shift")).any()
+with pytest.raises(ImportError):
+    td.AdaptiveDiffusion
+"""
+
+
+def test_the_rest_works_without_a_schemes_folder(tmp_path):
+    leave_out = shutil.ignore_patterns("adaptive", "__pycache__")
+    shutil.copytree(PACKAGE, tmp_path / "torchdiff", ignore=leave_out)
+    subprocess.run([sys.executable, "-c", WITHOUT_ONE], check=True, cwd=tmp_path)
+
+
+def test_workflows_name_no_flags():
+    for file in (PACKAGE / "workflows").glob("*.py"):
+        assert not re.search(r"(?<!-)--[a-z]", file.read_text("utf-8")), file.name

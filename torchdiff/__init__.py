@@ -2,6 +2,10 @@
 
 import lazy_loader
 
+from torchdiff import _moved
+
+_moved.install()
+
 # The public names are listed in __init__.pyi. They load on first use, so that the command's
 # help does not wait for torch.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -9,7 +9,7 @@ from .core.layer import Solution as Solution
 from .measure.noise import estimate_noise as estimate_noise
 from .measure.noise import profile_noise as profile_noise
 from .measure.noise import remove_rician_bias as remove_rician_bias
-from .measure.profile import NoiseProfile as NoiseProfile
+from .measure.noise.profile import NoiseProfile as NoiseProfile
 from .measure.stopping import RelativeSNR as RelativeSNR
 from .measure.stopping import SteadyState as SteadyState
 from .measure.thresholds import GradientQuantile as GradientQuantile
@@ -22,6 +22,10 @@ from .schemes.implicit import ImplicitDiffusion as ImplicitDiffusion
 from .schemes.operational import OperationalDiffusion as OperationalDiffusion
 from .schemes.perona_malik import PeronaMalik as PeronaMalik
 from .schemes.reverse import ReverseDiffusion as ReverseDiffusion
-from .schemes.storage import load as load
-from .schemes.storage import save as save
 from .schemes.wavelet import CorrelationWavelet as CorrelationWavelet
+from .storage import load as load
+from .storage import save as save
+from .workflows.denoise import denoise as denoise
+from .workflows.outcome import Outcome as Outcome
+from .workflows.pair import denoise_pair as denoise_pair
+from .workflows.upsample import upsample as upsample

@@ -1,21 +1,30 @@
 """One function per layer, with the layer's options and its call's arguments."""
 
-from torchdiff.schemes.adaptive import adaptive_diffusion
-from torchdiff.schemes.correlation import correlation_diffusion
-from torchdiff.schemes.filter_bank import filter_bank_diffusion
-from torchdiff.schemes.implicit import implicit_diffusion
-from torchdiff.schemes.operational import operational_diffusion
-from torchdiff.schemes.perona_malik import perona_malik
-from torchdiff.schemes.reverse import reverse_diffusion
-from torchdiff.schemes.wavelet import correlation_wavelet
+import importlib
+from collections.abc import Callable
 
-__all__ = [
-    "adaptive_diffusion",
-    "correlation_diffusion",
-    "correlation_wavelet",
-    "filter_bank_diffusion",
-    "implicit_diffusion",
-    "operational_diffusion",
-    "perona_malik",
-    "reverse_diffusion",
-]
+from torch import Tensor
+
+_SCHEMES = {
+    "adaptive_diffusion": "adaptive",
+    "correlation_diffusion": "correlation",
+    "correlation_wavelet": "wavelet",
+    "filter_bank_diffusion": "filter_bank",
+    "implicit_diffusion": "implicit",
+    "operational_diffusion": "operational",
+    "perona_malik": "perona_malik",
+    "reverse_diffusion": "reverse",
+}
+
+__all__ = list(_SCHEMES)
+
+
+def __getattr__(name: str) -> Callable[..., Tensor]:
+    """A scheme loads on first use, so that none depends on another."""
+    if name not in _SCHEMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"torchdiff.schemes.{_SCHEMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

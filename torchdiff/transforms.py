@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from torchdiff.io.objects import monai_affine, monai_like
 from torchdiff.io.scan import Scan
 
 __all__ = ["Diffuse", "DiffuseDict", "DiffuseSubject"]
@@ -38,17 +39,8 @@ class Diffuse:
         if not hasattr(image, "as_tensor"):
             result = _filtered(self.layer, image, np.eye(4)).image[0]
             return result.numpy() if isinstance(image, np.ndarray) else result
-        if getattr(image, "pending_operations", None):
-            raise ValueError(
-                "the image has lazy transforms pending: put ApplyPending before this one."
-            )
-        # A 2-D image may carry a 3x3 affine.
-        used, affine = [*range(len(image.affine) - 1), 3], np.eye(4)
-        affine[np.ix_(used, used)] = image.affine.cpu().numpy()
-        scan = _filtered(self.layer, image.as_tensor(), affine)
-        result = type(image)(scan.image[0]).copy_meta_from(image)
-        result.affine = torch.from_numpy(scan.affine[np.ix_(used, used)])
-        return result
+        scan = _filtered(self.layer, image.as_tensor(), monai_affine(image))
+        return monai_like(image, scan.image[0], scan.affine)
 
 
 class DiffuseDict:

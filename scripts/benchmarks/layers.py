@@ -8,7 +8,7 @@ from common import medians, peak_bytes, table
 from torch import nn
 
 import torchdiff as td
-from torchdiff.cli.upsample import SMOOTH
+from torchdiff.workflows.settings import SMOOTH
 
 LAYERS: dict[str, Callable[..., nn.Module]] = {
     "PeronaMalik": td.PeronaMalik,
@@ -30,7 +30,7 @@ LAYERS: dict[str, Callable[..., nn.Module]] = {
 
 def _job(layer: nn.Module, images: list[torch.Tensor]) -> Callable[[], None]:
     def job() -> None:
-        result = layer(*images[: 1 + layer._takes_pair])
+        result = layer(*images[: 1 + layer.traits.takes_pair])
         if result.requires_grad:
             result.backward(result.detach())
         if result.is_cuda:

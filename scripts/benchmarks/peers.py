@@ -15,8 +15,8 @@ from scipy import ndimage
 from torch import Tensor
 
 import torchdiff as td
-from torchdiff.cli.upsample import SMOOTH
 from torchdiff.phantoms import add_noise, tissue_phantom
+from torchdiff.workflows.settings import SMOOTH
 
 
 def noisy_head(options: Namespace) -> Tensor:

@@ -6,7 +6,7 @@ from common import PEAK, colin27, quality_case, table
 
 import torchdiff as td
 from torchdiff.phantoms import add_noise
-from torchdiff.schemes.adaptive import SCHEMES
+from torchdiff.schemes.adaptive.run import SCHEMES
 
 PAPER = {
     "difference": ((21, 17, 15, 13), (26.84, 33.04, 37.07, 39.80), 21.96),

@@ -9,15 +9,19 @@ from common import PEAK, colin27, psnr, quality_case, table
 import torchdiff as td
 from torchdiff.core.image import admit
 from torchdiff.functional import perona_malik
-from torchdiff.measure.windows import quietest_windows
+from torchdiff.measure.noise.quietest import quietest_windows
 from torchdiff.phantoms import add_noise, tissue_phantom
 
 
 def steps() -> None:
     rows = []
     for rank, connectivity, neighbours, paper in (
-        (1, 1, 2, "1/3"), (2, 1, 4, "1/5"), (2, 2, 8, "1/7"), (3, 1, 6, "1/7"), (3, 3, 26, "3/44"),
-    ):  # fmt: skip
+        (1, 1, 2, "1/3"),
+        (2, 1, 4, "1/5"),
+        (2, 2, 8, "1/7"),
+        (3, 1, 6, "1/7"),
+        (3, 3, 26, "3/44"),
+    ):
         impulse = torch.zeros(3**rank, dtype=torch.float64)
         impulse[3**rank // 2] = 1
         impulse = impulse.reshape(1, 1, *[3] * rank)
@@ -40,9 +44,12 @@ def sharpening() -> None:
 def excitations(data: Path) -> None:
     clean, rows = colin27(data)[..., 90], []
     for nex, filtered, paper in (
-        (0.5, False, (0.66, 1.23)), (1, False, (0.50, 1.03)), (4, False, (0.28, 0.56)),
-        (0.5, True, (0.11, 0.36)), (1, True, (0.10, 0.28)),
-    ):  # fmt: skip
+        (0.5, False, (0.66, 1.23)),
+        (1, False, (0.50, 1.03)),
+        (4, False, (0.28, 0.56)),
+        (0.5, True, (0.11, 0.36)),
+        (1, True, (0.10, 0.28)),
+    ):
         unit = 0.04 * PEAK
         x = add_noise(clean, unit / nex**0.5, kind="rician", seed=0)
         found = quietest_windows(admit(perona_malik(x, iterations=3) if filtered else x))

@@ -14,9 +14,11 @@ def reproduce(data: Path, output: Path) -> None:
     for percent, paper in ((3, 327.12 / 367.29), (5, "not given"), (9, 775.22 / 248.07)):
         clean, noisy, sigma = quality_case(data, percent)
         grid = itertools.product(
-            (0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 9), (1, 2, 3, 4, 6, 8, 12),
-            ("exponential", "rational", "tukey"), (1, 3),
-        )  # fmt: skip
+            (0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 9),
+            (1, 2, 3, 4, 6, 8, 12),
+            ("exponential", "rational", "tukey"),
+            (1, 3),
+        )
         best = max(
             psnr(
                 perona_malik(noisy, kappa=k * sigma, iterations=n, edge_stop=g, connectivity=c),

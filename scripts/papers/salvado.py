@@ -11,10 +11,10 @@ from scipy import ndimage
 from torch import Tensor
 
 import torchdiff as td
-from torchdiff.cli.upsample import NEAREST, SMOOTH
 from torchdiff.functional import reverse_diffusion
 from torchdiff.metrics import relative_error, site_disagreement
 from torchdiff.phantoms import add_noise, tissue_phantom
+from torchdiff.workflows.settings import NEAREST, SMOOTH
 
 FACTORS = ((2, 2, 2), (1, 1, 3))
 SCANS = (
@@ -84,10 +84,12 @@ def areas() -> None:
         for offset in torch.rand(20, 2, generator=torch.Generator().manual_seed(0)) + 11.5:
             rod = torch.hypot(axis[:, None] - offset[0], axis - offset[1]) < diameter / 2
             coarse, area = reduced(rod.float()[None, None], (16, 16))[1], math.pi * diameter**2 / 4
-            errors.append([
-                [abs((image > level).sum() / 4 / area - 1) for level in (0.25, 0.5, 0.75)]
-                for image in (reverse_diffusion(coarse), cubic(coarse, (2, 2)))
-            ])  # fmt: skip
+            errors.append(
+                [
+                    [abs((image > level).sum() / 4 / area - 1) for level in (0.25, 0.5, 0.75)]
+                    for image in (reverse_diffusion(coarse), cubic(coarse, (2, 2)))
+                ]
+            )
         means = 100 * torch.tensor(errors).mean(0)
         rows.append((f"{diameter} mm", *[" / ".join(f"{v:.1f}" for v in row) for row in means]))
     header = ["Rod", "Error in area, %, at thresholds of 25 / 50 / 75%", "Cubic"]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 import torchdiff as td
 from torchdiff.core.image import admit
-from torchdiff.measure.profile import circumstances
+from torchdiff.measure.noise.profile import circumstances
 
 SCANS = {3: [(48, 48, 24), (36, 36, 36)], 2: [(80, 80, 3), (64, 64, 6)]}
 PATCHES = {3: (20, 20, 20), 2: (52, 52, 1)}

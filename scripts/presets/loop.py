@@ -11,7 +11,7 @@ import torch
 from presets.soap import Soap
 from torch import Tensor
 
-from torchdiff.core.atomic import staged
+from torchdiff.io.atomic import staged
 
 _SAVE_EVERY = 60  # seconds
 _AVERAGING = 0.004  # what is saved is a running mean, free of the last steps' noise

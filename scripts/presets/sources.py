@@ -15,8 +15,8 @@ from skimage.transform import radon
 from torch import Tensor
 
 import torchdiff as td
-from torchdiff.core.atomic import staged
 from torchdiff.core.image import working_spacing
+from torchdiff.io.atomic import staged
 
 MNI152 = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
 OVERSAMPLED = ("ct_apex", "ct_skull_phantom_soft", "lge_heart", "t1_brain_uih", "t2fs_thigh")

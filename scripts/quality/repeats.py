@@ -11,9 +11,10 @@ from dipy.denoise.noise_estimate import estimate_sigma
 from torch import Tensor
 
 import torchdiff as td
-from torchdiff.cli.denoiser import Settings
-from torchdiff.cli.score_job import Repeats, gain, read_repeats
 from torchdiff.core.image import working_spacing
+from torchdiff.workflows.choice import Choice
+from torchdiff.workflows.score import Repeats, gain, read_repeats
+from torchdiff.workflows.settings import Files, Settings
 
 HAVE_ANTS = find_spec("ants") is not None
 
@@ -37,11 +38,11 @@ SCANS = [
 
 def read(data: Path, name: str) -> Repeats:
     """The neck pairs are separate acquisitions, each with its own scale."""
-    return read_repeats(data / f"{name}.nii.gz", None, (), Settings(), match_scale="neck" in name)
+    return read_repeats(data / f"{name}.nii.gz", None, Files(), match_scale="neck" in name)
 
 
 def ours(repeats: Repeats, name: str, version: int | None = None) -> float:
-    return gain(repeats, (td.pretrained(name, version=version), name), Settings())
+    return gain(repeats, Choice(td.pretrained(name, version=version), name), Settings())
 
 
 def peers(repeats: Repeats) -> list[float]:

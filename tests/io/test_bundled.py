@@ -11,6 +11,7 @@ import SimpleITK as sitk
 
 from tests.helpers import bundled, itk_affine
 from torchdiff import io
+from torchdiff.io.scan import origin_of
 
 ROOTS = [
     bundled("nibabel", "tests", "data"),
@@ -68,13 +69,13 @@ def test_read_like_another_reader_or_refused(path):
         return
     try:
         with warnings.catch_warnings(action="ignore"):
-            values, affine = reference(path, scan._origin.format)
+            values, affine = reference(path, origin_of(scan).format)
     except RuntimeError:
         pytest.skip("ITK cannot read it")
     ours = scan.image.permute(2, 3, 4, 0, 1).nan_to_num(0).numpy()  # ITK reads NaN as 0
     if any("MONOCHROME1" in note for note in scan.notes):  # ITK inverts it
         ours = values.max() + ours.min() - ours
-    header = scan._origin.header[0][0].dataset if scan._origin.format == "DICOM" else None
+    header = origin_of(scan).header[0][0].dataset if origin_of(scan).format == "DICOM" else None
     lossy = header is not None and (
         header.PhotometricInterpretation.startswith("YBR")
         or header.file_meta.TransferSyntaxUID.name.startswith("JPEG Baseline")

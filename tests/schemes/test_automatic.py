@@ -8,7 +8,7 @@ import torch
 import torchdiff as td
 from tests.helpers import brain, close, randn, rms
 from torchdiff.phantoms import add_noise
-from torchdiff.schemes.adaptive import SCHEMES
+from torchdiff.schemes.adaptive.run import SCHEMES
 
 pytestmark = pytest.mark.parametrize(
     "layer",

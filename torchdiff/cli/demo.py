@@ -1,14 +1,15 @@
 """torchdiff demo."""
 
-import gzip
 import itertools
+from collections.abc import Iterator
 from pathlib import Path
 
 import click
 
-from torchdiff.cli import methods, options
-from torchdiff.cli.guard import Inputs
+from torchdiff.cli import options
 from torchdiff.cli.options import FILE
+from torchdiff.cli.terminal import Terminal
+from torchdiff.workflows.settings import Files, FilterChoice, Settings
 
 
 @click.command()
@@ -16,31 +17,26 @@ from torchdiff.cli.options import FILE
 @options.overwrite
 def demo(output_dir: Path | None, overwrite: bool) -> None:
     """Denoise a bundled MR slice, and draw the result."""
-    import numpy as np
-    import torch
-    from matplotlib import cbook
-
     from torchdiff import io
-    from torchdiff.cli.denoiser import Settings
-    from torchdiff.cli.job import denoise_files
-    from torchdiff.phantoms import add_noise
+    from torchdiff.workflows.demo import noisy_head
+    from torchdiff.workflows.denoise_files import denoise_file
+    from torchdiff.workflows.guard import Inputs
 
-    names = (Path(f"torchdiff-demo{f'-{n}' if n > 1 else ''}") for n in itertools.count(1))
-    folder = output_dir or next(name for name in names if overwrite or not name.exists())
+    folder = output_dir or next(name for name in _folders() if overwrite or not name.exists())
     folder.mkdir(parents=True, exist_ok=True)
     source, output, report = (folder / n for n in ("head.nii.gz", "clean.nii.gz", "report.png"))
-    options.check_outputs(output, report, overwrite, Inputs([]))
-    Inputs([]).check_free(source, overwrite)
-
-    sample = Path(str(cbook.get_sample_data("s1045.ima.gz", asfileobj=False)))
-    pixels = np.frombuffer(gzip.decompress(sample.read_bytes()), ">u2").reshape(256, 256)
-    image = torch.from_numpy(np.rot90(pixels, -1).astype(np.float32, order="C"))
-    sigma = 0.05 * float(image.max())
-    noisy = add_noise(image[None, None], sigma, kind="rician", seed=0)
-    sagittal = np.array([[0, 0, 1, 0], [-1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 1.0]])
-    io.write(io.Scan(noisy, sagittal), source, overwrite=overwrite)
+    for target in (output, report, source):
+        Inputs([]).check_free(target, overwrite)
+    scan, sigma = noisy_head()
+    io.write(scan, source, overwrite=overwrite)
     click.echo(f"A real head slice, with Rician noise of sigma {sigma:.4g} added to its own.")
     click.echo(f"$ torchdiff denoise {source} -o {output} --rician --report {report}")
-    choice = methods.choose(None, None, None, {})
-    denoise_files({source: output}, report, choice, Settings(rician=True, overwrite=overwrite))
+    files = Files(report=report, overwrite=overwrite)
+    denoise_file(source, output, FilterChoice(), Settings(rician=True), files, Terminal())
     click.echo(f"Open {report} to see the result.")
+
+
+def _folders() -> Iterator[Path]:
+    yield Path("torchdiff-demo")
+    for number in itertools.count(2):
+        yield Path(f"torchdiff-demo-{number}")

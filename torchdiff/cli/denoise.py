@@ -1,4 +1,4 @@
-"""torchdiff denoise: the flags."""
+"""torchdiff denoise."""
 
 from pathlib import Path
 from typing import Any
@@ -6,8 +6,9 @@ from typing import Any
 import click
 
 from torchdiff.cli import methods, options
-from torchdiff.cli.guard import Inputs
-from torchdiff.cli.options import FILE, POSITIVE
+from torchdiff.cli.options import FILE, POSITIVE, grouped
+from torchdiff.cli.terminal import Terminal
+from torchdiff.workflows.settings import METHODS, PRESETS, Files, Settings
 
 
 @click.command()
@@ -15,9 +16,9 @@ from torchdiff.cli.options import FILE, POSITIVE
 @options.output(required=False)
 @click.option("--output-dir", type=FILE, help="For many inputs, folders or a BIDS tree.")
 @click.option(
-    "--preset", type=click.Choice(methods.PRESETS), help="A fitted filter.  [default: by the scan]"
+    "--preset", type=click.Choice(PRESETS), help="A fitted filter.  [default: by the scan]"
 )
-@click.option("--method", type=click.Choice(list(methods.METHODS)), help="A paper's filter.")
+@click.option("--method", type=click.Choice(list(METHODS)), help="A paper's filter.")
 @click.option("--layer", type=FILE, help="A filter from a layer file.")
 @click.option("--strength", type=POSITIVE, default=1.0, help="Above 1 smooths more; below, less.")
 @click.option("--sigma", type=POSITIVE, help="The noise's deviation.  [default: estimated]")
@@ -44,32 +45,28 @@ from torchdiff.cli.options import FILE, POSITIVE
 @options.overwrite
 @methods.layer_flags
 def denoise(
-    sources: tuple[Path, ...], output: Path | None, output_dir: Path | None, preset: str | None,
-    method: str | None, layer: Path | None, report: Path | None, **flags: Any,
-) -> None:  # fmt: skip
+    sources: tuple[Path, ...], output: Path | None, output_dir: Path | None, **flags: Any
+) -> None:
     """Remove the noise from scans and keep their edges.
 
     IN is an image file or a DICOM folder. With no flags the command estimates the noise, reads
     the spacing and prints what it chose. The flags from --kappa on are the options of --method.
     """
-    if (output is None) == (output_dir is None) or (output is not None and len(sources) > 1):
+    asked, settings, files = (
+        methods.filter_choice(flags),
+        grouped(Settings, flags),
+        grouped(Files, flags),
+    )
+    if output is not None and output_dir is None and len(sources) == 1:
+        from torchdiff.workflows.denoise_files import denoise_file
+
+        denoise_file(sources[0], output, asked, settings, files, Terminal())
+    elif output is None and output_dir is not None:
+        from torchdiff.workflows.cohort import denoise_cohort
+
+        if denoise_cohort(sources, output_dir, asked, settings, files, Terminal()):
+            raise click.exceptions.Exit(1)
+    else:
         raise ValueError(
             "say where to write: -o FILE for one input, or --output-dir for any number."
         )
-
-    from torchdiff.cli.denoiser import Settings
-    from torchdiff.cli.job import denoise_files
-    from torchdiff.io.neuro import sidecar_path
-
-    settings = Settings(**{name: flags.pop(name) for name in Settings._fields})
-    inputs = Inputs([*sources, settings.mask, layer])
-    options.check_outputs(output, report, settings.overwrite, inputs)
-    choice = methods.choose(preset, method, layer, flags)
-    if output is not None:
-        if settings.sidecar:
-            inputs.protect(sidecar_path(output))
-        denoise_files({sources[0]: output}, report, choice, settings)
-    elif output_dir is not None:
-        from torchdiff.cli.cohort import denoise_cohort
-
-        denoise_cohort(sources, output_dir, report, layer, choice, settings._replace(sidecar=True))

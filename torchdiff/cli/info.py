@@ -5,22 +5,25 @@ from pathlib import Path
 import click
 
 from torchdiff.cli import options
-from torchdiff.cli.terminal import joined, say
+from torchdiff.cli.terminal import Terminal, say
+from torchdiff.workflows.text import joined
 
 
 @click.command()
 @click.argument("source", metavar="FILE", type=options.FILE)
 @options.series
-def info(source: Path, series: str | None) -> None:
+def info(source: Path, series: tuple[str, ...]) -> None:
     """Show what is understood of a file or a DICOM folder."""
     import nibabel as nib
 
     from torchdiff import io
+    from torchdiff.io.scan import origin_of
+    from torchdiff.workflows.inputs import introduce
 
-    scan = io.read(source, series=series)
-    image, (dtype, slope, intercept) = scan.image, scan._origin.storage
-    options.introduce(scan, source)
-    say("Format", scan._origin.format + (f", modality {scan.modality}" if scan.modality else ""))
+    scan = io.read(source, series=series[0] if series else None)
+    image, (dtype, slope, intercept) = scan.image, origin_of(scan).storage
+    introduce(scan, source, Terminal())
+    say("Format", origin_of(scan).format + (f", modality {scan.modality}" if scan.modality else ""))
     scaling = f", times {slope:g} plus {intercept:g}" if (slope, intercept) != (1, 0) else ""
     say("Stored", f"{dtype.name}{scaling}")
     finite = image[image.isfinite()]

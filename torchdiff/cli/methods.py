@@ -1,21 +1,12 @@
-"""From the flags of `denoise` to a layer."""
+"""The flags that set up a paper's filter."""
 
-import inspect
-from pathlib import Path
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import click
 
-import torchdiff
-from torchdiff.cli.options import SCHEDULE
-
-PRESETS = ["mri", "ct", "mri-fast"]
-METHODS = {
-    "perona-malik": "PeronaMalik",
-    "adaptive": "AdaptiveDiffusion",
-    "operational": "OperationalDiffusion",
-    "implicit": "ImplicitDiffusion",
-}
+from torchdiff.cli.options import SCHEDULE, grouped
+from torchdiff.workflows.settings import FilterChoice
 
 
 def _number_or_paper(text: str) -> float | str:
@@ -44,56 +35,18 @@ _FLAGS: dict[str, tuple[Any, str]] = {
 }
 
 
-def layer_flags(command: Any) -> Any:
+def layer_flags(command: Callable[..., None]) -> Callable[..., None]:
     for name, (kind, text) in reversed(_FLAGS.items()):
-        how: Any = {"is_flag": True} if kind is bool else {"type": kind}
-        how |= {"metavar": "NUMBER"} if kind is _number_or_paper else {}
-        command = click.option(flag(name), name, default=None, help=text, **how)(command)
+        flag = "--" + name.replace("_", "-")
+        if kind is bool:
+            option = click.option(flag, is_flag=True, default=None, help=text)
+        else:
+            metavar = "NUMBER" if kind is _number_or_paper else None
+            option = click.option(flag, type=kind, metavar=metavar, help=text)
+        command = option(command)
     return command
 
 
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def choose(
-    preset: str | None, method: str | None, file: Path | None, flags: dict[str, Any]
-) -> tuple[Any, str]:
-    """The layer, and a few words on where it comes from; no layer if the scan is to decide."""
-    options = {name: value for name, value in flags.items() if value is not None}
-    given = {"--preset": preset, "--layer": file, "--method": method}
-    sources = [name for name, value in given.items() if value is not None]
-    if options and method is None:
-        sources.append(flag(next(iter(options))))
-    if len(sources) > 1:
-        raise ValueError(
-            f"{' and '.join(sources)} each set up the filter: keep one. "
-            "--strength adjusts any of them."
-        )
-    if file is not None:
-        stored = torchdiff.load(file)
-        if getattr(stored, "_takes_pair", False):
-            raise ValueError(f"{file} filters pairs: use it with torchdiff denoise-pair.")
-        if isinstance(stored, torchdiff.ReverseDiffusion):
-            raise ValueError(f"{file} upsamples, and does not denoise: use torchdiff upsample.")
-        return stored, f"from {file}"
-    if method is None and not options:
-        return (torchdiff.pretrained(preset), f"preset {preset}") if preset else (None, "")
-    method = method or "perona-malik"
-    kind = getattr(torchdiff, METHODS[method])
-    accepted = inspect.signature(kind).parameters
-    for name in options:
-        if name not in accepted:
-            offered = ", ".join(flag(other) for other in _FLAGS if other in accepted)
-            raise ValueError(
-                f"--method {method} has no {flag(name)}: choose another method, or use {offered}."
-            )
-    for value in list(options.values()):
-        if isinstance(value, list) and "iterations" in accepted:
-            options.setdefault("iterations", len(value))
-    return kind(**options), f"method {method}"
-
-
-def stops_itself(layer: Any) -> bool:
-    automatic = isinstance(layer, torchdiff.AdaptiveDiffusion | torchdiff.OperationalDiffusion)
-    return automatic or getattr(layer, "stop", None) is not None
+def filter_choice(flags: Mapping[str, Any]) -> FilterChoice:
+    given = {name: flags[name] for name in _FLAGS if flags[name] is not None}
+    return grouped(FilterChoice, {**flags, "options": given})

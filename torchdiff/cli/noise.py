@@ -1,13 +1,20 @@
 """torchdiff noise."""
 
+import dataclasses
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from torchdiff.cli import options
-from torchdiff.cli.terminal import joined, say
+from torchdiff.cli.options import grouped
+from torchdiff.cli.terminal import Terminal, say
+from torchdiff.workflows.settings import Files
+from torchdiff.workflows.text import joined
+
+if TYPE_CHECKING:
+    from torchdiff.workflows.noise import VolumeNoise
 
 
 @click.command()
@@ -15,62 +22,44 @@ from torchdiff.cli.terminal import joined, say
 @options.dimensions
 @options.mask
 @options.series
-@click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
-def noise(
-    source: Path, dimensions: int | None, mask: Path | None, series: str | None, as_json: bool
-) -> None:
+@options.as_json
+def noise(source: Path, dimensions: int | None, as_json: bool, **flags: Any) -> None:
     """Measure a scan's noise.
 
     Prints the level, grain and doubt that the presets use; the robust wavelet estimate that the
     papers' methods use; and Gerig's figures, the deviation in the quietest window of background
     and of tissue, which read low.
     """
-    from torchdiff import estimate_noise, io, profile_noise
-    from torchdiff.cli import verdict
-    from torchdiff.core.image import admit, working_spacing
-    from torchdiff.measure.windows import quietest_windows
+    from torchdiff import io
+    from torchdiff.workflows.inputs import introduce, read_mask
+    from torchdiff.workflows.noise import survey_noise
 
-    scan = io.read(source, series=series)
-    inside = options.read_mask(mask, [scan], source)
-    spacing = working_spacing(scan.spacing, scan.image.shape[2:], dimensions)
-    records: list[dict[str, Any]] = []
-    for index, volume in enumerate(scan.image.flatten(0, 1)[:, None, None]):
-        found = quietest_windows(admit(volume, scan.spacing, inside))
-        profile = profile_noise(volume, spacing=spacing, mask=inside)
-        record: dict[str, Any] = {
-            "volume": index,
-            "sigma": estimate_noise(volume, spacing=spacing, mask=inside).item(),
-            "correlated": profile.sigma.item(),
-            "grain": profile.grain[0, 0].tolist(),
-            "doubt": profile.doubt.item(),
-            "share": profile.share.item(),
-            "notes": verdict.notes([profile]),
-        }
-        for part in ("background", "tissue"):
-            sd, corner = (
-                getattr(found, part).item(),
-                getattr(found, f"{part}_corner")[0, 0].tolist(),
-            )
-            record[part] = {"sd": sd, "corner": corner, "size": found.size} if sd else None
-        records.append(record)
+    files, terminal = grouped(Files, flags), Terminal()
+    scan = io.read(source, series=files.series_of(0))
+    volumes = survey_noise(scan, read_mask(files.mask, [scan], source), dimensions, terminal)
     if as_json:
+        records = [dataclasses.asdict(found) for found in volumes]
         click.echo(json.dumps({"file": str(source), "volumes": records}))
         return
-    options.introduce(scan, source)
-    for record in records:
-        if len(records) > 1:
-            say("Volume", record["volume"])
-        say("Sigma", f"{record['correlated']:.4g}, {verdict.margin(record['doubt'])}")
-        grain = ", ".join(f"{round(value, 2) + 0.0:.2f}" for value in record["grain"])
-        say("Grain", f"neighbours correlate by {grain} along the axes")
-        say(
-            "Wavelet", f"{record['sigma']:.4g} (robust estimate), if all fine detail is white noise"
-        )
-        for part, label in (("background", "Air"), ("tissue", "Tissue")):
-            text = "no window: it is padding or constant"
-            if window := record[part]:
-                place = f"{joined(window['size'])} window at ({joined(window['corner'], ', ')})"
-                text = f"{window['sd']:.4g} in the {place}"
-            say(label, text)
-        for note in record["notes"]:
-            say("Note", note)
+    introduce(scan, source, terminal)
+    for found in volumes:
+        if len(volumes) > 1:
+            say("Volume", found.volume)
+        _show(found)
+
+
+def _show(found: "VolumeNoise") -> None:
+    from torchdiff.workflows.verdict import margin
+
+    say("Sigma", f"{found.correlated:.4g}, {margin(found.doubt)}")
+    grain = ", ".join(f"{value:z.2f}" for value in found.grain)
+    say("Grain", f"neighbours correlate by {grain} along the axes")
+    say("Wavelet", f"{found.sigma:.4g} (robust estimate), if all fine detail is white noise")
+    for label, window in (("Air", found.background), ("Tissue", found.tissue)):
+        if window is None:
+            say(label, "no window: it is padding or constant")
+        else:
+            place = f"{joined(window.size)} window at ({joined(window.corner, ', ')})"
+            say(label, f"{window.sd:.4g} in the {place}")
+    for note in found.notes:
+        say("Note", note)

@@ -1,22 +1,15 @@
-"""Options and checks that several commands share."""
+"""Flags that several commands share."""
 
-import functools
+import inspect
 import math
-import operator
-import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import click
 
-from torchdiff.cli.guard import Inputs
-from torchdiff.cli.terminal import joined, say, warn
-
-if TYPE_CHECKING:
-    import torch
-
-    from torchdiff.io import Scan
+_Group = TypeVar("_Group")
 
 FILE = click.Path(path_type=Path)
 
@@ -50,6 +43,10 @@ class _Size(click.ParamType):
         return int(float(found[1]) * base ** (2 + "MGT".index(found[2].upper())))
 
 
+def _as_tuple(context: click.Context, param: click.Parameter, value: str | None) -> tuple[str, ...]:
+    return () if value is None else (value,)
+
+
 POSITIVE, SCHEDULE = _Positive(), _Schedule()
 
 overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
@@ -60,7 +57,15 @@ dimensions = click.option(
     type=click.IntRange(2, 3),
     help="Filter within slices, or across them too.  [default: 2 if they are 3 pixels thick]",
 )
-series = click.option("--series", help="Which of a DICOM folder's: its number, description or UID.")
+series = click.option(
+    "--series",
+    callback=_as_tuple,
+    help="Which of a DICOM folder's: its number, description or UID.",
+)
+two_series = click.option(
+    "--series", multiple=True, help="For DICOM folders: once for A, then once for B."
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 dtype = click.option(
     "--dtype",
     type=click.Choice(["float32", "same"]),
@@ -78,58 +83,7 @@ def output(*, required: bool = True) -> Any:
     return click.option("-o", "--output", type=FILE, required=required, help="The file to write.")
 
 
-def check_outputs(
-    image: Path | None, picture: Path | None, overwrite: bool, inputs: Inputs
-) -> None:
-    """Refuse, before any work is done, what could not be written afterwards."""
-    from torchdiff.io.files import check_writable
-
-    if image is not None:
-        check_writable(image)
-    if picture is not None and picture.suffix.lower() != ".png":
-        raise ValueError(f"{picture}: the report is a PNG picture; end its name in .png.")
-    if image is not None and picture is not None and image.resolve() == picture.resolve():
-        raise ValueError(f"{image} is both the output and the report: give them two names.")
-    for target in (image, picture):
-        if target is not None:
-            inputs.check_free(target, overwrite)
-
-
-def pick_device(name: str) -> "torch.device":
-    import torch
-
-    rank = os.environ.get("LOCAL_RANK", os.environ.get("SLURM_LOCALID", ""))
-    if name == "cuda" and rank.isdecimal() and torch.cuda.is_available():
-        name = f"cuda:{int(rank) % torch.cuda.device_count()}"
-    try:
-        return torch.ones(1, device=name).cpu().to(name).device
-    except Exception as error:  # torch raises several kinds, depending on the device
-        raise ValueError(f"--device {name} is not available here: use --device cpu.") from error
-
-
-def introduce(scan: "Scan", path: Path) -> None:
-    count = f", {len(scan.image)} volumes" if len(scan.image) > 1 else ""
-    count += f", {scan.image.shape[1]} channels" if scan.image.shape[1] > 1 else ""
-    say("Input", f"{path}: {joined(scan.image.shape[2:])} at {joined(scan.spacing)} mm{count}")
-    for note in scan.notes:
-        warn(f"{path}: {note}")
-
-
-def read_mask(path: Path | None, scans: "list[Scan]", source: Path) -> "torch.Tensor | None":
-    """Where to work: inside the mask file, and outside what the scans mark as padding."""
-    from torchdiff.io import read
-    from torchdiff.io.scan import check_same_grid
-
-    shape = (1, 1, *scans[0].image.shape[2:])
-    masks = [s.mask.flatten(0, 1).all(0).reshape(shape) for s in scans if s.mask is not None]
-    if path is not None:
-        found = read(path)
-        check_same_grid(scans[0], found, source, path)
-        if found.image.shape[:2] != (1, 1):
-            raise ValueError(f"{path} holds several volumes: give a mask with one.")
-        masks.append(found.image.abs().reshape(shape) > 0)
-        if not masks[-1].any():
-            raise ValueError(
-                f"{path} is zero everywhere: give a mask that is non-zero where to work."
-            )
-    return functools.reduce(operator.and_, masks) if masks else None
+def grouped(kind: type[_Group], flags: Mapping[str, Any]) -> _Group:
+    """One of the workflows' option objects, from the flags that have its fields' names."""
+    fields = inspect.signature(kind).parameters
+    return kind(**{name: value for name, value in flags.items() if name in fields})

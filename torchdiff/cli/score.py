@@ -3,12 +3,14 @@
 import json
 import math
 from pathlib import Path
+from typing import Any
 
 import click
 
-from torchdiff.cli import methods, options
-from torchdiff.cli.options import FILE
-from torchdiff.cli.terminal import say, warn
+from torchdiff.cli import options
+from torchdiff.cli.options import FILE, grouped
+from torchdiff.cli.terminal import Terminal, say
+from torchdiff.workflows.settings import PRESETS, Files, Settings
 
 _HARM, _GAIN = -0.1, 0.2  # decibels; between them a filter makes no difference worth having
 
@@ -19,7 +21,7 @@ _HARM, _GAIN = -0.1, 0.2  # decibels; between them a filter makes no difference 
 @click.option(
     "--preset",
     "presets",
-    type=click.Choice(methods.PRESETS),
+    type=click.Choice(PRESETS),
     multiple=True,
     help="Score this one; may be repeated.  [default: all, unless --layer is given]",
 )
@@ -27,41 +29,27 @@ _HARM, _GAIN = -0.1, 0.2  # decibels; between them a filter makes no difference 
 @click.option("--match-scale", is_flag=True, help="First scale B to the mean of A.")
 @click.option("--mask", type=FILE, help="Score where this is non-zero.  [default: in tissue]")
 @options.dimensions
-@click.option("--series", multiple=True, help="For DICOM folders: once for A, then once for B.")
+@options.two_series
 @options.device
-@click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
-def score(
-    first: Path,
-    second: Path | None,
-    presets: tuple[str, ...],
-    layers: tuple[Path, ...],
-    match_scale: bool,
-    mask: Path | None,
-    dimensions: int | None,
-    series: tuple[str, ...],
-    device: str,
-    as_json: bool,
-) -> None:
+@options.as_json
+def score(first: Path, second: Path | None, match_scale: bool, as_json: bool, **flags: Any) -> None:
     """Measure what each filter gains on two repeats of a scan.
 
     A is filtered as denoise would, and then has to predict B, whose noise is independent. The gain
     is in decibels: 0 is no better than A itself, 3 is as good as averaging two scans, and less
     than 0 is harm. Without B, the two middle volumes of A are the repeats.
     """
-    from torchdiff.cli.denoiser import Settings
-    from torchdiff.cli.score_job import gain, read_repeats
+    from torchdiff.workflows.inputs import introduce
+    from torchdiff.workflows.score import contestants, gain, read_repeats
 
-    if not presets and not layers:
-        presets = tuple(methods.PRESETS)
-    choices = {name: methods.choose(name, None, None, {}) for name in presets}
-    choices |= {str(file): methods.choose(None, None, file, {}) for file in layers}
-    settings = Settings(dimensions=dimensions, device=device, mask=mask)
-    repeats = read_repeats(first, second, series, settings, match_scale)
+    choices, terminal = contestants(flags["presets"], flags["layers"]), Terminal()
+    repeats = read_repeats(first, second, grouped(Files, flags), match_scale=match_scale)
     if not as_json:
-        options.introduce(repeats.scan, first)
+        introduce(repeats.scan, first, terminal)
         say("Noise", f"sigma {repeats.sigma:.4g} by the repeats' difference, motion included")
     for doubt in repeats.doubts:
-        warn(doubt)
+        terminal.warn(terminal.phrase(doubt))
+    settings = grouped(Settings, flags)
     gains = {name: gain(repeats, choice, settings) for name, choice in choices.items()}
     if as_json:
         finite = {name: value if value < math.inf else None for name, value in gains.items()}

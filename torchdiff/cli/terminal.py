@@ -1,40 +1,74 @@
-"""Text for people."""
+"""Text for people, with Python's argument names turned into flags."""
 
+import contextlib
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
 
 import click
+
+from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.text import plain
 
 FAILURES = (ValueError, OSError, MemoryError)
 """What bad input raises. Anything else is a fault of ours, and keeps its traceback."""
 
-_OPTIONS = (
-    "time_step|edge_stop|max_iterations|kappa|iterations|connectivity|presmooth|fidelity|alpha|"
-    "scheme|quantile|tolerance|norm|aggressiveness|decay|tau|beta|gamma|cycles|levels|power|factor"
-)
+# Such as `sigma=`, `rician=True`, `preset="mri"` or `kappa=0`, but not the file kappa=3.nii.
+_ARGUMENT = re.compile(r"""(?<![\w/.-])(\w+)=(?!\S*(?:/|\.[A-Za-z]))(True|"[^"]*"|[^\s,.:;)]?)""")
 
 
-def plain(text: object) -> str:
-    """File names and headers may hold escape sequences: show those, and obey none."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+def with_flags(text: str) -> str:
+    group: Any = click.get_current_context().find_root().command
+    flags = {name for each in group.commands.values() for p in each.params for name in p.opts}
+
+    def as_flag(found: re.Match[str]) -> str:
+        flag, value = "--" + found[1].replace("_", "-"), found[2].strip('"')
+        if flag not in flags:
+            return found[0]
+        return flag if value in ("", "True") else f"{flag} {value}"
+
+    for name in group.commands:
+        text = text.replace(f"`{name.replace('-', '_')}`", f"torchdiff {name}")
+    return _ARGUMENT.sub(as_flag, text)
 
 
 def explain(error: BaseException) -> str:
-    """An error as one line, with Python's argument names turned into flags."""
+    """An error as one line."""
     text = str(error) or "out of memory: close other programs, or use a smaller image."
-    flags = re.sub(rf"(?<![\w/.-])({_OPTIONS})=", lambda m: f"--{m[1].replace('_', '-')} ", text)
-    return plain(flags)
+    return plain(with_flags(text))
 
 
 def say(label: str, text: object) -> None:
     click.echo(f"{label:<9}{plain(text)}")
 
 
-def warn(text: object) -> None:
-    click.echo(f"Warning: {plain(text)}", err=True)
+class Terminal(Listener):
+    def say(self, label: str, text: object) -> None:
+        say(label, text)
 
+    def note(self, text: str) -> None:
+        say("Note", text)
 
-def joined(values: Iterable[object], between: str = " x ") -> str:
-    return between.join(
-        f"{value:.3g}" if isinstance(value, float) else str(value) for value in values
-    )
+    def warn(self, text: str) -> None:
+        click.echo(f"Warning: {plain(text)}", err=True)
+
+    def fail(self, source: Path, error: Exception) -> None:
+        from tqdm import tqdm
+
+        name, reason = plain(source), explain(error)
+        with tqdm.external_write_mode():
+            click.echo(
+                f"Failed: {reason}" if name in reason else f"Failed: {name}: {reason}", err=True
+            )
+
+    def phrase(self, text: str) -> str:
+        return with_flags(text)
+
+    @contextlib.contextmanager
+    def counter(self, unit: str, total: int) -> Iterator[Callable[[int], None]]:
+        from tqdm import tqdm
+
+        # None leaves the bar out where standard error is no terminal.
+        with tqdm(total=total, unit=unit, disable=True if total == 1 else None, leave=False) as bar:
+            yield lambda done: bar.update(done - bar.n)

@@ -8,12 +8,9 @@ from typing import Any
 import click
 
 from torchdiff.cli import options
-from torchdiff.cli.guard import Inputs
-from torchdiff.cli.terminal import joined, say, warn
-
-# The settings with the least error on the back of Colin27; see scripts/papers/salvado.py.
-SMOOTH: dict[str, Any] = {"start": "smooth", "iterations": 1, "rate": 0.25}
-NEAREST: dict[str, Any] = {"start": "nearest", "tolerance": 0.8}
+from torchdiff.cli.options import grouped
+from torchdiff.cli.terminal import Terminal
+from torchdiff.workflows.settings import NEAREST, Files, Upsampling
 
 
 class _Command(click.Command):
@@ -22,7 +19,8 @@ class _Command(click.Command):
         if "--factor" in args:
             at = args.index("--factor") + 1
             numbers = list(itertools.takewhile(re.compile(r"-?[\d.,]+$").match, args[at:]))
-            args = [*args[:at], *[",".join(numbers)][: len(numbers)], *args[at + len(numbers) :]]
+            if numbers:
+                args = [*args[:at], ",".join(numbers), *args[at + len(numbers) :]]
         return super().parse_args(context, args)
 
 
@@ -48,19 +46,11 @@ class _Command(click.Command):
 @options.device
 @options.report
 @options.overwrite
-def upsample(
-    source: Path, output: Path, factor: str | None, isotropic: bool, start: str | None,
-    tolerance: float | None, iterations: int | None, series: str | None, dtype: str, device: str,
-    report: Path | None, overwrite: bool,
-) -> None:  # fmt: skip
+def upsample(source: Path, output: Path, factor: str | None, **flags: Any) -> None:
     """Make the voxels smaller, keeping each one's mean.
 
     The output covers exactly the input's field of view.
     """
-    if (factor is None) != isotropic:
-        raise ValueError("say how far to upsample: give either --factor or --isotropic.")
-    if tolerance is not None and iterations is not None:
-        raise ValueError("--tolerance and --iterations each end the run: keep one.")
     parts = [] if factor is None else factor.split(",")
     if not all(part.isdecimal() and int(part) for part in parts):
         raise ValueError(
@@ -68,58 +58,7 @@ def upsample(
             "so use whole numbers of 1 or more."
         )
 
-    import torch
+    from torchdiff.workflows.upsample import upsample_file
 
-    import torchdiff as td
-    from torchdiff.cli.outputs import deliver
-    from torchdiff.schemes.reverse import check_memory
-
-    options.check_outputs(output, report, overwrite, Inputs([source]))
-    target, scan = options.pick_device(device), td.io.read(source, series=series)
-    factors = _factors([int(part) for part in parts], scan)
-    check_memory(scan.image, factors, 4)
-    settings = dict(
-        SMOOTH if (start or ("smooth" if tolerance is None else "nearest")) == "smooth" else NEAREST
-    )
-    if tolerance is not None or iterations is not None:
-        settings |= {
-            "iterations": iterations,
-            "rate": 1.0,
-            "tolerance": 0.0 if tolerance is None else tolerance,
-        }
-    layer = td.ReverseDiffusion(factor=factors, **settings)
-
-    options.introduce(scan, source)
-    if len(factors) == 3 and scan.thickness and scan.thickness < 0.98 * scan.spacing[2]:
-        warn(
-            f"the slices are {scan.thickness:.3g} mm thick but {scan.spacing[2]:.3g} mm apart. "
-            "Nothing was measured in the gaps, and the result treats the slices as touching."
-        )
-    say("Filter", layer)
-    with torch.no_grad():
-        result = scan.with_image(layer(scan.image.to(target), mask=scan.mask))
-    say("Output", f"{joined(result.image.shape[2:])} at {joined(result.spacing)} mm")
-    figure = None
-    if report is not None:
-        from torchdiff.cli.report import upsampling_report
-
-        figure = upsampling_report(scan, result.image, f"{source.name} by {joined(factors)}")
-    deliver({output: result}, dtype, overwrite, report, figure)
-
-
-def _factors(given: list[int], scan: Any) -> list[int]:
-    shape = scan.image.shape[2:]
-    if len(given) > 1:
-        if len(given) != len(shape):
-            raise ValueError(
-                f"--factor has {len(given)} numbers for {len(shape)} axes: give 1 or {len(shape)}."
-            )
-        return given
-    steps = [step if size > 1 else None for step, size in zip(scan.spacing, shape, strict=True)]
-    finest = min(filter(None, steps), default=1.0)
-    factors = [
-        1 if step is None else given[0] if given else int(step / finest + 0.5) for step in steps
-    ]
-    if not given and max(factors) == 1:
-        warn("the voxels are already close to cubes, so nothing changes.")
-    return factors
+    asked = grouped(Upsampling, {**flags, "factor": [int(part) for part in parts] or None})
+    upsample_file(source, output, asked, grouped(Files, flags), Terminal())

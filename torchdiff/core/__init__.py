@@ -1,1 +1,1 @@
-"""Stencils, neighbourhoods, integrators, learnable values and input checks. Private."""
+"""What every scheme uses: images, layers, arcs, stencils, edge stops and checks. Private."""

@@ -9,12 +9,15 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchdiff.core.checks import check_choice
+from torchdiff.core.checks import Scalar, check_choice
 
 EdgeStopLike = str | Callable[[Tensor], Tensor]
 
 LARGEST_RATIO = 1e6
 """Past this many thresholds a difference is an edge for good, and gradients would overflow."""
+
+SMALLEST_THRESHOLD = 1e-18
+"""Stands in for a threshold of 0, so that its inverse square is still a float32."""
 
 
 class EdgeStop(NamedTuple):
@@ -72,3 +75,14 @@ def conductance(edge_stop: EdgeStopLike, r: Tensor, alpha: float = 1.0) -> Tenso
         return EDGE_STOPS[edge_stop].conductance(r, alpha)
     # A user's function takes the ratio itself, and the root has no derivative at 0.
     return edge_stop(r.clamp_min(1e-30).sqrt())
+
+
+def squared_ratio(gradient: Tensor, threshold: Scalar) -> Tensor:
+    """What an edge-stopping function takes; finite, also in its derivatives, at any threshold."""
+    inverse: Scalar
+    if isinstance(threshold, Tensor):
+        inverse = threshold.clamp_min(SMALLEST_THRESHOLD).reciprocal()
+    else:
+        inverse = 1 / max(threshold, SMALLEST_THRESHOLD)
+    ratio = (gradient * inverse).clamp(-LARGEST_RATIO, LARGEST_RATIO)
+    return ratio * ratio

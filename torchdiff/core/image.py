@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.checks import Scalar
-from torchdiff.core.pieces import piecewise
+from torchdiff.core.piecewise import piecewise
 from torchdiff.core.runtime import concrete
 from torchdiff.core.stencil import difference, unit
 
@@ -31,6 +31,9 @@ class Image(NamedTuple):
     def axes(self) -> tuple[int, ...]:
         """The spatial axes, counted from 0, along which intensity can move."""
         return tuple(axis for axis, length in enumerate(self.lengths) if length < math.inf)
+
+    def with_values(self, values: Tensor) -> "Image":
+        return Image(values, self.lengths, self.mask, self.dtype)
 
     def along(self, axes: Sequence[int]) -> "Image":
         """The same image, with flux along these axes alone."""
@@ -162,3 +165,8 @@ def mean_of(x: Tensor, valid: Tensor | None) -> Tensor:
     axes = tuple(range(2, x.ndim))
     count = math.prod(x.shape[2:]) if valid is None else valid.sum(axes, keepdim=True).clamp_min(1)
     return keep(valid, x.detach()).sum(axes, keepdim=True) / count
+
+
+def is_map(scale: Scalar) -> bool:
+    """Whether a threshold varies from voxel to voxel."""
+    return isinstance(scale, Tensor) and any(size != 1 for size in scale.shape[2:])

@@ -5,13 +5,13 @@ import dataclasses
 import inspect
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchdiff.core.checks import check_choice
-from torchdiff.core.image import Image
+from torchdiff.core.interface import Filter
 from torchdiff.core.ranges import Range
 from torchdiff.core.runtime import BACKENDS
 
@@ -39,27 +39,14 @@ class Rule:
     factor: Any
 
 
-class Footprint(NamedTuple):
-    """What it takes to filter a volume in slabs."""
+class Layer(Filter):
+    """A filter whose constructor arguments read back as attributes, in natural units.
 
-    reach: int | None = None
-    """How many voxels away an input still matters; None if all of them do."""
-    bytes: int = 120
-    """Of working memory for each voxel, without gradients."""
-    multiple: int = 1
-    """Slabs must start at multiples of this, to meet the same coarse grids."""
-
-    @property
-    def overlap(self) -> int:
-        return -(-max(self.reach or 0, 1) // self.multiple) * self.multiple
-
-
-class Layer(nn.Module):
-    """A filter whose constructor arguments read back as attributes, in natural units."""
+    The underscore names are for subclasses. Everything else goes through `Filter`.
+    """
 
     _strength: ClassVar[str] = "strength"
     """The option that makes the filter stronger in proportion."""
-    _takes_pair: ClassVar[bool] = False
     _optional: ClassVar[str | None] = None
     """A fixed tensor that the layer may lack. It is among the options only if it is there."""
 
@@ -123,42 +110,29 @@ class Layer(nn.Module):
             return dict(self._options)
         return {name: self._value(name) for name in self._options}
 
-    @property
-    def _follows_noise(self) -> bool:
-        """Whether a call takes `sigma`."""
-        return False
+    def stored_options(self) -> dict[str, Any]:
+        """What to build the layer from again. A learned option has the value it started from."""
+        return {
+            name: given if name in self.learn else self._value(name)
+            for name, given in self._options.items()
+        }
 
-    @property
-    def _noise(self) -> str:
-        """The kind of noise estimate that the layer makes for itself."""
-        return self._options.get("noise", "white")
-
-    def _footprint(self) -> Footprint:
-        return Footprint()
-
-    def _axes(self, image: Image) -> tuple[int, ...]:
-        """The spatial axes along which the layer would filter."""
-        return image.axes
-
-    def _choose(self, x: Tensor, spacing: Any) -> Self:
-        """The layer that would filter x; a preset holds several."""
-        return self
-
-    @torch.no_grad()
-    def _scaled(self, strength: float) -> Self:
-        """A copy that filters `strength` times as strongly."""
-        clone, name = copy.deepcopy(self), self._strength
-        if name in self.learn:
-            raw, limits = getattr(clone, f"raw_{name}"), self._ranges[name]
-            raw.copy_(limits.raw(limits.natural(raw) * strength))
-        elif isinstance(self._options[name], Tensor):
-            clone._value(name).mul_(strength)
-        else:
-            clone._options[name] = _times(self._options[name], strength)
+    def scaled_copy(self, strength: float) -> Self:
+        clone: Self = copy.deepcopy(self)
+        clone._multiply(self._strength, strength)
         return clone
 
-    def _learning(self, names: Iterable[str] | None) -> Self:
-        """A layer that learns `names` from the present values; by default all, or what it does."""
+    @torch.no_grad()
+    def _multiply(self, name: str, factor: float) -> None:
+        if name in self.learn:
+            raw, limits = getattr(self, f"raw_{name}"), self._ranges[name]
+            raw.copy_(limits.raw(limits.natural(raw) * factor))
+        elif isinstance(self._options[name], Tensor):
+            self._value(name).mul_(factor)
+        else:
+            self._options[name] = _times(self._options[name], factor)
+
+    def learning_copy(self, names: Iterable[str] | None = None) -> Self:
         if names is None and self.learn:
             return copy.deepcopy(self)
         options = {name: _detached(getattr(self, name)) for name in self._options}
@@ -166,13 +140,15 @@ class Layer(nn.Module):
 
     def extra_repr(self) -> str:
         shown = [f"{name}={describe(getattr(self, name))}" for name in self._options]
-        shown += [f"learn={self.learn}"] * bool(self.learn)
-        shown += [f"backend={self.backend!r}"] * (self.backend != "auto")
+        if self.learn:
+            shown.append(f"learn={self.learn}")
+        if self.backend != "auto":
+            shown.append(f"backend={self.backend!r}")
         return ", ".join(shown)
 
 
 def _option(name: str) -> property:
-    return property(lambda layer: layer._value(name))
+    return property(lambda layer: layer._value(name))  # noqa: SLF001 (it becomes a method)
 
 
 def chosen(learn: Learn, learnable: Iterable[str], owner: str) -> tuple[str, ...]:
@@ -192,7 +168,7 @@ def learned_values(module: nn.Module) -> dict[str, Tensor]:
     for path, layer in module.named_modules():
         for name in layer.learn if isinstance(layer, Layer) else ():
             if (value := getattr(layer, name)) is not None:
-                suffix = "_factor" * isinstance(value, Rule)
+                suffix = "_factor" if isinstance(value, Rule) else ""
                 found[f"{path}.{name}{suffix}".lstrip(".")] = _as_tensor(value)
     return found
 
@@ -224,11 +200,9 @@ def _as_tensor(value: Any) -> Tensor:
     value = value.factor if isinstance(value, Rule) else value
     if isinstance(value, list | tuple):
         return torch.stack([_as_tensor(item) for item in value])
-    return (
-        value.detach().clone()
-        if isinstance(value, Tensor)
-        else torch.tensor(1.0 if value is None else value, dtype=torch.float64)
-    )
+    if isinstance(value, Tensor):
+        return value.detach().clone()
+    return torch.tensor(1.0 if value is None else value, dtype=torch.float64)
 
 
 def _widened(raw: Tensor) -> Tensor:

@@ -54,12 +54,12 @@ def recycling(function: _Function) -> _Function:
     """During a call, `fresh` hands out again what is no longer in use. Nothing outlasts it."""
 
     @functools.wraps(function)
-    def call(*args: Any, **options: Any) -> Any:
+    def call(*args: Any, **keywords: Any) -> Any:
         if not concrete() or getattr(_thread, "pool", None) is not None:
-            return function(*args, **options)
+            return function(*args, **keywords)
         _thread.pool = []
         try:
-            return function(*args, **options)
+            return function(*args, **keywords)
         finally:
             _thread.pool = None
 

@@ -12,6 +12,7 @@ BACKENDS = ("auto", "fused", "shift", "conv")
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")
+_Class = TypeVar("_Class", bound=type)
 
 
 def tracing() -> bool:
@@ -90,3 +91,16 @@ def number(value: float | Tensor) -> float:
             f"a tensor of shape {tuple(value.shape)} is no single value: give a 0-d one."
         )
     return float(value.detach() if isinstance(value, Tensor) else value)
+
+
+def formerly_in(module: str, name: str | None = None) -> Callable[[_Class], _Class]:
+    """Mark a class that older pickles look for in another module.
+
+    `torch.load` compares names, so it would refuse the old one even if the user allowed the class.
+    """
+
+    def mark(kind: _Class) -> _Class:
+        torch.serialization.add_safe_globals([(kind, f"{module}.{name or kind.__name__}")])
+        return kind
+
+    return mark

@@ -53,14 +53,13 @@ class Stencil(NamedTuple):
         """The transpose of `gather`. For a difference it is minus the zero-flux divergence."""
         if backend == "conv":
             return self._convolve(x, transposed=True)
-        size = self.size
-        return self._weighted_sum(
-            [
-                F.pad(x, [pad for i, n in zip(at[::-1], size[::-1], strict=True)
-                          for pad in (i, n - 1 - i)])
-                for at, _ in self.taps
-            ]
-        )  # fmt: skip
+        size, shifted = self.size, []
+        for place, _ in self.taps:
+            padding: list[int] = []
+            for before, length in zip(place, size, strict=True):
+                padding = [before, length - 1 - before, *padding]  # F.pad starts at the last axis
+            shifted.append(F.pad(x, padding))
+        return self._weighted_sum(shifted)
 
     def _weighted_sum(self, terms: list[Tensor]) -> Tensor:
         lead = self.taps[0][1]

@@ -1,6 +1,6 @@
 """Scans on disk as tensors with their geometry."""
 
-from torchdiff.io.files import read, write
-from torchdiff.io.scan import Scan
+import lazy_loader
 
-__all__ = ["Scan", "read", "write"]
+# Layer files need `atomic` alone, and should not wait for nibabel.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

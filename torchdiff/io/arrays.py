@@ -17,9 +17,11 @@ from torchdiff.io.scan import (
     assemble,
     check_claim,
     check_held,
+    origin_of,
+    storage_of,
     to_array,
     to_tensor,
-)  # fmt: skip
+)
 
 _UNITS = {"mm": 1.0, "cm": 10.0, "m": 1000.0, "nm": 1e-6} | dict.fromkeys(
     ("um", "micron", "µm", "\\u00B5m"), 1e-3
@@ -34,13 +36,12 @@ def read_npy(path: Path) -> Scan:
             raise EOFError("its header promises more than it holds") from error
         raise Refused("is not a plain array of numbers: save it again with numpy.save") from error
     check_claim(data.shape, data.dtype)
-    dtype = np.dtype(np.uint8) if data.dtype == bool else data.dtype.newbyteorder("=")
-    return assemble(to_tensor(data), np.eye(4), Origin("NumPy", Storage(dtype), data.ndim))
+    return assemble(to_tensor(data), np.eye(4), Origin("NumPy", storage_of(data.dtype), data.ndim))
 
 
 def write_npy(scan: Scan, path: Path, storage: Storage) -> None:
     data = storage.unscaled().encode(to_array(scan.image))
-    rank = scan._origin.header if scan._origin.format == "NumPy" else 0
+    rank = origin_of(scan).header if origin_of(scan).format == "NumPy" else 0
     with path.open("wb") as file:
         np.save(file, data.reshape(data.shape + (1,) * (rank - data.ndim)))
 
@@ -52,7 +53,7 @@ def _picture(data: Array, axes: str, affine: Array, name: str, alpha: Array | No
         [order.index(a) for a in "XYZTC"]
     )
     image = to_tensor(full)
-    storage = Storage(np.dtype(np.uint8) if data.dtype == bool else data.dtype)
+    storage = storage_of(data.dtype)
     return assemble(image if "Z" in axes else image[..., 0], affine, Origin(name, storage, alpha))
 
 
@@ -79,7 +80,7 @@ def check_png(scan: Scan) -> None:
 def write_png(scan: Scan, path: Path, storage: Storage) -> None:
     import imagecodecs
 
-    origin, data = scan._origin, to_array(scan.image)
+    origin, data = origin_of(scan), to_array(scan.image)
     data = data.reshape(*data.shape[:2], -1).transpose(1, 0, 2)
     storage = origin.storage.unscaled()
     if storage.dtype not in (np.uint8, np.uint16):
@@ -117,7 +118,7 @@ def read_tiff(path: Path) -> Scan:
             )
             check_claim((len(series), *first.shape), first.dtype)
             data = first.asarray() if len(series) == 1 else np.stack([s.asarray() for s in series])
-            axes = ("Z" * (len(series) > 1) + first.axes).replace("S", "C")
+            axes = (first.axes if len(series) == 1 else f"Z{first.axes}").replace("S", "C")
             spacing = _tiff_spacing(page, file.imagej_metadata or {})
     finally:
         tifffile.logger().removeHandler(faults)
@@ -151,7 +152,10 @@ def write_tiff(scan: Scan, path: Path, storage: Storage) -> None:
     colour = stored.dtype == np.uint8 and stored.shape[4] == 3
     x, y, z = np.linalg.norm(scan.affine[:3, :3], axis=0)
     tifffile.imwrite(
-        path, stored.transpose((3, 2, 1, 0, 4) if colour else (3, 2, 4, 1, 0)), imagej=True,
-        photometric="rgb" if colour else "minisblack", resolution=(1 / x, 1 / y),
+        path,
+        stored.transpose((3, 2, 1, 0, 4) if colour else (3, 2, 4, 1, 0)),
+        imagej=True,
+        photometric="rgb" if colour else "minisblack",
+        resolution=(1 / x, 1 / y),
         metadata={"axes": "TZYXS" if colour else "TZCYX", "spacing": z, "unit": "mm"},
-    )  # fmt: skip
+    )

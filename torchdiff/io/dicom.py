@@ -22,6 +22,7 @@ from torchdiff.io.scan import (
     assemble,
     check_claim,
     check_held,
+    origin_of,
     to_tensor,
 )
 
@@ -51,14 +52,10 @@ def _check(dataset: Any) -> None:
             "is a Siemens mosaic, with its slices tiled in one picture: convert it with dcm2niix"
         )
     syntax = dataset.file_meta.TransferSyntaxUID
-    samples = (
-        2
-        if dataset.PhotometricInterpretation == "YBR_FULL_422"
-        else dataset.get("SamplesPerPixel", 1)
-    )
-    claimed = (
-        dataset.Rows * dataset.Columns * _count(dataset) * samples * dataset.BitsAllocated // 8
-    )
+    subsampled = dataset.PhotometricInterpretation == "YBR_FULL_422"
+    samples = 2 if subsampled else dataset.get("SamplesPerPixel", 1)
+    pixel_count = dataset.Rows * dataset.Columns * _count(dataset)
+    claimed = pixel_count * samples * dataset.BitsAllocated // 8
     if not syntax.is_compressed:
         check_held(claimed, Path(dataset.filename).stat().st_size, compressed=syntax.is_deflated)
 
@@ -122,9 +119,8 @@ def _read(datasets: list[Any], remarks: list[str]) -> Scan:
                 )
                 padding[place] = ((stored >= ends.min()) & (stored <= ends.max())).swapaxes(0, 1)
             if palette or dataset.get("ModalityLUTSequence"):
-                stored = (pixels.apply_color_lut if palette else pixels.apply_modality_lut)(
-                    stored[..., 0], dataset
-                )
+                look_up = pixels.apply_color_lut if palette else pixels.apply_modality_lut
+                stored = look_up(stored[..., 0], dataset)
                 storage = Storage(stored.dtype)
             data[place] = storage.decode(np.atleast_3d(stored)).swapaxes(0, 1)
             storages.add(storage)
@@ -145,7 +141,7 @@ def _read(datasets: list[Any], remarks: list[str]) -> Scan:
 
 
 def check_writable(scan: Scan, path: Path) -> None:
-    origin = scan._origin
+    origin = origin_of(scan)
     if origin.format != "DICOM":
         raise Refused(
             "would be DICOM, which needs a DICOM input: end the name in .nii.gz or another format"
@@ -176,7 +172,7 @@ def write(scan: Scan, path: Path, storage: Storage) -> None:
     """One file for each of the source's, with its slope and intercept."""
     image = scan.image.detach().cpu().float().numpy()
     files: dict[int, list[tuple[Frame, Array]]] = {}
-    for k, frames in enumerate(scan._origin.header):
+    for k, frames in enumerate(origin_of(scan).header):
         for t, frame in enumerate(frames):
             files.setdefault(id(frame.dataset), []).append((frame, image[t, ..., k].T))
     single, series = path.suffix.lower() == ".dcm", uid.generate_uid(None)
@@ -232,11 +228,8 @@ def _set_pixels(dataset: Any, members: list[tuple[Frame, Array]]) -> None:
     size, limits = dataset.BitsAllocated // 8, None
     if "PixelRepresentation" in dataset:
         signed, bits = dataset.PixelRepresentation, dataset.get("BitsStored", 8 * size)
-        dtype, name, kind = (
-            f"<{'i' if signed else 'u'}{size}",
-            "PixelData",
-            "OB" if size == 1 else "OW",
-        )
+        dtype = f"<i{size}" if signed else f"<u{size}"
+        name, kind = "PixelData", "OB" if size == 1 else "OW"
         limits = -signed * 2 ** (bits - 1), 2 ** (bits - signed) - 1
         dataset.HighBit = bits - 1
     else:

@@ -95,15 +95,7 @@ def header(path: Path, *, alone: bool) -> Any:
             return None
         dataset = pydicom.dcmread(path, defer_size=4096, force=True)
     if "TransferSyntaxUID" not in dataset.file_meta:
-        implicit, little = dataset.original_encoding
-        uid = pydicom.uid
-        dataset.file_meta.TransferSyntaxUID = (
-            uid.ImplicitVRLittleEndian
-            if implicit
-            else uid.ExplicitVRLittleEndian
-            if little
-            else uid.ExplicitVRBigEndian
-        )
+        dataset.file_meta.TransferSyntaxUID = _syntax(*dataset.original_encoding)
     if any(name in dataset for name in PIXELS):
         return dataset
     kind = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
@@ -112,6 +104,12 @@ def header(path: Path, *, alone: bool) -> Any:
     if alone:
         raise Refused(f"is DICOM without an image ({kind.name}): give an image, or its folder")
     return None
+
+
+def _syntax(implicit: bool | None, little_endian: bool | None) -> pydicom.uid.UID:
+    if implicit:
+        return pydicom.uid.ImplicitVRLittleEndian
+    return pydicom.uid.ExplicitVRLittleEndian if little_endian else pydicom.uid.ExplicitVRBigEndian
 
 
 def find_series(files: Iterable[Path]) -> dict[str, list[Any]]:
@@ -148,7 +146,14 @@ def choose_series(found: dict[str, list[Any]], wanted: str | None) -> list[Any]:
         if wanted is None
         else f"has {len(matches)} series called {wanted!r}"
     )
-    raise Refused(f"{lead}: choose with --series from {listing}")
+    raise Refused(f"{lead}: choose with series= from {listing}")
+
+
+def _same_size(frame: Frame, first: Frame) -> bool:
+    if any(frame.dataset[side].value != first.dataset[side].value for side in ("Rows", "Columns")):
+        return False
+    own, wanted = frame.pixel, first.pixel
+    return wanted is None or (own is not None and np.allclose(own, wanted, 1e-3))
 
 
 def arrange(frames: list[Frame]) -> tuple[list[list[Frame]], Array, list[str]]:
@@ -158,12 +163,7 @@ def arrange(frames: list[Frame]) -> tuple[list[list[Frame]], Array, list[str]]:
     for frame in frames:
         if not np.allclose(frame.directions, directions, atol=1e-3):
             raise Refused("has slices in several orientations, as a localiser does: give one stack")
-        if (frame.dataset.Rows, frame.dataset.Columns) != (
-            first.dataset.Rows,
-            first.dataset.Columns,
-        ) or (
-            pixel is not None and (frame.pixel is None or not np.allclose(frame.pixel, pixel, 1e-3))
-        ):
+        if not _same_size(frame, first):
             raise Refused("has slices of several sizes: give one stack")
     if pixel is None:
         pixel = np.ones(2)
@@ -173,10 +173,8 @@ def arrange(frames: list[Frame]) -> tuple[list[list[Frame]], Array, list[str]]:
         if places:
             raise Refused("has slices with and without a position: give one stack")
         places = [np.zeros(3)] * len(frames)
-        notes.append(
-            "it gives no positions"
-            + ", so its frames are taken as separate images" * (len(frames) > 1)
-        )
+        outcome = ", so its frames are taken as separate images" if len(frames) > 1 else ""
+        notes.append(f"it gives no positions{outcome}")
 
     heights = np.array(places) @ directions[2]
     order = np.argsort(heights)

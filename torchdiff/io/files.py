@@ -5,11 +5,11 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
-from torchdiff.core.atomic import PathLike, staged
 from torchdiff.core.checks import check_choice
 from torchdiff.core.image import admit
 from torchdiff.io import arrays, itk, neuro, nifti
-from torchdiff.io.scan import Refused, Scan, Storage
+from torchdiff.io.atomic import PathLike, staged
+from torchdiff.io.scan import Refused, Scan, Storage, origin_of
 
 _NEURO = ".nii .nii.gz .nii.bz2 .hdr .hdr.gz .img .img.gz .mgh .mgz .mnc .mnc.gz .par .rec"
 READERS: Mapping[str, Callable[[Path], Scan]] = (
@@ -97,9 +97,13 @@ def check_writable(path: Path, scan: Scan | None = None) -> None:
         raise ValueError(f"{path} {error}.") from error
 
 
-def storage_for(scan: Scan, dtype: str) -> Storage:
+def check_dtype(dtype: str) -> None:
     check_choice("dtype", dtype, ("float32", "same"))
-    return scan._origin.storage if dtype == "same" else Storage()
+
+
+def storage_for(scan: Scan, dtype: str) -> Storage:
+    check_dtype(dtype)
+    return origin_of(scan).storage if dtype == "same" else Storage()
 
 
 def write(scan: Scan, path: PathLike, *, dtype: str = "float32", overwrite: bool = False) -> None:

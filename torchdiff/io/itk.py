@@ -14,6 +14,7 @@ import numpy as np
 
 from torchdiff.io.scan import (
     LPS,
+    Array,
     Origin,
     Refused,
     Scan,
@@ -21,9 +22,10 @@ from torchdiff.io.scan import (
     assemble,
     check_claim,
     check_held,
+    check_voxels,
     to_array,
     to_tensor,
-)  # fmt: skip
+)
 
 
 @contextlib.contextmanager
@@ -66,8 +68,16 @@ def read(path: Path) -> Scan:
             complex if "complex" in sitk.GetPixelIDValueAsString(reader.GetPixelID()) else float,
         )
         image = reader.Execute()
-        data = sitk.GetArrayFromImage(image)
-    rank, count = image.GetDimension(), shape[-1]
+    return as_scan(image, "NRRD" if nrrd else "MetaImage")
+
+
+def as_scan(image: Any, format_name: str) -> Scan:
+    import SimpleITK
+
+    data = SimpleITK.GetArrayViewFromImage(image)
+    check_voxels(data.shape, data.dtype)
+    rank, count = image.GetDimension(), image.GetNumberOfComponentsPerPixel()
+    shape = (*image.GetSize(), count)
     data = np.moveaxis(data.reshape(*shape[-2::-1], count).T, 0, -1)
     if count == 1:
         data = data[..., 0]
@@ -77,8 +87,23 @@ def read(path: Path) -> Scan:
     affine, space = np.eye(4), min(rank, 3)
     matrix = np.reshape(image.GetDirection(), (rank, rank)) * image.GetSpacing()
     affine[:space, :space], affine[:space, 3] = matrix[:space, :space], image.GetOrigin()[:space]
-    origin = Origin("NRRD" if nrrd else "MetaImage", Storage(data.dtype))
-    return assemble(to_tensor(data), LPS @ affine, origin)
+    return assemble(to_tensor(data), LPS @ affine, Origin(format_name, Storage(data.dtype)))
+
+
+def image_like(original: Any, data: Array) -> Any:
+    """A SimpleITK image over the same field of view, from an array in NIfTI's order."""
+    import SimpleITK
+
+    rank, count = original.GetDimension(), original.GetNumberOfComponentsPerPixel()
+    size = (*data.shape[: min(rank, 3)], *original.GetSize()[3:])
+    array = data.reshape(*size, count).transpose(*reversed(range(rank)), rank)
+    image = SimpleITK.GetImageFromArray(array if count > 1 else array[..., 0], isVector=count > 1)
+    shrinkage = np.divide(original.GetSize(), size)
+    image.SetSpacing((shrinkage * original.GetSpacing()).tolist())
+    image.SetDirection(original.GetDirection())
+    first_voxel = ((shrinkage - 1) / 2).tolist()
+    image.SetOrigin(original.TransformContinuousIndexToPhysicalPoint(first_voxel))
+    return image
 
 
 def write(scan: Scan, path: Path, storage: Storage) -> None:

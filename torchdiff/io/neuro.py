@@ -8,7 +8,7 @@ import logging.handlers
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,16 +27,23 @@ from torchdiff.io.scan import (
     assemble,
     check_claim,
     check_held,
+    check_voxels,
+    origin_of,
+    storage_of,
     tensor_shape,
     to_tensor,
-)  # fmt: skip
+)
 
 MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's unit code: metres and microns
 
 _NAMES = {
-    "Nifti1": "NIfTI-1", "Nifti2": "NIfTI-2", "Analyze": "Analyze", "MGH": "MGH", "Minc": "MINC",
+    "Nifti1": "NIfTI-1",
+    "Nifti2": "NIfTI-2",
+    "Analyze": "Analyze",
+    "MGH": "MGH",
+    "Minc": "MINC",
     "PARREC": "PAR/REC",
-}  # fmt: skip
+}
 
 
 def open_bytes(path: Path) -> Any:
@@ -65,13 +72,29 @@ def describe(path: Path) -> tuple[Any, Scan]:
         notes = [
             record.getMessage() for record in records if "pixdim[1,2,3]" in record.getMessage()
         ]
-    kind = type(image).__name__
+    scan = outline(image, sidecar(path), notes)
+    if type(image.dataobj) is nib.arrayproxy.ArrayProxy:
+        file = Path(image.file_map["image"].filename)
+        if file.suffix.lower() not in (".bz2", ".zst"):
+            compressed = file.suffix.lower() in (".gz", ".mgz")
+            check_held(_stored_bytes(image.dataobj), file.stat().st_size, compressed=compressed)
+    return image, scan
+
+
+def affine_of(image: Any) -> Array:
+    """An image that was built without an affine has only its header's."""
+    return np.array(image.header.get_best_affine() if image.affine is None else image.affine, float)
+
+
+def outline(image: Any, facts: dict[str, Any], remarks: Sequence[str] = ()) -> Scan:
+    """A nibabel image as a scan without voxels. `facts` is its sidecar."""
+    kind, notes = type(image).__name__, list(remarks)
     name = next((name for part, name in _NAMES.items() if part in kind), None)
     if name is None:
         raise Refused(
             f"is a {kind.removesuffix('Image')} file, not a supported volume: convert it to NIfTI"
         )
-    header, affine, shape, facts = image.header, image.affine.copy(), image.shape, sidecar(path)
+    header, affine, shape = image.header, affine_of(image), image.shape
     if name == "MINC" and len(shape) == 4:
         shape = (*shape[1:], shape[0])
     dtype = np.dtype(image.get_data_dtype())
@@ -82,10 +105,8 @@ def describe(path: Path) -> tuple[Any, Scan]:
         storage = Storage(
             dtype.newbyteorder("="), float(image.dataobj.slope), float(image.dataobj.inter)
         )
-        file = Path(image.file_map["image"].filename)
-        if file.suffix.lower() not in (".bz2", ".zst"):
-            compressed = file.suffix.lower() in (".gz", ".mgz")
-            check_held(_stored_bytes(image.dataobj), file.stat().st_size, compressed=compressed)
+    elif isinstance(image.dataobj, np.ndarray) and not image.dataobj.dtype.names:
+        storage = storage_of(image.dataobj.dtype)
     if name.startswith("NIfTI"):
         unit = MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
         affine[:3] *= unit
@@ -98,7 +119,7 @@ def describe(path: Path) -> tuple[Any, Scan]:
     modality = facts.get("Modality") if isinstance(facts.get("Modality"), str) else None
     empty = torch.empty(tensor_shape([max(int(n), 0) for n in shape]), device="meta")
     origin = Origin(name, storage, header)
-    return image, assemble(empty, affine, origin, notes, thickness=thickness, modality=modality)
+    return assemble(empty, affine, origin, notes, thickness=thickness, modality=modality)
 
 
 def _doubts(header: Any) -> list[str]:
@@ -142,18 +163,22 @@ def read(path: Path) -> Scan:
     image, scan = describe(path)
     proxy, dtype = image.dataobj, np.dtype(image.get_data_dtype())
     check_claim(scan.image.shape, dtype[0] if dtype.names else dtype)
-    if type(proxy) is nib.arrayproxy.ArrayProxy:
-        buffer = np.empty(_stored_bytes(proxy), np.uint8)
-        with open_bytes(Path(image.file_map["image"].filename)) as file:
-            fill(file, buffer)
-            file.read(2**20)  # reaching the end checks gzip's checksum, which nibabel skips
-        data = np.ndarray(proxy.shape, proxy.dtype, buffer, proxy.offset, order="F")
-        if dtype.names:
-            data = structured_to_unstructured(data.reshape((*data.shape, 1, 1)[:4]))
-        data = scan._origin.storage.decode(data)
-    else:
+    if type(proxy) is not nib.arrayproxy.ArrayProxy:
         with _repairs():
-            data = np.asarray(proxy)
-        if scan._origin.format == "MINC" and data.ndim == 4:
-            data = np.moveaxis(data, 0, -1)
-    return dataclasses.replace(scan, image=to_tensor(data))
+            return with_voxels(scan, np.asarray(proxy))
+    buffer = np.empty(_stored_bytes(proxy), np.uint8)
+    with open_bytes(Path(image.file_map["image"].filename)) as file:
+        fill(file, buffer)
+        file.read(2**20)  # reaching the end checks gzip's checksum, which nibabel skips
+    return with_voxels(scan, np.ndarray(proxy.shape, proxy.dtype, buffer, proxy.offset, order="F"))
+
+
+def with_voxels(scan: Scan, stored: Array) -> Scan:
+    """An `outline` with its values, which are as the image stores them."""
+    origin = origin_of(scan)
+    if stored.dtype.names:
+        stored = structured_to_unstructured(stored.reshape((*stored.shape, 1, 1)[:4]))
+    if origin.format == "MINC" and stored.ndim == 4:
+        stored = np.moveaxis(stored, 0, -1)
+    check_voxels(stored.shape, stored.dtype)
+    return dataclasses.replace(scan, image=to_tensor(origin.storage.decode(stored)))

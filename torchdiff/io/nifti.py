@@ -13,17 +13,17 @@ from isal import igzip
 from torch import Tensor
 
 from torchdiff.io import neuro
-from torchdiff.io.scan import Refused, Scan, Storage, is_sheared, to_array, to_tensor
+from torchdiff.io.scan import Refused, Scan, Storage, is_sheared, origin_of, to_array, to_tensor
 
 
-def _header(scan: Scan, storage: Storage) -> Any:
+def header_for(scan: Scan, storage: Storage) -> Any:
     """The source's header where there is one, with both forms moved to the scan's grid."""
-    origin, (count, channels, *space) = scan._origin, scan.image.shape
-    shape = (
-        space
-        if count == channels == 1
-        else [*(*space, 1, 1)[:3], count, *[channels][: channels - 1]]
-    )
+    origin, (count, channels, *space) = origin_of(scan), scan.image.shape
+    shape = space
+    if channels > 1:
+        shape = [*(*space, 1, 1)[:3], count, channels]
+    elif count > 1:
+        shape = [*(*space, 1, 1)[:3], count]
     old = origin.header if isinstance(origin.header, nib.Nifti1Header) else None
     second = isinstance(old, nib.Nifti2Header) or max(shape) >= 2**15
     header = (nib.Nifti2Header if second else nib.Nifti1Header).from_header(old, check=False)
@@ -56,7 +56,7 @@ def slab_writer(scan: Scan, path: Path, storage: Storage) -> Iterator[Callable[[
     """Write the header, then give a function that takes the voxels in the file's order."""
     if storage.dtype.kind == "b":
         storage = Storage(np.dtype(np.uint8))
-    header = _header(scan, storage)
+    header = header_for(scan, storage)
     compressed = path.suffix.lower() == ".gz"
     with igzip.open(path, "wb", compresslevel=1) if compressed else path.open("wb") as file:
         header.write_to(file)
@@ -85,7 +85,7 @@ def write_mgh(scan: Scan, path: Path, storage: Storage) -> None:
     dtype = next((kind for kind in types if np.can_cast(storage.dtype, kind)), np.float32)
     stored = storage.encode(data).astype(dtype).reshape((*data.shape, 1, 1)[: max(data.ndim, 3)])
     image = nib.MGHImage(
-        stored, scan.affine, scan._origin.header if scan._origin.format == "MGH" else None
+        stored, scan.affine, origin_of(scan).header if origin_of(scan).format == "MGH" else None
     )
     image.set_data_dtype(dtype)
     image.to_filename(path)
@@ -97,9 +97,9 @@ class SlabReader:
     def __init__(self, path: Path) -> None:
         image, self.scan = neuro.describe(path)
         self._proxy, shape = image.dataobj, self.scan.image.shape
-        if not self.scan._origin.format.startswith("NIfTI") or len(shape) != 5 or shape[1] > 1:
+        if not origin_of(self.scan).format.startswith("NIfTI") or len(shape) != 5 or shape[1] > 1:
             raise Refused(
-                "is too large for --max-memory, and only NIfTI volumes can be streamed: convert it"
+                "is too large for max_memory=, and only NIfTI volumes can be streamed: convert it"
             )
         if self._proxy.dtype.kind not in "iuf":
             raise Refused(
@@ -119,7 +119,7 @@ class SlabReader:
         self._held[: len(kept)] = kept
         neuro.fill(self._file, self._held[len(kept) :].reshape(-1))
         self._next = max(stop, self._next)
-        return to_tensor(self.scan._origin.storage.decode(self._held[: stop - start].T))
+        return to_tensor(origin_of(self.scan).storage.decode(self._held[: stop - start].T))
 
     def close(self) -> None:
         self._file.close()

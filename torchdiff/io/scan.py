@@ -52,6 +52,11 @@ class Storage(NamedTuple):
         return Storage(np.dtype(np.int32)) if whole else Storage()
 
 
+def storage_of(dtype: np.dtype[Any]) -> Storage:
+    """That of a plain array."""
+    return Storage(np.dtype(np.uint8) if dtype.kind == "b" else dtype.newbyteorder("="))
+
+
 class Origin(NamedTuple):
     """What a writer may carry over from the source."""
 
@@ -106,6 +111,10 @@ class Scan:
         return dataclasses.replace(scan, affine=affine, mask=None, thickness=None)
 
 
+def origin_of(scan: Scan) -> Origin:
+    return scan._origin  # noqa: SLF001 (it is kept from users, not from the package)
+
+
 def assemble(
     image: Tensor, affine: Array, origin: Origin, notes: Sequence[str] = (), **facts: Any
 ) -> Scan:
@@ -132,7 +141,8 @@ def in_hounsfield_units(image: Tensor) -> bool:
     """Whether the values are unmistakably CT's: much air near -1000, and much tissue near 0."""
     if image.is_meta:
         return False
-    sample = image.flatten()[:: image.numel() // 200_000 | 1]
+    step = image.numel() // 200_000 | 1  # an odd one, which does not keep to a few columns
+    sample = image.flatten()[::step]
     air, gap, tissue = (
         float(((sample > low) & (sample < high) & (sample != 0)).float().mean())
         for low, high in ((-1100, -850), (-600, -350), (-150, 100))
@@ -145,14 +155,19 @@ def is_sheared(affine: Array) -> bool:
     return not np.allclose(directions.T @ directions, np.eye(3), atol=2e-3)
 
 
-def check_claim(shape: Sequence[int], dtype: Any) -> None:
-    """Refuse what a header describes, before any of it is allocated, unless it can be filtered."""
+def check_voxels(shape: Sequence[int], dtype: Any) -> None:
+    """Refuse an array that no filter can take."""
     if np.dtype(dtype).kind == "c":
         raise Refused("holds complex data: save its magnitude, and filter that")
     if np.dtype(dtype).kind not in "biuf":
         raise Refused(f"holds values of type {np.dtype(dtype)}: give an image of numbers")
     if min(shape, default=0) < 1:
         raise Refused(f"has shape {tuple(shape)}, so no voxels: export it again")
+
+
+def check_claim(shape: Sequence[int], dtype: Any) -> None:
+    """Refuse what a header describes, before any of it is allocated, unless it can be filtered."""
+    check_voxels(shape, dtype)
     needed, free = 4 * math.prod(map(int, shape)), psutil.virtual_memory().available
     if needed > free / 4:
         raise Refused(

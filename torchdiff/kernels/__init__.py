@@ -1,1 +1,1 @@
-"""Fused Numba kernels and their registration as torch operators. Private."""
+"""The toolkits for writing kernels. No scheme's formula is here. Private."""

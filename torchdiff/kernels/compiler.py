@@ -2,17 +2,23 @@
 
 import logging
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numba
 from llvmlite import ir
+from numba import types
 from numba.core import cgutils, event
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
+from torchdiff.kernels.aliases import Intrinsic
+
 _PACKAGE = Path(__file__).parents[1]
-_INLINED = ("kernels/*.py", "core/edge_stop.py", "core/selection.py")
+# The files whose code or constants may end up inside a kernel.
+_INLINED = ("kernels/*.py", "core/edge_stop.py", "**/*cpu*.py", "**/equations.py")
 _DIGEST = zlib.crc32(
     b"".join(file.read_bytes() for name in _INLINED for file in sorted(_PACKAGE.glob(name)))
 )
@@ -45,7 +51,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     return compiled
 
 
-def routine(function: Callable[..., Any], signature: Any, variant: tuple[Any, ...]) -> int:
+def routine(function: Callable[..., Any], signature: Signature, variant: tuple[Any, ...]) -> int:
     """Compile one variant of an inner loop, keep it on disk, and return its address for `call`."""
     function.__qualname__ += f"_{_DIGEST:08x}_{'_'.join(map(str, variant))}"
     options = {"error_model": "numpy", "_nrt": False}
@@ -58,10 +64,12 @@ def routine(function: Callable[..., Any], signature: Any, variant: tuple[Any, ..
 
 
 @intrinsic
-def call(typing: Any, address: Any, arguments: Any) -> Any:
+def call(typing: Context, address: types.Type, arguments: types.Type) -> Intrinsic:
     """Call a routine with a tuple of exactly the types in its signature."""
 
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         values = cgutils.unpack_tuple(builder, args[1])
         kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
         builder.call(builder.inttoptr(args[0], kind.as_pointer()), values)
@@ -71,7 +79,7 @@ def call(typing: Any, address: Any, arguments: Any) -> Any:
 
 
 class _Announcer(event.Listener):
-    def on_start(self, started: Any) -> None:
+    def on_start(self, started: event.Event) -> None:
         dispatcher = started.data["dispatcher"]
         if dispatcher in _kernels:
             logging.getLogger("torchdiff").warning(
@@ -79,7 +87,7 @@ class _Announcer(event.Listener):
                 dispatcher.py_func.__name__.replace("_", " "),
             )
 
-    def on_end(self, ended: Any) -> None:
+    def on_end(self, ended: event.Event) -> None:
         pass
 
 

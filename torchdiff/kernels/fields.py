@@ -6,12 +6,13 @@ the faces between voxels do. A table has a row for each, and one of zeros for an
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdiff.kernels.aliases import Array, Pointer
 from torchdiff.kernels.compiler import helper, inline
 from torchdiff.kernels.planes import Layout, copy_in, copy_out, layout
 from torchdiff.kernels.simd import pointer, pointer_at
@@ -23,7 +24,7 @@ _BAND = 2**14  # voxels of a plane
 
 
 class Band(NamedTuple):
-    table: Any
+    table: Array
     grid: Layout
     low: int
     """The first row that is read."""
@@ -77,14 +78,14 @@ class Fields:
 
 
 @inline
-def _plane(table: Any, field: int, sample: int, z: int, like: Any) -> Any:
+def _plane(table: Array, field: int, sample: int, z: int, like: Pointer) -> Pointer:
     n, c = sample // table[field, CHANNELS], sample % table[field, CHANNELS]
     at = n * table[field, SAMPLE_STEP] + c * table[field, CHANNEL_STEP]
     return pointer(pointer_at(like, table[field, ADDRESS]), at + z * table[field, PLANE_STEP])
 
 
 @helper
-def take(table: Any, field: int, sample: int, z: int, plane: Any, grid: Layout) -> None:
+def take(table: Array, field: int, sample: int, z: int, plane: Pointer, grid: Layout) -> None:
     """Copy a plane in, if the field has it. Samples are counted through the channels."""
     if z < table[field, DEPTH]:
         values, step = _plane(table, field, sample, z, plane), table[field, ROW_STEP]
@@ -93,7 +94,14 @@ def take(table: Any, field: int, sample: int, z: int, plane: Any, grid: Layout) 
 
 @helper
 def give(
-    table: Any, field: int, restore: bool, sample: int, z: int, plane: Any, skip: int, grid: Layout
+    table: Array,
+    field: int,
+    restore: bool,
+    sample: int,
+    z: int,
+    plane: Pointer,
+    skip: int,
+    grid: Layout,
 ) -> None:
     """Copy a plane out. With `restore` field 0, which must have the same strides, replaces NaN."""
     if z < table[field, DEPTH]:

@@ -10,8 +10,8 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from torchdiff.kernels.aliases import Array, Pointer
 from torchdiff.kernels.compiler import helper, inline
 from torchdiff.kernels.simd import (
     LANES,
@@ -45,7 +45,7 @@ class Layout(NamedTuple):
 
 def layout(channels: int, depth: int, rows: int, columns: int) -> Layout:
     def whole(count: int) -> int:
-        return -(-count // LANES) * LANES
+        return math.ceil(count / LANES) * LANES
 
     stride = columns + 1 if columns < 32 else columns + 8 - columns % 8  # aligned, where cheap
     length = whole((rows - 1) * stride + columns)
@@ -73,7 +73,7 @@ def untiled(grid: Layout) -> Tile:
     return Tile(grid.rows * grid.columns, grid.columns, zero, zero, zero, grid.rows, grid.columns)
 
 
-def scratch(count: int, dtype: Any, fill: float = math.nan) -> NDArray[Any]:
+def scratch(count: int, dtype: np.dtype, fill: float = math.nan) -> Array:
     """A filled buffer of at least `count` values. A large one starts on a cache line."""
     memory = np.empty(count + 16, dtype)
     memory.fill(fill)
@@ -84,12 +84,14 @@ def scratch(count: int, dtype: Any, fill: float = math.nan) -> NDArray[Any]:
 
 
 @inline
-def slot(memory: Any, grid: Layout, index: int) -> Any:
+def slot(memory: Array, grid: Layout, index: int) -> Pointer:
     return pointer(memory, index * grid.channels * grid.pitch + grid.margin)
 
 
 @helper
-def copy_in(values: Any, step: int, rows: int, columns: int, plane: Any, stride: int) -> None:
+def copy_in(
+    values: Pointer, step: int, rows: int, columns: int, plane: Pointer, stride: int
+) -> None:
     """Copy rows that lie `step` apart into a plane."""
     for y in range(rows):
         row, out = pointer(values, y * step), pointer(plane, y * stride)
@@ -105,7 +107,7 @@ def copy_in(values: Any, step: int, rows: int, columns: int, plane: Any, stride:
 
 
 @helper
-def hide(inside: Any, step: int, plane: Any, grid: Layout) -> None:
+def hide(inside: Pointer, step: int, plane: Pointer, grid: Layout) -> None:
     for y in range(grid.rows):
         row, out = pointer(inside, y * step), pointer(plane, y * grid.stride)
         for x in range(grid.columns):
@@ -114,7 +116,13 @@ def hide(inside: Any, step: int, plane: Any, grid: Layout) -> None:
 
 @helper
 def copy_out(
-    plane: Any, stride: int, rows: int, columns: int, values: Any, absent: Any, step: int
+    plane: Pointer,
+    stride: int,
+    rows: int,
+    columns: int,
+    values: Pointer,
+    absent: Pointer,
+    step: int,
 ) -> None:
     """Undo `copy_in`. Where the plane holds NaN, `absent` serves, unless it is `values` itself."""
     restore = address(absent) != address(values)
@@ -132,7 +140,9 @@ def copy_out(
 
 
 @helper
-def pack(volume: Any, mask: Any, sample: int, z: int, plane: Any, grid: Layout, tile: Tile) -> None:
+def pack(
+    volume: Array, mask: Array, sample: int, z: int, plane: Pointer, grid: Layout, tile: Tile
+) -> None:
     """Copy a plane in from `volume`. `mask` is (N or 1, C or 1, voxels), or empty."""
     within, voxels = z * tile.area + tile.origin, grid.depth * tile.area
     for c in range(grid.channels):
@@ -146,7 +156,7 @@ def pack(volume: Any, mask: Any, sample: int, z: int, plane: Any, grid: Layout, 
 
 @helper
 def unpack(
-    plane: Any, absent: Any, volume: Any, sample: int, z: int, grid: Layout, tile: Tile
+    plane: Pointer, absent: Array, volume: Array, sample: int, z: int, grid: Layout, tile: Tile
 ) -> None:
     """Copy a plane out to `volume`, taking from the volume `absent` wherever it holds NaN."""
     within = z * tile.area + tile.origin + tile.top * tile.step + tile.left
@@ -158,7 +168,7 @@ def unpack(
 
 
 @helper
-def flush(pending: Any, plane: Any, count: int, channels: int, pitch: int) -> None:
+def flush(pending: Pointer, plane: Pointer, count: int, channels: int, pitch: int) -> None:
     """Add a chunk of held-back updates to `plane`, and clear them.
 
     Along a row, a vector's neighbours overlap the vector just stored, and reading them back at
@@ -172,7 +182,7 @@ def flush(pending: Any, plane: Any, count: int, channels: int, pitch: int) -> No
 
 
 @helper
-def copy(plane: Any, out: Any, start: int, stop: int, grid: Layout) -> None:
+def copy(plane: Pointer, out: Pointer, start: int, stop: int, grid: Layout) -> None:
     for c in range(grid.channels):
         for i in range(c * grid.pitch + start, c * grid.pitch + stop, LANES):
             store(out, i, load(plane, i))

@@ -6,21 +6,22 @@ the registers of whatever processor it compiles for. No operation here assumes f
 the kernels mark absent voxels with NaN.
 """
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils, codegen, config
+from numba.core import codegen, config
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
-from torchdiff.core.selection import outer_thirds, select
+from torchdiff.kernels.aliases import Intrinsic
 from torchdiff.kernels.vectors import (
     FUSE,
     INDEX,
-    Vector,
+    VectorType,
     filled,
-    larger,
     lowering,
     pick,
     smaller,
@@ -41,10 +42,12 @@ FULL = 16 if "+avx512f" in (config.CPU_FEATURES or codegen.get_host_cpu_features
 
 
 @intrinsic
-def pointer(typing: Any, memory: Any, offset: Any) -> Any:
+def pointer(typing: Context, memory: types.Type, offset: types.Type) -> Intrinsic:
     """The address `offset` elements into a contiguous array, or past another pointer."""
 
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         start = args[0]
         if isinstance(memory, types.Array):
             start = context.make_array(memory)(context, builder, start).data
@@ -54,44 +57,58 @@ def pointer(typing: Any, memory: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def address(typing: Any, memory: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def address(typing: Context, memory: types.Type) -> Intrinsic:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.ptrtoint(args[0], context.get_value_type(types.intp))
 
     return types.intp(memory), lower
 
 
 @intrinsic
-def pointer_at(typing: Any, like: Any, place: Any) -> Any:
+def pointer_at(typing: Context, like: types.Type, place: types.Type) -> Intrinsic:
     """Undo `address`, for elements such as `like` has."""
 
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.inttoptr(args[1], context.get_value_type(signature.return_type))
 
     return types.CPointer(like.dtype)(like, types.intp), lower
 
 
-def _vector_at(builder: Any, vector: Any, args: Any) -> Any:
+def vector_at(builder: ir.IRBuilder, vector: ir.VectorType, args: Sequence[ir.Value]) -> ir.Value:
     return builder.bitcast(builder.gep(args[0], [args[1]]), vector.as_pointer())
 
 
 def _sources(lanes: int) -> tuple[Any, Any]:
     @intrinsic
-    def load(typing: Any, memory: Any, index: Any) -> Any:
-        def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def load(typing: Context, memory: types.Type, index: types.Type) -> Intrinsic:
+        def lower(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            args: Sequence[ir.Value],
+        ) -> ir.Value:
             vector = context.get_value_type(signature.return_type)
-            return builder.load(_vector_at(builder, vector, args), align=4, typ=vector)
+            return builder.load(vector_at(builder, vector, args), align=4, typ=vector)
 
-        return Vector(memory.dtype, lanes)(memory, types.intp), lower
+        return VectorType(memory.dtype, lanes)(memory, types.intp), lower
 
     @intrinsic
-    def splat(typing: Any, like: Any, value: Any) -> Any:
+    def splat(typing: Context, like: types.Type, value: types.Type) -> Intrinsic:
         """`value` in every lane, in the precision of the array or pointer `like`."""
 
-        def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def lower(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            args: Sequence[ir.Value],
+        ) -> ir.Value:
             return widen(context, builder, args[1], value, signature.return_type)
 
-        return Vector(like.dtype, lanes)(like, value), lower
+        return VectorType(like.dtype, lanes)(like, value), lower
 
     return load, splat
 
@@ -104,68 +121,50 @@ load_full, splat_full = _sources(FULL)
 
 
 @intrinsic
-def store(typing: Any, memory: Any, index: Any, value: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _vector_at(builder, args[2].type, args), align=4)
+def store(typing: Context, memory: types.Type, index: types.Type, value: types.Type) -> Intrinsic:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        builder.store(args[2], vector_at(builder, args[2].type, args), align=4)
         return context.get_dummy_value()
 
-    return types.none(memory, types.intp, Vector(memory.dtype, value.lanes)), lower
+    return types.none(memory, types.intp, VectorType(memory.dtype, value.lanes)), lower
 
 
 @intrinsic
-def add(typing: Any, memory: Any, index: Any, value: Any) -> Any:
+def add(typing: Context, memory: types.Type, index: types.Type, value: types.Type) -> Intrinsic:
     """Add to what is in memory."""
 
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _vector_at(builder, args[2].type, args)
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        address = vector_at(builder, args[2].type, args)
         held = builder.load(address, align=4, typ=args[2].type)
         builder.store(builder.fadd(held, args[2], flags=FUSE), address, align=4)
         return context.get_dummy_value()
 
-    return types.none(memory, types.intp, Vector(memory.dtype, value.lanes)), lower
+    return types.none(memory, types.intp, VectorType(memory.dtype, value.lanes)), lower
 
 
 @intrinsic
-def window_ranks(typing: Any, rows: Any, index: Any, across: Any) -> Any:
-    """`core.selection.outer_thirds` of the values at `index` in a tuple of rows.
-
-    If the literal `across` is 1, each row's values on either side of `index` join them.
-    """
-    if not isinstance(across, types.IntegerLiteral):
-        return None
-    vector = Vector(rows.dtype.dtype, NARROW)
-    shifts = range(-across.literal_value, across.literal_value + 1)
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = context.get_value_type(vector)
-        places = [builder.add(args[1], args[1].type(shift)) for shift in shifts]
-        values = [
-            builder.load(_vector_at(builder, kind, (row, place)), align=4, typ=kind)
-            for row in cgutils.unpack_tuple(builder, args[0])
-            for place in places
-        ]
-        lesser, greater = (functools.partial(f, builder) for f in (smaller, larger))
-        found = select(values, outer_thirds(len(values)), lesser, greater)
-        return context.make_tuple(builder, signature.return_type, found)
-
-    return types.UniTuple(vector, 2)(rows, types.intp, across), lower
-
-
-@intrinsic
-def where_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+def where_less(
+    typing: Context, a: types.Type, b: types.Type, then: types.Type, otherwise: types.Type
+) -> Intrinsic:
     """`then` in the lanes where a < b, which no NaN is, and `otherwise` in the rest."""
 
-    def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    def emit(
+        builder: ir.IRBuilder, a: ir.Value, b: ir.Value, then: ir.Value, otherwise: ir.Value
+    ) -> ir.Value:
         return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
     return a(a, b, then, otherwise), lowering(emit)
 
 
 @intrinsic
-def present(typing: Any, value: Any) -> Any:
+def present(typing: Context, value: types.Type) -> Intrinsic:
     """`value`, with 0 for NaN."""
 
-    def emit(builder: Any, value: Any) -> Any:
+    def emit(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
         is_number = builder.fcmp_ordered("ord", value, value)
         return builder.select(is_number, value, filled(value.type, 0.0))
 
@@ -173,45 +172,56 @@ def present(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
-def delayed(typing: Any, earlier: Any, value: Any) -> Any:
+def delayed(typing: Context, earlier: types.Type, value: types.Type) -> Intrinsic:
     """`value` one lane later, led by the last lane of `earlier`."""
 
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         return pick(builder, args[0], args[1], range(value.lanes - 1, 2 * value.lanes - 1))
 
     return value(value, value), lower
 
 
 @intrinsic
-def join(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+def join(typing: Context, a: types.Type, b: types.Type, c: types.Type, d: types.Type) -> Intrinsic:
     """Four vectors as one."""
 
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         low, high = (pick(builder, args[k], args[k + 1], range(2 * a.lanes)) for k in (0, 2))
         return pick(builder, low, high, range(4 * a.lanes))
 
-    return Vector(a.dtype, 4 * a.lanes)(a, a, a, a), lower
+    return VectorType(a.dtype, 4 * a.lanes)(a, a, a, a), lower
 
 
 @intrinsic
-def quarters(typing: Any, value: Any) -> Any:
+def quarters(typing: Context, value: types.Type) -> Intrinsic:
     """Undo `join`."""
     size = value.lanes // 4
 
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         (whole,) = args
         parts = [pick(builder, whole, whole, range(k * size, (k + 1) * size)) for k in range(4)]
         return context.make_tuple(builder, signature.return_type, parts)
 
-    return types.UniTuple(Vector(value.dtype, size), 4)(value), lower
+    return types.UniTuple(VectorType(value.dtype, size), 4)(value), lower
 
 
 def _reduction(combine: Callable[..., Any]) -> Any:
     """Combine the lanes, in a fixed order."""
 
     @intrinsic
-    def reduce(typing: Any, value: Any) -> Any:
-        def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def reduce(typing: Context, value: types.Type) -> Intrinsic:
+        def lower(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            args: Sequence[ir.Value],
+        ) -> ir.Value:
             vector, count = args[0], value.lanes
             while count > 1:
                 count //= 2

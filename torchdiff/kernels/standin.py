@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.memory import fresh
-from torchdiff.core.pieces import pieces
+from torchdiff.core.piecewise import pieces
 from torchdiff.core.runtime import concrete, needs_grad
 
 Function = Callable[..., Sequence[Tensor]]
@@ -58,9 +58,12 @@ class _StandIn(torch.autograd.Function):
 
 
 def _gradients(
-    results: Sequence[Tensor], values: Sequence[Any], incoming: Sequence[Tensor],
-    wanted: Sequence[bool], graph: bool = False,
-) -> list[Tensor | None]:  # fmt: skip
+    results: Sequence[Tensor],
+    values: Sequence[Any],
+    incoming: Sequence[Tensor],
+    wanted: Sequence[bool],
+    graph: bool = False,
+) -> list[Tensor | None]:
     leaves = [value for value, want in zip(values, wanted, strict=True) if want]
     live = [pair for pair in zip(results, incoming, strict=True) if pair[0].requires_grad]
     results, incoming = zip(*live, strict=True)
@@ -71,9 +74,12 @@ def _gradients(
 
 
 def _by_pieces(
-    plain: Function, reach: int, values: Sequence[Any], incoming: Sequence[Tensor],
+    plain: Function,
+    reach: int,
+    values: Sequence[Any],
+    incoming: Sequence[Tensor],
     wanted: Sequence[bool],
-) -> list[Tensor | None]:  # fmt: skip
+) -> list[Tensor | None]:
     pairs = list(zip(values, wanted, strict=True))
     totals = [fresh(value.shape, value.dtype).zero_() if want else None for value, want in pairs]
     for cut in pieces(values[0], reach):

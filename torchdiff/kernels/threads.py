@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
+
+from torchdiff.kernels.aliases import Array
 
 _WORTH_A_THREAD = 200_000  # voxel visits; waking a thread costs about as much
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.py_object)
@@ -92,7 +93,7 @@ def share_out(task: Callable[[int, int], None], count: int, work: int) -> None:
     return None
 
 
-def as_array(tensor: Tensor) -> NDArray[Any]:
+def as_array(tensor: Tensor) -> Array:
     """A contiguous NumPy view of a tensor, copied only if it has to be."""
     return np.ascontiguousarray(tensor.numpy(force=True))
 
@@ -107,7 +108,7 @@ def per_axis(values: Sequence[Any], absent: Any) -> list[Any]:
     return [values[axis] if axis >= 0 else absent for axis in volume_axes(len(values))]
 
 
-def as_volumes(x: Tensor) -> NDArray[Any]:
+def as_volumes(x: Tensor) -> Array:
     """`as_array`, shaped (samples and channels, z, y, x)."""
     sizes = [x.shape[2 + axis] if axis >= 0 else 1 for axis in volume_axes(x.ndim - 2)]
     return as_array(x).reshape(-1, *sizes)

@@ -8,6 +8,8 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, overload_method, register_model
 
@@ -15,30 +17,36 @@ FUSE = ("contract",)
 INDEX = ir.IntType(32)
 
 
-class Vector(types.Type):
-    def __init__(self, dtype: Any, lanes: int) -> None:
+class VectorType(types.Type):
+    def __init__(self, dtype: types.Type, lanes: int) -> None:
         self.dtype, self.lanes = dtype, lanes
         super().__init__(f"Vector({dtype}, {lanes})")
 
 
-@register_model(Vector)
+@register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
+    def __init__(self, manager: Any, vector: VectorType) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def filled(like: Any, value: float) -> Any:
+def filled(like: ir.VectorType, value: float) -> ir.Value:
     return ir.Constant(like, [value] * like.count)
 
 
-def pick(builder: Any, a: Any, b: Any, lanes: Sequence[int]) -> Any:
+def pick(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, lanes: Sequence[int]) -> ir.Value:
     """Lanes of a and b, counted through both."""
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(INDEX, len(lanes)), list(lanes)))
 
 
-def widen(context: Any, builder: Any, value: Any, given: Any, vector: Vector) -> Any:
-    if isinstance(given, Vector):
+def widen(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    value: ir.Value,
+    given: types.Type,
+    vector: VectorType,
+) -> ir.Value:
+    if isinstance(given, VectorType):
         return value
     empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
     scalar = context.cast(builder, value, given, vector.dtype)
@@ -47,7 +55,9 @@ def widen(context: Any, builder: Any, value: Any, given: Any, vector: Vector) ->
 
 
 def lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         pairs = zip(args, signature.args, strict=True)
         return emit(builder, *[widen(context, builder, *p, signature.return_type) for p in pairs])
 
@@ -59,17 +69,17 @@ def _operator(function: Any, emit: Callable[..., Any], arity: int = 2) -> None:
 
     @infer_global(function)
     class Template(AbstractTemplate):
-        def generic(self, args: Any, keywords: Any) -> Any:
-            vectors = [arg for arg in args if isinstance(arg, Vector)]
+        def generic(self, args: Sequence[types.Type], keywords: Any) -> Any:
+            vectors = [arg for arg in args if isinstance(arg, VectorType)]
             return vectors[0](*args) if vectors and len(args) == arity else None
 
-    mixes = [(Vector, Vector), (Vector, types.Number), (types.Number, Vector)]
-    for mix in mixes if arity == 2 else [(Vector,)]:
+    mixes = [(VectorType, VectorType), (VectorType, types.Number), (types.Number, VectorType)]
+    for mix in mixes if arity == 2 else [(VectorType,)]:
         lower_builtin(function, *mix)(lowering(emit))
 
 
 def _llvm(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, *args: Any) -> Any:
+    def emit(builder: ir.IRBuilder, *args: ir.Value) -> ir.Value:
         vector = args[0].type
         bits = 32 if vector.element == ir.FloatType() else 64
         kind = ir.FunctionType(vector, [vector] * len(args))
@@ -81,7 +91,7 @@ def _llvm(name: str) -> Callable[..., Any]:
     return emit
 
 
-def _exp(builder: Any, x: Any) -> Any:
+def _exp(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     """exp(x) for x <= 0, as 2^n times a polynomial; a library call would go lane by lane."""
     single = x.type.element == ir.FloatType()
     bits, mantissa, bias = (32, 23, 127) if single else (64, 52, 1023)
@@ -92,7 +102,7 @@ def _exp(builder: Any, x: Any) -> Any:
         else [math.log(2) ** k / math.factorial(k) for k in range(13)]
     )
 
-    def constant(value: float) -> Any:
+    def constant(value: float) -> ir.Value:
         return filled(x.type, value)
 
     # The floor keeps products with the result clear of denormal numbers.
@@ -111,11 +121,11 @@ def _exp(builder: Any, x: Any) -> Any:
     return builder.fmul(result, builder.bitcast(exponent, x.type), flags=FUSE)
 
 
-def larger(builder: Any, a: Any, b: Any) -> Any:
+def larger(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-def smaller(builder: Any, a: Any, b: Any) -> Any:
+def smaller(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
     return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
 
@@ -142,11 +152,11 @@ _operator(math.pow, _llvm("pow"))
 
 
 def _method(name: str, implementation: Callable[..., Any]) -> None:
-    def choose(*args: Any) -> Any:
+    def choose(*args: types.Type) -> Any:
         return implementation
 
     choose.__wrapped__ = implementation  # type: ignore[attr-defined]  # lends it the signature
-    overload_method(Vector, name, jit_options={"forceinline": True})(choose)
+    overload_method(VectorType, name, jit_options={"forceinline": True})(choose)
 
 
 _method("exp", lambda v: math.exp(v))

@@ -36,9 +36,10 @@ def relative_error(result: Tensor, truth: Tensor, *, data_range: float | None = 
 def psnr(result: Tensor, truth: Tensor, *, data_range: float | None = None) -> Tensor:
     """The peak signal-to-noise ratio in decibels.
 
-    >>> import torch
-    >>> psnr(torch.ones(1, 1, 8), torch.zeros(1, 1, 8), data_range=100)
-    tensor([40.], dtype=torch.float64)
+    Examples:
+        >>> import torch
+        >>> psnr(torch.ones(1, 1, 8), torch.zeros(1, 1, 8), data_range=100)
+        tensor([40.], dtype=torch.float64)
     """
     return 20 * (100 / relative_error(result, truth, data_range=data_range)).log10()
 
@@ -98,10 +99,12 @@ def repeat_gain(
     Returns:
         Shaped (N,), without a gradient. It is infinite if the error is too small to measure.
 
-    >>> import torch
-    >>> a, b, c = 100 + torch.randn(3, 1, 1, 400, 400, generator=torch.Generator().manual_seed(0))
-    >>> round(repeat_gain((a + c) / 2, a, b).item())
-    3
+    Examples:
+        >>> import torch
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> a, b, c = 100 + torch.randn(3, 1, 1, 400, 400, generator=generator)
+        >>> round(repeat_gain((a + c) / 2, a, b).item())
+        3
     """
     y, a, b = (admit(image).values.detach().double() for image in (result, first, second))
     if not y.shape == a.shape == b.shape:

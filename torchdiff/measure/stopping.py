@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdiff.core.checks import check_count, check_range
 from torchdiff.core.image import Image, keep
-from torchdiff.core.pieces import pieces
+from torchdiff.core.piecewise import pieces
 
 
 class Progress:
@@ -72,7 +72,7 @@ class StopRule:
         check_range("tolerance", self.tolerance, zero=True)
         check_count("max_iterations", self.max_iterations, least=1)
 
-    def _reached(self, rows: list[dict[str, Tensor]]) -> Tensor:
+    def is_reached(self, rows: list[dict[str, Tensor]]) -> Tensor:
         """Which samples are done, from the figures of every iteration so far."""
         raise NotImplementedError
 
@@ -91,7 +91,7 @@ class SteadyState(StopRule):
     tolerance: float = 1e-3
     max_iterations: int = dataclasses.field(default=1000, kw_only=True)
 
-    def _reached(self, rows: list[dict[str, Tensor]]) -> Tensor:
+    def is_reached(self, rows: list[dict[str, Tensor]]) -> Tensor:
         return rows[-1]["change"] <= self.tolerance * rows[0]["change"]
 
 
@@ -110,7 +110,7 @@ class RelativeSNR(StopRule):
     normalised: bool = dataclasses.field(default=False, kw_only=True)
     max_iterations: int = dataclasses.field(default=50, kw_only=True)
 
-    def _reached(self, rows: list[dict[str, Tensor]]) -> Tensor:
+    def is_reached(self, rows: list[dict[str, Tensor]]) -> Tensor:
         still = rows[-1]["change"] == 0
         if len(rows) < 2:
             return still

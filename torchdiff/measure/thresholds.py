@@ -12,8 +12,8 @@ from torchdiff.core.image import Image, keep, per_channel
 from torchdiff.core.layer import Rule
 from torchdiff.core.runtime import concrete
 from torchdiff.core.stencil import difference
-from torchdiff.measure.noise import Sigma, as_level, known_noise
-from torchdiff.measure.profile import NoiseProfile, threshold_map
+from torchdiff.measure.noise.estimates import Sigma, as_level, known_noise
+from torchdiff.measure.noise.profile import NoiseProfile, threshold_map
 from torchdiff.measure.quantile import positive_quantile
 
 
@@ -55,7 +55,7 @@ def face_gradients(
 ) -> list[Tensor]:
     """Along each axis, the size of the slopes between neighbours; above 0 only within tissue."""
     if backend == "fused" and concrete(u) and len(u):
-        from torchdiff.kernels.bajla import slopes
+        from torchdiff.measure.thresholds_cpu import slopes
 
         return slopes(u, tissue, lengths)
     faces = [(difference(arc.offset), arc.length) for arc in neighbourhood(lengths, 1)]

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar, check_choice
 from torchdiff.core.image import admit
-from torchdiff.measure.noise import noise_level
+from torchdiff.measure.noise.estimates import noise_level
 
 
 def add_noise(

@@ -24,8 +24,9 @@ def tissue_phantom(
     Returns:
         Float32, shaped (1, 1, *shape).
 
-    >>> tissue_phantom((48, 64)).unique().tolist()
-    [20.0, 50.0, 100.0, 150.0]
+    Examples:
+        >>> tissue_phantom((48, 64)).unique().tolist()
+        [20.0, 50.0, 100.0, 150.0]
     """
     if len(shape) not in (2, 3) or min(shape) < 1 or len(levels) != 4:
         raise ValueError(

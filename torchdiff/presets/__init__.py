@@ -6,7 +6,7 @@ from typing import Any
 from torchdiff.core.checks import check_choice
 from torchdiff.core.layer import Learn
 from torchdiff.core.runtime import BACKENDS
-from torchdiff.schemes.storage import from_record, read_record
+from torchdiff.storage import from_record, read_record
 
 _FOLDER = Path(__file__).parent
 _NAMES = ("ct", "mri", "mri-fast")
@@ -33,8 +33,9 @@ def pretrained(
         learn: What to go on learning, as for the plain layer.
         backend: As for the plain layer.
 
-    >>> pretrained("mri-fast", ndim=3).edge_stop
-    'rational'
+    Examples:
+        >>> pretrained("mri-fast", ndim=3).edge_stop
+        'rational'
     """
     check_choice("name", name, _NAMES)
     check_choice("backend", backend, BACKENDS)
@@ -51,6 +52,6 @@ def pretrained(
     both = read(chosen)
     if name == "mri-fast":  # its schedule is no part of a state dict, as the others' weights are
         (other,) = (read(number) for number in _VERSIONS if number != chosen)
-        both.slices._stand_in_for(other.slices)
-        both.volumes._stand_in_for(other.volumes)
+        both.slices.accept_state_of(other.slices)
+        both.volumes.accept_state_of(other.volumes)
     return {None: both, 2: both.slices, 3: both.volumes}[ndim]

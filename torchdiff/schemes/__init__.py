@@ -1,1 +1,1 @@
-"""One file per scheme: its function, then its layer. Private."""
+"""One folder for each scheme, with the same file names in all. Private."""

@@ -2,30 +2,29 @@
 
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchdiff.core.image import admit
-from torchdiff.core.layer import Solution
+from torchdiff.core.image import Spacing, admit
+from torchdiff.core.interface import Filter, Traits
+from torchdiff.core.layer import Layer, Solution
 
 
-class PerDimension(nn.Module):
+class PerDimension(Filter):
     """Uses `volumes` where intensity can move along three axes, and `slices` otherwise."""
 
-    _follows_noise = True
-
-    def __init__(self, *, slices: Any, volumes: Any) -> None:
+    def __init__(self, *, slices: Layer, volumes: Layer) -> None:
         super().__init__()
         self.slices, self.volumes = slices, volumes
 
     @property
-    def _noise(self) -> str:
-        return self.volumes._noise
+    def traits(self) -> Traits:
+        return self.volumes.traits
 
-    def _choose(self, x: Tensor, spacing: Any) -> Any:
+    def for_image(self, x: Tensor, spacing: Spacing) -> Layer:
         return self.volumes if len(admit(x, spacing).axes) == 3 else self.slices
 
-    def forward(self, x: Tensor, **call: Any) -> Tensor:
-        return self._choose(x, call.get("spacing"))(x, **call)
+    def forward(self, x: Tensor, *, spacing: Spacing = None, **call: Any) -> Tensor:
+        return self.for_image(x, spacing)(x, spacing=spacing, **call)
 
-    def solve(self, x: Tensor, **call: Any) -> Solution:
-        return self._choose(x, call.get("spacing")).solve(x, **call)
+    def solve(self, x: Tensor, *, spacing: Spacing = None, **call: Any) -> Solution:
+        return self.for_image(x, spacing).solve(x, spacing=spacing, **call)

@@ -9,9 +9,9 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from torchdiff.core.checks import check_range
-from torchdiff.core.layer import Layer, learned_values
-from torchdiff.schemes.per_dimension import PerDimension
-from torchdiff.schemes.storage import from_record, to_record
+from torchdiff.core.interface import Filter
+from torchdiff.core.layer import learned_values
+from torchdiff.storage import from_record, to_record
 
 Batch = dict[str, Any]
 
@@ -32,12 +32,16 @@ class FilterModule(LightningModule):
         return self.layer(*images, **call)
 
     def _filter(self, batch: Batch, *images: Tensor, sigma: Tensor | None = None) -> Tensor:
-        if not isinstance(self.layer, Layer | PerDimension):
+        if not isinstance(self.layer, Filter):
             return self.layer(*images)
         call = {"spacing": batch.get("spacing"), "mask": batch.get("mask")}
-        return self.layer(
-            *images, **call, **({"sigma": sigma} if self.layer._follows_noise else {})
-        )
+        if self.layer.traits.follows_noise:
+            call["sigma"] = sigma
+        return self.layer(*images, **call)
+
+    @property
+    def _takes_pair(self) -> bool:
+        return isinstance(self.layer, Filter) and self.layer.traits.takes_pair
 
     def _loss(self, batch: Batch) -> Tensor:
         raise NotImplementedError
@@ -71,11 +75,9 @@ class FilterModule(LightningModule):
         total = self.trainer.estimated_stepping_batches
 
         def decay(step: int) -> float:
-            return (
-                float(torch.tensor(min(step / total, 1) * torch.pi / 2).cos() ** 2)
-                if total > 0
-                else 1
-            )
+            if total <= 0:
+                return 1
+            return float(torch.tensor(min(step / total, 1) * torch.pi / 2).cos() ** 2)
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, decay)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

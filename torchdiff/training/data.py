@@ -1,40 +1,23 @@
-"""Batches of patches from scans on disk or in memory."""
+"""Lightning's data module: the scans, their split, and each process's share of the batches."""
 
 import re
-from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
 from lightning import LightningDataModule
-from scipy import ndimage
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from torch.utils.data import DataLoader, DistributedSampler
 
 from torchdiff import io
-from torchdiff.core.atomic import PathLike
 from torchdiff.core.checks import check_choice, check_count, check_range
-from torchdiff.core.image import admit, keep, working_spacing
+from torchdiff.io.atomic import PathLike
 from torchdiff.io.folders import find_scans
-from torchdiff.io.scan import check_counterparts
-from torchdiff.measure.noise import measure, overall
-from torchdiff.measure.sampling import voxels_of
+from torchdiff.training.batches import Batches, Sampling, is_path
 
 Source = PathLike | io.Scan | Tensor
 Sources = Source | Sequence[Source]
-
-_HELD_BYTES = 2 << 30  # of scans kept in memory by each loader
-
-
-class _Case(NamedTuple):
-    volumes: dict[str, Tensor]
-    """``image``, ``weight`` and, where given, ``second``, ``target`` and ``mask``."""
-    sigma: Tensor
-    spacing: tuple[float, ...]
-    centres: np.ndarray
-    """Flat indices, over the volumes and space, of voxels that patches may be centred on."""
 
 
 class PatchData(LightningDataModule):
@@ -101,21 +84,24 @@ class PatchData(LightningDataModule):
             np.random.default_rng(seed).permutation(names)[:count].tolist()
         )
         held = [subject in self.validation_subjects for subject in subjects]
-        self._training, self._validation = (
-            _Batches(
-                [case for case, out in zip(cases, held, strict=True) if out == wanted],
-                mask, patch_size, batch_size, standardise, dimensions, noise, (seed, wanted),
-            )
-            for wanted in (False, True)
-        )  # fmt: skip
+        sampling = Sampling(mask, patch_size, batch_size, standardise, dimensions, noise)
+
+        def part(held_out: bool) -> Batches:
+            own = [case for case, out in zip(cases, held, strict=True) if out == held_out]
+            return Batches(own, sampling, (seed, held_out))
+
+        self._training, self._validation = part(False), part(True)
         self._batches, self._workers = batches, workers
 
-    def _loader(self, batches: "_Batches", count: int, fresh: bool) -> DataLoader[Any]:
+    def _loader(self, batches: Batches, count: int, fresh: bool) -> DataLoader[Any]:
         numbers = _Numbers(count, self.trainer, fresh)
         return DataLoader(
-            batches, batch_size=None, sampler=numbers,
-            num_workers=self._workers, persistent_workers=self._workers > 0,
-        )  # fmt: skip
+            batches,
+            batch_size=None,
+            sampler=numbers,
+            num_workers=self._workers,
+            persistent_workers=self._workers > 0,
+        )
 
     def train_dataloader(self) -> DataLoader[Any]:
         return self._loader(self._training, self._batches, True)
@@ -125,13 +111,9 @@ class PatchData(LightningDataModule):
         return self._loader(self._validation, count, False) if self._validation.cases else []
 
 
-def _is_path(source: object) -> bool:
-    return not isinstance(source, io.Scan | Tensor | list | tuple)
-
-
 def _listed(sources: Any) -> list[Any]:
     items = sources if isinstance(sources, list | tuple) else [sources]
-    found = [s for item in items for s in (find_scans(Path(item)) if _is_path(item) else [item])]
+    found = [s for item in items for s in (find_scans(Path(item)) if is_path(item) else [item])]
     if not found:
         raise ValueError("there is nothing to learn from: give at least one scan.")
     return found
@@ -139,7 +121,7 @@ def _listed(sources: Any) -> list[Any]:
 
 def _partners(cases: list[dict[str, Any]], given: Any) -> list[Any]:
     found, images = _listed(given), [case["image"] for case in cases]
-    if _is_path(given) and found != [Path(given)] and all(map(_is_path, images)):
+    if is_path(given) and found != [Path(given)] and all(map(is_path, images)):
         partners = []
         for image in images:
             named = [path for path in found if path.name == image.name]
@@ -157,7 +139,7 @@ def _partners(cases: list[dict[str, Any]], given: Any) -> list[Any]:
 
 
 def _subject(image: Any, index: int) -> str:
-    if not _is_path(image):
+    if not is_path(image):
         return str(index)
     labels = re.findall(r"\bsub-[A-Za-z0-9]+", str(image))
     return labels[-1] if labels else str(image)
@@ -178,109 +160,3 @@ class _Numbers(DistributedSampler[int]):
             done = self._trainer.global_step * self._trainer.accumulate_grad_batches
         start = done * self.num_replicas * self._fresh
         return iter(range(start + self.rank, start + self.total_size, self.num_replicas))
-
-
-class _Batches(Dataset[dict[str, Any]]):
-    def __init__(
-        self, cases: list[dict[str, Any]], mask: Tensor | None, patch_size: Any, batch_size: int,
-        standardise: bool, dimensions: int | None, noise: str, seed: tuple[int, bool],
-    ) -> None:  # fmt: skip
-        self.cases, self._mask, self._patch_size, self._batch_size = (
-            cases,
-            mask,
-            patch_size,
-            batch_size,
-        )
-        self._standardise, self._dimensions, self._seed = standardise, dimensions, seed
-        self._noise = noise
-        self._held: OrderedDict[int, _Case] = OrderedDict()
-
-    def _case(self, index: int) -> _Case:
-        self._held[index] = (
-            self._held.pop(index) if index in self._held else self._prepare(self.cases[index])
-        )
-        while (
-            len(self._held) > 1
-            and sum(
-                volume.nbytes for case in self._held.values() for volume in case.volumes.values()
-            )
-            > _HELD_BYTES
-        ):
-            self._held.popitem(last=False)
-        return self._held[index]
-
-    def _prepare(self, sources: dict[str, Any]) -> _Case:
-        scans = {
-            role: io.read(s)
-            if _is_path(s)
-            else s
-            if isinstance(s, io.Scan)
-            else io.Scan(admit(s).values)
-            for role, s in sources.items()
-        }
-        names = {role: s if _is_path(s) else f"the {role}" for role, s in sources.items()}
-        first = scans["image"]
-        for role, scan in scans.items():
-            check_counterparts(first, scan, names["image"], names[role])
-        image = admit(first.image, None, self._mask)
-        spacing = working_spacing(first.spacing, first.image.shape[2:], self._dimensions)
-        sigma = overall(measure(voxels_of(admit(first.image, spacing, self._mask)), self._noise))
-        x, weight = image.values, image.tissue()
-        # Air is found in a blurred copy, so the choice hardly depends on a voxel's own noise.
-        floor = keep(weight, x, torch.inf).flatten(2).amin(2)
-        blurred = ndimage.uniform_filter(
-            keep(image.valid(), x).numpy(), [1, 1, *[5] * (x.ndim - 2)]
-        )
-        line = (floor + 3 * sigma).reshape(*sigma.shape, *[1] * (x.ndim - 2))
-        body = weight & (torch.from_numpy(blurred) > line)
-        weight = body if body.sum() > 0.02 * weight.sum() else weight
-        if not weight.any():
-            raise ValueError(f"{names['image']} is blank: leave it out.")
-        volumes = {
-            role: scan.image.reshape(*scan.image.shape[:2], *x.shape[2:])
-            for role, scan in scans.items()
-        }
-        if self._standardise:
-            deviation, mean = torch.std_mean(x[x.isfinite()])
-            volumes |= {r: (v - mean) / deviation for r, v in volumes.items() if r != "target"}
-            sigma = sigma / deviation
-        volumes |= {"weight": weight} | (
-            {} if image.mask is None else {"mask": image.mask.expand_as(x)}
-        )
-        centres = np.flatnonzero(weight.any(1).numpy())
-        spacing = working_spacing(first.spacing, x.shape[2:], self._dimensions)
-        return _Case(volumes, sigma, spacing, centres[:: len(centres) // 100_000 | 1].copy())
-
-    def __getitem__(self, number: int) -> dict[str, Any]:
-        turn = np.random.default_rng([*self._seed, number // len(self.cases)]).permutation(
-            len(self.cases)
-        )
-        case = self._case(int(turn[number % len(self.cases)]))
-        random = np.random.default_rng([*self._seed, number, 1])
-        count, _, *shape = case.volumes["image"].shape
-        sides = self._patch_size
-        if sides is None:
-            solid = len(shape) == 3 and 1 not in shape and torch.inf not in case.spacing
-            sides = [32 if solid else 64 if h < torch.inf else 4 for h in case.spacing]
-        sides = np.minimum(sides, shape)
-        chosen, *centres = np.unravel_index(
-            random.choice(case.centres, self._batch_size), (count, *shape)
-        )
-        corners = np.clip(np.stack(centres, 1) - sides // 2, 0, np.array(shape) - sides)
-        boxes: list[Any] = [
-            (
-                int(n),
-                slice(None),
-                *[slice(c, c + side) for c, side in zip(corner, sides, strict=True)],
-            )
-            for n, corner in zip(chosen, corners, strict=True)
-        ]
-        batch = {
-            role: torch.stack([volume[box] for box in boxes])
-            for role, volume in case.volumes.items()
-        }
-        return batch | {
-            "sigma": case.sigma[chosen],
-            "spacing": case.spacing,
-            "seed": int(random.integers(2**31)),
-        }

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchdiff.core.checks import check_choice, check_range
 from torchdiff.core.image import admit
-from torchdiff.measure.noise import noise_level, remove_rician_bias
+from torchdiff.measure.noise.estimates import noise_level, remove_rician_bias
 from torchdiff.phantoms import add_noise
 from torchdiff.training.base import Batch, FilterModule, needed
 
@@ -28,14 +28,13 @@ def _mean(batch: Batch, a: Tensor, b: Tensor, sigma: Tensor) -> Tensor:
     if "weight" in batch:
         counts = counts & batch["weight"]
     unit = sigma.where(sigma > 0, 1.0)
-    return (
-        (a.where(counts, 0) / unit) * (b.where(counts, 0) / unit)
-    ).sum() / counts.sum().clamp_min(1)
+    products = (a.where(counts, 0) / unit) * (b.where(counts, 0) / unit)
+    return products.sum() / counts.sum().clamp_min(1)
 
 
 class _SingleImage(FilterModule):
     def on_fit_start(self) -> None:
-        if getattr(self.layer, "_takes_pair", False):
+        if self._takes_pair:
             raise ValueError(
                 f"{type(self).__name__} cannot train a filter of pairs, as the image to predict "
                 "would reach the layer: use Supervised, with a clean scan or a third one as target."
@@ -52,7 +51,7 @@ class Supervised(FilterModule):
 
     def _loss(self, batch: Batch) -> Tensor:
         images, sigma = [batch["image"]], _noise(batch)
-        if getattr(self.layer, "_takes_pair", False):
+        if self._takes_pair:
             images.append(needed(batch, "second", "second"))
         error = self._filter(batch, *images, sigma=sigma) - needed(batch, "target", "targets")
         return _mean(batch, error, error, sigma)
@@ -69,9 +68,13 @@ class AddedNoise(_SingleImage):
     """
 
     def __init__(
-        self, layer: nn.Module | dict[str, Any], *, sigma: float | tuple[float, float],
-        kind: str = "gaussian", learning_rate: float = 0.05,
-    ) -> None:  # fmt: skip
+        self,
+        layer: nn.Module | dict[str, Any],
+        *,
+        sigma: float | tuple[float, float],
+        kind: str = "gaussian",
+        learning_rate: float = 0.05,
+    ) -> None:
         super().__init__(layer, learning_rate=learning_rate)
         check_range("sigma", sigma, schedule=True)
         check_choice("kind", kind, ("gaussian", "rician"))
@@ -101,9 +104,12 @@ class SURE(_SingleImage):
     """
 
     def __init__(
-        self, layer: nn.Module | dict[str, Any], *, sigma: float | None = None,
+        self,
+        layer: nn.Module | dict[str, Any],
+        *,
+        sigma: float | None = None,
         learning_rate: float = 0.05,
-    ) -> None:  # fmt: skip
+    ) -> None:
         super().__init__(layer, learning_rate=learning_rate)
         if sigma is not None:
             check_range("sigma", sigma)

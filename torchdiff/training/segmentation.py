@@ -27,10 +27,16 @@ class Segmentation(FilterModule):
     """
 
     def __init__(
-        self, layer: nn.Module | dict[str, Any], network: nn.Module, *, frozen: bool = False,
-        loss: Callable[[Tensor, Tensor], Tensor] | None = None, sigma: float = 0.0,
-        learning_rate: float = 0.05, network_learning_rate: float = 1e-3,
-    ) -> None:  # fmt: skip
+        self,
+        layer: nn.Module | dict[str, Any],
+        network: nn.Module,
+        *,
+        frozen: bool = False,
+        loss: Callable[[Tensor, Tensor], Tensor] | None = None,
+        sigma: float = 0.0,
+        learning_rate: float = 0.05,
+        network_learning_rate: float = 1e-3,
+    ) -> None:
         super().__init__(layer, learning_rate=learning_rate)
         check_range("sigma", sigma, zero=True)
         check_range("network_learning_rate", network_learning_rate)

@@ -1,0 +1,171 @@
+"""Check that the working tree gives, bit for bit, the results of an earlier commit.
+
+Both versions run the same cases, each in a process of its own: every layer on every backend with
+its gradients, and the commands with what they write and print.
+"""
+
+import contextlib
+import hashlib
+import io
+import itertools
+import json
+import os
+import re
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import torch
+from click.testing import CliRunner
+from common import parser
+
+import torchdiff as td
+from torchdiff.cli import commands
+
+ROOT = Path(__file__).parents[1]
+Fingerprints = Iterator[tuple[str, str]]
+
+LAYERS = [
+    td.PeronaMalik,
+    partial(td.PeronaMalik, kappa=[20.0, 9.0], iterations=2, presmooth=1.0, fidelity=0.2),
+    partial(td.PeronaMalik, connectivity=2, edge_stop="rational", alpha=0.5, coupled=False),
+    partial(td.PeronaMalik, kappa=td.GradientQuantile(), stop=td.RelativeSNR(), edge_stop="tukey"),
+    *[
+        partial(td.AdaptiveDiffusion, scheme=scheme)
+        for scheme in ("difference", "central", "roberts", "expanded", "subpixel")
+    ],
+    partial(td.AdaptiveDiffusion, norm="euclidean", normalised=True),
+    td.OperationalDiffusion,
+    partial(td.OperationalDiffusion, decay="paper", edge_stop="rational"),
+    td.ImplicitDiffusion,
+    partial(td.ImplicitDiffusion, tau=9.0, full_multigrid=True, recompute=True),
+    td.CorrelationDiffusion,
+    partial(td.CorrelationDiffusion, anisotropic=True, tau=2.0),
+    td.CorrelationWavelet,
+    partial(td.ReverseDiffusion, max_iterations=12),
+    partial(td.ReverseDiffusion, factor=3, start="smooth", iterations=1, rate=0.25),
+    partial(td.FilterBankDiffusion, dilations=(1, 2)),
+    *[partial(td.pretrained, name) for name in ("mri", "ct", "mri-fast")],
+    partial(td.pretrained, "mri-fast", version=1),
+]
+
+COMMANDS = """
+denoise a.nii -o out.nii --sidecar --report out.png
+denoise ct.nii -o out.nii --dtype same --sidecar
+denoise series.nii -o out.nii --rician --mask mask.nii --strength 0.8
+denoise series.nii -o out.nii --coupled --sidecar --report out.png
+denoise a.nii b.nii --coupled --output-dir out
+denoise a.nii series.nii --output-dir out --preset mri-fast --dimensions 2
+denoise a.nii -o out.nii --kappa 9,5 --presmooth 0.5 --rician --noise correlated
+denoise a.nii -o out.nii --method adaptive --sidecar
+denoise a.nii -o out.nii --method operational --report out.png
+denoise a.nii -o out.nii --method implicit --sigma 4
+denoise a.nii -o out.nii --tune --kappa 8
+denoise-pair a.nii b.nii -o out.nii --report out.png
+denoise-pair a.nii b.nii -o out.nii --method anisotropic --noise-reduction 40 --mask mask.nii
+denoise-pair series.nii series.nii -o out.nii --method wavelet --power 2
+upsample a.nii -o out.nii --factor 2 --report out.png
+upsample ct.nii -o out.nii --isotropic --tolerance 0.1
+fit a.nii b.nii -o out.json --steps 3
+fit a.nii --second b.nii -o out.json --steps 2 --method implicit --learn tau
+fit a.nii --second b.nii --clean clean.nii -o out.json --steps 2
+noise series.nii --mask mask.nii
+noise ct.nii --json
+score a.nii b.nii
+score series.nii --json --preset mri-fast --match-scale
+info ct.nii
+demo --output-dir out
+"""
+
+
+def digest(*tensors: torch.Tensor | None) -> str:
+    values = [tensor.detach().numpy().tobytes() for tensor in tensors if tensor is not None]
+    return hashlib.sha256(b"".join(values)).hexdigest()
+
+
+def noisy(shape: tuple[int, ...], seed: int) -> torch.Tensor:
+    return td.phantoms.add_noise(td.phantoms.tissue_phantom(shape), 6.0, kind="rician", seed=seed)
+
+
+def layer_results() -> Fingerprints:
+    backends, shapes = ("auto", "shift", "conv"), ((37, 46), (17, 20, 15))
+    for make, backend, shape in itertools.product(LAYERS, backends, shapes):
+        fixed, learning = make(backend=backend), make(backend=backend, learn=True)
+        count = 2 if type(fixed).__name__.startswith("Correlation") else 1
+        images = [torch.cat([noisy(shape, n), noisy(shape, n + 2)], 1) for n in range(count)]
+        name = f"{make} on {backend} in {len(shape)}-D"
+        name = re.sub(r"<(class|function) \W*(\w+\.)*(\w+)[^>]*>", r"\3", name)
+        solution = fixed.solve(*images)
+        figures = [*solution.history.values(), *solution.details.values()]
+        yield name, digest(fixed(*images), solution.image, solution.iterations, *figures)
+
+        leaves = [*[image.requires_grad_() for image in images], *learning.parameters()]
+        result = learning(*images, spacing=(1, 1.3, 2)[: len(shape)], mask=noisy(shape, 9) > 25)
+        gradients = torch.autograd.grad(result.square().sum(), leaves, allow_unused=True)
+        yield f"{name}, with gradients", digest(result, *gradients)
+
+
+def command_results() -> Fingerprints:
+    shape = (40, 46, 24)
+    a, b, clean = noisy(shape, 0), noisy(shape, 1), td.phantoms.tissue_phantom(shape)
+    inputs = {
+        "a": a,
+        "b": b,
+        "clean": clean,
+        "series": torch.stack([a, b], -1),
+        "mask": (clean > 20).byte(),
+        "ct": torch.where(clean > 20, a - 100, a - 1020).short(),
+    }
+    for line in COMMANDS.strip().splitlines():
+        runner = CliRunner()
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            for name, image in inputs.items():
+                affine = np.diag([0.9, 1.0, 3.0 if name == "ct" else 1.2, 1.0])
+                nib.Nifti1Image(image[0, 0].numpy(), affine).to_filename(f"{name}.nii")
+            printed = runner.invoke(commands, line.split(), catch_exceptions=False).stdout
+            yield f"{line}: text", re.sub(r"(?m)^Time .*", "", printed)
+            for file in sorted(Path().rglob("*.*")):
+                if file.parts[0].startswith("out"):
+                    with nib.openers.ImageOpener(file) as stream:  # gzip stores the time
+                        yield f"{line}: {file}", hashlib.sha256(stream.read()).hexdigest()
+
+
+def fingerprints(tree: Path, record: Path) -> dict[str, str]:
+    line = [sys.executable, __file__, "--record", str(record)]
+    subprocess.run(line, check=True, env=os.environ | {"PYTHONPATH": str(tree)})
+    return json.loads(record.read_text())
+
+
+def compare(commit: str) -> int:
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar,
+    ):
+        tar.extractall(folder, filter="data")
+        before, now = (
+            fingerprints(tree, Path(folder, "record.json")) for tree in (Path(folder), ROOT)
+        )
+    differing = [name for name in before | now if before.get(name) != now.get(name)]
+    for name in differing:
+        print(f"Differs: {name}")
+    print(
+        f"{len(before | now) - len(differing)} results are the same, and {len(differing)} differ."
+    )
+    return len(differing)
+
+
+if __name__ == "__main__":
+    arguments = parser(__doc__, data=False)
+    arguments.add_argument("commit", nargs="?", default="HEAD")
+    arguments.add_argument("--record", type=Path, help="only write this version's fingerprints")
+    options = arguments.parse_args()
+    if options.record is None:
+        sys.exit(compare(options.commit) > 0)
+    options.record.write_text(json.dumps(dict([*layer_results(), *command_results()])))

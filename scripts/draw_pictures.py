@@ -1,0 +1,51 @@
+"""Draw the README's picture, and the one with which each method's page opens.
+
+A page's picture is drawn by the page's own first example. Its t1.nii.gz is Colin27's quality crop
+with 7% Rician noise.
+"""
+
+import contextlib
+import re
+import tempfile
+from pathlib import Path
+
+from common import parser, psnr, quality_case
+from matplotlib.figure import Figure
+from torch import Tensor
+
+import torchdiff as td
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+PAGES = ["adaptive", "ct", "noise", "operational", "perona-malik", "presets", "upsampling"]
+
+
+def before_and_after(clean: Tensor, noisy: Tensor) -> Figure:
+    result = td.denoise(td.io.Scan(noisy), rician=True).image
+    images = {
+        f"With 7% noise: {psnr(noisy, clean):.1f} dB": noisy,
+        f"torchdiff denoise --rician: {psnr(result, clean):.1f} dB": result,
+        "The original": clean,
+    }
+    figure = Figure(figsize=(9, 3.25), layout="constrained")
+    for axes, (title, image) in zip(figure.subplots(1, 3), images.items(), strict=True):
+        axes.imshow(
+            image[0, 0, :, :, 18].T, "gray", clim=(20, 135), origin="lower", interpolation="nearest"
+        )
+        axes.set_title(title, fontsize=10)
+        axes.axis("off")
+    return figure
+
+
+def first_example(page: str) -> Figure:
+    text, names = (DOCS / f"{page}.md").read_text("utf-8"), {}
+    exec(re.findall(r"^```python\n(.*?)^```", text, re.M | re.S)[0], names)
+    return names["figure"]
+
+
+if __name__ == "__main__":
+    clean, noisy, _ = quality_case(parser(__doc__).parse_args().data, 7)
+    before_and_after(clean, noisy).savefig(DOCS / "pictures/before-after.png", dpi=100)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        td.io.write(td.io.Scan(noisy), "t1.nii.gz")
+        for page in PAGES:
+            first_example(page).savefig(DOCS / f"pictures/{page}.png", dpi=100)

@@ -1,0 +1,33 @@
+"""Run the notebooks, and write each with its output and pictures as a page in docs/notebooks."""
+
+import tempfile
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+from nbconvert import MarkdownExporter
+
+ROOT = Path(__file__).parents[1]
+PAGES = ROOT / "docs" / "notebooks"
+
+
+def render(path: Path) -> None:
+    notebook = nbformat.read(path, 4)
+    with tempfile.TemporaryDirectory() as folder:
+        NotebookClient(notebook, resources={"metadata": {"path": folder}}).execute()
+    for cell in notebook.cells:
+        if "outputs" in cell:  # warnings and progress bars speak of this machine
+            cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
+    text, resources = MarkdownExporter().from_notebook_node(notebook, {"unique_key": path.stem})
+    for stale in PAGES.glob(f"{path.stem}_*.png"):
+        stale.unlink()
+    for name, picture in resources["outputs"].items():
+        (PAGES / name).write_bytes(picture)
+    source = f"This page is `notebooks/{path.name}` as it runs."
+    (PAGES / f"{path.stem}.md").write_text(f"{text.strip()}\n\n{source}\n", "utf-8")
+
+
+if __name__ == "__main__":
+    PAGES.mkdir(exist_ok=True)
+    for path in sorted((ROOT / "notebooks").glob("*.ipynb")):
+        render(path)

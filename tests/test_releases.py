@@ -1,0 +1,79 @@
+"""What earlier releases stored opens, and gives the results that it gave there."""
+
+import io
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchdiff as td
+from tests.helpers import close
+from torchdiff.solvers.multigrid.equations import Plan
+
+DATA = Path(__file__).parent / "data"
+STORED = torch.load(DATA / "format-1-layers.pt", weights_only=False)
+"""Written by a8e2b4a: every kind of layer, in each of the four ways."""
+
+
+def from_file(case, folder):
+    (folder / "layer.json").write_text(case["file"])
+    return td.load(folder / "layer.json")
+
+
+def from_pickle(case, folder):
+    return torch.load(io.BytesIO(case["pickle"]), weights_only=False)
+
+
+def from_state_dict(case, folder):
+    layer = getattr(td, case["name"])(**case["options"])
+    layer.load_state_dict(case["state"])
+    return layer
+
+
+def from_checkpoint(case, folder):
+    return td.training.Supervised.load_from_checkpoint(io.BytesIO(case["checkpoint"])).layer
+
+
+@pytest.mark.filterwarnings("ignore:The state dict in")
+@pytest.mark.parametrize("opened", [from_file, from_pickle, from_state_dict, from_checkpoint])
+@pytest.mark.parametrize("case", STORED["layers"], ids=lambda case: case["name"])
+def test_layers_of_format_1(case, opened, tmp_path):
+    layer = opened(case, tmp_path)
+    images = STORED["images"] if layer.traits.takes_pair else STORED["images"][:1]
+    close(layer(*images, **case["call"]).detach(), case["result"], 1e-3)
+    td.save(layer, tmp_path / "again.json")
+    assert repr(td.load(tmp_path / "again.json")) == repr(layer)
+
+
+def test_pickled_functions():
+    functions = pickle.loads(STORED["functions"])
+    assert {td.functional.perona_malik, td.estimate_noise, td.load} < set(functions)
+
+
+@pytest.mark.parametrize("name", ["PeronaMalik", "ImplicitDiffusion"])
+def test_allowing_todays_classes_opens_an_old_pickle_safely(name):
+    case = next(case for case in STORED["layers"] if case["name"] == name)
+    with torch.serialization.safe_globals([getattr(td, name), td.NoiseScaled, Plan]):
+        assert isinstance(
+            torch.load(io.BytesIO(case["pickle"]), weights_only=True), getattr(td, name)
+        )
+
+
+def test_a_pickled_noise_profile_and_preset():
+    stored = torch.load(DATA / "format-1-profile.pt", weights_only=False)
+    close(stored["layer"](stored["image"], sigma=stored["profile"]), stored["result"], 1e-3)
+
+
+def test_the_names_that_a_scheme_of_the_users_own_imports():
+    from torchdiff.core.arcs import neighbourhood, total_weight
+    from torchdiff.core.image import admit, keep
+    from torchdiff.core.layer import Layer
+    from torchdiff.core.ranges import Fraction
+    from torchdiff.core.stencil import difference
+
+    image = admit(torch.arange(3.0)[None, None])
+    (arc,) = arcs = neighbourhood(image.lengths, 1)
+    rises = keep(image.valid(), difference(arc.offset).gather(image.values, "shift"))
+    assert rises.tolist() == [[[1, 1]]] and total_weight(arcs) == 2
+    assert Layer({"share": 0.5}, {"share": Fraction()}, True, "auto").learn == ("share",)

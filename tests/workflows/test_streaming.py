@@ -1,0 +1,105 @@
+import types
+
+import nibabel as nib
+import numpy as np
+import pytest
+import torch
+
+import torchdiff as td
+from tests.helpers import ball, close, load_nifti, noisy_ball, rms, save_nifti
+from torchdiff.workflows import slabs
+
+SHAPE = (40, 37, 203)
+
+
+@pytest.fixture(autouse=True)
+def _scans(tmp_path, monkeypatch):
+    """With the process's own memory left out, a small limit streams a small scan."""
+    monkeypatch.setattr(slabs, "_RESERVE", 0)
+    idle = types.SimpleNamespace(memory_info=lambda: types.SimpleNamespace(rss=0))
+    monkeypatch.setattr(slabs, "psutil", types.SimpleNamespace(Process=lambda: idle))
+    a, b = (noisy_ball(*SHAPE, seed=seed) * torch.linspace(1, 2, SHAPE[2]) for seed in (0, 1))
+    for name, image in (
+        ("a.nii.gz", a),
+        ("b.nii", b),
+        ("series.nii", torch.stack([a, 9 * b], -1).short()),
+    ):
+        save_nifti(tmp_path / name, image)
+    save_nifti(tmp_path / "mask.nii.gz", (ball(*SHAPE) > 50).byte())
+
+
+@pytest.mark.parametrize(
+    ("line", "limit", "tolerance"),
+    [
+        ("denoise a.nii.gz --preset mri-fast", "3M", 1e-6),
+        ("denoise series.nii --preset mri-fast --mask mask.nii.gz --rician", "4M", 1e-6),
+        ("denoise b.nii --fidelity 0.3 --connectivity 3 --presmooth 1.2", "3M", 1e-6),
+        ("denoise a.nii.gz --preset mri", "18M", 1e-5),
+        ("denoise series.nii --method adaptive --mask mask.nii.gz --rician", "6M", 1e-5),
+        ("denoise a.nii.gz --method adaptive --scheme difference --normalised", "6M", 1e-5),
+        ("denoise b.nii --method adaptive --scheme central", "6M", 1e-5),
+        ("denoise b.nii --method implicit", "10M", 1e-4),
+        ("denoise b.nii --method implicit --tau 10", "20M", 1e-3),
+        ("denoise-pair a.nii.gz b.nii", "20M", 1e-4),
+        ("denoise-pair a.nii.gz b.nii --method wavelet", "20M", 1e-5),
+    ],
+)
+def test_slabs_give_the_result_of_the_whole(run, line, limit, tolerance):
+    run(*line.split(), "-o", "whole.nii")
+    assert "slabs of" in run(*line.split(), "-o", "slabs.nii.gz", "--max-memory", limit)
+    whole = load_nifti("whole.nii")
+    close(load_nifti("slabs.nii.gz"), whole, tolerance * float(whole.max() - whole.min()))
+    assert nib.load("slabs.nii.gz").header == nib.load("whole.nii").header
+
+
+def test_the_operational_filter_surveys_a_sample_of_the_volume(run):
+    x = noisy_ball(70, 75, 150)
+    line = ("denoise", save_nifti("c.nii", x), "--method", "operational")
+    run(*line, "-o", "whole.nii")
+    assert "slabs of" in run(*line, "-o", "slabs.nii", "--max-memory", "60M")
+    whole = load_nifti("whole.nii")
+    assert rms(load_nifti("slabs.nii") - whole) < 0.1 * rms(x - whole)
+
+
+def test_the_default_gives_way_to_the_fast_preset(run):
+    assert "mri-fast (the default for --max-memory)" in run(
+        "denoise", "b.nii", "-o", "out.nii", "--max-memory", "3M"
+    )
+
+
+def test_a_scan_that_fits_is_not_cut(run):
+    assert "slabs" not in run("denoise", "b.nii", "-o", "out.nrrd", "--max-memory", "1GiB")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("b.nii -o out.nii --max-memory 1M", "give at least"),
+        ("b.nii -o out.nii --max-memory 4M --layer stops.json", "whole volume"),
+        ("b.nii -o out.nrrd --max-memory 4M --preset mri-fast", "only NIfTI is written"),
+        ("b.npy -o out.nii --max-memory 4M --preset mri-fast", "only NIfTI is read"),
+    ],
+)
+def test_what_cannot_be_streamed_is_refused(refused, flags, message):
+    td.save(td.PeronaMalik(stop=td.RelativeSNR()), "stops.json")
+    np.save("b.npy", load_nifti("b.nii")[0, 0].numpy())
+    assert message in refused("denoise", *flags.split())
+
+
+def test_the_default_counts_its_noise_map_before_it_is_chosen(run):
+    # Enough for the preset mri alone, but not beside its map.
+    output = run("denoise", "b.nii", "-o", "out.nii", "--max-memory", "47M")
+    assert "mri-fast (the default for --max-memory)" in output
+
+
+def test_slabs_see_repeated_slices_and_negative_values_as_the_whole_does(run):
+    x = (noisy_ball(40, 37, 100) - 42).clamp_min(0).repeat_interleave(2, 4)
+    far = x.clone()
+    far[..., 5, 5, -1] = -1
+    save_nifti("c.nii", torch.stack([x, far], -1)[0, 0].numpy())
+    run("denoise", "c.nii", "-o", "whole.nii", "--preset", "mri")
+    line = ("denoise", "c.nii", "-o", "slabs.nii", "--preset", "mri", "--max-memory", "18M")
+    assert "slabs of" in run(*line)
+    result = load_nifti("slabs.nii")
+    close(result, load_nifti("whole.nii"), 1e-2)
+    assert result[..., 0].min() == 0 > result[..., :100, 1].min()

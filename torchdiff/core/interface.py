@@ -1,0 +1,75 @@
+"""All that workflows and training ask of a layer. None of it is public."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Self
+
+from torch import Tensor, nn
+
+from torchdiff.core.image import Image, Spacing
+
+
+class Traits(NamedTuple):
+    """What kind of filter a layer is."""
+
+    takes_pair: bool = False
+    upsamples: bool = False
+    follows_noise: bool = False
+    """Whether a call takes `sigma`."""
+    noise: str = "white"
+    """The kind of noise estimate that the layer makes for itself."""
+    stops_itself: bool = False
+    """Whether the image decides the number of steps."""
+    couples: bool = False
+    """Whether channels can share their edges."""
+    has_weights: bool = False
+    """Whether it holds too many values to list in a record of the run."""
+
+
+class Footprint(NamedTuple):
+    """What it takes to filter a volume in slabs."""
+
+    reach: int | None = None
+    """How many voxels away an input still matters; None if all of them do."""
+    bytes: int = 120
+    """Of working memory for each voxel, without gradients."""
+    multiple: int = 1
+    """Slabs must start at multiples of this, to meet the same coarse grids."""
+
+    @property
+    def overlap(self) -> int:
+        """The planes that a slab needs beyond its own, on each side."""
+        return math.ceil((self.reach or 1) / self.multiple) * self.multiple
+
+
+class Filter(nn.Module):
+    """A layer, or a preset that holds several. Ask a preset for its layer with `for_image`."""
+
+    solve: Callable[..., Any]
+
+    @property
+    def traits(self) -> Traits:
+        return Traits()
+
+    def for_image(self, x: Tensor, spacing: Spacing) -> "Filter":
+        """The layer that would filter x."""
+        return self
+
+    def filtered_axes(self, image: Image) -> tuple[int, ...]:
+        """The spatial axes along which intensity would move."""
+        return image.axes
+
+    def footprint(self) -> Footprint:
+        return Footprint()
+
+    def scaled_copy(self, strength: float) -> Self:
+        """A copy that filters `strength` times as strongly."""
+        raise NotImplementedError
+
+    def coupled_copy(self, channels: int) -> Self:
+        """A copy in which so many channels share their edges, if `traits.couples`."""
+        raise NotImplementedError
+
+    def learning_copy(self, names: Iterable[str] | None = None) -> Self:
+        """A copy that learns `names` from the present values; by default all, or what it does."""
+        raise NotImplementedError

@@ -1,0 +1,87 @@
+"""Tensor operations on a large image, a few planes at a time.
+
+On a whole volume each intermediate value costs a trip to main memory and fresh pages from the
+system. On a piece it stays in the cache, so time grows only in proportion to size.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdiff.core.memory import fresh
+from torchdiff.core.runtime import concrete, needs_grad
+
+_PIECE = 2**18  # voxels
+
+
+class Piece(NamedTuple):
+    """The planes `start` to `stop` of the first axis, and those around from `low` to `high`."""
+
+    whole: torch.Size
+    low: int
+    start: int
+    stop: int
+    high: int
+
+    def axis(self, value: Any) -> int | None:
+        """Where `value` has that axis; None if it is the same for all planes."""
+        dim = value.ndim + 2 - len(self.whole) if isinstance(value, Tensor) else -1
+        return dim if dim >= 0 and value.shape[dim] > 1 else None
+
+    def of(self, value: Any) -> Any:
+        """The planes with those around. A tensor that is shorter lies on a grid half as fine."""
+        if (dim := self.axis(value)) is None:
+            return value
+        if value.shape[dim] < self.whole[2]:
+            return value.narrow(dim, self.low // 2, (self.high - self.low + 1) // 2)
+        return value.narrow(dim, self.low, self.high - self.low)
+
+    def own(self, result: Tensor, first: int) -> Tensor:
+        """Without the planes around, from a tensor that begins at the plane `first`."""
+        return result[:, :, self.start - first : self.stop - first]
+
+
+def pieces(x: Tensor, reach: int = 0) -> list[Piece]:
+    """Each begins at an even multiple of `reach`. There is one where cutting would gain nothing."""
+    depth = step = x.shape[2]
+    if concrete(x) and x.numel() > 2 * _PIECE and x.stride(2) == max(x.stride()[2:]):
+        unit = 2 * max(reach, 1)
+        step = max(math.ceil(_PIECE * depth / x.numel() / unit) * unit, 16 * reach)
+    return [
+        Piece(x.shape, max(at - reach, 0), at, min(at + step, depth), min(at + step + reach, depth))
+        for at in range(0, depth, step)
+    ]
+
+
+def piecewise(function: Callable[..., Tensor], x: Tensor, *others: Any, reach: int = 0) -> Tensor:
+    """``function(x, *others)``, for a function that looks at most `reach` planes away.
+
+    Whatever needs a gradient must be an argument. Without a reach, other tensors and the result may
+    lie on a grid half as fine.
+    """
+    cuts = pieces(x, reach) if concrete(x) else []
+    if len(cuts) < 2 or (needs_grad(x, *others) and reach):
+        return function(x, *others)
+    if needs_grad(x, *others):
+        parts = zip(*[_split(value, cuts) for value in (x, *others)], strict=True)
+        return torch.cat([function(*part) for part in parts], 2)
+    result, halved = x, False
+    for cut in cuts:
+        part = cut.own(function(*map(cut.of, (x, *others))), cut.low)
+        if not cut.start:
+            halved = part.shape[2] < cut.stop
+            depth = (x.shape[2] + 1) // 2 if halved else x.shape[2]
+            result = fresh((*part.shape[:2], depth, *part.shape[3:]), part.dtype)
+        start = cut.start // 2 if halved else cut.start
+        result.narrow(2, start, part.shape[2]).copy_(part)
+    return result
+
+
+def _split(value: Any, cuts: list[Piece]) -> Sequence[Any]:
+    """Autograd would fill a whole volume for each view taken by itself."""
+    if (dim := cuts[0].axis(value)) is None:
+        return [value] * len(cuts)
+    return value.split(cuts[0].of(value).shape[dim], dim)

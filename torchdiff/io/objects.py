@@ -1,0 +1,201 @@
+"""Images in memory, from NumPy, torch, nibabel or SimpleITK, as scans and back."""
+
+import dataclasses
+import os
+import sys
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import nibabel as nib
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdiff.core.image import admit
+from torchdiff.io import itk, neuro, nifti
+from torchdiff.io.files import read, storage_for
+from torchdiff.io.scan import (
+    Array,
+    Origin,
+    Refused,
+    Scan,
+    Storage,
+    assemble,
+    check_voxels,
+    origin_of,
+    regrid,
+    storage_of,
+    to_array,
+    to_tensor,
+)
+
+ImageLike: TypeAlias = Any
+"""An array, a tensor, a nibabel or SimpleITK image, a `Scan`, or a file's name."""
+
+_MODALITY = "0008|0060"  # DICOM's tag, as SimpleITK writes it
+
+
+class Given:
+    """A user's image as a scan, with the way back to its own kind."""
+
+    def __init__(self, image: ImageLike, name: str = "the image") -> None:
+        self.original: ImageLike = read(image) if isinstance(image, str | os.PathLike) else image
+        try:
+            self.scan = _as_scan(self.original, name)
+        except Refused as error:
+            raise ValueError(f"{name} {error}.") from error
+
+    @property
+    def device(self) -> torch.device:
+        values = self.original.image if isinstance(self.original, Scan) else self.original
+        return values.device if isinstance(values, Tensor) else torch.device("cpu")
+
+    def companion(self, other: ImageLike, name: str) -> Scan:
+        """A mask or a second image. Where either is a bare array, they share one grid.
+
+        An array beside a SimpleITK image has its axes as `GetArrayFromImage` gives them.
+        """
+        if _is_bare(other) and _is_itk(self.original):
+            other = _as_array(other).T
+        elif _is_bare(self.original) and _is_itk(other):
+            other = sys.modules["SimpleITK"].GetArrayFromImage(other)
+        scan = Given(other, name).scan
+        if _is_bare(other) or _is_bare(self.original):
+            return dataclasses.replace(scan, affine=self.scan.affine)
+        return scan
+
+    def like(self, voxels: Tensor, dtype: str = "float32") -> ImageLike:
+        """An image of the original's kind and field of view. `voxels` is shaped as in a scan."""
+        original, storage = self.original, storage_for(self.scan, dtype)
+        result = self.scan.with_image(voxels)
+        if isinstance(original, Scan):
+            values = _as_stored(result.image.numpy(), storage)
+            image = torch.from_numpy(values.astype(np.float32, copy=False)).to(self.device)
+            return dataclasses.replace(result, image=image)
+        data = _as_stored(to_array(result.image), storage)
+        if _is_itk(original):
+            return itk.image_like(original, data)
+        data = data.reshape(data.shape + (1,) * (original.ndim - data.ndim))
+        if isinstance(original, Tensor):
+            return _tensor_like(original, data, result, same_type=dtype == "same")
+        if isinstance(original, np.ma.MaskedArray) and result.mask is not None:
+            return np.ma.masked_array(data, np.ma.getmaskarray(original).copy())
+        if isinstance(original, np.ndarray):
+            return data
+        return self._nibabel_like(data, result, storage)
+
+    def _nibabel_like(self, data: Array, result: Scan, storage: Storage) -> ImageLike:
+        origin, header = origin_of(result), self.original.header
+        if origin.format.startswith("NIfTI"):
+            header = nifti.header_for(result, Storage(storage.dtype))
+        if origin.format == "MINC" and data.ndim == 4:
+            data = np.moveaxis(data, -1, 0)
+        change = regrid(self.scan.image.shape[2:], result.image.shape[2:])
+        image = type(self.original)(data, neuro.affine_of(self.original) @ change, header)
+        image.set_data_dtype(storage.dtype)
+        return image
+
+
+def _is_itk(image: ImageLike) -> bool:
+    library = sys.modules.get("SimpleITK")  # without it loaded, there can be no such image
+    return library is not None and isinstance(image, library.Image)
+
+
+def _is_monai(image: ImageLike) -> bool:
+    return isinstance(image, Tensor) and hasattr(image, "copy_meta_from")
+
+
+def _is_bare(image: ImageLike) -> bool:
+    return isinstance(image, np.ndarray | Tensor) and not _is_monai(image)
+
+
+def _as_array(image: Array | Tensor) -> Array:
+    if not isinstance(image, Tensor):
+        return image
+    return (image.float() if image.dtype == torch.bfloat16 else image).numpy(force=True)
+
+
+def _as_stored(values: Array, storage: Storage) -> Array:
+    """What a file of that storage would give back."""
+    return storage.decode(storage.encode(values))
+
+
+def _as_scan(image: ImageLike, name: str) -> Scan:
+    if isinstance(image, Scan):
+        values = admit(image.image).values.detach().to("cpu", torch.float32)
+        check_voxels(values.shape, np.float32)
+        mask = None if image.mask is None else image.mask.cpu().expand_as(values)
+        return dataclasses.replace(image, image=values, mask=mask)
+    if _is_monai(image):
+        scan = _from_array(_as_array(image.as_tensor()))
+        return dataclasses.replace(scan, affine=monai_affine(image))
+    if _is_bare(image):
+        return _from_array(_as_array(image))
+    if _is_itk(image):
+        modality = image.GetMetaData(_MODALITY).strip() if image.HasMetaDataKey(_MODALITY) else None
+        return dataclasses.replace(itk.as_scan(image, "SimpleITK"), modality=modality or None)
+    if isinstance(image, nib.filebasedimages.FileBasedImage):
+        return _from_nibabel(image)
+    raise TypeError(
+        f"{name} is a {type(image).__name__}: give a NumPy array, a tensor, a nibabel or "
+        "SimpleITK image, a Scan or a file's name."
+    )
+
+
+def _from_nibabel(image: Any) -> Scan:
+    file = image.get_filename()
+    scan = neuro.outline(image, neuro.sidecar(Path(file)) if file else {})
+    is_scaled = type(image.dataobj) is nib.arrayproxy.ArrayProxy
+    return neuro.with_voxels(
+        scan, np.asarray(image.dataobj.get_unscaled() if is_scaled else image.dataobj)
+    )
+
+
+def _from_array(data: Array) -> Scan:
+    check_voxels(data.shape, data.dtype)
+    has_batch_axes = data.ndim == 4 and data.shape[:2] == (1, 1)
+    if data.ndim > 4 or has_batch_axes:
+        raise Refused(
+            f"has shape {data.shape}, but takes only spatial axes and a fourth for volumes: "
+            "drop the batch and channel axes, or call a layer such as pretrained('mri') on it"
+        )
+    notes = []
+    if data.ndim == 4 and data.shape[0] == 1 and data.shape[3] > 1:
+        notes.append(
+            f"its shape {data.shape} is read as {data.shape[3]} volumes of one slice; "
+            "if the first axis is a channel, drop it"
+        )
+
+    def tensor(values: Array) -> Tensor:
+        return to_tensor(values) if values.ndim > 1 else to_tensor(values[:, None])[..., 0]
+
+    mask = tensor(np.ma.getmaskarray(data)) == 0 if np.ma.isMaskedArray(data) else None
+    origin = Origin("array", storage_of(data.dtype))
+    return assemble(tensor(np.asarray(data)), np.eye(4), origin, notes, mask=mask)
+
+
+def _tensor_like(original: Any, data: Array, result: Scan, *, same_type: bool) -> Tensor:
+    tensor = torch.from_numpy(data).to(original.device, original.dtype if same_type else None)
+    return monai_like(original, tensor, result.affine) if _is_monai(original) else tensor
+
+
+def _monai_rows(image: Any) -> tuple[Array, ...]:
+    """Where its affine lies in ours. A 2-D image may carry a 3x3 one."""
+    used = [*range(len(image.affine) - 1), 3]
+    return np.ix_(used, used)
+
+
+def monai_affine(image: Any) -> Array:
+    """A `MetaTensor`'s, as 4x4."""
+    if image.pending_operations:
+        raise ValueError("the image has lazy transforms pending: put ApplyPending before this one.")
+    affine = np.eye(4)
+    affine[_monai_rows(image)] = image.affine.cpu().numpy()
+    return affine
+
+
+def monai_like(image: Any, values: Tensor, affine: Array) -> Tensor:
+    """A `MetaTensor` with the metadata of `image`."""
+    result = type(image)(values).copy_meta_from(image)
+    result.affine = torch.from_numpy(affine[_monai_rows(image)])
+    return result

@@ -1,0 +1,6 @@
+"""The noise estimates. `estimates` is the way in."""
+
+# Pickles name the public functions by this module.
+from torchdiff.measure.noise.estimates import estimate_noise, profile_noise, remove_rician_bias
+
+__all__ = ["estimate_noise", "profile_noise", "remove_rician_bias"]

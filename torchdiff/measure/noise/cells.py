@@ -1,0 +1,80 @@
+"""The grid of cells on which the learned estimate reads an image.
+
+A block has 64 voxels: 4x4x4, 8x8 or 64 in a row. A cell has two blocks along each of their axes.
+Cells tile a small image and are spread evenly over a large one, which bounds the work.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdiff.core.runtime import formerly_in
+from torchdiff.measure.noise.sampling import Voxels, runs
+
+BLOCK_SIDES = {3: 4, 2: 8, 1: 64}
+"""By the number of axes."""
+_MOST_BLOCKS = 2**14
+
+
+@formerly_in("torchdiff.measure.cells")
+class Grid(NamedTuple):
+    sizes: tuple[int, ...]
+    """Of the image."""
+    axes: tuple[int, ...]
+    """Along which blocks extend; none if no block fits."""
+    counts: tuple[int, ...]
+    """Of cells, along each axis of the image."""
+
+    def block_side(self, axis: int) -> int:
+        return BLOCK_SIDES[len(self.axes)] if axis in self.axes else 1
+
+    def cell_side(self, axis: int) -> int:
+        return min(2 * self.block_side(axis), self.sizes[axis]) if axis in self.axes else 1
+
+    def _pitch(self, axis: int) -> float:
+        return (self.sizes[axis] - self.cell_side(axis)) / max(self.counts[axis] - 1, 1)
+
+    def take(self, voxels: Voxels, repeats: Mapping[int, Tensor]) -> Tensor:
+        """Shaped (N * C, *counts, blocks of a cell, 64)."""
+        indices, split = [], [voxels.shape[0] * voxels.shape[1]]
+        for axis, count in enumerate(self.counts):
+            side = self.block_side(axis)
+            halves = (0, self.cell_side(axis) - side) if axis in self.axes else (0,)
+            starts = [round(k * self._pitch(axis)) + half for k in range(count) for half in halves]
+            indices.append(runs(torch.tensor(starts), side, repeats.get(axis)))
+            split += [count, len(halves), side]
+        order = [1 + 3 * axis + part for part in range(3) for axis in range(len(self.counts))]
+        cells = voxels.pick(indices).reshape(split).permute(0, *order)
+        return cells.reshape(split[0], *self.counts, 2 ** len(self.axes), 64)
+
+    def spread(self, cells: Tensor, start: int = 0, stop: int | None = None) -> Tensor:
+        """From (N, C, *counts) to the voxels, for a range of the last axis."""
+        last = len(self.sizes) - 1
+        for axis in reversed(range(last + 1)):
+            span = (start, stop or self.sizes[axis]) if axis == last else (0, self.sizes[axis])
+            voxel = torch.arange(*span, device=cells.device).to(cells.dtype)
+            place = (voxel - (self.cell_side(axis) - 1) / 2) / (self._pitch(axis) or 1.0)
+            place = place.clamp(0.0, self.counts[axis] - 1.0)
+            below = place.floor()
+            near, far = (cells.index_select(axis + 2, at.long()) for at in (below, place.ceil()))
+            cells = torch.lerp(near, far, (place - below).reshape(-1, *(1,) * (last - axis)))
+        return cells
+
+
+def plan(sizes: Sequence[int], axes: Sequence[int]) -> Grid:
+    """The grid whose blocks extend along as many of `axes` as the image has room for."""
+    chosen: tuple[int, ...] = ()
+    for rank in range(len(axes), 0, -1):
+        roomy = [axis for axis in axes if sizes[axis] >= BLOCK_SIDES[rank]]
+        if len(roomy) >= rank and not chosen:
+            chosen = tuple(roomy[:rank])
+    grid = Grid(tuple(sizes), chosen, ())
+    tiling = [math.ceil(size / grid.cell_side(axis)) for axis, size in enumerate(sizes)]
+    counts, share = tiling, 1.0
+    while math.prod(counts) * 2 ** len(chosen) > _MOST_BLOCKS:
+        share *= 0.95
+        counts = [math.ceil(share * count) for count in tiling]
+    return grid._replace(counts=tuple(counts))

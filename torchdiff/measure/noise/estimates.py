@@ -1,0 +1,168 @@
+"""Estimates of the noise's standard deviation, and the bias of magnitude images."""
+
+import torch
+from torch import Tensor
+
+from torchdiff.core.checks import Scalar, check_choice, check_range
+from torchdiff.core.image import Image, Spacing, admit, aligned, keep, per_channel, root
+from torchdiff.core.runtime import concrete
+from torchdiff.measure.noise.profile import NoiseProfile, level_map, read_profile, without_map
+from torchdiff.measure.noise.quietest import quietest_windows
+from torchdiff.measure.noise.sampling import Voxels, find_repeats, voxels_of
+from torchdiff.measure.noise.wavelet import white_noise
+
+KINDS = ("white", "correlated", "local")
+"""The estimates that layers and commands offer. The local one allows for correlation too."""
+
+Sigma = Scalar | NoiseProfile
+"""The noise as a layer takes it."""
+
+
+def estimate_noise(
+    x: Tensor,
+    *,
+    method: str = "wavelet",
+    local: bool = False,
+    spacing: Spacing = None,
+    mask: Tensor | None = None,
+) -> Tensor:
+    """Estimate the standard deviation of the noise in tissue.
+
+    Args:
+        x: An image shaped (N, C, *spatial).
+        method: ``"wavelet"`` takes the median absolute diagonal Haar coefficient of the flatter
+            half of the tissue. It is quick, but assumes white noise and takes fine anatomy for
+            noise. ``"correlated"`` is the level of `profile_noise`, which does neither.
+            ``"window"`` is Gerig's figure, the deviation in the quietest 8x8 window, which reads
+            low.
+        local: Return a smooth map, for noise that varies over the scan.
+        spacing: As for a layer. An axis with an infinite step takes no part.
+        mask: The voxels to look at. Padding and non-finite voxels are left out anyway.
+
+    Returns:
+        Intensity units, shaped (N, C) or for a map like x; 0 for an image without noise. It has
+        no gradient.
+
+    Examples:
+        >>> import torch
+        >>> x = 100 + 5 * torch.randn(1, 1, 256, 256, generator=torch.Generator().manual_seed(0))
+        >>> round(estimate_noise(x).item())
+        5
+    """
+    check_choice("method", method, ("wavelet", "correlated", "window"))
+    image = admit(x, spacing, mask)
+    if method == "window":
+        if local:
+            raise ValueError('method="window" has no map: use "wavelet" or "correlated".')
+        return quietest_windows(image).tissue
+    voxels = voxels_of(image)
+    if method == "correlated":
+        profile = read_profile(voxels)
+        return profile.map().contiguous() if local else profile.sigma
+    if local:
+        return _white_map(image)
+    return white_noise(voxels, find_repeats(voxels), concrete(x))
+
+
+def _white_map(image: Image) -> Tensor:
+    """The wavelet estimate of the image once the profile's map has evened it out, times that map.
+
+    The network is slow to believe a steep change, so the image is evened out twice.
+    """
+    x, whole = image.values.detach(), tuple(range(2, image.values.ndim))
+    tissue, repeats = image.tissue(), find_repeats(voxels_of(image))
+    mean = keep(tissue, x).sum(whole, keepdim=True) / tissue.sum(whole, keepdim=True).clamp_min(1)
+    relative, evened = torch.ones_like(mean), voxels_of(image)
+    for _ in range(2):
+        relative = relative * _relative(read_profile(evened, repeats), x)
+        evened = voxels_of(Image(mean + (x - mean) / relative, image.lengths, tissue, image.dtype))
+    found = white_noise(voxels_of(image), repeats) > 0  # evening out bends what was flat
+    return relative * as_level(white_noise(evened, repeats) * found, x)
+
+
+def _relative(profile: NoiseProfile, x: Tensor) -> Tensor:
+    level = as_level(profile.sigma, x)
+    return torch.where(level > 0, profile.map() / level, 1.0)
+
+
+def profile_noise(
+    x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None
+) -> NoiseProfile:
+    """Tell an image's noise from its anatomy, with the small network that the presets use.
+
+    Args:
+        x: An image shaped (N, C, *spatial).
+        spacing: As for a layer. An axis with an infinite step takes no part.
+        mask: The voxels to look at. Padding and non-finite voxels are left out anyway.
+
+    Returns:
+        The level, the map, the grain and the doubt. They have no gradient.
+
+    Examples:
+        >>> import torch
+        >>> x = 100 + 5 * torch.randn(1, 1, 40, 48, 32, generator=torch.Generator().manual_seed(0))
+        >>> found = profile_noise(x)
+        >>> round(found.sigma.item()), bool(found.grain.abs().max() < 0.1), found.map().shape
+        (5, True, torch.Size([1, 1, 40, 48, 32]))
+    """
+    return read_profile(voxels_of(admit(x, spacing, mask)))
+
+
+def measure(voxels: Voxels, kind: str, fused: bool = False) -> Tensor | NoiseProfile:
+    """One of `KINDS`. White noise has only a level, shaped (N, C)."""
+    if kind == "white":
+        return white_noise(voxels, find_repeats(voxels), fused)
+    profile = read_profile(voxels)
+    return profile if kind == "local" else without_map(profile)
+
+
+def overall(noise: Tensor | NoiseProfile) -> Tensor:
+    """The one level of what `measure` gave."""
+    return noise.sigma if isinstance(noise, NoiseProfile) else noise
+
+
+def known_noise(image: Image, sigma: Sigma | None, kind: str, backend: str = "shift") -> Sigma:
+    """What was given, once it is checked, or else an estimate."""
+    if sigma is None:
+        return measure(voxels_of(image), kind, backend == "fused" and concrete(image.values))
+    if not isinstance(sigma, NoiseProfile):
+        check_range("sigma", sigma, zero=True)
+    elif sigma.grain.shape[2] != image.values.ndim - 2:
+        raise ValueError(
+            f"sigma is the profile of an image with {sigma.grain.shape[2]} spatial axes, and this "
+            f"one has {image.values.ndim - 2}: profile this image, or give the profile's .sigma."
+        )
+    return sigma
+
+
+def as_level(noise: Sigma, x: Tensor) -> Tensor:
+    """The level or the map, shaped to broadcast to x."""
+    if isinstance(noise, NoiseProfile):
+        return aligned("sigma", level_map(noise).to(x), x)
+    return per_channel("sigma", noise, x)
+
+
+def noise_level(
+    image: Image, sigma: Sigma | None, kind: str = "white", backend: str = "shift"
+) -> Tensor:
+    """The given or else the estimated noise, shaped to broadcast to the image."""
+    return as_level(known_noise(image, sigma, kind, backend), image.values)
+
+
+def remove_rician_bias(y: Tensor, sigma: Sigma) -> Tensor:
+    """Remove the offset that noise gives a magnitude image: sqrt(max(y^2 - sigma^2, 0)).
+
+    Args:
+        y: A filtered magnitude image shaped (N, C, *spatial).
+        sigma: The noise before filtering: a number, (N, C), a map that broadcasts to `y`, or a
+            `NoiseProfile`.
+
+    Examples:
+        >>> import torch
+        >>> remove_rician_bias(torch.tensor([[[5.0, 2.0]]]), 3.0)
+        tensor([[[4., 0.]]])
+    """
+    image = admit(y)
+    valid, level = image.valid(), noise_level(image, sigma)
+    u = keep(valid, image.values)
+    return keep(valid, root((u - level).clamp_min(0) * (u + level)), image.values).to(image.dtype)

@@ -1,0 +1,207 @@
+"""All that one image tells of its noise: the level, the map, the grain, and how sure they are."""
+
+import dataclasses
+import math
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchdiff.core.runtime import concrete, formerly_in, full_precision
+from torchdiff.measure.noise import estimator
+from torchdiff.measure.noise.cells import Grid, plan
+from torchdiff.measure.noise.sampling import Voxels, find_repeats
+from torchdiff.measure.noise.wavelet import white_noise
+
+_AIR, _TISSUE = 3.0, 8.0  # sigmas above the least value, between which a cell comes to count
+
+_LEAST_ROUGH = 0.05  # of the blocks; with fewer the image is drawn, or its noise is rounded away
+
+# What stands in where no block can be read, beside the wavelet estimate.
+_BLIND_DOUBT, _BLIND_SHARE = 0.2, 0.5
+
+# A scan that the filters take at face value. They learn how to depart from that.
+_USUAL_DOUBT, _USUAL_SHARE = 0.08, 0.5
+
+CAUTIONS, CIRCUMSTANCES = 7, 8
+"""The lengths of what `threshold_map` weighs, and of `circumstances`."""
+
+
+@formerly_in("torchdiff.measure.profile")
+class Cells(NamedTuple):
+    """The maps on a coarse grid, each shaped (N, C, *grid.counts)."""
+
+    sigma: Tensor
+    doubt: Tensor
+    share: Tensor
+    grid: Grid
+    start: int = 0
+    stop: int | None = None
+    """The part of the last axis that is meant."""
+
+
+@formerly_in("torchdiff.measure.profile")
+@dataclasses.dataclass(frozen=True)
+class NoiseProfile:
+    """What `profile_noise` returns. Layers take it as ``sigma=``.
+
+    Args:
+        sigma: The standard deviation in tissue, shaped (N, C).
+        grain: The noise's correlation between neighbours along each axis, shaped (N, C, axes).
+        doubt: The error to expect in the map's logarithm, shaped (N, C); 0.1 is about 10%.
+        share: The noise over all the fine detail, anatomy included, from 0 to 1 and shaped (N, C).
+    """
+
+    sigma: Tensor
+    grain: Tensor
+    doubt: Tensor
+    share: Tensor
+    _sizes: tuple[int, ...] = dataclasses.field(repr=False)
+    _cells: Cells | None = dataclasses.field(default=None, repr=False)
+
+    def map(self) -> Tensor:
+        """The standard deviation at each voxel, shaped like the image."""
+        return level_map(self).expand(*self.sigma.shape, *self._sizes)
+
+    def to(self, device: torch.device | str) -> Self:
+        """The same on another device."""
+        sigma, grain, doubt, share = (
+            part.to(device) for part in (self.sigma, self.grain, self.doubt, self.share)
+        )
+        cells = self._cells
+        if cells is not None:
+            cells = Cells._make([*[part.to(device) for part in cells[:3]], *cells[3:]])
+        return type(self)(sigma, grain, doubt, share, self._sizes, cells)
+
+
+def read_profile(voxels: Voxels, repeats: dict[int, Tensor] | None = None) -> NoiseProfile:
+    grid = plan(voxels.shape[2:], voxels.axes)
+    repeats = find_repeats(voxels) if repeats is None else repeats
+    if not grid.axes or not voxels.shape[0]:
+        return _unread(white_noise(voxels, repeats), grid.sizes)
+    cells = grid.take(voxels, repeats)
+    with full_precision(cells):
+        weights = estimator.shipped_weights(len(grid.axes), cells)
+        reading = estimator.read(cells, grid.axes, weights)
+    reading = estimator.Reading(*[part.unflatten(0, voxels.shape[:2]) for part in reading])
+    found = _summed_up(reading, grid, repeats)
+
+    readable = reading.rough.flatten(2).sum(2) > _LEAST_ROUGH * reading.usable.flatten(2).sum(2)
+    for axis, repeated in repeats.items():
+        readable = readable & (repeated.logical_not().sum(2) >= grid.block_side(axis))
+    if concrete(readable) and readable.all():
+        return found
+    return _either(readable, found, _unread(white_noise(voxels, repeats), grid.sizes))
+
+
+def _summed_up(reading: estimator.Reading, grid: Grid, repeats: dict[int, Tensor]) -> NoiseProfile:
+    sigma = reading.log_sigma.exp()
+    # Air, and what is far darker than the rest, such as lung, count for little.
+    brightness = reading.height / _like(_mean(reading.height, reading.usable), sigma)
+    above_noise = (reading.height / sigma - _AIR) / (_TISSUE - _AIR)
+    tissue = reading.usable * above_noise.clamp(0.01, 1.0) * brightness.nan_to_num(0).clamp_max(1.0)
+
+    def mean(values: Tensor) -> Tensor:
+        return _mean(values, tissue)
+
+    doubt, grains = mean(reading.doubt.log()).exp(), []
+    for axis in range(len(grid.sizes)):
+        grain = torch.zeros_like(doubt)
+        if axis in grid.axes:
+            grain = mean(reading.grain.select(-1, grid.axes.index(axis)))
+        if axis in repeats:  # a copy correlates in full
+            grain = torch.lerp(grain, torch.ones_like(grain), repeats[axis].to(grain).mean(2))
+        grains.append(grain)
+    log_share = (reading.log_sigma - reading.log_detail).clamp(-7.0, 0.0)
+    cells = Cells(sigma, reading.doubt, log_share.exp(), grid)
+    level, share = mean(reading.log_sigma).exp(), mean(log_share).exp()
+    return NoiseProfile(level, torch.stack(grains, 2), doubt, share, grid.sizes, cells)
+
+
+def _mean(values: Tensor, weights: Tensor) -> Tensor:
+    return (values * weights).flatten(2).sum(2) / weights.flatten(2).sum(2).clamp_min(1e-6)
+
+
+def _unread(sigma: Tensor, sizes: tuple[int, ...]) -> NoiseProfile:
+    """For an image too small or too broken up for the network."""
+    doubt, share = torch.full_like(sigma, _BLIND_DOUBT), torch.full_like(sigma, _BLIND_SHARE)
+    return NoiseProfile(sigma, sigma.new_zeros(*sigma.shape, len(sizes)), doubt, share, sizes)
+
+
+def _either(readable: Tensor, read: NoiseProfile, unread: NoiseProfile) -> NoiseProfile:
+    def choose(values: Tensor, name: str) -> Tensor:
+        return values.where(_like(readable, values), _like(getattr(unread, name), values))
+
+    cells = read._cells
+    if cells is not None:
+        cells = Cells(
+            choose(cells.sigma, "sigma"),
+            choose(cells.doubt, "doubt"),
+            choose(cells.share, "share"),
+            cells.grid,
+        )
+    sigma, grain, doubt, share = (
+        choose(getattr(read, name), name) for name in ("sigma", "grain", "doubt", "share")
+    )
+    return NoiseProfile(sigma, grain, doubt, share, read._sizes, cells)
+
+
+def _like(figures: Tensor, values: Tensor) -> Tensor:
+    return figures.reshape(*figures.shape, *(1,) * (values.ndim - figures.ndim))
+
+
+def without_map(profile: NoiseProfile) -> NoiseProfile:
+    return dataclasses.replace(profile, _cells=None)
+
+
+def slab_of(profile: NoiseProfile, start: int, stop: int) -> NoiseProfile:
+    """The profile of a range of the last axis."""
+    cells = profile._cells and profile._cells._replace(start=start, stop=stop)
+    return dataclasses.replace(profile, _sizes=(*profile._sizes[:-1], stop - start), _cells=cells)
+
+
+def level_map(profile: NoiseProfile) -> Tensor:
+    """The map, or the one level if there is none, shaped to broadcast to the image."""
+    return _spread(profile, _maps(profile)[0])
+
+
+def threshold_map(profile: NoiseProfile, caution: Tensor) -> Tensor:
+    """`level_map`, times the exponential of `caution`'s weighted sum of the signs of risk."""
+    sigma, doubt, share = _maps(profile)
+    detail = (_USUAL_SHARE / share).log()
+    overall = [
+        profile.doubt - _USUAL_DOUBT,
+        (_USUAL_SHARE / profile.share).log(),
+        profile.grain.amax(2),
+        profile.grain.square().sum(2),
+    ]
+    signs = [doubt - _USUAL_DOUBT, detail, detail.relu().square()]
+    signs += [_like(figure, sigma).expand_as(sigma) for figure in overall]
+    return _spread(profile, sigma * (torch.stack(signs, -1) * caution.to(sigma)).sum(-1).exp())
+
+
+def circumstances(profile: NoiseProfile, axes: list[int]) -> Tensor:
+    """What a learned filter along `axes` adapts to, shaped (N, C, CIRCUMSTANCES)."""
+    zero = torch.zeros_like(profile.doubt)
+    grains = [zero] * (3 - len(axes)) + [profile.grain.select(2, axis) for axis in axes]
+    figures = [
+        zero + 1,  # there is a profile at all
+        *grains,
+        math.prod([1 - grain for grain in grains], start=zero + 1).log() / 4,
+        2 * (profile.doubt - _USUAL_DOUBT),
+        (profile.doubt / _USUAL_DOUBT).log() / 2,
+        (_USUAL_SHARE / profile.share).log() / 2,
+    ]
+    return torch.stack(figures, 2)
+
+
+def _maps(profile: NoiseProfile) -> list[Tensor]:
+    if profile._cells is not None:
+        return [profile._cells.sigma, profile._cells.doubt, profile._cells.share]
+    shape = (*profile.sigma.shape, *(1,) * len(profile._sizes))
+    return [figure.reshape(shape) for figure in (profile.sigma, profile.doubt, profile.share)]
+
+
+def _spread(profile: NoiseProfile, values: Tensor) -> Tensor:
+    cells = profile._cells
+    return values if cells is None else cells.grid.spread(values, cells.start, cells.stop)

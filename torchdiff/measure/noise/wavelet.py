@@ -1,0 +1,143 @@
+"""The wavelet estimate: what the Haar coefficients of small blocks say of white noise."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdiff.core.runtime import cached, concrete
+from torchdiff.measure.noise.sampling import Voxels, runs
+from torchdiff.measure.quantile import quantile
+
+MEDIAN_OF_NORMAL = 0.6744897501960817
+_MOST_BLOCKS = 2**17  # more would cost time and gain nothing: this is good to 0.5%
+_AIR = 3.0  # a block this many sigmas above the image's floor holds tissue
+_DARK = 0.25  # unless it has less than this share of the mean height, as the quiet air of CT has
+_SLACK = 1.001  # keeps ties, which integer data abounds in, from being decided by rounding
+_RIM = 20  # so many times more blocks on the rim of padding than within it mean a drawn shape
+
+
+def white_noise(voxels: Voxels, repeats: Mapping[int, Tensor], fused: bool = False) -> Tensor:
+    """Shaped (N, C). `fused` permits the kernel, which pays for its loading over many calls."""
+    blocks = _take(voxels, repeats)
+    if not voxels.shape[0]:
+        return blocks.new_zeros(voxels.shape[:2])
+    if fused:
+        from torchdiff.measure.noise.wavelet_cpu import fused_white_noise
+
+        sigma = fused_white_noise(blocks, (MEDIAN_OF_NORMAL, _AIR, _SLACK, _RIM, _DARK))
+    else:
+        sigma = haar(blocks).white_noise()
+    for axis, repeated in repeats.items():
+        stacked = repeated.sum(2) == repeated.shape[2] - 1  # one plane, over and over
+        if concrete(stacked) and stacked.any():
+            within = voxels._replace(axes=tuple(other for other in voxels.axes if other != axis))
+            others = {other: found for other, found in repeats.items() if other != axis}
+            sigma = torch.where(stacked, white_noise(within, others, fused), sigma)
+    return sigma
+
+
+@cached
+def _layout(sizes: tuple[int, ...], axes: tuple[int, ...]) -> tuple[int, list[tuple[slice, ...]]]:
+    """The stride between blocks, and for each corner the index that picks it from all of them."""
+    stride = 1
+    while math.prod([max(size - 2, 0) // stride + 1 for size in sizes]) > _MOST_BLOCKS:
+        stride += 1
+    both, one = (slice(0, -1, stride), slice(1, None, stride)), (slice(0, None, stride),)
+    ends = [both if axis in axes else one for axis in range(len(sizes))]
+    return stride, list(itertools.product(*ends))
+
+
+def _take(voxels: Voxels, repeats: Mapping[int, Tensor]) -> Tensor:
+    """Blocks of two voxels a side on a regular grid, shaped (corners, N, C, *grid)."""
+    stride, corners = _layout(voxels.shape[2:], voxels.axes)
+    if voxels.in_memory and not repeats:
+        parts = [voxels.pick(corner) for corner in corners]
+        if not concrete(parts[0]):
+            return torch.stack(parts)
+        # On a small image NumPy takes a third of the time.
+        return torch.from_numpy(np.array([part.numpy(force=True) for part in parts]))
+    indices, split = [], list(voxels.shape[:2])
+    for axis, size in enumerate(voxels.shape[2:]):
+        side = 2 if axis in voxels.axes else 1
+        starts = torch.arange(0, size + 1 - side, stride)
+        indices.append(runs(starts, side, repeats.get(axis)))
+        split += [len(starts), side]
+    sides = list(range(3, len(split), 2))
+    blocks = voxels.pick(indices).reshape(split).movedim(sides, list(range(len(sides))))
+    return blocks.flatten(0, len(sides) - 1).contiguous()
+
+
+class Haar(NamedTuple):
+    """Figures of each block, shaped (N, C, blocks).
+
+    For white noise the height, the steepness and the size are independent, so choosing blocks by
+    the first two does not bias the third.
+    """
+
+    usable: Tensor
+    height: Tensor
+    """The mean, above the darkest usable voxel."""
+    steepness: Tensor
+    size: Tensor
+    """The absolute orthonormal diagonal coefficient."""
+
+    def tissue(self, sigma: Tensor) -> Tensor:
+        """The usable blocks that are not air; all of them, if that leaves too few."""
+        count = self.usable.sum(-1, keepdim=True)
+        mean = self.height.where(self.usable, 0.0).sum(-1, keepdim=True) / count.clamp_min(1)
+        tissue = self.usable & (self.height > (_AIR * sigma.unsqueeze(-1)).maximum(_DARK * mean))
+        enough = (count // 50).clamp_min(32)
+        return tissue | (self.usable & (tissue.sum(-1, keepdim=True) < enough))
+
+    def flattest(self, sigma: Tensor, share: float) -> Tensor:
+        """The least steep `share` of the tissue."""
+        tissue = self.tissue(sigma)
+        limit = quantile(self.steepness, tissue, share).unsqueeze(-1) * _SLACK
+        return tissue & (self.steepness <= limit)
+
+    def white_noise(self) -> Tensor:
+        sigma = quantile(self.size, self.usable, 0.5) / MEDIAN_OF_NORMAL
+        for _ in range(2):  # air reads low, so the first line between air and tissue is low too
+            sigma = quantile(self.size, self.flattest(sigma, 0.5), 0.5) / MEDIAN_OF_NORMAL
+        return sigma
+
+
+def haar(blocks: Tensor) -> Haar:
+    blocks = blocks.flatten(3)
+    mean = diagonal = blocks
+    slopes: list[Tensor] = []
+    while mean.shape[0] > 1:
+        (near, far), (first, second) = mean.chunk(2), diagonal.chunk(2)
+        slopes = [torch.add(*slope.chunk(2)) for slope in slopes] + [far - near]
+        mean, diagonal = near + far, second - first
+    count, mean = blocks.shape[0], mean.squeeze(0)
+    # With one axis the only slope is the coefficient itself.
+    steepness = torch.cat(slopes).abs().sum(0) if count > 2 else torch.zeros_like(mean)
+    size = diagonal.squeeze(0).abs() * ((count > 1) / math.sqrt(count))
+    low, high, finite = blocks.amin(0), blocks.amax(0), mean.abs() < math.inf
+    usable = _outside_padding(low, high, finite)
+    height = mean / count - torch.where(usable, low, math.inf).amin(-1, keepdim=True)
+    return Haar(usable, height, steepness, size)
+
+
+def _outside_padding(low: Tensor, high: Tensor, finite: Tensor) -> Tensor:
+    """The blocks that hold measured values alone, from each one's least and greatest."""
+    flat = finite & (low == high)
+    # Blocks that touch the least value are cut by a mask or clipped. So are those that touch the
+    # greatest, if it fills whole blocks.
+    least = torch.where(finite, low, math.inf).amin(-1, keepdim=True)
+    most = torch.where(finite, high, -math.inf).amax(-1, keepdim=True)
+    clipped = (flat & (low == most)).any(-1, keepdim=True)
+    within = finite & (low > least) & (clipped.logical_not() | (high < most))
+    # Padding is also flat at 0 or below, or at the value that most other flat blocks have. The
+    # remaining flat blocks are evidence that there is no noise.
+    flat_within = within & flat & (low > 0)
+    fill = quantile(low, flat_within, 0.5).unsqueeze(-1)
+    usable = within & (flat.logical_not() | (flat_within & (low != fill)))
+    rim = (finite & (flat | within).logical_not()).sum(-1, keepdim=True)
+    return usable & (usable.sum(-1, keepdim=True) * _RIM >= rim)

@@ -1,0 +1,1 @@
+"""What two images with independent noise tell of each other."""

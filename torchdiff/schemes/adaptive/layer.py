@@ -1,0 +1,93 @@
+"""`AdaptiveDiffusion` and its function."""
+
+from torch import Tensor
+
+from torchdiff.core.checks import Scalar
+from torchdiff.core.image import Spacing, admit
+from torchdiff.core.interface import Traits
+from torchdiff.core.layer import Layer, Learn, Solution
+from torchdiff.core.ranges import Positive
+from torchdiff.core.runtime import formerly_in
+from torchdiff.schemes.adaptive import run
+from torchdiff.schemes.adaptive.run import Options
+from torchdiff.solvers.passes import SlabbedVolume
+
+
+def adaptive_diffusion(
+    x: Tensor,
+    *,
+    scheme: str = "subpixel",
+    quantile: float = 0.9,
+    tolerance: float = 0.08,
+    norm: str = "absolute",
+    normalised: bool = False,
+    max_iterations: int = 50,
+    strength: Scalar = 1.0,
+    spacing: Spacing = None,
+    mask: Tensor | None = None,
+    backend: str = "auto",
+) -> Tensor:
+    """`AdaptiveDiffusion` as a function."""
+    options = Options(scheme, quantile, tolerance, norm, normalised, max_iterations, strength)
+    return run.solve(admit(x, spacing, mask), options, backend).image
+
+
+@formerly_in("torchdiff.schemes.adaptive")
+class AdaptiveDiffusion(Layer):
+    """Diffusion with g = exp(-(G / K)^2), where K is a quantile of the gradient's size G.
+
+    K is taken anew at each iteration, for each channel, and `RelativeSNR` ends the run. The
+    noise level plays no part, so a nearly clean image is smoothed as much as a noisy one.
+
+    Args:
+        scheme: Where G is measured and how it reaches the arcs: ``"difference"``,
+            ``"central"``, ``"roberts"``, ``"expanded"`` or ``"subpixel"``.
+        quantile: The share of non-zero gradients below K; raise it to smooth more.
+        tolerance: As for `RelativeSNR`; raise it to stop sooner.
+        norm: G is the ``"absolute"`` sum of the slopes, or their ``"euclidean"`` length.
+        normalised: As for `RelativeSNR`.
+        max_iterations: The cap.
+        strength: Multiplies K.
+        learn: ``"strength"``, or True.
+        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
+
+    Examples:
+        >>> from torchdiff.phantoms import add_noise, tissue_phantom
+        >>> solution = AdaptiveDiffusion().solve(add_noise(tissue_phantom((96, 128)), 5.0, seed=0))
+        >>> bool(solution.history["threshold"][-1] < solution.history["threshold"][0])
+        True
+    """
+
+    def __init__(
+        self,
+        *,
+        scheme: str = "subpixel",
+        quantile: float = 0.9,
+        tolerance: float = 0.08,
+        norm: str = "absolute",
+        normalised: bool = False,
+        max_iterations: int = 50,
+        strength: Scalar = 1.0,
+        learn: Learn = (),
+        backend: str = "auto",
+    ) -> None:
+        options = Options(scheme, quantile, tolerance, norm, normalised, max_iterations, strength)
+        options.check()
+        super().__init__(options._asdict(), {"strength": Positive()}, learn, backend)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(stops_itself=True)
+
+    def forward(self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None) -> Tensor:
+        """Filter x."""
+        return self.solve(x, spacing=spacing, mask=mask).image
+
+    def solve(self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None) -> Solution:
+        """As a call, with K as ``threshold``, R as ``relative_snr`` and T_SNR as ``total_snr``."""
+        return run.solve(admit(x, spacing, mask), Options(**self._values()), self.backend)
+
+    def solve_in_passes(
+        self, volume: SlabbedVolume, spacing: Spacing, sigma: Tensor
+    ) -> dict[str, Tensor]:
+        return run.solve_in_passes(volume, spacing, Options(**self._values()), self.backend)

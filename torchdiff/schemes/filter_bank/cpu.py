@@ -1,0 +1,279 @@
+"""The kernel of the learned stencils: one stage, a few voxels at a time, all in the fastest cache.
+
+Volumes are flat, as in `equations.Lattice`, with NaN in the gaps, the margins and masked voxels.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdiff.kernels.aliases import Array, Arrays, Pointer, Pointers, Vector
+from torchdiff.kernels.compiler import helper, inline, kernel
+from torchdiff.kernels.planes import scratch
+from torchdiff.kernels.simd import (
+    FULL,
+    LANES,
+    add,
+    load,
+    load_full,
+    pointer,
+    present,
+    splat,
+    splat_full,
+    store,
+)
+from torchdiff.kernels.threads import share_out
+from torchdiff.schemes.filter_bank.equations import LARGEST_FEATURE, Lattice, Weights
+
+RUN = 96
+"""Voxels at a time: whole vectors of both widths."""
+SPAN = 16 * RUN
+"""Voxels whose memory is pooled at a time. The processor reads ahead only on long stretches."""
+ROWS = 4
+"""Matrices are padded to a multiple of this many rows, and stored transposed."""
+_BAND = 64  # runs that a thread takes at a time
+
+
+@helper
+def multiply(matrix: Array, values: Pointer, out: Pointer) -> None:
+    """out = matrix @ values, in blocks of 4 rows by 3 vectors, which stay in registers."""
+    columns, rows = matrix.shape
+    for i in range(0, RUN, 3 * FULL):
+        for row in range(0, rows, ROWS):
+            a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = d0 = d1 = d2 = splat_full(out, 0.0)
+            for k in range(columns):
+                at, w = pointer(values, k * RUN + i), pointer(matrix, k * rows + row)
+                x, y, z = load_full(at, 0), load_full(at, FULL), load_full(at, 2 * FULL)
+                a0, a1, a2 = a0 + w[0] * x, a1 + w[0] * y, a2 + w[0] * z
+                b0, b1, b2 = b0 + w[1] * x, b1 + w[1] * y, b2 + w[1] * z
+                c0, c1, c2 = c0 + w[2] * x, c1 + w[2] * y, c2 + w[2] * z
+                d0, d1, d2 = d0 + w[3] * x, d1 + w[3] * y, d2 + w[3] * z
+            _put(pointer(out, row * RUN + i), a0, a1, a2)
+            _put(pointer(out, (row + 1) * RUN + i), b0, b1, b2)
+            _put(pointer(out, (row + 2) * RUN + i), c0, c1, c2)
+            _put(pointer(out, (row + 3) * RUN + i), d0, d1, d2)
+
+
+@inline
+def _put(out: Pointer, x: Vector, y: Vector, z: Vector) -> None:
+    store(out, 0, x)
+    store(out, FULL, y)
+    store(out, 2 * FULL, z)
+
+
+@helper
+def pool(memory: Array, offsets: Array, start: int, count: int, totals: Pointer) -> None:
+    for k in range(len(memory)):
+        held = pointer(memory, k * memory.shape[1] + start)
+        for i in range(0, count, LANES):
+            total = load(held, i)
+            for offset in offsets:
+                total += load(held, i + offset)
+            store(totals, k * SPAN + i, total)
+
+
+@helper
+def is_absent(u: Pointer) -> bool:
+    """Whether a run has no voxel that takes part."""
+    absent = 0
+    while absent < RUN and u[absent] != u[absent]:
+        absent += 1
+    return absent == RUN
+
+
+@inline
+def unit_at(inverse: Array, place: int) -> Vector:
+    """1 / sigma, from one value or a flat volume."""
+    return load(pointer(inverse, place), 0) if len(inverse) > 1 else splat(inverse, inverse[0])
+
+
+@helper
+def respond(
+    u: Pointer,
+    inverse: Array,
+    start: int,
+    near: Pointer,
+    channels: int,
+    count: int,
+    offsets: Array,
+    matrices: Arrays,
+    rows: Pointers,
+) -> None:
+    """Fill `rows` for one run, each from the last: rises, responses, features, hidden, ratios."""
+    analysis, encode, decode, _ = matrices
+    rises, responses, features, hidden, ratios = rows
+    one = splat(u, 1.0)
+    for tap in range(len(offsets)):
+        for i in range(0, RUN, LANES):
+            store(rises, tap * RUN + i, present(load(u, i + offsets[tap]) - load(u, i)))
+    multiply(analysis, rises, responses)
+    for i in range(0, RUN, LANES):
+        unit = unit_at(inverse, start + i)
+        for k in range(count):
+            size = abs(load(responses, k * RUN + i)) * unit
+            store(features, k * RUN + i, min(size, LARGEST_FEATURE))
+        for k in range(channels):
+            store(features, (count + k) * RUN + i, load(near, k * SPAN + i))
+        store(features, (count + channels) * RUN + i, one)
+    multiply(encode, features, hidden)
+    for i in range(0, (len(decode) - 1) * RUN, LANES):
+        store(hidden, i, max(load(hidden, i), 0.0))
+    for i in range(0, RUN, LANES):
+        store(hidden, (len(decode) - 1) * RUN + i, one)
+    multiply(decode, hidden, ratios)
+
+
+@kernel
+def filter_bank(
+    image: Array,
+    inverse: Array,
+    memory: Array,
+    new_memory: Array,
+    out: Array,
+    matrices: Arrays,
+    count: int,
+    offsets: Array,
+    pooled: Array,
+    work: Array,
+    begin: int,
+    end: int,
+) -> None:
+    """Add the fluxes of the voxels `begin` to `end` to `out`, which reaches past them by an offset.
+
+    `inverse` is 1 / sigma, as one value or a flat volume. `work` has four rows.
+    """
+    synthesis = matrices[3]
+    first, second = pointer(work, 0), pointer(work, work.shape[1])
+    responses, channels = pointer(work, 2 * work.shape[1]), len(memory)
+    totals, base = pointer(work, 3 * work.shape[1]), begin - SPAN
+    for start in range(begin, end, RUN):
+        u, result = pointer(image, start), pointer(out, start)
+        if is_absent(u):
+            continue
+        if start >= base + SPAN:
+            base = start
+            pool(memory, pooled, base, min(SPAN, end - base), totals)
+        near, rows = pointer(totals, start - base), (first, responses, first, second, first)
+        respond(u, inverse, start, near, channels, count, offsets, matrices, rows)
+        for i in range(0, count * RUN, LANES):
+            ratio = load(first, i)
+            store(responses, i, load(responses, i) / (1.0 + ratio * ratio))
+        multiply(synthesis, responses, second)
+        for i in range(0, RUN, LANES):
+            v, gained = load(u, i), splat(u, 0.0)
+            for k in range(channels):
+                decoded = present(load(first, (count + k) * RUN + i) + (v - v))
+                kept = decoded * (1 / (len(pooled) + 1))
+                store(pointer(new_memory, k * memory.shape[1] + start), i, kept)
+            for tap in range(len(offsets)):
+                rise = load(u, i + offsets[tap]) - v
+                flux = present(load(second, tap * RUN + i) + (rise - rise))
+                store(second, tap * RUN + i, flux)
+                gained += flux
+            add(result, i, gained)
+        for turn in range(len(offsets)):
+            tap = 7 * turn % len(offsets)  # reading across the store of an adjacent tap would stall
+            for i in range(0, RUN, LANES):
+                add(result, i + offsets[tap], -load(second, tap * RUN + i))
+
+
+class Flat:
+    """One sample's lattice, with a margin at both ends for the farthest neighbour."""
+
+    def __init__(self, shape: Sequence[int], dilations: Sequence[int]) -> None:
+        self.lattice, self.dilations = Lattice(shape, dilations), dilations
+        self.size = math.prod(self.lattice.padded)
+        farthest = max(*self.lattice.offsets(max(dilations)), *self.lattice.pooled())
+        self.start = math.ceil(farthest / RUN) * RUN
+        self.stop = self.start + math.ceil(self.size / RUN) * RUN
+
+    def volume(self, flat: Array) -> Array:
+        padded = flat[self.start : self.start + self.size].reshape(self.lattice.padded)
+        return padded[tuple(map(slice, self.lattice.shape))]
+
+    def flattened(self, values: Array, fill: float, where: Array | bool = True) -> Array:
+        flat = np.full(self.stop + self.start, fill, values.dtype)
+        np.copyto(self.volume(flat), values, where=where)
+        return flat
+
+    def inputs(self, x: Array, valid: Array, inverse: Array) -> tuple[Array, Array]:
+        """The image, and 1 / sigma as one value or a map."""
+        level = inverse.ravel().copy() if inverse.size == 1 else self.flattened(inverse, 0)
+        return self.flattened(x, math.nan, valid), level
+
+    def in_bands(
+        self, stage: Callable[..., Any], rows: int, weights: Weights, dtype: np.dtype
+    ) -> list[Any]:
+        """What `stage(work, begin, end)` returns for each band. `work` has `rows` rows.
+
+        A band's fluxes reach into its neighbours, so every other band runs at a time. The bands do
+        not depend on the number of threads, and so neither does the rounding.
+        """
+        width = max(2 * self.start, _BAND * RUN)
+        starts = range(self.start, self.stop, width)
+        channels = weights.decode.shape[1] - weights.analysis.shape[1]
+        height = (max(*weights.encode.shape[1:], *weights.decode.shape[1:]) + ROWS) * RUN
+        height = max(height, channels * SPAN + RUN)
+        results = dict.fromkeys(starts)
+
+        def task(chosen: range, first: int, last: int) -> None:
+            memory = scratch(rows * height, dtype, 0.0)[: rows * height].reshape(rows, -1)
+            for begin in chosen[first:last]:
+                results[begin] = stage(memory, begin, min(begin + width, self.stop))
+
+        for chosen in (starts[::2], starts[1::2]):
+            share_out(functools.partial(task, chosen), len(chosen), 50 * self.size)
+        return list(results.values())
+
+    def states(
+        self, source: Array, inverse: Array, weights: Weights
+    ) -> Iterator[tuple[Array, Array]]:
+        """The image and memory before each stage and after the last. Arrays are used again."""
+        u, count, lattice = source, weights.analysis.shape[1], self.lattice
+        memory, new_memory = np.zeros((2, weights.decode.shape[1] - count, len(u)), u.dtype)
+        buffers = (np.empty_like(u), np.empty_like(u))
+
+        for index, dilation in enumerate(self.dilations):
+            yield u, memory
+            own, out = weights.stage(index), buffers[u is buffers[0]]
+            now, origin, start = map(torch.from_numpy, (u, source, out))
+            torch.lerp(now, origin, float(own.pull.detach()), out=start)
+            offsets, pooled = np.array(lattice.offsets(dilation)), np.array(lattice.pooled())
+            network = (tuple(map(packed, stage_matrices(own))), count, offsets, pooled)
+            stage = functools.partial(filter_bank, u, inverse, memory, new_memory, out, *network)
+            self.in_bands(stage, 4, weights, u.dtype)
+            u, memory, new_memory = out, new_memory, memory
+        yield u, memory
+
+
+def stage_matrices(stage: Weights) -> list[Array]:
+    """A stage's four, as the kernel applies them."""
+    analysis, encode, decode, synthesis = (matrix.numpy(force=True) for matrix in stage[:4])
+    return [analysis, encode, decode, synthesis / len(synthesis)]
+
+
+def packed(matrix: Array) -> Array:
+    """Transposed, with whole blocks of rows."""
+    result = np.zeros((matrix.shape[1], len(matrix) + -len(matrix) % ROWS), matrix.dtype)
+    result[:, : len(matrix)] = matrix.T
+    return result
+
+
+def samples(*tensors: Tensor) -> Iterator[Arrays]:
+    return zip(*[tensor.squeeze(1).numpy(force=True) for tensor in tensors], strict=True)
+
+
+def diffuse(
+    dilations: Sequence[int], x: Tensor, valid: Tensor, inverse: Tensor, *weights: Tensor
+) -> list[Tensor]:
+    """`equations.diffuse`, one sample after another."""
+    flat, changes = Flat(x.shape[2:], dilations), []
+    for one, inside, level in samples(x, valid, inverse):
+        *_, (u, _) = flat.states(*flat.inputs(one, inside, level), Weights(*weights))
+        changes.append(torch.from_numpy(np.where(inside, flat.volume(u) - one, 0))[None])
+    return [torch.stack(changes)]

@@ -1,0 +1,245 @@
+"""Stages of diffusion with learned stencils, as tensor operations.
+
+A stencil is a weighted sum of a voxel's differences to its neighbours, so it has zero mean and a
+masked neighbour simply drops out. The flux goes back along the same arcs, so the sum is conserved.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchdiff.core.runtime import concrete, recomputed
+from torchdiff.core.stencil import convolve, cut
+
+_POOL = 2
+LARGEST_FEATURE = 1e4
+"""In sigmas. Past it a response is an edge for good, and squares would soon overflow."""
+
+
+class Weights(NamedTuple):
+    """All stages' matrices, each shaped (stages, outputs, inputs)."""
+
+    analysis: Tensor
+    """From the differences to the responses r: the stencils."""
+    encode: Tensor
+    """From |r| / sigma, the neighbourhood's memory and a constant 1 to the hidden units."""
+    decode: Tensor
+    """From the hidden units and a constant 1 to each response's ratio, and the new memory."""
+    synthesis: Tensor
+    """From the conducted responses to the flux along each arc."""
+    pull: Tensor
+    """Shaped (stages,): the share of the way back to the input."""
+
+    def stage(self, index: int) -> "Weights":
+        return Weights(*[part.select(0, index) for part in self])
+
+    @property
+    def rank(self) -> int:
+        return 3 if self.analysis.shape[-1] == 27 else 2
+
+    def for_image(self, index: int) -> "Weights":
+        """Of `adapted` weights, those of one image."""
+        encode, synthesis = (part.select(1, index) for part in (self.encode, self.synthesis))
+        return self._replace(encode=encode, synthesis=synthesis)
+
+    def for_each(self, slices: int) -> "Weights":
+        """`adapted` weights for a batch in which each image has so many slices."""
+        encode, synthesis = (
+            part.unsqueeze(2).expand(-1, -1, slices, -1, -1).flatten(1, 2)
+            for part in (self.encode, self.synthesis)
+        )
+        return self._replace(encode=encode, synthesis=synthesis)
+
+
+def adaptable(weights: Weights) -> int:
+    """A stage can change the unit of each response, each hidden unit's bias, and its step."""
+    return weights.analysis.shape[1] + weights.encode.shape[1] + 1
+
+
+def adapted(weights: Weights, adaptation: Tensor, figures: Tensor) -> Weights:
+    """Weights whose `encode` and `synthesis` have a second axis, for the rows of `figures`."""
+    count, (hidden, inputs) = weights.analysis.shape[1], weights.encode.shape[1:]
+    changes = (adaptation.unsqueeze(1) * figures.unsqueeze(1)).sum(3)
+    units, biases, step = changes.split([count, hidden, 1], 2)
+    encode = weights.encode.unsqueeze(1) * F.pad(units, [0, inputs - count]).exp().unsqueeze(2)
+    return weights._replace(
+        encode=encode + F.pad(biases.unsqueeze(3), [inputs - 1, 0]),
+        synthesis=weights.synthesis.unsqueeze(1) * (2 * step.sigmoid()).unsqueeze(3),
+    )
+
+
+def side_of(rank: int) -> int:
+    """Stencils are 5x5 or 3x3x3: about as many taps either way."""
+    return 3 if rank == 3 else 5
+
+
+def reach_of(rank: int, dilations: Sequence[int]) -> int:
+    """How far a voxel can act. Each stage gathers and scatters, and its memory moves no further."""
+    return (side_of(rank) - 1) * sum(dilations)
+
+
+def initial_weights(rank: int, stages: int, hidden: int, memory: int) -> Weights:
+    """Each stage shrinks the coefficients of a sliding cosine transform, which already denoises."""
+    side, generator = side_of(rank), torch.Generator().manual_seed(0)
+    line = torch.cos(torch.arange(side)[:, None] * (torch.arange(side) + 0.5) * math.pi / side)
+    basis = line = F.normalize(line, dim=1)
+    for _ in range(rank - 1):
+        basis = torch.kron(basis, line)
+    basis, count = basis[1:], len(basis) - 1
+
+    def noise(rows: int, columns: int) -> Tensor:
+        return 0.2 * torch.randn(stages, rows, columns, generator=generator) / math.sqrt(columns)
+
+    encode, decode = noise(hidden, count + memory + 1), noise(count + memory, hidden + 1)
+    own = F.normalize(torch.eye(hidden).repeat(1, count)[:, :count], 1, dim=1)
+    encode[:, :, :count] += own
+    decode[:, :count, :hidden] += 0.6 * (own > 0).T
+    analysis = basis.repeat(stages, 1, 1)
+    synthesis = analysis.mT.clone(memory_format=torch.contiguous_format) * min(2.5 / stages, 1)
+    return Weights(analysis, encode, decode, synthesis, torch.full((stages,), 0.02))
+
+
+class Lattice:
+    """Volumes as flat vectors with a gap after each row, so that a neighbour is a fixed offset."""
+
+    def __init__(self, shape: Sequence[int], dilations: Sequence[int]) -> None:
+        self.shape, self.side = tuple(shape), side_of(len(shape))
+        gap = max(_POOL, self.side // 2 * max(dilations))
+        self.padded = (shape[0], *[size + gap for size in shape[1:]])
+        self.strides = [math.prod(self.padded[axis + 1 :]) for axis in range(len(shape))]
+        self._pad = [0, gap] * (len(shape) - 1)
+
+    def flatten(self, x: Tensor) -> Tensor:
+        return F.pad(x, self._pad).flatten(2)
+
+    def restore(self, x: Tensor) -> Tensor:
+        return cut(x.unflatten(2, self.padded), [slice(size) for size in self.shape])
+
+    def offsets(self, dilation: int) -> list[int]:
+        steps = range(-(self.side // 2) * dilation, self.side // 2 * dilation + 1, dilation)
+        places = itertools.product(steps, repeat=len(self.shape))
+        return [sum([a * b for a, b in zip(place, self.strides, strict=True)]) for place in places]
+
+    def pooled(self) -> list[int]:
+        """Where a voxel's memory comes from, itself aside: two voxels along each axis."""
+        return [sign * stride for stride in self.strides for sign in (-_POOL, _POOL)]
+
+
+def _views(x: Tensor, offsets: Sequence[int]) -> list[Tensor]:
+    reach = max(offsets)
+    padded = F.pad(x, [reach, reach])
+    return [padded.narrow(2, reach + offset, x.shape[2]) for offset in offsets]
+
+
+def _gather(x: Tensor, offsets: Sequence[int]) -> Tensor:
+    return torch.cat(_views(x, offsets), 1)
+
+
+def _scatter(x: Tensor, offsets: Sequence[int]) -> Tensor:
+    reach, size = max(offsets), x.shape[2]
+    parts = zip(x.split(1, 1), offsets, strict=True)
+    if not concrete(x):
+        shifted = [F.pad(part, [reach + offset, reach - offset]) for part, offset in parts]
+        return sum(shifted, x.new_zeros(())).narrow(2, reach, size)
+    total = x.new_zeros(len(x), 1, size + 2 * reach)
+    for part, offset in parts:
+        total.narrow(2, reach + offset, size).add_(part)
+    return total.narrow(2, reach, size)
+
+
+def _pool(x: Tensor, offsets: Sequence[int]) -> Tensor:
+    first, *others = _views(x, offsets)
+    total = x + first
+    for view in others:
+        total.add_(view)
+    return total
+
+
+_Map = Callable[[Tensor, Sequence[int]], Tensor]
+
+
+class _Linear(torch.autograd.Function):
+    """A linear map with a known transpose. Autograd would fill a whole volume for every view."""
+
+    @staticmethod
+    def forward(
+        context: Any, x: Tensor, function: _Map, transpose: _Map, offsets: Sequence[int]
+    ) -> Tensor:
+        context.back = (transpose, function, offsets)
+        return function(x, offsets)
+
+    @staticmethod
+    def backward(context: Any, incoming: Tensor) -> Any:
+        return _Linear.apply(incoming, *context.back), None, None, None
+
+
+def _linear(x: Tensor, function: _Map, transpose: _Map, offsets: Sequence[int]) -> Tensor:
+    return _Linear.apply(x, function, transpose, offsets) if concrete(x) else function(x, offsets)
+
+
+def _mix(matrix: Tensor, values: Tensor, constant: bool = False) -> Tensor:
+    matrix = matrix.expand(len(values), -1, -1)
+    if constant:
+        matrix, bias = matrix.split([values.shape[1], 1], 2)
+        return torch.baddbmm(bias, matrix, values)
+    return torch.bmm(matrix, values)
+
+
+def fluxes(stage: Weights, rises: Tensor, inverse: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+    """Each voxel's fluxes and new memory, from its differences and its neighbourhood's memory."""
+    responses, count = _mix(stage.analysis, rises), len(stage.analysis)
+    sizes = (responses.abs() * inverse).clamp_max(LARGEST_FEATURE)
+    hidden = _mix(stage.encode, torch.cat([sizes, memory], 1), True).relu_()
+    ratios, memory = _mix(stage.decode, hidden, True).split([count, memory.shape[1]], 1)
+    conducted = responses / torch.addcmul(rises.new_ones(()), ratios, ratios)
+    return _mix(stage.synthesis / (count + 1), conducted), memory
+
+
+def diffuse(
+    x: Tensor,
+    valid: Tensor,
+    inverse: Tensor,
+    weights: Weights,
+    dilations: Sequence[int],
+    backend: str,
+    frugal: bool = False,
+) -> Tensor:
+    """The change to x, which is (N, 1, *spatial) and 0 where not valid. `inverse` is 1 / sigma.
+
+    With `frugal` each stage is computed again in the backward pass.
+    """
+    rank, count = x.ndim - 2, weights.analysis.shape[1]
+    lattice = Lattice(x.shape[2:], dilations)
+    source, inside = lattice.flatten(x), lattice.flatten(valid.to(x.dtype))
+    inverse = lattice.flatten(inverse.expand_as(x))
+
+    def move(u: Tensor, dilation: int, back: bool) -> Tensor:
+        if backend != "conv":
+            pair = (_scatter, _gather) if back else (_gather, _scatter)
+            return _linear(u, *pair, lattice.offsets(dilation))
+        taps = torch.eye(count + 1, dtype=u.dtype, device=u.device)
+        taps = taps.reshape(-1, 1, *[lattice.side] * rank)
+        padding = lattice.side // 2 * dilation
+        return convolve(u.unflatten(2, lattice.padded), taps, back, padding, dilation).flatten(2)
+
+    is_open = {d: move(inside, d, False) * inside for d in sorted(set(dilations))}
+
+    def stage(index: int, u: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        own, dilation = weights.stage(index), dilations[index]
+        if index:
+            memory = _linear(memory * (inside / (2 * rank + 1)), _pool, _pool, lattice.pooled())
+        rises = (move(u, dilation, False) - u) * is_open[dilation]
+        flux, memory = fluxes(own, rises, inverse, memory)
+        flux = flux * is_open[dilation]
+        u = u + own.pull * (source - u) + (flux.sum(1, keepdim=True) - move(flux, dilation, True))
+        return u, memory.clone() if frugal else memory  # a view would keep the ratios too
+
+    u, memory = source, x.new_zeros(len(x), weights.decode.shape[1] - count, source.shape[2])
+    for index in range(len(dilations)):
+        u, memory = recomputed(stage, index, u, memory) if frugal else stage(index, u, memory)
+    return lattice.restore(u - source)

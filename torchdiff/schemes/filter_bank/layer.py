@@ -1,0 +1,207 @@
+"""`FilterBankDiffusion` and its function."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchdiff.core.checks import Scalar, check_choice, check_count, check_range
+from torchdiff.core.image import Image, Spacing, admit
+from torchdiff.core.interface import Footprint, Traits
+from torchdiff.core.layer import Layer, Learn, Solution
+from torchdiff.core.ranges import Free, Positive, Range
+from torchdiff.core.runtime import formerly_in
+from torchdiff.measure.noise.estimates import KINDS, Sigma, as_level
+from torchdiff.measure.noise.profile import CIRCUMSTANCES
+from torchdiff.schemes.filter_bank import run
+from torchdiff.schemes.filter_bank.equations import Weights, adaptable, initial_weights, reach_of
+
+
+def filter_bank_diffusion(
+    x: Tensor,
+    *,
+    weights: Mapping[str, Tensor] | None = None,
+    dilations: Sequence[int] = (1, 1, 2, 1, 2, 1, 1),
+    strength: Scalar = 1.0,
+    noise: str = "correlated",
+    adaptation: Tensor | None = None,
+    spacing: Spacing = None,
+    mask: Tensor | None = None,
+    sigma: Sigma | None = None,
+    backend: str = "auto",
+) -> Tensor:
+    """`FilterBankDiffusion` as a function. `weights` is as a layer's attribute of that name."""
+    image = admit(x, spacing, mask)
+    found = _weights(weights or {}, 3 if len(image.axes) == 3 else 2, dilations, 32, 8)
+    check_range("strength", strength)
+    check_choice("noise", noise, KINDS)
+    _check_adaptation(adaptation, found)
+    known = run.noise_for(image, sigma, noise, found)
+    return run.filtered(image, known, backend, run.Options(found, dilations, strength, adaptation))
+
+
+@formerly_in("torchdiff.schemes.filter_bank")
+class FilterBankDiffusion(Layer):
+    """Diffusion along learned zero-mean stencils, in place of differences between neighbours.
+
+    In each stage the stencils k give responses r = k * u. A small network looks at their sizes in
+    units of the noise, and at what earlier stages found nearby, and gives each a ratio q:
+
+        u <- u - sum of s^T * (r / (1 + q^2)) + pull * (x - u)
+
+    The stencils s have zero mean too, so the sum is conserved. New extrema can appear. Take
+    ``pretrained("mri")`` or ``pretrained("ct")``; untrained, the layer shrinks a cosine transform.
+    It counts in voxels, filters channels one by one, and leaves flat padding as it is.
+
+    Args:
+        ndim: 3 for 3x3x3 stencils, or 2 for 5x5 ones, which filter a volume slice by slice.
+        dilations: The spacing of the stencil's taps, one per stage.
+        hidden: The width of each stage's network.
+        memory: The number of values that a voxel passes to the next stage.
+        strength: Multiplies the noise level; raise it to smooth more.
+        noise: What to estimate when `sigma` is not given: one level of ``"white"`` or
+            ``"correlated"`` noise, or a ``"local"`` map.
+        analysis: Matrices to start from, as in another layer's `weights`.
+        encode: Likewise.
+        decode: Likewise.
+        synthesis: Likewise.
+        pull: Likewise.
+        adaptation: As in a preset's attribute of that name: how the matrices follow the grain of
+            the noise and the doubt in it. A plain `sigma` tells neither, so it acts only on an
+            estimate or a `NoiseProfile`.
+        learn: ``"strength"``, any of the five above, or True.
+        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
+
+    Examples:
+        >>> import torch
+        >>> x = torch.randn(1, 1, 20, 20, 20, generator=torch.Generator().manual_seed(0))
+        >>> bool(FilterBankDiffusion()(x).std() < 0.5)
+        True
+    """
+
+    _optional = "adaptation"
+
+    def __init__(
+        self,
+        *,
+        ndim: int = 3,
+        dilations: Sequence[int] = (1, 1, 2, 1, 2, 1, 1),
+        hidden: int = 32,
+        memory: int = 8,
+        strength: Scalar = 1.0,
+        noise: str = "correlated",
+        analysis: Tensor | None = None,
+        encode: Tensor | None = None,
+        decode: Tensor | None = None,
+        synthesis: Tensor | None = None,
+        pull: Tensor | None = None,
+        adaptation: Tensor | None = None,
+        learn: Learn = (),
+        backend: str = "auto",
+    ) -> None:
+        if ndim not in (2, 3):
+            raise ValueError(f"ndim={ndim!r} has no stencils: use 2 or 3.")
+        check_count("hidden", hidden, least=1)
+        check_count("memory", memory, least=1)
+        check_range("strength", strength)
+        check_choice("noise", noise, KINDS)
+        given = dict(zip(Weights._fields, (analysis, encode, decode, synthesis, pull), strict=True))
+        found = _weights(given, ndim, dilations, hidden, memory)
+        _check_adaptation(adaptation, found)
+        weights = found._asdict()
+        options = {
+            "ndim": ndim,
+            "dilations": dilations,
+            "hidden": hidden,
+            "memory": memory,
+            "strength": strength,
+            "noise": noise,
+        }
+        ranges: dict[str, Range] = {"strength": Positive()}
+        ranges |= dict.fromkeys(weights, Free())
+        super().__init__(options | weights, ranges, learn, backend)
+        self._set_optional(adaptation)
+
+    @property
+    def weights(self) -> dict[str, Tensor]:
+        """The five stacks of matrices, by name."""
+        return {name: self._value(name) for name in Weights._fields}
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(follows_noise=True, noise=self._options["noise"], has_weights=True)
+
+    def learning_copy(self, names: Iterable[str] | None = None) -> Self:
+        """One scan cannot teach tens of thousands of values anything that the preset lacks."""
+        return super().learning_copy(["strength"] if names is None and not self.learn else names)
+
+    def footprint(self) -> Footprint:
+        reach = reach_of(self._options["ndim"], self._options["dilations"])
+        return Footprint(reach + 1, 50 + 8 * self._options["memory"])  # 1 for the test of padding
+
+    def filtered_axes(self, image: Image) -> tuple[int, ...]:
+        return tuple(run.stencil_axes(image, Weights(**self.weights)))
+
+    def extra_repr(self) -> str:
+        return re.sub(r", (\w+=<tensor [^>]*>|pull=\[[^]]*\])", "", super().extra_repr())
+
+    def forward(
+        self,
+        x: Tensor,
+        *,
+        spacing: Spacing = None,
+        mask: Tensor | None = None,
+        sigma: Sigma | None = None,
+    ) -> Tensor:
+        """Filter x. `sigma` may be a map or a `NoiseProfile`."""
+        image, weights = admit(x, spacing, mask), Weights(**self.weights)
+        known = run.noise_for(image, sigma, self._value("noise"), weights)
+        settings = (self._value(name) for name in ("dilations", "strength", "adaptation"))
+        return run.filtered(image, known, self.backend, run.Options(weights, *settings))
+
+    def solve(
+        self,
+        x: Tensor,
+        *,
+        spacing: Spacing = None,
+        mask: Tensor | None = None,
+        sigma: Sigma | None = None,
+    ) -> Solution:
+        """As a call, with the noise level that was used as the detail ``sigma``."""
+        image = admit(x, spacing, mask)
+        known = run.noise_for(image, sigma, self._value("noise"), Weights(**self.weights))
+        stages = torch.full(x.shape[:1], len(self._value("dilations")), device=x.device)
+        details = {"sigma": as_level(known, image.values)}
+        return Solution(self(x, spacing=spacing, mask=mask, sigma=known), stages, {}, details)
+
+
+def _check_adaptation(adaptation: Tensor | None, weights: Weights) -> None:
+    needed = (len(weights.pull), adaptable(weights), CIRCUMSTANCES)
+    if adaptation is not None and adaptation.shape != needed:
+        raise ValueError(
+            f"adaptation has shape {tuple(adaptation.shape)}, and these weights need {needed}: "
+            "take both from one layer."
+        )
+
+
+def _weights(
+    given: Mapping[str, Any], rank: int, dilations: Sequence[int], hidden: int, memory: int
+) -> Weights:
+    if not isinstance(dilations, list | tuple) or not dilations:
+        raise ValueError(f"dilations={dilations!r} is not valid: give a whole number per stage.")
+    for dilation in dilations:
+        check_count("dilations", dilation, least=1)
+    if all(given.get(name) is not None for name in Weights._fields):
+        weights = Weights(**given)
+        rank, hidden = weights.rank, weights.encode.shape[1]
+        memory = weights.decode.shape[1] - weights.analysis.shape[1]
+    start = initial_weights(rank, len(dilations), hidden, memory)._asdict()
+    for name, value in given.items():
+        if value is not None and value.shape != start[name].shape:
+            raise ValueError(
+                f"{name} has shape {tuple(value.shape)}, and these options need "
+                f"{tuple(start[name].shape)}: take the weights from a layer built alike."
+            )
+    return Weights(**start | {name: value for name, value in given.items() if value is not None})

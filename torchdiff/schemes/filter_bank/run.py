@@ -1,0 +1,130 @@
+"""One call of the learned stencils: the image is arranged as a batch, and filtered in tiles."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdiff.core.checks import Scalar
+from torchdiff.core.edge_stop import SMALLEST_THRESHOLD
+from torchdiff.core.image import Image, is_map, keep, scalar
+from torchdiff.core.runtime import choose_eager_backend, concrete, full_precision, needs_grad
+from torchdiff.kernels.standin import stand_in
+from torchdiff.measure.noise.estimates import Sigma, as_level, known_noise
+from torchdiff.measure.noise.profile import NoiseProfile, circumstances
+from torchdiff.schemes.filter_bank import equations
+from torchdiff.schemes.filter_bank.equations import Weights
+
+_TILE = {"fused": 2**25, "shift": 2**22, "conv": 2**22}  # voxels; these need 90 and 900 bytes each
+
+
+class Options(NamedTuple):
+    """As for `FilterBankDiffusion`."""
+
+    weights: Weights
+    dilations: Sequence[int]
+    strength: Scalar
+    adaptation: Tensor | None
+
+
+def stencil_axes(image: Image, weights: Weights) -> list[int]:
+    """The finest axes get the stencil."""
+    by_spacing = sorted(image.axes, key=lambda axis: round(image.lengths[axis], 2))
+    return sorted(by_spacing[: weights.rank])
+
+
+def noise_for(image: Image, sigma: Sigma | None, kind: str, weights: Weights) -> Sigma:
+    return known_noise(image.along(stencil_axes(image, weights)), sigma, kind)
+
+
+class _Arrangement:
+    """From an image's axes to (batch, 1, *stencil axes), and back. All others join the batch."""
+
+    def __init__(self, x: Tensor, spatial: list[int], rank: int) -> None:
+        batch = [dim for dim in range(x.ndim) if dim - 2 not in spatial]
+        self._order, self._lead = batch + [axis + 2 for axis in spatial], len(batch)
+        self._shape = [x.shape[dim] for dim in self._order]
+        self._missing = [1] * (rank - len(spatial))
+
+    def apply(self, values: Tensor) -> Tensor:
+        values = values.permute(self._order)
+        space = values.shape[self._lead :]
+        values = values.expand(*self._shape[: self._lead], *space)
+        return values.reshape(-1, 1, *self._missing, *space)
+
+    def undo(self, values: Tensor) -> Tensor:
+        places = [self._order.index(dim) for dim in range(len(self._order))]
+        return values.reshape(self._shape).permute(places)
+
+
+def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tensor:
+    x, weights, dilations = image.values, options.weights, options.dilations
+    level, spatial = as_level(noise, x) * scalar(options.strength, x), stencil_axes(image, weights)
+    frugal = backend == "auto" and concrete() and needs_grad(x, level, *weights)
+    backend = choose_eager_backend(backend, x, level, *weights)
+    if not len(x):
+        return x.clone().to(image.dtype)
+    valid = image.tissue() & (level > 0)  # or else a background of zeros would not stay zero
+    space = x.shape[2:] if is_map(level) else level.shape[2:]
+    inverse = level.clamp_min(SMALLEST_THRESHOLD).reciprocal().expand(*x.shape[:2], *space)
+    arrangement = _Arrangement(x, spatial, weights.rank)
+
+    def change_of(batch: Sequence[Tensor], weights: Weights) -> Tensor:
+        u, taking, inverse = batch
+        if frugal and backend != "fused":
+            return equations.diffuse(u, taking, inverse, weights, dilations, backend, frugal=True)
+        return in_tiles(u, taking, inverse, weights, dilations, backend)
+
+    with full_precision(x):
+        weights = Weights(*[weight.to(x) for weight in weights])
+        batch = [arrangement.apply(values) for values in (keep(valid, x), valid, inverse)]
+        if options.adaptation is None or not isinstance(noise, NoiseProfile):
+            change = change_of(batch, weights)
+        else:
+            figures = circumstances(noise, spatial).to(x).expand(*x.shape[:2], -1).flatten(0, 1)
+            slices = len(batch[0]) // len(figures)  # those of one image share its matrices
+            weights = equations.adapted(weights, options.adaptation.to(x), figures)
+            if backend != "fused" and x.numel() <= _TILE[backend]:
+                change = change_of(batch, weights.for_each(slices))
+            else:
+                images = enumerate(zip(*[part.split(slices) for part in batch], strict=True))
+                change = torch.cat([change_of(one, weights.for_image(n)) for n, one in images])
+    return torch.where(valid, x + arrangement.undo(change), x).to(image.dtype)
+
+
+def in_tiles(
+    x: Tensor,
+    valid: Tensor,
+    inverse: Tensor,
+    weights: Weights,
+    dilations: Sequence[int],
+    backend: str,
+) -> Tensor:
+    """`equations.diffuse`. A large volume is cut up, with enough overlap to change nothing."""
+
+    def plain(x: Tensor, valid: Tensor, inverse: Tensor, *matrices: Tensor) -> list[Tensor]:
+        return [equations.diffuse(x, valid, inverse, Weights(*matrices), dilations, backend)]
+
+    def whole(*parts: Tensor) -> Tensor:
+        if backend != "fused":
+            return plain(*parts, *weights)[0]
+        from torchdiff.schemes.filter_bank import cpu, cpu_backward
+
+        fused = functools.partial(cpu.diffuse, dilations)
+        adjoint = functools.partial(cpu_backward.pull_back, dilations)
+        return stand_in(fused, plain, adjoint, *parts, *weights)[0]
+
+    depth, reach = x.shape[2], equations.reach_of(x.ndim - 2, dilations)
+    if x.numel() <= _TILE[backend] or not concrete() or needs_grad(x, inverse, *weights):
+        return whole(x, valid, inverse)
+    if len(x) > 1:
+        halves = zip(x.chunk(2), valid.chunk(2), inverse.chunk(2), strict=True)
+        return torch.cat([in_tiles(*half, weights, dilations, backend) for half in halves])
+    step, tiles = max(_TILE[backend] * depth // x.numel() - 2 * reach, 2 * reach), []
+    for start in range(0, depth, step):
+        low, high = max(start - reach, 0), start + step + reach
+        parts = (t if t.shape[2] == 1 else t[:, :, low:high] for t in (x, valid, inverse))
+        tiles.append(whole(*parts)[:, :, start - low : start - low + step])
+    return torch.cat(tiles, 2)

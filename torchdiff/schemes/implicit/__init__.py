@@ -1,0 +1,5 @@
+"""One implicit diffusion step of any length (Mayer et al., equation 7)."""
+
+from torchdiff.schemes.implicit.layer import ImplicitDiffusion, implicit_diffusion
+
+__all__ = ["ImplicitDiffusion", "implicit_diffusion"]

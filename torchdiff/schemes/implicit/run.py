@@ -1,0 +1,67 @@
+"""One call of implicit diffusion."""
+
+import functools
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchdiff.core.checks import Scalar, check_range, per_iteration
+from torchdiff.core.edge_stop import EdgeStopLike, check_edge_stop
+from torchdiff.core.image import Image, keep, mean_of, scalar
+from torchdiff.core.layer import Rule, Solution
+from torchdiff.core.memory import recycling
+from torchdiff.core.piecewise import piecewise
+from torchdiff.core.runtime import choose_eager_backend
+from torchdiff.kernels.standin import Function, stand_in
+from torchdiff.measure.noise.estimates import Sigma
+from torchdiff.measure.thresholds import Thresholds, check_kappa
+from torchdiff.schemes.implicit import equations
+from torchdiff.solvers.multigrid.equations import System
+from torchdiff.solvers.multigrid.run import LAGGED_REACH, Solver, solution_of, solve_lagged
+
+
+class Options(NamedTuple):
+    """As for `ImplicitDiffusion`."""
+
+    kappa: Scalar | Rule
+    tau: Scalar
+    edge_stop: EdgeStopLike
+
+    def check(self) -> None:
+        check_kappa(self.kappa)
+        given = self.kappa.factor if isinstance(self.kappa, Rule) else self.kappa
+        if isinstance(given, list | tuple):
+            raise ValueError("kappa is a schedule, but this is a single step: give one value.")
+        check_range("tau", self.tau, zero=True)
+        check_edge_stop(self.edge_stop)
+
+
+@recycling
+def solve(image: Image, sigma: Sigma | None, options: Options, solver: Solver) -> Solution:
+    x, valid, once = image.values, image.valid(), functools.partial(per_iteration, count=1)
+    thresholds = Thresholds(
+        options.kappa, image, sigma, once, choose_eager_backend(solver.backend, x)
+    )
+    threshold = scalar(thresholds.factors[0], x) * thresholds.scale(0, x)
+    tau = scalar(options.tau, x)
+    backend = choose_eager_backend(solver.backend, x, tau, threshold)
+    weights = _weights(image, options.edge_stop, backend)
+    # Far from zero, float32 could not hold the small residuals.
+    f = piecewise(lambda v, inside, mean: keep(inside, v - mean), x, valid, mean_of(x, valid))
+
+    def lagged(u: Tensor) -> tuple[System, Tensor]:
+        return System(dict(zip(image.axes, weights(u, valid, threshold, tau), strict=True))), f
+
+    u, residuals = solve_lagged(image, f, lagged, solver._replace(backend=backend))
+    result = piecewise(lambda v, inside, a, b: keep(inside, v + (a - b), v), x, valid, u, f)
+    return solution_of(image, result, solver.plan, residuals, {})
+
+
+def _weights(image: Image, edge_stop: EdgeStopLike, backend: str) -> Function:
+    plain = functools.partial(equations.weights, image, edge_stop, backend)
+    if backend != "fused" or not isinstance(edge_stop, str):
+        return plain
+    from torchdiff.schemes.implicit import cpu
+
+    fused = functools.partial(cpu.weights, image, edge_stop)
+    return functools.partial(stand_in, fused, plain, LAGGED_REACH)

@@ -1,0 +1,116 @@
+"""`OperationalDiffusion` and its function."""
+
+from torch import Tensor
+
+from torchdiff.core.checks import Scalar
+from torchdiff.core.image import Spacing, admit
+from torchdiff.core.interface import Traits
+from torchdiff.core.layer import Layer, Learn, Solution
+from torchdiff.core.ranges import Fraction, Positive, Range
+from torchdiff.core.runtime import formerly_in
+from torchdiff.measure.noise.estimates import Sigma
+from torchdiff.schemes.operational import run
+from torchdiff.schemes.operational.equations import MOST_DECAY
+from torchdiff.schemes.operational.run import Options
+from torchdiff.solvers.passes import SlabbedVolume
+
+
+def operational_diffusion(
+    x: Tensor,
+    *,
+    aggressiveness: Scalar = 1.0,
+    edge_stop: str = "tukey",
+    decay: Scalar | str = 0.5,
+    strength: Scalar = 1.0,
+    spacing: Spacing = None,
+    mask: Tensor | None = None,
+    sigma: Sigma | None = None,
+    backend: str = "auto",
+) -> Tensor:
+    """`OperationalDiffusion` as a function."""
+    options = Options(aggressiveness, edge_stop, decay, strength)
+    options.check()
+    return run.solve(admit(x, spacing, mask), sigma, options, backend).image
+
+
+@formerly_in("torchdiff.schemes.operational")
+class OperationalDiffusion(Layer):
+    """Diffusion that finds its threshold, and when to stop, from the image's own regions.
+
+    gamma_F is the least gamma that quietens a flat region, and gamma_E the largest that spares
+    the strongest edges. The first step takes gamma_F if that is the smaller, and otherwise
+
+        gamma = gamma_E + aggressiveness * (gamma_F - gamma_E)
+
+    Then gamma decays, and steps go on while it is above gamma_E / 7. Channels are independent.
+
+    Args:
+        aggressiveness: The paper's c, from 0 (spare the edges) to 1 (remove the noise). It
+            matters only where the noise is too strong for both.
+        edge_stop: ``"tukey"``, ``"exponential"`` or ``"rational"``.
+        decay: What gamma is multiplied by after each step, at most 0.95; raise it to take more
+            steps. ``"paper"`` is the paper's own, slower rate.
+        strength: Multiplies every threshold, without changing the number of steps.
+        learn: Any of ``"aggressiveness"``, ``"decay"`` and ``"strength"``, or True.
+        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``. The searches run on the CPU.
+
+    Examples:
+        >>> from torchdiff.phantoms import add_noise, tissue_phantom
+        >>> clean = tissue_phantom((96, 128))
+        >>> bool((OperationalDiffusion()(add_noise(clean, 5.0, seed=0)) - clean).std() < 3)
+        True
+    """
+
+    def __init__(
+        self,
+        *,
+        aggressiveness: Scalar = 1.0,
+        edge_stop: str = "tukey",
+        decay: Scalar | str = 0.5,
+        strength: Scalar = 1.0,
+        learn: Learn = (),
+        backend: str = "auto",
+    ) -> None:
+        options = Options(aggressiveness, edge_stop, decay, strength)
+        options.check()
+        ranges: dict[str, Range] = {"aggressiveness": Fraction(), "strength": Positive()}
+        if not isinstance(decay, str):
+            ranges["decay"] = Fraction(MOST_DECAY)
+        super().__init__(options._asdict(), ranges, learn, backend)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(follows_noise=True, stops_itself=True)
+
+    def forward(
+        self,
+        x: Tensor,
+        *,
+        spacing: Spacing = None,
+        mask: Tensor | None = None,
+        sigma: Sigma | None = None,
+    ) -> Tensor:
+        """Filter x. `sigma` tells air from tissue, and stands in where no flat region is found."""
+        options = Options(**self._values())
+        return run.solve(admit(x, spacing, mask), sigma, options, self.backend).image
+
+    def solve(
+        self,
+        x: Tensor,
+        *,
+        spacing: Spacing = None,
+        mask: Tensor | None = None,
+        sigma: Sigma | None = None,
+    ) -> Solution:
+        """As a call, with ``gamma`` and ``threshold`` in the history.
+
+        The details are ``edge_region``, ``planar_region``, ``edge_gamma``, ``planar_gamma``, and
+        the curves ``edge_deviation`` and ``planar_deviation`` against ``gammas``.
+        """
+        options = Options(**self._values())
+        return run.solve(admit(x, spacing, mask), sigma, options, self.backend, curves=True)
+
+    def solve_in_passes(
+        self, volume: SlabbedVolume, spacing: Spacing, sigma: Tensor
+    ) -> dict[str, Tensor]:
+        return run.solve_in_passes(volume, spacing, sigma, Options(**self._values()), self.backend)

@@ -1,0 +1,161 @@
+"""One call of Perona-Malik diffusion: the options become steps, and the steps are taken."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchdiff.core.arcs import neighbourhood, total_weight
+from torchdiff.core.checks import Scalar, Schedule, check_count, check_range, per_iteration
+from torchdiff.core.edge_stop import EdgeStopLike, check_edge_stop
+from torchdiff.core.image import Image, scalar
+from torchdiff.core.layer import Rule, Solution
+from torchdiff.core.runtime import choose_backend, full_precision
+from torchdiff.measure.noise.estimates import Sigma
+from torchdiff.measure.noise.profile import CAUTIONS
+from torchdiff.measure.stopping import StopRule
+from torchdiff.measure.thresholds import NoiseScaled, Thresholds, check_kappa
+from torchdiff.schemes.perona_malik.equations import as_like, check_stable, default_step
+from torchdiff.solvers.explicit.equations import Network, Step
+from torchdiff.solvers.explicit.run import advance
+from torchdiff.solvers.iteration import iterate
+
+_USUAL_ITERATIONS = 5  # the layer's default, which is no conflict with a stop rule
+
+
+class Options(NamedTuple):
+    """As for `PeronaMalik`."""
+
+    kappa: Schedule | Rule
+    iterations: int
+    time_step: Schedule | None
+    edge_stop: EdgeStopLike
+    alpha: float
+    connectivity: int
+    presmooth: Schedule
+    fidelity: Scalar
+    coupled: bool
+    stop: StopRule | None
+    caution: Tensor | None = None
+
+    def check(self) -> None:
+        check_kappa(self.kappa)
+        check_count("iterations", self.iterations)
+        check_count("connectivity", self.connectivity, least=1)
+        check_edge_stop(self.edge_stop)
+        check_range("alpha", self.alpha)
+        check_range("presmooth", self.presmooth, zero=True, most=10, schedule=True)
+        check_range("fidelity", self.fidelity, zero=True)
+        if isinstance(self.fidelity, Tensor) and self.fidelity.ndim:
+            raise ValueError("fidelity has more than one value: give a number or a 0-d tensor.")
+        if self.caution is not None:
+            if not isinstance(self.kappa, NoiseScaled):
+                raise ValueError(
+                    "caution acts on the noise estimate: give kappa=NoiseScaled(factor)."
+                )
+            if not isinstance(self.caution, Tensor) or self.caution.shape != (CAUTIONS,):
+                raise ValueError(
+                    f"caution is no tensor of {CAUTIONS} values: take it from a preset."
+                )
+        if self.time_step is not None:
+            check_range("time_step", self.time_step, schedule=True)
+        self._check_length()
+
+    def _check_length(self) -> None:
+        if self.stop is None:
+            kappa = self.kappa.factor if isinstance(self.kappa, Rule) else self.kappa
+            schedules = {"kappa": kappa, "time_step": self.time_step, "presmooth": self.presmooth}
+            for name, value in schedules.items():
+                if isinstance(value, list | tuple):
+                    per_iteration(name, value, self.iterations)
+        elif not isinstance(self.stop, StopRule):
+            raise TypeError(f"stop={self.stop!r} is no rule: use RelativeSNR or SteadyState.")
+        elif self.iterations != _USUAL_ITERATIONS:
+            raise ValueError(
+                f"iterations={self.iterations} has no effect beside a stop rule: "
+                "give the rule max_iterations= instead."
+            )
+
+
+class Run:
+    """One call, with the options resolved against the image."""
+
+    def __init__(
+        self,
+        image: Image,
+        sigma: Sigma | None,
+        options: Options,
+        passes: Sequence[int],
+        backend: str,
+    ) -> None:
+        u, caution = image.values, options.caution
+        self.image, self.stop = image, options.stop
+        arcs = neighbourhood(image.lengths, options.connectivity)
+        self.network = Network(arcs, options.edge_stop, options.alpha, options.coupled)
+        own = None if isinstance(options.edge_stop, str) else "a user's edge-stopping function"
+        self.backend = choose_backend(backend, u, no_kernel_for=own)
+        self.frugal = backend == "auto"
+
+        count = options.iterations if self.stop is None else self.stop.max_iterations
+        spread = functools.partial(per_iteration, count=count, hold=self.stop is not None)
+        weight, fidelity, time_step = (
+            total_weight(arcs),
+            scalar(options.fidelity, u),
+            options.time_step,
+        )
+        check_stable(time_step, weight, options.fidelity, image, len(arcs))
+        time_step = default_step(weight, fidelity) if time_step is None else time_step
+        self.thresholds = Thresholds(options.kappa, image, sigma, spread, self.backend, caution)
+        if caution is not None and len(u):
+            self.image = Image(u, image.lengths, image.tissue(), image.dtype)
+        schedule = zip(
+            self.thresholds.factors,
+            spread("time_step", time_step),
+            spread("presmooth", options.presmooth),
+            spread("presmooth", passes),
+            strict=True,
+        )
+        self.steps: list[Step] = []
+        last = None
+        for values in schedule:
+            # Without a schedule the values repeat, and one step serves for all.
+            if last is None or not all(map(operator.is_, values, last)):
+                step, last = _step_of(*values, fidelity, u), values
+            self.steps.append(step)
+
+    def _advance(self, u: Tensor, scale: Scalar, steps: Sequence[Step]) -> Tensor:
+        now, source = self.image.with_values(u), self.image.values
+        with full_precision(u):
+            return advance(
+                now, source, scale, steps, self.network, self.backend, frugal=self.frugal
+            )
+
+    def _step(self, index: int, u: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        step, scale = self.steps[index], self.thresholds.scale(index, u)
+        threshold = as_like(scale * step.factor, u).detach()
+        threshold = threshold.flatten(2).mean(2) if threshold.ndim else threshold
+        return self._advance(u, scale, [step]), {"threshold": threshold.expand(u.shape[:2])}
+
+    def solution(self) -> Solution:
+        return iterate(self.image, self._step, len(self.steps), self.stop)
+
+    def result(self) -> Tensor:
+        if self.stop is not None:
+            return self.solution().image
+        u = self.image.values
+        if self.thresholds.fixed or not self.steps:
+            return self._advance(u, self.thresholds.scale(0, u), self.steps).to(self.image.dtype)
+        for index, step in enumerate(self.steps):
+            u = self._advance(u, self.thresholds.scale(index, u), [step])
+        return u.to(self.image.dtype)
+
+
+def _step_of(
+    factor: Scalar, time_step: Scalar, width: Scalar, passes: int, fidelity: Scalar, like: Tensor
+) -> Step:
+    time_step = scalar(time_step, like)
+    pull = time_step * fidelity if isinstance(fidelity, Tensor) or fidelity > 0 else 0.0
+    blur = scalar(width, like) ** 2 / (2 * passes) if passes else 0.0
+    return Step(scalar(factor, like), time_step, pull, blur, passes)

@@ -1,0 +1,1 @@
+"""The integrators that several schemes share. Private."""

@@ -1,0 +1,1 @@
+"""Explicit steps along arcs. Schemes call `run.advance`."""

@@ -1,0 +1,1 @@
+"""Implicit steps by multigrid. Schemes call `run.solve_lagged`."""

@@ -1,0 +1,105 @@
+"""One implicit solve on any backend."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdiff.core.checks import Scalar
+from torchdiff.core.image import Image
+from torchdiff.core.interface import Footprint
+from torchdiff.core.layer import Solution
+from torchdiff.core.runtime import full_precision, number
+from torchdiff.kernels.standin import stand_in
+from torchdiff.solvers.multigrid import equations
+from torchdiff.solvers.multigrid.equations import Multigrid, Plan, System, hierarchy
+
+_SWEEPS_A_PASS = 4  # the planes of more would not stay in the cache
+
+LAGGED_REACH = 2
+"""How far a system looks: to a face's other voxel, and to its neighbours for the gradient."""
+
+
+class Solver(NamedTuple):
+    """How a scheme's system is to be solved."""
+
+    plan: Plan
+    depth: float
+    """The diffusion time that the number of grids must suit."""
+    backend: str
+    record: bool
+    """Whether to keep each cycle's residual."""
+
+
+def solver_footprint(tau: Scalar, window: int, cost: int) -> Footprint:
+    """An implicit step has no end to its reach, but its effect falls by e in sqrt(tau) voxels."""
+    length = math.sqrt(number(tau))
+    reach = window + 2 * LAGGED_REACH + math.ceil(10 * length)
+    coarsest_cell = 2 ** math.ceil(math.log2(2 * length + 2))
+    return Footprint(reach, cost, coarsest_cell)
+
+
+def solve_lagged(
+    image: Image, f: Tensor, lagged: Callable[[Tensor], tuple[System, Tensor]], solver: Solver
+) -> tuple[Tensor, list[Tensor]]:
+    """`Multigrid.solve`, on a resolved backend."""
+    if not image.axes or not len(f):
+        return f, []
+    plan, backend = solver.plan, solver.backend
+    halved = hierarchy(f.shape[2:], image.lengths, solver.depth, plan.levels)
+    multigrid = Multigrid(halved, plan, backend)
+    if backend == "fused":
+        multigrid = Multigrid(halved, plan, backend, fused_gauss_seidel, fused_residual)
+    with full_precision(f):
+        return multigrid.solve(f, lagged, solver.record)
+
+
+def solution_of(
+    image: Image, result: Tensor, plan: Plan, residuals: list[Tensor], details: dict[str, Tensor]
+) -> Solution:
+    history = {}
+    if residuals:
+        history = {"residual": torch.stack(residuals[1:])}
+        details = details | {"initial_residual": residuals[0]}
+    cycles = torch.full(result.shape[:1], plan.cycles, device=result.device)
+    return Solution(result.to(image.dtype), cycles, history, details)
+
+
+def fused_gauss_seidel(system: System, u: Tensor, f: Tensor, sweeps: int, backend: str) -> Tensor:
+    """`equations.gauss_seidel`."""
+    from torchdiff.solvers.multigrid import cpu, cpu_backward
+
+    def fused(u: Tensor, f: Tensor, mass: Tensor | None, *faces: Tensor | None) -> list[Tensor]:
+        for done in range(0, sweeps, _SWEEPS_A_PASS):
+            u = cpu.swept(u, f, mass, faces, min(sweeps - done, _SWEEPS_A_PASS), 0)
+        return [u]
+
+    def plain(u: Tensor, f: Tensor, mass: Tensor | None, *faces: Tensor | None) -> list[Tensor]:
+        return [equations.gauss_seidel(_system(mass, faces), u, f, sweeps, backend)]
+
+    adjoint = functools.partial(cpu_backward.through_sweeps, sweeps)
+    return stand_in(fused, plain, adjoint, *_flat(system, u, f))[0] if sweeps else u
+
+
+def fused_residual(system: System, u: Tensor, f: Tensor, backend: str) -> Tensor:
+    """`System.residual`."""
+    from torchdiff.solvers.multigrid import cpu, cpu_backward
+
+    def fused(u: Tensor, f: Tensor, mass: Tensor | None, *faces: Tensor | None) -> list[Tensor]:
+        return [cpu.left_over(u, f, mass, faces)]
+
+    def plain(u: Tensor, f: Tensor, mass: Tensor | None, *faces: Tensor | None) -> list[Tensor]:
+        return [_system(mass, faces).residual(u, f, backend)]
+
+    return stand_in(fused, plain, cpu_backward.through_residual, *_flat(system, u, f))[0]
+
+
+def _flat(system: System, u: Tensor, f: Tensor) -> tuple[Tensor | None, ...]:
+    return u, f, system.mass, *[system.faces.get(axis) for axis in range(u.ndim - 2)]
+
+
+def _system(mass: Tensor | None, faces: Sequence[Tensor | None]) -> System:
+    return System({axis: w for axis, w in enumerate(faces) if w is not None}, mass)

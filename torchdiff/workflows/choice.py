@@ -1,0 +1,104 @@
+"""Which filter a scan gets."""
+
+import functools
+import inspect
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from torch import nn
+
+import torchdiff as td
+from torchdiff.core.checks import check_choice
+from torchdiff.core.interface import Filter
+from torchdiff.io.atomic import PathLike
+from torchdiff.io.scan import Scan, in_hounsfield_units
+from torchdiff.storage import load
+from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.settings import METHODS, PRESETS, FilterChoice, Settings
+
+
+class Choice(NamedTuple):
+    layer: Filter
+    origin: str
+    """A few words on where it comes from."""
+
+
+_preset = functools.cache(td.pretrained)
+
+
+def as_source(layer: nn.Module | PathLike | None) -> nn.Module | Path | None:
+    return Path(layer) if isinstance(layer, str | os.PathLike) else layer
+
+
+def given_layer(source: nn.Module | Path, *, for_pairs: bool) -> Choice:
+    """A layer or a layer file, provided that it suits the job."""
+    layer = load(source) if isinstance(source, Path) else source
+    if not isinstance(layer, Filter):
+        raise TypeError(
+            f"layer is a {type(layer).__name__}: give a torchdiff layer, such as PeronaMalik(), "
+            "or the name of a layer file."
+        )
+    name = source if isinstance(source, Path) else type(layer).__name__
+    if layer.traits.upsamples:
+        raise ValueError(f"{name} upsamples, and does not denoise: use `upsample`.")
+    if layer.traits.takes_pair and not for_pairs:
+        raise ValueError(f"{name} filters pairs: use it with `denoise_pair`.")
+    if for_pairs and not layer.traits.takes_pair:
+        raise ValueError(f"{name} filters single images: use it with `denoise`.")
+    return Choice(layer, f"from {source}" if isinstance(source, Path) else "the given layer")
+
+
+def choose(asked: FilterChoice) -> Choice | None:
+    """None if the scan is to decide."""
+    ways = {"preset": asked.preset, "layer": asked.layer, "method": asked.method}
+    used = [name for name, value in ways.items() if value is not None]
+    if asked.options and asked.method is None:
+        used.append(next(iter(asked.options)))
+    if len(used) > 1:
+        names = " and ".join(f"{name}=" for name in used)
+        raise ValueError(
+            f"{names} each set up the filter: keep one. strength= adjusts any of them."
+        )
+    if asked.layer is not None:
+        return given_layer(asked.layer, for_pairs=False)
+    if asked.preset is not None:
+        check_choice("preset", asked.preset, PRESETS)
+        return Choice(_preset(asked.preset), f"preset {asked.preset}")
+    return _method(asked) if used else None
+
+
+def _method(asked: FilterChoice) -> Choice:
+    method, options = "perona-malik" if asked.method is None else asked.method, dict(asked.options)
+    check_choice("method", method, METHODS)
+    kind = getattr(td, METHODS[method])
+    accepted = inspect.signature(kind).parameters
+    for name, value in asked.options.items():
+        if name not in accepted:
+            raise ValueError(
+                f'method="{method}" has no {name}=: choose another method, or leave it out.'
+            )
+        if isinstance(value, list) and "iterations" in accepted:
+            options.setdefault("iterations", len(value))
+    return Choice(kind(**options), f"method {method}")
+
+
+def fast_preset(cause: str, listener: Listener) -> Choice:
+    """For a job that the learned stencils cannot do. `cause` is the argument that asks for it."""
+    return Choice(
+        _preset("mri-fast"), listener.phrase(f"preset mri-fast (the default for {cause})")
+    )
+
+
+def default_choice(scan: Scan, settings: Settings, listener: Listener) -> Choice:
+    """The best preset that is safe for this scan, and why."""
+    if settings.coupled or settings.tune:
+        return fast_preset("coupled=True" if settings.coupled else "tune=True", listener)
+    if scan.modality:
+        name = {"CT": "ct", "MR": "mri"}.get(scan.modality, "mri-fast")
+        reason = f"the modality is {scan.modality}"
+    elif in_hounsfield_units(scan.image):
+        name, reason = "ct", "the values are Hounsfield units"
+    else:
+        name, reason = "mri", "no sign of CT"
+    return Choice(_preset(name), f"preset {name} ({reason})")

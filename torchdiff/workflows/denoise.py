@@ -1,0 +1,158 @@
+"""Denoising in memory: the function, and the part of it that the command shares."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchdiff.core.image import Spacing, admit
+from torchdiff.io.atomic import PathLike
+from torchdiff.io.files import check_dtype
+from torchdiff.io.objects import Given, ImageLike
+from torchdiff.io.scan import Scan
+from torchdiff.measure.noise.estimates import as_level
+from torchdiff.measure.noise.sampling import voxels_of
+from torchdiff.workflows.choice import Choice, as_source, choose
+from torchdiff.workflows.denoiser import Denoiser, Noise, kept_positive, levels
+from torchdiff.workflows.inputs import given_mask, introduce, with_spacing
+from torchdiff.workflows.listener import Listener, Progress
+from torchdiff.workflows.outcome import Outcome
+from torchdiff.workflows.settings import FilterChoice, Settings
+
+
+def denoise(
+    image: ImageLike,
+    spacing: Spacing = None,
+    mask: ImageLike | None = None,
+    *,
+    preset: str | None = None,
+    method: str | None = None,
+    layer: nn.Module | PathLike | None = None,
+    strength: float = 1.0,
+    sigma: float | None = None,
+    noise: str | None = None,
+    rician: bool = False,
+    tune: bool = False,
+    coupled: bool = False,
+    dimensions: int | None = None,
+    dtype: str = "float32",
+    device: str | torch.device | None = None,
+    details: bool = False,
+    progress: Progress | None = None,
+) -> Any:
+    """Remove the noise from a scan and keep its edges, exactly as ``torchdiff denoise`` does.
+
+    It estimates the noise, chooses a preset, and filters thick slices one by one. Its choices go to
+    the ``torchdiff`` logger as information, and its doubts as warnings. The result has no
+    gradient: for that, call a layer.
+
+    Args:
+        image: A NumPy array or a tensor with up to three spatial axes and a fourth for volumes; a
+            nibabel or SimpleITK image; a `Scan`; or a file's name, which is read as a `Scan`.
+        spacing: The step along each spatial axis. By default the image's own, or equal steps.
+        mask: An image of any of those kinds that is non-zero where to work.
+        preset: ``"mri"``, ``"ct"`` or ``"mri-fast"``. By default the scan decides.
+        method: A paper's filter at its defaults, in place of a preset: ``"perona-malik"``,
+            ``"adaptive"``, ``"operational"`` or ``"implicit"``.
+        layer: Any filter of single images, such as ``PeronaMalik(kappa=30)``, or a layer file.
+        strength: Above 1 smooths more, and below 1 less.
+        sigma: The noise's standard deviation, if you know it.
+        noise: How to estimate it otherwise: ``"white"``, ``"correlated"`` or ``"local"``. By
+            default a local map for the presets, and one level of white noise for the methods.
+        rician: Also remove the bias of a magnitude MR image.
+        tune: First fit the filter to this scan, by itself.
+        coupled: Let the volumes share their edges. It needs a Perona-Malik filter.
+        dimensions: 2 filters within slices, and 3 across them too. By default it is 2 for slices
+            that are three pixels thick or more.
+        dtype: ``"float32"``, or ``"same"`` for the input's type, rounded and clipped.
+        device: Where to filter. By default where a tensor is, and else on the CPU.
+        details: Return an `Outcome`, which also has the noise map and all that was chosen.
+        progress: Is called with what is being counted, how many are done, and their number, as in
+            ``progress("volume", 3, 20)``.
+
+    Returns:
+        An image of the kind that was given, with its geometry; or an `Outcome`.
+
+    Examples:
+        >>> import numpy as np
+        >>> noisy = np.random.default_rng(0).normal(100, 5, (40, 48, 32))
+        >>> outcome = denoise(noisy, details=True)
+        >>> outcome.description, round(outcome.sigma[0]), bool(outcome.image.std() < 1.5)
+        ('preset mri (no sign of CT)', 5, True)
+    """
+    check_dtype(dtype)
+    choice = choose(FilterChoice(preset=preset, method=method, layer=as_source(layer)))
+    given, listener = Given(image), Listener(progress)
+    settings = Settings(
+        strength=strength,
+        sigma=sigma,
+        noise=noise,
+        rician=rician,
+        tune=tune,
+        coupled=coupled,
+        dimensions=dimensions,
+        device=given.device if device is None else device,
+    )
+    scan, inside = with_spacing(given.scan, spacing), given_mask(mask, given)
+    introduce(scan, "the image", listener)
+    done = denoise_scans([scan], inside, choice, settings, listener)
+    result = given.like(done.result.reshape(scan.image.shape), dtype)
+    if not details:
+        return result
+    return Outcome(
+        image=result,
+        layer=done.denoiser.layer,
+        description=done.denoiser.origin,
+        spacing=done.denoiser.spacing,
+        noise=given.like(done.noise_map().reshape(scan.image.shape)),
+        sigma=tuple(levels(done.noises).flatten().tolist()),
+        notes=tuple(listener.notes),
+    )
+
+
+class Denoised(NamedTuple):
+    scan: Scan
+    """What was filtered. Coupled volumes or scans are its channels."""
+    result: Tensor
+    noises: list[Noise]
+    """One for each of the scan's volumes."""
+    denoiser: Denoiser
+
+    def noise_map(self) -> Tensor:
+        """Shaped like the result."""
+        volumes = zip(self.noises, self.result.split(1), strict=True)
+        return torch.cat([as_level(noise, x).expand_as(x) for noise, x in volumes])
+
+
+@torch.no_grad()
+def denoise_scans(
+    scans: Sequence[Scan],
+    mask: Tensor | None,
+    choice: Choice | None,
+    settings: Settings,
+    listener: Listener,
+) -> Denoised:
+    """Filter one scan, or several on one grid as coupled channels."""
+    scan = _as_channels(scans) if settings.coupled else scans[0]
+    denoiser = Denoiser(scan, choice, settings, listener)
+    if settings.tune:
+        denoiser.tune(scan, mask)
+    denoiser.settle()
+    volumes = scan.image.split(1)
+    noises = [denoiser.noise(voxels_of(admit(x, mask=mask))) for x in volumes]
+    denoiser.announce(noises)
+    results = [
+        kept_positive(denoiser(x, mask, noise), x)
+        for x, noise in listener.counted("volume", list(zip(volumes, noises, strict=True)))
+    ]
+    return Denoised(scan, results[0] if len(results) == 1 else torch.cat(results), noises, denoiser)
+
+
+def _as_channels(scans: Sequence[Scan]) -> Scan:
+    first = scans[0]
+    if len(scans) == 1:
+        return dataclasses.replace(first, image=first.image.flatten(0, 1)[None])
+    parts = [scan.image.reshape(*scan.image.shape[:2], *first.image.shape[2:]) for scan in scans]
+    return dataclasses.replace(first, image=torch.cat(parts, 1))

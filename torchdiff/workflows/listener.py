@@ -1,0 +1,84 @@
+"""How a job tells what it does. This listener logs; the commands have one that prints."""
+
+import contextlib
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+_Item = TypeVar("_Item")
+_log = logging.getLogger("torchdiff")
+
+Progress = Callable[[str, int, int], None]
+"""Is called with what is being counted, such as "volume", how many are done, and their number."""
+
+
+class Listener:
+    def __init__(self, progress: Progress | None = None) -> None:
+        self._progress = progress
+        self.notes: list[str] = []
+        """All notes and warnings so far."""
+
+    def say(self, label: str, text: object) -> None:
+        """A fact about the job. Without a label it goes on from the last."""
+        _log.info("%s", f"{label}: {text}" if label else text)
+
+    def note(self, text: str) -> None:
+        """Why a filter does less than one might expect."""
+        self.warn(text)
+
+    def warn(self, text: str) -> None:
+        self.notes.append(text)
+        _log.warning("%s", text)
+
+    def fail(self, source: Path, error: Exception) -> None:
+        """One of many scans failed, and the job goes on."""
+        _log.error("%s failed", source, exc_info=error)
+
+    def phrase(self, text: str) -> str:
+        """A sentence that names arguments, as in "give sigma=", in the caller's own terms."""
+        return text
+
+    @contextlib.contextmanager
+    def counter(self, unit: str, total: int) -> Iterator[Callable[[int], None]]:
+        """Gives a function to call with the number that are done."""
+
+        def reach(done: int) -> None:
+            if self._progress is not None:
+                self._progress(unit, done, total)
+
+        reach(0)
+        yield reach
+
+    def counted(self, unit: str, items: Sequence[_Item]) -> Iterator[_Item]:
+        with self.counter(unit, len(items)) as reach:
+            for done, item in enumerate(items, 1):
+                yield item
+                reach(done)
+
+
+class Silent(Listener):
+    """For a job whose result alone matters."""
+
+    def say(self, label: str, text: object) -> None:
+        pass
+
+    def note(self, text: str) -> None:
+        pass
+
+    def warn(self, text: str) -> None:
+        pass
+
+
+class WarningsOnly(Silent):
+    """For one job among many."""
+
+    def __init__(self, listener: Listener) -> None:
+        super().__init__()
+        self._listener = listener
+
+    def warn(self, text: str) -> None:
+        self._listener.warn(text)
+
+    def phrase(self, text: str) -> str:
+        return self._listener.phrase(text)

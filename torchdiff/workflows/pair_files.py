@@ -1,0 +1,89 @@
+"""Denoising a pair from files to a file."""
+
+import contextlib
+from pathlib import Path
+
+from torch import Tensor
+
+from torchdiff import io
+from torchdiff.io.files import check_writable
+from torchdiff.workflows.guard import Inputs
+from torchdiff.workflows.inputs import check_repeats, introduce, read_mask
+from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.outputs import check_outputs, deliver
+from torchdiff.workflows.pair import PairDenoiser
+from torchdiff.workflows.settings import Files, PairChoice, Settings
+from torchdiff.workflows.slabs import (
+    Part,
+    Slabbing,
+    Slabs,
+    fits,
+    look,
+    not_streamable,
+    pass_through,
+    planes_that_fit,
+)
+
+_CALIBRATION_PLANES = 4  # on each side of the middle, for a pair that is read in slabs
+
+
+def denoise_pair_files(
+    paths: tuple[Path, Path],
+    output: Path,
+    asked: PairChoice,
+    settings: Settings,
+    files: Files,
+    listener: Listener,
+) -> None:
+    layer_file = asked.layer if isinstance(asked.layer, Path) else None
+    check_outputs(output, files, Inputs([*paths, files.mask, layer_file]))
+    denoiser = PairDenoiser(asked, settings, listener)
+
+    def too_large(scan: io.Scan) -> bool:
+        limit = files.max_memory
+        return limit is not None and not fits(scan, denoiser.layer.footprint(), limit, files=2)
+
+    if files.max_memory and (outline := look(paths[0])) and too_large(outline):
+        _in_slabs(paths, output, denoiser, files, listener)
+        return
+    scan, other = (io.read(path, series=files.series_of(n)) for n, path in enumerate(paths))
+    check_writable(output, scan)
+    check_repeats(scan, other, *paths)
+    if too_large(scan):
+        raise not_streamable(paths[0])
+    second, mask = (
+        other.image.reshape(scan.image.shape),
+        read_mask(files.mask, [scan, other], paths[0]),
+    )
+    introduce(scan, paths[0], listener)
+    introduce(other, paths[1], listener)
+    result, figure = denoiser.whole(scan, second, mask), None
+    if files.report is not None:
+        from torchdiff.workflows.report import pair_report
+
+        title = f"The mean of {paths[0].name} and {paths[1].name}"
+        figure = pair_report(scan, second, result, title, denoiser.spacing, mask)
+    deliver({output: scan.with_image(result)}, files, listener, figure)
+
+
+def _in_slabs(
+    paths: tuple[Path, Path], output: Path, denoiser: PairDenoiser, files: Files, listener: Listener
+) -> None:
+    if files.report is not None:
+        raise ValueError("report= needs the whole scan: raise max_memory=, or leave it out.")
+
+    def filtered(part: Part) -> Tensor:
+        a, b = part.images
+        return denoiser(a, b, part.mask)
+
+    with contextlib.ExitStack() as stack:
+        slabs = Slabs(paths, files.mask, stack)
+        introduce(slabs.scan, paths[0], listener)
+        start = max(slabs.depth // 2 - _CALIBRATION_PLANES, 0)
+        stop = min(slabs.depth // 2 + _CALIBRATION_PLANES, slabs.depth)
+        (a, b), mask = slabs.reopened().read(0, start, stop)
+        denoiser.calibrate(slabs.scan, a, b, mask)
+        footprint = denoiser.layer.footprint()
+        planes = planes_that_fit(slabs.scan, footprint, files.max_memory or 0, files=2)
+        slabbing = Slabbing(slabs, planes or slabs.depth, footprint.overlap)
+        pass_through(slabbing, filtered, output, files, listener)

@@ -1,0 +1,122 @@
+"""What a job is asked to do. This loads nothing heavy, so the commands' help can use it."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import torch
+
+PRESETS = ("mri", "ct", "mri-fast")
+METHODS = {
+    "perona-malik": "PeronaMalik",
+    "adaptive": "AdaptiveDiffusion",
+    "operational": "OperationalDiffusion",
+    "implicit": "ImplicitDiffusion",
+}
+PAIR_METHODS = ("isotropic", "anisotropic", "wavelet")
+
+# The settings of `ReverseDiffusion` with the least error on the back of Colin27, for each start.
+# scripts/papers/salvado.py finds them.
+SMOOTH: Mapping[str, Any] = {"start": "smooth", "iterations": 1, "rate": 0.25}
+NEAREST: Mapping[str, Any] = {"start": "nearest", "tolerance": 0.8}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FilterChoice:
+    """At most one way to name the filter. With none, the scan decides."""
+
+    preset: str | None = None
+    method: str | None = None
+    layer: "torch.nn.Module | Path | None" = None
+    options: Mapping[str, float | str | list[float]] = dataclasses.field(default_factory=dict)
+    """For the method's constructor."""
+
+    @property
+    def file(self) -> Path | None:
+        return self.layer if isinstance(self.layer, Path) else None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How the filter is applied, as for `denoise`."""
+
+    strength: float = 1.0
+    sigma: float | None = None
+    noise: str | None = None
+    rician: bool = False
+    tune: bool = False
+    coupled: bool = False
+    dimensions: int | None = None
+    device: "str | torch.device" = "cpu"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Files:
+    """How a job reads and writes."""
+
+    mask: Path | None = None
+    series: tuple[str, ...] = ()
+    """Of DICOM folders: one for all inputs, or one for each."""
+    dtype: str = "float32"
+    max_memory: int | None = None
+    """In bytes, for the whole process."""
+    report: Path | None = None
+    sidecar: bool = False
+    overwrite: bool = False
+
+    def series_of(self, index: int) -> str | None:
+        return self.series[min(index, len(self.series) - 1)] if self.series else None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PairChoice:
+    """As for `denoise_pair`."""
+
+    method: str | None = None
+    layer: "torch.nn.Module | Path | None" = None
+    noise_reduction: float | None = None
+    tau: float | None = None
+    beta: float | None = None
+    gamma: float | None = None
+    cycles: int | None = None
+    levels: int | None = None
+    power: float | None = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Upsampling:
+    """As for `upsample`."""
+
+    factor: int | Sequence[int] | None = None
+    isotropic: bool = False
+    start: str | None = None
+    tolerance: float | None = None
+    iterations: int | None = None
+    device: "str | torch.device" = "cpu"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Training:
+    """How long and where Lightning trains."""
+
+    steps: int = 100
+    checkpoints: Path | None = None
+    """A folder for logs and checkpoints, from which a run resumes."""
+    accelerator: str = "cpu"
+    devices: int = 1
+    nodes: int = 1
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Lesson:
+    """What a fit learns, and from what."""
+
+    scans: Sequence[Path]
+    clean: Sequence[Path] = ()
+    second: Sequence[Path] = ()
+    learn: Sequence[str] | None = None
+    sigma: float | None = None
+    dimensions: int | None = None
+    seed: int = 0

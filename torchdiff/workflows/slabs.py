@@ -1,0 +1,169 @@
+"""Overlapping slabs between NIfTI files, sized for a limit on memory."""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+from torch import Tensor
+
+from torchdiff import io
+from torchdiff.core.interface import Footprint
+from torchdiff.io import neuro, nifti
+from torchdiff.io.files import READERS, extension, reading, storage_for
+from torchdiff.io.scan import check_counterparts, check_same_grid
+from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.outputs import drafts
+from torchdiff.workflows.settings import Files
+
+_RESERVE = 300 << 20  # for Numba, its compiler and the allocator's slack
+_FILES = 24  # bytes a voxel for reading, the mask, the Rician bias and writing
+
+
+class Slabs:
+    """Several NIfTI files on one grid, read side by side. The last may be a mask."""
+
+    def __init__(
+        self, paths: Sequence[Path], mask: Path | None, stack: contextlib.ExitStack
+    ) -> None:
+        self._paths, self._mask, self._stack = paths, mask, stack
+        self._readers = [self._open(path) for path in paths]
+        self.scan = self._readers[0].scan
+        self.count, self.depth = len(self.scan.image), self.scan.image.shape[-1]
+        for path, reader in zip(paths, self._readers, strict=True):
+            check_counterparts(self.scan, reader.scan, paths[0], path)
+        self._volume = -1
+        self._inside: nifti.SlabReader | None = None
+
+    def _open(self, path: Path) -> nifti.SlabReader:
+        with reading(path):
+            return self._stack.enter_context(contextlib.closing(nifti.SlabReader(path)))
+
+    def reopened(self) -> "Slabs":
+        """Another pass over the same files."""
+        return Slabs(self._paths, self._mask, self._stack)
+
+    def read(self, volume: int, start: int, stop: int) -> tuple[list[Tensor], Tensor | None]:
+        """The images and the mask. Neither the volume nor, within it, `start` may go back."""
+        images = []
+        for path, reader in zip(self._paths, self._readers, strict=True):
+            with reading(path):
+                images.append(
+                    reader.planes(volume * self.depth + start, volume * self.depth + stop)
+                )
+                if volume == self.count - 1 and stop == self.depth:
+                    reader.finish()
+        if self._mask is None:
+            return images, None
+        if self._inside is None or volume != self._volume:
+            if self._inside is not None:
+                self._inside.close()
+            self._volume, self._inside = volume, self._open(self._mask)
+        check_same_grid(self.scan, self._inside.scan, self._paths[0], self._mask)
+        with reading(self._mask):
+            return images, self._inside.planes(start, stop).abs() > 0
+
+
+def look(path: Path) -> io.Scan | None:
+    """A file's shape and geometry without its voxels, if its format allows that."""
+    if path.is_dir() or READERS.get(extension(path)) is not neuro.read:
+        return None
+    with reading(path):
+        return neuro.describe(path)[1]
+
+
+def _budget(limit: int) -> int:
+    return limit - psutil.Process().memory_info().rss - _RESERVE
+
+
+def fits(scan: io.Scan, footprint: Footprint, limit: int, files: int = 1) -> bool:
+    """Whether the whole scan can be held while one volume is filtered."""
+    volume = scan.image[0].numel()
+    others = 12 * files * (scan.image.numel() - volume)
+    return _budget(limit) >= (footprint.bytes + _FILES * files) * volume + others
+
+
+def planes_that_fit(scan: io.Scan, footprint: Footprint, limit: int, files: int = 1) -> int | None:
+    """The planes of a slab, overlap aside; None if the whole scan fits."""
+    if fits(scan, footprint, limit, files):
+        return None
+    budget, cost, volume = _budget(limit), footprint.bytes + _FILES * files, scan.image[0].numel()
+    if footprint.reach is None:
+        raise ValueError(
+            "this layer's rule or map needs the whole volume, and that does not fit in "
+            "max_memory=: raise it, or use a preset or a method."
+        )
+    plane = cost * volume // scan.image.shape[-1]
+    planes = budget // plane - 2 * footprint.overlap
+    planes -= planes % footprint.multiple
+    if planes < 1:
+        least = limit - budget + (2 * footprint.overlap + footprint.multiple) * plane
+        raise ValueError(f"max_memory= is too small: give at least {math.ceil(least / 1e6) + 20}M.")
+    return planes
+
+
+def not_streamable(path: Path) -> ValueError:
+    return ValueError(
+        f"{path} does not fit in max_memory=, and only NIfTI is read in slabs: convert it."
+    )
+
+
+class Part(NamedTuple):
+    """A slab with its overlap."""
+
+    volume: int
+    start: int
+    images: list[Tensor]
+    mask: Tensor | None
+
+
+class Slabbing(NamedTuple):
+    """The files, and how they are cut."""
+
+    slabs: Slabs
+    planes: int
+    overlap: int
+
+
+def pass_through(
+    slabbing: Slabbing,
+    filtered: Callable[[Part], Tensor],
+    output: Path,
+    files: Files,
+    listener: Listener,
+    sidecar: str | None = None,
+) -> None:
+    """Write the filtered slabs one after another."""
+    if extension(output) not in (".nii", ".nii.gz"):
+        raise ValueError(
+            f"{output}: only NIfTI is written in slabs; end the name in .nii or .nii.gz."
+        )
+    slabs, planes, overlap = slabbing
+    listener.say("Memory", f"slabs of {planes} slices, with {overlap} more on each side")
+    starts = [(volume, k) for volume in range(slabs.count) for k in range(0, slabs.depth, planes)]
+    sidecars, storage = (
+        {} if sidecar is None else {output: sidecar},
+        storage_for(slabs.scan, files.dtype),
+    )
+    ahead, signed = slabs.reopened(), False
+    with (
+        drafts([output], files.overwrite, sidecars, listener) as draft,
+        nifti.slab_writer(slabs.scan, draft[output], storage) as append,
+    ):
+        for volume, start in listener.counted("slab", starts):
+            if start == 0:
+                signed = _has_negative_values(ahead, volume, planes)
+            low, high = max(start - overlap, 0), min(start + planes + overlap, slabs.depth)
+            result = filtered(Part(volume, low, *slabs.read(volume, low, high)))
+            own = result[0, 0, ..., start - low : start - low + planes]
+            append(own if signed else own.maximum(own.new_zeros(())))  # as `kept_positive` does
+
+
+def _has_negative_values(slabs: Slabs, volume: int, planes: int) -> bool:
+    for start in range(0, slabs.depth, planes):
+        images, _ = slabs.read(volume, start, min(start + planes, slabs.depth))
+        if any((image < 0).any() for image in images):
+            return True
+    return False
