@@ -24,6 +24,7 @@ SECTIONS = {
         layers.training,
         processes.command,
         processes.streaming,
+        processes.series,
     )
 }
 

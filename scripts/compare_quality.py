@@ -22,6 +22,7 @@ from common import CROP, PEAK, colin27, medians, parser, psnr, quality_case, tab
 from dipy.denoise.nlmeans import nlmeans
 from quality.ct import ct, faint
 from quality.repeats import real
+from quality.series import activation, diffusion, few_volumes, noise_maps, relaxation, statistics
 from quality.trust import pipelines, wrong_sigma
 from scipy import ndimage
 from skimage.restoration import denoise_tv_chambolle
@@ -233,6 +234,7 @@ def lesions(data: Path) -> None:
 
 def main() -> None:
     parts = (real, quality, unseen, robustness, wrong_sigma, pipelines, lesions, ct, faint)
+    parts += (diffusion, activation, statistics, noise_maps, few_volumes, relaxation)
     sections = {part.__name__: part for part in parts}
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", choices=sections, default=list(sections))

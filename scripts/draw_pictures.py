@@ -16,7 +16,16 @@ from torch import Tensor
 import torchdiff as td
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-PAGES = ["adaptive", "ct", "noise", "operational", "perona-malik", "presets", "upsampling"]
+PAGES = [
+    "adaptive",
+    "ct",
+    "noise",
+    "operational",
+    "perona-malik",
+    "presets",
+    "series",
+    "upsampling",
+]
 
 
 def before_and_after(clean: Tensor, noisy: Tensor) -> Figure:
@@ -43,9 +52,12 @@ def first_example(page: str) -> Figure:
 
 
 if __name__ == "__main__":
-    clean, noisy, _ = quality_case(parser(__doc__).parse_args().data, 7)
+    arguments = parser(__doc__)
+    arguments.add_argument("--only", nargs="+", choices=PAGES, default=PAGES)
+    options = arguments.parse_args()
+    clean, noisy, _ = quality_case(options.data, 7)
     before_and_after(clean, noisy).savefig(DOCS / "pictures/before-after.png", dpi=100)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         td.io.write(td.io.Scan(noisy), "t1.nii.gz")
-        for page in PAGES:
+        for page in options.only:
             first_example(page).savefig(DOCS / f"pictures/{page}.png", dpi=100)

@@ -115,3 +115,13 @@ def coarse_head():
 
 def halves(*shape):
     return [ball(*shape).double() + 10 * randn(1, 1, *shape, seed=seed) for seed in (0, 1)]
+
+
+def decays(volumes, *shape):
+    """A clean series (1, volumes, *shape). Each region of the ball fades at its own rate."""
+    times = torch.linspace(0, 1, volumes).reshape(1, -1, *[1] * len(shape))
+    return ball(*shape) * torch.exp(-times * ball(*shape) / 200)
+
+
+def noise_like(x, seed=0):
+    return randn(*x.shape, seed=seed, dtype=x.dtype)

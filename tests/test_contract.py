@@ -27,6 +27,7 @@ FIXED = {
     ),
     "bank": (td.FilterBankDiffusion, {"ndim": 2, "dilations": (1, 2), "hidden": 6, "memory": 2}),
     "bank-3d": (td.FilterBankDiffusion, {"dilations": (1, 1), "noise": "local"}),
+    "joint": (td.JointDiffusion, {"layer": td.PeronaMalik(iterations=2)}),
     "wavelet": (td.CorrelationWavelet, {"levels": 2}),
     "reverse": (td.ReverseDiffusion, {"iterations": 2, "start": "smooth", "rate": 0.7}),
 }

@@ -19,6 +19,7 @@ from .schemes.adaptive import AdaptiveDiffusion as AdaptiveDiffusion
 from .schemes.correlation import CorrelationDiffusion as CorrelationDiffusion
 from .schemes.filter_bank import FilterBankDiffusion as FilterBankDiffusion
 from .schemes.implicit import ImplicitDiffusion as ImplicitDiffusion
+from .schemes.joint import JointDiffusion as JointDiffusion
 from .schemes.operational import OperationalDiffusion as OperationalDiffusion
 from .schemes.perona_malik import PeronaMalik as PeronaMalik
 from .schemes.reverse import ReverseDiffusion as ReverseDiffusion

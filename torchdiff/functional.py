@@ -11,6 +11,7 @@ _SCHEMES = {
     "correlation_wavelet": "wavelet",
     "filter_bank_diffusion": "filter_bank",
     "implicit_diffusion": "implicit",
+    "joint_diffusion": "joint",
     "operational_diffusion": "operational",
     "perona_malik": "perona_malik",
     "reverse_diffusion": "reverse",

@@ -2,6 +2,7 @@ from .schemes.adaptive import adaptive_diffusion as adaptive_diffusion
 from .schemes.correlation import correlation_diffusion as correlation_diffusion
 from .schemes.filter_bank import filter_bank_diffusion as filter_bank_diffusion
 from .schemes.implicit import implicit_diffusion as implicit_diffusion
+from .schemes.joint import joint_diffusion as joint_diffusion
 from .schemes.operational import operational_diffusion as operational_diffusion
 from .schemes.perona_malik import perona_malik as perona_malik
 from .schemes.reverse import reverse_diffusion as reverse_diffusion

@@ -94,9 +94,11 @@ def _encode(value: Any) -> Any:
     if isinstance(value, Layer):
         _public(type(value).__name__, Layer, value)
         options = value.stored_options()
-        # A fixed tensor stands once, among the options.
+        # A fixed tensor, or a layer within this one, stands once: among the options.
         state = {
-            k: v for k, v in value.state_dict().items() if k.removeprefix("given_") not in options
+            key: tensor
+            for key, tensor in value.state_dict().items()
+            if key.removeprefix("given_").partition(".")[0] not in options
         }
         return {
             "layer": type(value).__name__,

@@ -108,3 +108,42 @@ def streaming(options: Namespace) -> None:
             np.abs(a[..., k : k + 40] - b[..., k : k + 40]).max() for k in range(0, 800, 40)
         )
         print(f"\nThe two results differ by at most {apart:.1g}, on a range of about 300.")
+
+
+def _write_series(data: Path, volumes: int, path: Path) -> None:
+    """A head of 96x96x60 whose contrast changes with a direction, as in a diffusion scan."""
+    head = torch.nn.functional.interpolate(colin27(data), (96, 96, 60), mode="area")[0, 0].numpy()
+    random, slopes = np.random.default_rng(0), np.stack(np.gradient(head), -1) / PEAK
+    values = np.empty((*head.shape, volumes), np.int16, order="F")
+    for index in range(volumes):
+        signal = 4 * head * np.exp(-8 * np.square(slopes @ random.standard_normal(3)))
+        values[..., index] = np.hypot(
+            signal + random.normal(0, 30, head.shape), random.normal(0, 30, head.shape)
+        )
+    nib.Nifti1Image(values, np.diag([2, 2, 2, 1])).to_filename(path)
+
+
+def series(options: Namespace) -> None:
+    """Needs MRtrix's dwidenoise, and 8 GB in the temporary folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, output, rows = Path(folder, "in.nii"), Path(folder, "out.nii"), []
+        denoise = ("denoise", source, "-o", output, "--overwrite")
+        _write_series(options.data, 65, source)
+        peer = ["dwidenoise", source, output, "-force", "-quiet", "-nthreads", str(options.threads)]
+        start = time.perf_counter()
+        subprocess.run(peer, check=True)
+        rows.append(("MRtrix's dwidenoise", 65, time.perf_counter() - start, ""))
+        for volumes, flags in ((65, []), (60, []), (600, ["--max-memory", "2G"])):
+            _write_series(options.data, volumes, source)
+            start = time.perf_counter()
+            peak = int(_process("-c", _WITH_PEAK, *denoise, *flags)().split()[-1]) * 1024 / 1e9
+            rows.append(
+                (
+                    " ".join(["torchdiff denoise", *flags]),
+                    volumes,
+                    time.perf_counter() - start,
+                    peak,
+                )
+            )
+        header = ["", "Volumes", "Seconds", "Peak resident memory, GB"]
+        table("Whole processes on a series of 96x96x60, once", header, rows)

@@ -8,7 +8,7 @@ import click
 from torchdiff.cli import methods, options
 from torchdiff.cli.options import FILE, POSITIVE, grouped
 from torchdiff.cli.terminal import Terminal
-from torchdiff.workflows.settings import METHODS, PRESETS, Files, Settings
+from torchdiff.workflows.settings import METHODS, PRESETS, VOLUMES, Files, Settings
 
 
 @click.command()
@@ -32,6 +32,13 @@ from torchdiff.workflows.settings import METHODS, PRESETS, Files, Settings
 @click.option(
     "--coupled", is_flag=True, help="Let a 4-D file's volumes, or all inputs, share edges."
 )
+@click.option(
+    "--volumes",
+    type=click.Choice(VOLUMES),
+    help="Filter a series as a whole, or one volume at a time.  [default: joint for MR from 3 on]",
+)
+@click.option("--phase", type=FILE, help="The phase of IN, to denoise it as complex data.")
+@click.option("--noise-map", type=FILE, help="Also write the noise's deviation at each voxel.")
 @click.option(
     "--sidecar", is_flag=True, help="Record the run in a JSON file, as --output-dir does."
 )

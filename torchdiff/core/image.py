@@ -170,3 +170,8 @@ def mean_of(x: Tensor, valid: Tensor | None) -> Tensor:
 def is_map(scale: Scalar) -> bool:
     """Whether a threshold varies from voxel to voxel."""
     return isinstance(scale, Tensor) and any(size != 1 for size in scale.shape[2:])
+
+
+def trailing(figures: Tensor, values: Tensor) -> Tensor:
+    """`figures` with axes of one added at the end, up to as many as `values` has."""
+    return figures.reshape(*figures.shape, *(1,) * (values.ndim - figures.ndim))

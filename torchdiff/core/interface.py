@@ -13,6 +13,8 @@ class Traits(NamedTuple):
     """What kind of filter a layer is."""
 
     takes_pair: bool = False
+    takes_series: bool = False
+    """Whether the channels are the volumes of a series."""
     upsamples: bool = False
     follows_noise: bool = False
     """Whether a call takes `sigma`."""

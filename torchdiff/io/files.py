@@ -5,6 +5,8 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
+import numpy as np
+
 from torchdiff.core.checks import check_choice
 from torchdiff.core.image import admit
 from torchdiff.io import arrays, itk, neuro, nifti
@@ -76,6 +78,14 @@ def read(path: PathLike, *, series: str | int | None = None) -> Scan:
         return dicom.read(path, None if series is None else str(series))
 
 
+def read_real_or_complex(path: Path, series: str | None) -> Scan:
+    """As `read`, but a complex NIfTI file gives a complex tensor."""
+    if series is not None or path.is_dir() or READERS.get(extension(path)) is not neuro.read:
+        return read(path, series=series)
+    with reading(path):
+        return neuro.read(path, complex_too=True)
+
+
 def check_writable(path: Path, scan: Scan | None = None) -> None:
     """Refuse a name of no known format, or one whose format cannot hold `scan`."""
     ending = extension(path)
@@ -87,6 +97,8 @@ def check_writable(path: Path, scan: Scan | None = None) -> None:
             )
         if ending and path.is_dir():
             raise Refused("is a folder: choose another name")
+        if scan is not None and scan.image.is_complex() and ending not in (".nii", ".nii.gz"):
+            raise Refused("cannot hold complex values: end the name in .nii.gz")
         if scan is not None and ending in (".dcm", ""):
             from torchdiff.io import dicom
 
@@ -103,7 +115,9 @@ def check_dtype(dtype: str) -> None:
 
 def storage_for(scan: Scan, dtype: str) -> Storage:
     check_dtype(dtype)
-    return origin_of(scan).storage if dtype == "same" else Storage()
+    if dtype == "same":
+        return origin_of(scan).storage
+    return Storage(np.dtype(np.complex64)) if scan.image.is_complex() else Storage()
 
 
 def write(scan: Scan, path: PathLike, *, dtype: str = "float32", overwrite: bool = False) -> None:
@@ -123,7 +137,7 @@ def write(scan: Scan, path: PathLike, *, dtype: str = "float32", overwrite: bool
 def write_draft(scan: Scan, path: Path, draft: Path, dtype: str) -> None:
     """Write to `draft` what is meant for `path`."""
     storage = storage_for(scan, dtype)
-    admit(scan.image)
+    admit(scan.image.real)
     check_writable(path, scan)
     try:
         if extension(path) in WRITERS:

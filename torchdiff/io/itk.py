@@ -75,7 +75,7 @@ def as_scan(image: Any, format_name: str) -> Scan:
     import SimpleITK
 
     data = SimpleITK.GetArrayViewFromImage(image)
-    check_voxels(data.shape, data.dtype)
+    check_voxels(data.shape, data.dtype, complex_too=True)
     rank, count = image.GetDimension(), image.GetNumberOfComponentsPerPixel()
     shape = (*image.GetSize(), count)
     data = np.moveaxis(data.reshape(*shape[-2::-1], count).T, 0, -1)

@@ -117,7 +117,10 @@ def outline(image: Any, facts: dict[str, Any], remarks: Sequence[str] = ()) -> S
     with contextlib.suppress(KeyError, TypeError, ValueError):
         thickness = float(facts["SliceThickness"])
     modality = facts.get("Modality") if isinstance(facts.get("Modality"), str) else None
-    empty = torch.empty(tensor_shape([max(int(n), 0) for n in shape]), device="meta")
+    kind_of_values = torch.complex64 if dtype.kind == "c" else torch.float32
+    empty = torch.empty(
+        tensor_shape([max(int(n), 0) for n in shape]), dtype=kind_of_values, device="meta"
+    )
     origin = Origin(name, storage, header)
     return assemble(empty, affine, origin, notes, thickness=thickness, modality=modality)
 
@@ -159,10 +162,10 @@ def fill(file: Any, buffer: Array) -> None:
         raise EOFError(f"{len(view) - found:,} bytes that its header promises are missing")
 
 
-def read(path: Path) -> Scan:
+def read(path: Path, *, complex_too: bool = False) -> Scan:
     image, scan = describe(path)
     proxy, dtype = image.dataobj, np.dtype(image.get_data_dtype())
-    check_claim(scan.image.shape, dtype[0] if dtype.names else dtype)
+    check_claim(scan.image.shape, dtype[0] if dtype.names else dtype, complex_too=complex_too)
     if type(proxy) is not nib.arrayproxy.ArrayProxy:
         with _repairs():
             return with_voxels(scan, np.asarray(proxy))
@@ -180,5 +183,5 @@ def with_voxels(scan: Scan, stored: Array) -> Scan:
         stored = structured_to_unstructured(stored.reshape((*stored.shape, 1, 1)[:4]))
     if origin.format == "MINC" and stored.ndim == 4:
         stored = np.moveaxis(stored, 0, -1)
-    check_voxels(stored.shape, stored.dtype)
+    check_voxels(stored.shape, stored.dtype, complex_too=True)
     return dataclasses.replace(scan, image=to_tensor(origin.storage.decode(stored)))

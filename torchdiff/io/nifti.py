@@ -8,12 +8,20 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-import torch
 from isal import igzip
 from torch import Tensor
 
 from torchdiff.io import neuro
-from torchdiff.io.scan import Refused, Scan, Storage, is_sheared, origin_of, to_array, to_tensor
+from torchdiff.io.scan import (
+    Refused,
+    Scan,
+    Storage,
+    is_sheared,
+    origin_of,
+    single_precision,
+    to_array,
+    to_tensor,
+)
 
 
 def header_for(scan: Scan, storage: Storage) -> Any:
@@ -28,9 +36,8 @@ def header_for(scan: Scan, storage: Storage) -> Any:
     second = isinstance(old, nib.Nifti2Header) or max(shape) >= 2**15
     header = (nib.Nifti2Header if second else nib.Nifti1Header).from_header(old, check=False)
     header["magic"], header["vox_offset"] = header.single_magic, 0
-    header.set_data_shape(
-        shape + [1] * (0 if old is None else len(old.get_data_shape()) - len(shape))
-    )
+    beyond = [] if old is None else list(old.get_data_shape()[len(shape) :])
+    header.set_data_shape(shape + beyond if math.prod(beyond) == 1 else shape)
     header.set_data_dtype(storage.dtype)
     header.set_slope_inter(storage.slope, storage.intercept)
     if old is None:
@@ -63,7 +70,7 @@ def slab_writer(scan: Scan, path: Path, storage: Storage) -> Iterator[Callable[[
         file.write(bytes(header.get_data_offset() - file.tell()))
 
         def append(slab: Tensor) -> None:
-            turned = slab.detach().to("cpu", torch.float32).permute(*reversed(range(slab.ndim)))
+            turned = single_precision(slab).permute(*reversed(range(slab.ndim)))
             for part in turned.split(max(2**20 // turned[0].numel(), 1)):
                 stored = storage.encode(part.contiguous().numpy())
                 file.write(stored.astype(header.get_data_dtype(), copy=False).data)
@@ -101,10 +108,8 @@ class SlabReader:
             raise Refused(
                 "is too large for max_memory=, and only NIfTI volumes can be streamed: convert it"
             )
-        if self._proxy.dtype.kind not in "iuf":
-            raise Refused(
-                f"holds values of type {self._proxy.dtype}: give an image of real numbers"
-            )
+        if self._proxy.dtype.kind not in "iufc":
+            raise Refused(f"holds values of type {self._proxy.dtype}: give an image of numbers")
         self._file = neuro.open_bytes(Path(image.file_map["image"].filename))
         self._file.read(self._proxy.offset)
         self._held = np.empty((0, shape[3], shape[2]), self._proxy.dtype)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchdiff.core.image import admit
 from torchdiff.io import itk, neuro, nifti
-from torchdiff.io.files import read, storage_for
+from torchdiff.io.files import read_real_or_complex, storage_for
 from torchdiff.io.scan import (
     Array,
     Origin,
@@ -24,6 +24,7 @@ from torchdiff.io.scan import (
     check_voxels,
     origin_of,
     regrid,
+    single_precision,
     storage_of,
     to_array,
     to_tensor,
@@ -38,10 +39,17 @@ _MODALITY = "0008|0060"  # DICOM's tag, as SimpleITK writes it
 class Given:
     """A user's image as a scan, with the way back to its own kind."""
 
-    def __init__(self, image: ImageLike, name: str = "the image") -> None:
-        self.original: ImageLike = read(image) if isinstance(image, str | os.PathLike) else image
+    def __init__(
+        self, image: ImageLike, name: str = "the image", *, complex_too: bool = False
+    ) -> None:
+        if isinstance(image, str | os.PathLike):
+            image = read_real_or_complex(Path(image), None)
+        self.original: ImageLike = image
         try:
-            self.scan = _as_scan(self.original, name)
+            self.scan = _as_scan(image, name)
+            check_voxels(
+                self.scan.image.shape, self.scan.image.numpy().dtype, complex_too=complex_too
+            )
         except Refused as error:
             raise ValueError(f"{name} {error}.") from error
 
@@ -66,11 +74,11 @@ class Given:
 
     def like(self, voxels: Tensor, dtype: str = "float32") -> ImageLike:
         """An image of the original's kind and field of view. `voxels` is shaped as in a scan."""
-        original, storage = self.original, storage_for(self.scan, dtype)
-        result = self.scan.with_image(voxels)
+        original, result = self.original, self.scan.with_image(voxels)
+        storage = storage_for(result, dtype)
         if isinstance(original, Scan):
             values = _as_stored(result.image.numpy(), storage)
-            image = torch.from_numpy(values.astype(np.float32, copy=False)).to(self.device)
+            image = single_precision(torch.from_numpy(values)).to(self.device)
             return dataclasses.replace(result, image=image)
         data = _as_stored(to_array(result.image), storage)
         if _is_itk(original):
@@ -122,8 +130,8 @@ def _as_stored(values: Array, storage: Storage) -> Array:
 
 def _as_scan(image: ImageLike, name: str) -> Scan:
     if isinstance(image, Scan):
-        values = admit(image.image).values.detach().to("cpu", torch.float32)
-        check_voxels(values.shape, np.float32)
+        admit(image.image.real)  # which checks the shape
+        values = single_precision(image.image)
         mask = None if image.mask is None else image.mask.cpu().expand_as(values)
         return dataclasses.replace(image, image=values, mask=mask)
     if _is_monai(image):
@@ -152,7 +160,7 @@ def _from_nibabel(image: Any) -> Scan:
 
 
 def _from_array(data: Array) -> Scan:
-    check_voxels(data.shape, data.dtype)
+    check_voxels(data.shape, data.dtype, complex_too=True)
     has_batch_axes = data.ndim == 4 and data.shape[:2] == (1, 1)
     if data.ndim > 4 or has_batch_axes:
         raise Refused(

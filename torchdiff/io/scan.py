@@ -32,7 +32,7 @@ class Storage(NamedTuple):
         """Values as stored. Integers are rounded and clipped, and never wrap."""
         if (self.slope, self.intercept) != (1, 0):
             values = (values.astype(np.float64) - self.intercept) / self.slope
-        if self.dtype.kind == "f":
+        if self.dtype.kind in "fc":
             return values.astype(self.dtype, copy=False)
         low, high = limits or (np.iinfo(self.dtype).min, np.iinfo(self.dtype).max)
         whole = np.rint(np.nan_to_num(values.astype(np.float64)))
@@ -155,19 +155,22 @@ def is_sheared(affine: Array) -> bool:
     return not np.allclose(directions.T @ directions, np.eye(3), atol=2e-3)
 
 
-def check_voxels(shape: Sequence[int], dtype: Any) -> None:
+def check_voxels(shape: Sequence[int], dtype: Any, *, complex_too: bool = False) -> None:
     """Refuse an array that no filter can take."""
-    if np.dtype(dtype).kind == "c":
-        raise Refused("holds complex data: save its magnitude, and filter that")
-    if np.dtype(dtype).kind not in "biuf":
+    if np.dtype(dtype).kind == "c" and not complex_too:
+        raise Refused(
+            "holds complex data, which only denoising takes, and only from NIfTI or memory: "
+            "save its magnitude"
+        )
+    if np.dtype(dtype).kind not in "biufc":
         raise Refused(f"holds values of type {np.dtype(dtype)}: give an image of numbers")
     if min(shape, default=0) < 1:
         raise Refused(f"has shape {tuple(shape)}, so no voxels: export it again")
 
 
-def check_claim(shape: Sequence[int], dtype: Any) -> None:
+def check_claim(shape: Sequence[int], dtype: Any, *, complex_too: bool = False) -> None:
     """Refuse what a header describes, before any of it is allocated, unless it can be filtered."""
-    check_voxels(shape, dtype)
+    check_voxels(shape, dtype, complex_too=complex_too)
     needed, free = 4 * math.prod(map(int, shape)), psutil.virtual_memory().available
     if needed > free / 4:
         raise Refused(
@@ -199,17 +202,22 @@ def tensor_shape(shape: Sequence[int]) -> tuple[int, ...]:
 
 
 def to_tensor(data: Array) -> Tensor:
-    """From an array in NIfTI's order to a float32 tensor in memory of its own."""
+    """From an array in NIfTI's order to a float32 or complex64 tensor in memory of its own."""
     shape = tensor_shape(data.shape)
     data = np.moveaxis(data.reshape(*shape[2:], *shape[:2]), (-2, -1), (0, 1))
-    result = torch.from_numpy(np.empty(shape, np.float32))
+    dtype = np.complex64 if data.dtype.kind == "c" else np.float32
+    result = torch.from_numpy(np.empty(shape, dtype))
     # torch transposes on all threads, but takes only some of NumPy's types.
-    return result.copy_(torch.from_numpy(np.require(data, np.float32, "W")))
+    return result.copy_(torch.from_numpy(np.require(data, dtype, "W")))
+
+
+def single_precision(image: Tensor) -> Tensor:
+    return image.detach().to("cpu", torch.complex64 if image.is_complex() else torch.float32)
 
 
 def to_array(image: Tensor) -> Array:
     """The inverse of `to_tensor`, with no more axes than it needs."""
-    data = image.detach().to("cpu", torch.float32).numpy()
+    data = single_precision(image).numpy()
     if data.shape[:2] == (1, 1):
         return data[0, 0]
     data = np.moveaxis(data.reshape(*data.shape, *(1,) * (5 - data.ndim)), (0, 1), (3, 4))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchdiff.core.image import Image
+from torchdiff.core.image import Image, trailing
 from torchdiff.core.layer import Solution
 from torchdiff.measure.stopping import Progress, StopRule
 
@@ -44,6 +44,4 @@ def stacked(rows: list[dict[str, Tensor]]) -> dict[str, Tensor]:
 
 def only(samples: Tensor, inside: Tensor, outside: Tensor | float) -> Tensor:
     """`inside` for the chosen samples or channels, and `outside` for the others."""
-    return torch.where(
-        samples.reshape(*samples.shape, *(1,) * (inside.ndim - samples.ndim)), inside, outside
-    )
+    return torch.where(trailing(samples, inside), inside, outside)

@@ -22,6 +22,8 @@ class Choice(NamedTuple):
     layer: Filter
     origin: str
     """A few words on where it comes from."""
+    for_mr: bool = False
+    """Whether it is a preset for MR, which filters a series as a whole unless told not to."""
 
 
 _preset = functools.cache(td.pretrained)
@@ -64,7 +66,7 @@ def choose(asked: FilterChoice) -> Choice | None:
         return given_layer(asked.layer, for_pairs=False)
     if asked.preset is not None:
         check_choice("preset", asked.preset, PRESETS)
-        return Choice(_preset(asked.preset), f"preset {asked.preset}")
+        return Choice(_preset(asked.preset), f"preset {asked.preset}", asked.preset != "ct")
     return _method(asked) if used else None
 
 
@@ -85,9 +87,8 @@ def _method(asked: FilterChoice) -> Choice:
 
 def fast_preset(cause: str, listener: Listener) -> Choice:
     """For a job that the learned stencils cannot do. `cause` is the argument that asks for it."""
-    return Choice(
-        _preset("mri-fast"), listener.phrase(f"preset mri-fast (the default for {cause})")
-    )
+    origin = listener.phrase(f"preset mri-fast (the default for {cause})")
+    return Choice(_preset("mri-fast"), origin, for_mr=True)
 
 
 def default_choice(scan: Scan, settings: Settings, listener: Listener) -> Choice:
@@ -101,4 +102,4 @@ def default_choice(scan: Scan, settings: Settings, listener: Listener) -> Choice
         name, reason = "ct", "the values are Hounsfield units"
     else:
         name, reason = "mri", "no sign of CT"
-    return Choice(_preset(name), f"preset {name} ({reason})")
+    return Choice(_preset(name), f"preset {name} ({reason})", name == "mri")

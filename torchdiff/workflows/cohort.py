@@ -97,6 +97,8 @@ def denoise_cohort(
 ) -> int:
     """Returns the number of scans that failed. Each output gets a sidecar."""
     files, choice = dataclasses.replace(files, sidecar=True), choose(asked)
+    if files.phase is not None or files.noise_map is not None:
+        raise ValueError("phase= and noise_map= belong to one scan: use them with output=.")
     check_settings(settings)
     pick_device(settings.device)
     jobs = _plan(sources, folder, files.series_of(0))

@@ -14,11 +14,14 @@ from torchdiff.io.objects import Given, ImageLike
 from torchdiff.io.scan import Scan
 from torchdiff.measure.noise.estimates import as_level
 from torchdiff.measure.noise.sampling import voxels_of
+from torchdiff.solvers.stack import TensorStack
 from torchdiff.workflows.choice import Choice, as_source, choose
 from torchdiff.workflows.denoiser import Denoiser, Noise, kept_positive, levels
-from torchdiff.workflows.inputs import given_mask, introduce, with_spacing
+from torchdiff.workflows.inputs import check_repeats, given_mask, introduce, with_spacing
 from torchdiff.workflows.listener import Listener, Progress
 from torchdiff.workflows.outcome import Outcome
+from torchdiff.workflows.phase import with_phase
+from torchdiff.workflows.series import NoSeriesError, SeriesDenoiser, is_joint, separately
 from torchdiff.workflows.settings import FilterChoice, Settings
 
 
@@ -36,6 +39,8 @@ def denoise(
     rician: bool = False,
     tune: bool = False,
     coupled: bool = False,
+    volumes: str | None = None,
+    phase: ImageLike | None = None,
     dimensions: int | None = None,
     dtype: str = "float32",
     device: str | torch.device | None = None,
@@ -64,6 +69,10 @@ def denoise(
         rician: Also remove the bias of a magnitude MR image.
         tune: First fit the filter to this scan, by itself.
         coupled: Let the volumes share their edges. It needs a Perona-Malik filter.
+        volumes: ``"joint"`` filters a series as a whole, by `JointDiffusion`, and ``"separate"``
+            one volume at a time. By default the MR presets take three or more volumes jointly.
+        phase: The phase that goes with a magnitude image. The series is then denoised as complex
+            data, and its magnitude returned. A complex image needs none, and comes back complex.
         dimensions: 2 filters within slices, and 3 across them too. By default it is 2 for slices
             that are three pixels thick or more.
         dtype: ``"float32"``, or ``"same"`` for the input's type, rounded and clipped.
@@ -84,7 +93,7 @@ def denoise(
     """
     check_dtype(dtype)
     choice = choose(FilterChoice(preset=preset, method=method, layer=as_source(layer)))
-    given, listener = Given(image), Listener(progress)
+    given, listener = Given(image, complex_too=True), Listener(progress)
     settings = Settings(
         strength=strength,
         sigma=sigma,
@@ -92,12 +101,18 @@ def denoise(
         rician=rician,
         tune=tune,
         coupled=coupled,
+        volumes=volumes,
         dimensions=dimensions,
         device=given.device if device is None else device,
     )
     scan, inside = with_spacing(given.scan, spacing), given_mask(mask, given)
     introduce(scan, "the image", listener)
+    if phase is not None:
+        angles = given.companion(phase, "the phase")
+        check_repeats(given.scan, angles, "the image", "the phase")
+        scan = with_phase(scan, angles, listener)
     done = denoise_scans([scan], inside, choice, settings, listener)
+    done = done if phase is None else done.magnitudes()
     result = given.like(done.result.reshape(scan.image.shape), dtype)
     if not details:
         return result
@@ -120,10 +135,15 @@ class Denoised(NamedTuple):
     """One for each of the scan's volumes."""
     denoiser: Denoiser
 
+    def magnitudes(self) -> "Denoised":
+        """Of a complex scan and its result."""
+        scan = dataclasses.replace(self.scan, image=self.scan.image.abs())
+        return self._replace(scan=scan, result=self.result.abs())
+
     def noise_map(self) -> Tensor:
         """Shaped like the result."""
-        volumes = zip(self.noises, self.result.split(1), strict=True)
-        return torch.cat([as_level(noise, x).expand_as(x) for noise, x in volumes])
+        like = self.result[:1].real
+        return torch.cat([as_level(noise, like).expand_as(like) for noise in self.noises])
 
 
 @torch.no_grad()
@@ -135,6 +155,12 @@ def denoise_scans(
     listener: Listener,
 ) -> Denoised:
     """Filter one scan, or several on one grid as coupled channels."""
+    if is_joint(scans[0], choice, settings, listener):
+        together = SeriesDenoiser(scans[0], choice, settings, listener)
+        try:
+            return _denoise_series(scans[0], mask, together)
+        except NoSeriesError as cause:
+            settings = separately(settings, cause, listener)
     scan = _as_channels(scans) if settings.coupled else scans[0]
     denoiser = Denoiser(scan, choice, settings, listener)
     if settings.tune:
@@ -148,6 +174,22 @@ def denoise_scans(
         for x, noise in listener.counted("volume", list(zip(volumes, noises, strict=True)))
     ]
     return Denoised(scan, results[0] if len(results) == 1 else torch.cat(results), noises, denoiser)
+
+
+def _denoise_series(scan: Scan, mask: Tensor | None, denoiser: SeriesDenoiser) -> Denoised:
+    if denoiser.settings.tune:
+        denoiser.tune(scan, mask)
+    denoiser.settle()
+    scan = dataclasses.replace(scan, image=scan.image.flatten(0, 1).unsqueeze(1))
+    volumes = scan.image.split(1)
+    stack = TensorStack(
+        torch.empty((), dtype=torch.float32, device=denoiser.device).expand(denoiser.shape)
+    )
+    solved = denoiser.solve(stack.from_volumes(map(denoiser.parts_of, volumes)), mask)
+    result = torch.empty_like(scan.image)
+    for index, volume in enumerate(volumes):
+        result[index : index + 1] = denoiser.finished(solved, index, volume, mask)
+    return Denoised(scan, result, denoiser.noises, denoiser)
 
 
 def _as_channels(scans: Sequence[Scan]) -> Scan:

@@ -1,25 +1,30 @@
 """Denoising from file to file: one scan, or several coupled ones."""
 
+import dataclasses
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import torch
 from torch import Tensor
 
 from torchdiff import io
-from torchdiff.io.files import check_writable
+from torchdiff.io.files import check_writable, read_real_or_complex
 from torchdiff.io.neuro import sidecar_path
 from torchdiff.io.scan import check_counterparts
 from torchdiff.measure.noise.estimates import overall
 from torchdiff.measure.noise.profile import NoiseProfile
-from torchdiff.workflows import streaming
+from torchdiff.workflows import series_streaming, streaming
 from torchdiff.workflows.choice import Choice, choose
 from torchdiff.workflows.denoise import Denoised, denoise_scans
 from torchdiff.workflows.denoiser import levels
 from torchdiff.workflows.guard import Inputs
-from torchdiff.workflows.inputs import introduce, read_mask
+from torchdiff.workflows.inputs import check_repeats, introduce, read_mask
 from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.noise_map import NoiseMap
 from torchdiff.workflows.outputs import check_outputs, check_sidecars, deliver, sidecar_text
+from torchdiff.workflows.phase import with_phase
+from torchdiff.workflows.series import NoSeriesError, is_joint, is_optional, separately
 from torchdiff.workflows.settings import Files, FilterChoice, Settings
 from torchdiff.workflows.slabs import look
 
@@ -35,7 +40,7 @@ def denoise_file(
     files: Files,
     listener: Listener,
 ) -> None:
-    inputs = Inputs([source, files.mask, asked.file])
+    inputs = Inputs([source, files.mask, files.phase, asked.file])
     check_outputs(output, files, inputs)
     if files.sidecar:
         inputs.protect(sidecar_path(output))
@@ -53,26 +58,36 @@ def denoise_together(
     start, first = time.perf_counter(), next(iter(outputs))
     if files.sidecar:
         check_sidecars(outputs, files.overwrite)
-    scans = {}
+    series, scans = files.series_of(0), {}
     if files.max_memory:
         # Where only reading tells the size, the reader's own limit guards that.
-        outline = look(first) or io.read(first, series=files.series_of(0))
-        choice = choice or streaming.affordable(outline, settings, files.max_memory, listener)
-        if streaming.denoise_if_large(outline, outputs, choice, settings, files, listener):
+        outline = look(first) or io.read(first, series=series)
+        choice, settings, is_done = _within_memory(
+            outline, outputs, choice, settings, files, listener
+        )
+        if is_done:
             listener.say("Time", f"{time.perf_counter() - start:.1f} s")
             return
         if not outline.image.is_meta:
             scans[first] = outline
-    scans |= {
-        path: io.read(path, series=files.series_of(0)) for path in outputs if path not in scans
-    }
+    scans |= {path: read_real_or_complex(path, series) for path in outputs if path not in scans}
     for source, scan in scans.items():
         check_writable(outputs[source], scan)
         check_counterparts(scans[first], scan, first, source)
+        if scan.image.is_complex() and len(scans) > 1:
+            raise ValueError(f"{source} is complex, and cannot be coupled: denoise it by itself.")
     mask = read_mask(files.mask, list(scans.values()), first)
     for source, scan in scans.items():
         introduce(scan, source, listener)
-    done = denoise_scans(list(scans.values()), mask, choice, settings, listener)
+    if files.phase is None:
+        done = denoise_scans(list(scans.values()), mask, choice, settings, listener)
+    else:
+        angles = io.read(files.phase)
+        check_repeats(scans[first], angles, first, files.phase)
+        done = denoise_scans(
+            [with_phase(scans[first], angles, listener)], mask, choice, settings, listener
+        )
+        done = done.magnitudes()
 
     counts = [done.result.shape[1]]  # of channels from each scan
     if len(scans) > 1:
@@ -84,20 +99,64 @@ def denoise_together(
         if files.sidecar:
             record = done.denoiser.record(sigma, done.noises, files.mask)
             sidecars[outputs[source]] = sidecar_text(source, record)
+    if files.noise_map is not None:
+        found = NoiseMap(done.scan, done.noises, shared=done.denoiser.kind == "series").scan()
+        if settings.coupled:  # the volumes were filtered as channels
+            found = found.with_image(found.image.reshape(scans[first].image.shape))
+        written[files.noise_map] = found
     figure = None if files.report is None else _report(done, first, mask)
     deliver(written, files, listener, figure, sidecars)
     listener.say("Time", f"{time.perf_counter() - start:.1f} s")
 
 
+def _within_memory(
+    scan: io.Scan,
+    outputs: dict[Path, Path],
+    choice: Choice | None,
+    settings: Settings,
+    files: Files,
+    listener: Listener,
+) -> tuple[Choice | None, Settings, bool]:
+    """The filter and settings that the limit allows, and whether the job was done by streaming."""
+    limit, (source, output) = files.max_memory or 0, next(iter(outputs.items()))
+    if files.phase is not None:
+        scan = dataclasses.replace(scan, image=scan.image.to(torch.complex64))
+    if is_joint(scan, choice, settings, listener):
+        job = series_streaming.SeriesJob(scan, choice, settings, files, listener)
+        if job.fits_whole():
+            return choice, settings, False
+        obstacle: Exception | None = job.obstacle(source, output)
+        if obstacle is None:
+            try:
+                job.stream(source, output)
+                return choice, settings, True
+            except NoSeriesError as cause:
+                obstacle = cause
+        if not is_optional(scan, choice, settings):
+            raise obstacle
+        settings = separately(settings, obstacle, listener)
+    choice = choice or streaming.affordable(scan, settings, limit, listener)
+    return (
+        choice,
+        settings,
+        streaming.denoise_if_large(scan, outputs, choice, settings, files, listener),
+    )
+
+
 def _report(done: Denoised, source: Path, mask: Tensor | None) -> "Figure":
     from torchdiff.workflows.report import View, before_and_after, findings, scatter_plots
+    from torchdiff.workflows.series_report import series_findings
 
+    done = done.magnitudes() if done.result.is_complex() else done
     scan, denoiser, noise = done.scan, done.denoiser, done.noises[0]
     views, panels = findings(scan, denoiser.solution)
     if denoiser.settings.coupled:
         panels += scatter_plots(scan.image, done.result)
-    if isinstance(noise, NoiseProfile) and denoiser.kind == "local":
+    if isinstance(noise, NoiseProfile) and denoiser.kind in ("local", "series"):
         drawn = noise.map()[0, 0]
         views.append(View("Noise map", drawn, (0, float(drawn.max()) or 1), "magma"))
+    if denoiser.kind == "series":
+        view, more = series_findings(scan.image, done.result, done.noise_map(), mask)
+        views, panels = [*views, view], [*panels, *more]
     title = f"{source.name}: {denoiser.origin}"
     return before_and_after(scan, done.result, title, overall(noise)[0, 0], mask, views, panels)

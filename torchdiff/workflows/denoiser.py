@@ -11,7 +11,7 @@ from torch import Tensor
 
 import torchdiff as td
 from torchdiff.core.checks import check_choice, check_range
-from torchdiff.core.image import admit, keep, working_spacing
+from torchdiff.core.image import admit, keep, trailing, working_spacing
 from torchdiff.core.interface import Footprint
 from torchdiff.core.layer import Solution
 from torchdiff.io.scan import Scan
@@ -23,15 +23,16 @@ from torchdiff.workflows import verdict
 from torchdiff.workflows.choice import Choice, default_choice
 from torchdiff.workflows.inputs import check_dimensions, pick_device
 from torchdiff.workflows.listener import Listener
-from torchdiff.workflows.settings import Settings, Training
+from torchdiff.workflows.phase import is_magnitude
+from torchdiff.workflows.settings import VOLUMES, Settings, Training
 
 TUNING_STEPS = 80
 _MAP_BYTES = 20  # of working memory for each voxel of a local noise map
-_MOST_NEGATIVE = 0.2  # of the non-zero voxels; interpolation gives a magnitude image a few
 _ESTIMATES = {
     "white": "estimated",
     "correlated": "estimated, allowing for correlation",
     "local": "estimated, with a local map",
+    "series": "estimated from the series, with a local map",
 }
 
 Noise = Tensor | NoiseProfile
@@ -48,6 +49,10 @@ def check_settings(settings: Settings) -> None:
     check_dimensions(settings.dimensions)
     if settings.noise is not None:
         check_choice("noise", settings.noise, KINDS)
+    if settings.volumes is not None:
+        check_choice("volumes", settings.volumes, VOLUMES)
+    if settings.volumes and settings.coupled:
+        raise ValueError("volumes= and coupled=True each say how volumes are filtered: keep one.")
     if settings.sigma and settings.noise:
         raise ValueError("sigma= gives the noise and noise= estimates it: keep one.")
 
@@ -58,7 +63,7 @@ class Denoiser:
     ) -> None:
         """The scan need not hold voxels."""
         check_settings(settings)
-        layer, self.origin = choice or default_choice(scan, settings, listener)
+        layer, self.origin, _ = choice or default_choice(scan, settings, listener)
         self.settings, self.device, self._listener = (
             settings,
             pick_device(settings.device),
@@ -70,14 +75,16 @@ class Denoiser:
         self.solution: Solution | None = None
         """The first volume's, for a filter that stops by itself."""
         self.kind = settings.noise or self.layer.traits.noise
-        uses_noise = settings.rician or settings.tune or self.layer.traits.follows_noise
-        if (settings.sigma or settings.noise) and not uses_noise:
+        if (settings.sigma or settings.noise) and not self._uses_noise():
             name = "sigma" if settings.sigma else "noise"
             raise ValueError(
                 f"{name}= has no effect on this filter: leave it out, or use strength=."
             )
         if settings.coupled:
             self._couple(scan.image.shape[1])
+
+    def _uses_noise(self) -> bool:
+        return self.settings.rician or self.settings.tune or self.layer.traits.follows_noise
 
     def _couple(self, channels: int) -> None:
         if not self.layer.traits.couples:
@@ -143,7 +150,7 @@ class Denoiser:
         return [self._listener.phrase(note) for note in verdict.notes(profiles)]
 
     def check(self, x: Tensor) -> None:
-        if self.settings.rician and (x < 0).sum() > _MOST_NEGATIVE * (x != 0).sum():
+        if self.settings.rician and not is_magnitude(x):
             raise ValueError(
                 "the scan is largely negative, so no magnitude image: leave out rician=True."
             )
@@ -193,7 +200,7 @@ def kept_positive(result: Tensor, *inputs: Tensor) -> Tensor:
     """A filter may undershoot beside an edge, but a magnitude image cannot be negative."""
     negative = torch.stack([(x < 0).flatten(2).any(2) for x in inputs]).any(0)
     floor = torch.where(negative, -math.inf, 0.0).to(result)
-    return result.maximum(floor.reshape(*floor.shape, *(1,) * (result.ndim - 2)))
+    return result.maximum(trailing(floor, result))
 
 
 def show_history(figures: dict[str, Tensor], listener: Listener) -> None:

@@ -1,6 +1,7 @@
 """Writing a job's files: all of them, or none."""
 
 import contextlib
+import itertools
 import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchdiff import io
 from torchdiff.io.atomic import check_target, staged
-from torchdiff.io.files import check_writable, write_draft
+from torchdiff.io.files import WRITERS, check_writable, extension, write_draft
 from torchdiff.io.neuro import sidecar, sidecar_path
 from torchdiff.workflows.guard import Inputs
 from torchdiff.workflows.listener import Listener
@@ -21,10 +22,20 @@ if TYPE_CHECKING:
 def check_outputs(image: Path, files: Files, inputs: Inputs) -> None:
     """Refuse, before any work is done, what could not be written afterwards."""
     check_writable(image)
-    if files.report is not None and image.resolve() == files.report.resolve():
-        raise ValueError(f"{image} is both the output and the report: give them two names.")
+    named = {"the output": image, "the report": files.report, "the noise map": files.noise_map}
+    given = [(name, path) for name, path in named.items() if path is not None]
+    for (first, path), (second, other) in itertools.combinations(given, 2):
+        if path.resolve() == other.resolve():
+            raise ValueError(f"{path} is both {first} and {second}: give them two names.")
     check_report(files, inputs)
     inputs.check_free(image, files.overwrite)
+    if files.noise_map is not None:
+        if extension(files.noise_map) not in WRITERS.keys() - {".png"}:
+            raise ValueError(
+                f"{files.noise_map} would round the noise map: end its name in .nii.gz."
+            )
+        check_writable(files.noise_map)
+        inputs.check_free(files.noise_map, files.overwrite)
 
 
 def check_report(files: Files, inputs: Inputs) -> None:
@@ -74,4 +85,6 @@ def deliver(
         if figure is not None and files.report is not None:
             figure.savefig(draft[files.report], format="png")
         for path, scan in scans.items():
-            write_draft(scan, path, draft[path], files.dtype)
+            write_draft(
+                scan, path, draft[path], "float32" if path == files.noise_map else files.dtype
+            )

@@ -155,7 +155,7 @@ class PairDenoiser:
                 "layer= sets up the whole filter: leave out the filter's other options."
             )
         else:
-            layer, self.origin = given_layer(asked.layer, for_pairs=True)
+            layer, self.origin, _ = given_layer(asked.layer, for_pairs=True)
             self.layer = copy.deepcopy(layer)
 
     def _check_options(self) -> None:

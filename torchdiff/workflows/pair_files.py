@@ -6,7 +6,8 @@ from pathlib import Path
 from torch import Tensor
 
 from torchdiff import io
-from torchdiff.io.files import check_writable
+from torchdiff.io.files import check_writable, reading
+from torchdiff.io.scan import check_voxels
 from torchdiff.workflows.guard import Inputs
 from torchdiff.workflows.inputs import check_repeats, introduce, read_mask
 from torchdiff.workflows.listener import Listener
@@ -14,6 +15,7 @@ from torchdiff.workflows.outputs import check_outputs, deliver
 from torchdiff.workflows.pair import PairDenoiser
 from torchdiff.workflows.settings import Files, PairChoice, Settings
 from torchdiff.workflows.slabs import (
+    Extras,
     Part,
     Slabbing,
     Slabs,
@@ -82,8 +84,11 @@ def _in_slabs(
         start = max(slabs.depth // 2 - _CALIBRATION_PLANES, 0)
         stop = min(slabs.depth // 2 + _CALIBRATION_PLANES, slabs.depth)
         (a, b), mask = slabs.reopened().read(0, start, stop)
+        for path, part in zip(paths, (a, b), strict=True):
+            with reading(path):
+                check_voxels(part.shape, part.numpy().dtype)
         denoiser.calibrate(slabs.scan, a, b, mask)
         footprint = denoiser.layer.footprint()
         planes = planes_that_fit(slabs.scan, footprint, files.max_memory or 0, files=2)
         slabbing = Slabbing(slabs, planes or slabs.depth, footprint.overlap)
-        pass_through(slabbing, filtered, output, files, listener)
+        pass_through(slabbing, filtered, output, files, listener, Extras())

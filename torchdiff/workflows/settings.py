@@ -15,6 +15,7 @@ METHODS = {
     "operational": "OperationalDiffusion",
     "implicit": "ImplicitDiffusion",
 }
+VOLUMES = ("joint", "separate")
 PAIR_METHODS = ("isotropic", "anisotropic", "wavelet")
 
 # The settings of `ReverseDiffusion` with the least error on the back of Colin27, for each start.
@@ -48,6 +49,7 @@ class Settings:
     rician: bool = False
     tune: bool = False
     coupled: bool = False
+    volumes: str | None = None
     dimensions: int | None = None
     device: "str | torch.device" = "cpu"
 
@@ -62,6 +64,8 @@ class Files:
     dtype: str = "float32"
     max_memory: int | None = None
     """In bytes, for the whole process."""
+    phase: Path | None = None
+    noise_map: Path | None = None
     report: Path | None = None
     sidecar: bool = False
     overwrite: bool = False

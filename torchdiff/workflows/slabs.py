@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from torchdiff.io import neuro, nifti
 from torchdiff.io.files import READERS, extension, reading, storage_for
 from torchdiff.io.scan import check_counterparts, check_same_grid
 from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.noise_map import NoiseMap
 from torchdiff.workflows.outputs import drafts
 from torchdiff.workflows.settings import Files
 
@@ -74,7 +75,7 @@ def look(path: Path) -> io.Scan | None:
         return neuro.describe(path)[1]
 
 
-def _budget(limit: int) -> int:
+def spare_memory(limit: int) -> int:
     return limit - psutil.Process().memory_info().rss - _RESERVE
 
 
@@ -82,14 +83,18 @@ def fits(scan: io.Scan, footprint: Footprint, limit: int, files: int = 1) -> boo
     """Whether the whole scan can be held while one volume is filtered."""
     volume = scan.image[0].numel()
     others = 12 * files * (scan.image.numel() - volume)
-    return _budget(limit) >= (footprint.bytes + _FILES * files) * volume + others
+    return spare_memory(limit) >= (footprint.bytes + _FILES * files) * volume + others
 
 
 def planes_that_fit(scan: io.Scan, footprint: Footprint, limit: int, files: int = 1) -> int | None:
     """The planes of a slab, overlap aside; None if the whole scan fits."""
     if fits(scan, footprint, limit, files):
         return None
-    budget, cost, volume = _budget(limit), footprint.bytes + _FILES * files, scan.image[0].numel()
+    budget, cost, volume = (
+        spare_memory(limit),
+        footprint.bytes + _FILES * files,
+        scan.image[0].numel(),
+    )
     if footprint.reach is None:
         raise ValueError(
             "this layer's rule or map needs the whole volume, and that does not fit in "
@@ -127,31 +132,50 @@ class Slabbing(NamedTuple):
     overlap: int
 
 
+class Extras(NamedTuple):
+    """What is written beside a streamed scan, if `Files` asks for it."""
+
+    sidecar: str | None = None
+    noise_map: NoiseMap | None = None
+
+
+def check_slab_outputs(output: Path, files: Files) -> None:
+    for path in filter(None, (output, files.noise_map)):
+        if extension(path) not in (".nii", ".nii.gz"):
+            raise ValueError(
+                f"{path}: only NIfTI is written in slabs; end the name in .nii or .nii.gz."
+            )
+
+
+@contextlib.contextmanager
+def slab_output(
+    scan: io.Scan, output: Path, files: Files, listener: Listener, extras: Extras
+) -> Iterator[Callable[[Tensor], None]]:
+    """Gives a function that takes the result's voxels in the file's order."""
+    sidecars = {} if extras.sidecar is None else {output: extras.sidecar}
+    targets = [output] if files.noise_map is None else [output, files.noise_map]
+    with drafts(targets, files.overwrite, sidecars, listener) as draft:
+        with nifti.slab_writer(scan, draft[output], storage_for(scan, files.dtype)) as append:
+            yield append
+        if files.noise_map is not None and extras.noise_map is not None:
+            extras.noise_map.write_in_slabs(draft[files.noise_map])
+
+
 def pass_through(
     slabbing: Slabbing,
     filtered: Callable[[Part], Tensor],
     output: Path,
     files: Files,
     listener: Listener,
-    sidecar: str | None = None,
+    extras: Extras,
 ) -> None:
     """Write the filtered slabs one after another."""
-    if extension(output) not in (".nii", ".nii.gz"):
-        raise ValueError(
-            f"{output}: only NIfTI is written in slabs; end the name in .nii or .nii.gz."
-        )
+    check_slab_outputs(output, files)
     slabs, planes, overlap = slabbing
     listener.say("Memory", f"slabs of {planes} slices, with {overlap} more on each side")
     starts = [(volume, k) for volume in range(slabs.count) for k in range(0, slabs.depth, planes)]
-    sidecars, storage = (
-        {} if sidecar is None else {output: sidecar},
-        storage_for(slabs.scan, files.dtype),
-    )
     ahead, signed = slabs.reopened(), False
-    with (
-        drafts([output], files.overwrite, sidecars, listener) as draft,
-        nifti.slab_writer(slabs.scan, draft[output], storage) as append,
-    ):
+    with slab_output(slabs.scan, output, files, listener, extras) as append:
         for volume, start in listener.counted("slab", starts):
             if start == 0:
                 signed = _has_negative_values(ahead, volume, planes)

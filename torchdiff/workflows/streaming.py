@@ -21,9 +21,11 @@ from torchdiff.workflows.denoiser import Denoiser, Noise, levels, show_history
 from torchdiff.workflows.disk_volume import DiskVolume
 from torchdiff.workflows.inputs import introduce
 from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.noise_map import NoiseMap
 from torchdiff.workflows.outputs import sidecar_text
 from torchdiff.workflows.settings import Files, Settings
 from torchdiff.workflows.slabs import (
+    Extras,
     Part,
     Slabbing,
     Slabs,
@@ -103,7 +105,8 @@ def denoise_if_large(
         slabbing = Slabbing(slabs, planes, footprint.overlap)
         slab_filter = _SlabFilter(denoiser, noises, slabbing, output.parent, listener)
         stack.callback(slab_filter.close)
-        pass_through(slabbing, slab_filter, output, files, listener, sidecar)
+        extras = Extras(sidecar, NoiseMap(scan, noises, shared=False))
+        pass_through(slabbing, slab_filter, output, files, listener, extras)
     return True
 
 

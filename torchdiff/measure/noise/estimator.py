@@ -110,7 +110,7 @@ def read(cells: Tensor, axes: Sequence[int], weights: Weights) -> Reading:
     context = _dense(weights["context"], overall, _total(summed) / (_total(count) + 1e-3)).relu()
 
     # A second look at each block, beside its neighbours and the image.
-    nearby = _smoothed(summed, axes) / (_smoothed(count, axes) + 1e-3)
+    nearby = neighbourhood_sums(summed, axes) / (neighbourhood_sums(count, axes) + 1e-3)
     hidden = (
         _dense(weights["again.own"], spectrum, traits)
         + _dense(weights["again.near"], summed / (count + 1e-3), nearby)
@@ -122,8 +122,8 @@ def read(cells: Tensor, axes: Sequence[int], weights: Weights) -> Reading:
     # Each cell's answer, from itself, a narrow window, a wide one and the image.
     everywhere = _total(believed)
     prior = 0.05 * everywhere / (_total(count) + 1e-3)  # decides far from any usable block
-    narrow = _smoothed(believed, axes)
-    wide = _smoothed(narrow, axes, 2)
+    narrow = neighbourhood_sums(believed, axes)
+    wide = neighbourhood_sums(narrow, axes, 2)
     own, narrow, wide, overall = (
         _summary(sums, traits.shape[-1])
         for sums in (believed + prior, narrow + prior, wide + prior, everywhere)
@@ -135,7 +135,9 @@ def read(cells: Tensor, axes: Sequence[int], weights: Weights) -> Reading:
     level = wide.narrow(-1, 0, bands.shape[-1]).mean(-1, keepdim=True) / _LOG
 
     log_unit, sizes = blocks.unit.log(), blocks.log_size.sum(-2, keepdim=True)
-    log_detail = (_smoothed(sizes, axes) + 1e-3 * log_unit) / (_smoothed(count, axes) + 1e-3)
+    log_detail = (neighbourhood_sums(sizes, axes) + 1e-3 * log_unit) / (
+        neighbourhood_sums(count, axes) + 1e-3
+    )
     return Reading(
         log_sigma=(level + correction + log_unit).flatten(-3),
         doubt=(0.01 + F.softplus(doubt - 2)).flatten(-3),
@@ -160,7 +162,7 @@ def _total(values: Tensor) -> Tensor:
     return values.sum(tuple(range(1, values.ndim - 1)), keepdim=True)
 
 
-def _smoothed(values: Tensor, axes: Sequence[int], step: int = 1) -> Tensor:
+def neighbourhood_sums(values: Tensor, axes: Sequence[int], step: int = 1) -> Tensor:
     """Sums over each cell and, with half the weight, those `step` away."""
     rank = values.ndim - 1
     for axis in axes:

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchdiff.core.image import trailing
 from torchdiff.core.runtime import concrete, formerly_in, full_precision
 from torchdiff.measure.noise import estimator
 from torchdiff.measure.noise.cells import Grid, plan
@@ -94,12 +95,16 @@ def read_profile(voxels: Voxels, repeats: dict[int, Tensor] | None = None) -> No
     return _either(readable, found, _unread(white_noise(voxels, repeats), grid.sizes))
 
 
+def tissue_weights(usable: Tensor, height: Tensor, sigma: Tensor) -> Tensor:
+    """How much each cell counts. Air, and what is far darker than the rest, count little."""
+    brightness = height / trailing(_mean(height, usable), sigma)
+    above_noise = ((height / sigma).nan_to_num(0) - _AIR) / (_TISSUE - _AIR)
+    return usable * above_noise.clamp(0.01, 1.0) * brightness.nan_to_num(0).clamp_max(1.0)
+
+
 def _summed_up(reading: estimator.Reading, grid: Grid, repeats: dict[int, Tensor]) -> NoiseProfile:
     sigma = reading.log_sigma.exp()
-    # Air, and what is far darker than the rest, such as lung, count for little.
-    brightness = reading.height / _like(_mean(reading.height, reading.usable), sigma)
-    above_noise = (reading.height / sigma - _AIR) / (_TISSUE - _AIR)
-    tissue = reading.usable * above_noise.clamp(0.01, 1.0) * brightness.nan_to_num(0).clamp_max(1.0)
+    tissue = tissue_weights(reading.usable, reading.height, sigma)
 
     def mean(values: Tensor) -> Tensor:
         return _mean(values, tissue)
@@ -130,7 +135,7 @@ def _unread(sigma: Tensor, sizes: tuple[int, ...]) -> NoiseProfile:
 
 def _either(readable: Tensor, read: NoiseProfile, unread: NoiseProfile) -> NoiseProfile:
     def choose(values: Tensor, name: str) -> Tensor:
-        return values.where(_like(readable, values), _like(getattr(unread, name), values))
+        return values.where(trailing(readable, values), trailing(getattr(unread, name), values))
 
     cells = read._cells
     if cells is not None:
@@ -146,8 +151,16 @@ def _either(readable: Tensor, read: NoiseProfile, unread: NoiseProfile) -> Noise
     return NoiseProfile(sigma, grain, doubt, share, read._sizes, cells)
 
 
-def _like(figures: Tensor, values: Tensor) -> Tensor:
-    return figures.reshape(*figures.shape, *(1,) * (values.ndim - figures.ndim))
+def scaled(profile: NoiseProfile, factor: float) -> NoiseProfile:
+    """Of a profile with a map."""
+    cells = cells_of(profile)._replace(sigma=cells_of(profile).sigma * factor)
+    return dataclasses.replace(profile, sigma=profile.sigma * factor, _cells=cells)
+
+
+def cells_of(profile: NoiseProfile) -> Cells:
+    """Of a profile that is known to have a map."""
+    assert profile._cells is not None
+    return profile._cells
 
 
 def without_map(profile: NoiseProfile) -> NoiseProfile:
@@ -176,7 +189,7 @@ def threshold_map(profile: NoiseProfile, caution: Tensor) -> Tensor:
         profile.grain.square().sum(2),
     ]
     signs = [doubt - _USUAL_DOUBT, detail, detail.relu().square()]
-    signs += [_like(figure, sigma).expand_as(sigma) for figure in overall]
+    signs += [trailing(figure, sigma).expand_as(sigma) for figure in overall]
     return _spread(profile, sigma * (torch.stack(signs, -1) * caution.to(sigma)).sum(-1).exp())
 
 

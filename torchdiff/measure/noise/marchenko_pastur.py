@@ -1,0 +1,154 @@
+"""The noise in windows of a series, by the law of Marchenko and Pastur.
+
+Within a small window the volumes of a series differ in only a few ways, so the signal fills only a
+few eigenvalues of their covariance. The rest are noise. For m of them, from n independent voxels,
+the law gives a mean of sigma^2 and a spread of 4 sqrt(m / n) sigma^2.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdiff.core.runtime import concrete
+from torchdiff.measure.noise.cells import Grid
+from torchdiff.measure.noise.sampling import runs, select
+
+_VOXELS = 125  # of a window: three times as many as there can be volumes in a group
+_MOST_WINDOWS = 2**13
+_WINDOWS_AT_ONCE = 512
+_MOST_SKIPPED = 4
+
+ENOUGH = 4
+"""So many eigenvalues do not agree by chance."""
+
+
+class Windows(NamedTuple):
+    """Windows around the nodes of a grid. The tensors are shaped (N, windows, ...)."""
+
+    grid: Grid
+    sides: tuple[int, ...]
+    covariance: Tensor
+    """Between the volumes."""
+    voxels: Tensor
+    """How many are valid."""
+    height: Tensor
+    """The size of the mean value."""
+
+
+def _sides(sizes: Sequence[int], axes: Sequence[int]) -> tuple[int, ...]:
+    """The smallest cube with enough voxels, cut to the image."""
+    for side in range(1, _VOXELS + 1):
+        sides = [min(side, size) if axis in axes else 1 for axis, size in enumerate(sizes)]
+        if math.prod(sides) >= 0.95 * _VOXELS:
+            break
+    return tuple(sides)
+
+
+def _grid(sizes: Sequence[int], sides: Sequence[int]) -> Grid:
+    """Windows overlap by half, or as far as their number allows."""
+    pitches = [max(side / 2, 1.0) for side in sides]
+    while True:
+        counts = [math.ceil((n - 1) / pitch) + 1 for n, pitch in zip(sizes, pitches, strict=True)]
+        if math.prod(counts) <= _MOST_WINDOWS:
+            return Grid(tuple(sizes), (), tuple(counts))
+        pitches = [1.1 * pitch for pitch in pitches]
+
+
+def nodes_of(grid: Grid) -> list[Tensor]:
+    """The voxel at each window's middle, along each axis."""
+    pairs = zip(grid.sizes, grid.counts, strict=True)
+    return [torch.linspace(0, size - 1, count).round().long() for size, count in pairs]
+
+
+def take_windows(x: Tensor, valid: Tensor, axes: Sequence[int]) -> Windows:
+    """x is (N, volumes, *spatial), and `valid` has one channel."""
+    sizes = x.shape[2:]
+    sides = _sides(sizes, axes)
+    grid, starts = _grid(sizes, sides), []
+    for size, side, nodes in zip(sizes, sides, nodes_of(grid), strict=True):
+        starts.append((nodes - side // 2).clamp(0, size - side))
+    rows = max(_WINDOWS_AT_ONCE // math.prod(grid.counts[1:]), 1) if concrete(x) else grid.counts[0]
+    parts = [_moments(x, valid, [first, *starts[1:]], sides) for first in starts[0].split(rows)]
+    return Windows(grid, sides, *[torch.cat(each, 1) for each in zip(*parts, strict=True)])
+
+
+def _moments(
+    x: Tensor, valid: Tensor, starts: list[Tensor], sides: Sequence[int]
+) -> tuple[Tensor, Tensor, Tensor]:
+    pairs = list(zip(starts, sides, strict=True))
+    indices = [runs(start, side, None) for start, side in pairs]
+    split = [size for start, side in pairs for size in (len(start), side)]
+
+    def by_window(values: Tensor) -> Tensor:
+        """Shaped (N, windows, channels, voxels)."""
+        taken = select(values, indices).reshape(*values.shape[:2], *split)
+        taken = taken.permute(0, *range(2, taken.ndim, 2), 1, *range(3, taken.ndim, 2))
+        return taken.flatten(1, len(sides)).flatten(3)
+
+    inside = by_window(valid)
+    # At an edge in a clean scan, the noise is a millionth of the variance.
+    values = by_window(x).where(inside, 0.0).to(torch.float64 if x.is_cpu else x.dtype)
+    count = inside.sum(3, keepdim=True).to(values.dtype)
+    mean = values.sum(3, keepdim=True) / count.clamp_min(1)
+    centred = (values - mean).where(inside, 0.0)
+    covariance = centred @ centred.mT / (count - 1).clamp_min(1)
+    return covariance, count.flatten(1), mean.abs().mean((2, 3))
+
+
+def independent_share(grain: Tensor, sides: Sequence[int]) -> Tensor:
+    """How much of a window's voxels count as independent, given the neighbours' correlation.
+
+    `grain` is (N, 1, axes). The correlation is taken to fall with distance as a Gaussian does.
+    """
+    share = grain.new_ones(grain.shape[:2])
+    for axis, side in enumerate(sides):
+        rho = grain.select(2, axis).abs()
+        overlaps = [2 * (1 - lag / side) * rho ** (2 * lag * lag) for lag in range(1, min(side, 9))]
+        share = share / sum(overlaps, torch.ones_like(rho))
+    return share
+
+
+class Fit(NamedTuple):
+    """Shaped (N, windows)."""
+
+    variance: Tensor
+    length: Tensor
+    """How many eigenvalues are noise. With one alone, the variance is only an upper bound."""
+    skipped: Tensor
+    """How many lie below those."""
+
+
+def fit(eigenvalues: Tensor, samples: Tensor, nulls: Tensor) -> Fit:
+    """The noise among each window's ascending eigenvalues, of which the first `nulls` are 0.
+
+    `samples` is each window's number of independent voxels. A volume that was computed from others,
+    such as their mean, leaves an eigenvalue that is small but not null. Skipping it then uncovers a
+    far longer run that agrees.
+    """
+    total = eigenvalues.shape[2]
+    best = _run_after(eigenvalues, samples, nulls.unsqueeze(1).expand_as(samples))
+    for more in range(1, min(total // 4, _MOST_SKIPPED) + 1):
+        skipped = (nulls + more).clamp_max(total - 1).unsqueeze(1).expand_as(samples)
+        other = _run_after(eigenvalues, samples, skipped)
+        better = other.length > (2 * best.length).clamp_min(ENOUGH)
+        best = Fit(*[new.where(better, old) for new, old in zip(other, best, strict=True)])
+    return best
+
+
+def _run_after(eigenvalues: Tensor, samples: Tensor, skipped: Tensor) -> Fit:
+    """The longest run that the law allows."""
+    total, first = eigenvalues.shape[2], skipped.unsqueeze(2)
+    place = torch.arange(total, device=eigenvalues.device)
+    length, signals = (place + 1 - first).clamp_min(0), total - 1 - place
+    mean = eigenvalues.where(length > 0, 0.0).cumsum(2) / length.clamp_min(1)
+    # Each signal takes the noise of one voxel along with it.
+    samples = samples.unsqueeze(2)
+    left = (samples - signals).maximum(samples / 4)
+    spread = eigenvalues - eigenvalues.gather(2, first)
+    allowed = spread <= 4 * (length / left).sqrt() * mean.clamp_min(0)
+    longest = length.where(allowed, 0).amax(2, keepdim=True).clamp_min(1)
+    variance = (mean * samples / left).gather(2, first + longest - 1)
+    return Fit(variance.squeeze(2).clamp_min(0), longest.squeeze(2), skipped)

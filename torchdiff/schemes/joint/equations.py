@@ -1,0 +1,168 @@
+"""The rotation to principal components, and what is given back of their local signals."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchdiff.core import symmetric
+from torchdiff.core.image import trailing
+from torchdiff.core.runtime import concrete, needs_grad, recomputed
+from torchdiff.measure.noise.marchenko_pastur import independent_share
+
+LEADING = 8
+"""The components that are taken to describe the whole image: a diffusion tensor fills seven."""
+
+_TIE = 1e-4  # noise variances; between closer eigenvalues the rotation's gradient fades out
+_HALF_SIDES = {3: 3, 2: 7, 1: 108}  # by the number of axes, for windows of about 200 voxels
+_LARGEST = 100.0  # sigmas; more would say no more, and spoil the inverse in float32
+_SHARPENINGS = 6  # with so many, the step from noise to signal takes about a third of the limit
+
+# How the limit follows the excess, which is the other components' variance over the noise's.
+_MARGIN = 1.4  # over the largest eigenvalue that noise gives, where there is no excess
+_NO_EXCESS = 1.1  # what noise alone shows, as the map is not exact
+_FALL = 1.35  # the limit falls with this power of the excess
+_FULL_EXCESS = 1.65  # from here on it falls no further, and the leading components stay as they are
+
+# The least squared error comes with some loss of contrast, which biases a fit such as a tensor's.
+# Giving so much back to the leading components costs 0.2 dB, and removes a third of that bias.
+_LEAST_SHARE = 0.15
+
+
+def principal_axes(covariance: Tensor) -> Tensor:
+    """The eigenvectors as columns, the strongest first. Their derivatives are finite at ties.
+
+    `eigh` sees a constant. The dependence on the covariance is added as a series in its change,
+    which is 0, up to the second order.
+    """
+    values, axes = (part.flip(-1) for part in symmetric.eigh(covariance.detach()))
+    ramp = torch.arange(1, axes.shape[1] + 1, device=axes.device).to(axes).sqrt()
+    axes = axes * torch.where((ramp @ axes).unsqueeze(1) < 0, -1, 1)  # a sign that stays
+    change = axes.mT @ (covariance - covariance.detach()) @ axes
+    gaps = values.unsqueeze(1) - values.unsqueeze(2)
+    inverse_gaps = gaps / (gaps * gaps + _TIE**2)
+    first = change * inverse_gaps
+    second = (change @ first - first * change.diagonal(dim1=1, dim2=2).unsqueeze(1)) * inverse_gaps
+    return axes + axes @ (first + second - torch.diag_embed(first.square().sum(1)) / 2)
+
+
+def excess_of(energy: Tensor, brightness: Tensor, valid: Tensor, axes: Sequence[int]) -> Tensor:
+    """How far the series varies beyond its leading components and its noise, in typical tissue.
+
+    `energy` is the other components' mean square in units of the noise. The result is shaped (N,),
+    and is 1 for a series that has nothing more, as diffusion scans mostly do. Pulsation and
+    activity raise it in fMRI.
+    """
+    parts = torch.cat([energy, brightness, valid.to(energy)], 1)
+    for axis in axes:
+        half = _HALF_SIDES[len(axes)]
+        parts = _padded(parts, axis, 0, -parts.shape[axis + 2] % (2 * half))
+        parts = parts.unflatten(axis + 2, (-1, 2 * half)).sum(axis + 3)
+    sums, heights, counts = parts.flatten(2).unbind(1)
+    means = (sums / counts.clamp_min(1)).clamp_min(1.0)
+    usual = heights.sum(1, keepdim=True) / counts.sum(1, keepdim=True).clamp_min(1)
+    weights = counts * (heights / (counts * usual).clamp_min(1e-6)).clamp_max(1.0).square()
+    typical = ((weights * means.log()).sum(1) / weights.sum(1).clamp_min(1e-6)).exp()
+    return (typical / _NO_EXCESS).clamp(1.0, _FULL_EXCESS)
+
+
+def leading_share(excess: Tensor) -> Tensor:
+    """How much of what the filter took from the leading components is given back."""
+    return _LEAST_SHARE + (1 - _LEAST_SHARE) * (excess - 1) / (_FULL_EXCESS - 1)
+
+
+class Locality(NamedTuple):
+    """What tells a local signal from noise."""
+
+    inverse: Tensor
+    """1 / sigma, and 0 where a voxel takes no part."""
+    axes: tuple[int, ...]
+    grain: Tensor
+    excess: Tensor
+
+
+def local_signals(components: Tensor, removed: Tensor, locality: Locality) -> Tensor:
+    """The part of `removed` that lies along the time courses which stand out of the noise nearby.
+
+    A signal in a few voxels is spread thinly over many components, in each of which it passes for
+    noise. Within a window it is a principal component. Windows overlap by half, and are taken one
+    row at a time.
+    """
+    axis, half = locality.axes[0], _HALF_SIDES[len(locality.axes)]
+    dim, size = axis + 2, components.shape[axis + 2]
+    rows, carried = [], components.new_zeros(())
+    for start in range(-half, size, half):
+        low, high = max(start, 0), min(start + 2 * half, size)
+        own, taken, inverse = (
+            _padded(part.narrow(dim, low, high - low), axis, low - start, start + 2 * half - high)
+            for part in (components, removed, locality.inverse)
+        )
+        if concrete() and needs_grad(own, taken, inverse):
+            row = recomputed(_row_of_windows, own, taken, inverse, locality)
+        else:
+            row = _row_of_windows(own, taken, inverse, locality)
+        near, far = row.split(half, dim)
+        if start >= 0:
+            rows.append(carried + near)
+        carried = far
+    return torch.cat(rows, dim).narrow(dim, 0, size)
+
+
+def _row_of_windows(
+    components: Tensor, removed: Tensor, inverse: Tensor, locality: Locality
+) -> Tensor:
+    axes, half = locality.axes, _HALF_SIDES[len(locality.axes)]
+
+    def by_window(x: Tensor) -> Tensor:
+        """Shaped (N, channels, *windows, *voxels)."""
+        for axis in axes:
+            if axis != axes[0]:
+                x = _padded(x, axis, half, half + -x.shape[axis + 2] % half)
+            x = x.unfold(axis + 2, 2 * half, half)
+        return x
+
+    def as_matrices(x: Tensor) -> Tensor:
+        """Shaped (N, windows, channels, voxels)."""
+        return x.flatten(-len(axes)).flatten(2, -2).transpose(1, 2)
+
+    signals = as_matrices(by_window((components * inverse).clamp(-_LARGEST, _LARGEST)))
+    count = as_matrices(by_window((inverse > 0).to(inverse))).sum(3, keepdim=True).clamp_min(1)
+    share = independent_share(
+        locality.grain, [2 * half if a in axes else 1 for a in range(components.ndim - 2)]
+    )
+    samples = (count * trailing(share, count)).clamp_min(1)
+    noise_edge = (1 + (signals.shape[2] / samples).sqrt()).square()  # by Marchenko and Pastur
+    limit = _MARGIN * noise_edge / trailing(locality.excess, count) ** _FALL
+    windows = by_window(removed)
+    kept = _projector(signals @ signals.mT / (count * limit)) @ as_matrices(windows)
+    return _overlapped(kept.transpose(1, 2).reshape(windows.shape), axes, components.shape)
+
+
+def _projector(covariance: Tensor) -> Tensor:
+    """Onto the eigenvectors whose eigenvalues pass 1. It is smooth, also at ties."""
+    identity = torch.eye(covariance.shape[-1], device=covariance.device).to(covariance)
+    step = identity - symmetric.inverse(identity + covariance)
+    for _ in range(_SHARPENINGS):  # 3 f^2 - 2 f^3 drives each eigenvalue away from a half
+        square = step @ step
+        step = 3 * square - 2 * square @ step
+    return step
+
+
+def _overlapped(windows: Tensor, axes: Sequence[int], shape: Sequence[int]) -> Tensor:
+    """Undo `by_window`, with weights that fall towards a window's rim and add up to 1."""
+    side = windows.shape[-1]
+    places = torch.arange(side, device=windows.device).to(windows)
+    weights = torch.sin((places + 0.5) * (math.pi / side)).square()
+    for axis in reversed(axes):
+        near, far = (windows * weights).movedim(-1, axis + 3).chunk(2, axis + 3)
+        windows = (_padded(near, axis, 0, 1) + _padded(far, axis, 1, 0)).flatten(axis + 2, axis + 3)
+        if axis != axes[0]:
+            windows = windows.narrow(axis + 2, side // 2, shape[axis + 2])
+    return windows
+
+
+def _padded(x: Tensor, axis: int, before: int, after: int) -> Tensor:
+    return F.pad(x, [0, 0] * (x.ndim - 3 - axis) + [before, after])

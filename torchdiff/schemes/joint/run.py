@@ -1,0 +1,172 @@
+"""One call of joint diffusion, in passes over a `Stack`."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdiff.core.checks import Scalar, check_range
+from torchdiff.core.edge_stop import SMALLEST_THRESHOLD
+from torchdiff.core.image import Image, keep, scalar, trailing
+from torchdiff.core.interface import Filter
+from torchdiff.core.runtime import full_precision
+from torchdiff.measure.noise.estimates import Sigma, noise_level
+from torchdiff.measure.noise.profile import NoiseProfile
+from torchdiff.measure.noise.series import GROUP, SeriesNoise, in_every_volume, series_noise
+from torchdiff.schemes.joint import equations
+from torchdiff.schemes.joint.equations import LEADING, Locality
+from torchdiff.solvers.stack import Stack, TensorStack, column_ranges, volume_groups
+
+_LOCAL_GROUP = 64  # components searched together for local signals, which keeps the time linear
+_QUIETEST = 0.1  # of the mean noise; quieter voxels count for no more in the rotation
+
+
+class Options(NamedTuple):
+    """As for `JointDiffusion`."""
+
+    layer: Filter
+    strength: Scalar
+
+    def check(self) -> None:
+        if not isinstance(self.layer, Filter):
+            raise TypeError(f"layer is a {type(self.layer).__name__}: give a torchdiff layer.")
+        traits = self.layer.traits
+        if traits.takes_pair or traits.takes_series or traits.upsamples:
+            raise ValueError(
+                f"{type(self.layer).__name__} does not denoise one image: give a layer that does."
+            )
+        check_range("strength", self.strength)
+
+
+class Noise(NamedTuple):
+    """Volume t has the noise `map * levels[:, t]`."""
+
+    map: Tensor
+    """Shaped (N, 1, *spatial)."""
+    levels: Tensor
+    grain: Tensor
+    for_layer: Sigma
+
+
+def noise_of(image: Image, sigma: Sigma | SeriesNoise | None) -> Noise:
+    """Only the image's shape and type matter, if `sigma` is given."""
+    x = image.values
+    shape = (len(x), 1, *x.shape[2:])
+    if sigma is None:
+        groups = volume_groups(TensorStack(keep(image.valid(), x, math.nan)), GROUP)
+        sigma = series_noise(Image(group, image.lengths, None, x.dtype) for group in groups)
+    if isinstance(sigma, SeriesNoise):
+        return Noise(sigma.profile.map(), sigma.levels, sigma.profile.grain, sigma.profile)
+    given, grain = noise_level(image, sigma), x.new_zeros(len(x), 1, x.ndim - 2)
+    means = given.flatten(2).mean(2)
+    usual = means.mean(1, keepdim=True)
+    levels = torch.where(means > 0, means / usual.clamp_min(SMALLEST_THRESHOLD), 1.0)
+    level = (given / trailing(levels, given)).mean(1, keepdim=True)
+    if isinstance(sigma, NoiseProfile):
+        grain = sigma.grain.mean(1, keepdim=True).to(x).expand_as(grain)
+    return Noise(level.expand(shape), levels.expand(len(x), -1), grain, level)
+
+
+def solve(
+    stack: Stack,
+    image: Image,
+    noise: Noise,
+    options: Options,
+    reach: Callable[[int], None] | None = None,
+) -> Stack:
+    """`image` is the first volume, with the lengths and the mask of all."""
+    levels = noise.levels.expand(-1, stack.shape[1]).unsqueeze(2)
+    valid = _taking_part(stack, image) & (noise.map > 0)
+    inverse = keep(valid, noise.map.clamp_min(SMALLEST_THRESHOLD).reciprocal())
+    numbers = iter(range(1, stack.shape[1] + 1))
+
+    def removed(component: Tensor) -> Tensor:
+        """What the layer takes. Dividing by the strength raises every kind of threshold alike."""
+        strength = scalar(options.strength, component)
+        call = {"sigma": noise.for_layer} if options.layer.traits.follows_noise else {}
+        result = options.layer(component / strength, spacing=image.lengths, mask=valid, **call)
+        if reach is not None:
+            reach(next(numbers))
+        return component - result * strength
+
+    with full_precision(inverse):
+        axes = equations.principal_axes(_covariance(stack, inverse, levels)).to(inverse)
+        # Rotating leaves independent noise of one level as it was.
+        components = _mixed(axes.mT / levels.mT, _clean_columns(stack, valid), stack)
+        excess = _excess(components, inverse, image.axes)
+        locality = Locality(inverse, image.axes, noise.grain, excess)
+        changes = stack.from_volumes(_changes(components, removed, locality))
+        del components
+        changes = _mixed(axes * levels, map(changes.columns, column_ranges(stack)), stack)
+    return stack.from_volumes(_results(stack, changes, valid))
+
+
+def _changes(
+    components: Stack, removed: Callable[[Tensor], Tensor], locality: Locality
+) -> Iterator[Tensor]:
+    leading = min(components.shape[1], LEADING)
+    share = trailing(equations.leading_share(locality.excess), locality.inverse)
+    for index in range(leading):
+        yield removed(components.volumes(index, index + 1)) * (share - 1)
+    for group in volume_groups(components, _LOCAL_GROUP, leading):
+        taken = TensorStack(group).from_volumes(map(removed, group.split(1, 1))).values
+        yield equations.local_signals(group, taken, locality) - taken
+
+
+def _taking_part(stack: Stack, image: Image) -> Tensor:
+    """The voxels that are valid, and not padding, in every volume that is not blank."""
+    everywhere = torch.ones_like(image.values, dtype=torch.bool)
+    somewhere = everywhere.logical_not()
+    for index in range(stack.shape[1]):
+        tissue = image.with_values(stack.volumes(index, index + 1)).tissue()
+        everywhere, somewhere = everywhere & in_every_volume(tissue), somewhere | tissue
+    return everywhere & somewhere
+
+
+def _clean_columns(stack: Stack, valid: Tensor) -> Iterator[Tensor]:
+    """With 0 for the voxels that take no part."""
+    for voxels in column_ranges(stack):
+        values = stack.columns(voxels)
+        yield keep(_part(valid, voxels) & (values.abs() < math.inf), values)
+
+
+def _part(image: Tensor, voxels: slice) -> Tensor:
+    return TensorStack(image).columns(voxels)
+
+
+def _covariance(stack: Stack, inverse: Tensor, levels: Tensor) -> Tensor:
+    """Between the volumes, in units of their noise. The mean stays in, as the first component."""
+    valid = inverse > 0
+    count = valid.flatten(1).sum(1).clamp_min(1)
+    mean_sigma = keep(valid, 1 / inverse.where(valid, 1.0)).flatten(1).sum(1) / count
+    most = 1 / (_QUIETEST * mean_sigma).clamp_min(SMALLEST_THRESHOLD)
+    weights = inverse.minimum(trailing(most, inverse))
+    wide = torch.float64 if inverse.is_cpu else inverse.dtype  # the mean is far above the noise
+    total = inverse.new_zeros((), dtype=wide)
+    for voxels, values in zip(column_ranges(stack), _clean_columns(stack, valid), strict=True):
+        weighted = (values * _part(weights, voxels) / levels).to(wide)
+        total = total + weighted @ weighted.mT
+    return total / trailing(count, total)
+
+
+def _mixed(matrix: Tensor, columns: Iterable[Tensor], like: Stack) -> Stack:
+    return like.from_columns(matrix @ part for part in columns)
+
+
+def _excess(components: Stack, inverse: Tensor, axes: tuple[int, ...]) -> Tensor:
+    count = components.shape[1]
+    if count <= LEADING:
+        return inverse.new_ones(len(inverse))
+    energy = torch.zeros_like(inverse)
+    for index in range(LEADING, count):
+        energy = energy + (components.volumes(index, index + 1) * inverse).square()
+    brightness = (components.volumes(0, 1) * inverse).abs()
+    return equations.excess_of(energy / (count - LEADING), brightness, inverse > 0, axes)
+
+
+def _results(stack: Stack, changes: Stack, valid: Tensor) -> Iterator[Tensor]:
+    for index in range(stack.shape[1]):
+        x = stack.volumes(index, index + 1)
+        yield torch.where(valid, x + changes.volumes(index, index + 1), x)

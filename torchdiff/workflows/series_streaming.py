@@ -1,0 +1,123 @@
+"""Denoising a series as a whole when it does not fit in memory: its stacks are kept on disk."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchdiff.io.scan import Scan
+from torchdiff.workflows.choice import Choice
+from torchdiff.workflows.denoiser import levels
+from torchdiff.workflows.disk_stack import DiskStack
+from torchdiff.workflows.inputs import introduce
+from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.noise_map import NoiseMap
+from torchdiff.workflows.outputs import sidecar_text
+from torchdiff.workflows.phase import as_complex, phase_unit
+from torchdiff.workflows.series import SeriesDenoiser
+from torchdiff.workflows.settings import Files, Settings
+from torchdiff.workflows.slabs import (
+    Extras,
+    Slabs,
+    check_slab_outputs,
+    not_streamable,
+    slab_output,
+    spare_memory,
+)
+
+_SERIES_COPIES = 6  # in memory: the scan, its result, and four stacks
+_GROUP_COPIES, _GROUP = 5, 64  # of so many volumes, while local signals are sought in them
+_WINDOW_BYTES = 100 << 20  # for a row of windows, and the allocator's slack around it
+
+
+class SeriesJob:
+    """One series, described by a scan that need not hold voxels, under a limit on memory."""
+
+    def __init__(
+        self,
+        scan: Scan,
+        choice: Choice | None,
+        settings: Settings,
+        files: Files,
+        listener: Listener,
+    ) -> None:
+        self._scan, self._files, self._listener = scan, files, listener
+        self._denoiser = denoiser = SeriesDenoiser(scan, choice, settings, listener)
+        _, self._count, *space = denoiser.shape
+        self._volume_bytes = 4 * math.prod(space)
+        group = _GROUP_COPIES * min(self._count, _GROUP) * self._volume_bytes
+        self._working = (
+            group
+            + denoiser.layer.footprint().bytes * math.prod(space)
+            + min(_WINDOW_BYTES, 4 * group)
+        )
+        self._budget = spare_memory(files.max_memory or 0)
+
+    def fits_whole(self) -> bool:
+        return self._working + _SERIES_COPIES * self._count * self._volume_bytes <= self._budget
+
+    def obstacle(self, source: Path, output: Path) -> ValueError | None:
+        """Why the series cannot be streamed, if it cannot."""
+        files, image = self._files, self._scan.image
+        if not image.is_meta or image.ndim != 5 or image.shape[1] > 1:
+            return not_streamable(source)
+        if self._working > self._budget:
+            least = (files.max_memory or 0) - self._budget + self._working
+            return ValueError(
+                "max_memory= is too small for the series as a whole: "
+                f"give at least {math.ceil(least / 1e6) + 20}M."
+            )
+        if files.report is not None or self._denoiser.settings.tune:
+            return ValueError("report= and tune= need the whole scan: raise max_memory=.")
+        return None
+
+    @torch.no_grad()
+    def stream(self, source: Path, output: Path) -> None:
+        files, denoiser, listener = self._files, self._denoiser, self._listener
+        check_slab_outputs(output, files)
+        with contextlib.ExitStack() as stack:
+            paths = [source] if files.phase is None else [source, files.phase]
+            slabs = Slabs(paths, files.mask, stack)
+            introduce(slabs.scan, source, listener)
+            first, mask = slabs.reopened().read(0, 0, slabs.depth)
+            if mask is not None and not mask.any():
+                raise ValueError(
+                    f"{files.mask} is zero everywhere: give a mask that is non-zero where to work."
+                )
+            turn = None if files.phase is None else phase_unit(slabs.scan, first[1], listener)
+
+            def volumes() -> Iterator[Tensor]:
+                own = Slabs(paths, None, stack)
+                for index in range(own.count):
+                    images, _ = own.read(index, 0, own.depth)
+                    yield images[0] if turn is None else as_complex(images[0], images[1], turn)
+
+            denoiser.settle()
+            listener.say("Memory", "the series is kept on disk, beside the output")
+            with _room_beside(output):
+                on_disk = DiskStack(denoiser.shape, output.parent, denoiser.device)
+                solved = denoiser.solve(
+                    on_disk.from_volumes(map(denoiser.parts_of, volumes())), mask
+                )
+            extras = Extras(None, NoiseMap(slabs.scan, denoiser.noises, shared=True))
+            if files.sidecar:
+                record = denoiser.record(levels(denoiser.noises), denoiser.noises, files.mask)
+                extras = extras._replace(sidecar=sidecar_text(source, record))
+            with slab_output(slabs.scan, output, files, listener, extras) as append:
+                for index, volume in enumerate(volumes()):
+                    result = denoiser.finished(solved, index, volume, mask)
+                    append((result if turn is None else result.abs())[0, 0])
+
+
+@contextlib.contextmanager
+def _room_beside(output: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise OSError(
+            f"{output} was not written ({error.strerror}): its folder needs room for three more "
+            "copies of the series while it is filtered."
+        ) from error
