@@ -45,7 +45,7 @@ def dwidenoise(x: np.ndarray, spacing: tuple[float, ...]) -> np.ndarray:
 
 
 def global_components(x: np.ndarray, spacing: tuple[float, ...]) -> np.ndarray:
-    """The joint filter with nothing given back."""
+    """The joint filter with no search for local signals."""
     with mock.patch.object(run, "LEADING", x.shape[3]):
         return td.denoise(x, spacing)
 
@@ -53,7 +53,7 @@ def global_components(x: np.ndarray, spacing: tuple[float, ...]) -> np.ndarray:
 def denoisers(*, every: bool) -> dict[str, Denoiser]:
     found: dict[str, Denoiser] = {
         "torchdiff": td.denoise,
-        "The same, giving nothing back": global_components,
+        "The same, without local windows": global_components,
     }
     if every:
         found["The same, with mri-fast"] = functools.partial(td.denoise, preset="mri-fast")
@@ -163,7 +163,7 @@ def statistics(data: Path) -> None:
         )
 
     ways = {"No filter": lambda x, spacing: x} | denoisers(every=False)
-    del ways["The same, giving nothing back"]
+    del ways["The same, without local windows"]
     rows = [
         (case, name, *figures(denoise(series, spacing)))
         for case, series in (("The real run", x), ("Its mean with white noise", white))
