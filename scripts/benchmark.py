@@ -22,6 +22,7 @@ SECTIONS = {
         peers.upsampling,
         layers.forward,
         layers.training,
+        layers.guided,
         processes.command,
         processes.streaming,
         processes.series,

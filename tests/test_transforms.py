@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import monai
 import numpy as np
 import pytest
@@ -49,3 +52,63 @@ def test_torchio_pipeline():
     assert torch.equal(result.seg.data, labels) and torch.equal(subject.t1.data, X[0])
     finer = DiffuseSubject(td.ReverseDiffusion(factor=(1, 1, 2)))(subject.t1)
     np.testing.assert_allclose(finer.affine, FINER, atol=1e-5)
+
+
+def meta_image():
+    return monai.data.MetaTensor(X[0], affine=torch.from_numpy(OBLIQUE))
+
+
+def test_a_dataset_caches_the_result():
+    calls, layer = [], td.PeronaMalik()
+    layer.register_forward_hook(lambda *_: calls.append(1))
+    steps = monai.transforms.Compose([DiffuseDict("image", layer)])
+    data = monai.data.CacheDataset([{"image": meta_image()}], steps, progress=False)
+    close(data[0]["image"].as_tensor(), data[0]["image"].as_tensor(), 0)
+    assert len(calls) == 1
+
+
+def test_the_inverse_undoes_upsampling_and_passes_over_denoising():
+    up = td.ReverseDiffusion(factor=(1, 2, 3), iterations=1)
+    steps = monai.transforms.Compose(
+        [
+            monai.transforms.SpatialPadd("image", 16),
+            DiffuseDict("image", LAYER),
+            DiffuseDict("image", up),
+        ]
+    )
+    sample = steps({"image": meta_image()})
+    back = steps.inverse(sample)["image"]
+    assert back.shape == X.shape[1:] and not back.applied_operations
+    np.testing.assert_allclose(back.affine, OBLIQUE, atol=1e-6)
+    alone = Diffuse(up)
+    close(alone.inverse(alone(meta_image())).as_tensor(), X[0], 1e-3)
+
+    sample = steps({"image": meta_image()})
+    sample["labels"] = (sample["image"] > 120).float()
+    labels = monai.transforms.Invertd("labels", steps, "image")(sample)["labels"]
+    assert labels.shape == X.shape[1:] and set(labels.unique().tolist()) == {0, 1}
+
+
+def test_a_layers_own_spacing_and_a_guide():
+    layer, other = td.PeronaMalik(spacing=1), torch.rand(1, 12, 15, 9)
+    sample = DiffuseDict("pet", layer, guide="ct")({"pet": other, "ct": meta_image()})
+    close(sample["pet"], layer(other[None], guide=X)[0], 0)
+    close(Diffuse(layer)(meta_image()).as_tensor(), layer(X)[0], 0)
+
+
+def test_torchio_chooses_among_transforms_and_inverts_the_others():
+    subject = torchio.Subject(t1=torchio.ScalarImage(tensor=X[0], affine=OBLIQUE))
+    steps = torchio.Compose([torchio.OneOf([DiffuseSubject(LAYER)]), torchio.Flip(0)])
+    close(steps(subject).apply_inverse_transform().t1.data, expected(), 1e-3)
+    assert torch.equal(DiffuseSubject(LAYER, exclude=["t1"])(subject).t1.data, X[0])
+
+
+def test_neither_library_is_needed():
+    code = """
+import sys; sys.modules["monai"] = sys.modules["torchio"] = None
+import numpy, torchdiff as td
+from torchdiff.transforms import DiffuseDict, DiffuseSubject
+x = numpy.random.default_rng(0).normal(size=(1, 20, 20))
+assert DiffuseDict("a", td.PeronaMalik(backend="shift"))({"a": x})["a"].std() < 0.6
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

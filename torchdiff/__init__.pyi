@@ -5,6 +5,7 @@ from . import phantoms as phantoms
 from . import training as training
 from . import transforms as transforms
 from ._version import __version__ as __version__
+from .calls.scan_noise import whole_scan as whole_scan
 from .core.layer import Solution as Solution
 from .measure.noise import estimate_noise as estimate_noise
 from .measure.noise import profile_noise as profile_noise

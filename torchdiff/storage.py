@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchdiff.calls.meaning import MEANING
 from torchdiff.core.layer import Layer, Rule
 from torchdiff.io.atomic import PathLike, staged
 from torchdiff.measure.stopping import StopRule
@@ -98,7 +99,7 @@ def _encode(value: Any) -> Any:
         state = {
             key: tensor
             for key, tensor in value.state_dict().items()
-            if key.removeprefix("given_").partition(".")[0] not in options
+            if key.removeprefix("given_").partition(".")[0] not in (*options, MEANING)
         }
         return {
             "layer": type(value).__name__,
@@ -141,11 +142,10 @@ def _decode(value: Any, changes: dict[str, Any]) -> Any:
     if value["layer"] == "PerDimension":
         return PerDimension(**options)
     setup = {"learn": value["learn"], "backend": value["backend"]} | changes
-    layer = _public(value["layer"], Layer)(**options, **setup)
+    layer = _public(value["layer"], Layer)(**options | setup)
     state = {name: _decode(tensor, changes) for name, tensor in value["state"].items()}
-    given = {
-        name: tensor for name, tensor in layer.state_dict().items() if name.startswith("given_")
-    }
+    built = layer.state_dict()
+    given = {name: built[name] for name in built if name.startswith(("given_", MEANING))}
     layer.load_state_dict(given | state, assign=True, strict="learn" not in changes)
     return layer
 
@@ -162,7 +162,7 @@ def _public(name: str, kind: Any, instance: object = None) -> Any:
 def _pretty(value: Any, indent: str = "") -> str:
     """JSON with one key to a line and each list on one line."""
     if not isinstance(value, dict) or not value:
-        return json.dumps(value)
+        return json.dumps(value).replace("Infinity", "1e999")  # a spacing may be infinite
     inner = indent + "  "
     lines = [f"{inner}{json.dumps(key)}: {_pretty(item, inner)}" for key, item in value.items()]
     return "{\n" + ",\n".join(lines) + f"\n{indent}}}"

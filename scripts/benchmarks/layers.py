@@ -4,10 +4,11 @@ from argparse import Namespace
 from collections.abc import Callable
 
 import torch
-from common import medians, peak_bytes, table
+from common import PEAK, colin27, medians, peak_bytes, table
 from torch import nn
 
 import torchdiff as td
+from torchdiff.phantoms import add_noise
 from torchdiff.workflows.settings import SMOOTH
 
 LAYERS: dict[str, Callable[..., nn.Module]] = {
@@ -97,4 +98,30 @@ def training(options: Namespace) -> None:
         "Forward and backward on 128x128x16, and on 128x128x160",
         _HEADER,
         _survey(options, 128, True),
+    )
+
+
+def guided(options: Namespace) -> None:
+    x = add_noise(colin27(options.data), 0.05 * PEAK, seed=0)
+    guide, rows = x.flip(2).contiguous(), []
+    small = [v[..., 30:158, 30:158, 30:158].clone().requires_grad_() for v in (x, guide)]
+    for name, layer in (
+        ("PeronaMalik()", td.PeronaMalik()),
+        ("PeronaMalik(kappa=20)", td.PeronaMalik(kappa=20.0)),
+        ("mri-fast", td.pretrained("mri-fast")),
+    ):
+        jobs = {
+            "plain": lambda layer=layer: layer(x),
+            "guided": lambda layer=layer: layer(x, guide=guide),
+            "plain back": lambda layer=layer: layer(small[0]).sum().backward(),
+            "guided back": lambda layer=layer: layer(small[0], guide=small[1]).sum().backward(),
+        }
+        times = medians(jobs, 2 * options.rounds + 1)
+        rows.append(
+            (name, times["guided"] / times["plain"], times["guided back"] / times["plain back"])
+        )
+    table(
+        "The cost of a guide, over that without",
+        ["", "On Colin27", "Forward and backward at 128^3"],
+        rows,
     )

@@ -1,6 +1,7 @@
 """The door every scheme's input passes: shape, precision, spacing and mask."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,11 +9,15 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.checks import Scalar
+from torchdiff.core.hints import per_sample_advice
 from torchdiff.core.piecewise import piecewise
 from torchdiff.core.runtime import concrete
 from torchdiff.core.stencil import difference, unit
+from torchdiff.core.subclasses import plain
 
-Spacing = float | Sequence[float] | Tensor | None
+Spacing = float | Sequence[float] | Sequence[Sequence[float]] | Tensor | None
+
+_ANY_SHAPE = "give it the image's size, or 1, along each axis"
 
 
 class Image(NamedTuple):
@@ -72,6 +77,7 @@ def admit(x: Tensor, spacing: Spacing = None, mask: Tensor | None = None) -> Ima
             f"the image is a {type(x).__name__}, not a tensor: "
             "pass torch.as_tensor(image)[None, None]."
         )
+    x = plain(x)
     shape = tuple(x.shape)
     if not 3 <= len(shape) <= 5:
         raise ValueError(
@@ -99,7 +105,8 @@ def arc_lengths(spacing: Any, shape: Sequence[int]) -> tuple[float, ...]:
     if hasattr(spacing, "tolist"):
         spacing = spacing.tolist()
     steps = [spacing] * len(shape) if isinstance(spacing, int | float) else list(spacing)
-    if len(steps) != len(shape) or not all(step > 0 for step in steps):
+    is_nested = any(isinstance(step, list | tuple) for step in steps)
+    if is_nested or len(steps) != len(shape) or not all(step > 0 for step in steps):
         raise ValueError(
             f"spacing={spacing} does not suit {len(shape)} spatial axes: "
             "give one positive number per axis."
@@ -127,12 +134,18 @@ def working_spacing(
 
 def aligned(name: str, value: Any, x: Tensor) -> Tensor:
     """`value` on x's device and with x's number of axes, provided that it broadcasts to x."""
-    value = torch.as_tensor(value, device=x.device)
+    value = torch.as_tensor(plain(value), device=x.device)
+    advice = per_sample_advice(name, value, x)
     shape = (1,) * (x.ndim - value.ndim) + tuple(value.shape)
     if len(shape) > x.ndim or any(a != 1 and a != b for a, b in zip(shape, x.shape, strict=True)):
         raise ValueError(
             f"{name} has shape {tuple(value.shape)}, which does not broadcast to the image's "
-            f"{tuple(x.shape)}: give it the image's size, or 1, along each axis."
+            f"{tuple(x.shape)}: {advice or _ANY_SHAPE}."
+        )
+    if advice:
+        warnings.warn(
+            f"{name} has shape {tuple(value.shape)}, and is spread along the last axis: {advice}.",
+            stacklevel=2,
         )
     return value.reshape(shape)
 

@@ -22,6 +22,8 @@ class Traits(NamedTuple):
     """The kind of noise estimate that the layer makes for itself."""
     stops_itself: bool = False
     """Whether the image decides the number of steps."""
+    reads_gradients: bool = False
+    """Whether the threshold is a quantile of the image's gradients."""
     couples: bool = False
     """Whether channels can share their edges."""
     has_weights: bool = False
@@ -44,10 +46,26 @@ class Footprint(NamedTuple):
         return math.ceil((self.reach or 1) / self.multiple) * self.multiple
 
 
+class Usual(NamedTuple):
+    """What stands in for the arguments that a call leaves out."""
+
+    spacing: Spacing = None
+    sigma: Any = None
+    noise: str | None = None
+    """The kind of estimate, in place of the layer's own."""
+
+
 class Filter(nn.Module):
     """A layer, or a preset that holds several. Ask a preset for its layer with `for_image`."""
 
     solve: Callable[..., Any]
+    of_scan = Usual()
+    """Within `whole_scan`, what is known of the scan from which the input is cut."""
+
+    @property
+    def usual(self) -> Usual:
+        """What the constructor was given."""
+        return Usual()
 
     @property
     def traits(self) -> Traits:

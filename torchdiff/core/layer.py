@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdiff.core.checks import check_choice
-from torchdiff.core.interface import Filter
+from torchdiff.core.interface import Filter, Usual
 from torchdiff.core.ranges import Range
 from torchdiff.core.runtime import BACKENDS
 
@@ -56,13 +56,19 @@ class Layer(Filter):
                 setattr(cls, name, _option(name))
 
     def __init__(
-        self, options: Mapping[str, Any], ranges: Mapping[str, Range], learn: Learn, backend: str
+        self,
+        options: Mapping[str, Any],
+        ranges: Mapping[str, Range],
+        learn: Learn,
+        backend: str,
+        usual: Usual = Usual(),
     ) -> None:
-        """`ranges` names the options that can be learned."""
+        """`ranges` names the options that can be learned. `usual` joins the options where given."""
         super().__init__()
         check_choice("backend", backend, BACKENDS)
         self.backend = backend
         self.learn = chosen(learn, ranges, type(self).__name__)
+        options = {**options, **{k: v for k, v in usual._asdict().items() if v is not None}}
         self._options = {name: _plain(value) for name, value in options.items()}
         self._ranges = {name: ranges[name] for name in self.learn}
         for name, value in self._options.items():
@@ -73,6 +79,10 @@ class Layer(Filter):
                 setattr(self, f"given_{name}", value)
             elif isinstance(value, Tensor):
                 self.register_buffer(f"given_{name}", value)
+
+    @property
+    def usual(self) -> Usual:
+        return Usual(*[self._value(name) for name in Usual._fields])
 
     def _set_optional(self, value: Tensor | None) -> None:
         key = f"given_{self._optional}"
@@ -96,7 +106,7 @@ class Layer(Filter):
 
     def _stands_in(self, state: Mapping[str, Any], prefix: str) -> bool:
         """Whether a state dict speaks of this layer at all; a partial one may not."""
-        return any(prefix + name in state for name in self.state_dict())
+        return any(prefix + name in state for name in self.state_dict() if name != "meaning")
 
     def _value(self, name: str) -> Any:
         given = self._options.get(name)
@@ -106,9 +116,8 @@ class Layer(Filter):
         return dataclasses.replace(given, factor=value) if isinstance(given, Rule) else value
 
     def _values(self) -> dict[str, Any]:
-        if not (self._parameters or self._buffers):
-            return dict(self._options)
-        return {name: self._value(name) for name in self._options}
+        """The scheme's own options."""
+        return {name: self._value(name) for name in self._options if name not in Usual._fields}
 
     def stored_options(self) -> dict[str, Any]:
         """What to build the layer from again. A learned option has the value it started from."""
@@ -182,7 +191,8 @@ def describe(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(describe, value))}]"
     if dataclasses.is_dataclass(value):
-        fields = sorted(dataclasses.fields(value), key=lambda field: field.kw_only is True)
+        shown = [field for field in dataclasses.fields(value) if field.repr]
+        fields = sorted(shown, key=lambda field: field.kw_only is True)
         inside = [f"{field.name}={describe(getattr(value, field.name))}" for field in fields]
         return f"{type(value).__name__}({', '.join(inside)})"
     return f"{value:.4g}" if isinstance(value, float) else repr(value)

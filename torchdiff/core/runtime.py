@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import torch
@@ -17,6 +17,16 @@ _Class = TypeVar("_Class", bound=type)
 
 def tracing() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def any_size(sizes: Sequence[Any]) -> bool:
+    """Whether a graph is being recorded that must serve other sizes too."""
+    return not all(isinstance(size, int) for size in sizes)
+
+
+def size_tensor(size: Any) -> Tensor:
+    """A size as a value in such a graph, where Python cannot branch on it."""
+    return size if isinstance(size, Tensor) else torch.scalar_tensor(size, dtype=torch.long)
 
 
 def concrete(*values: object) -> bool:

@@ -1,9 +1,12 @@
 """Rules that set the threshold from the image."""
 
 import dataclasses
+import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchdiff.core.arcs import neighbourhood
@@ -15,6 +18,8 @@ from torchdiff.core.stencil import difference
 from torchdiff.measure.noise.estimates import Sigma, as_level, known_noise
 from torchdiff.measure.noise.profile import NoiseProfile, threshold_map
 from torchdiff.measure.quantile import positive_quantile
+
+_LEAST_CHANNELS = 4  # with fewer, a low factor is more likely meant than a mistake
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,6 +96,7 @@ class Thresholds:
             )
         u, given = image.values, kappa.factor if isinstance(kappa, Rule) else kappa
         self._unit: Scalar = 1.0
+        self._follows_noise = isinstance(kappa, NoiseScaled)
         if isinstance(kappa, NoiseScaled):
             noise = known_noise(image, sigma, "white" if caution is None else "local", backend)
             if caution is not None and isinstance(noise, NoiseProfile):
@@ -111,6 +117,24 @@ class Thresholds:
         self._lengths, self._backend = image.lengths, backend
         self.fixed = not self._maps and self._tissue is None
         """Whether `scale` is the same at every iteration."""
+
+    def warn_if_idle(self, channels: int) -> None:
+        """For channels that share one g. Their noise adds up, and may pass for an edge."""
+        unit = self._unit
+        if channels < 2 or not self._follows_noise or not concrete(unit, *self.factors):
+            return
+        noisy = torch.as_tensor(unit).flatten(2).amax(2) > 0
+        if (noisy.any(1) & ~noisy.all(1)).any():
+            cause = "one of them has no noise, so each of its slopes is an edge in all"
+        elif not self._maps and _LEAST_CHANNELS <= channels >= max(self.factors, default=0) ** 2:
+            cause = f"their noise adds up to {math.sqrt(channels):.2g} sigmas"
+        else:
+            return
+        warnings.warn(
+            f"little will be filtered in these {channels} coupled channels, since {cause}: use "
+            "coupled=False, or give kappa in intensities or with a larger factor.",
+            stacklevel=2,
+        )
 
     def scale(self, index: int, u: Tensor) -> Scalar:
         unit = self._unit * self._maps[index] if self._maps else self._unit

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar, check_choice
 from torchdiff.core.image import admit
+from torchdiff.core.subclasses import like
 from torchdiff.measure.noise.estimates import noise_level
 
 
@@ -28,4 +29,4 @@ def add_noise(
         return level * torch.randn(u.shape, generator=generator).to(u)
 
     noisy = u + draw()
-    return (torch.hypot(noisy, draw()) if kind == "rician" else noisy).to(image.dtype)
+    return like((torch.hypot(noisy, draw()) if kind == "rician" else noisy).to(image.dtype), x)

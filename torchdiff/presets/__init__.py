@@ -3,9 +3,12 @@
 from pathlib import Path
 from typing import Any
 
+from torchdiff.calls.door import usual
 from torchdiff.core.checks import check_choice
+from torchdiff.core.image import Spacing
 from torchdiff.core.layer import Learn
 from torchdiff.core.runtime import BACKENDS
+from torchdiff.measure.noise.estimates import Sigma
 from torchdiff.storage import from_record, read_record
 
 _FOLDER = Path(__file__).parent
@@ -18,6 +21,9 @@ def pretrained(
     *,
     version: int | None = None,
     ndim: int | None = None,
+    spacing: Spacing = None,
+    sigma: Sigma | None = None,
+    noise: str | None = None,
     learn: Learn = (),
     backend: str = "auto",
 ) -> Any:
@@ -30,6 +36,10 @@ def pretrained(
             dict that was saved from another version brings that version back.
         ndim: 2 or 3 gives the plain layer fitted for slices or for volumes. By default you get
             both in one module, which chooses by its input.
+        spacing: For calls that give none.
+        sigma: Likewise, in place of an estimate.
+        noise: What to estimate otherwise: ``"white"`` noise, ``"correlated"`` noise, or a
+            ``"local"`` map.
         learn: What to go on learning, as for the plain layer.
         backend: As for the plain layer.
 
@@ -44,9 +54,11 @@ def pretrained(
     if ndim not in (None, 2, 3):
         raise ValueError(f"ndim={ndim!r} has no preset: use 2, 3 or None.")
 
+    given = {k: v for k, v in usual(spacing, sigma, noise)._asdict().items() if v is not None}
+
     def read(number: int) -> Any:
         record = read_record(_FOLDER / f"{name}-{number}.json")
-        return from_record(record, name, learn=learn, backend=backend)
+        return from_record(record, name, learn=learn, backend=backend, **given)
 
     chosen = int(version or _VERSIONS[-1])
     both = read(chosen)

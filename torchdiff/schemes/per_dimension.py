@@ -4,8 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
+from torchdiff.calls.door import door
 from torchdiff.core.image import Spacing, admit
-from torchdiff.core.interface import Filter, Traits
+from torchdiff.core.interface import Filter, Traits, Usual
 from torchdiff.core.layer import Layer, Solution
 
 
@@ -20,11 +21,17 @@ class PerDimension(Filter):
     def traits(self) -> Traits:
         return self.volumes.traits
 
+    @property
+    def usual(self) -> Usual:
+        return self.volumes.usual
+
     def for_image(self, x: Tensor, spacing: Spacing) -> Layer:
         return self.volumes if len(admit(x, spacing).axes) == 3 else self.slices
 
+    @door
     def forward(self, x: Tensor, *, spacing: Spacing = None, **call: Any) -> Tensor:
         return self.for_image(x, spacing)(x, spacing=spacing, **call)
 
+    @door
     def solve(self, x: Tensor, *, spacing: Spacing = None, **call: Any) -> Solution:
         return self.for_image(x, spacing).solve(x, spacing=spacing, **call)

@@ -8,9 +8,11 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
+from torchdiff.calls.scan_noise import noise_from_note
 from torchdiff.core.checks import check_range
 from torchdiff.core.interface import Filter
 from torchdiff.core.layer import learned_values
+from torchdiff.core.subclasses import own_spacing, plain
 from torchdiff.storage import from_record, to_record
 
 Batch = dict[str, Any]
@@ -34,8 +36,9 @@ class FilterModule(LightningModule):
     def _filter(self, batch: Batch, *images: Tensor, sigma: Tensor | None = None) -> Tensor:
         if not isinstance(self.layer, Filter):
             return self.layer(*images)
-        call = {"spacing": batch.get("spacing"), "mask": batch.get("mask")}
-        if self.layer.traits.follows_noise:
+        usual = self.layer.usual  # a batch's spacing and noise are the image's own, and come second
+        call = {"spacing": usual.spacing or batch.get("spacing"), "mask": batch.get("mask")}
+        if self.layer.traits.follows_noise and usual.sigma is None and usual.noise is None:
             call["sigma"] = sigma
         return self.layer(*images, **call)
 
@@ -50,6 +53,7 @@ class FilterModule(LightningModule):
         batch = dict(given) if isinstance(given, Mapping) else _named(given)
         if "label" in batch:  # MONAI's name for it
             batch.setdefault("target", batch["label"])
+        batch = _with_own_facts(batch)
         loss, training = self._loss(batch), stage == "train"
         self.log(f"{stage}_loss", loss, batch_size=len(batch["image"]), sync_dist=not training)
         return loss
@@ -87,6 +91,14 @@ class FilterModule(LightningModule):
         with contextlib.suppress(TypeError):  # a layer of the user's own is passed in again
             settings["layer"] = to_record(self.layer)
         checkpoint["hyper_parameters"] = settings
+
+
+def _with_own_facts(batch: Batch) -> Batch:
+    """What a `MetaTensor` knows of itself, as entries beside plain tensors."""
+    image = batch["image"]
+    facts = {"spacing": own_spacing(image), "sigma": noise_from_note(image)}
+    known = {name: fact for name, fact in facts.items() if fact is not None}
+    return known | {name: plain(value) for name, value in batch.items()}
 
 
 def _named(batch: Any) -> Batch:

@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchdiff.core.checks import check_range
+from torchdiff.measure.noise.estimates import overall
 from torchdiff.phantoms import add_noise
 from torchdiff.training.base import Batch, FilterModule, needed
 
@@ -64,7 +65,7 @@ class Segmentation(FilterModule):
         x, sigma, labels = batch["image"], batch.get("sigma"), needed(batch, "target", "targets")
         if added := self._settings["sigma"]:
             x = add_noise(x, added, seed=batch.get("seed"))
-            sigma = None if sigma is None else (sigma**2 + added**2).sqrt()
+            sigma = None if sigma is None else (overall(sigma) ** 2 + added**2).sqrt()
         logits = self.network(self._filter(batch, x, sigma=sigma))
         if self.loss is not None:
             return self.loss(logits, labels)

@@ -1,6 +1,7 @@
 """A layer set up for one scan."""
 
 import copy
+import dataclasses
 import math
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,8 @@ from torch import Tensor
 
 import torchdiff as td
 from torchdiff.core.checks import check_choice, check_range
-from torchdiff.core.image import admit, keep, trailing, working_spacing
-from torchdiff.core.interface import Footprint
+from torchdiff.core.image import admit, keep, trailing
+from torchdiff.core.interface import Filter, Footprint
 from torchdiff.core.layer import Solution
 from torchdiff.io.scan import Scan
 from torchdiff.measure.noise.estimates import KINDS, measure, overall, remove_rician_bias
@@ -21,7 +22,7 @@ from torchdiff.measure.noise.sampling import Voxels
 from torchdiff.storage import to_record
 from torchdiff.workflows import verdict
 from torchdiff.workflows.choice import Choice, default_choice
-from torchdiff.workflows.inputs import check_dimensions, pick_device
+from torchdiff.workflows.inputs import check_dimensions, pick_device, spacing_for
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.phase import is_magnitude
 from torchdiff.workflows.settings import VOLUMES, Settings, Training
@@ -57,6 +58,19 @@ def check_settings(settings: Settings) -> None:
         raise ValueError("sigma= gives the noise and noise= estimates it: keep one.")
 
 
+def _with_usual_sigma(settings: Settings, layer: Filter) -> Settings:
+    """A layer that was built with a sigma keeps it, unless the settings speak of the noise."""
+    sigma = layer.usual.sigma
+    if sigma is None or settings.sigma or settings.noise:
+        return settings
+    if isinstance(sigma, NoiseProfile) or torch.as_tensor(sigma).numel() > 1:
+        raise ValueError(
+            "the layer was built with a sigma of several values, which is for one image: "
+            "give sigma= or noise=, or call the layer itself."
+        )
+    return dataclasses.replace(settings, sigma=float(sigma))
+
+
 class Denoiser:
     def __init__(
         self, scan: Scan, choice: Choice | None, settings: Settings, listener: Listener
@@ -64,12 +78,13 @@ class Denoiser:
         """The scan need not hold voxels."""
         check_settings(settings)
         layer, self.origin, _ = choice or default_choice(scan, settings, listener)
+        settings = _with_usual_sigma(settings, layer)
         self.settings, self.device, self._listener = (
             settings,
             pick_device(settings.device),
             listener,
         )
-        self.spacing = working_spacing(scan.spacing, scan.image.shape[2:], settings.dimensions)
+        self.spacing = spacing_for(scan, layer, settings.dimensions)
         self.layer = layer.for_image(scan.image, self.spacing)
         self._axes = self.layer.filtered_axes(admit(scan.image, self.spacing))
         self.solution: Solution | None = None

@@ -1,6 +1,5 @@
 """What a job works on: the device, the scans' spacing, and the mask."""
 
-import dataclasses
 import functools
 import operator
 import os
@@ -11,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiff.core.image import Spacing, arc_lengths
+from torchdiff.core.image import Spacing, arc_lengths, working_spacing
+from torchdiff.core.interface import Filter
 from torchdiff.io import Scan, read
 from torchdiff.io.objects import Given, ImageLike
 from torchdiff.io.scan import check_counterparts, check_same_grid
@@ -30,6 +30,10 @@ def pick_device(name: str | torch.device) -> torch.device:
         raise ValueError(f'device="{name}" is not available here: use device="cpu".') from error
 
 
+class _Respaced(Scan):
+    """A scan whose spacing the caller gave."""
+
+
 def with_spacing(scan: Scan, spacing: Spacing) -> Scan:
     """The scan as the filter is to see it, if a spacing is given in place of its own."""
     if spacing is None:
@@ -38,7 +42,17 @@ def with_spacing(scan: Scan, spacing: Spacing) -> Scan:
     arc_lengths(spacing, shape)  # which checks it
     affine = np.eye(4)
     affine[range(len(shape)), range(len(shape))] = np.asarray(spacing, float)
-    return dataclasses.replace(scan, affine=affine)
+    return _Respaced(**vars(scan) | {"affine": affine})
+
+
+def spacing_for(scan: Scan, layer: Filter | None, dimensions: int | None) -> tuple[float, ...]:
+    """The `working_spacing` of the one that was given, else the layer's, else the scan's own."""
+    shape, steps = scan.image.shape[2:], scan.spacing
+    usual = None if layer is None or isinstance(scan, _Respaced) else layer.usual.spacing
+    if usual is not None:
+        arc_lengths(usual, shape)  # which checks it
+        steps = tuple(np.broadcast_to(np.asarray(usual, float), len(shape)).tolist())
+    return working_spacing(steps, shape, dimensions)
 
 
 def introduce(scan: Scan, name: object, listener: Listener) -> None:

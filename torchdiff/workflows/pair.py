@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 import torchdiff as td
 from torchdiff.core.checks import check_choice, check_range
-from torchdiff.core.image import Spacing, working_spacing
+from torchdiff.core.image import Spacing
 from torchdiff.core.interface import Filter
 from torchdiff.io.atomic import PathLike
 from torchdiff.io.files import check_dtype
@@ -26,6 +26,7 @@ from torchdiff.workflows.inputs import (
     given_mask,
     introduce,
     pick_device,
+    spacing_for,
     with_spacing,
 )
 from torchdiff.workflows.listener import Listener, Progress
@@ -180,7 +181,7 @@ class PairDenoiser:
     @torch.no_grad()
     def calibrate(self, scan: Scan, a: Tensor, b: Tensor, mask: Tensor | None) -> None:
         """`a` and `b` may be a part of the scan."""
-        self.spacing = working_spacing(scan.spacing, scan.image.shape[2:], self._dimensions)
+        self.spacing = spacing_for(scan, self.layer, self._dimensions)
         probe, reduction = NoiseProbe(a, b, self.spacing, mask), self._asked.noise_reduction
         if not (a - b).nan_to_num(0).any():
             self._listener.warn(

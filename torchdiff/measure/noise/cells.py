@@ -6,17 +6,18 @@ Cells tile a small image and are spread evenly over a large one, which bounds th
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdiff.core.runtime import formerly_in
+from torchdiff.core.runtime import any_size, formerly_in, size_tensor
 from torchdiff.measure.noise.sampling import Voxels, runs
 
 BLOCK_SIDES = {3: 4, 2: 8, 1: 64}
 """By the number of axes."""
 _MOST_BLOCKS = 2**14
+_THINNING = 0.95  # of the cells along each axis, again and again until they are few enough
 
 
 @formerly_in("torchdiff.measure.cells")
@@ -32,10 +33,17 @@ class Grid(NamedTuple):
         return BLOCK_SIDES[len(self.axes)] if axis in self.axes else 1
 
     def cell_side(self, axis: int) -> int:
-        return min(2 * self.block_side(axis), self.sizes[axis]) if axis in self.axes else 1
+        if axis not in self.axes:
+            return 1
+        side = 2 * self.block_side(axis)
+        return side if self.sizes[axis] >= side else int(self.sizes[axis])
 
-    def _pitch(self, axis: int) -> float:
-        return (self.sizes[axis] - self.cell_side(axis)) / max(self.counts[axis] - 1, 1)
+    def _pitch(self, axis: int) -> Tensor:
+        room, gaps = (
+            size_tensor(self.sizes[axis] - self.cell_side(axis)),
+            size_tensor(self.counts[axis] - 1),
+        )
+        return room.double() / gaps.clamp_min(1)
 
     def take(self, voxels: Voxels, repeats: Mapping[int, Tensor]) -> Tensor:
         """Shaped (N * C, *counts, blocks of a cell, 64)."""
@@ -43,8 +51,9 @@ class Grid(NamedTuple):
         for axis, count in enumerate(self.counts):
             side = self.block_side(axis)
             halves = (0, self.cell_side(axis) - side) if axis in self.axes else (0,)
-            starts = [round(k * self._pitch(axis)) + half for k in range(count) for half in halves]
-            indices.append(runs(torch.tensor(starts), side, repeats.get(axis)))
+            firsts = (torch.arange(count, dtype=torch.float64) * self._pitch(axis)).round().long()
+            starts = torch.stack([firsts + half for half in halves], 1).flatten()
+            indices.append(runs(starts, side, repeats.get(axis)))
             split += [count, len(halves), side]
         order = [1 + 3 * axis + part for part in range(3) for axis in range(len(self.counts))]
         cells = voxels.pick(indices).reshape(split).permute(0, *order)
@@ -56,8 +65,9 @@ class Grid(NamedTuple):
         for axis in reversed(range(last + 1)):
             span = (start, stop or self.sizes[axis]) if axis == last else (0, self.sizes[axis])
             voxel = torch.arange(*span, device=cells.device).to(cells.dtype)
-            place = (voxel - (self.cell_side(axis) - 1) / 2) / (self._pitch(axis) or 1.0)
-            place = place.clamp(0.0, self.counts[axis] - 1.0)
+            pitch = self._pitch(axis).to(cells.dtype)
+            place = (voxel - (self.cell_side(axis) - 1) / 2) / pitch.where(pitch > 0, 1.0)
+            place = place.clamp_min(0.0).minimum(size_tensor(self.counts[axis] - 1).to(place))
             below = place.floor()
             near, far = (cells.index_select(axis + 2, at.long()) for at in (below, place.ceil()))
             cells = torch.lerp(near, far, (place - below).reshape(-1, *(1,) * (last - axis)))
@@ -69,12 +79,29 @@ def plan(sizes: Sequence[int], axes: Sequence[int]) -> Grid:
     chosen: tuple[int, ...] = ()
     for rank in range(len(axes), 0, -1):
         roomy = [axis for axis in axes if sizes[axis] >= BLOCK_SIDES[rank]]
-        if len(roomy) >= rank and not chosen:
+        if len(roomy) >= rank:
             chosen = tuple(roomy[:rank])
+            break
     grid = Grid(tuple(sizes), chosen, ())
-    tiling = [math.ceil(size / grid.cell_side(axis)) for axis, size in enumerate(sizes)]
+    tiling = [(size - 1) // grid.cell_side(axis) + 1 for axis, size in enumerate(sizes)]
+    if any_size(sizes):
+        return grid._replace(counts=_counts_for_any_size(tiling, _MOST_BLOCKS // 2 ** len(chosen)))
     counts, share = tiling, 1.0
     while math.prod(counts) * 2 ** len(chosen) > _MOST_BLOCKS:
-        share *= 0.95
+        share *= _THINNING
         counts = [math.ceil(share * count) for count in tiling]
     return grid._replace(counts=tuple(counts))
+
+
+def _counts_for_any_size(tiling: Sequence[Any], most: int) -> tuple[Any, ...]:
+    """The loop above, as tensor operations."""
+    shares = torch.tensor([math.prod([_THINNING] * n) for n in range(256)], dtype=torch.float64)
+    tried = torch.stack([(shares * size_tensor(count)).ceil() for count in tiling])
+    too_many = (tried.prod(0) > most).sum()
+    counts = tried.index_select(1, too_many.reshape(1)).flatten().long().unbind()
+    if torch.jit.is_tracing():
+        return counts
+    found = tuple(count.item() for count in counts)
+    for count in found:
+        torch._check(count >= 1)
+    return found

@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.checks import Scalar, check_choice, check_range
+from torchdiff.core.hints import warn_of_layout
 from torchdiff.core.image import Image, Spacing, admit, aligned, keep, per_channel, root
 from torchdiff.core.runtime import concrete
+from torchdiff.core.subclasses import like
 from torchdiff.measure.noise.profile import NoiseProfile, level_map, read_profile, without_map
 from torchdiff.measure.noise.quietest import quietest_windows
 from torchdiff.measure.noise.sampling import Voxels, find_repeats, voxels_of
@@ -51,6 +53,7 @@ def estimate_noise(
     """
     check_choice("method", method, ("wavelet", "correlated", "window"))
     image = admit(x, spacing, mask)
+    warn_of_layout(x, spacing, stacklevel=2)
     if method == "window":
         if local:
             raise ValueError('method="window" has no map: use "wavelet" or "correlated".')
@@ -105,7 +108,9 @@ def profile_noise(
         >>> round(found.sigma.item()), bool(found.grain.abs().max() < 0.1), found.map().shape
         (5, True, torch.Size([1, 1, 40, 48, 32]))
     """
-    return read_profile(voxels_of(admit(x, spacing, mask)))
+    image = admit(x, spacing, mask)
+    warn_of_layout(x, spacing, stacklevel=2)
+    return read_profile(voxels_of(image))
 
 
 def measure(voxels: Voxels, kind: str, fused: bool = False) -> Tensor | NoiseProfile:
@@ -165,4 +170,5 @@ def remove_rician_bias(y: Tensor, sigma: Sigma) -> Tensor:
     image = admit(y)
     valid, level = image.valid(), noise_level(image, sigma)
     u = keep(valid, image.values)
-    return keep(valid, root((u - level).clamp_min(0) * (u + level)), image.values).to(image.dtype)
+    result = keep(valid, root((u - level).clamp_min(0) * (u + level)), image.values)
+    return like(result.to(image.dtype), y)

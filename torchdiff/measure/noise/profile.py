@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -64,15 +65,9 @@ class NoiseProfile:
         """The standard deviation at each voxel, shaped like the image."""
         return level_map(self).expand(*self.sigma.shape, *self._sizes)
 
-    def to(self, device: torch.device | str) -> Self:
+    def to(self, device: torch.device | str) -> "NoiseProfile":
         """The same on another device."""
-        sigma, grain, doubt, share = (
-            part.to(device) for part in (self.sigma, self.grain, self.doubt, self.share)
-        )
-        cells = self._cells
-        if cells is not None:
-            cells = Cells._make([*[part.to(device) for part in cells[:3]], *cells[3:]])
-        return type(self)(sigma, grain, doubt, share, self._sizes, cells)
+        return _with_tensors(self, lambda part: part.to(device))
 
 
 def read_profile(voxels: Voxels, repeats: dict[int, Tensor] | None = None) -> NoiseProfile:
@@ -155,6 +150,20 @@ def scaled(profile: NoiseProfile, factor: float) -> NoiseProfile:
     """Of a profile with a map."""
     cells = cells_of(profile)._replace(sigma=cells_of(profile).sigma * factor)
     return dataclasses.replace(profile, sigma=profile.sigma * factor, _cells=cells)
+
+
+def samples_of(profile: NoiseProfile, index: Tensor) -> NoiseProfile:
+    return _with_tensors(profile, lambda part: part.index_select(0, index.to(part.device)))
+
+
+def _with_tensors(profile: NoiseProfile, change: Callable[[Tensor], Tensor]) -> NoiseProfile:
+    sigma, grain, doubt, share = map(
+        change, (profile.sigma, profile.grain, profile.doubt, profile.share)
+    )
+    cells = profile._cells
+    if cells is not None:
+        cells = Cells._make([*map(change, cells[:3]), *cells[3:]])
+    return NoiseProfile(sigma, grain, doubt, share, profile._sizes, cells)
 
 
 def cells_of(profile: NoiseProfile) -> Cells:

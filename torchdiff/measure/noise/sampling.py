@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.image import Image
-from torchdiff.core.runtime import concrete
+from torchdiff.core.runtime import any_size, concrete, size_tensor
 from torchdiff.core.stencil import cut
 
 Index = slice | Tensor
@@ -65,19 +65,30 @@ def select(x: Tensor, indices: Sequence[Index]) -> Tensor:
 def find_repeats(voxels: Voxels) -> dict[int, Tensor]:
     """For each axis that may have any, which planes repeat the one before, shaped (N, C, size)."""
     sizes, found = voxels.shape[2:], {}
-    long_axes = sum([size > 1 for size in sizes])
+    long_axes = sum([1 for size in sizes if size > 1])
     if long_axes < 2 or not voxels.shape[0]:  # single values are often equal by chance
         return {}
     for axis in voxels.axes:
         side = round(_PROBES ** (1 / (long_axes - 1)))
-        steps = [1 if other == axis else max(size // side, 1) for other, size in enumerate(sizes)]
-        probes = voxels.pick([slice(step // 2, None, step) for step in steps])
+        across = [slice(None) if k == axis else _probes(size, side) for k, size in enumerate(sizes)]
+        probes = voxels.pick(across)
         if concrete(probes) and _all_differ(probes.numpy(), axis + 2):
             continue
         repeats = _repeats(probes.movedim(axis + 2, 2).flatten(3))
         if repeats is not None:
             found[axis] = repeats
     return found
+
+
+def _probes(size: int, least: int) -> Index:
+    """Evenly spaced planes: `least` or more, up to twice as many."""
+    if not any_size([size]):
+        step = max(size // least, 1)
+        return slice(step // 2, None, step)
+    end = size_tensor(size)
+    pitch = (end // least).clamp_min(1)
+    places = pitch // 2 + pitch * torch.arange(2 * least)
+    return places.where(places < end, pitch // 2)  # a plane taken twice changes nothing
 
 
 def _all_differ(probes: np.ndarray, dim: int) -> bool:

@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiff.core.runtime import cached, concrete
+from torchdiff.core.runtime import any_size, cached, concrete, size_tensor
 from torchdiff.measure.noise.sampling import Voxels, runs
 from torchdiff.measure.quantile import quantile
 
 MEDIAN_OF_NORMAL = 0.6744897501960817
 _MOST_BLOCKS = 2**17  # more would cost time and gain nothing: this is good to 0.5%
+_MOST_STRIDE = 1024  # enough for a signal of a hundred million values
 _AIR = 3.0  # a block this many sigmas above the image's floor holds tissue
 _DARK = 0.25  # unless it has less than this share of the mean height, as the quiet air of CT has
 _SLACK = 1.001  # keeps ties, which integer data abounds in, from being decided by rounding
@@ -23,7 +24,7 @@ _RIM = 20  # so many times more blocks on the rim of padding than within it mean
 
 def white_noise(voxels: Voxels, repeats: Mapping[int, Tensor], fused: bool = False) -> Tensor:
     """Shaped (N, C). `fused` permits the kernel, which pays for its loading over many calls."""
-    blocks = _take(voxels, repeats)
+    blocks = (_take_any_size if any_size(voxels.shape[2:]) else _take)(voxels, repeats)
     if not voxels.shape[0]:
         return blocks.new_zeros(voxels.shape[:2])
     if fused:
@@ -70,6 +71,28 @@ def _take(voxels: Voxels, repeats: Mapping[int, Tensor]) -> Tensor:
     sides = list(range(3, len(split), 2))
     blocks = voxels.pick(indices).reshape(split).movedim(sides, list(range(len(sides))))
     return blocks.flatten(0, len(sides) - 1).contiguous()
+
+
+def _take_any_size(voxels: Voxels, repeats: Mapping[int, Tensor]) -> Tensor:
+    """The same blocks in a list of fixed length, which is filled up with NaN."""
+    sizes = [size_tensor(size) for size in voxels.shape[2:]]
+    strides = torch.arange(1, _MOST_STRIDE + 1)
+    totals = math.prod([(size - 2).clamp_min(0) // strides + 1 for size in sizes], start=strides**0)
+    stride = 1 + (totals > _MOST_BLOCKS).sum()
+    image = voxels.pick([slice(None)] * len(sizes))
+    # An axis that takes no part has one more plane of blocks than is counted above.
+    left = torch.arange(_MOST_BLOCKS * 2 ** (len(sizes) - len(voxels.axes)))
+    corners, pitch = [torch.zeros_like(left).to(image.device)], torch.ones((), dtype=torch.long)
+    for axis, size in reversed(list(enumerate(sizes))):
+        side = 2 if axis in voxels.axes else 1
+        count = (size - side) // stride + 1
+        planes = runs(left % count * stride, side, repeats.get(axis)).to(image.device)
+        ends = planes.reshape(*planes.shape[:-1], -1, side).unbind(-1)
+        corners = [corner + end * pitch for end in ends for corner in corners]
+        left, pitch = left // count, pitch * size
+    flat, is_block = image.flatten(2), (left == 0).to(image.device)
+    values = [flat.gather(2, corner.expand(*flat.shape[:2], -1)) for corner in corners]
+    return torch.stack(values).where(is_block, math.nan)
 
 
 class Haar(NamedTuple):

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchdiff.calls.door import door, usual
 from torchdiff.core.checks import Scalar
 from torchdiff.core.image import Spacing, admit
 from torchdiff.core.interface import Traits
@@ -13,6 +14,7 @@ from torchdiff.schemes.adaptive.run import Options
 from torchdiff.solvers.passes import SlabbedVolume
 
 
+@door
 def adaptive_diffusion(
     x: Tensor,
     *,
@@ -48,6 +50,7 @@ class AdaptiveDiffusion(Layer):
         normalised: As for `RelativeSNR`.
         max_iterations: The cap.
         strength: Multiplies K.
+        spacing: For calls that give none.
         learn: ``"strength"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
 
@@ -68,21 +71,26 @@ class AdaptiveDiffusion(Layer):
         normalised: bool = False,
         max_iterations: int = 50,
         strength: Scalar = 1.0,
+        spacing: Spacing = None,
         learn: Learn = (),
         backend: str = "auto",
     ) -> None:
         options = Options(scheme, quantile, tolerance, norm, normalised, max_iterations, strength)
         options.check()
-        super().__init__(options._asdict(), {"strength": Positive()}, learn, backend)
+        super().__init__(
+            options._asdict(), {"strength": Positive()}, learn, backend, usual(spacing)
+        )
 
     @property
     def traits(self) -> Traits:
         return Traits(stops_itself=True)
 
+    @door
     def forward(self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None) -> Tensor:
         """Filter x."""
         return self.solve(x, spacing=spacing, mask=mask).image
 
+    @door
     def solve(self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None) -> Solution:
         """As a call, with K as ``threshold``, R as ``relative_snr`` and T_SNR as ``total_snr``."""
         return run.solve(admit(x, spacing, mask), Options(**self._values()), self.backend)

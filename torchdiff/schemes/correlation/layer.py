@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdiff.calls.door import door, usual
 from torchdiff.core.checks import Scalar, check_range
 from torchdiff.core.image import Spacing
 from torchdiff.core.interface import Footprint, Traits
@@ -20,6 +21,7 @@ from torchdiff.solvers.multigrid.equations import Plan
 from torchdiff.solvers.multigrid.run import Solver, solver_footprint
 
 
+@door
 def correlation_diffusion(
     u1: Tensor,
     u2: Tensor,
@@ -67,6 +69,7 @@ class CorrelationDiffusion(Layer):
         levels: As for `ImplicitDiffusion`.
         full_multigrid: As for `ImplicitDiffusion`.
         recompute: As for `ImplicitDiffusion`.
+        spacing: For calls that give none.
         learn: Any of ``"tau"``, ``"beta"`` and ``"gamma"``, or True.
         backend: As for `ImplicitDiffusion`.
 
@@ -92,6 +95,7 @@ class CorrelationDiffusion(Layer):
         levels: int | None = None,
         full_multigrid: bool = False,
         recompute: bool = False,
+        spacing: Spacing = None,
         learn: Learn = (),
         backend: str = "auto",
     ) -> None:
@@ -99,7 +103,7 @@ class CorrelationDiffusion(Layer):
         _check(tau, beta, gamma, plan)
         options = {"tau": tau, "beta": beta, "gamma": gamma, "anisotropic": anisotropic}
         ranges: dict[str, Range] = {"tau": Positive(), "beta": Positive(), "gamma": NonNegative()}
-        super().__init__(options | plan._asdict(), ranges, learn, backend)
+        super().__init__(options | plan._asdict(), ranges, learn, backend, usual(spacing))
         self._plan, self._depth = plan, None if tau is None else number(tau)
         self._relative = tau is None and "tau" in self.learn
         if self._relative:
@@ -131,12 +135,14 @@ class CorrelationDiffusion(Layer):
         depth = default if self._depth is None else self._depth
         return run.solve(pair, options, Solver(self._plan, depth, self.backend, record))
 
+    @door
     def forward(
         self, u1: Tensor, u2: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None
     ) -> Tensor:
         """The filtered mean of the two."""
         return self._run(admit_pair(u1, u2, spacing, mask), False).image
 
+    @door
     def solve(
         self, u1: Tensor, u2: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None
     ) -> Solution:

@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdiff.core.runtime import concrete, recomputed
-from torchdiff.core.stencil import convolve, cut
+from torchdiff.core.stencil import convolve
 
 _POOL = 2
 LARGEST_FEATURE = 1e4
@@ -118,7 +118,10 @@ class Lattice:
         return F.pad(x, self._pad).flatten(2)
 
     def restore(self, x: Tensor) -> Tensor:
-        return cut(x.unflatten(2, self.padded), [slice(size) for size in self.shape])
+        x = x.unflatten(2, self.padded)
+        for dim, size in enumerate(self.shape, 2):
+            x = x.narrow(dim, 0, size)
+        return x
 
     def offsets(self, dilation: int) -> list[int]:
         steps = range(-(self.side // 2) * dilation, self.side // 2 * dilation + 1, dilation)
@@ -146,7 +149,7 @@ def _scatter(x: Tensor, offsets: Sequence[int]) -> Tensor:
     if not concrete(x):
         shifted = [F.pad(part, [reach + offset, reach - offset]) for part, offset in parts]
         return sum(shifted, x.new_zeros(())).narrow(2, reach, size)
-    total = x.new_zeros(len(x), 1, size + 2 * reach)
+    total = x.new_zeros(x.shape[0], 1, size + 2 * reach)
     for part, offset in parts:
         total.narrow(2, reach + offset, size).add_(part)
     return total.narrow(2, reach, size)
@@ -183,7 +186,7 @@ def _linear(x: Tensor, function: _Map, transpose: _Map, offsets: Sequence[int]) 
 
 
 def _mix(matrix: Tensor, values: Tensor, constant: bool = False) -> Tensor:
-    matrix = matrix.expand(len(values), -1, -1)
+    matrix = matrix.expand(values.shape[0], -1, -1)
     if constant:
         matrix, bias = matrix.split([values.shape[1], 1], 2)
         return torch.baddbmm(bias, matrix, values)
@@ -239,7 +242,7 @@ def diffuse(
         u = u + own.pull * (source - u) + (flux.sum(1, keepdim=True) - move(flux, dilation, True))
         return u, memory.clone() if frugal else memory  # a view would keep the ratios too
 
-    u, memory = source, x.new_zeros(len(x), weights.decode.shape[1] - count, source.shape[2])
+    u, memory = source, x.new_zeros(x.shape[0], weights.decode.shape[1] - count, source.shape[2])
     for index in range(len(dilations)):
         u, memory = recomputed(stage, index, u, memory) if frugal else stage(index, u, memory)
     return lattice.restore(u - source)

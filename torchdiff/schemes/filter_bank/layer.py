@@ -7,9 +7,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchdiff.calls.door import door, usual
 from torchdiff.core.checks import Scalar, check_choice, check_count, check_range
 from torchdiff.core.image import Image, Spacing, admit
-from torchdiff.core.interface import Footprint, Traits
+from torchdiff.core.interface import Footprint, Traits, Usual
 from torchdiff.core.layer import Layer, Learn, Solution
 from torchdiff.core.ranges import Free, Positive, Range
 from torchdiff.core.runtime import formerly_in
@@ -19,6 +20,7 @@ from torchdiff.schemes.filter_bank import run
 from torchdiff.schemes.filter_bank.equations import Weights, adaptable, initial_weights, reach_of
 
 
+@door
 def filter_bank_diffusion(
     x: Tensor,
     *,
@@ -71,6 +73,8 @@ class FilterBankDiffusion(Layer):
         adaptation: As in a preset's attribute of that name: how the matrices follow the grain of
             the noise and the doubt in it. A plain `sigma` tells neither, so it acts only on an
             estimate or a `NoiseProfile`.
+        spacing: For calls that give none.
+        sigma: Likewise, in place of an estimate.
         learn: ``"strength"``, any of the five above, or True.
         backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
 
@@ -98,6 +102,8 @@ class FilterBankDiffusion(Layer):
         synthesis: Tensor | None = None,
         pull: Tensor | None = None,
         adaptation: Tensor | None = None,
+        spacing: Spacing = None,
+        sigma: Sigma | None = None,
         learn: Learn = (),
         backend: str = "auto",
     ) -> None:
@@ -121,7 +127,7 @@ class FilterBankDiffusion(Layer):
         }
         ranges: dict[str, Range] = {"strength": Positive()}
         ranges |= dict.fromkeys(weights, Free())
-        super().__init__(options | weights, ranges, learn, backend)
+        super().__init__(options | weights, ranges, learn, backend, usual(spacing, sigma))
         self._set_optional(adaptation)
 
     @property
@@ -132,6 +138,11 @@ class FilterBankDiffusion(Layer):
     @property
     def traits(self) -> Traits:
         return Traits(follows_noise=True, noise=self._options["noise"], has_weights=True)
+
+    @property
+    def usual(self) -> Usual:
+        """It makes its kind of estimate itself."""
+        return super().usual._replace(noise=None)
 
     def learning_copy(self, names: Iterable[str] | None = None) -> Self:
         """One scan cannot teach tens of thousands of values anything that the preset lacks."""
@@ -147,6 +158,7 @@ class FilterBankDiffusion(Layer):
     def extra_repr(self) -> str:
         return re.sub(r", (\w+=<tensor [^>]*>|pull=\[[^]]*\])", "", super().extra_repr())
 
+    @door
     def forward(
         self,
         x: Tensor,
@@ -161,6 +173,7 @@ class FilterBankDiffusion(Layer):
         settings = (self._value(name) for name in ("dilations", "strength", "adaptation"))
         return run.filtered(image, known, self.backend, run.Options(weights, *settings))
 
+    @door
     def solve(
         self,
         x: Tensor,

@@ -10,7 +10,13 @@ from torch import Tensor
 from torchdiff.core.checks import Scalar
 from torchdiff.core.edge_stop import SMALLEST_THRESHOLD
 from torchdiff.core.image import Image, is_map, keep, scalar
-from torchdiff.core.runtime import choose_eager_backend, concrete, full_precision, needs_grad
+from torchdiff.core.runtime import (
+    any_size,
+    choose_eager_backend,
+    concrete,
+    full_precision,
+    needs_grad,
+)
 from torchdiff.kernels.standin import stand_in
 from torchdiff.measure.noise.estimates import Sigma, as_level, known_noise
 from torchdiff.measure.noise.profile import NoiseProfile, circumstances
@@ -64,7 +70,7 @@ def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tens
     level, spatial = as_level(noise, x) * scalar(options.strength, x), stencil_axes(image, weights)
     frugal = backend == "auto" and concrete() and needs_grad(x, level, *weights)
     backend = choose_eager_backend(backend, x, level, *weights)
-    if not len(x):
+    if x.shape[0] == 0:
         return x.clone().to(image.dtype)
     valid = image.tissue() & (level > 0)  # or else a background of zeros would not stay zero
     space = x.shape[2:] if is_map(level) else level.shape[2:]
@@ -84,9 +90,9 @@ def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tens
             change = change_of(batch, weights)
         else:
             figures = circumstances(noise, spatial).to(x).expand(*x.shape[:2], -1).flatten(0, 1)
-            slices = len(batch[0]) // len(figures)  # those of one image share its matrices
+            slices = batch[0].shape[0] // figures.shape[0]  # those of one image share its matrices
             weights = equations.adapted(weights, options.adaptation.to(x), figures)
-            if backend != "fused" and x.numel() <= _TILE[backend]:
+            if backend != "fused" and (any_size(x.shape) or x.numel() <= _TILE[backend]):
                 change = change_of(batch, weights.for_each(slices))
             else:
                 images = enumerate(zip(*[part.split(slices) for part in batch], strict=True))
@@ -117,7 +123,7 @@ def in_tiles(
         return stand_in(fused, plain, adjoint, *parts, *weights)[0]
 
     depth, reach = x.shape[2], equations.reach_of(x.ndim - 2, dilations)
-    if x.numel() <= _TILE[backend] or not concrete() or needs_grad(x, inverse, *weights):
+    if not concrete() or x.numel() <= _TILE[backend] or needs_grad(x, inverse, *weights):
         return whole(x, valid, inverse)
     if len(x) > 1:
         halves = zip(x.chunk(2), valid.chunk(2), inverse.chunk(2), strict=True)

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from torchdiff.calls.door import door, usual
+from torchdiff.calls.meaning import ThresholdLayer
 from torchdiff.core.checks import Scalar
 from torchdiff.core.edge_stop import EdgeStopLike
 from torchdiff.core.image import Image, Spacing, admit
 from torchdiff.core.interface import Footprint, Traits
-from torchdiff.core.layer import Layer, Learn, Rule, Solution
+from torchdiff.core.layer import Learn, Rule, Solution
 from torchdiff.core.ranges import Positive
 from torchdiff.core.runtime import formerly_in, number
 from torchdiff.measure.noise.estimates import Sigma
@@ -19,6 +21,7 @@ from torchdiff.solvers.multigrid.equations import Plan
 from torchdiff.solvers.multigrid.run import Solver, solver_footprint
 
 
+@door
 def implicit_diffusion(
     x: Tensor,
     *,
@@ -33,6 +36,7 @@ def implicit_diffusion(
     spacing: Spacing = None,
     mask: Tensor | None = None,
     sigma: Sigma | None = None,
+    guide: Tensor | None = None,
     backend: str = "auto",
 ) -> Tensor:
     """`ImplicitDiffusion` as a function."""
@@ -41,11 +45,11 @@ def implicit_diffusion(
     options.check()
     plan.check()
     solver = Solver(plan, number(tau), backend, record=False)
-    return run.solve(admit(x, spacing, mask), sigma, options, solver).image
+    return run.solve(admit(x, spacing, mask), sigma, guide, options, solver).image
 
 
 @formerly_in("torchdiff.schemes.implicit")
-class ImplicitDiffusion(Layer):
+class ImplicitDiffusion(ThresholdLayer):
     """Solve u - tau * div(g(|grad u| / kappa) grad u) = x by multigrid.
 
     It is stable at any tau, so one solve does the work of many explicit steps.
@@ -60,6 +64,10 @@ class ImplicitDiffusion(Layer):
         levels: The number of grids. By default as many as the given tau needs.
         full_multigrid: Start the first cycle from the coarsest grid.
         recompute: Keep one solution per cycle for the backward pass, and repeat the cycle then.
+        spacing: For calls that give none.
+        sigma: Likewise, in place of an estimate.
+        noise: What to estimate otherwise: ``"white"`` noise, ``"correlated"`` noise, or a
+            ``"local"`` map.
         learn: ``"kappa"``, ``"tau"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
 
@@ -68,8 +76,6 @@ class ImplicitDiffusion(Layer):
         >>> ImplicitDiffusion(kappa=1e6)(torch.tensor([[[0.0, 3.0]]]))
         tensor([[[1., 2.]]])
     """
-
-    _strength = "kappa"
 
     def __init__(
         self,
@@ -82,6 +88,9 @@ class ImplicitDiffusion(Layer):
         levels: int | None = None,
         full_multigrid: bool = False,
         recompute: bool = False,
+        spacing: Spacing = None,
+        sigma: Sigma | None = None,
+        noise: str | None = None,
         learn: Learn = (),
         backend: str = "auto",
     ) -> None:
@@ -90,23 +99,35 @@ class ImplicitDiffusion(Layer):
         options.check()
         plan.check()
         ranges = {"kappa": Positive(), "tau": Positive()}
-        super().__init__(options._asdict() | plan._asdict(), ranges, learn, backend)
+        super().__init__(
+            options._asdict() | plan._asdict(), ranges, learn, backend, usual(spacing, sigma, noise)
+        )
         self._plan, self._depth = plan, number(tau)
+        self._check_usual()
+        self._note_meaning()
 
     @property
     def traits(self) -> Traits:
-        return Traits(follows_noise=isinstance(self._options["kappa"], NoiseScaled))
+        kappa, noise = self._options["kappa"], self._value("noise") or "white"
+        return Traits(
+            follows_noise=isinstance(kappa, NoiseScaled),
+            noise=noise,
+            reads_gradients=isinstance(kappa, GradientQuantile),
+        )
 
     def footprint(self) -> Footprint:
         if isinstance(self._options["kappa"], GradientQuantile | Tensor):
             return Footprint()
         return solver_footprint(self._value("tau"), window=0, cost=72)
 
-    def _run(self, image: Image, sigma: Sigma | None, record: bool) -> Solution:
+    def _run(
+        self, image: Image, sigma: Sigma | None, guide: Tensor | None, record: bool
+    ) -> Solution:
         options = Options(self._value("kappa"), self._value("tau"), self._value("edge_stop"))
         solver = Solver(self._plan, self._depth, self.backend, record)
-        return run.solve(image, sigma, options, solver)
+        return run.solve(image, sigma, guide, options, solver)
 
+    @door
     def forward(
         self,
         x: Tensor,
@@ -114,10 +135,12 @@ class ImplicitDiffusion(Layer):
         spacing: Spacing = None,
         mask: Tensor | None = None,
         sigma: Sigma | None = None,
+        guide: Tensor | None = None,
     ) -> Tensor:
-        """Filter x."""
-        return self._run(admit(x, spacing, mask), sigma, False).image
+        """Filter x. A `guide` is as for `PeronaMalik`, with one channel or as many as x."""
+        return self._run(admit(x, spacing, mask), sigma, guide, False).image
 
+    @door
     def solve(
         self,
         x: Tensor,
@@ -125,6 +148,7 @@ class ImplicitDiffusion(Layer):
         spacing: Spacing = None,
         mask: Tensor | None = None,
         sigma: Sigma | None = None,
+        guide: Tensor | None = None,
     ) -> Solution:
         """As a call, with each cycle's ``residual``, and the ``initial_residual`` as a detail."""
-        return self._run(admit(x, spacing, mask), sigma, True)
+        return self._run(admit(x, spacing, mask), sigma, guide, True)

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchdiff.calls.door import door, usual
 from torchdiff.core.checks import Scalar
 from torchdiff.core.image import Image, Spacing, admit, keep
-from torchdiff.core.interface import Filter, Footprint, Traits
+from torchdiff.core.interface import Filter, Footprint, Traits, Usual
 from torchdiff.core.layer import Layer, Learn, Solution
 from torchdiff.core.ranges import Positive
 from torchdiff.measure.noise.estimates import Sigma
@@ -18,6 +19,7 @@ from torchdiff.schemes.joint.run import Options
 from torchdiff.solvers.stack import Stack, TensorStack
 
 
+@door
 def joint_diffusion(
     x: Tensor,
     *,
@@ -49,6 +51,8 @@ class JointDiffusion(Layer):
         layer: The filter for each component: any layer of single images, which may learn values of
             its own. By default ``pretrained("mri")``.
         strength: Multiplies that layer's threshold; raise it to smooth more.
+        spacing: For calls that give none.
+        sigma: Likewise, in place of an estimate.
         learn: ``"strength"``, or True.
         backend: For the default layer. One that you give keeps its own.
 
@@ -65,17 +69,26 @@ class JointDiffusion(Layer):
         layer: Filter | None = None,
         *,
         strength: Scalar = 1.0,
+        spacing: Spacing = None,
+        sigma: Sigma | None = None,
         learn: Learn = (),
         backend: str = "auto",
     ) -> None:
         options = Options(_default(backend) if layer is None else layer, strength)
         options.check()
-        super().__init__(options._asdict(), {"strength": Positive()}, learn, backend)
+        super().__init__(
+            options._asdict(), {"strength": Positive()}, learn, backend, usual(spacing, sigma)
+        )
 
     @property
     def traits(self) -> Traits:
         has_weights = self._value("layer").traits.has_weights
         return Traits(takes_series=True, follows_noise=True, noise="local", has_weights=has_weights)
+
+    @property
+    def usual(self) -> Usual:
+        own, inner = super().usual, self._value("layer").usual
+        return Usual(own.spacing or inner.spacing, inner.sigma if own.sigma is None else own.sigma)
 
     def footprint(self) -> Footprint:
         """That of filtering one component."""
@@ -85,6 +98,7 @@ class JointDiffusion(Layer):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"  # which already names the child
 
+    @door
     def forward(
         self,
         x: Tensor,
@@ -96,6 +110,7 @@ class JointDiffusion(Layer):
         """Filter x. A `sigma` may differ between volumes, but only by a factor for each."""
         return self.solve(x, spacing=spacing, mask=mask, sigma=sigma).image
 
+    @door
     def solve(
         self,
         x: Tensor,

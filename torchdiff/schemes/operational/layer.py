@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchdiff.calls.door import door, usual
 from torchdiff.core.checks import Scalar
 from torchdiff.core.image import Spacing, admit
 from torchdiff.core.interface import Traits
@@ -15,6 +16,7 @@ from torchdiff.schemes.operational.run import Options
 from torchdiff.solvers.passes import SlabbedVolume
 
 
+@door
 def operational_diffusion(
     x: Tensor,
     *,
@@ -51,6 +53,10 @@ class OperationalDiffusion(Layer):
         decay: What gamma is multiplied by after each step, at most 0.95; raise it to take more
             steps. ``"paper"`` is the paper's own, slower rate.
         strength: Multiplies every threshold, without changing the number of steps.
+        spacing: For calls that give none.
+        sigma: Likewise, in place of an estimate.
+        noise: What to estimate otherwise: ``"white"`` noise, ``"correlated"`` noise, or a
+            ``"local"`` map.
         learn: Any of ``"aggressiveness"``, ``"decay"`` and ``"strength"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``. The searches run on the CPU.
 
@@ -68,6 +74,9 @@ class OperationalDiffusion(Layer):
         edge_stop: str = "tukey",
         decay: Scalar | str = 0.5,
         strength: Scalar = 1.0,
+        spacing: Spacing = None,
+        sigma: Sigma | None = None,
+        noise: str | None = None,
         learn: Learn = (),
         backend: str = "auto",
     ) -> None:
@@ -76,12 +85,13 @@ class OperationalDiffusion(Layer):
         ranges: dict[str, Range] = {"aggressiveness": Fraction(), "strength": Positive()}
         if not isinstance(decay, str):
             ranges["decay"] = Fraction(MOST_DECAY)
-        super().__init__(options._asdict(), ranges, learn, backend)
+        super().__init__(options._asdict(), ranges, learn, backend, usual(spacing, sigma, noise))
 
     @property
     def traits(self) -> Traits:
-        return Traits(follows_noise=True, stops_itself=True)
+        return Traits(follows_noise=True, noise=self._value("noise") or "white", stops_itself=True)
 
+    @door
     def forward(
         self,
         x: Tensor,
@@ -94,6 +104,7 @@ class OperationalDiffusion(Layer):
         options = Options(**self._values())
         return run.solve(admit(x, spacing, mask), sigma, options, self.backend).image
 
+    @door
     def solve(
         self,
         x: Tensor,

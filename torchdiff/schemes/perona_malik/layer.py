@@ -7,26 +7,38 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchdiff.calls.door import door, usual
+from torchdiff.calls.meaning import COUPLED, FIRST_STEP, MILLIONTHS, ThresholdLayer
 from torchdiff.core.arcs import neighbourhood, total_weight
 from torchdiff.core.checks import Scalar, Schedule, per_iteration
 from torchdiff.core.edge_stop import EdgeStopLike
+from torchdiff.core.hints import per_sample_advice
 from torchdiff.core.image import Image, Spacing, admit
 from torchdiff.core.interface import Footprint, Traits
-from torchdiff.core.layer import Layer, Learn, Rule, Solution
+from torchdiff.core.layer import Learn, Rule, Solution
 from torchdiff.core.ranges import NonNegative, Positive, Range, Width
 from torchdiff.core.runtime import concrete, formerly_in
 from torchdiff.measure.noise.estimates import Sigma
 from torchdiff.measure.stopping import StopRule
 from torchdiff.measure.thresholds import GradientQuantile, NoiseScaled, check_kappa
-from torchdiff.schemes.perona_malik.equations import Odds, check_stable, passes_for, step_at_odds
+from torchdiff.schemes.perona_malik.equations import (
+    Odds,
+    check_stable,
+    each_number,
+    passes_for,
+    step_at_odds,
+)
 from torchdiff.schemes.perona_malik.run import Options, Run
 from torchdiff.solvers.explicit.equations import PASS_VARIANCE
 
+_USUAL_KAPPA = NoiseScaled(2.0)
 
+
+@door
 def perona_malik(
     x: Tensor,
     *,
-    kappa: Schedule | Rule = NoiseScaled(2.0),
+    kappa: Schedule | Rule = _USUAL_KAPPA,
     iterations: int = 5,
     time_step: Schedule | None = None,
     edge_stop: EdgeStopLike = "exponential",
@@ -34,12 +46,13 @@ def perona_malik(
     connectivity: int = 1,
     presmooth: Schedule = 0.0,
     fidelity: Scalar = 0.0,
-    coupled: bool = True,
+    coupled: bool | None = None,
     stop: StopRule | None = None,
     caution: Tensor | None = None,
     spacing: Spacing = None,
     mask: Tensor | None = None,
     sigma: Sigma | None = None,
+    guide: Tensor | None = None,
     backend: str = "auto",
 ) -> Tensor:
     """`PeronaMalik` as a function. Gradients reach every argument that is a tensor."""
@@ -52,16 +65,18 @@ def perona_malik(
         connectivity=connectivity,
         presmooth=presmooth,
         fidelity=fidelity,
-        coupled=coupled,
+        coupled=kappa is not _USUAL_KAPPA if coupled is None else coupled,
         stop=stop,
         caution=caution,
     )
     options.check()
-    return Run(admit(x, spacing, mask), sigma, options, passes_for(presmooth), backend).result()
+    return Run(
+        admit(x, spacing, mask), sigma, guide, options, passes_for(presmooth), backend
+    ).result()
 
 
 @formerly_in("torchdiff.schemes.perona_malik")
-class PeronaMalik(Layer):
+class PeronaMalik(ThresholdLayer):
     """Smooth within regions and not across their edges, in explicit steps.
 
     With d the difference to a neighbour at a distance of h finest spacings, a step is
@@ -82,12 +97,18 @@ class PeronaMalik(Layer):
         presmooth: The standard deviation, in finest spacings, of a blur applied to the copy from
             which g is taken, so that noise is not mistaken for edges. One, or one per iteration.
         fidelity: The pull back to the input, which gives the process a steady state.
-        coupled: Whether channels share one g, so that an edge in any of them holds in all.
+        coupled: Whether channels share one g, so that an edge in any of them holds in all. Their
+            noise then adds up, so `kappa` must grow with the root of their number. By default they
+            do if you give `kappa`, and are filtered each by itself if you do not.
         stop: `RelativeSNR` or `SteadyState`, in place of `iterations`. Each sample stops by
             itself, and schedules hold their last value.
         caution: As in ``pretrained("mri-fast")``. With it a `NoiseScaled` threshold follows the
             map of `profile_noise`, and falls where that is unsure or finds fine anatomy. Flat
             padding is then left as it is.
+        spacing: For calls that give none.
+        sigma: Likewise, in place of an estimate.
+        noise: What to estimate otherwise: ``"white"`` noise, ``"correlated"`` noise, or a
+            ``"local"`` map.
         learn: Any of ``"kappa"``, ``"time_step"``, ``"presmooth"`` and ``"fidelity"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
 
@@ -98,16 +119,17 @@ class PeronaMalik(Layer):
         tensor([[[  0.3000,   0.3000,   0.3000, 100.3000, 100.3000, 100.3000]]])
     """
 
-    _strength = "kappa"
     _optional = "caution"
     _other_version: dict[str, Any] | None = None
     """For a preset, the settings of the version with a `caution` if it has none, and vice versa."""
+    _coupling_is_open = False
+    """Whether `coupled` was left out, so that a state dict may decide it."""
     last_weight: Tensor
 
     def __init__(
         self,
         *,
-        kappa: Schedule | Rule = NoiseScaled(2.0),
+        kappa: Schedule | Rule = _USUAL_KAPPA,
         iterations: int = 5,
         time_step: Schedule | None = None,
         edge_stop: EdgeStopLike = "exponential",
@@ -115,9 +137,12 @@ class PeronaMalik(Layer):
         connectivity: int = 1,
         presmooth: Schedule = 0.0,
         fidelity: Scalar = 0.0,
-        coupled: bool = True,
+        coupled: bool | None = None,
         stop: StopRule | None = None,
         caution: Tensor | None = None,
+        spacing: Spacing = None,
+        sigma: Sigma | None = None,
+        noise: str | None = None,
         learn: Learn = (),
         backend: str = "auto",
     ) -> None:
@@ -130,7 +155,7 @@ class PeronaMalik(Layer):
             connectivity=connectivity,
             presmooth=presmooth,
             fidelity=fidelity,
-            coupled=coupled,
+            coupled=kappa is not _USUAL_KAPPA if coupled is None else coupled,
             stop=stop,
             caution=caution,
         )
@@ -143,11 +168,14 @@ class PeronaMalik(Layer):
             "fidelity": NonNegative(),
         }
         given = {name: value for name, value in options._asdict().items() if name != "caution"}
-        super().__init__(given, ranges, learn, backend)
+        super().__init__(given, ranges, learn, backend, usual(spacing, sigma, noise))
         self._set_optional(caution)
         self._passes = [max(count, int("presmooth" in self.learn)) for count in passes]
         if "time_step" in self.learn:
             self.register_buffer("last_weight", torch.tensor(0.0))
+        self._coupling_is_open, self._was_coupled = coupled is None, options.coupled
+        self._check_usual()
+        self._note_meaning()
 
     @property
     def time_step(self) -> Any:
@@ -162,10 +190,36 @@ class PeronaMalik(Layer):
     def traits(self) -> Traits:
         return Traits(
             follows_noise=isinstance(self._options["kappa"], NoiseScaled),
-            noise="local" if "caution" in self._options else "white",
+            noise=self._value("noise") or ("local" if "caution" in self._options else "white"),
+            reads_gradients=isinstance(self._options["kappa"], GradientQuantile),
             stops_itself=self._options["stop"] is not None,
             couples=True,
         )
+
+    def _meaning(self) -> list[int]:
+        meaning, first = super()._meaning(), self._options["time_step"]
+        meaning[COUPLED] = int(self._options["coupled"])
+        if "time_step" in self.learn and first is not None:
+            meaning[FIRST_STEP] = round(sum(each_number(first)) * MILLIONTHS)
+        return meaning
+
+    def _needs_meaning(self) -> bool:
+        has_changed = self._coupling_is_open and self._options["coupled"] != self._was_coupled
+        return has_changed or super()._needs_meaning()
+
+    def _take_meaning(self, meaning: list[int]) -> None:
+        if self._coupling_is_open:
+            self._options["coupled"] = bool(meaning[COUPLED])
+        if "time_step" in self.learn and meaning[FIRST_STEP] != self._meaning()[FIRST_STEP]:
+            warnings.warn(
+                "a learned time step counts from the one that the layer was built with, and the "
+                "state dict's layer had another: build this one with the same time_step.",
+                stacklevel=2,
+            )
+
+    def _take_old_meaning(self) -> None:
+        if self._coupling_is_open:  # the default was to couple, whatever the threshold
+            self._options["coupled"] = True
 
     def _settings(self) -> dict[str, Any]:
         options = {name: value for name, value in self._options.items() if name != "caution"}
@@ -203,16 +257,20 @@ class PeronaMalik(Layer):
     def coupled_copy(self, channels: int) -> Self:
         # Noise in every channel adds to the shared gradient, so a threshold tied to it must follow.
         clone: Self = self.scaled_copy(math.sqrt(channels) if self.traits.follows_noise else 1.0)
-        clone._options["coupled"] = True
+        clone._options["coupled"], clone._coupling_is_open = True, False
+        clone._note_meaning()
         return clone
 
     def _learned_step(self, weight: Scalar, fidelity: Scalar) -> Tensor:
         return step_at_odds(self._value("time_step"), self._options["time_step"], weight, fidelity)
 
-    def _start(self, image: Image, sigma: Sigma | None, kappa: Schedule | None) -> Run:
+    def _start(
+        self, image: Image, sigma: Sigma | None, kappa: Schedule | None, guide: Tensor | None
+    ) -> Run:
         values = self._values()
         if kappa is not None:
             check_kappa(kappa)
+            _warn_of_schedule(kappa, image.values)
             values["kappa"] = kappa
         if "time_step" in self.learn:
             arcs = neighbourhood(image.lengths, values["connectivity"])
@@ -222,8 +280,9 @@ class PeronaMalik(Layer):
             values["time_step"] = self._learned_step(weight, pull)
             if concrete():
                 self.last_weight.fill_(weight)
-        return Run(image, sigma, Options(**values), self._passes, self.backend)
+        return Run(image, sigma, guide, Options(**values), self._passes, self.backend)
 
+    @door
     def forward(
         self,
         x: Tensor,
@@ -232,10 +291,18 @@ class PeronaMalik(Layer):
         mask: Tensor | None = None,
         sigma: Sigma | None = None,
         kappa: Schedule | None = None,
+        guide: Tensor | None = None,
     ) -> Tensor:
-        """Filter x. `kappa` replaces the layer's own for this call, as from another network."""
-        return self._start(admit(x, spacing, mask), sigma, kappa).result()
+        """Filter x. `kappa` replaces the layer's own for this call, as from another network.
 
+        A `guide` on the same grid gives the edges in x's place. It diffuses too, and x follows
+        with the same g, so `kappa` and `sigma` are in the guide's units. Channels that are not
+        coupled follow the guide's one for one, if it has as many; otherwise all of the guide's
+        channels guide all of x's. Gradients reach the guide.
+        """
+        return self._start(admit(x, spacing, mask), sigma, kappa, guide).result()
+
+    @door
     def solve(
         self,
         x: Tensor,
@@ -244,6 +311,12 @@ class PeronaMalik(Layer):
         mask: Tensor | None = None,
         sigma: Sigma | None = None,
         kappa: Schedule | None = None,
+        guide: Tensor | None = None,
     ) -> Solution:
         """As a call, with each iteration's ``threshold``, ``change`` and SNR figures."""
-        return self._start(admit(x, spacing, mask), sigma, kappa).solution()
+        return self._start(admit(x, spacing, mask), sigma, kappa, guide).solution()
+
+
+def _warn_of_schedule(kappa: Schedule, x: Tensor) -> None:
+    if isinstance(kappa, Tensor) and (advice := per_sample_advice("kappa", kappa, x)):
+        warnings.warn(f"kappa is read as one value per iteration: {advice}.", stacklevel=2)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdiff.core.arcs import neighbourhood, total_weight
 from torchdiff.core.checks import Scalar, Schedule, check_count, check_range, per_iteration
 from torchdiff.core.edge_stop import EdgeStopLike, check_edge_stop
+from torchdiff.core.guide import admit_guide, within
 from torchdiff.core.image import Image, scalar
 from torchdiff.core.layer import Rule, Solution
 from torchdiff.core.runtime import choose_backend, full_precision
@@ -19,6 +20,7 @@ from torchdiff.measure.stopping import StopRule
 from torchdiff.measure.thresholds import NoiseScaled, Thresholds, check_kappa
 from torchdiff.schemes.perona_malik.equations import as_like, check_stable, default_step
 from torchdiff.solvers.explicit.equations import Network, Step
+from torchdiff.solvers.explicit.guided import Moving, advance_guided
 from torchdiff.solvers.explicit.run import advance
 from torchdiff.solvers.iteration import iterate
 
@@ -86,12 +88,14 @@ class Run:
         self,
         image: Image,
         sigma: Sigma | None,
+        guide: Tensor | None,
         options: Options,
         passes: Sequence[int],
         backend: str,
     ) -> None:
         u, caution = image.values, options.caution
-        self.image, self.stop = image, options.stop
+        image, edges = (image, image) if guide is None else admit_guide(image, guide)
+        self.stop = options.stop
         arcs = neighbourhood(image.lengths, options.connectivity)
         self.network = Network(arcs, options.edge_stop, options.alpha, options.coupled)
         own = None if isinstance(options.edge_stop, str) else "a user's edge-stopping function"
@@ -107,9 +111,14 @@ class Run:
         )
         check_stable(time_step, weight, options.fidelity, image, len(arcs))
         time_step = default_step(weight, fidelity) if time_step is None else time_step
-        self.thresholds = Thresholds(options.kappa, image, sigma, spread, self.backend, caution)
-        if caution is not None and len(u):
-            self.image = Image(u, image.lengths, image.tissue(), image.dtype)
+        self.thresholds = Thresholds(options.kappa, edges, sigma, spread, self.backend, caution)
+        if options.coupled or edges.values.shape[1] != u.shape[1]:
+            self.thresholds.warn_if_idle(edges.values.shape[1])
+        if caution is not None and u.shape[0] > 0:
+            edges = Image(edges.values, image.lengths, edges.tissue(), image.dtype)
+            image = edges if guide is None else within(image, edges)
+        self.image, self.guide = image, None if guide is None else edges
+        self._guide_now = edges.values
         schedule = zip(
             self.thresholds.factors,
             spread("time_step", time_step),
@@ -125,18 +134,38 @@ class Run:
                 step, last = _step_of(*values, fidelity, u), values
             self.steps.append(step)
 
-    def _advance(self, u: Tensor, scale: Scalar, steps: Sequence[Step]) -> Tensor:
+    def _advance(
+        self, u: Tensor, scale: Scalar, steps: Sequence[Step], is_last: bool = False
+    ) -> Tensor:
         now, source = self.image.with_values(u), self.image.values
         with full_precision(u):
-            return advance(
-                now, source, scale, steps, self.network, self.backend, frugal=self.frugal
+            if self.guide is None:
+                return advance(
+                    now, source, scale, steps, self.network, self.backend, frugal=self.frugal
+                )
+            guide = Moving(self.guide.with_values(self._guide_now), self.guide.values)
+            self._guide_now, u = advance_guided(
+                guide,
+                Moving(now, source),
+                scale,
+                steps,
+                self.network,
+                self.backend,
+                frugal=self.frugal,
+                is_last=is_last,
             )
+            return u
+
+    def _scale(self, index: int, u: Tensor) -> Scalar:
+        return self.thresholds.scale(index, u if self.guide is None else self._guide_now)
 
     def _step(self, index: int, u: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        step, scale = self.steps[index], self.thresholds.scale(index, u)
+        step, scale = self.steps[index], self._scale(index, u)
         threshold = as_like(scale * step.factor, u).detach()
         threshold = threshold.flatten(2).mean(2) if threshold.ndim else threshold
-        return self._advance(u, scale, [step]), {"threshold": threshold.expand(u.shape[:2])}
+        return self._advance(u, scale, [step]), {
+            "threshold": threshold.expand(self._guide_now.shape[:2])
+        }
 
     def solution(self) -> Solution:
         return iterate(self.image, self._step, len(self.steps), self.stop)
@@ -146,9 +175,9 @@ class Run:
             return self.solution().image
         u = self.image.values
         if self.thresholds.fixed or not self.steps:
-            return self._advance(u, self.thresholds.scale(0, u), self.steps).to(self.image.dtype)
+            return self._advance(u, self._scale(0, u), self.steps, True).to(self.image.dtype)
         for index, step in enumerate(self.steps):
-            u = self._advance(u, self.thresholds.scale(index, u), [step])
+            u = self._advance(u, self._scale(index, u), [step])
         return u.to(self.image.dtype)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from torchdiff.calls.door import door, usual
 from torchdiff.core.checks import Scalar
 from torchdiff.core.image import Spacing, admit
 from torchdiff.core.interface import Traits
@@ -14,6 +15,7 @@ from torchdiff.schemes.reverse import run
 from torchdiff.schemes.reverse.run import Options
 
 
+@door
 def reverse_diffusion(
     x: Tensor,
     *,
@@ -52,6 +54,7 @@ class ReverseDiffusion(Layer):
             ``"smooth"`` starts from a polynomial that keeps the means, and with few iterations
             or none is more accurate on anatomy.
         rate: The share of the permitted flow that an iteration takes, from 0 to 1.
+        spacing: For calls that give none.
         learn: ``"rate"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
 
@@ -72,21 +75,24 @@ class ReverseDiffusion(Layer):
         max_iterations: int = 200,
         start: str = "nearest",
         rate: Scalar = 1.0,
+        spacing: Spacing = None,
         learn: Learn = (),
         backend: str = "auto",
     ) -> None:
         options = Options(factor, tolerance, iterations, max_iterations, start, rate)
         options.check()
-        super().__init__(options._asdict(), {"rate": Fraction()}, learn, backend)
+        super().__init__(options._asdict(), {"rate": Fraction()}, learn, backend, usual(spacing))
 
     @property
     def traits(self) -> Traits:
         return Traits(upsamples=True)
 
+    @door
     def forward(self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None) -> Tensor:
         """Upsample x. `mask` is on x's grid."""
         return run.solve(admit(x, spacing, mask), Options(**self._values()), self.backend).image
 
+    @door
     def solve(self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None) -> Solution:
         """As a call, with each iteration's total ``flow`` and the image's ``entropy`` in bits."""
         options = Options(**self._values())

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchdiff.calls.door import door, usual
 from torchdiff.core.checks import Scalar, check_count, check_range
 from torchdiff.core.image import Spacing
 from torchdiff.core.interface import Footprint, Traits
@@ -14,6 +15,7 @@ from torchdiff.measure.pair.run import maps_of, similarity
 from torchdiff.schemes.wavelet.run import filtered
 
 
+@door
 def correlation_wavelet(
     u1: Tensor,
     u2: Tensor,
@@ -41,6 +43,7 @@ class CorrelationWavelet(Layer):
     Args:
         levels: The number of scales; a small image gets as many as fit.
         power: Raise it to remove more noise, and more of the weak edges.
+        spacing: For calls that give none.
         learn: ``"power"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
 
@@ -54,11 +57,23 @@ class CorrelationWavelet(Layer):
     _strength = "power"
 
     def __init__(
-        self, *, levels: int = 3, power: Scalar = 1.0, learn: Learn = (), backend: str = "auto"
+        self,
+        *,
+        levels: int = 3,
+        power: Scalar = 1.0,
+        spacing: Spacing = None,
+        learn: Learn = (),
+        backend: str = "auto",
     ) -> None:
         check_count("levels", levels, least=1)
         check_range("power", power)
-        super().__init__({"levels": levels, "power": power}, {"power": Positive()}, learn, backend)
+        super().__init__(
+            {"levels": levels, "power": power},
+            {"power": Positive()},
+            learn,
+            backend,
+            usual(spacing),
+        )
 
     @property
     def traits(self) -> Traits:
@@ -68,12 +83,14 @@ class CorrelationWavelet(Layer):
         block = 2 ** self._options["levels"]
         return Footprint(3 * block, 100, block)
 
+    @door
     def forward(
         self, u1: Tensor, u2: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None
     ) -> Tensor:
         """The filtered mean of the two."""
         return filtered(admit_pair(u1, u2, spacing, mask), self.backend, **self._values())
 
+    @door
     def solve(
         self, u1: Tensor, u2: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None
     ) -> Solution:

@@ -27,38 +27,47 @@ class Problem(NamedTuple):
     """The threshold's unit, in the image's type."""
 
 
-def kernel_operands(problem: Problem, image: Array) -> tuple[Array, Array, Array]:
+def kernel_operands(problem: Problem, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
     """The mask as (N or 1, C or 1, voxels), the flat threshold map, and the (N, C) thresholds."""
     mask, scale = problem.mask, problem.scale
     if mask is None:
         mask = NO_MASK
     else:
         whole = not problem.network.coupled and mask.shape[:2] != (1, 1)
-        lead = image.shape[:2] if whole else mask.shape[:2]
-        mask = np.require(np.broadcast_to(mask, lead + image.shape[2:]), requirements=("C", "W"))
+        lead = shape[:2] if whole else mask.shape[:2]
+        mask = np.require(np.broadcast_to(mask, lead + shape[2:]), requirements=("C", "W"))
         mask = mask.reshape((lead[0] * lead[1], 1, -1) if whole else (*lead, -1)).view(np.uint8)
-    table = np.empty(image.shape[:2], image.dtype)
+    table = np.empty(shape[:2], scale.dtype)
     if scale.size > math.prod(scale.shape[:2]):
-        voxels = np.require(np.broadcast_to(scale, image.shape), requirements=("C", "W"))
+        voxels = np.require(np.broadcast_to(scale, shape), requirements=("C", "W"))
         table[:] = 1
         return mask, voxels.ravel(), table
     table[:] = scale.reshape(scale.shape[:2])
-    return mask, np.empty(0, image.dtype), table
+    return mask, np.empty(0, scale.dtype), table
 
 
-def forward(image: Array, source: Array, steps: Sequence[Step], problem: Problem) -> Array:
-    """Take the steps, whose values are all plain numbers, and return a new array."""
-    network = problem.network
-    samples, grid, axes = cpu_plan.geometry(image.shape, network.coupled)
-    mask, thresholds, table = kernel_operands(problem, image)
+def forward(
+    image: Array, source: Array, steps: Sequence[Step], problem: Problem, guide: Array | None = None
+) -> Array:
+    """Take the steps, whose values are all plain numbers, and return a new array.
+
+    A `guide` holds the network's leading channels, which the image then lacks.
+    """
+    network, shape, nothing = problem.network, image.shape, np.empty(0, image.dtype)
+    if guide is not None:
+        shape = (shape[0], network.leading + shape[1], *shape[2:])
+    samples, grid, axes = cpu_plan.geometry(shape, network.coupled)
+    mask, thresholds, table = kernel_operands(problem, shape)
     blur = tuple([problem.lengths[axis] ** -2 if axis >= 0 else 0.0 for axis in axes])
     values, passes, pulled = cpu_plan.step_table(tuple(steps))
     inverse = 1 / np.maximum(values[:, :1] * table.reshape(1, -1), SMALLEST_THRESHOLD)
     inverse = inverse.astype(image.dtype).reshape(len(steps), samples, grid.channels)
-    source = source.ravel() if pulled else np.empty(0, image.dtype)
+    source = source.ravel() if pulled else nothing
     planes = samples * grid.depth
 
-    def task(u: Array, out: Array, trip: cpu_plan.Trip, begin: int, end: int) -> None:
+    def task(
+        u: Array, out: Array, guides: tuple[Array, Array], trip: cpu_plan.Trip, begin: int, end: int
+    ) -> None:
         """The planes are counted through all tiles."""
         for index in range(begin // planes, (end - 1) // planes + 1):
             (part, tile, arcs, loops), before = trip.tiles[index], index * planes
@@ -70,6 +79,8 @@ def forward(image: Array, source: Array, steps: Sequence[Step], problem: Problem
                 NO_MASK,
                 thresholds,
                 out.ravel(),
+                guides,
+                network.leading,
                 inverse[trip.first :],
                 values[trip.first :],
                 arcs,
@@ -85,10 +96,12 @@ def forward(image: Array, source: Array, steps: Sequence[Step], problem: Problem
                 min(end - before, planes),
             )
 
-    u, spare = image, None
-    for trip in cpu_plan.trips(image.shape, u.dtype, network, passes, pulled, thresholds.size > 0):
+    u, spare, edges = image, None, nothing if guide is None else guide.ravel()
+    trips = cpu_plan.trips(shape, u.dtype, network, passes, pulled, thresholds.size > 0)
+    for trip in trips:
         out = np.empty_like(image) if spare is None else spare
-        work = functools.partial(task, u, out, trip)
+        new_edges = nothing if trip is trips[-1] else np.empty_like(edges)
+        work = functools.partial(task, u, out, (edges, new_edges), trip)
         share_out(work, len(trip.tiles) * planes, u.size * trip.steps)
-        u, spare = out, None if u is image else u
+        u, spare, edges = out, None if u is image else u, new_edges
     return u

@@ -1,6 +1,6 @@
 """One explicit step on one plane: the loops that move flux along arcs.
 
-The ends of an arc, `here` and `there`, are each (image, guide, map, result). One loop takes any
+The ends of an arc, `here` and `there`, are each (image, smooth, map, result). One loop takes any
 arc. Two more take common groups of arcs at once, which saves most loads and stores of the result.
 """
 
@@ -38,7 +38,7 @@ KIND, DZ, OFFSET, WEIGHT, INVERSE_LENGTH, COLUMNS = 0, 1, 2, 3, 7, 11
 
 ARC = 0
 FACES = 1
-"""Along x, y and z, in one channel. It is the only row of its table, and its offset is y's."""
+"""Along x, y and z, with g from one channel. It is its table's only row, with the offset of y."""
 CROSS = 2
 """To another row: straight, forward and back."""
 CELL = 3
@@ -50,7 +50,9 @@ class Form(NamedTuple):
 
     channels: int
     """0 for any number."""
-    guided: bool
+    leading: int
+    """The channels that set g; 0 for all."""
+    smoothed: bool
     mapped: bool
     edge_stop: int
     has_alpha: bool
@@ -59,8 +61,9 @@ class Form(NamedTuple):
 class Law(NamedTuple):
     kind: int
     channels: int
+    leading: int
     pitch: int
-    guided: bool
+    smoothed: bool
     mapped: bool
     inverse: Pointer
     """1 / K of each channel."""
@@ -87,16 +90,16 @@ def shifted(planes: Pointers, offset: int) -> Pointers:
 def _arc(
     here: Pointers, there: Pointers, count: int, row: Pointer, held: Pointer, law: Law
 ) -> None:
-    u, guide, thresholds, out = here
-    u_far, guide_far, thresholds_far, out_far = there
+    u, smooth, thresholds, out = here
+    u_far, smooth_far, thresholds_far, out_far = there
     reach, w = splat(u, row[INVERSE_LENGTH]), splat(u, row[WEIGHT] * law.time_step)
     first = splat(u, law.inverse[0]) * reach
     for i in range(0, count, LANES):
         rise = present(load(u_far, i) - load(u, i))
         r = splat(u, -0.0)
-        for c in range(law.channels):
+        for c in range(law.leading):
             at = c * law.pitch + i
-            ratio = present(load(guide_far, at) - load(guide, at)) if law.guided or c else rise
+            ratio = present(load(smooth_far, at) - load(smooth, at)) if law.smoothed or c else rise
             if law.mapped:
                 ratio *= inverse_threshold(thresholds, thresholds_far, at, law.factor) * reach
             else:
@@ -117,33 +120,56 @@ def _figures(like: Pointer, row: Pointer, arc: int, law: Law) -> Vectors:
 
 
 @inline
-def _flux(here: Pointers, there: Pointers, i: int, figures: Vectors, law: Law) -> Vector:
-    seen = rise = present(load(there[0], i) - load(here[0], i))
-    if law.guided:
-        seen = present(load(there[1], i) - load(here[1], i))
+def _rise(here: Pointer, there: Pointer, at: int) -> Vector:
+    return present(load(there, at) - load(here, at))
+
+
+@inline
+def _flux(here: Pointers, there: Pointers, i: int, figures: Vectors, law: Law) -> Vectors:
+    """In the first channel, and what another's difference is to be multiplied by."""
+    seen = rise = _rise(here[0], there[0], i)
+    if law.smoothed:
+        seen = _rise(here[1], there[1], i)
     ratio = seen * figures[0]
-    return conductance(law.edge_stop, ratio * ratio, law.alpha) * (rise * figures[1])
+    g = conductance(law.edge_stop, ratio * ratio, law.alpha)
+    return g * (rise * figures[1]), g * figures[1]
 
 
 @inline
 def _faces(
     this: Pointers, upper: Pointers, count: int, row: Pointer, held: Pointer, law: Law
 ) -> None:
-    """A whole plane at a time. It starts the upper plane's result too."""
-    out, stride = this[3], int(row[OFFSET])
+    """A whole plane at a time. It starts the upper plane's result too.
+
+    `held` has each following channel's last flux along the row, and is zero before and after.
+    """
+    u, out, stride = this[0], this[3], int(row[OFFSET])
     x, y, z = _figures(out, row, 0, law), _figures(out, row, 1, law), _figures(out, row, 2, law)
-    earlier = splat(out, 0.0)
+    earlier = g_y = splat(out, 0.0)
     for i in range(0, count, LANES):
-        along = _flux(this, shifted(this, 1), i, x, law)
+        along, g_x = _flux(this, shifted(this, 1), i, x, law)
         gained, earlier = along - delayed(earlier, along), along
-        flux = _flux(this, upper, i, z, law)
+        flux, g_z = _flux(this, upper, i, z, law)
         store(upper[3], i, load(upper[0], i) - flux)
         gained += flux
         if stride:
-            flux = _flux(this, shifted(this, stride), i, y, law)
+            flux, g_y = _flux(this, shifted(this, stride), i, y, law)
             add(out, i + stride, -flux)
             gained += flux
         add(out, i, gained)
+        for c in range(1, law.channels):
+            at = c * law.pitch + i
+            along, flux = g_x * _rise(u, pointer(u, 1), at), g_z * _rise(u, upper[0], at)
+            gained = along - delayed(load(held, c * LANES), along) + flux
+            store(held, c * LANES, along)
+            store(upper[3], at, load(upper[0], at) - flux)
+            if stride:
+                flux = g_y * _rise(u, pointer(u, stride), at)
+                add(out, at + stride, -flux)
+                gained += flux
+            add(out, at, gained)
+    for c in range(1, law.channels):
+        store(held, c * LANES, splat(out, 0.0))
 
 
 @inline
@@ -168,22 +194,23 @@ def _cells(
     `held` has what is owed to the next voxel of each row, zero before and after, and then room for
     the channels' differences.
     """
-    u, guide, _, out = here
-    u_far, guide_far, _, out_far = there
+    u, smooth, _, out = here
+    u_far, smooth_far, _, out_far = there
     reach, w = _four(u, row, INVERSE_LENGTH), _four(u, row, WEIGHT) * law.time_step
     first, kept = reach * law.inverse[0], pointer(held, 2 * HALF * law.channels)
     for i in range(0, count, HALF):
         rises = _cell_rises(u, u_far, i)
-        ratio = (_cell_rises(guide, guide_far, i) if law.guided else rises) * first
+        ratio = (_cell_rises(smooth, smooth_far, i) if law.smoothed else rises) * first
         r = ratio * ratio
         for c in range(1, law.channels):
             at = c * law.pitch + i
             ratio = _cell_rises(u, u_far, at)
             store(kept, 4 * HALF * c, ratio)
-            if law.guided:
-                ratio = _cell_rises(guide, guide_far, at)
-            ratio *= reach * law.inverse[c]
-            r += ratio * ratio
+            if c < law.leading:
+                if law.smoothed:
+                    ratio = _cell_rises(smooth, smooth_far, at)
+                ratio *= reach * law.inverse[c]
+                r += ratio * ratio
         g = conductance(law.edge_stop, r, law.alpha) * w
         for c in range(law.channels):
             at, owed = c * law.pitch + i, pointer(held, 2 * HALF * c)
@@ -207,15 +234,15 @@ def _cells(
 @functools.cache
 def loop(kind: int, dtype: np.dtype, form: Form) -> int:
     """The address of the loop for one kind of row, compiled for the one form that it is to take."""
-    channels, guided, mapped, edge_stop, has_alpha = form
+    channels, leading, smoothed, mapped, edge_stop, has_alpha = form
 
     def diffusion(
         u: Pointer,
-        guide: Pointer,
+        smooth: Pointer,
         thresholds: Pointer,
         out: Pointer,
         u_far: Pointer,
-        guide_far: Pointer,
+        smooth_far: Pointer,
         thresholds_far: Pointer,
         out_far: Pointer,
         held: Pointer,
@@ -228,12 +255,13 @@ def loop(kind: int, dtype: np.dtype, form: Form) -> int:
         time_step: float,
         alpha: float,
     ) -> None:
-        here, there = (u, guide, thresholds, out), (u_far, guide_far, thresholds_far, out_far)
+        here, there = (u, smooth, thresholds, out), (u_far, smooth_far, thresholds_far, out_far)
         law = Law(
             kind,
             channels or all_channels,
+            leading or channels or all_channels,
             pitch,
-            guided,
+            smoothed,
             mapped,
             inverse,
             factor,

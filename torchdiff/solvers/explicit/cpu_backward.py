@@ -1,9 +1,9 @@
 """The backward pass of one explicit step, derived by hand.
 
 An arc from p to q carries the flux f_c = w g(r) d_c in channel c, where d is the image's
-difference, e the guide's, k = 1 / (h K) and r = sum_c (k_c e_c)^2. With a_c the incoming gradient
-at p less that at q, the loss depends on the arc through sum_c a_c f_c, so with
-rho = 2 w g'(r) sum_c a_c d_c:
+difference, e the presmoothed copy's, k = 1 / (h K) and r = sum_c (k_c e_c)^2 over the leading
+channels. With a_c the incoming gradient at p less that at q, the loss depends on the arc through
+sum_c a_c f_c, so with rho = 2 w g'(r) sum_c a_c d_c:
 
     by d_c:      w g a_c
     by e_c:      rho k_c^2 e_c
@@ -47,7 +47,7 @@ from torchdiff.solvers.explicit.cpu_plan import arc_table, geometry
 from torchdiff.solvers.explicit.equations import Network, Step, blur_arcs
 
 # Each has two slots, for a plane and the one above it.
-IMAGE, GUIDE, MAP, INCOMING, BY_IMAGE, BY_GUIDE, BY_MAP = range(7)
+IMAGE, SMOOTH, MAP, INCOMING, BY_IMAGE, BY_SMOOTH, BY_MAP = range(7)
 FIELDS = 7
 
 ArcEnds = tuple[Pointers, Pointers, Pointers, Pointers, Pointer]
@@ -58,41 +58,56 @@ ArcLaw = tuple[Pointer, float, float, int, float]
 
 @inline
 def _pull_back(
-    ends: ArcEnds, count: int, channels: int, pitch: int, guided: bool, mapped: bool, law: ArcLaw
+    ends: ArcEnds,
+    count: int,
+    channels: int,
+    leading: int,
+    pitch: int,
+    smoothed: bool,
+    mapped: bool,
+    law: ArcLaw,
 ) -> float:
     """Visit one arc; return the gradient by its weight, and add that by log K to `lanes`."""
     here, there, out, out_far, lanes = ends
     inverse, inverse_length, weight, edge_stop, alpha = law
-    u, guide, thresholds, incoming = here
-    u_far, guide_far, thresholds_far, incoming_far = there
+    u, smooth, thresholds, incoming = here
+    u_far, smooth_far, thresholds_far, incoming_far = there
     reach, w, by_weight = splat(u, inverse_length), splat(u, weight), splat(u, 0.0)
     for i in range(0, count, LANES):
         r, work = splat(u, 0.0), splat(u, 0.0)
         for c in range(channels):
             at = c * pitch + i
-            k = splat(u, inverse[c])
-            if mapped:
-                k = inverse_threshold(thresholds, thresholds_far, at, 1.0)
-            ratio = present(load(guide_far, at) - load(guide, at)) * (k * reach)
-            r += ratio * ratio
             drop = load(incoming, at) - load(incoming_far, at)
             work += present(drop * (load(u_far, at) - load(u, at)))
-        g = conductance(edge_stop, r, alpha)
-        by_weight += g * work
-        rho = conductance_slope(edge_stop, r, g, alpha) * work * (w + w)
-        for c in range(channels):
+        for c in range(leading):
             at = c * pitch + i
             k = splat(u, inverse[c])
             if mapped:
                 k = inverse_threshold(thresholds, thresholds_far, at, 1.0)
-            rise = load(guide_far, at) - load(guide, at)
+            ratio = present(load(smooth_far, at) - load(smooth, at)) * (k * reach)
+            r += ratio * ratio
+        g = conductance(edge_stop, r, alpha)
+        by_weight += g * work
+        rho = conductance_slope(edge_stop, r, g, alpha) * work * (w + w)
+        for c in range(leading, channels):
+            at = c * pitch + i
+            rise, drop = load(u_far, at) - load(u, at), load(incoming, at) - load(incoming_far, at)
+            by_rise = present(g * w * drop + (rise - rise))
+            add(out[0], at, -by_rise)
+            add(out_far[0], at, by_rise)
+        for c in range(leading):
+            at = c * pitch + i
+            k = splat(u, inverse[c])
+            if mapped:
+                k = inverse_threshold(thresholds, thresholds_far, at, 1.0)
+            rise = load(smooth_far, at) - load(smooth, at)
             ratio = rise * (k * reach)
             ratio = where_less(abs(ratio), LARGEST_RATIO, ratio, 0.0)
             by_ratio = present(rho * ratio)
             drop = load(incoming, at) - load(incoming_far, at)
             by_rise = present(g * w * drop + (rise - rise))  # nothing on a closed arc
             by_seen = by_ratio * (k * reach)
-            if guided:
+            if smoothed:
                 add(out[1], at, -by_seen)
                 add(out_far[1], at, by_seen)
             else:
@@ -110,11 +125,13 @@ def _pull_back(
 
 @helper
 def _pull_back_any(
-    ends: ArcEnds, count: int, grid: Layout, guided: bool, mapped: bool, law: ArcLaw
+    ends: ArcEnds, count: int, grid: Layout, leading: int, smoothed: bool, mapped: bool, law: ArcLaw
 ) -> float:
-    if grid.channels > 1 or mapped or guided:
-        return _pull_back(ends, count, grid.channels, grid.pitch, guided, mapped, law)
-    return _pull_back(ends, count, 1, 0, False, False, law)
+    if leading > 1 or grid.channels > 2 or mapped or smoothed:
+        return _pull_back(ends, count, grid.channels, leading, grid.pitch, smoothed, mapped, law)
+    if grid.channels == 2:
+        return _pull_back(ends, count, 2, 1, grid.pitch, False, False, law)
+    return _pull_back(ends, count, 1, 1, 0, False, False, law)
 
 
 @helper
@@ -129,10 +146,10 @@ def _field(memory: Array, grid: Layout, field: int, z: int) -> Pointer:
 
 
 @inline
-def _inputs(memory: Array, grid: Layout, guided: bool, z: int) -> Pointers:
+def _inputs(memory: Array, grid: Layout, smoothed: bool, z: int) -> Pointers:
     return (
         _field(memory, grid, IMAGE, z),
-        _field(memory, grid, GUIDE if guided else IMAGE, z),
+        _field(memory, grid, SMOOTH if smoothed else IMAGE, z),
         _field(memory, grid, MAP, z),
         _field(memory, grid, INCOMING, z),
     )
@@ -142,7 +159,7 @@ def _inputs(memory: Array, grid: Layout, guided: bool, z: int) -> Pointers:
 def _outputs(memory: Array, grid: Layout, z: int, offset: int) -> Pointers:
     return (
         pointer(_field(memory, grid, BY_IMAGE, z), offset),
-        pointer(_field(memory, grid, BY_GUIDE, z), offset),
+        pointer(_field(memory, grid, BY_SMOOTH, z), offset),
         pointer(_field(memory, grid, BY_MAP, z), offset),
     )
 
@@ -157,6 +174,7 @@ def diffusion_gradient(
     arcs: Array,
     edge_stop: int,
     alpha: float,
+    leading: int,
     sums: Array,
     sizes: Integers,
     memory: Array,
@@ -167,12 +185,12 @@ def diffusion_gradient(
 ) -> None:
     """Pull the gradient back through the planes `begin` to `end` of the batch.
 
-    `volumes` holds the seven fields, empty where there is no guide or no map. `sums` receives, for
-    each plane, the gradient by each channel's log K and then by the time step.
+    `volumes` holds the seven fields, empty where there is no presmoothing or no map. `sums`
+    receives, for each plane, the gradient by each channel's log K and then by the time step.
     """
     grid = Layout(*sizes)
     tile = untiled(grid)
-    guided, mapped = volumes[GUIDE].size > 0, volumes[MAP].size > 0
+    smoothed, mapped = volumes[SMOOTH].size > 0, volumes[MAP].size > 0
     span = grid.channels * grid.pitch
     held = (pointer(pending, 0), pointer(pending, span), pointer(pending, 2 * span))
     for sample in range(begin // grid.depth, (end - 1) // grid.depth + 1):
@@ -183,7 +201,7 @@ def diffusion_gradient(
                 if z + 1 < grid.depth and volumes[field].size:
                     plane = _field(memory, grid, field, z + 1)
                     if field <= INCOMING:
-                        inside = mask if field <= GUIDE else no_mask
+                        inside = mask if field <= SMOOTH else no_mask
                         pack(volumes[field], inside, sample, z + 1, plane, grid, tile)
                     elif field == BY_IMAGE:
                         pack(volumes[INCOMING], no_mask, sample, z + 1, plane, grid, tile)
@@ -193,13 +211,13 @@ def diffusion_gradient(
                 continue
             for start in range(0, grid.length, CHUNK):
                 count = min(CHUNK, grid.length - start)
-                here = shifted(_inputs(memory, grid, guided, z), start)
+                here = shifted(_inputs(memory, grid, smoothed, z), start)
                 out = _outputs(memory, grid, z, start)
                 for arc in range(len(arcs)):
                     dz, offset = int(arcs[arc, DZ]), int(arcs[arc, OFFSET])
                     if z + dz >= grid.depth:
                         continue
-                    there = shifted(_inputs(memory, grid, guided, z + dz), start + offset)
+                    there = shifted(_inputs(memory, grid, smoothed, z + dz), start + offset)
                     far = _outputs(memory, grid, z + dz, start + offset)
                     along_row = dz == 0 and offset == 1
                     own, weight = (
@@ -208,7 +226,7 @@ def diffusion_gradient(
                     )
                     law = (own, arcs[arc, INVERSE_LENGTH], weight, edge_stop, alpha)
                     ends = (here, there, out, held if along_row else far, pointer(lanes, 0))
-                    by_weight = _pull_back_any(ends, count, grid, guided, mapped, law)
+                    by_weight = _pull_back_any(ends, count, grid, leading, smoothed, mapped, law)
                     for index in range(3):
                         if along_row and volumes[BY_IMAGE + index].size:
                             flush(held[index], far[index], count, grid.channels, grid.pitch)
@@ -245,34 +263,36 @@ def backward(incoming: Array, image: Array, step: Step, problem: Problem) -> Gra
     blurred = [image]
     for each in linear:
         blurred.append(forward(blurred[-1], image, [Step(1.0, step.blur)], each))
-    guide = blurred.pop() if linear else None
-    by_image, by_guide, by_scale, by_time_step = _through_step(
-        incoming, image, guide, float(step.time_step), problem
+    smooth = blurred.pop() if linear else None
+    by_image, by_smooth, by_scale, by_time_step = _through_step(
+        incoming, image, smooth, float(step.time_step), problem
     )
-    del guide
+    del smooth
     by_blur = 0.0
     for each in reversed(linear):
-        by_guide, _, _, part = _through_step(by_guide, blurred.pop(), None, float(step.blur), each)
+        by_smooth, _, _, part = _through_step(
+            by_smooth, blurred.pop(), None, float(step.blur), each
+        )
         by_blur += part
     if linear:
-        by_image += by_guide
+        by_image += by_smooth
     return Gradients(by_image, by_scale, by_time_step, by_blur)
 
 
 def _through_step(
-    incoming: Array, image: Array, guide: Array | None, time_step: float, problem: Problem
+    incoming: Array, image: Array, smooth: Array | None, time_step: float, problem: Problem
 ) -> tuple[Array, Array, Array, float]:
     network = problem.network
     samples, grid, axes = geometry(image.shape, network.coupled)
-    mask, thresholds, table = kernel_operands(problem, image)
+    mask, thresholds, table = kernel_operands(problem, image.shape)
     arcs = arc_table(network.arcs, grid, axes, False)
     inverse = 1 / np.maximum(table, SMALLEST_THRESHOLD)
     nothing = np.empty(0, image.dtype)
     by_image = np.empty_like(image)
-    by_guide = nothing if guide is None else np.empty_like(image)
+    by_smooth = nothing if smooth is None else np.empty_like(image)
     by_map = np.empty_like(image) if thresholds.size else nothing
-    fields = (image, nothing if guide is None else guide, thresholds, incoming)
-    volumes = tuple(array.ravel() for array in (*fields, by_image, by_guide, by_map))
+    fields = (image, nothing if smooth is None else smooth, thresholds, incoming)
+    volumes = tuple(array.ravel() for array in (*fields, by_image, by_smooth, by_map))
     # Sums are kept by plane, so that their rounding does not depend on the number of threads.
     sums = np.zeros((samples, grid.depth, grid.channels + 1))
     slot_size = grid.channels * grid.pitch
@@ -287,6 +307,7 @@ def _through_step(
             arcs,
             PLACES[network.edge_stop],
             float(network.alpha),
+            network.leading or grid.channels,
             sums,
             tuple(grid),
             scratch(2 * FIELDS * slot_size, image.dtype),
@@ -301,4 +322,4 @@ def _through_step(
     by_scale = (
         by_map if thresholds.size else by_table.reshape(table.shape + (1,) * (image.ndim - 2))
     )
-    return by_image, by_guide, by_scale, float(sums[..., -1].sum())
+    return by_image, by_smooth, by_scale, float(sums[..., -1].sum())

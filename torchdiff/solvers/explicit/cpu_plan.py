@@ -51,7 +51,9 @@ def _tiles(grid: Layout, reach: int, area: int) -> tuple[tuple[Layout, Tile], ..
 
 
 @functools.lru_cache(maxsize=256)
-def arc_table(arcs: tuple[Arc, ...], grid: Layout, axes: tuple[int, ...], grouped: bool) -> Array:
+def arc_table(
+    arcs: tuple[Arc, ...], grid: Layout, axes: tuple[int, ...], grouped: bool, leading: int = 0
+) -> Array:
     """One row for each arc or, if `grouped`, for each group that has a loop of its own."""
     left = {tuple(arc.offset[axis] if axis >= 0 else 0 for axis in axes): arc for arc in arcs}
     rows = []
@@ -66,7 +68,7 @@ def arc_table(arcs: tuple[Arc, ...], grid: Layout, axes: tuple[int, ...], groupe
         rows.append(row)
 
     x, y, z = (0, 0, 1), (0, 1, 0), (1, 0, 0)
-    if grouped and grid.channels == 1 and left.keys() - {y} == {x, z}:
+    if grouped and (leading or grid.channels) == 1 and left.keys() - {y} == {x, z}:
         take(cpu_arcs.FACES, 0, grid.stride * (y in left), x, y, z)
     for dz, dy in ((0, 1), (1, 0), (1, 1), (1, -1)):
         if grouped and (dz, dy, 1) in left:
@@ -82,13 +84,15 @@ def _loops(
     grid: Layout,
     axes: tuple[int, ...],
     dtype: np.dtype,
-    guided: bool,
+    smoothed: bool,
     mapped: bool,
 ) -> tuple[Array, Array]:
     """The forward pass's table of arcs, and the address of the loop for each of its rows."""
-    table = arc_table(network.arcs, grid, axes, not mapped)
+    table = arc_table(network.arcs, grid, axes, not mapped, network.leading)
     channels = grid.channels if grid.channels <= _MOST_UNROLLED else 0
-    form = cpu_arcs.Form(channels, guided, mapped, PLACES[network.edge_stop], network.alpha != 1)
+    form = cpu_arcs.Form(
+        channels, network.leading, smoothed, mapped, PLACES[network.edge_stop], network.alpha != 1
+    )
     found = [cpu_arcs.loop(int(kind), dtype, form) for kind in table[:, cpu_arcs.KIND]]
     return table, np.array(found, np.uintp)
 

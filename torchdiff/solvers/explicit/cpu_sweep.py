@@ -28,6 +28,20 @@ def _ring(memory: Array, grid: Layout, stages: Array, stage: int, z: int) -> Poi
 
 
 @inline
+def _with_channels(grid: Layout, channels: int) -> Layout:
+    return Layout(
+        channels,
+        grid.depth,
+        grid.rows,
+        grid.columns,
+        grid.stride,
+        grid.length,
+        grid.margin,
+        grid.pitch,
+    )
+
+
+@inline
 def _smoothed(before: Vector, v: Vector, after: Vector, weight: float) -> Vector:
     return v + weight * (present(before - v) + present(after - v))
 
@@ -86,6 +100,8 @@ def diffusion(
     no_mask: Array,
     thresholds: Array,
     out: Array,
+    guides: tuple[Array, Array],
+    leading: int,
     inverse: Array,
     steps: Array,
     arcs: Array,
@@ -103,16 +119,23 @@ def diffusion(
     """Filter one tile of the planes `begin` to `end`, counted through the whole batch.
 
     `source` and the map `thresholds` may be empty. `inverse` is 1 / K by step, sample and channel,
-    and `blur` has the weights of z, y and x in presmoothing.
+    and `blur` has the weights of z, y and x in presmoothing. `guides` are an input and an output
+    for the `leading` channels, if those lie apart from the image; either may be empty.
     """
     grid, tile = Layout(*sizes), Tile(*place)
+    guide, guide_out = guides
+    apart = leading if guide.size else 0
+    own, ahead = _with_channels(grid, grid.channels - apart), _with_channels(grid, apart)
+    blurred = _with_channels(grid, leading if leading else grid.channels)
     reach, mapped = len(stages) + SOURCE - 1, thresholds.size > 0
     spare, nowhere = _ring(memory, grid, stages, SPARE, 0), _ring(memory, grid, stages, NOWHERE, 0)
     for sample in range(begin // grid.depth, (end - 1) // grid.depth + 1):
         low, high = max(begin - sample * grid.depth, 0), min(end - sample * grid.depth, grid.depth)
         for front in range(max(low - reach, 0), high + reach):
             if front < grid.depth:
-                pack(image, mask, sample, front, _ring(memory, grid, stages, 0, front), grid, tile)
+                plane = _ring(memory, grid, stages, 0, front)
+                pack(guide, mask, sample, front, plane, ahead, tile)
+                pack(image, mask, sample, front, pointer(plane, apart * grid.pitch), own, tile)
                 if source.size:
                     plane = _ring(memory, grid, stages, SOURCE, front)
                     pack(source, no_mask, sample, front, plane, grid, tile)
@@ -134,7 +157,7 @@ def diffusion(
                     )
                     w = steps[step, BLUR]
                     weights = (w * blur[0], w * blur[1], w * blur[2])
-                    _blur(planes, spare, _ring(memory, grid, stages, stage, z), weights, grid)
+                    _blur(planes, spare, _ring(memory, grid, stages, stage, z), weights, blurred)
                     continue
                 this = _planes(memory, grid, stages, stage, z)
                 upper = _planes(memory, grid, stages, stage, z + 1)
@@ -154,4 +177,7 @@ def diffusion(
                     _pull(this[0], plane, this[3], steps[step, PULL], grid)
             if front - reach >= low:
                 plane = _ring(memory, grid, stages, reach, front - reach)
-                unpack(plane, image, out, sample, front - reach, grid, tile)
+                if guide_out.size:
+                    unpack(plane, guide, guide_out, sample, front - reach, ahead, tile)
+                plane = pointer(plane, apart * grid.pitch)
+                unpack(plane, image, out, sample, front - reach, own, tile)

@@ -24,6 +24,8 @@ class Network(NamedTuple):
     edge_stop: EdgeStopLike
     alpha: float = 1.0
     coupled: bool = True
+    leading: int = 0
+    """If not 0, so many channels set g, and the others follow them. All must be coupled."""
 
 
 class Step(NamedTuple):
@@ -68,12 +70,12 @@ def advance(
     valid = image.valid()
     u, source = keep(valid, image.values), keep(valid, source)
     for step in steps:
-        guide = u
+        blurred = u
         for arc in blur_arcs(image.lengths, step.passes):
             stencil = difference(arc.offset)
-            flux = keep(stencil.covered(valid), stencil.gather(guide, backend))
-            guide = guide - stencil.scatter(flux * (step.blur * arc.weight), backend)
-        outflow = _outflow(u, guide, valid, step.factor * scale, network, backend)
+            flux = keep(stencil.covered(valid), stencil.gather(blurred, backend))
+            blurred = blurred - stencil.scatter(flux * (step.blur * arc.weight), backend)
+        outflow = _outflow(u, blurred, valid, step.factor * scale, network, backend)
         moved = u - step.time_step * outflow
         u = moved + step.pull * (source - u) if pulls(step) else moved
     return keep(valid, u, image.values)
@@ -81,7 +83,7 @@ def advance(
 
 def _outflow(
     u: Tensor,
-    guide: Tensor,
+    blurred: Tensor,
     valid: Tensor | None,
     threshold: Scalar,
     network: Network,
@@ -92,11 +94,13 @@ def _outflow(
         stencil = difference(arc.offset)
         is_open = stencil.covered(valid)
         rise = keep(is_open, stencil.gather(u, backend))
-        seen = rise if guide is u else keep(is_open, stencil.gather(guide, backend))
+        seen = rise if blurred is u else keep(is_open, stencil.gather(blurred, backend))
         on_arc = threshold
         if isinstance(threshold, Tensor) and is_map(threshold):
             on_arc = midpoint(arc.offset).gather(threshold.expand_as(u), backend)
         r = squared_ratio(seen, on_arc * arc.length)
+        if network.leading:
+            r = r.narrow(1, 0, network.leading)
         if network.coupled and u.shape[1] > 1:
             r = r.sum(1, keepdim=True)
         flux = conductance(network.edge_stop, r, network.alpha) * rise

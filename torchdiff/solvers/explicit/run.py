@@ -23,7 +23,7 @@ from torchdiff.solvers.explicit.equations import Network, Step, pulls
 _library = torch.library.Library("torchdiff", "FRAGMENT")
 _OPERANDS = (
     "Tensor image, Tensor scale, Tensor values, Tensor? source, Tensor? mask, float[] lengths, "
-    "float[] arcs, str edge_stop, float alpha, bool coupled, int passes"
+    "float[] arcs, str edge_stop, float alpha, bool coupled, int passes, int leading=0"
 )
 _library.define(f"explicit_step({_OPERANDS}) -> Tensor")
 _library.define(f"explicit_step_backward(Tensor incoming, {_OPERANDS}) -> (Tensor, Tensor, Tensor)")
@@ -61,7 +61,7 @@ def advance(
             u = recomputed(one, u, step)
         return u
     if concrete(*operands) and not needs_grad(*operands):
-        return _run(image, source, scale, list(map(_plain, steps)) if varying else steps, network)
+        return _run(image, source, scale, in_numbers(steps) if varying else steps, network)
 
     def tensor(value: Scalar) -> Tensor:
         return torch.as_tensor(value, dtype=u.dtype)
@@ -83,16 +83,16 @@ def advance(
             network.alpha,
             network.coupled,
             step.passes,
+            network.leading,
         )
     return u
 
 
-def _plain(step: Step) -> Step:
-    factor, time_step, pull, blur = map(float, step[:4])
-    return Step(factor, time_step, pull, blur, step.passes)
+def in_numbers(steps: Sequence[Step]) -> list[Step]:
+    return [Step._make([*map(float, step[:4]), step.passes]) for step in steps]
 
 
-def _problem(image: Image, scale: Scalar, network: Network) -> Any:
+def problem_of(image: Image, scale: Scalar, network: Network) -> Any:
     from torchdiff.solvers.explicit.cpu import Problem
 
     u = image.values
@@ -111,7 +111,7 @@ def _run(
 
     u = as_array(image.values)
     origin = as_array(source) if source is not image.values else u
-    return torch.from_numpy(forward(u, origin, steps, _problem(image, scale, network)))
+    return torch.from_numpy(forward(u, origin, steps, problem_of(image, scale, network)))
 
 
 def _decode(
@@ -124,6 +124,7 @@ def _decode(
     alpha: float,
     coupled: bool,
     passes: int,
+    leading: int = 0,
 ) -> tuple[Image, Step, Network]:
     """Rebuild the image, the step and the network from an operator's flat arguments."""
     width = len(lengths) + 2
@@ -131,13 +132,13 @@ def _decode(
     arcs = tuple(Arc(tuple(map(int, row[:-2])), row[-2], row[-1]) for row in rows)
     image = Image(u, tuple(length or math.inf for length in lengths), mask, u.dtype)
     step = Step(1.0, values[0], values[1], values[2], passes)
-    return image, step, Network(arcs, edge_stop, alpha, coupled)
+    return image, step, Network(arcs, edge_stop, alpha, coupled, leading)
 
 
 @torch.no_grad()
 def _step(u: Tensor, scale: Tensor, values: Tensor, source: Tensor | None, *rest: Any) -> Tensor:
     image, step, network = _decode(u, values, *rest)
-    return _run(image, u if source is None else source, scale, [_plain(step)], network)
+    return _run(image, u if source is None else source, scale, in_numbers([step]), network)
 
 
 @torch.no_grad()
@@ -147,7 +148,7 @@ def _step_backward(
     from torchdiff.solvers.explicit.cpu_backward import backward
 
     image, step, network = _decode(u, values, *rest)
-    found = backward(as_array(incoming), as_array(u), step, _problem(image, scale, network))
+    found = backward(as_array(incoming), as_array(u), step, problem_of(image, scale, network))
     by_image, by_pull = torch.from_numpy(found.image), 0.0
     if source is not None:
         valid = image.valid()

@@ -46,7 +46,7 @@ def solve_lagged(
     image: Image, f: Tensor, lagged: Callable[[Tensor], tuple[System, Tensor]], solver: Solver
 ) -> tuple[Tensor, list[Tensor]]:
     """`Multigrid.solve`, on a resolved backend."""
-    if not image.axes or not len(f):
+    if not image.axes or f.shape[0] == 0:
         return f, []
     plan, backend = solver.plan, solver.backend
     halved = hierarchy(f.shape[2:], image.lengths, solver.depth, plan.levels)

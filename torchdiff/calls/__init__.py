@@ -1,0 +1,1 @@
+"""What every call of a layer has in common, whatever the scheme."""

@@ -1,0 +1,117 @@
+"""The door through which a user's call reaches a scheme, and its result comes back."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from torch import Tensor
+
+from torchdiff.calls.samples import by_spacing, spacing_rows
+from torchdiff.calls.scan_noise import estimate_for, noise_from_note
+from torchdiff.core.checks import check_choice, check_range
+from torchdiff.core.hints import warn_of_layout
+from torchdiff.core.image import Spacing, arc_lengths
+from torchdiff.core.interface import Filter, Usual
+from torchdiff.core.layer import Solution
+from torchdiff.core.runtime import concrete
+from torchdiff.core.subclasses import like, own_spacing, plain
+from torchdiff.measure.noise.estimates import KINDS, Sigma
+from torchdiff.measure.noise.profile import NoiseProfile
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def door(function: _Function) -> _Function:
+    """For a layer's `forward` and `solve`, and for its function.
+
+    The scheme gets plain tensors, one spacing, and the sigma that applies. The result is an
+    ordinary tensor of the image's class.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **keywords: Any) -> Any:
+        layer = args[0] if args and isinstance(args[0], Filter) else None
+        given = [*args, keywords.get("x"), keywords.get("u1")]
+        images = [value for value in given if isinstance(value, Tensor)]
+        if not images or images[0].ndim < 3:
+            return function(*args, **keywords)  # which names the mistake
+        x = images[0]
+        spacing = _spacing(x, keywords.get("spacing"), layer)
+        if layer is not None and keywords.get("sigma") is None:
+            keywords = keywords | _known_noise(x, keywords, layer)
+        arguments = [plain(value) for value in args]
+        keywords = {name: plain(value) for name, value in keywords.items()}
+
+        def run(arguments: list[Any], keywords: dict[str, Any]) -> Any:
+            if layer is not None and layer.usual.noise and _wants_noise(layer, keywords):
+                image = _edges([v for v in arguments if isinstance(v, Tensor)], keywords)
+                found = estimate_for(layer, image, keywords["spacing"], keywords.get("mask"))
+                keywords = keywords | {"sigma": found}
+            return function(*arguments, **keywords)
+
+        rows = spacing_rows(spacing, x)
+        if rows is None:
+            result = run(arguments, keywords | {"spacing": spacing})
+        else:
+            result = by_spacing(run, arguments, keywords, rows, plain(x))
+        if isinstance(result, Solution):
+            return dataclasses.replace(result, image=like(_ordinary(result.image), x))
+        return like(_ordinary(result), x)
+
+    return cast(_Function, call)
+
+
+def usual(spacing: Spacing, sigma: Sigma | None = None, noise: str | None = None) -> Usual:
+    """A constructor's arguments, checked."""
+    spacing = spacing.tolist() if hasattr(spacing, "tolist") else spacing  # type: ignore[union-attr]
+    if spacing is not None:
+        arc_lengths(spacing, (2,) * len(spacing) if isinstance(spacing, list | tuple) else (2,))
+    if sigma is not None and not isinstance(sigma, NoiseProfile):
+        check_range("sigma", sigma, zero=True)
+    if noise is not None:
+        check_choice("noise", noise, KINDS)
+    if sigma is not None and noise is not None:
+        raise ValueError("sigma= gives the noise and noise= estimates it: keep one.")
+    return Usual(spacing, sigma, noise)
+
+
+def _spacing(x: Tensor, spacing: Spacing, layer: Filter | None) -> Spacing:
+    """The call's, else the constructor's, else the image's own."""
+    if spacing is None and layer is not None:
+        spacing = layer.usual.spacing
+    warn_of_layout(x, spacing, stacklevel=3)
+    if spacing is None:
+        spacing = own_spacing(x)
+    return layer.of_scan.spacing if spacing is None and layer is not None else spacing
+
+
+def _wants_noise(layer: Filter, keywords: dict[str, Any]) -> bool:
+    is_left_open = keywords.get("sigma") is None and keywords.get("kappa") is None
+    return is_left_open and layer.traits.follows_noise
+
+
+def _edges(images: list[Tensor], keywords: dict[str, Any]) -> Tensor:
+    """The image whose noise sets the threshold."""
+    if keywords.get("guide") is not None:
+        return keywords["guide"]
+    return images[0] if images else keywords["x"]
+
+
+def _known_noise(x: Tensor, keywords: dict[str, Any], layer: Filter) -> dict[str, Any]:
+    """The constructor's, else that of the scan from which x was cut."""
+    if not _wants_noise(layer, keywords):
+        return {}
+    sigma = layer.usual.sigma
+    if sigma is None:
+        sigma = layer.of_scan.sigma
+    if sigma is None:
+        sigma = noise_from_note(_edges([x], keywords))
+    return {} if sigma is None else {"sigma": sigma}
+
+
+def _ordinary(y: Tensor) -> Tensor:
+    """Autograd forbids changing some views in place, and any result that it has kept."""
+    if y.requires_grad:
+        return y.clone()
+    return y.detach() if concrete() else y

@@ -1,0 +1,118 @@
+"""One noise estimate for a whole scan, for the windows and patches that are cut from it."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+
+from torchdiff.core.image import Spacing, admit
+from torchdiff.core.interface import Filter, Usual
+from torchdiff.core.runtime import concrete
+from torchdiff.core.subclasses import noted_noise, own_spacing
+from torchdiff.measure.noise.estimates import Sigma, measure
+from torchdiff.measure.noise.profile import NoiseProfile, without_map
+from torchdiff.measure.noise.sampling import voxels_of
+from torchdiff.measure.noise.series import GROUP, series_noise
+
+
+@contextlib.contextmanager
+def whole_scan(
+    model: nn.Module, scan: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None
+) -> Iterator[None]:
+    """Let a model's filters treat every input as a window of this scan.
+
+    They take the scan's spacing, and one estimate of its noise in place of one for each window. A
+    window does not say where it lies, so that estimate has no map. What a call or a constructor
+    gives still comes first. The model is changed for the duration, so give each thread its own.
+
+    Args:
+        model: A layer, or any module that holds some.
+        scan: Shaped (1, C, *spatial), in the intensities in which the filters will get it.
+        spacing: By default that of a `MetaTensor`.
+        mask: The voxels in which to estimate the noise.
+
+    Examples:
+        >>> from torchdiff import PeronaMalik
+        >>> layer, scan = PeronaMalik(), torch.randn(1, 1, 64, 64)
+        >>> with whole_scan(layer, scan):
+        ...     window = layer(scan[..., :32])
+        >>> torch.allclose(window[..., :27], layer(scan)[..., :27], atol=1e-5)
+        True
+    """
+    if len(admit(scan).values) != 1:
+        raise ValueError(
+            f"the scan has shape {tuple(scan.shape)}, and windows of several scans would be mixed: "
+            "take one scan at a time, shaped (1, C, *spatial)."
+        )
+    layers = _filters(model)
+    if not layers:
+        raise ValueError("the model holds no torchdiff layer: give the module that does.")
+    if spacing is None and (rows := own_spacing(scan)):
+        spacing = rows[0]
+    before = [layer.of_scan for layer in layers]
+    try:
+        for layer in layers:
+            if layer.traits.stops_itself or layer.traits.reads_gradients:
+                warnings.warn(
+                    f"{type(layer).__name__} takes its threshold or its stop from each window: "
+                    "filter the whole scan first, and slide only the network.",
+                    stacklevel=3,
+                )
+            sigma = None
+            if layer.traits.follows_noise and layer.usual.sigma is None:
+                sigma = scan_noise(layer, scan, layer.usual.spacing or spacing, mask)
+            layer.of_scan = Usual(spacing, sigma)
+        yield
+    finally:
+        for layer, held in zip(layers, before, strict=True):
+            layer.of_scan = held
+
+
+def _filters(module: nn.Module) -> list[Filter]:
+    """The outermost ones, which pass on what they know."""
+    if isinstance(module, Filter):
+        return [module]
+    return [layer for child in module.children() for layer in _filters(child)]
+
+
+def estimate_for(layer: Filter, x: Tensor, spacing: Spacing, mask: Tensor | None) -> Sigma:
+    """The estimate that a layer of single images makes."""
+    if mask is not None and torch.as_tensor(mask).ndim == x.ndim and x.shape[1] == 1:
+        mask = torch.as_tensor(mask).bool().any(1, keepdim=True)  # x may be the guide of several
+    image = admit(x, spacing, mask)
+    image = image.along(layer.for_image(x, spacing).filtered_axes(image))
+    return measure(voxels_of(image), layer.traits.noise, concrete(image.values))
+
+
+def scan_noise(layer: Filter, x: Tensor, spacing: Spacing, mask: Tensor | None) -> Sigma:
+    """Without a map."""
+    if layer.traits.takes_series:
+        groups = x.tensor_split(-(-x.shape[1] // GROUP), 1)
+        series = series_noise(admit(group, spacing, mask) for group in groups)
+        return series.profile.sigma * series.levels
+    found = estimate_for(layer, x, spacing, mask)
+    return without_map(found) if isinstance(found, NoiseProfile) else found
+
+
+def as_note(noise: Sigma) -> Tensor:
+    """One sample's `scan_noise` as a table with a row for each channel, which loaders can stack."""
+    if not isinstance(noise, NoiseProfile):
+        return torch.as_tensor(noise)[0, :, None].cpu()
+    figures = torch.stack([noise.sigma, noise.doubt, noise.share], 2)
+    return torch.cat([figures, noise.grain], 2)[0].cpu()
+
+
+def noise_from_note(x: Tensor) -> Sigma | None:
+    """None where there is no note, or it is that of another image, as in a network's features."""
+    note = noted_noise(x)
+    if note is None:
+        return None
+    note = note.reshape(-1, *note.shape[-2:]).to(x.device)
+    if len(note) not in (1, len(x)) or note.shape[1] != x.shape[1]:
+        return None
+    if note.shape[2] != x.ndim + 1:  # three figures, and a grain for each axis
+        return note[..., 0]
+    sigma, doubt, share = note[..., :3].unbind(2)
+    return NoiseProfile(sigma, note[..., 3:], doubt, share, tuple(x.shape[2:]))

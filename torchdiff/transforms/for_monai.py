@@ -1,0 +1,175 @@
+"""MONAI's transforms. Without MONAI they still work on tensors and arrays."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchdiff.calls.scan_noise import as_note, scan_noise
+from torchdiff.core.interface import Filter
+from torchdiff.core.runtime import formerly_in
+from torchdiff.core.subclasses import NOISE_KEY, is_subclass, like, own_spacing, plain
+
+if TYPE_CHECKING or find_spec("monai"):
+    from monai.transforms import InvertibleTransform, MapTransform
+else:
+    InvertibleTransform, MapTransform = (type(name, (), {}) for name in ("Invertible", "Map"))
+
+Sample = Mapping[Hashable, Any]
+
+
+def _as_batch(image: Any) -> Tensor:
+    batch = plain(torch.as_tensor(image)).unsqueeze(0)
+    if not is_subclass(image):
+        return batch
+    batch = batch.as_subclass(type(image))
+    vars(batch).update(vars(image))
+    return batch
+
+
+def _spacing(layer: nn.Module, batch: Tensor) -> Any:
+    given = layer.usual.spacing if isinstance(layer, Filter) else None
+    rows = None if given else own_spacing(batch)
+    return given or (rows[0] if rows else (1.0,) * (batch.ndim - 2))
+
+
+def _as_image(result: Tensor, batch: Tensor) -> Any:
+    """`result` is plain, and on the batch's grid or another that fills the same field of view."""
+    dressed = like(result, batch)
+    image = result[0].as_subclass(type(dressed))
+    vars(image).update(vars(dressed))
+    return image
+
+
+@formerly_in("torchdiff.transforms")
+class Diffuse(InvertibleTransform):
+    """MONAI's array form: filters a (C, *spatial) `MetaTensor`, tensor or array.
+
+    Datasets cache its result, as it is not random. Its `inverse` undoes an upsampling layer, and
+    leaves a denoised image as it is.
+
+    Args:
+        layer: A filter of single images.
+    """
+
+    def __init__(self, layer: nn.Module) -> None:
+        self.layer = layer
+
+    @torch.no_grad()
+    def __call__(self, image: Any, guide: Any = None) -> Any:
+        batch = _as_batch(image)
+        call = {} if guide is None else {"guide": _as_batch(guide)}
+        result = _as_image(
+            plain(self.layer(batch, spacing=_spacing(self.layer, batch), **call)), batch
+        )
+        if self._upsamples and hasattr(result, "applied_operations"):
+            self.push_transform(result, orig_size=batch.shape[2:], extra_info={"mode": "area"})
+        return result.numpy() if isinstance(image, np.ndarray) else result
+
+    @property
+    def _upsamples(self) -> bool:
+        return isinstance(self.layer, Filter) and self.layer.traits.upsamples
+
+    def inverse(self, image: Any) -> Any:
+        """Each coarse voxel gets its mean back or, if `Invertd` asks for that, its middle value."""
+        if not self._upsamples:
+            return image
+        record, batch = self.pop_transform(image), _as_batch(image)
+        fine, mode = plain(batch), record["extra_info"]["mode"]
+        coarse = torch.nn.functional.interpolate(
+            fine if fine.is_floating_point() else fine.double(),
+            [int(size) for size in record["orig_size"]],
+            mode="area" if mode == "area" and fine.is_floating_point() else "nearest-exact",
+        )
+        return _as_image(coarse.to(fine.dtype), batch)
+
+
+class _Keyed(MapTransform):
+    def __init__(self, keys: str | Iterable[Hashable], allow_missing_keys: bool) -> None:
+        self.keys = (keys,) if isinstance(keys, str) else tuple(keys)
+        self.allow_missing_keys = allow_missing_keys
+
+    def _present(self, sample: Sample) -> list[Hashable]:
+        return [key for key in self.keys if not self.allow_missing_keys or key in sample]
+
+
+def _entry(sample: Sample, key: Hashable) -> Any:
+    if key not in sample:
+        raise KeyError(f"the sample has no {key!r}: its keys are {list(sample)}.")
+    return sample[key]
+
+
+@formerly_in("torchdiff.transforms")
+class DiffuseDict(_Keyed, InvertibleTransform):
+    """MONAI's dictionary form of `Diffuse`.
+
+    Args:
+        keys: The entries to filter.
+        layer: A filter of single images.
+        guide: The key of an image from which to take the edges, such as the CT of a PET scan.
+        allow_missing_keys: Pass over keys that a sample lacks.
+    """
+
+    guide: Hashable | None = None
+
+    def __init__(
+        self,
+        keys: str | Iterable[Hashable],
+        layer: nn.Module,
+        *,
+        guide: Hashable | None = None,
+        allow_missing_keys: bool = False,
+    ) -> None:
+        super().__init__(keys, allow_missing_keys)
+        self.guide, self._filter = guide, Diffuse(layer)
+
+    def __call__(self, sample: Sample) -> dict[Hashable, Any]:
+        guide = None if self.guide is None else _entry(sample, self.guide)
+        found = {key: self._filter(_entry(sample, key), guide) for key in self._present(sample)}
+        return {**sample, **found}
+
+    def inverse(self, sample: Sample) -> dict[Hashable, Any]:
+        found = {key: self._filter.inverse(_entry(sample, key)) for key in self._present(sample)}
+        return {**sample, **found}
+
+
+class MeasureNoise(_Keyed):
+    """Estimate a scan's noise once, for the layers that later get patches of it.
+
+    The estimate travels with the `MetaTensor`, and is in the intensities of this moment. So put
+    this after every step that rescales them or adds noise, and before the crop.
+
+    Args:
+        keys: The entries to measure.
+        layer: The filter that will get them, which decides the kind of estimate.
+        allow_missing_keys: Pass over keys that a sample lacks.
+    """
+
+    def __init__(
+        self, keys: str | Iterable[Hashable], layer: Filter, *, allow_missing_keys: bool = False
+    ) -> None:
+        if not (isinstance(layer, Filter) and layer.traits.follows_noise):
+            raise ValueError(f"{type(layer).__name__} takes no noise level: leave this step out.")
+        super().__init__(keys, allow_missing_keys)
+        self.layer = layer
+
+    def __call__(self, sample: Sample) -> dict[Hashable, Any]:
+        return {
+            **sample,
+            **{key: self._noted(_entry(sample, key)) for key in self._present(sample)},
+        }
+
+    def _noted(self, image: Any) -> Any:
+        if not hasattr(image, "meta"):
+            raise TypeError(
+                f"a {type(image).__name__} cannot carry the estimate: give a MetaTensor, as "
+                "LoadImaged and EnsureTyped make."
+            )
+        batch = _as_batch(image)
+        noise = scan_noise(self.layer, plain(batch), _spacing(self.layer, batch), None)
+        noted = _as_image(plain(batch), batch)
+        noted.meta[NOISE_KEY] = as_note(noise)
+        return noted

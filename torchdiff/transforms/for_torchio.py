@@ -1,0 +1,51 @@
+"""TorchIO's transform."""
+
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchdiff.core.interface import Filter
+from torchdiff.core.runtime import formerly_in
+from torchdiff.io.scan import Scan
+
+_Base: Any = object
+if find_spec("torchio"):
+    from torchio import IntensityTransform
+
+    _Base = IntensityTransform
+
+
+@formerly_in("torchdiff.transforms")
+class DiffuseSubject(_Base):
+    """TorchIO's form: filters an image, or a subject's intensity images and not its labels.
+
+    Args:
+        layer: A filter of single images.
+        **options: Those of every TorchIO transform, such as ``p`` and ``include``.
+    """
+
+    def __init__(self, layer: nn.Module, **options: Any) -> None:
+        super().__init__(**options)
+        self.layer = layer
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle holds the layer alone."""
+        super().__init__()
+        self.__dict__.update(state)
+
+    @torch.no_grad()
+    def apply_transform(self, subject: Any) -> Any:
+        given = self.layer.usual.spacing if isinstance(self.layer, Filter) else None
+        for image in self.get_images(subject):
+            scan = Scan(image.data[None], np.asarray(image.affine, np.float64))
+            with np.errstate(all="warn", under="ignore"):  # TorchIO makes NumPy raise on a NaN
+                result = self.layer(scan.image, spacing=given or scan.spacing)
+            image.set_data(result[0])
+            image.affine = scan.with_image(result).affine
+        return subject
+
+    def _add_transform_to_subject_history(self, subject: Any) -> None:
+        """TorchIO rebuilds a history from its own classes, and would fail on this one."""
