@@ -26,6 +26,7 @@ SECTIONS = {
         processes.command,
         processes.streaming,
         processes.series,
+        processes.listing,
     )
 }
 

@@ -125,3 +125,36 @@ def decays(volumes, *shape):
 
 def noise_like(x, seed=0):
     return randn(*x.shape, seed=seed, dtype=x.dtype)
+
+
+def item(**values):
+    dataset = pydicom.Dataset()
+    dataset.update(values)
+    return dataset
+
+
+def mr_slice(pixels, z=0.0, private=(), **values):
+    """`private` holds (tag, type, value). A number stands for a slice that begins with it."""
+    dataset = item(
+        SOPClassUID=pydicom.uid.MRImageStorage,
+        SeriesInstanceUID="1.2.3",
+        SeriesNumber=1,
+        Modality="MR",
+        ImageType=["ORIGINAL", "PRIMARY", "M"],
+        ImageOrientationPatient=[1, 0, 0, 0, 1, 0],
+        ImagePositionPatient=[0, 0, z],
+        PixelSpacing=[1, 1],
+    )
+    pixels = pixels + np.arange(48).reshape(6, 8) if np.isscalar(pixels) else pixels
+    dataset.set_pixel_data(pixels.astype(np.int16), "MONOCHROME2", 16)
+    dataset.update(values)
+    for tag, kind, value in private:
+        dataset.add_new(tag, kind, value)
+    return dataset
+
+
+def save_all(folder, datasets):
+    folder.mkdir(parents=True, exist_ok=True)
+    for index, dataset in enumerate(datasets):
+        dataset.save_as(folder / f"{index}.dcm", enforce_file_format=True)
+    return folder

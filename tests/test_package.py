@@ -51,5 +51,5 @@ def test_the_rest_works_without_a_schemes_folder(tmp_path):
 
 
 def test_workflows_name_no_flags():
-    for file in (PACKAGE / "workflows").glob("*.py"):
+    for file in (PACKAGE / "workflows").rglob("*.py"):
         assert not re.search(r"(?<!-)--[a-z]", file.read_text("utf-8")), file.name

@@ -11,10 +11,12 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pydicom.examples
 import torch
-from common import PEAK, colin27, compare, table
+from common import PEAK, colin27, compare, peak_bytes, table
 
 import torchdiff as td
+from torchdiff.io.dicom.listing import listing_of
 from torchdiff.phantoms import add_noise
 
 _READ_AND_WRITE = """
@@ -147,3 +149,27 @@ def series(options: Namespace) -> None:
             )
         header = ["", "Volumes", "Seconds", "Peak resident memory, GB"]
         table("Whole processes on a series of 96x96x60, once", header, rows)
+
+
+def listing(options: Namespace) -> None:
+    """A study of series with 200 slices each, beside reading the same headers with pydicom."""
+    dataset, rows = pydicom.examples.mr, []
+    with tempfile.TemporaryDirectory() as folder:
+        written = 0
+        for count in (2000, 20000):
+            for index in range(written, count):
+                dataset.SeriesInstanceUID = f"1.2.{index // 200}"
+                dataset.save_as(Path(folder, f"{index}.dcm"))
+            written, start = count, time.perf_counter()
+            for file in Path(folder).iterdir():
+                pydicom.dcmread(file, stop_before_pixels=True)
+            plain, start = time.perf_counter() - start, time.perf_counter()
+            listing_of(Path(folder))
+            seconds = time.perf_counter() - start
+            peak = peak_bytes(lambda: listing_of(Path(folder))) / 1e6
+            rows.append((count, seconds, seconds / plain, peak))
+    table(
+        "Listing a DICOM study, once",
+        ["Files", "Seconds", "Over pydicom's", "Peak memory, MB"],
+        rows,
+    )

@@ -1,8 +1,9 @@
 import errno
+import os
 
 import pytest
 
-from torchdiff.io.atomic import staged
+from torchdiff.io.atomic import _machine, staged
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(errno.ENOSPC, "full")])
@@ -23,8 +24,13 @@ def test_a_file_that_appears_meanwhile_is_not_replaced(tmp_path):
     assert target.read_text() == "theirs"
 
 
-def test_the_draft_of_a_killed_process_is_cleared(tmp_path):
-    (tmp_path / ".a.txt.partial-99999999-x").mkdir()
+def test_only_drafts_that_cannot_be_live_are_cleared(tmp_path):
+    killed, elsewhere, abandoned = (
+        tmp_path / f".a.txt.partial-{machine}-99999999-x" for machine in (_machine(), "m1", "m2")
+    )
+    for draft in (killed, elsewhere, abandoned):
+        draft.mkdir()
+    os.utime(abandoned, (0, 0))
     with staged(tmp_path / "a.txt", overwrite=False) as draft:
         draft.write_text("whole")
-    assert [path.name for path in tmp_path.iterdir()] == ["a.txt"]
+    assert {path.name for path in tmp_path.iterdir()} == {"a.txt", elsewhere.name}

@@ -168,7 +168,7 @@ def test_several_series_are_listed_and_chosen(run, refused, tmp_path):
         ("ImagePositionPatient", [90, 90, 90], "uneven steps"),
         ("ImageOrientationPatient", [0, 1, 0, 0, 0, 1], "several orientations"),
         ("PixelSpacing", [2, 2], "several sizes"),
-        ("ImageType", ["ORIGINAL", "PRIMARY", "MOSAIC"], "mosaic"),
+        ("ImageType", ["ORIGINAL", "PRIMARY", "MOSAIC"], "mosaic that has lost"),
         ("NumberOfFrames", 10**9, "cut short"),
     ],
 )

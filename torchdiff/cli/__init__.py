@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from torchdiff._version import __version__
+from torchdiff.cli.compile import compile_kernels
 from torchdiff.cli.demo import demo
 from torchdiff.cli.denoise import denoise
 from torchdiff.cli.fit import fit
@@ -16,7 +17,7 @@ from torchdiff.cli.info import info
 from torchdiff.cli.noise import noise
 from torchdiff.cli.pair import denoise_pair
 from torchdiff.cli.score import score
-from torchdiff.cli.terminal import FAILURES, explain
+from torchdiff.cli.terminal import FAILURES, explain, is_out_of_memory
 from torchdiff.cli.upsample import upsample
 
 
@@ -26,7 +27,9 @@ class _Commands(click.Group):
             return super().invoke(context)
         except BrokenPipeError:
             raise
-        except FAILURES as error:
+        except Exception as error:
+            if not (isinstance(error, FAILURES) or is_out_of_memory(error)):
+                raise
             raise click.ClickException(explain(error)) from error
 
 
@@ -36,7 +39,7 @@ def commands() -> None:
     """Edge-preserving diffusion filters for MRI and CT."""
 
 
-for _command in (denoise, denoise_pair, upsample, fit, noise, score, info, demo):
+for _command in (denoise, denoise_pair, upsample, fit, noise, score, info, demo, compile_kernels):
     commands.add_command(_command)
 
 

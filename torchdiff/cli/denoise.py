@@ -8,13 +8,20 @@ import click
 from torchdiff.cli import methods, options
 from torchdiff.cli.options import FILE, POSITIVE, grouped
 from torchdiff.cli.terminal import Terminal
-from torchdiff.workflows.settings import METHODS, PRESETS, VOLUMES, Files, Settings
+from torchdiff.workflows.settings import METHODS, PRESETS, VOLUMES, Files, Settings, Study
 
 
 @click.command()
 @click.argument("sources", metavar="IN...", nargs=-1, required=True, type=FILE)
 @options.output(required=False)
 @click.option("--output-dir", type=FILE, help="For many inputs, folders or a BIDS tree.")
+@click.option("--desc", metavar="LABEL", help="Name a BIDS study's outputs with desc-LABEL.")
+@click.option(
+    "--participant-label",
+    multiple=True,
+    metavar="LABEL",
+    help="Take only these subjects, as in 01,02.",
+)
 @click.option(
     "--preset", type=click.Choice(PRESETS), help="A fitted filter.  [default: by the scan]"
 )
@@ -56,22 +63,25 @@ def denoise(
 ) -> None:
     """Remove the noise from scans and keep their edges.
 
-    IN is an image file or a DICOM folder. With no flags the command estimates the noise, reads
-    the spacing and prints what it chose. The flags from --kappa on are the options of --method.
+    IN is an image file, or a DICOM folder or zip. With no flags the command estimates the noise,
+    reads the spacing and prints what it chose. The flags from --kappa on are those of --method.
     """
     asked, settings, files = (
         methods.filter_choice(flags),
         grouped(Settings, flags),
         grouped(Files, flags),
     )
+    study = grouped(Study, flags)
+    if output_dir is None and study != Study():
+        raise ValueError("--desc and --participant-label are for a BIDS study: give --output-dir.")
     if output is not None and output_dir is None and len(sources) == 1:
         from torchdiff.workflows.denoise_files import denoise_file
 
         denoise_file(sources[0], output, asked, settings, files, Terminal())
     elif output is None and output_dir is not None:
-        from torchdiff.workflows.cohort import denoise_cohort
+        from torchdiff.workflows.cohort.run import denoise_cohort
 
-        if denoise_cohort(sources, output_dir, asked, settings, files, Terminal()):
+        if denoise_cohort(sources, output_dir, asked, settings, files, study, Terminal()):
             raise click.exceptions.Exit(1)
     else:
         raise ValueError(

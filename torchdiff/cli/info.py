@@ -14,9 +14,8 @@ from torchdiff.workflows.text import joined
 @options.series
 def info(source: Path, series: tuple[str, ...]) -> None:
     """Show what is understood of a file or a DICOM folder."""
-    import nibabel as nib
-
     from torchdiff import io
+    from torchdiff.io.libraries import nib
     from torchdiff.io.scan import origin_of
     from torchdiff.workflows.inputs import introduce
 
@@ -36,6 +35,10 @@ def info(source: Path, series: tuple[str, ...]) -> None:
     say("Values", ", ".join([span, *parts]))
     if scan.thickness:
         say("Slices", f"{scan.thickness:.3g} mm thick")
+    if (step := origin_of(scan).time_step) and len(image) > 1:
+        say("Timing", f"{step:g} s from volume to volume")
+    if (table := origin_of(scan).gradients) is not None:
+        say("b-values", f"{table.values.min():g} to {table.values.max():g}")
     say("Axes", f"towards {joined(nib.aff2axcodes(scan.affine), ', ')}")
     for row, label in zip(scan.affine[:3], ("Affine", "", ""), strict=True):
         say(label, "".join(f"{value + 0:10.3f}" for value in row))

@@ -16,6 +16,7 @@ FAILURES = (ValueError, OSError, MemoryError)
 
 # Such as `sigma=`, `rician=True`, `preset="mri"` or `kappa=0`, but not the file kappa=3.nii.
 _ARGUMENT = re.compile(r"""(?<![\w/.-])(\w+)=(?!\S*(?:/|\.[A-Za-z]))(True|"[^"]*"|[^\s,.:;)]?)""")
+_NO_MEMORY = re.compile("out of memory|can't allocate memory|not enough memory|bad_alloc")
 
 
 def with_flags(text: str) -> str:
@@ -33,10 +34,17 @@ def with_flags(text: str) -> str:
     return _ARGUMENT.sub(as_flag, text)
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """torch says so with a RuntimeError."""
+    by_torch = isinstance(error, RuntimeError) and _NO_MEMORY.search(str(error))
+    return isinstance(error, MemoryError) or bool(by_torch)
+
+
 def explain(error: BaseException) -> str:
     """An error as one line."""
-    text = str(error) or "out of memory: close other programs, or use a smaller image."
-    return plain(with_flags(text))
+    if is_out_of_memory(error) and (isinstance(error, RuntimeError) or "free" not in str(error)):
+        return "out of memory: give --max-memory to work in slabs, or ask for more."
+    return plain(with_flags(str(error) or type(error).__name__))
 
 
 def say(label: str, text: object) -> None:

@@ -4,13 +4,18 @@ import contextlib
 import glob
 import os
 import shutil
+import socket
 import tempfile
+import time
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 
 PathLike = str | os.PathLike[str]
+
+_ABANDONED = 7 * 86400  # seconds without a write, after which another machine's draft is not live
 
 
 def check_target(path: Path, overwrite: bool, remedy: str = "pass overwrite=True") -> None:
@@ -28,7 +33,9 @@ def staged(target: PathLike, *, overwrite: bool) -> Iterator[Path]:
     prefix = f".{target.name[:100]}.partial-"
     _sweep(target.parent, prefix)
     try:
-        with tempfile.TemporaryDirectory(prefix=f"{prefix}{os.getpid()}-", dir=target.parent) as at:
+        with tempfile.TemporaryDirectory(
+            prefix=f"{prefix}{_machine()}-{os.getpid()}-", dir=target.parent
+        ) as at:
             draft = Path(at, target.name)
             yield draft
             _publish(draft, target, overwrite)
@@ -39,12 +46,27 @@ def staged(target: PathLike, *, overwrite: bool) -> Iterator[Path]:
         raise OSError(f"{target} was not written: {reason}. Choose another place.") from error
 
 
+def _machine() -> str:
+    """Process numbers mean something only on one machine, and in one container of it."""
+    name = socket.gethostname()
+    with contextlib.suppress(OSError):
+        name += str(Path("/proc/self/ns/pid").readlink())
+    return f"m{zlib.crc32(name.encode()):08x}"
+
+
 def _sweep(folder: Path, prefix: str) -> None:
     """Remove the drafts of this file that killed processes left."""
     for draft in folder.glob(glob.escape(prefix) + "*"):
-        owner = draft.name.removeprefix(prefix).partition("-")[0]
-        if owner.isdigit() and not psutil.pid_exists(int(owner)):
-            shutil.rmtree(draft, ignore_errors=True)
+        machine, _, rest = draft.name.removeprefix(prefix).partition("-")
+        owner = rest.partition("-")[0]
+        with contextlib.suppress(OSError):  # its owner may be finishing just now
+            if machine == _machine() and owner.isdigit():
+                is_left = not psutil.pid_exists(int(owner))
+            else:
+                written = max(path.lstat().st_mtime for path in (draft, *draft.rglob("*")))
+                is_left = time.time() - written > _ABANDONED
+            if is_left:
+                shutil.rmtree(draft, ignore_errors=True)
 
 
 def _publish(draft: Path, target: Path, overwrite: bool) -> None:

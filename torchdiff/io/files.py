@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from torchdiff.core.checks import check_choice
 from torchdiff.core.image import admit
 from torchdiff.io import arrays, itk, neuro, nifti
 from torchdiff.io.atomic import PathLike, staged
+from torchdiff.io.companions import Companions
 from torchdiff.io.scan import Refused, Scan, Storage, origin_of
 
 _NEURO = ".nii .nii.gz .nii.bz2 .hdr .hdr.gz .img .img.gz .mgh .mgz .mnc .mnc.gz .par .rec"
@@ -47,6 +49,8 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except Refused as error:
         raise ValueError(f"{path} {error}.") from error
+    except MemoryError:
+        raise
     except EOFError as error:
         raise ValueError(f"{path} is cut short ({error}): copy or export it again.") from error
     except Exception as error:
@@ -60,7 +64,7 @@ def read(path: PathLike, *, series: str | int | None = None) -> Scan:
     """Read a scan in its real units, or say in one line why that cannot be done.
 
     Args:
-        path: A file, or a folder that holds a DICOM series.
+        path: A file; or a folder, a zip archive or a DICOMDIR that holds a DICOM series.
         series: Where a folder holds several, the number, description or UID of one.
 
     Raises:
@@ -69,13 +73,13 @@ def read(path: PathLike, *, series: str | int | None = None) -> Scan:
     """
     path = Path(path)
     with reading(path):
-        if series is not None and not path.is_dir():
-            raise Refused("is a single file, so it has no series to choose: leave that out")
-        if not path.is_dir() and extension(path) in READERS:
+        if series is None and not path.is_dir() and extension(path) in READERS:
             return READERS[extension(path)](path)
-        from torchdiff.io import dicom
+        from torchdiff.io.dicom import listing, read
 
-        return dicom.read(path, None if series is None else str(series))
+        if series is not None and not listing.is_collection(path):
+            raise Refused("is a single file, so it has no series to choose: leave that out")
+        return read.read(path, None if series is None else str(series))
 
 
 def read_real_or_complex(path: Path, series: str | None) -> Scan:
@@ -100,9 +104,9 @@ def check_writable(path: Path, scan: Scan | None = None) -> None:
         if scan is not None and scan.image.is_complex() and ending not in (".nii", ".nii.gz"):
             raise Refused("cannot hold complex values: end the name in .nii.gz")
         if scan is not None and ending in (".dcm", ""):
-            from torchdiff.io import dicom
+            from torchdiff.io.dicom import write
 
-            dicom.check_writable(scan, path)
+            write.check_writable(scan, path)
         if scan is not None and ending == ".png":
             arrays.check_png(scan)
     except Refused as error:
@@ -123,6 +127,8 @@ def storage_for(scan: Scan, dtype: str) -> Storage:
 def write(scan: Scan, path: PathLike, *, dtype: str = "float32", overwrite: bool = False) -> None:
     """Write a scan, whole or not at all, with what its format can keep of the source's headers.
 
+    A gradient table and the source's sidecar go into files beside it. What is lost draws a warning.
+
     Args:
         scan: Often ``read(...).with_image(result)``.
         path: Its extension chooses the format. Without one it is a folder for a DICOM series.
@@ -130,8 +136,10 @@ def write(scan: Scan, path: PathLike, *, dtype: str = "float32", overwrite: bool
             PNG are always rounded.
         overwrite: Whether an existing file is replaced.
     """
-    with staged(path, overwrite=overwrite) as draft:
-        write_draft(scan, Path(path), draft, dtype)
+    path = Path(path)
+    with contextlib.ExitStack() as stack:
+        write_draft(scan, path, stack.enter_context(staged(path, overwrite=overwrite)), dtype)
+        Companions(scan, path, extension(path), overwrite, warnings.warn).stage(stack)
 
 
 def write_draft(scan: Scan, path: Path, draft: Path, dtype: str) -> None:
@@ -143,9 +151,9 @@ def write_draft(scan: Scan, path: Path, draft: Path, dtype: str) -> None:
         if extension(path) in WRITERS:
             WRITERS[extension(path)](scan, draft, storage)
         else:
-            from torchdiff.io import dicom
+            from torchdiff.io.dicom import write
 
-            dicom.write(scan, draft, storage)
+            write.write([scan], draft)
     except Refused as error:
         raise ValueError(f"{path} {error}.") from error
     except (ValueError, OSError) as error:

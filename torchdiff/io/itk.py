@@ -2,16 +2,20 @@
 
 import contextlib
 import errno
+import itertools
 import math
 import os
 import re
+import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from torchdiff.io.gradients import from_nrrd, nrrd_lines
+from torchdiff.io.neuro import with_companions
 from torchdiff.io.scan import (
     LPS,
     Array,
@@ -23,9 +27,14 @@ from torchdiff.io.scan import (
     check_claim,
     check_held,
     check_voxels,
+    gradients_of,
+    origin_of,
     to_array,
     to_tensor,
+    with_origin,
 )
+
+_TIME_STEP = "time_step_seconds"  # a key of our own: a list of volumes has no step in ITK
 
 
 @contextlib.contextmanager
@@ -68,7 +77,39 @@ def read(path: Path) -> Scan:
             complex if "complex" in sitk.GetPixelIDValueAsString(reader.GetPixelID()) else float,
         )
         image = reader.Execute()
-    return as_scan(image, "NRRD" if nrrd else "MetaImage")
+    scan, notes, table, step = as_scan(image, "NRRD" if nrrd else "MetaImage"), [], None, None
+    with contextlib.suppress(RuntimeError, ValueError):
+        step = float(image.GetMetaData(_TIME_STEP))
+    if nrrd and "DWMRI_b-value" in (fields := _nrrd_fields(path)):
+        try:
+            table = from_nrrd(fields, len(scan.image))
+        except (KeyError, ValueError, IndexError):
+            notes.append(
+                "its DWMRI keys give no gradient for each volume, and are not carried over"
+            )
+    return with_companions(with_origin(scan, notes, time_step=step, gradients=table), path)
+
+
+def _nrrd_header(file: BinaryIO) -> list[str]:
+    """Its lines, up to the blank one."""
+    lines = (line.decode("latin-1").strip() for line in iter(file.readline, b""))
+    return list(itertools.takewhile(bool, lines))
+
+
+def _nrrd_fields(path: Path) -> dict[str, str]:
+    """SimpleITK does not hand on the measurement frame, nor the space in which that counts."""
+    with path.open("rb") as file:
+        pairs = [re.split(r":[= ]", line, maxsplit=1) for line in _nrrd_header(file)]
+    return {pair[0]: pair[1].strip() for pair in pairs if len(pair) == 2}
+
+
+def _add_to_header(path: Path, lines: list[str]) -> None:
+    before = path.rename(path.with_name(path.name + ".plain"))
+    with before.open("rb") as source, path.open("wb") as target:
+        header = [line.replace("kinds: vector", "kinds: list") for line in _nrrd_header(source)]
+        target.write("\n".join(["NRRD0005", *header[1:], *lines, "", ""]).encode("latin-1"))
+        shutil.copyfileobj(source, target)
+    before.unlink()
 
 
 def as_scan(image: Any, format_name: str) -> Scan:
@@ -119,9 +160,14 @@ def write(scan: Scan, path: Path, storage: Storage) -> None:
         image.SetSpacing(spacing.tolist())
         image.SetOrigin(affine[:3, 3].tolist())
         image.SetDirection((affine[:3, :3] / spacing).ravel().tolist())
+        if (step := origin_of(scan).time_step) and len(scan.image) > 1:
+            image.SetMetaData(_TIME_STEP, f"{step:.7g}")
         # ITK picks its writer by a lower-case extension.
         lower = path.with_suffix(path.suffix.lower())
         sitk.WriteImage(image, str(lower))
     if lower.stat().st_size < data.nbytes:  # ITK does not notice a full disk
         raise OSError(errno.ENOSPC, "the file is incomplete")
     lower.rename(path)
+    table = gradients_of(scan)
+    if lower.suffix == ".nrrd" and table is not None and table.vectors is not None:
+        _add_to_header(path, nrrd_lines(table.values, table.vectors))

@@ -2,22 +2,21 @@
 
 import contextlib
 import dataclasses
-import json
 import logging
 import logging.handlers
 import math
-import re
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 import torch
 from isal import igzip
 from numpy.lib.recfunctions import structured_to_unstructured
 
+from torchdiff.io.gradients import Gradients, along_axes, read_gradients
+from torchdiff.io.libraries import nib
 from torchdiff.io.scan import (
     Array,
     Origin,
@@ -32,9 +31,12 @@ from torchdiff.io.scan import (
     storage_of,
     tensor_shape,
     to_tensor,
+    with_origin,
 )
+from torchdiff.io.sidecars import beside, sidecar
 
 MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's unit code: metres and microns
+_SECONDS = {8: 1.0, 16: 1e-3, 24: 1e-6}
 
 _NAMES = {
     "Nifti1": "NIfTI-1",
@@ -72,13 +74,46 @@ def describe(path: Path) -> tuple[Any, Scan]:
         notes = [
             record.getMessage() for record in records if "pixdim[1,2,3]" in record.getMessage()
         ]
-    scan = outline(image, sidecar(path), notes)
+    scan = with_companions(outline(image, sidecar(path, notes), notes), path)
     if type(image.dataobj) is nib.arrayproxy.ArrayProxy:
         file = Path(image.file_map["image"].filename)
         if file.suffix.lower() not in (".bz2", ".zst"):
             compressed = file.suffix.lower() in (".gz", ".mgz")
             check_held(_stored_bytes(image.dataobj), file.stat().st_size, compressed=compressed)
     return image, scan
+
+
+def with_companions(scan: Scan, path: Path) -> Scan:
+    """With what the files beside it say, unless its own header does."""
+    origin, notes = origin_of(scan), list[str]()
+    return with_origin(
+        scan,
+        gradients=origin.gradients or read_gradients(path, scan.affine, len(scan.image), notes),
+        facts=sidecar(path, notes) if origin.facts is None else origin.facts,
+        companions=tuple(beside(path.absolute(), end) for end in (".json", ".bval", ".bvec")),
+        notes=notes,
+    )
+
+
+def _time_step(name: str, header: Any, facts: dict[str, Any]) -> float | None:
+    """In seconds, where the unit is known."""
+    zooms = header.get_zooms()
+    if len(zooms) < 4:
+        return None
+    unit = {"MGH": 1e-3, "PAR/REC": 1.0, "MINC": 1.0}.get(name)
+    if name.startswith("NIfTI"):
+        unit = _SECONDS.get(int(header["xyzt_units"]) & 0x38)
+    if unit is None:
+        return step if isinstance(step := facts.get("RepetitionTime"), int | float) else None
+    return float(f"{unit * float(zooms[0 if name == 'MINC' else 3]):.7g}") or None
+
+
+def _parrec_gradients(header: Any, affine: Array) -> Gradients | None:
+    with contextlib.suppress(ValueError, AssertionError):  # they differ between slices
+        values, vectors = header.get_bvals_bvecs()
+        if values is not None:
+            return Gradients(values, None if vectors is None else vectors @ along_axes(affine))
+    return None
 
 
 def affine_of(image: Any) -> Array:
@@ -88,7 +123,7 @@ def affine_of(image: Any) -> Array:
 
 def outline(image: Any, facts: dict[str, Any], remarks: Sequence[str] = ()) -> Scan:
     """A nibabel image as a scan without voxels. `facts` is its sidecar."""
-    kind, notes = type(image).__name__, list(remarks)
+    kind, notes, given = type(image).__name__, list(remarks), facts
     name = next((name for part, name in _NAMES.items() if part in kind), None)
     if name is None:
         raise Refused(
@@ -121,7 +156,9 @@ def outline(image: Any, facts: dict[str, Any], remarks: Sequence[str] = ()) -> S
     empty = torch.empty(
         tensor_shape([max(int(n), 0) for n in shape]), dtype=kind_of_values, device="meta"
     )
-    origin = Origin(name, storage, header)
+    origin = Origin(name, storage, header, time_step=_time_step(name, header, facts), facts=given)
+    if name == "PAR/REC":
+        origin = origin._replace(gradients=_parrec_gradients(header, affine))
     return assemble(empty, affine, origin, notes, thickness=thickness, modality=modality)
 
 
@@ -133,20 +170,6 @@ def _doubts(header: Any) -> list[str]:
         if both and not np.allclose(header.get_qform(), header.get_sform(), 1e-3, 1e-2):
             return ["its qform and sform differ; the sform is used, and both are kept"]
     return []
-
-
-def sidecar_path(path: Path) -> Path:
-    return path.with_name(
-        re.sub(r"\.[a-z]{3,4}(\.gz|\.bz2)?$", "", path.name, flags=re.I) + ".json"
-    )
-
-
-def sidecar(path: Path) -> dict[str, Any]:
-    """The JSON that converters put beside an image. It is optional, so a bad one is ignored."""
-    with contextlib.suppress(OSError, ValueError, RecursionError):
-        if isinstance(facts := json.loads(sidecar_path(path).read_bytes()), dict):
-            return facts
-    return {}
 
 
 def _stored_bytes(proxy: Any) -> int:

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 from isal import igzip
 from torch import Tensor
 
 from torchdiff.io import neuro
+from torchdiff.io.libraries import nib
 from torchdiff.io.scan import (
     Refused,
     Scan,
@@ -22,6 +22,17 @@ from torchdiff.io.scan import (
     to_array,
     to_tensor,
 )
+
+_UNKNOWN, _SCANNER, _ALIGNED = range(3)  # the codes of a qform and an sform
+
+
+def _form_code(scan: Scan) -> int:
+    """Analyze never knew the scanner's axes. At most, SPM gave it an origin to be aligned to."""
+    origin = origin_of(scan)
+    if origin.format != "Analyze":
+        return _SCANNER
+    unknown = nib.volumeutils.shape_zoom_affine(scan.image.shape[2:], scan.spacing)
+    return _UNKNOWN if np.allclose(scan.affine, unknown, atol=1e-4) else _ALIGNED
 
 
 def header_for(scan: Scan, storage: Storage) -> Any:
@@ -41,12 +52,16 @@ def header_for(scan: Scan, storage: Storage) -> Any:
     header.set_data_dtype(storage.dtype)
     header.set_slope_inter(storage.slope, storage.intercept)
     if old is None:
-        header.set_xyzt_units("mm")
+        timed = origin.time_step is not None and count > 1
+        header.set_xyzt_units("mm", "sec" if timed else None)
+        form = _form_code(scan)
         # A qform cannot hold a shear, so it would contradict the sform.
-        header.set_qform(scan.affine, 0 if is_sheared(scan.affine) else 1)
-        header.set_sform(scan.affine, 1)
-        if origin.format in ("MGH", "PAR/REC", "Analyze") and len(origin.header.get_zooms()) > 3:
-            header["pixdim"][4] = origin.header.get_zooms()[3]
+        header.set_qform(scan.affine, 0 if is_sheared(scan.affine) else form)
+        header.set_sform(scan.affine, form)
+        if timed:
+            header["pixdim"][4] = origin.time_step
+        elif origin.format == "Analyze" and len(origin.header.get_zooms()) > 3:
+            header["pixdim"][4] = origin.header.get_zooms()[3]  # in a unit that it does not state
         return header
     header["pixdim"] = old["pixdim"]
     if origin.affine is not None and not np.array_equal(scan.affine, origin.affine):
@@ -95,6 +110,8 @@ def write_mgh(scan: Scan, path: Path, storage: Storage) -> None:
         stored, scan.affine, origin_of(scan).header if origin_of(scan).format == "MGH" else None
     )
     image.set_data_dtype(dtype)
+    if (step := origin_of(scan).time_step) and origin_of(scan).format != "MGH":
+        image.header["tr"] = 1000 * step
     image.to_filename(path)
 
 

@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import nibabel as nib
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,6 +13,7 @@ from torch import Tensor
 from torchdiff.core.image import admit
 from torchdiff.io import itk, neuro, nifti
 from torchdiff.io.files import read_real_or_complex, storage_for
+from torchdiff.io.libraries import nib
 from torchdiff.io.scan import (
     Array,
     Origin,
@@ -29,6 +29,7 @@ from torchdiff.io.scan import (
     to_array,
     to_tensor,
 )
+from torchdiff.io.sidecars import sidecar
 
 ImageLike: TypeAlias = Any
 """An array, a tensor, a nibabel or SimpleITK image, a `Scan`, or a file's name."""
@@ -152,7 +153,7 @@ def _as_scan(image: ImageLike, name: str) -> Scan:
 
 def _from_nibabel(image: Any) -> Scan:
     file = image.get_filename()
-    scan = neuro.outline(image, neuro.sidecar(Path(file)) if file else {})
+    scan = neuro.outline(image, sidecar(Path(file)) if file else {})
     is_scaled = type(image.dataobj) is nib.arrayproxy.ArrayProxy
     return neuro.with_voxels(
         scan, np.asarray(image.dataobj.get_unscaled() if is_scaled else image.dataobj)

@@ -2,14 +2,17 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import psutil
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+
+from torchdiff.core.limits import available_memory
+from torchdiff.io.gradients import Gradients
 
 Array = NDArray[Any]
 
@@ -19,6 +22,10 @@ LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 class Refused(ValueError):
     """A reader's or writer's own reason and remedy, to follow the file's name."""
+
+
+class UnevenCT(Refused):
+    """It has no one grid, but can be filtered run by run."""
 
 
 class Storage(NamedTuple):
@@ -66,6 +73,15 @@ class Origin(NamedTuple):
     affine: Array | None = None
     """The affine and the shape that `header` describes."""
     shape: tuple[int, ...] = ()
+    time_step: float | None = None
+    """From one volume to the next, in seconds."""
+    gradients: Gradients | None = None
+    facts: Mapping[str, Any] | None = None
+    """The keys of its sidecar."""
+    describe: Callable[[], dict[str, Any]] | None = None
+    """Works out such keys from the source's headers, which takes time."""
+    companions: tuple[Path, ...] = ()
+    """The files beside it from which those came."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -111,8 +127,19 @@ class Scan:
         return dataclasses.replace(scan, affine=affine, mask=None, thickness=None)
 
 
+def with_origin(scan: Scan, notes: Sequence[str] = (), **changes: Any) -> Scan:
+    origin = origin_of(scan)._replace(**changes)
+    return dataclasses.replace(scan, notes=(*scan.notes, *notes), _origin=origin)
+
+
 def origin_of(scan: Scan) -> Origin:
     return scan._origin  # noqa: SLF001 (it is kept from users, not from the package)
+
+
+def gradients_of(scan: Scan) -> Gradients | None:
+    """The source's table, as long as the scan has a volume for each of its rows."""
+    table = origin_of(scan).gradients
+    return table if table is not None and len(table.values) == len(scan.image) else None
 
 
 def assemble(
@@ -171,7 +198,7 @@ def check_voxels(shape: Sequence[int], dtype: Any, *, complex_too: bool = False)
 def check_claim(shape: Sequence[int], dtype: Any, *, complex_too: bool = False) -> None:
     """Refuse what a header describes, before any of it is allocated, unless it can be filtered."""
     check_voxels(shape, dtype, complex_too=complex_too)
-    needed, free = 4 * math.prod(map(int, shape)), psutil.virtual_memory().available
+    needed, free = 4 * math.prod(map(int, shape)), available_memory()
     if needed > free / 4:
         raise Refused(
             f"claims {needed / 2**30:,.1f} GiB of voxels, and the limit is a quarter of the "
@@ -222,6 +249,31 @@ def to_array(image: Tensor) -> Array:
         return data[0, 0]
     data = np.moveaxis(data.reshape(*data.shape, *(1,) * (5 - data.ndim)), (0, 1), (3, 4))
     return data[..., 0] if image.shape[1] == 1 else data
+
+
+def axis_changes(old: Array, new: Array) -> Array | None:
+    """For each old axis, the new one along it and 1 or -1; None if the axes are not parallel."""
+    directions = [a[:3, :3] / np.linalg.norm(a[:3, :3], axis=0) for a in (old, new)]
+    change = np.linalg.solve(directions[1], directions[0])
+    axes = np.abs(change).argmax(0)
+    if not np.allclose(np.abs(change), np.eye(3)[axes].T, atol=0.01):
+        return None
+    return np.stack([axes, np.sign(change[axes, range(3)])], 1).astype(int)
+
+
+def in_axes_of(other: Scan, scan: Scan) -> Scan:
+    """`other` with its axes swapped and flipped to run as the scan's, if that is all it takes."""
+    changes = axis_changes(other.affine, scan.affine)
+    if changes is None or changes.tolist() == [[0, 1], [1, 1], [2, 1]]:
+        return other
+    image = other.image.reshape(*other.image.shape, *[1] * (5 - other.image.ndim))
+    to_old = np.zeros((4, 4))
+    to_old[3, 3] = 1
+    for axis, (new, sign) in enumerate(changes):
+        to_old[axis, [new, 3]] = sign, (image.shape[axis + 2] - 1) * (sign < 0)
+    flipped = image.flip([axis + 2 for axis in range(3) if changes[axis, 1] < 0])
+    turned = flipped.movedim((2, 3, 4), tuple((changes[:, 0] + 2).tolist()))
+    return Scan(turned.contiguous(), other.affine @ to_old, notes=other.notes)
 
 
 def check_same_grid(scan: Scan, other: Scan, first: object, second: object) -> None:

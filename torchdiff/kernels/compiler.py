@@ -1,9 +1,7 @@
 """How kernels are compiled, cached and announced."""
 
 import logging
-import zlib
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -11,17 +9,12 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils, event
 from numba.core.base import BaseContext
+from numba.core.ccallback import CFunc
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from torchdiff.kernels.aliases import Intrinsic
-
-_PACKAGE = Path(__file__).parents[1]
-# The files whose code or constants may end up inside a kernel.
-_INLINED = ("kernels/*.py", "core/edge_stop.py", "**/*cpu*.py", "**/equations.py")
-_DIGEST = zlib.crc32(
-    b"".join(file.read_bytes() for name in _INLINED for file in sorted(_PACKAGE.glob(name)))
-)
+from torchdiff.kernels.cache import Cache
 
 # Callers own every buffer, so kernels need no allocator and no reference counts.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -41,24 +34,19 @@ def inline(function: Callable[..., Any]) -> Any:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point on its first call, and keep the machine code on disk."""
-    # Numba notices changes to the kernel's own file only, so the others go into the cache's name.
-    function.__qualname__ += f"_{_DIGEST:08x}"
-    try:
-        compiled = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no folder is writable: compile once per process
-        compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled._cache = Cache(function)
     _kernels.append(compiled)
     return compiled
 
 
 def routine(function: Callable[..., Any], signature: Signature, variant: tuple[Any, ...]) -> int:
     """Compile one variant of an inner loop, keep it on disk, and return its address for `call`."""
-    function.__qualname__ += f"_{_DIGEST:08x}_{'_'.join(map(str, variant))}"
+    function.__qualname__ += f"_{'_'.join(map(str, variant))}"  # each needs a symbol of its own
     options = {"error_model": "numpy", "_nrt": False}
-    try:
-        compiled = numba.cfunc(signature, cache=True, **options)(function)
-    except RuntimeError:
-        compiled = numba.cfunc(signature, **options)(function)
+    compiled = CFunc(function, (signature.args, signature.return_type), {}, options)
+    compiled._cache = Cache(function)
+    compiled.compile()
     _routines.append(compiled)  # the code lives as long as its object
     return int(compiled.address)
 

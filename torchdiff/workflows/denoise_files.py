@@ -5,24 +5,27 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import psutil
 import torch
 from torch import Tensor
 
 from torchdiff import io
-from torchdiff.io.files import check_writable, read_real_or_complex
-from torchdiff.io.neuro import sidecar_path
-from torchdiff.io.scan import check_counterparts
+from torchdiff.core.limits import available_memory, is_confined
+from torchdiff.io.files import check_writable, extension, read_real_or_complex
+from torchdiff.io.scan import UnevenCT, check_counterparts, origin_of
+from torchdiff.io.sidecars import is_phase, sidecar_path
 from torchdiff.measure.noise.estimates import overall
 from torchdiff.measure.noise.profile import NoiseProfile
 from torchdiff.workflows import series_streaming, streaming
 from torchdiff.workflows.choice import Choice, choose
+from torchdiff.workflows.ct_runs import denoise_runs
 from torchdiff.workflows.denoise import Denoised, denoise_scans
 from torchdiff.workflows.denoiser import levels
 from torchdiff.workflows.guard import Inputs
 from torchdiff.workflows.inputs import check_repeats, introduce, read_mask
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.noise_map import NoiseMap
-from torchdiff.workflows.outputs import check_outputs, check_sidecars, deliver, sidecar_text
+from torchdiff.workflows.outputs import check_outputs, check_sidecars, deliver, sidecar_keys
 from torchdiff.workflows.phase import with_phase
 from torchdiff.workflows.series import NoSeriesError, is_joint, is_optional, separately
 from torchdiff.workflows.settings import Files, FilterChoice, Settings
@@ -30,6 +33,8 @@ from torchdiff.workflows.slabs import look
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_BYTES = 200  # for each voxel, that any filter needs
 
 
 def denoise_file(
@@ -44,7 +49,13 @@ def denoise_file(
     check_outputs(output, files, inputs)
     if files.sidecar:
         inputs.protect(sidecar_path(output))
-    denoise_together({source: output}, choose(asked), settings, files, listener)
+    choice = choose(asked)
+    try:
+        denoise_together({source: output}, choice, settings, files, listener)
+    except ValueError as error:
+        if not isinstance(error.__cause__, UnevenCT) or extension(output) not in ("", ".dcm"):
+            raise
+        denoise_runs(source, output, choice, settings, files, listener)
 
 
 def denoise_together(
@@ -53,12 +64,12 @@ def denoise_together(
     settings: Settings,
     files: Files,
     listener: Listener,
-) -> None:
-    """`outputs` maps each input to an output that is free to be written."""
+) -> Denoised | None:
+    """`outputs` maps each input to an output that is free to be written. Slabs give None."""
     start, first = time.perf_counter(), next(iter(outputs))
     if files.sidecar:
         check_sidecars(outputs, files.overwrite)
-    series, scans = files.series_of(0), {}
+    series, scans, files = files.series_of(0), {}, _within_cgroup(first, files, listener)
     if files.max_memory:
         # Where only reading tells the size, the reader's own limit guards that.
         outline = look(first) or io.read(first, series=series)
@@ -67,7 +78,7 @@ def denoise_together(
         )
         if is_done:
             listener.say("Time", f"{time.perf_counter() - start:.1f} s")
-            return
+            return None
         if not outline.image.is_meta:
             scans[first] = outline
     scans |= {path: read_real_or_complex(path, series) for path in outputs if path not in scans}
@@ -79,6 +90,9 @@ def denoise_together(
     mask = read_mask(files.mask, list(scans.values()), first)
     for source, scan in scans.items():
         introduce(scan, source, listener)
+        if is_phase(source, origin_of(scan).facts or {}):
+            advice = "is a phase image, which wraps: give its magnitude, with this as phase=."
+            listener.warn(f"{source} {listener.phrase(advice)}")
     if files.phase is None:
         done = denoise_scans(list(scans.values()), mask, choice, settings, listener)
     else:
@@ -98,7 +112,7 @@ def denoise_together(
         written[outputs[source]] = scan.with_image(result.reshape(scan.image.shape))
         if files.sidecar:
             record = done.denoiser.record(sigma, done.noises, files.mask)
-            sidecars[outputs[source]] = sidecar_text(source, record)
+            sidecars[outputs[source]] = sidecar_keys(source, record, files)
     if files.noise_map is not None:
         found = NoiseMap(done.scan, done.noises, shared=done.denoiser.kind == "series").scan()
         if settings.coupled:  # the volumes were filtered as channels
@@ -107,6 +121,19 @@ def denoise_together(
     figure = None if files.report is None else _report(done, first, mask)
     deliver(written, files, listener, figure, sidecars)
     listener.say("Time", f"{time.perf_counter() - start:.1f} s")
+    return done
+
+
+def _within_cgroup(source: Path, files: Files, listener: Listener) -> Files:
+    """A job that passes its cgroup's limit is killed without a word, so that limit is obeyed."""
+    outline = look(source) if files.max_memory is None and is_confined() else None
+    if outline is None or _MOST_BYTES * outline.image.numel() < (left := available_memory()):
+        return files
+    limit = left + psutil.Process().memory_info().rss
+    listener.say(
+        "Memory", listener.phrase(f"the job's limit serves as max_memory=: {limit / 1e9:.1f} GB")
+    )
+    return dataclasses.replace(files, max_memory=limit)
 
 
 def _within_memory(

@@ -14,7 +14,7 @@ from torchdiff.core.image import Spacing, arc_lengths, working_spacing
 from torchdiff.core.interface import Filter
 from torchdiff.io import Scan, read
 from torchdiff.io.objects import Given, ImageLike
-from torchdiff.io.scan import check_counterparts, check_same_grid
+from torchdiff.io.scan import check_counterparts, check_same_grid, in_axes_of
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.text import joined
 
@@ -77,6 +77,7 @@ def working_mask(
     shape = (1, 1, *scans[0].image.shape[2:])
     masks = [s.mask.flatten(0, 1).all(0).reshape(shape) for s in scans if s.mask is not None]
     if mask is not None:
+        mask = in_axes_of(mask, scans[0])
         check_same_grid(scans[0], mask, name, mask_name)
         if mask.image.shape[:2] != (1, 1):
             raise ValueError(f"{mask_name} holds several volumes: give a mask with one.")

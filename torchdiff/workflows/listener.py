@@ -77,7 +77,11 @@ class WarningsOnly(Silent):
         super().__init__()
         self._listener = listener
 
+    def note(self, text: str) -> None:
+        self.notes.append(text)
+
     def warn(self, text: str) -> None:
+        self.notes.append(text)
         self._listener.warn(text)
 
     def phrase(self, text: str) -> str:

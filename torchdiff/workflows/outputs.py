@@ -2,21 +2,23 @@
 
 import contextlib
 import itertools
-import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchdiff import io
 from torchdiff.io.atomic import check_target, staged
+from torchdiff.io.companions import Companions
 from torchdiff.io.files import WRITERS, check_writable, extension, write_draft
-from torchdiff.io.neuro import sidecar, sidecar_path
+from torchdiff.io.sidecars import read_json, sidecar_path
 from torchdiff.workflows.guard import Inputs
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.settings import Files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Keys = dict[str, Any]
 
 
 def check_outputs(image: Path, files: Files, inputs: Inputs) -> None:
@@ -48,28 +50,33 @@ def check_report(files: Files, inputs: Inputs) -> None:
 def check_sidecars(outputs: Mapping[Path, Path], overwrite: bool) -> None:
     for output in outputs.values():
         # One of ours without its image is what a kill between the two renames leaves.
-        ours = "torchdiff" in sidecar(output) and not output.exists()
+        ours = "torchdiff" in read_json(sidecar_path(output)) and not output.exists()
         check_target(sidecar_path(output), overwrite or ours)
 
 
-def sidecar_text(source: Path, record: dict[str, Any]) -> str:
-    """The source's own sidecar, if it has one, with the run added."""
-    facts = sidecar(source) | {"torchdiff": {"source": str(source)} | record}
-    return json.dumps(facts, indent=2) + "\n"
+def sidecar_keys(source: Path, record: Keys, files: Files) -> Keys:
+    """What a run adds to the source's own keys."""
+    return {**files.sidecar_keys, "torchdiff": {"source": str(source)} | record}
 
 
 @contextlib.contextmanager
 def drafts(
-    images: list[Path], overwrite: bool, sidecars: Mapping[Path, str], listener: Listener
+    scans: Mapping[Path, io.Scan | None],
+    overwrite: bool,
+    sidecars: Mapping[Path, Keys],
+    listener: Listener,
 ) -> Iterator[dict[Path, Path]]:
-    """A draft for each path. Sidecars appear first, so a finished image always has its own."""
+    """A draft for each path. Companions appear first, so a finished image has its own."""
+    companions = [
+        Companions(scan, path, extension(path), overwrite, listener.warn, sidecars.get(path))
+        for path, scan in scans.items()
+        if scan is not None
+    ]
     with contextlib.ExitStack() as stack:
-        found = {path: stack.enter_context(staged(path, overwrite=overwrite)) for path in images}
-        yield found
-        for path, text in sidecars.items():
-            draft = stack.enter_context(staged(sidecar_path(path), overwrite=True))
-            draft.write_text(text, "utf-8")
-    for path in images:
+        yield {path: stack.enter_context(staged(path, overwrite=overwrite)) for path in scans}
+        for each in companions:
+            each.stage(stack)
+    for path in scans:
         listener.say("Wrote", path)
 
 
@@ -78,10 +85,10 @@ def deliver(
     files: Files,
     listener: Listener,
     figure: "Figure | None" = None,
-    sidecars: Mapping[Path, str] | None = None,
+    sidecars: Mapping[Path, Keys] | None = None,
 ) -> None:
-    targets = [*scans] if files.report is None else [*scans, files.report]
-    with drafts(targets, files.overwrite, sidecars or {}, listener) as draft:
+    extras = dict.fromkeys(path for path in (files.noise_map, files.report) if path is not None)
+    with drafts({**scans, **extras}, files.overwrite, sidecars or {}, listener) as draft:
         if figure is not None and files.report is not None:
             figure.savefig(draft[files.report], format="png")
         for path, scan in scans.items():

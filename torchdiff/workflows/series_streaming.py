@@ -15,7 +15,7 @@ from torchdiff.workflows.disk_stack import DiskStack
 from torchdiff.workflows.inputs import introduce
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.noise_map import NoiseMap
-from torchdiff.workflows.outputs import sidecar_text
+from torchdiff.workflows.outputs import sidecar_keys
 from torchdiff.workflows.phase import as_complex, phase_unit
 from torchdiff.workflows.series import SeriesDenoiser
 from torchdiff.workflows.settings import Files, Settings
@@ -105,7 +105,7 @@ class SeriesJob:
             extras = Extras(None, NoiseMap(slabs.scan, denoiser.noises, shared=True))
             if files.sidecar:
                 record = denoiser.record(levels(denoiser.noises), denoiser.noises, files.mask)
-                extras = extras._replace(sidecar=sidecar_text(source, record))
+                extras = extras._replace(sidecar=sidecar_keys(source, record, files))
             with slab_output(slabs.scan, output, files, listener, extras) as append:
                 for index, volume in enumerate(volumes()):
                     result = denoiser.finished(solved, index, volume, mask)

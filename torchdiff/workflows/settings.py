@@ -68,10 +68,21 @@ class Files:
     noise_map: Path | None = None
     report: Path | None = None
     sidecar: bool = False
+    sidecar_keys: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    """For a sidecar to have, beside the source's and the record of the run."""
     overwrite: bool = False
 
     def series_of(self, index: int) -> str | None:
         return self.series[min(index, len(self.series) - 1)] if self.series else None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Study:
+    """For a BIDS dataset."""
+
+    desc: str | None = None
+    """The label that marks the outputs' names as derivatives."""
+    participant_label: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

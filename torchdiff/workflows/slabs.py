@@ -13,10 +13,11 @@ from torchdiff import io
 from torchdiff.core.interface import Footprint
 from torchdiff.io import neuro, nifti
 from torchdiff.io.files import READERS, extension, reading, storage_for
-from torchdiff.io.scan import check_counterparts, check_same_grid
+from torchdiff.io.scan import check_counterparts, check_same_grid, in_axes_of
+from torchdiff.workflows.inputs import read_mask
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.noise_map import NoiseMap
-from torchdiff.workflows.outputs import drafts
+from torchdiff.workflows.outputs import Keys, drafts
 from torchdiff.workflows.settings import Files
 
 _RESERVE = 300 << 20  # for Numba, its compiler and the allocator's slack
@@ -37,6 +38,7 @@ class Slabs:
             check_counterparts(self.scan, reader.scan, paths[0], path)
         self._volume = -1
         self._inside: nifti.SlabReader | None = None
+        self._turned = _in_other_axes(mask, self.scan, paths[0])
 
     def _open(self, path: Path) -> nifti.SlabReader:
         with reading(path):
@@ -58,6 +60,8 @@ class Slabs:
                     reader.finish()
         if self._mask is None:
             return images, None
+        if self._turned is not None:
+            return images, self._turned[..., start:stop]
         if self._inside is None or volume != self._volume:
             if self._inside is not None:
                 self._inside.close()
@@ -65,6 +69,14 @@ class Slabs:
         check_same_grid(self.scan, self._inside.scan, self._paths[0], self._mask)
         with reading(self._mask):
             return images, self._inside.planes(start, stop).abs() > 0
+
+
+def _in_other_axes(mask: Path | None, scan: io.Scan, source: Path) -> Tensor | None:
+    """A mask whose planes do not come in the scan's order is held whole."""
+    outline = None if mask is None else look(mask)
+    if outline is None or in_axes_of(outline, scan) is outline:
+        return None
+    return read_mask(mask, [scan], source)
 
 
 def look(path: Path) -> io.Scan | None:
@@ -135,7 +147,7 @@ class Slabbing(NamedTuple):
 class Extras(NamedTuple):
     """What is written beside a streamed scan, if `Files` asks for it."""
 
-    sidecar: str | None = None
+    sidecar: Keys | None = None
     noise_map: NoiseMap | None = None
 
 
@@ -153,7 +165,7 @@ def slab_output(
 ) -> Iterator[Callable[[Tensor], None]]:
     """Gives a function that takes the result's voxels in the file's order."""
     sidecars = {} if extras.sidecar is None else {output: extras.sidecar}
-    targets = [output] if files.noise_map is None else [output, files.noise_map]
+    targets = {output: scan} | ({} if files.noise_map is None else {files.noise_map: None})
     with drafts(targets, files.overwrite, sidecars, listener) as draft:
         with nifti.slab_writer(scan, draft[output], storage_for(scan, files.dtype)) as append:
             yield append

@@ -22,7 +22,7 @@ from torchdiff.workflows.disk_volume import DiskVolume
 from torchdiff.workflows.inputs import introduce
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.noise_map import NoiseMap
-from torchdiff.workflows.outputs import sidecar_text
+from torchdiff.workflows.outputs import sidecar_keys
 from torchdiff.workflows.settings import Files, Settings
 from torchdiff.workflows.slabs import (
     Extras,
@@ -101,7 +101,9 @@ def denoise_if_large(
         denoiser.announce(noises)
         sidecar = None
         if files.sidecar:
-            sidecar = sidecar_text(source, denoiser.record(levels(noises), noises, files.mask))
+            sidecar = sidecar_keys(
+                source, denoiser.record(levels(noises), noises, files.mask), files
+            )
         slabbing = Slabbing(slabs, planes, footprint.overlap)
         slab_filter = _SlabFilter(denoiser, noises, slabbing, output.parent, listener)
         stack.callback(slab_filter.close)

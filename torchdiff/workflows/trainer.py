@@ -16,6 +16,7 @@ from torchdiff.core.interface import Filter
 from torchdiff.core.layer import describe
 from torchdiff.training import PatchData
 from torchdiff.training.base import FilterModule
+from torchdiff.workflows.cluster import is_alone_in_slurm
 from torchdiff.workflows.listener import Listener, Silent
 from torchdiff.workflows.settings import Training
 
@@ -66,7 +67,7 @@ def _trainer(training: Training, alone: bool) -> lightning.Trainer:
             accelerator=training.accelerator,
             devices=training.devices,
             num_nodes=training.nodes,
-            plugins=[LightningEnvironment()] if alone else None,
+            plugins=[LightningEnvironment()] if alone or is_alone_in_slurm() else None,
             callbacks=callbacks,
             enable_checkpointing=folder is not None,
             logger=False if folder is None else CSVLogger(folder, "logs"),

@@ -6,7 +6,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import psutil
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -14,6 +13,7 @@ from torch import Tensor
 from torchdiff.core.checks import Scalar, check_choice, check_count, check_range
 from torchdiff.core.image import Image, keep, scalar
 from torchdiff.core.layer import Solution
+from torchdiff.core.limits import available_memory
 from torchdiff.core.runtime import (
     choose_eager_backend,
     concrete,
@@ -58,7 +58,7 @@ def _primes(number: int) -> list[int]:
 
 def check_memory(x: Tensor, factors: Sequence[int], copies: int) -> None:
     needed = x.numel() * math.prod(factors) * x.element_size() * copies
-    if needed > 2**28 and concrete(x) and needed > (free := psutil.virtual_memory().available):
+    if needed > 2**28 and concrete(x) and needed > (free := available_memory()):
         shape = " x ".join(str(n * f) for n, f in zip(x.shape[2:], factors, strict=True))
         raise MemoryError(
             f"upsampling to {shape} needs about {needed / 2**30:,.1f} GiB, and {free / 2**30:.1f} "

@@ -1,0 +1,118 @@
+"""One slice of a file, wherever the file keeps its attributes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchdiff.io.scan import Array
+
+_PHILIPS_FRAME = 0x2005140F  # its private functional group
+
+
+class Tile(NamedTuple):
+    """Where a slice lies in a picture that holds several, and in the world."""
+
+    rows: slice
+    columns: slice
+    position: tuple[float, ...]
+    attributes: Any = None
+    """Those that are the slice's own."""
+
+
+class Frame(NamedTuple):
+    """One slice of a file."""
+
+    dataset: Any
+    number: int
+    tile: Tile | None = None
+    gain: float = 1.0
+    """Multiplies the rescaled values."""
+
+    def get(self, group: str, name: str, default: Any = None) -> Any:
+        """An attribute from the frame's functional group, the shared one, or the file."""
+        own = self.dataset.get("PerFrameFunctionalGroupsSequence") or []
+        shared = self.dataset.get("SharedFunctionalGroupsSequence") or []
+        items = [*own[self.number : self.number + 1], *shared]
+        holders = [*[(item.get(group) or [{}])[0] for item in items], self.dataset]
+        if self.tile is not None and self.tile.attributes is not None:
+            holders.insert(0, self.tile.attributes)
+        for holder in holders:
+            if (value := holder.get(name)) not in (None, ""):
+                return value
+        return default
+
+    @property
+    def scaling(self) -> tuple[float, float]:
+        slope = self.get(
+            "PixelValueTransformationSequence", "RescaleSlope", self.dataset.get("DoseGridScaling")
+        )
+        intercept = self.get("PixelValueTransformationSequence", "RescaleIntercept", 0)
+        return float(slope or 1) * self.gain, float(intercept) * self.gain
+
+    @property
+    def directions(self) -> Array:
+        """Along a row, down a column, and their normal."""
+        given = self.get("PlaneOrientationSequence", "ImageOrientationPatient", (1, 0, 0, 0, 1, 0))
+        row, column = np.array(given, float).reshape(2, 3)
+        return np.stack([row, column, np.cross(row, column)])
+
+    @property
+    def pixel(self) -> Array | None:
+        """The step along a row, then down a column: the reverse of DICOM's order."""
+        given = self.get(
+            "PixelMeasuresSequence", "PixelSpacing", self.dataset.get("ImagerPixelSpacing")
+        )
+        return None if given is None else np.broadcast_to(np.array(given, float), 2)[::-1]
+
+    @property
+    def position(self) -> Array | None:
+        if self.tile is not None:
+            return np.array(self.tile.position)
+        given = self.get("PlanePositionSequence", "ImagePositionPatient")
+        if given is None:
+            return None
+        offsets = np.array(self.dataset.get("GridFrameOffsetVector") or [0], float, ndmin=1)
+        offset = offsets[min(self.number, len(offsets) - 1)] - offsets[0]
+        return np.array(given, float) + offset * self.directions[2]
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """Columns, then rows."""
+        if self.tile is None:
+            return self.dataset.Columns, self.dataset.Rows
+        return (
+            self.tile.columns.stop - self.tile.columns.start,
+            self.tile.rows.stop - self.tile.rows.start,
+        )
+
+    @property
+    def region(self) -> tuple[Any, ...]:
+        """Its index in the file's pixels, shaped (frames, rows, columns, channels)."""
+        return (self.number,) if self.tile is None else (self.number, *self.tile[:2])
+
+    def private(self, vendor: str, tag: int) -> Any:
+        """A private attribute, if the file is that vendor's."""
+        if vendor not in str(self.dataset.get("Manufacturer", "")).upper():
+            return None
+        own = self.dataset.get("PerFrameFunctionalGroupsSequence") or []
+        groups = [
+            item[_PHILIPS_FRAME]
+            for item in own[self.number : self.number + 1]
+            if _PHILIPS_FRAME in item
+        ]
+        for holder in [
+            *[group[0] for group in groups if group.VR == "SQ" and group.value],
+            self.dataset,
+        ]:
+            # Bytes are what is left of a value whose type an archive has lost.
+            if (
+                tag in holder
+                and (value := holder[tag].value) not in (None, "")
+                and not isinstance(value, bytes)
+            ):
+                return value
+        return None
+
+
+def frame_count(dataset: Any) -> int:
+    return int(dataset.get("NumberOfFrames") or 1)

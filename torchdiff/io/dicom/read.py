@@ -1,0 +1,239 @@
+"""Reading a series as a scan."""
+
+import collections
+import functools
+import hashlib
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from pydicom import pixels
+
+from torchdiff.io.dicom import vendors, volumes
+from torchdiff.io.dicom.archive import Unpacked
+from torchdiff.io.dicom.decoder import decoded
+from torchdiff.io.dicom.frames import Frame, frame_count
+from torchdiff.io.dicom.listing import (
+    PIXELS,
+    choose_series,
+    header,
+    is_collection,
+    listing_of,
+    stubs,
+)
+from torchdiff.io.dicom.stack import affine_of, arrange, even_runs
+from torchdiff.io.dicom.volumes import Grid
+from torchdiff.io.gradients import Gradients
+from torchdiff.io.scan import (
+    LPS,
+    Array,
+    Origin,
+    Scan,
+    Storage,
+    assemble,
+    check_claim,
+    check_held,
+    to_tensor,
+)
+
+_GE_B = 0x00431039
+
+
+class _Opened(NamedTuple):
+    grid: Grid
+    notes: list[str]
+    archive: Unpacked | None
+
+
+def read(path: Path, series: str | None) -> Scan:
+    with warnings.catch_warnings(action="ignore"):  # pydicom remarks on every irregular attribute
+        return _scan(_open(path, series))
+
+
+def read_runs(path: Path, series: str | None) -> list[Scan]:
+    """A series with uneven steps, as one scan for each run of equal ones."""
+    with warnings.catch_warnings(action="ignore"):
+        opened = _open(path, series)
+        return [_scan(opened._replace(grid=run), is_last=False) for run in even_runs(opened.grid)]
+
+
+def _open(path: Path, series: str | None) -> _Opened:
+    files, notes, archive = [path], [], None
+    if is_collection(path):
+        listing = listing_of(path)
+        files, archive = choose_series(listing, series).files, listing.archive
+        notes = [
+            f"{file.name} is too short to be DICOM, and was left out" for file in stubs(listing)
+        ]
+    datasets = [header(file) for file in files]
+    for dataset in datasets:
+        _check(dataset)
+    first = datasets[0]
+    check_claim(
+        (sum(map(frame_count, datasets)), first.Rows, first.Columns, _channels(first)), float
+    )
+    frames = [
+        frame
+        for dataset in _without_copies(datasets)
+        for frame in vendors.frames_of(dataset, notes)
+    ]
+    return _Opened(arrange(vendors.with_philips_scale(frames, notes), notes), notes, archive)
+
+
+def _check(dataset: Any) -> None:
+    syntax = dataset.file_meta.TransferSyntaxUID
+    subsampled = dataset.PhotometricInterpretation == "YBR_FULL_422"
+    samples = 2 if subsampled else dataset.get("SamplesPerPixel", 1)
+    pixel_count = dataset.Rows * dataset.Columns * frame_count(dataset)
+    claimed = pixel_count * samples * dataset.BitsAllocated // 8
+    if not syntax.is_compressed:
+        check_held(claimed, Path(dataset.filename).stat().st_size, compressed=syntax.is_deflated)
+
+
+def _channels(dataset: Any) -> int:
+    return (
+        3
+        if dataset.PhotometricInterpretation == "PALETTE COLOR"
+        else dataset.get("SamplesPerPixel", 1)
+    )
+
+
+def _without_copies(datasets: list[Any]) -> list[Any]:
+    """A copy has another file's UID, pixels and description. The UID alone is not enough."""
+    counts = collections.Counter(str(dataset.get("SOPInstanceUID")) for dataset in datasets)
+    kept: dict[Any, Any] = {}
+    for dataset in datasets:
+        name, content = str(dataset.get("SOPInstanceUID")), None
+        if counts[name] > 1:
+            described = [
+                volumes.description(Frame(dataset, n)) for n in range(frame_count(dataset))
+            ]
+            content = (
+                str(described),
+                hashlib.sha256(decoded(header(Path(dataset.filename))).tobytes()).digest(),
+            )
+        kept.setdefault((name, content), dataset)
+    return list(kept.values())
+
+
+def _values(frame: Frame, stored: Array) -> tuple[Array, Storage]:
+    dataset = frame.dataset
+    storage = Storage(stored.dtype.newbyteorder("="), *frame.scaling)
+    if (palette := dataset.PhotometricInterpretation == "PALETTE COLOR") or dataset.get(
+        "ModalityLUTSequence"
+    ):
+        stored = (pixels.apply_color_lut if palette else pixels.apply_modality_lut)(
+            stored[..., 0], dataset
+        )
+        storage = Storage(stored.dtype)
+    return storage.decode(np.atleast_3d(stored)), storage
+
+
+def _is_padding(dataset: Any, stored: Array) -> Array | None:
+    if not isinstance(low := dataset.get("PixelPaddingValue"), int):
+        return None
+    ends = np.array([low, dataset.get("PixelPaddingRangeLimit", low)]).astype(stored.dtype)
+    return (stored >= ends.min()) & (stored <= ends.max())
+
+
+def _scan(opened: _Opened, is_last: bool = True) -> Scan:
+    """The last use of the files lets go of their pixels, which another run may still need."""
+    grid, notes = opened.grid, list(opened.notes)
+    affine, first = affine_of(grid), grid[0][0]
+    by_file: dict[int, list[tuple[Frame, int, int]]] = {}
+    for k, row in enumerate(grid):
+        for t, frame in enumerate(row):
+            by_file.setdefault(id(frame.dataset), []).append((frame, k, t))
+    data = np.empty(
+        (*first.size, len(grid), len(grid[0]), _channels(first.dataset)), np.float32, "F"
+    )
+    padding, storages = np.zeros(data.shape, bool, "F"), set()
+    for members in by_file.values():
+        dataset = members[0][0].dataset
+        stored = decoded(dataset).reshape(frame_count(dataset), dataset.Rows, dataset.Columns, -1)
+        for name in PIXELS if is_last else ():
+            dataset.pop(name, None)
+        for frame, k, t in members:
+            values, storage = _values(frame, stored[frame.region])
+            data[:, :, k, t] = values.swapaxes(0, 1)
+            storages.add(storage)
+            if (is_padding := _is_padding(dataset, stored[frame.region])) is not None:
+                padding[:, :, k, t] = is_padding.swapaxes(0, 1)
+    if first.dataset.PhotometricInterpretation == "MONOCHROME1":
+        notes.append(
+            "it is MONOCHROME1, shown with low values white; the values are kept as stored"
+        )
+    if len(parts := {volumes.component(frame).lower() for frame in grid[0]} - {""}) > 1:
+        notes.append(f"its volumes are of several kinds: {', '.join(sorted(parts))}")
+    files = [Path(members[0][0].dataset.filename).absolute() for members in by_file.values()]
+    origin = Origin(
+        "DICOM",
+        storages.pop() if len(storages) == 1 else Storage(),
+        grid,
+        time_step=_time_step(grid[0]),
+        gradients=_gradients(grid[0], files, data[..., 0], affine, notes),
+        describe=functools.partial(_acquisition_keys, grid[0], files, affine, opened.archive),
+    )
+    thickness = first.get("PixelMeasuresSequence", "SliceThickness")
+    return assemble(
+        to_tensor(data),
+        affine,
+        origin,
+        notes,
+        modality=first.dataset.get("Modality") or None,
+        thickness=None if thickness is None else float(thickness),
+        mask=to_tensor(padding) == 0 if padding.any() else None,
+    )
+
+
+def _repetition_time(frame: Frame) -> float | None:
+    return (
+        float(frame.get("MRTimingAndRelatedParametersSequence", "RepetitionTime", 0)) / 1000 or None
+    )
+
+
+def _time_step(frames: list[Frame]) -> float | None:
+    """From the frames at one position."""
+    if len(frames) < 2:
+        return None
+    steps = np.diff([volumes.seconds(frame) for frame in frames])
+    is_even = steps.min() > 0 and np.ptp(steps) < 0.02 * steps.mean()
+    return _repetition_time(frames[0]) or (round(float(steps.mean()), 4) if is_even else None)
+
+
+def _gradients(
+    frames: list[Frame], files: list[Path], data: Array, affine: Array, notes: list[str]
+) -> Gradients | None:
+    values = np.array([vendors.b_value(frame) or 0.0 for frame in frames])
+    directions = [vendors.gradient(frame) for frame in frames]
+    is_ge = any(np.ravel(frame.private("GE MEDICAL", _GE_B) or 0)[0] for frame in frames)
+    if is_ge:  # its directions count in axes that depend on the protocol
+        from torchdiff.io.dicom.converter import gradients_of
+
+        if (found := gradients_of(files, data, affine)) is None:
+            notes.append("it is a diffusion scan whose gradient table could not be read")
+        return found
+    if not values.any():
+        return None
+    if all(direction is None for direction in directions):
+        return Gradients(values, None)
+    vectors = np.array(
+        [np.zeros(3) if direction is None else direction for direction in directions]
+    )
+    return Gradients(values, vectors @ LPS[:3, :3] * (values > 0)[:, None])
+
+
+def _acquisition_keys(
+    frames: list[Frame], files: list[Path], affine: Array, archive: Unpacked | None
+) -> dict[str, Any]:
+    """`archive` is only held, so that its files last."""
+    from torchdiff.io.dicom.converter import acquisition_keys
+
+    echoes = [volumes.echo_time(frame) / 1000 for frame in frames]
+    own = {
+        "Modality": frames[0].dataset.get("Modality"),
+        "RepetitionTime": _repetition_time(frames[0]),
+        "EchoTime": echoes if len(set(echoes)) > 1 else echoes[0],
+    }
+    return {name: value for name, value in own.items() if value} | acquisition_keys(files, affine)

@@ -1,0 +1,112 @@
+"""The files beside an image, and those that BIDS lets it inherit from the folders above."""
+
+import codecs
+import contextlib
+import json
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+_DEPTH = 4  # folders from an image up to its dataset's, past the session's and the subject's
+_AXES = "ijk"
+
+
+def beside(path: Path, ending: str) -> Path:
+    return path.with_name(re.sub(r"\.[a-z]{3,4}(\.gz|\.bz2)?$", "", path.name, flags=re.I) + ending)
+
+
+def sidecar_path(path: Path) -> Path:
+    return beside(path, ".json")
+
+
+def is_bids(folder: Path) -> bool:
+    return (folder / "dataset_description.json").is_file()
+
+
+def name_parts(path: Path) -> tuple[set[str], str, str]:
+    """The entities, the suffix and the ending of a name such as sub-1_task-a_bold.nii.gz."""
+    stem, dot, ending = path.name.partition(".")
+    *entities, suffix = stem.split("_")
+    return set(entities), suffix, dot + ending
+
+
+def applicable(image: Path, ending: str, suffix: str | None = None) -> list[Path]:
+    """The files of that ending that speak of an image, the most specific last.
+
+    In a BIDS dataset they may have another `suffix`, as the events of a run have.
+    """
+    own = [] if suffix or not beside(image, ending).is_file() else [beside(image, ending)]
+    folders = Path(os.path.abspath(image)).parents[:_DEPTH]  # noqa: PTH100 (links must stay)
+    top = next((n for n, folder in enumerate(folders) if is_bids(folder)), None)
+    if top is None or not image.name.startswith("sub-"):
+        return own
+    entities, own_suffix, _ = name_parts(image)
+    found = []
+    for folder in reversed(folders[: top + 1]):
+        files = sorted(folder.glob(f"*{suffix or own_suffix}{ending}"), key=lambda f: len(f.name))
+        wanted = (suffix or own_suffix, ending)
+        found += [f for f in files if name_parts(f)[0] <= entities and name_parts(f)[1:] == wanted]
+    return found or own
+
+
+def decoded_text(data: bytes) -> str:
+    """As editors save it: UTF-8, UTF-16 with its mark, or else Windows' Western encoding."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or b"\0" in data[:4]:
+        return data.decode(json.detect_encoding(data))
+    with contextlib.suppress(UnicodeDecodeError):
+        return data.decode("utf-8").lstrip("\ufeff")
+    return data.decode("cp1252", "replace")
+
+
+def read_json(path: Path, notes: list[str] | None = None) -> dict[str, Any]:
+    """Empty, with a note, if the file is no JSON object."""
+    with contextlib.suppress(OSError, ValueError, RecursionError):
+        if isinstance(facts := json.loads(decoded_text(path.read_bytes()), strict=False), dict):
+            return facts
+    if notes is not None:
+        notes.append(f"{path.name} is not readable JSON, so its keys are not carried over")
+    return {}
+
+
+def sidecar(image: Path, notes: list[str] | None = None) -> dict[str, Any]:
+    facts: dict[str, Any] = {}
+    for file in applicable(image, ".json"):
+        facts |= read_json(file, notes)
+    return facts
+
+
+def json_text(facts: Mapping[str, Any]) -> str:
+    return json.dumps(facts, indent=2) + "\n"
+
+
+def is_phase(image: Path, facts: Mapping[str, Any]) -> bool:
+    """By BIDS' names, dcm2niix's, or the sidecar."""
+    entities, suffix, _ = name_parts(image)
+    kinds = facts.get("ImageType")
+    by_type = isinstance(kinds, list) and any(kind in ("P", "PHASE") for kind in kinds[2:])
+    by_name = bool(entities) and suffix in ("ph", "phase", "phase1", "phase2", "phasediff")
+    return by_name or by_type or "part-phase" in entities or facts.get("Units") == "rad"
+
+
+def reoriented(facts: Mapping[str, Any], changes: Any) -> dict[str, Any]:
+    """The keys for the same image in other axes. `changes` is as `axis_changes` gives it."""
+
+    def turned(direction: str) -> str:
+        axis, sign = changes[_AXES.index(direction[0])]
+        return _AXES[axis] + ("-" if (sign < 0) != direction.endswith("-") else "")
+
+    found = dict(facts)
+    if "PhaseEncodingDirection" in found:
+        found["PhaseEncodingDirection"] = turned(found["PhaseEncodingDirection"])
+    if "PhaseEncodingAxis" in found:
+        found["PhaseEncodingAxis"] = turned(found["PhaseEncodingAxis"])[0]
+    if "SliceTiming" in found:
+        direction = turned(found.pop("SliceEncodingDirection", "k"))
+        found["SliceTiming"] = found["SliceTiming"][:: -1 if direction.endswith("-") else 1]
+        if direction[0] != "k":
+            found["SliceEncodingDirection"] = direction[0]
+    return found

@@ -1,0 +1,60 @@
+"""What torchrun and SLURM tell a process of the others."""
+
+import os
+from typing import NamedTuple
+
+_SPECIAL_STEPS = 0xFFFFFFF0  # from here on, SLURM's numbers stand for a batch script or a shell
+
+
+class Share(NamedTuple):
+    rank: int = 0
+    ranks: int = 1
+
+    def within(self, outer: "Share") -> "Share":
+        return Share(outer.rank * self.ranks + self.rank, outer.ranks * self.ranks)
+
+
+def _number(name: str) -> int | None:
+    return int(text) if (text := os.environ.get(name, "")).isdecimal() else None
+
+
+def _share(rank_name: str, count_name: str) -> Share | None:
+    rank, count = (os.environ.get(name, "") for name in (rank_name, count_name))
+    if not (rank and count):
+        return None
+    if not (rank.isdecimal() and count.isdecimal() and int(rank) < int(count)):
+        raise ValueError(
+            f"{rank_name}={rank} and {count_name}={count} do not fit: correct or unset them."
+        )
+    return Share(int(rank), int(count))
+
+
+def is_alone_in_slurm() -> bool:
+    """A batch script and an interactive shell have SLURM's variables too, but no other tasks."""
+    if "SLURM_JOB_ID" not in os.environ or _share("RANK", "WORLD_SIZE"):
+        return False
+    step = _number("SLURM_STEP_ID")
+    is_shell = "SLURM_PTY_PORT" in os.environ and not _number("SLURM_PROCID")
+    return step is None or step >= _SPECIAL_STEPS or is_shell
+
+
+def task_share() -> Share:
+    """Among the processes that torchrun or srun started together."""
+    if is_alone_in_slurm():
+        return Share()
+    tasks = "SLURM_STEP_NUM_TASKS" if "SLURM_STEP_NUM_TASKS" in os.environ else "SLURM_NTASKS"
+    return _share("RANK", "WORLD_SIZE") or _share("SLURM_PROCID", tasks) or Share()
+
+
+def array_share() -> Share:
+    """Among the jobs of an array. In one with gaps a job cannot know its place, and takes all."""
+    own, low, high, count, step = (
+        _number(f"SLURM_ARRAY_TASK_{name}") for name in ("ID", "MIN", "MAX", "COUNT", "STEP")
+    )
+    if own is None or not (count or high):
+        return Share()
+    low, step = low or 0, step or 1
+    members = range(low, (low + step * ((count or 1) - 1) if high is None else high) + 1, step)
+    if own not in members or count not in (None, len(members)):
+        return Share()
+    return Share(members.index(own), len(members))

@@ -1,0 +1,153 @@
+"""A BIDS study as a derivative: its names, the keys that it needs, and the files that go along."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torchdiff import __version__
+from torchdiff.io.sidecars import (
+    applicable,
+    beside,
+    decoded_text,
+    is_bids,
+    json_text,
+    name_parts,
+    sidecar,
+)
+from torchdiff.workflows.cohort.page import PAGE
+from torchdiff.workflows.cohort.plan import Job, Plan
+from torchdiff.workflows.settings import Study
+
+_RECORDS = {"events": ".tsv", "physio": ".tsv.gz", "stim": ".tsv.gz", "aslcontext": ".tsv"}
+_OF_THE_STUDY = ("README*", "LICENSE*", "participants.*")
+
+
+def study_root(sources: Sequence[Path], study: Study) -> Path | None:
+    if study.desc is not None and not re.fullmatch("[A-Za-z0-9]+", study.desc):
+        raise ValueError(f"{study.desc!r} is no BIDS label: give desc= letters and digits only.")
+    if len(sources) == 1 and is_bids(sources[0]):
+        return sources[0]
+    if study.desc is not None or study.participant_label:
+        raise ValueError(
+            "desc= and participant_label= are for a BIDS study: give the one folder that has "
+            "its dataset_description.json."
+        )
+    return None
+
+
+class Derivative:
+    def __init__(self, root: Path, folder: Path, plan: Plan, study: Study) -> None:
+        self._root, self._folder, self._desc = root, folder, study.desc
+        wanted = _subjects(root, study.participant_label)
+        self.jobs = []
+        for job in plan.jobs:
+            if wanted and job.source.relative_to(root).parts[0] not in wanted:
+                plan.passed[job.source] = "of another participant"
+            else:
+                self.jobs.append(
+                    job._replace(output=job.output.with_name(self._renamed(job.output.name)))
+                )
+        if not self.jobs:
+            raise ValueError(f"{', '.join(sorted(wanted))} has no scans: check participant_label=.")
+
+    def _renamed(self, name: str) -> str:
+        """desc is the last entity. A label that is already there comes first in it."""
+        if self._desc is None or not name.startswith("sub-") or "_" not in name:
+            return name
+        start, _, end = name.rpartition("_")
+        joint = "" if re.search(r"_desc-[^_]*$", start) else "_desc-"
+        return f"{start}{joint}{self._desc}_{end}"
+
+    def _target(self, name: Any) -> Any:
+        """A reference to an image, under its new name."""
+        if isinstance(name, list):
+            return [self._target(each) for each in name]
+        if not isinstance(name, str) or not re.search(r"\.nii(\.gz)?$", name):
+            return name
+        if name.startswith("bids:") and not name.startswith("bids::"):  # in another dataset
+            return name
+        folder, slash, last = name.rpartition("/")
+        return folder + slash + self._renamed(last)
+
+    def keys_for(self, job: Job) -> dict[str, Any]:
+        own = sidecar(job.source)
+        keys = {"SkullStripped": own.get("SkullStripped", False)}
+        return keys | (
+            {"IntendedFor": self._target(own["IntendedFor"])} if "IntendedFor" in own else {}
+        )
+
+    def name_gradients(self, job: Job) -> None:
+        """The validator allows no desc in a table's name. Without it, the image inherits it."""
+        for ending in (".bval", ".bvec"):
+            if (table := beside(job.output, ending)).exists():
+                table.replace(table.with_name(beside(job.source, ending).name))
+
+    def records_of(self, job: Job) -> list[Path]:
+        """Events and the like. Under their old names they apply to the new image too."""
+        found = [
+            file
+            for suffix, ending in _RECORDS.items()
+            for end in (ending, ".json")
+            for file in applicable(job.source, end, suffix)
+        ]
+        entities, _, _ = name_parts(job.source)
+        for file in job.source.parent.glob("*_recording-*"):
+            if {e for e in name_parts(file)[0] if not e.startswith("recording-")} <= entities:
+                found.append(file)
+        return [self._inside(file) for file in found]
+
+    def _inside(self, file: Path) -> Path:
+        return self._root / os.path.relpath(file, self._root)
+
+    def tables(self) -> list[Path]:
+        """Those of the study, and of the subjects that are taken."""
+        subjects = dict.fromkeys(
+            self._root / job.source.relative_to(self._root).parts[0] for job in self.jobs
+        )
+        found = [file for pattern in _OF_THE_STUDY for file in self._root.glob(pattern)]
+        for pattern in ("*_sessions.*", "*_scans.*", "ses-*/*_scans.*"):
+            found += [file for subject in subjects for file in subject.glob(pattern)]
+        return [file for file in found if file.is_file()]
+
+    def copies(self, files: Sequence[Path]) -> dict[Path, bytes]:
+        return {self._folder / file.relative_to(self._root): self._content(file) for file in files}
+
+    def _content(self, file: Path) -> bytes:
+        if not file.name.endswith("_scans.tsv"):
+            return file.read_bytes()
+        outputs = {job.source: job.output.name for job in self.jobs}
+        header, *rows = (
+            line.split("\t") for line in decoded_text(file.read_bytes()).splitlines() or [""]
+        )
+        kept = [
+            [Path(row[0]).with_name(outputs[file.parent / row[0]]).as_posix(), *row[1:]]
+            for row in rows
+            if file.parent / row[0] in outputs
+        ]
+        return "".join("\t".join(row) + "\n" for row in (header, *kept)).encode()
+
+    def description(self) -> dict[Path, bytes]:
+        facts = {
+            "Name": "torchdiff",
+            "BIDSVersion": "1.9.0",
+            "DatasetType": "derivative",
+            "GeneratedBy": [{"Name": "torchdiff", "Version": __version__}],
+        }
+        return {
+            self._folder / "dataset_description.json": json_text(facts).encode(),
+            self._folder / ".bidsignore": f"{PAGE}\n".encode(),
+        }
+
+
+def _subjects(root: Path, labels: Sequence[str]) -> set[str]:
+    wanted = {
+        f"sub-{name.removeprefix('sub-')}"
+        for label in labels
+        for name in label.replace(",", " ").split()
+    }
+    for name in sorted(wanted):
+        if not (root / name).is_dir():
+            raise ValueError(f"{root} has no {name}: check participant_label=.")
+    return wanted

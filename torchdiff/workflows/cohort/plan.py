@@ -1,0 +1,115 @@
+"""Which scans a cohort has, and where each one goes."""
+
+import collections
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from torchdiff.io.dicom.listing import Series, is_collection, listing_of
+from torchdiff.io.files import WRITERS, extension
+from torchdiff.io.folders import find_scans
+from torchdiff.io.sidecars import is_phase, sidecar, sidecar_path
+from torchdiff.io.tree import Passed
+
+
+class Job(NamedTuple):
+    source: Path
+    series: str | None
+    output: Path
+    unfiltered: str | None = None
+    """What it is, if it is no intensity and is only to be copied."""
+
+
+class Plan(NamedTuple):
+    jobs: list[Job]
+    passed: Passed
+
+
+def _absolute(path: Path) -> Path:
+    return Path(os.path.abspath(path))  # noqa: PTH100 (links must stay)
+
+
+def make_plan(sources: Sequence[Path], folder: Path, series: str | None) -> Plan:
+    """Outputs mirror the inputs' paths below the folder that they all share."""
+    root = Path(os.path.commonpath([_absolute(s if s.is_dir() else s.parent) for s in sources]))
+
+    def mirrored(scan: Path, tag: str = "") -> Path:
+        scan = scan.parent if scan.name.upper() == "DICOMDIR" else scan
+        relative = Path(os.path.relpath(scan, root))
+        output = folder / (relative if relative.name else root.name)
+        ending = "" if scan.is_dir() else extension(scan)
+        stem = output.name[: len(output.name) - len(ending)]
+        return output if ending in WRITERS else output.with_name(f"{stem}{tag}.nii.gz")
+
+    plan = Plan([], {})
+    for source in dict.fromkeys(sources):
+        found = find_scans(source, skip=folder, passed=plan.passed)
+        plan.jobs.extend(
+            Job(scan, None, mirrored(scan), _kind_of(scan))
+            for scan in found
+            if not is_collection(scan)
+        )
+        for place, members in _dicom_series(
+            list(filter(is_collection, found)), plan.passed
+        ).items():
+            if series or not members:  # the job will say what is wrong, if anything
+                plan.jobs.append(Job(place, series, mirrored(place)))
+                continue
+            for each, tag in zip(members, _tags(members), strict=True):
+                kind = "a phase image" if each.is_phase else None
+                plan.jobs.append(Job(place, each.name, mirrored(place, tag), kind))
+    return plan._replace(jobs=list(dict.fromkeys(plan.jobs)))
+
+
+def check_names(jobs: Sequence[Job]) -> None:
+    claimed: dict[Path, Path] = {}
+    for job in jobs:
+        if (other := claimed.setdefault(sidecar_path(job.output), job.source)) != job.source:
+            raise ValueError(f"{other} and {job.source} would share an output's name: rename one.")
+
+
+def _kind_of(scan: Path) -> str | None:
+    if scan.parent.name == "fmap" and scan.name.startswith("sub-"):
+        return "part of a field map"
+    return "a phase image" if is_phase(scan, sidecar(scan)) else None
+
+
+def _dicom_series(places: list[Path], passed: Passed) -> dict[Path, list[Series]]:
+    """By the folder or archive to read each from. One that is spread gets the folder above all."""
+    found: dict[Path, list[Series]] = {}
+    homes = collections.defaultdict[tuple[str, ...], list[Path]](list)
+    for place in places:
+        try:
+            listing = listing_of(place)
+        except Exception:  # its own job will fail, and say why
+            found[place] = []
+            continue
+        if listing.archive is None:
+            passed |= listing.passed | dict.fromkeys(listing.damaged, "damaged DICOM")
+        if not listing.series and not listing.damaged:
+            passed[place] = "holds no DICOM images"
+            continue
+        found[place] = list(listing.series)
+        for series in listing.series:
+            for file in series.files:
+                passed.pop(file, None)
+            if series.identity[0] and place.is_dir():
+                homes[series.identity].append(place)
+    for identity, folders in homes.items():
+        if len(folders) > 1:
+            whole = next(series for series in found[folders[0]] if series.identity == identity)
+            for folder in folders:
+                found[folder] = [s for s in found[folder] if s.identity != identity]
+                if not found[folder]:
+                    del found[folder]
+            found.setdefault(Path(os.path.commonpath(folders)), []).append(whole)
+    return found
+
+
+def _tags(members: list[Series]) -> list[str]:
+    """What tells the names of a folder's outputs apart."""
+    numbers = [series.number for series in members]
+    if not all(map(str.isdecimal, numbers)) or len(set(numbers)) < len(numbers):
+        numbers = [str(index + 1) for index in range(len(members))]
+    return [""] if len(members) == 1 else [f"_series-{number}" for number in numbers]

@@ -1,0 +1,243 @@
+"""Working through a cohort's scans, and accounting for every file."""
+
+import collections
+import contextlib
+import dataclasses
+import shutil
+import statistics
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from torchdiff import io
+from torchdiff.io.atomic import staged
+from torchdiff.io.dicom.listing import listed_once
+from torchdiff.io.files import extension, write_draft
+from torchdiff.io.folders import files_of
+from torchdiff.io.scan import UnevenCT
+from torchdiff.io.sidecars import beside, read_json, sidecar_path
+from torchdiff.io.tree import Passed
+from torchdiff.workflows import cluster
+from torchdiff.workflows.choice import Choice, choose
+from torchdiff.workflows.cohort import page
+from torchdiff.workflows.cohort.bids import Derivative, study_root
+from torchdiff.workflows.cohort.plan import Job, check_names, make_plan
+from torchdiff.workflows.ct_runs import denoise_runs
+from torchdiff.workflows.denoise import Denoised
+from torchdiff.workflows.denoise_files import denoise_together
+from torchdiff.workflows.denoiser import check_settings
+from torchdiff.workflows.guard import Inputs
+from torchdiff.workflows.inputs import pick_device
+from torchdiff.workflows.listener import Listener, WarningsOnly
+from torchdiff.workflows.outputs import check_report, check_sidecars, drafts, sidecar_keys
+from torchdiff.workflows.settings import Files, FilterChoice, Settings, Study
+
+_NAMED = 3  # of the files that were passed over for one reason; the page has all
+
+
+@dataclasses.dataclass
+class _Cohort:
+    folder: Path
+    choice: Choice | None
+    settings: Settings
+    files: Files
+    inputs: Inputs
+    derivative: Derivative | None
+    listener: Listener
+
+    def claim(self, job: Job) -> None:
+        job.output.parent.mkdir(parents=True, exist_ok=True)
+        self.inputs.check_free(job.output, self.files.overwrite)
+
+    def is_there(self, job: Job) -> bool:
+        as_dicom = _dicom_output(job)
+        is_ours = as_dicom.is_dir() and "torchdiff" in read_json(sidecar_path(job.output))
+        return (job.output.exists() or is_ours) and not self.files.overwrite
+
+    def put(self, contents: Mapping[Path, bytes]) -> None:
+        """Small files, which several scans and ranks may all bring."""
+        for target, content in contents.items():
+            self.inputs.protect(target, "choose another output_dir=")
+            target.parent.mkdir(parents=True, exist_ok=True)
+            replace = self.files.overwrite and target.name not in (
+                "dataset_description.json",
+                ".bidsignore",
+            )
+            with contextlib.suppress(FileExistsError), staged(target, overwrite=replace) as draft:
+                draft.write_bytes(content)
+
+    def do(self, job: Job) -> str:
+        """Returns what became of it."""
+        if self.is_there(job):
+            return "already there"
+        listener = WarningsOnly(self.listener)
+        try:
+            entry = self._made(job, listener)
+        except Exception as error:  # whatever is wrong with one scan must not stop the rest
+            if isinstance(error, FileExistsError) and self.is_there(job):  # another job was faster
+                return "already there"
+            self.listener.fail(job.source, error)
+            with contextlib.suppress(OSError):
+                page.note_scan(self.folder, job.output, {"failed": True, "notes": [str(error)]})
+            return "failed"
+        page.note_scan(self.folder, job.output, entry | {"notes": listener.notes})
+        return "copied" if job.unfiltered else "denoised"
+
+    def _made(self, job: Job, listener: Listener) -> dict[str, Any]:
+        self.claim(job)
+        files = dataclasses.replace(self.files, series=() if job.series is None else (job.series,))
+        if self.derivative is not None:
+            files = dataclasses.replace(files, sidecar_keys=self.derivative.keys_for(job))
+            self.put(self.derivative.copies(self.derivative.records_of(job)))
+        if job.unfiltered:
+            _copy(job, files, listener)
+            return {}
+        done = self._denoised(job, files, listener)
+        if self.derivative is not None:
+            self.derivative.name_gradients(job)
+        if done is None:  # it was never whole in memory
+            return {
+                "sigma": statistics.median(
+                    read_json(sidecar_path(job.output))["torchdiff"]["sigma"]
+                )
+            }
+        return page.figures_of(done)
+
+    def _denoised(self, job: Job, files: Files, listener: Listener) -> Denoised | None:
+        how = (self.choice, self.settings, files, listener)
+        try:
+            return denoise_together({job.source: job.output}, *how)
+        except ValueError as error:
+            if not isinstance(error.__cause__, UnevenCT):
+                raise
+        self.inputs.check_free(_dicom_output(job), files.overwrite)
+        return denoise_runs(job.source, _dicom_output(job), *how)
+
+
+def _dicom_output(job: Job) -> Path:
+    return beside(job.output, "")
+
+
+def _copy(job: Job, files: Files, listener: Listener) -> None:
+    listener.warn(f"{job.source} is {job.unfiltered}, and is copied unfiltered.")
+    check_sidecars({job.source: job.output}, files.overwrite)
+    scan = io.read(job.source, series=job.series)
+    sidecars = {job.output: sidecar_keys(job.source, {"filter": None}, files)}
+    with drafts({job.output: scan}, files.overwrite, sidecars, listener) as draft:
+        if job.source.is_file() and extension(job.source) == extension(job.output):
+            shutil.copyfile(job.source, draft[job.output])
+        else:
+            write_draft(scan, job.output, draft[job.output], "same")
+
+
+def denoise_cohort(
+    sources: Sequence[Path],
+    folder: Path,
+    asked: FilterChoice,
+    settings: Settings,
+    files: Files,
+    study: Study,
+    listener: Listener,
+) -> int:
+    """Returns the number of scans that failed. Each output gets a sidecar."""
+    files, choice, root = (
+        dataclasses.replace(files, sidecar=True),
+        choose(asked),
+        study_root(sources, study),
+    )
+    if files.phase is not None or files.noise_map is not None:
+        raise ValueError("phase= and noise_map= belong to one scan: use them with output=.")
+    check_settings(settings)
+    pick_device(settings.device)
+    with listed_once():
+        plan = make_plan(sources, folder, files.series_of(0))
+        derivative = None if root is None else Derivative(root, folder, plan, study)
+        jobs = plan.jobs if derivative is None else derivative.jobs
+        if not jobs:
+            raise ValueError(f"{sources[0]} holds no scans: check the path.")
+        check_names(jobs)
+        inputs = Inputs([*dict.fromkeys(job.source for job in jobs), files.mask, asked.file])
+        for job in jobs:
+            for target in (
+                job.output,
+                *[beside(job.output, e) for e in (".json", ".bval", ".bvec")],
+            ):
+                inputs.protect(target, "choose another output_dir=")
+        if root is not None and folder.exists() and folder.samefile(root):
+            raise ValueError(f"{folder} is also an input: choose another output_dir=.")
+        check_report(files, inputs)
+        cohort = _Cohort(folder, choice, settings, files, inputs, derivative, listener)
+        if settings.coupled and len(sources) > 1:
+            _coupled(cohort, jobs, len(sources))
+            return 0
+        if files.report is not None:
+            raise ValueError("report= draws one scan: use it with output=.")
+        own = _own_share(jobs, sources, study, listener)
+        folder.mkdir(parents=True, exist_ok=True)
+        if derivative is not None:
+            cohort.put(derivative.description() | derivative.copies(derivative.tables()))
+            if study.desc is None:
+                listener.say(
+                    "Hint",
+                    listener.phrase('desc="denoised" would give the outputs proper BIDS names'),
+                )
+        counts = collections.Counter(cohort.do(job) for job in listener.counted("scan", own))
+    counts["left to other tasks"] = len(jobs) - len(own)
+    _sum_up(cohort, counts, _unused(plan.passed, jobs, derivative))
+    return counts["failed"]
+
+
+def _coupled(cohort: _Cohort, jobs: list[Job], count: int) -> None:
+    if len(jobs) != count:
+        raise ValueError(
+            "coupled=True takes the scans of one subject: name each of them, not a tree."
+        )
+    for job in jobs:
+        cohort.claim(job)
+    outputs = {job.source: job.output for job in jobs}
+    denoise_together(outputs, cohort.choice, cohort.settings, cohort.files, cohort.listener)
+
+
+def _own_share(
+    jobs: list[Job], sources: Sequence[Path], study: Study, listener: Listener
+) -> list[Job]:
+    """A job of an array that names one subject or scan has evidently been given its own."""
+    is_own = (
+        len(jobs) == 1
+        or study.participant_label
+        or (len(sources) == 1 and sources[0].name.startswith("sub-"))
+    )
+    rank, count = cluster.task_share().within(cluster.Share() if is_own else cluster.array_share())
+    if count > 1:
+        listener.say(
+            "Share", f"rank {rank} of {count} takes {len(jobs[rank::count])} of {len(jobs)} scans"
+        )
+    return jobs[rank::count]
+
+
+def _unused(passed: Passed, jobs: list[Job], derivative: Derivative | None) -> Passed:
+    """Without the files that went along with a scan."""
+    used = [file for job in jobs if not job.source.is_dir() for file in files_of(job.source)]
+    if derivative is not None:
+        used += [
+            *derivative.tables(),
+            *[file for job in jobs for file in derivative.records_of(job)],
+        ]
+    names = {file.absolute() for file in used}
+    return {path: reason for path, reason in passed.items() if path.absolute() not in names}
+
+
+def _sum_up(cohort: _Cohort, counts: Mapping[str, int], passed: Passed) -> None:
+    listener, by_reason = cohort.listener, collections.defaultdict(list)
+    for path, reason in sorted(passed.items()):
+        by_reason[reason].append(str(path))
+    for reason, names in by_reason.items():
+        more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+        listener.say("Skipped", f"{reason}: {', '.join(names[:_NAMED])}{more}")
+    page.write_page(cohort.folder, passed)
+    kinds = ["denoised", "already there", "failed"]
+    kinds += [kind for kind in ("copied", "left to other tasks") if counts[kind]]
+    listener.say(
+        "Summary",
+        f"{', '.join(f'{counts[kind]} {kind}' for kind in kinds)}; see {cohort.folder / page.PAGE}",
+    )
