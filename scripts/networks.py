@@ -185,6 +185,7 @@ def overhead(data: Path) -> None:
     image, labels = _hippocampus(data)[0]
 
     def job(layer: nn.Module) -> object:
+        torch.manual_seed(0)  # every layer gets the same network
         model = nn.Sequential(layer, _network())
         optimiser = torch.optim.Adam(model.parameters())
 
@@ -201,7 +202,7 @@ def overhead(data: Path) -> None:
         "With PeronaMalik(kappa=1, learn='kappa')": td.PeronaMalik(kappa=1.0, learn="kappa"),
         "With PeronaMalik(learn='kappa'), which estimates the noise": td.PeronaMalik(learn="kappa"),
     }
-    times = medians({name: job(layer) for name, layer in layers.items()}, 99)
+    times = medians({name: job(layer) for name, layer in layers.items()}, 61)
     rows = [(name, 1e3 * t, t / times["The network alone"]) for name, t in times.items()]
     table("One training step of that network", ["", "ms", "Ratio"], rows)
 

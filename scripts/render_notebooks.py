@@ -16,6 +16,7 @@ def render(path: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         NotebookClient(notebook, resources={"metadata": {"path": folder}}).execute()
     for cell in notebook.cells:
+        cell.source = cell.source.rstrip(";")  # as ruff formats a page's code
         if "outputs" in cell:  # warnings and progress bars speak of this machine
             cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
     text, resources = MarkdownExporter().from_notebook_node(notebook, {"unique_key": path.stem})

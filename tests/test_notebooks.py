@@ -8,6 +8,7 @@ from nbclient import NotebookClient
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_runs_and_draws(path, tmp_path):
     notebook = nbformat.read(path, 4)
@@ -21,6 +22,6 @@ def test_its_rendered_page_is_current(path):
     folder = path.parents[1] / "docs" / "notebooks"
     page = (folder / f"{path.stem}.md").read_text("utf-8")
     for cell in nbformat.read(path, 4).cells:
-        assert cell.source in page, "run scripts/render_notebooks.py"
+        assert cell.source.rstrip(";") in page, "run scripts/render_notebooks.py"
     pictures = re.findall(r"!\[.*\]\((.*)\)", page)
     assert pictures and all((folder / name).exists() for name in pictures)

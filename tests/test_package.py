@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 PACKAGE = Path(__file__).parents[1] / "torchdiff"
 
 
@@ -44,6 +46,7 @@ with pytest.raises(ImportError):
 """
 
 
+@pytest.mark.slow
 def test_the_rest_works_without_a_schemes_folder(tmp_path):
     leave_out = shutil.ignore_patterns("adaptive", "__pycache__")
     shutil.copytree(PACKAGE, tmp_path / "torchdiff", ignore=leave_out)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 
+import pytest
 import torch
 
 import torchdiff as td
@@ -33,6 +34,7 @@ trainer.strategy.barrier()
 """
 
 
+@pytest.mark.slow
 def test_two_processes_see_different_batches_and_end_equal(tmp_path):
     for seed, name in enumerate(("a.nii", "b.nii")):
         save_nifti(tmp_path / name, noisy_ball(16, 18, 14, seed=seed))
@@ -46,6 +48,7 @@ def test_two_processes_see_different_batches_and_end_equal(tmp_path):
     assert first["raw_kappa"] != td.PeronaMalik(learn=True).raw_kappa
 
 
+@pytest.mark.slow
 def test_a_killed_fit_resumes(run, refused, tmp_path):
     save_nifti("a.nii", noisy_ball(24, 25, 26))
     line = ["fit", "a.nii", "--method", "perona-malik", "--steps", "60", "--checkpoints", "run"]

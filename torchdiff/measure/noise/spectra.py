@@ -83,7 +83,10 @@ def _levels(covariance: Tensor, usable: Tensor) -> Tensor:
     levels = over(levels, quantile(levels, levels > 0, 0.5))
     shares = quantile(own_share, usable, _FLATTEST)
     contrasty = shares < _CONTRASTY * quantile(shares, is_own, 0.5).unsqueeze(1)
-    return distinct(levels.where(~contrasty | (levels < 1) | (levels > _NOISIER), 1.0))
+    is_believed = contrasty.logical_not() | (levels < 1) | (levels > _NOISIER)
+    if levels.shape[1] == 2:  # each predicts the other, so a weaker echo passes for a quieter one
+        is_believed = levels.amax(1, keepdim=True) > _NOISIER**2 * levels.amin(1, keepdim=True)
+    return distinct(levels.where(is_believed, 1.0))
 
 
 def _null_directions(eigenvalues: Tensor, usable: Tensor) -> Tensor:

@@ -124,6 +124,7 @@ class Lattice:
         return x
 
     def offsets(self, dilation: int) -> list[int]:
+        """As in `pooled`, the first lies farthest back, and none lies farther ahead."""
         steps = range(-(self.side // 2) * dilation, self.side // 2 * dilation + 1, dilation)
         places = itertools.product(steps, repeat=len(self.shape))
         return [sum([a * b for a, b in zip(place, self.strides, strict=True)]) for place in places]
@@ -134,7 +135,7 @@ class Lattice:
 
 
 def _views(x: Tensor, offsets: Sequence[int]) -> list[Tensor]:
-    reach = max(offsets)
+    reach = -offsets[0]
     padded = F.pad(x, [reach, reach])
     return [padded.narrow(2, reach + offset, x.shape[2]) for offset in offsets]
 
@@ -144,7 +145,7 @@ def _gather(x: Tensor, offsets: Sequence[int]) -> Tensor:
 
 
 def _scatter(x: Tensor, offsets: Sequence[int]) -> Tensor:
-    reach, size = max(offsets), x.shape[2]
+    reach, size = -offsets[0], x.shape[2]
     parts = zip(x.split(1, 1), offsets, strict=True)
     if not concrete(x):
         shifted = [F.pad(part, [reach + offset, reach - offset]) for part, offset in parts]

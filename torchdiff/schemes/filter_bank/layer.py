@@ -142,7 +142,7 @@ class FilterBankDiffusion(Layer):
     @property
     def usual(self) -> Usual:
         """It makes its kind of estimate itself."""
-        return super().usual._replace(noise=None)
+        return Usual(self._value("spacing"), self._value("sigma"))
 
     def learning_copy(self, names: Iterable[str] | None = None) -> Self:
         """One scan cannot teach tens of thousands of values anything that the preset lacks."""

@@ -87,7 +87,7 @@ class JointDiffusion(Layer):
 
     @property
     def usual(self) -> Usual:
-        own, inner = super().usual, self._value("layer").usual
+        own, inner = Usual(self._value("spacing"), self._value("sigma")), self._value("layer").usual
         return Usual(own.spacing or inner.spacing, inner.sigma if own.sigma is None else own.sigma)
 
     def footprint(self) -> Footprint:

@@ -69,9 +69,10 @@ def advance(
     scale = scale if isinstance(scale, Tensor) else tensor(scale).reshape((1,) * u.ndim)
     arcs = [float(v) for arc in network.arcs for v in (*arc.offset, arc.weight, arc.length)]
     lengths = [length if length < math.inf else 0.0 for length in image.lengths]
+    take_step = _EagerStep.apply if concrete(*operands) else torch.ops.torchdiff.explicit_step
     for step in steps:
         values = torch.stack([tensor(step.time_step), tensor(step.pull), tensor(step.blur)])
-        u = torch.ops.torchdiff.explicit_step(
+        u = take_step(
             u,
             scale * step.factor,
             values,
@@ -180,6 +181,19 @@ def _differentiate(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
     if source is not None and ctx.needs_input_grad[3]:
         by_source = keep(Image(u, (), mask, u.dtype).valid(), incoming) * values[1]
     return *found, by_source, *unused
+
+
+class _EagerStep(torch.autograd.Function):
+    """The operator without its dispatch, which takes as long as a step on a training patch."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> Tensor:
+        _save(ctx, inputs, inputs[0])
+        return _step(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, incoming: Tensor) -> Any:
+        return _differentiate(ctx, incoming)
 
 
 def _fake_step(u: Tensor, *rest: Any) -> Tensor:
