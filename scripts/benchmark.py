@@ -14,6 +14,8 @@ SECTIONS = {
     section.__name__: section
     for section in (
         peers.explicit,
+        peers.itk,
+        peers.tensors,
         peers.colour,
         peers.small,
         peers.backward,

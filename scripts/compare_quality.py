@@ -24,6 +24,7 @@ from quality.ct import ct, faint
 from quality.repeats import real
 from quality.series import activation, diffusion, few_volumes, noise_maps, relaxation, statistics
 from quality.trust import pipelines, wrong_sigma
+from quality.tubes import family, tubes
 from scipy import ndimage
 from skimage.restoration import denoise_tv_chambolle
 from torch import Tensor
@@ -235,6 +236,7 @@ def lesions(data: Path) -> None:
 def main() -> None:
     parts = (real, quality, unseen, robustness, wrong_sigma, pipelines, lesions, ct, faint)
     parts += (diffusion, activation, statistics, noise_maps, few_volumes, relaxation)
+    parts += (tubes, family)
     sections = {part.__name__: part for part in parts}
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", choices=sections, default=list(sections))

@@ -19,11 +19,13 @@ DOCS = Path(__file__).resolve().parents[1] / "docs"
 PAGES = [
     "adaptive",
     "ct",
+    "curvature",
     "noise",
     "operational",
     "perona-malik",
     "presets",
     "series",
+    "tensor",
     "upsampling",
 ]
 

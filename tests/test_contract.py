@@ -28,6 +28,11 @@ FIXED = {
     "bank": (td.FilterBankDiffusion, {"ndim": 2, "dilations": (1, 2), "hidden": 6, "memory": 2}),
     "bank-3d": (td.FilterBankDiffusion, {"dilations": (1, 1), "noise": "local"}),
     "joint": (td.JointDiffusion, {"layer": td.PeronaMalik(iterations=2)}),
+    "curvature": (td.CurvatureDiffusion, {"iterations": 2, "rate": 0.8}),
+    "gradient": (td.GradientDiffusion, {"iterations": 2, "rate": 0.8}),
+    "flow": (td.CurvatureFlow, {"iterations": 2, "rate": 0.8}),
+    "edge": (td.TensorDiffusion, {"mode": "edge", "iterations": 2, "rate": 0.8}),
+    "coherence": (td.TensorDiffusion, {"iterations": 2, "rate": 0.8}),
     "wavelet": (td.CorrelationWavelet, {"levels": 2}),
     "reverse": (td.ReverseDiffusion, {"iterations": 2, "start": "smooth", "rate": 0.7}),
 }

@@ -57,6 +57,7 @@ def test_links_and_scripts_exist(page):
 def test_the_api_page_has_every_public_name():
     listed = set(re.findall(r"^::: (\S+)", (DOCS / "api.md").read_text("utf-8"), re.M))
     modules = [td, *[item for name in td.__all__ if inspect.ismodule(item := getattr(td, name))]]
+    modules += [td.compat.sitk, td.compat.medpy]
     public = {
         f"{module.__name__}.{name}"
         for module in modules

@@ -1,3 +1,4 @@
+from . import compat as compat
 from . import functional as functional
 from . import io as io
 from . import metrics as metrics
@@ -18,12 +19,16 @@ from .measure.thresholds import NoiseScaled as NoiseScaled
 from .presets import pretrained as pretrained
 from .schemes.adaptive import AdaptiveDiffusion as AdaptiveDiffusion
 from .schemes.correlation import CorrelationDiffusion as CorrelationDiffusion
+from .schemes.curvature import CurvatureDiffusion as CurvatureDiffusion
+from .schemes.curvature import CurvatureFlow as CurvatureFlow
+from .schemes.curvature import GradientDiffusion as GradientDiffusion
 from .schemes.filter_bank import FilterBankDiffusion as FilterBankDiffusion
 from .schemes.implicit import ImplicitDiffusion as ImplicitDiffusion
 from .schemes.joint import JointDiffusion as JointDiffusion
 from .schemes.operational import OperationalDiffusion as OperationalDiffusion
 from .schemes.perona_malik import PeronaMalik as PeronaMalik
 from .schemes.reverse import ReverseDiffusion as ReverseDiffusion
+from .schemes.tensor import TensorDiffusion as TensorDiffusion
 from .schemes.wavelet import CorrelationWavelet as CorrelationWavelet
 from .storage import load as load
 from .storage import save as save

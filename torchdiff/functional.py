@@ -9,12 +9,16 @@ _SCHEMES = {
     "adaptive_diffusion": "adaptive",
     "correlation_diffusion": "correlation",
     "correlation_wavelet": "wavelet",
+    "curvature_diffusion": "curvature",
+    "curvature_flow": "curvature",
     "filter_bank_diffusion": "filter_bank",
+    "gradient_diffusion": "curvature",
     "implicit_diffusion": "implicit",
     "joint_diffusion": "joint",
     "operational_diffusion": "operational",
     "perona_malik": "perona_malik",
     "reverse_diffusion": "reverse",
+    "tensor_diffusion": "tensor",
 }
 
 __all__ = list(_SCHEMES)

@@ -1,3 +1,8 @@
+from torchdiff.schemes.curvature import curvature_diffusion as curvature_diffusion
+from torchdiff.schemes.curvature import curvature_flow as curvature_flow
+from torchdiff.schemes.curvature import gradient_diffusion as gradient_diffusion
+from torchdiff.schemes.tensor import tensor_diffusion as tensor_diffusion
+
 from .schemes.adaptive import adaptive_diffusion as adaptive_diffusion
 from .schemes.correlation import correlation_diffusion as correlation_diffusion
 from .schemes.filter_bank import filter_bank_diffusion as filter_bank_diffusion

@@ -22,6 +22,10 @@ LAYERS: dict[str, Callable[..., nn.Module]] = {
     "The same, anisotropic": lambda **o: td.CorrelationDiffusion(
         anisotropic=True, recompute=True, **o
     ),
+    "GradientDiffusion": td.GradientDiffusion,
+    "CurvatureDiffusion": td.CurvatureDiffusion,
+    "CurvatureFlow": td.CurvatureFlow,
+    "TensorDiffusion, five steps": lambda **o: td.TensorDiffusion(iterations=5, **o),
     "CorrelationWavelet": td.CorrelationWavelet,
     "ReverseDiffusion by (1, 1, 2)": lambda **o: td.ReverseDiffusion(
         factor=(1, 1, 2), **SMOOTH, **o

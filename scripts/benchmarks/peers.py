@@ -1,5 +1,6 @@
 """Each scheme beside the fastest other tool for its job."""
 
+import functools
 import time
 from argparse import Namespace
 from collections.abc import Callable
@@ -128,3 +129,47 @@ def small(options: Namespace) -> None:
     times = medians(jobs, options.rounds)
     rows = [(name, round(1e6 * t), t / next(iter(times.values()))) for name, t in times.items()]
     table("One call on 64x64", ["", "Microseconds", "Ratio"], rows)
+
+
+def itk(options: Namespace) -> None:
+    """The peers take minutes, and run once."""
+    x, rows = noisy_head(options), []
+    image = sitk.GetImageFromArray(x[0, 0].numpy())
+    layers = {
+        "GradientAnisotropicDiffusion": td.GradientDiffusion(),
+        "CurvatureAnisotropicDiffusion": td.CurvatureDiffusion(),
+        "CurvatureFlow": td.CurvatureFlow(),
+    }
+    for name, layer in layers.items():
+        start = time.perf_counter()
+        theirs = getattr(sitk, name)(image, 0.05)
+        seconds, ours = (
+            time.perf_counter() - start,
+            functools.partial(getattr(td.compat.sitk, name), image, 0.05),
+        )
+        times = medians({"layer": functools.partial(layer, x), "compat": ours}, options.rounds)
+        apart = np.abs(sitk.GetArrayFromImage(ours() - theirs)).max() / float(x.max() - x.min())
+        rows.append(
+            (name, seconds, seconds / times["layer"], seconds / times["compat"], f"{apart:.0e}")
+        )
+    header = ["", "SimpleITK, s", "Over the layer's", "Over compat's", "Difference, of the range"]
+    table("Five iterations of SimpleITK's filters on Colin27", header, rows)
+
+
+def tensors(options: Namespace) -> None:
+    """On a slab, since DIPlib takes minutes for each iteration on the whole head."""
+    x = noisy_head(options)[:, :, 75:105].contiguous()
+    start = time.perf_counter()
+    diplib.CoherenceEnhancingDiffusion(diplib.Image(x[0, 0].numpy(), None), 1, 3, 5)
+    seconds = time.perf_counter() - start
+    like_theirs = td.TensorDiffusion(iterations=5, presmooth=1.0, window=3.0, refresh=1)
+    jobs = {
+        "torchdiff, with DIPlib's blurs and refresh=1": functools.partial(like_theirs, x),
+        "torchdiff, at its defaults": functools.partial(td.TensorDiffusion(iterations=5), x),
+    }
+    times = {"DIPlib": seconds} | medians(jobs, options.rounds)
+    table(
+        "Five iterations of coherence-enhancing diffusion on 30 slices of Colin27",
+        ["", "Seconds", "Speed"],
+        [(name, t, seconds / t) for name, t in times.items()],
+    )

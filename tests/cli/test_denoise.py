@@ -194,6 +194,19 @@ def test_automatic_methods_print_their_steps(run, x, flags, layer):
     assert f"{expected.history['relative_snr'][-1].item():.2f} dB" in output
 
 
+@pytest.mark.parametrize(
+    ("flags", "layer"),
+    [
+        ("curvature --iterations 3", td.CurvatureDiffusion(iterations=3)),
+        ("edge", td.TensorDiffusion(mode="edge")),
+        ("coherence --window 1.5 --kappa 2", td.TensorDiffusion(window=1.5, kappa=2.0)),
+    ],
+)
+def test_curvature_and_tensor_methods_are_their_layers(run, x, flags, layer):
+    run(*DENOISE, "--method", *flags.split())
+    close(load_nifti("out.nii.gz"), layer(x, spacing=SPACING), 1e-2)
+
+
 def test_a_flag_of_another_method_is_refused(refused, x):
     assert "has no --kappa" in refused(*DENOISE, "--method", "adaptive", "--kappa", 3)
 

@@ -38,6 +38,7 @@ def _scans(tmp_path, monkeypatch):
         ("denoise series.nii --method adaptive --mask mask.nii.gz --rician", "6M", 1e-5),
         ("denoise a.nii.gz --method adaptive --scheme difference --normalised", "6M", 1e-5),
         ("denoise b.nii --method adaptive --scheme central", "6M", 1e-5),
+        ("denoise b.nii --method curvature", "4M", 1e-5),
         ("denoise b.nii --method implicit", "10M", 1e-4),
         ("denoise b.nii --method implicit --tau 10", "20M", 1e-3),
         ("denoise-pair a.nii.gz b.nii", "20M", 1e-4),

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdiff.core.interface import Traits
 from torchdiff.core.layer import Layer, Rule
 from torchdiff.measure.thresholds import GradientQuantile, NoiseScaled
 
@@ -27,6 +28,15 @@ class ThresholdLayer(Layer):
 
     _strength = "kappa"
     _version = 2  # torch keeps it beside a state dict, even one without tensors
+
+    @property
+    def traits(self) -> Traits:
+        kappa = self._options["kappa"]
+        return Traits(
+            follows_noise=isinstance(kappa, NoiseScaled),
+            noise=self._value("noise") or "white",
+            reads_gradients=isinstance(kappa, GradientQuantile),
+        )
 
     def _check_usual(self) -> None:
         for name in ("sigma", "noise"):

@@ -14,7 +14,7 @@ def _number_or_paper(text: str) -> float | str:
 
 
 _FLAGS: dict[str, tuple[Any, str]] = {
-    "kappa": (SCHEDULE, "The threshold in intensity units.  [default: twice the noise]"),
+    "kappa": (SCHEDULE, "The threshold in intensity units.  [default: follows the noise]"),
     "iterations": (int, "The number of steps."),
     "time_step": (SCHEDULE, "The size of a step.  [default: a stable one]"),
     "edge_stop": (str, "exponential, rational or tukey."),
@@ -22,6 +22,7 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "connectivity": (int, "1 for face neighbours, up to 3 for all."),
     "presmooth": (SCHEDULE, "The blur, in voxels, of the copy in which edges are found."),
     "fidelity": (float, "The pull back to the input."),
+    "window": (float, "edge, coherence: the blur of the structure tensor, in voxels."),
     "tau": (float, "implicit: the diffusion time."),
     "cycles": (int, "implicit: the number of multigrid cycles."),
     "scheme": (str, "adaptive: difference, central, roberts, expanded or subpixel."),

@@ -11,7 +11,7 @@ from numba.core import cgutils, event
 from numba.core.base import BaseContext
 from numba.core.ccallback import CFunc
 from numba.core.typing import Context, Signature
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from torchdiff.kernels.aliases import Intrinsic
 from torchdiff.kernels.cache import Cache
@@ -30,6 +30,12 @@ def helper(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a small function into its callers."""
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def shared(*functions: Callable[..., Any]) -> None:
+    """Let kernels call these functions of arithmetic, which stay as they are for tensors."""
+    for function in functions:
+        register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

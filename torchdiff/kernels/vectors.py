@@ -129,6 +129,11 @@ def smaller(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
     return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
 
+def _exceeds(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
+    """1 or 0, to multiply by as a tensor of truth values would."""
+    return builder.select(builder.fcmp_ordered(">", a, b), filled(a.type, 1.0), filled(a.type, 0.0))
+
+
 def _arithmetic(name: str) -> Callable[..., Any]:
     return lambda builder, *args: getattr(builder, name)(*args, flags=FUSE)
 
@@ -145,6 +150,7 @@ _operator(operator.neg, _arithmetic("fneg"), arity=1)
 # Like the processor's own instructions, these two return their second operand for a NaN.
 _operator(max, larger)
 _operator(min, smaller)
+_operator(operator.gt, _exceeds)
 _operator(abs, _llvm("fabs"), arity=1)
 _operator(math.sqrt, _llvm("sqrt"), arity=1)
 _operator(math.exp, _exp, arity=1)

@@ -82,6 +82,8 @@ def _method(asked: FilterChoice) -> Choice:
             )
         if isinstance(value, list) and "iterations" in accepted:
             options.setdefault("iterations", len(value))
+    if "mode" in accepted:
+        options["mode"] = method
     return Choice(kind(**options), f"method {method}")
 
 

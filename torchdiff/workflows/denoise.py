@@ -60,7 +60,8 @@ def denoise(
         mask: An image of any of those kinds that is non-zero where to work.
         preset: ``"mri"``, ``"ct"`` or ``"mri-fast"``. By default the scan decides.
         method: A paper's filter at its defaults, in place of a preset: ``"perona-malik"``,
-            ``"adaptive"``, ``"operational"`` or ``"implicit"``.
+            ``"adaptive"``, ``"operational"``, ``"implicit"``, ``"curvature"``, ``"edge"`` or
+            ``"coherence"``.
         layer: Any filter of single images, such as ``PeronaMalik(kappa=30)``, or a layer file.
         strength: Above 1 smooths more, and below 1 less.
         sigma: The noise's standard deviation, if you know it.

@@ -14,6 +14,9 @@ METHODS = {
     "adaptive": "AdaptiveDiffusion",
     "operational": "OperationalDiffusion",
     "implicit": "ImplicitDiffusion",
+    "curvature": "CurvatureDiffusion",
+    "edge": "TensorDiffusion",
+    "coherence": "TensorDiffusion",
 }
 VOLUMES = ("joint", "separate")
 PAIR_METHODS = ("isotropic", "anisotropic", "wavelet")

@@ -9,7 +9,7 @@ from torchdiff.calls.meaning import ThresholdLayer
 from torchdiff.core.checks import Scalar
 from torchdiff.core.edge_stop import EdgeStopLike
 from torchdiff.core.image import Image, Spacing, admit
-from torchdiff.core.interface import Footprint, Traits
+from torchdiff.core.interface import Footprint
 from torchdiff.core.layer import Learn, Rule, Solution
 from torchdiff.core.ranges import Positive
 from torchdiff.core.runtime import formerly_in, number
@@ -105,15 +105,6 @@ class ImplicitDiffusion(ThresholdLayer):
         self._plan, self._depth = plan, number(tau)
         self._check_usual()
         self._note_meaning()
-
-    @property
-    def traits(self) -> Traits:
-        kappa, noise = self._options["kappa"], self._value("noise") or "white"
-        return Traits(
-            follows_noise=isinstance(kappa, NoiseScaled),
-            noise=noise,
-            reads_gradients=isinstance(kappa, GradientQuantile),
-        )
 
     def footprint(self) -> Footprint:
         if isinstance(self._options["kappa"], GradientQuantile | Tensor):

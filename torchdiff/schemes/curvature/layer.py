@@ -1,0 +1,162 @@
+"""`CurvatureDiffusion`, `GradientDiffusion` and their functions."""
+
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchdiff.calls.door import door, usual
+from torchdiff.calls.meaning import ThresholdLayer
+from torchdiff.core.checks import Scalar, Schedule
+from torchdiff.core.image import Spacing, admit
+from torchdiff.core.interface import Footprint
+from torchdiff.core.layer import Learn, Rule, Solution
+from torchdiff.core.ranges import Fraction, Positive, Range
+from torchdiff.measure.noise.estimates import Sigma
+from torchdiff.measure.thresholds import GradientQuantile, NoiseScaled
+from torchdiff.schemes.curvature.run import Options, Run
+
+
+@door
+def curvature_diffusion(
+    x: Tensor,
+    *,
+    kappa: Schedule | Rule = NoiseScaled(2.5),
+    iterations: int = 5,
+    time_step: float | None = None,
+    rate: Scalar = 1.0,
+    edge_stop: str = "exponential",
+    spacing: Spacing = None,
+    mask: Tensor | None = None,
+    sigma: Sigma | None = None,
+    backend: str = "auto",
+) -> Tensor:
+    """`CurvatureDiffusion` as a function."""
+    options = Options(iterations, time_step, rate, kappa, edge_stop)
+    options.check()
+    return Run("curvature", admit(x, spacing, mask), sigma, options, backend).result()
+
+
+@door
+def gradient_diffusion(
+    x: Tensor,
+    *,
+    kappa: Schedule | Rule = NoiseScaled(2.5),
+    iterations: int = 5,
+    time_step: float | None = None,
+    rate: Scalar = 1.0,
+    edge_stop: str = "exponential",
+    spacing: Spacing = None,
+    mask: Tensor | None = None,
+    sigma: Sigma | None = None,
+    backend: str = "auto",
+) -> Tensor:
+    """`GradientDiffusion` as a function."""
+    options = Options(iterations, time_step, rate, kappa, edge_stop)
+    options.check()
+    return Run("gradient", admit(x, spacing, mask), sigma, options, backend).result()
+
+
+class _WholeGradient(ThresholdLayer):
+    _kind: ClassVar[str]
+
+    def __init__(
+        self,
+        *,
+        kappa: Schedule | Rule = NoiseScaled(2.5),
+        iterations: int = 5,
+        time_step: float | None = None,
+        rate: Scalar = 1.0,
+        edge_stop: str = "exponential",
+        spacing: Spacing = None,
+        sigma: Sigma | None = None,
+        noise: str | None = None,
+        learn: Learn = (),
+        backend: str = "auto",
+    ) -> None:
+        options = Options(iterations, time_step, rate, kappa, edge_stop)
+        options.check()
+        ranges: dict[str, Range] = {"kappa": Positive(), "rate": Fraction()}
+        super().__init__(options._asdict(), ranges, learn, backend, usual(spacing, sigma, noise))
+        self._check_usual()
+        self._note_meaning()
+
+    def footprint(self) -> Footprint:
+        if isinstance(self._options["kappa"], GradientQuantile | Tensor):
+            return Footprint(bytes=60)
+        return Footprint(self._options["iterations"], 20)
+
+    def _start(self, x: Tensor, spacing: Spacing, mask: Tensor | None, sigma: Sigma | None) -> Run:
+        return Run(
+            self._kind, admit(x, spacing, mask), sigma, Options(**self._values()), self.backend
+        )
+
+    @door
+    def forward(
+        self,
+        x: Tensor,
+        *,
+        spacing: Spacing = None,
+        mask: Tensor | None = None,
+        sigma: Sigma | None = None,
+    ) -> Tensor:
+        """Filter x."""
+        return self._start(x, spacing, mask, sigma).result()
+
+    @door
+    def solve(
+        self,
+        x: Tensor,
+        *,
+        spacing: Spacing = None,
+        mask: Tensor | None = None,
+        sigma: Sigma | None = None,
+    ) -> Solution:
+        """As a call, with each iteration's ``change`` and SNR figures."""
+        return self._start(x, spacing, mask, sigma).solution()
+
+
+class CurvatureDiffusion(_WholeGradient):
+    """Whitaker and Xue's modified curvature equation, which smooths edges and sharpens none.
+
+        du/dt = |grad u| div(g(|grad u| / kappa) grad u / |grad u|)
+
+    Channels are independent. The sum is not conserved.
+
+    Args:
+        kappa: Gradients well above it are kept; raise it to smooth more. As for `PeronaMalik`.
+        iterations: The number of steps.
+        time_step: By default the step at which a lone voxel just reaches its neighbours: 0.125 for
+            square pixels and 0.068 for cubes. The limit is half as much again.
+        rate: The share of that step which is taken, from 0 to 1.
+        edge_stop: g: ``"exponential"``, ``"rational"`` or ``"tukey"``.
+        spacing: For calls that give none.
+        sigma: Likewise, in place of an estimate.
+        noise: As for `PeronaMalik`.
+        learn: ``"kappa"``, ``"rate"``, or True.
+        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
+
+    Examples:
+        >>> import torch
+        >>> x = torch.randn(1, 1, 64, 64, generator=torch.Generator().manual_seed(0))
+        >>> bool(CurvatureDiffusion()(x).std() < 0.6)
+        True
+    """
+
+    _kind = "curvature"
+
+
+class GradientDiffusion(_WholeGradient):
+    """Perona and Malik's equation in ITK's form, where g sees the whole gradient on each face.
+
+        du/dt = div(g(|grad u| / kappa) grad u)
+
+    So noise on an edge is kept with the edge, which `PeronaMalik` would smooth along. The arguments
+    are as for `CurvatureDiffusion`, and the step's default and limit as for `PeronaMalik`.
+
+    Examples:
+        >>> import torch
+        >>> GradientDiffusion(kappa=1e6, iterations=1)(torch.tensor([[[0.0, 3.0]]]))
+        tensor([[[1., 2.]]])
+    """
+
+    _kind = "gradient"

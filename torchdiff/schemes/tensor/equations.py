@@ -1,0 +1,151 @@
+"""Steps of du/dt = div(D grad u) with one D, as tensor operations. Images have three spatial axes.
+
+Each voxel's D is a sum of weight * e e^T over six lattice offsets e, with no negative weight
+(Fehrenbach and Mirebeau 2014). The voxel has an arc to its neighbour at each of +e and -e.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchdiff.core.checks import Scalar
+from torchdiff.core.image import keep
+from torchdiff.core.runtime import concrete
+from torchdiff.core.stencil import gaussian, line
+from torchdiff.schemes.tensor import algebra
+from torchdiff.schemes.tensor.algebra import BASE, Symmetric
+from torchdiff.solvers.slopes import Slopes
+
+PRODUCTS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
+_RADIUS = 2.5  # standard deviations
+
+
+class Form(NamedTuple):
+    mode: str
+    inverse: tuple[float, ...]
+    """1 / h along z, y and x; 0 for an axis without flux."""
+    presmooth: float
+    window: float
+    alpha: float
+
+    def taps(self, width: float) -> list[tuple[float, ...]]:
+        """A Gaussian along each axis."""
+        widths = [width * factor for factor in self.inverse]
+        return [gaussian(w, math.ceil(_RADIUS * w)) if w > 0.2 else (1.0,) for w in widths]
+
+    def gain(self) -> float:
+        """What white noise of deviation 1 leaves in a presmoothed slope along the finest axis."""
+        taps = self.taps(self.presmooth)
+        finest = taps.pop(self.inverse.index(max(self.inverse)))
+        slope = [(a - b) / 2 for a, b in zip((*finest, 0, 0), (0, 0, *finest), strict=True)]
+        return math.sqrt(math.prod([sum([w * w for w in each]) for each in (slope, *taps)]))
+
+
+class Arcs(NamedTuple):
+    """Twelve for each voxel, shaped (N, C, 12 * voxels). A closed one has no weight."""
+
+    ends: Tensor
+    weights: Tensor
+
+
+def blur(x: Tensor, taps: Sequence[Sequence[float]], backend: str) -> Tensor:
+    """At a border, the weights that lie inside are scaled up to 1."""
+    for axis, weights in enumerate(taps):
+        if len(weights) > 1:
+            stencil, padding = line(weights, axis, 3), [0, 0] * (2 - axis) + [len(weights) // 2] * 2
+            inside = x.new_ones([x.shape[d] if d == axis + 2 else 1 for d in range(5)])
+            x = stencil.gather(F.pad(x, padding), backend) / stencil.gather(
+                F.pad(inside, padding), backend
+            )
+    return x
+
+
+def within(blurred: Tensor, share: Tensor | None, valid: Tensor | None) -> Tensor:
+    """From a blur of the valid voxels, and the same blur of where they are."""
+    return blurred if share is None else keep(valid, blurred / keep(valid, share, 1.0))
+
+
+def structure(u: Tensor, valid: Tensor | None, form: Form, backend: str) -> Symmetric:
+    def mean(x: Tensor, width: float) -> Tensor:
+        """x may have one more axis in front."""
+        share = None if valid is None else blur(valid.to(x), form.taps(width), backend)
+        blurred = blur(x.flatten(0, -5), form.taps(width), backend)
+        return within(blurred.reshape(x.shape), share, valid)
+
+    smooth, slopes = mean(u, form.presmooth), Slopes(valid, backend)
+    gradient = [
+        slopes.central(smooth, axis) * factor if factor else torch.zeros_like(u)
+        for axis, factor in enumerate(form.inverse)
+    ]
+    products = torch.stack([gradient[a] * gradient[b] for a, b in PRODUCTS])
+    zz, yy, xx, zy, zx, yx = mean(products, form.window).unbind()
+    return zz, yy, xx, zy, zx, yx
+
+
+def diffusion_tensor(j: Symmetric, threshold: Tensor, form: Form) -> Symmetric:
+    j = algebra.in_thresholds(j, threshold * form.gain())
+    rule = algebra.edge_enhancing if form.mode == "edge" else algebra.coherence_enhancing
+    z, y, x = (float(factor > 0) for factor in form.inverse)
+    return rule(j, form.alpha, z, y, x)
+
+
+def arcs_of(d: Symmetric, valid: Tensor | None, inverse: Sequence[float], size: Scalar) -> Arcs:
+    """With the time step `size` in their weights."""
+    simplex = algebra.first_simplex(d, inverse[0], inverse[1], inverse[2])
+    elongation = max(inverse) / min([factor for factor in inverse if factor])
+    for _ in range(min(math.ceil(algebra.SWEEPS * elongation), algebra.MOST_SWEEPS)):
+        if concrete(d[0]) and not any((-weight > algebra.OBTUSE).any() for weight in simplex[:6]):
+            break
+        simplex = algebra.swept(simplex)
+    codes = torch.stack([b - a for a, b in itertools.combinations(simplex[6:], 2)], 2).long()
+    codes = torch.cat([codes, -codes], 2) + (BASE // 2) * (BASE * BASE + BASE + 1)
+    ends, is_open = torch.zeros_like(codes), torch.ones_like(codes, dtype=torch.bool)
+    for axis, length in enumerate(d[0].shape[2:]):
+        offset = codes // BASE ** (2 - axis) % BASE - BASE // 2
+        place = offset + torch.arange(length, device=codes.device).reshape(-1, *[1] * (2 - axis))
+        is_open = is_open & ((place >= 0) & (place < length) if inverse[axis] else offset == 0)
+        ends = ends * length + place
+    ends, is_open = ends.where(is_open, 0).flatten(2), is_open.flatten(2)
+    if valid is not None:
+        inside = valid.expand_as(d[0]).flatten(2)
+        is_open = is_open & inside.repeat(1, 1, 12) & inside.gather(2, ends)
+    halves = torch.stack(simplex[:6], 2).relu().flatten(2) * (size / 2)
+    return _limited(Arcs(ends, keep(is_open, halves.repeat(1, 1, 2))))
+
+
+def _both_ends(own: Tensor, far: Tensor, arcs: Arcs) -> Tensor:
+    """Each voxel's sum, of `own` over the arcs from it and of `far` over those to it."""
+    return own.unflatten(2, (12, -1)).sum(2).scatter_add(2, arcs.ends, far)
+
+
+def _limited(arcs: Arcs) -> Arcs:
+    """No voxel may give away more than it has, which happens where many arcs meet."""
+    load = _both_ends(arcs.weights, arcs.weights, arcs).clamp_min(1.0)
+    return Arcs(arcs.ends, arcs.weights / load.repeat(1, 1, 12).maximum(load.gather(2, arcs.ends)))
+
+
+def along(u: Tensor, arcs: Arcs, steps: int) -> Tensor:
+    flat = u.flatten(2)
+    for _ in range(steps):
+        flux = arcs.weights * (flat.gather(2, arcs.ends) - flat.repeat(1, 1, 12))
+        flat = flat + _both_ends(flux, -flux, arcs)
+    return flat.reshape(u.shape)
+
+
+def advance(
+    form: Form,
+    steps: int,
+    backend: str,
+    x: Tensor,
+    valid: Tensor | None,
+    threshold: Tensor,
+    size: Scalar,
+) -> list[Tensor]:
+    u = keep(valid, x)
+    d = diffusion_tensor(structure(u, valid, form, backend), threshold, form)
+    return [keep(valid, along(u, arcs_of(d, valid, form.inverse, size), steps), x)]

@@ -1,0 +1,134 @@
+"""`TensorDiffusion` and its function."""
+
+from typing import Self
+
+from torch import Tensor
+
+from torchdiff.calls.door import door, usual
+from torchdiff.calls.meaning import ThresholdLayer
+from torchdiff.core.checks import Scalar
+from torchdiff.core.image import Spacing, admit
+from torchdiff.core.interface import Footprint
+from torchdiff.core.layer import Learn, Rule, Solution
+from torchdiff.core.ranges import Fraction, Positive, Range
+from torchdiff.measure.noise.estimates import Sigma
+from torchdiff.schemes.tensor import run
+from torchdiff.schemes.tensor.run import Options
+
+
+@door
+def tensor_diffusion(
+    x: Tensor,
+    *,
+    mode: str = "coherence",
+    kappa: Scalar | Rule | None = None,
+    iterations: int = 30,
+    time_step: float | None = None,
+    rate: Scalar = 1.0,
+    presmooth: float = 0.55,
+    window: float | None = None,
+    alpha: float = 0.005,
+    refresh: int = 5,
+    spacing: Spacing = None,
+    mask: Tensor | None = None,
+    sigma: Sigma | None = None,
+    backend: str = "auto",
+) -> Tensor:
+    """`TensorDiffusion` as a function."""
+    options = Options(mode, kappa, iterations, time_step, rate, presmooth, window, alpha, refresh)
+    return run.solve(admit(x, spacing, mask), sigma, options.completed(), backend).image
+
+
+class TensorDiffusion(ThresholdLayer):
+    """Smooth along vessels, fibres and edges, and not across them: du/dt = div(D grad u).
+
+    D has the eigenvectors of the structure tensor, the local mean of grad u grad u^T. The sum is
+    conserved, and no new extrema appear. Channels are independent.
+
+    Args:
+        mode: ``"edge"`` smooths in every direction in which the image is flat, and so denoises.
+            ``"coherence"`` smooths only along the flattest one, and so joins broken lines.
+        kappa: In the units of the noise: slopes such as white noise of this deviation would give
+            count as little structure. A number, a map or a rule, as for `PeronaMalik`. By default
+            it follows the noise. Raise it to smooth more for edges, and less for coherence.
+        iterations: The number of steps.
+        time_step: Its default and limit are as for `PeronaMalik`.
+        rate: The share of that step which is taken, from 0 to 1.
+        presmooth: The blur before the gradient is taken, in finest spacings.
+        window: The blur of the structure tensor; raise it to bridge longer gaps. By default 1 for
+            edges and 2 for coherence.
+        alpha: The least diffusion in any direction.
+        refresh: The number of steps for which one D serves.
+        spacing: For calls that give none.
+        sigma: Likewise, in place of an estimate.
+        noise: As for `PeronaMalik`.
+        learn: ``"kappa"``, ``"rate"``, or True.
+        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
+
+    Examples:
+        >>> import torch
+        >>> lines = 4.0 * (torch.arange(48) % 6 == 0).expand(1, 1, 48, 48)
+        >>> noisy = lines + torch.randn(48, 48, generator=torch.Generator().manual_seed(0))
+        >>> bool((TensorDiffusion()(noisy) - lines).std() < 0.5)
+        True
+    """
+
+    def __init__(
+        self,
+        *,
+        mode: str = "coherence",
+        kappa: Scalar | Rule | None = None,
+        iterations: int = 30,
+        time_step: float | None = None,
+        rate: Scalar = 1.0,
+        presmooth: float = 0.55,
+        window: float | None = None,
+        alpha: float = 0.005,
+        refresh: int = 5,
+        spacing: Spacing = None,
+        sigma: Sigma | None = None,
+        noise: str | None = None,
+        learn: Learn = (),
+        backend: str = "auto",
+    ) -> None:
+        options = Options(
+            mode, kappa, iterations, time_step, rate, presmooth, window, alpha, refresh
+        )
+        ranges: dict[str, Range] = {"kappa": Positive(), "rate": Fraction()}
+        super().__init__(
+            options.completed()._asdict(), ranges, learn, backend, usual(spacing, sigma, noise)
+        )
+        self._check_usual()
+        self._note_meaning()
+
+    def footprint(self) -> Footprint:
+        return Footprint(bytes=160)
+
+    def scaled_copy(self, strength: float) -> Self:
+        return super().scaled_copy(strength if self._options["mode"] == "edge" else 1 / strength)
+
+    @door
+    def forward(
+        self,
+        x: Tensor,
+        *,
+        spacing: Spacing = None,
+        mask: Tensor | None = None,
+        sigma: Sigma | None = None,
+    ) -> Tensor:
+        """Filter x."""
+        return run.solve(
+            admit(x, spacing, mask), sigma, Options(**self._values()), self.backend
+        ).image
+
+    @door
+    def solve(
+        self,
+        x: Tensor,
+        *,
+        spacing: Spacing = None,
+        mask: Tensor | None = None,
+        sigma: Sigma | None = None,
+    ) -> Solution:
+        """As a call."""
+        return run.solve(admit(x, spacing, mask), sigma, Options(**self._values()), self.backend)

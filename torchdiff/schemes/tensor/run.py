@@ -1,0 +1,100 @@
+"""One call of tensor diffusion."""
+
+import functools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdiff.core.checks import Scalar, check_choice, check_count, check_range, per_iteration
+from torchdiff.core.image import Image, scalar
+from torchdiff.core.layer import Rule, Solution
+from torchdiff.core.memory import recycling
+from torchdiff.core.runtime import choose_eager_backend, full_precision
+from torchdiff.measure.noise.estimates import Sigma
+from torchdiff.measure.thresholds import NoiseScaled, Thresholds, check_kappa
+from torchdiff.schemes.tensor import equations
+from torchdiff.schemes.tensor.equations import Form
+from torchdiff.solvers.stepping import check_directions, check_steps, frugally, step_size
+
+_DEFAULTS = {"edge": (NoiseScaled(0.65), 1.0), "coherence": (NoiseScaled(0.3), 2.0)}
+_LEAST_ALPHA = 0.005  # the arcs grow as it falls
+
+
+class Options(NamedTuple):
+    """As for `TensorDiffusion`."""
+
+    mode: str
+    kappa: Scalar | Rule | None
+    iterations: int
+    time_step: float | None
+    rate: Scalar
+    presmooth: float
+    window: float | None
+    alpha: float
+    refresh: int
+
+    def completed(self) -> "Options":
+        """Checked, and with the mode's defaults."""
+        check_choice("mode", self.mode, _DEFAULTS)
+        kappa, window = _DEFAULTS[self.mode]
+        options = self._replace(
+            kappa=kappa if self.kappa is None else self.kappa,
+            window=window if self.window is None else self.window,
+        )
+        check_kappa(options.kappa)
+        check_steps(self.iterations, self.time_step, self.rate)
+        check_range("presmooth", self.presmooth, zero=True, most=20)
+        check_range("window", options.window, zero=True, most=20)
+        check_range("alpha", self.alpha, most=1)
+        if self.alpha < _LEAST_ALPHA:
+            raise ValueError(
+                f"alpha={self.alpha:g} would need too long arcs: use at least {_LEAST_ALPHA}."
+            )
+        check_count("refresh", self.refresh, least=1)
+        return options
+
+
+def _as_volume(x: Tensor) -> Tensor:
+    """A slice streams best by its rows, so the missing axis goes between."""
+    while x.ndim < 5:
+        x = x.unsqueeze(-2 if x.ndim == 4 else 2)
+    return x
+
+
+@recycling
+def solve(image: Image, sigma: Sigma | None, options: Options, backend: str) -> Solution:
+    x, valid = image.values, image.valid()
+    if options.mode == "coherence":
+        check_directions(image, "coherence-enhancing diffusion")
+    inverse = [1 / length for length in image.lengths]
+    weight = 2 * sum([factor * factor for factor in inverse]) or 1.0
+    size = step_size(options.time_step, options.rate, 1 / (1 + weight), 1 / weight, image)
+    backend = choose_eager_backend(backend, x, size)
+    once = functools.partial(per_iteration, count=1)
+    thresholds = Thresholds(options.kappa, image, sigma, once, backend)
+    threshold = scalar(thresholds.factors[0], x) * thresholds.scale(0, x)
+    threshold = threshold if isinstance(threshold, Tensor) else x.new_full((), threshold)
+    threshold = _as_volume(threshold) if threshold.ndim else threshold
+
+    along_zyx = {1: (0.0, 0.0, *inverse), 2: (inverse[0], 0.0, inverse[-1]), 3: tuple(inverse)}
+    form = Form(
+        options.mode,
+        along_zyx[len(inverse)],
+        options.presmooth,
+        options.window or 0.0,
+        options.alpha,
+    )
+    u, valid = _as_volume(x), None if valid is None else _as_volume(valid.expand_as(x))
+    total = options.iterations if image.axes and x.shape[0] > 0 else 0
+    for done in range(0, total, options.refresh):
+        steps, fused = min(options.refresh, total - done), None
+        if backend == "fused":
+            from torchdiff.schemes.tensor import cpu
+
+            fused = functools.partial(cpu.advance, form, steps)
+        plain = functools.partial(equations.advance, form, steps, backend)
+        with full_precision(u):  # arcs may reach anywhere, so the gradient is taken in one piece
+            u = frugally(fused, plain, u.shape[2], u, valid, threshold, size)
+    result = u.reshape(x.shape).to(image.dtype, copy=not total)
+    return Solution(result, torch.full(x.shape[:1], options.iterations, device=x.device))

@@ -1,0 +1,47 @@
+"""What the schemes share that take a number of equal steps, each by a kernel or by tensors."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from torchdiff.core.checks import Scalar, check_count, check_range
+from torchdiff.core.image import Image, scalar
+from torchdiff.core.runtime import concrete, needs_grad, recomputed
+from torchdiff.kernels.standin import Function, stand_in
+
+
+def check_steps(iterations: int, time_step: float | None, rate: Scalar) -> None:
+    check_count("iterations", iterations)
+    if time_step is not None:
+        check_range("time_step", time_step)
+    check_range("rate", rate, zero=True, most=1)
+
+
+def step_size(
+    time_step: float | None, rate: Scalar, default: float, limit: float, image: Image
+) -> Scalar:
+    if time_step is not None and time_step > limit * (1 + 1e-6):
+        spacing = ", ".join(f"{h:.3g}" for h in image.lengths)
+        raise ValueError(
+            f"time_step={time_step:g} is unstable at relative spacing ({spacing}): "
+            f"use at most {math.floor(1e4 * limit) / 1e4:g}, or leave it unset."
+        )
+    return scalar(rate, image.values) * (default if time_step is None else time_step)
+
+
+def check_directions(image: Image, name: str) -> None:
+    if len(image.axes) == 1:
+        raise ValueError(
+            f"{name} smooths along edges, and an image with one axis has none: "
+            "give a slice or a volume, shaped (N, C, *spatial)."
+        )
+
+
+def frugally(fused: Function | None, plain: Function, reach: int, *values: Any) -> Tensor:
+    """One result of `plain`, for whose gradient only the arguments are kept."""
+    if fused is not None:
+        return stand_in(fused, plain, reach, *values)[0]
+    if concrete() and needs_grad(*values):
+        return recomputed(plain, *values)[0]
+    return plain(*values)[0]
