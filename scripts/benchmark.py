@@ -14,6 +14,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         peers.explicit,
+        peers.preset,
         peers.itk,
         peers.tensors,
         peers.colour,

@@ -11,6 +11,9 @@ from torchdiff.cli import commands
 # Two workers share the machine. Tests of threading set their own count.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+# Without a GPU, Triton's kernels run in its interpreter. That is settled when it is imported.
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
 # Tracers and compilers make millions of small objects, which set off the collector too often.
 gc.set_threshold(100_000)
 

@@ -136,8 +136,8 @@ def test_what_format_1_stored_gives_the_same_results_for_a_given_sigma():
 
 
 def test_an_unknown_version_or_a_misplaced_fit_is_named():
-    with pytest.raises(ValueError, match="version=3 of mri does not exist"):
-        td.pretrained("mri", version=3)
+    with pytest.raises(ValueError, match="version=4 of mri does not exist"):
+        td.pretrained("mri", version=4)
     with pytest.raises(ValueError, match="kappa=NoiseScaled"):
         td.PeronaMalik(kappa=3.0, caution=td.pretrained("mri-fast", ndim=2).caution)
     with pytest.raises(ValueError, match="adaptation has shape"):

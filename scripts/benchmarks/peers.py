@@ -173,3 +173,15 @@ def tensors(options: Namespace) -> None:
         ["", "Seconds", "Speed"],
         [(name, t, seconds / t) for name, t in times.items()],
     )
+
+
+def preset(options: Namespace) -> None:
+    padded = torch.nn.functional.pad(colin27(options.data), [37, 38, 19, 20])
+    x = td.phantoms.add_noise(padded, 0.05 * PEAK, kind="rician", seed=0)
+    image = sitk.GetImageFromArray(x[0, 0].numpy())
+    jobs = {
+        'pretrained("mri")': functools.partial(td.pretrained("mri"), x),
+        "Its version 2": functools.partial(td.pretrained("mri", version=2), x),
+        "SimpleITK, five iterations": lambda: sitk.GradientAnisotropicDiffusion(image, 0.0625),
+    }
+    compare("The default preset on Colin27, with air to 181x256x256", jobs, options.rounds)

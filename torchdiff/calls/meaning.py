@@ -110,7 +110,7 @@ class ThresholdLayer(Layer):
 
     def _warn_if_unlikely(self, raw: Tensor) -> None:
         rule, (low, high) = self._options["kappa"], _LIKELY_FACTORS
-        values = self._ranges["kappa"].natural(raw.double())
+        values = self._ranges["kappa"].natural(raw.cpu().double())
         if isinstance(rule, Rule) and (values.min() > high or values.max() < low):
             warnings.warn(
                 f"the state dict has kappa={values.mean():.3g}, which this layer reads as the "

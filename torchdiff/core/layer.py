@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchdiff.core.checks import check_choice
 from torchdiff.core.interface import Filter, Usual
 from torchdiff.core.ranges import Range
-from torchdiff.core.runtime import BACKENDS
+from torchdiff.core.runtime import BACKENDS, widest
 
 Learn = bool | str | Iterable[str]
 
@@ -47,8 +47,8 @@ class Layer(Filter):
 
     _strength: ClassVar[str] = "strength"
     """The option that makes the filter stronger in proportion."""
-    _optional: ClassVar[str | None] = None
-    """A fixed tensor that the layer may lack. It is among the options only if it is there."""
+    _optional: ClassVar[tuple[str, ...]] = ()
+    """Fixed tensors that the layer may lack. Each is among the options only if it is there."""
 
     def __init_subclass__(cls) -> None:
         for name in inspect.signature(cls.__init__).parameters:
@@ -73,7 +73,8 @@ class Layer(Filter):
         self._ranges = {name: ranges[name] for name in self.learn}
         for name, value in self._options.items():
             if name in self.learn:
-                start = ranges[name].raw(_as_tensor(value).double())
+                given = _as_tensor(value)
+                start = ranges[name].raw(given.to(widest(given)))
                 self.register_parameter(f"raw_{name}", nn.Parameter(start.to(torch.float32)))
             elif isinstance(value, nn.Parameter | nn.Module):
                 setattr(self, f"given_{name}", value)
@@ -84,24 +85,25 @@ class Layer(Filter):
     def usual(self) -> Usual:
         return Usual(*[self._value(name) for name in Usual._fields])
 
-    def _set_optional(self, value: Tensor | None) -> None:
-        key = f"given_{self._optional}"
-        if self._options.pop(str(self._optional), None) is not None:
+    def _set_optional(self, name: str, value: Tensor | None) -> None:
+        key = f"given_{name}"
+        if self._options.pop(name, None) is not None:
             delattr(self, key)
         if value is not None:
-            self._options[str(self._optional)] = value
+            self._options[name] = value
             setattr(self, key, value if isinstance(value, nn.Parameter) else nn.Buffer(value))
 
     def _load_from_state_dict(
         self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
     ) -> None:
-        """The optional tensor comes and goes with the state, which then acts as when saved."""
-        stored = state.get(f"{prefix}given_{self._optional}")
-        if stored is not None and self._optional not in self._options:
-            held = next(iter(self.state_dict().values()), stored)
-            self._set_optional(stored.detach().to(held.device, copy=True))
-        elif stored is None and self._optional in self._options and self._stands_in(state, prefix):
-            self._set_optional(None)
+        """The optional tensors come and go with the state, which then acts as when saved."""
+        for name in self._optional:
+            stored = state.get(f"{prefix}given_{name}")
+            if stored is not None and name not in self._options:
+                held = next(iter(self.state_dict().values()), stored)
+                self._set_optional(name, stored.detach().to(held.device, copy=True))
+            elif stored is None and name in self._options and self._stands_in(state, prefix):
+                self._set_optional(name, None)
         super()._load_from_state_dict(state, prefix, metadata, *rest)
 
     def _stands_in(self, state: Mapping[str, Any], prefix: str) -> bool:

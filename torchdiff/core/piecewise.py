@@ -44,11 +44,16 @@ class Piece(NamedTuple):
         return result[:, :, self.start - first : self.stop - first]
 
 
-def pieces(x: Tensor, reach: int = 0) -> list[Piece]:
-    """Each begins at an even multiple of `reach`. There is one where cutting would gain nothing."""
+def pieces(x: Tensor, reach: int = 0, voxels: int | None = None) -> list[Piece]:
+    """Each begins at an even multiple of `reach`. There is one where cutting would gain nothing.
+
+    With `voxels`, the aim is to bound the memory on any device: a piece has about so many.
+    """
     depth = step = x.shape[2]
-    if concrete(x) and x.numel() > 2 * _PIECE and x.stride(2) == max(x.stride()[2:]):
-        unit = 2 * max(reach, 1)
+    unit = 2 * max(reach, 1)
+    if voxels is not None:
+        step = math.ceil(voxels * depth / x.numel() / unit) * unit
+    elif concrete(x) and x.numel() > 2 * _PIECE and x.stride(2) == max(x.stride()[2:]):
         step = max(math.ceil(_PIECE * depth / x.numel() / unit) * unit, 16 * reach)
     return [
         Piece(x.shape, max(at - reach, 0), at, min(at + step, depth), min(at + step + reach, depth))

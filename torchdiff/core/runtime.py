@@ -2,13 +2,16 @@
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-BACKENDS = ("auto", "fused", "shift", "conv")
+BACKENDS = ("auto", "fused", "triton", "shift", "conv")
+"""What a user may ask for. Off the CPU, "auto" resolves to "lean": "shift" with recomputation, and
+with those Triton kernels that have passed their trial."""
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")
@@ -29,17 +32,32 @@ def size_tensor(size: Any) -> Tensor:
     return size if isinstance(size, Tensor) else torch.scalar_tensor(size, dtype=torch.long)
 
 
-def concrete(*values: object) -> bool:
-    """Whether every tensor is plain CPU memory that may be read without a sync or a graph break."""
+def eager() -> bool:
+    """Whether operations run as they come, on any device. They may be watched, but not recorded."""
     if tracing() or torch._C._are_functorch_transforms_active():
         return False
-    if torch.autograd.forward_ad._current_level >= 0 or torch._C._len_torch_dispatch_stack():
+    if torch.autograd.forward_ad._current_level >= 0:
         return False
-    return all(
-        value.is_cpu and not isinstance(value, torch._subclasses.FakeTensor)
-        for value in values
-        if isinstance(value, Tensor)
-    )
+    if not torch._C._len_torch_dispatch_stack():
+        return True
+    modes = torch._C._TorchDispatchModeKey
+    return all(torch._C._get_dispatch_mode(key) is None for key in (modes.PROXY, modes.FUNCTIONAL))
+
+
+def is_fake(value: object) -> bool:
+    return isinstance(value, torch._subclasses.FakeTensor)
+
+
+def concrete(*values: object) -> bool:
+    """Whether every tensor is plain CPU memory that may be read without a sync or a graph break."""
+    if not eager() or torch._C._len_torch_dispatch_stack():
+        return False
+    return all(value.is_cpu and not is_fake(value) for value in values if isinstance(value, Tensor))
+
+
+def widest(x: Tensor) -> torch.dtype:
+    """float64, but not on a device, where it is slow or missing, unless x has it."""
+    return torch.float64 if x.is_cpu else x.dtype
 
 
 def needs_grad(*values: object) -> bool:
@@ -53,11 +71,24 @@ def choose_backend(backend: str, x: Tensor, *, no_kernel_for: str | None = None)
     if backend not in BACKENDS:
         raise ValueError(f"backend={backend!r} is unknown: choose from {', '.join(BACKENDS)}.")
     if backend == "auto":
-        return "fused" if no_kernel_for is None and concrete(x) else "shift"
-    if backend == "fused" and (no_kernel_for is not None or not x.is_cpu):
+        if no_kernel_for is None and concrete(x):
+            return "fused"
+        return "lean" if eager() else "shift"
+    if backend in ("fused", "triton") and (no_kernel_for is not None or not _serves(backend, x)):
         lacking = no_kernel_for or f"tensors on {x.device}"
-        raise ValueError(f'backend="fused" has no kernel for {lacking}: use backend="auto".')
-    return backend
+        raise ValueError(f'backend="{backend}" has no kernel for {lacking}: use backend="auto".')
+    return "shift" if backend == "triton" and not eager() else backend
+
+
+def _serves(backend: str, x: Tensor) -> bool:
+    if backend == "fused":
+        return x.is_cpu
+    return x.is_cuda or x.is_meta or (x.is_cpu and os.environ.get("TRITON_INTERPRET") == "1")
+
+
+def is_lean(backend: str) -> bool:
+    """Whether a resolved backend's tensor operations are computed again for the gradient."""
+    return backend in ("lean", "triton")
 
 
 def full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
@@ -93,6 +124,13 @@ def recomputed(function: Callable[..., _Result], *arguments: Any) -> _Result:
     from torch.utils.checkpoint import checkpoint
 
     return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
+
+
+def leanly(backend: str, function: Callable[..., _Result], *arguments: Any) -> _Result:
+    """`recomputed`, if that suits the backend and an argument needs a gradient."""
+    if is_lean(backend) and needs_grad(*arguments):
+        return recomputed(function, *arguments)
+    return function(*arguments)
 
 
 def number(value: float | Tensor) -> float:

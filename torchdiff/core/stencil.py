@@ -9,6 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchdiff.core.runtime import eager
+
 
 class Stencil(NamedTuple):
     """The non-zero weights of a kernel, each with its position."""
@@ -79,15 +81,36 @@ class Stencil(NamedTuple):
 def convolve(
     x: Tensor, kernel: Tensor, transposed: bool, padding: int = 0, dilation: int = 1
 ) -> Tensor:
-    # cuDNN rounds float32 operands to TF32, in the backward pass too, where no flag reaches.
-    dtype = torch.float64 if x.is_cuda else x.dtype
+    """With a constant kernel."""
+    if x.is_cuda and eager():
+        return _WithoutCudnn.apply(x, kernel, transposed, padding, dilation)
+    return _convolved(x, kernel, transposed, padding, dilation)
+
+
+def _convolved(x: Tensor, kernel: Tensor, transposed: bool, padding: int, dilation: int) -> Tensor:
     convolutions: Any = (
         (F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d)
         if transposed
         else (F.conv1d, F.conv2d, F.conv3d)
     )
-    function = convolutions[x.ndim - 3]
-    return function(x.to(dtype), kernel.to(dtype), padding=padding, dilation=dilation).to(x.dtype)
+    return convolutions[x.ndim - 3](x, kernel, padding=padding, dilation=dilation)
+
+
+class _WithoutCudnn(torch.autograd.Function):
+    """cuDNN rounds float32 operands to TF32, in the backward pass too."""
+
+    @staticmethod
+    def forward(context: Any, x: Tensor, kernel: Tensor, transposed: bool, *rest: int) -> Tensor:
+        context.back = (kernel, not transposed, *rest)
+        was_enabled, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
+        try:
+            return _convolved(x, kernel, transposed, *rest)
+        finally:
+            torch.backends.cudnn.enabled = was_enabled
+
+    @staticmethod
+    def backward(context: Any, incoming: Tensor) -> Any:
+        return _WithoutCudnn.apply(incoming, *context.back), None, None, None, None
 
 
 def cut(x: Tensor, slices: Sequence[slice]) -> Tensor:

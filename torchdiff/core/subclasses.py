@@ -48,7 +48,7 @@ def own_spacing(x: Any) -> list[tuple[float, ...]] | None:
         return None
     if x.pending_operations:
         raise ValueError("the image has lazy transforms pending: put ApplyPending before this one.")
-    steps = affine[..., :-1, :rank].double().norm(dim=-2).reshape(-1, rank)
+    steps = affine[..., :-1, :rank].cpu().double().norm(dim=-2).reshape(-1, rank)
     steps = (steps / steps.amin(1, keepdim=True)).round(decimals=_DIGITS)
     rows = [tuple(row) for row in steps.tolist()]
     if steps.isfinite().all() and (len(set(rows)) == 1 or len(rows) == len(x)):

@@ -1,4 +1,4 @@
-"""How close a result is to the truth. Each metric gives one float64 per sample."""
+"""Scores against a truth. Each metric gives one figure per sample: on the CPU, a float64."""
 
 import math
 from collections.abc import Sequence
@@ -9,10 +9,16 @@ from torch import Tensor
 
 from torchdiff.core.checks import check_range
 from torchdiff.core.image import admit
+from torchdiff.core.runtime import widest
+
+
+def _widened(image: Tensor) -> Tensor:
+    values = admit(image).values
+    return values.to(widest(values))
 
 
 def _pair(result: Tensor, truth: Tensor, data_range: float | None) -> tuple[Tensor, Tensor, Tensor]:
-    a, b = (admit(image).values.double() for image in (result, truth))
+    a, b = (_widened(image) for image in (result, truth))
     if a.shape != b.shape:
         raise ValueError(
             f"the result has shape {tuple(a.shape)} and the truth {tuple(b.shape)}: "
@@ -47,7 +53,7 @@ def psnr(result: Tensor, truth: Tensor, *, data_range: float | None = None) -> T
 def site_disagreement(result: Tensor, truth: Tensor, *, data_range: float | None = None) -> Tensor:
     """NSD: the percentage of voxels that are off by more than a tenth of the range."""
     a, b, span = _pair(result, truth, data_range)
-    return 100 * ((a - b).flatten(1).abs() > 0.1 * span[:, None]).double().mean(1)
+    return 100 * ((a - b).flatten(1).abs() > 0.1 * span[:, None]).to(a).mean(1)
 
 
 def ssim(result: Tensor, truth: Tensor, *, data_range: float | None = None) -> Tensor:
@@ -106,7 +112,7 @@ def repeat_gain(
         >>> round(repeat_gain((a + c) / 2, a, b).item())
         3
     """
-    y, a, b = (admit(image).values.detach().double() for image in (result, first, second))
+    y, a, b = (_widened(image).detach() for image in (result, first, second))
     if not y.shape == a.shape == b.shape:
         raise ValueError(
             f"the result has shape {tuple(y.shape)}, and the repeats {tuple(a.shape)} and "

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdiff.core.runtime import concrete
 
 _RUN = 2**16  # values at a time, which stay in the cache
+_PARTS = 10**9  # of the step from one value to the next
 
 
 def quantile(values: Tensor, selected: Tensor, q: float) -> Tensor:
@@ -21,9 +22,11 @@ def quantile(values: Tensor, selected: Tensor, q: float) -> Tensor:
         return torch.tensor(found, dtype=values.dtype).reshape(values.shape[:-1])
     count = selected.sum(-1, keepdim=True)
     ordered = torch.where(selected, values, math.inf).sort(-1).values
-    position = (count - 1).clamp_min(0).double() * q
-    below, above = (ordered.gather(-1, at.long()) for at in (position.floor(), position.ceil()))
-    between = below + (above - below) * (position - position.floor()).to(values.dtype)
+    # float32 cannot count the voxels of a scan, and not every device has float64.
+    position = (count - 1).clamp_min(0) * round(q * _PARTS)
+    rank, past = position // _PARTS, (position % _PARTS).to(values.dtype)
+    below, above = (ordered.gather(-1, at) for at in (rank, rank + (past > 0)))
+    between = torch.addcmul(below, above - below, past, value=1 / _PARTS)
     return torch.where(count > 0, between, 0.0).squeeze(-1)
 
 

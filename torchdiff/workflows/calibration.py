@@ -34,7 +34,7 @@ def _middle(noise: Tensor) -> Tensor:
     """A box around the median place of the voxels in which the two images differ."""
     shape, usable = noise.shape[2:], noise[0, 0] != 0
     for axis, (size, length) in enumerate(zip(shape, _probe_size(shape), strict=True)):
-        counts = usable.movedim(axis, 0).reshape(size, -1).sum(1).double()
+        counts = usable.movedim(axis, 0).reshape(size, -1).sum(1).cpu().double()
         middle = int((counts.cumsum(0) < counts.sum() / 2).sum())
         noise = noise.narrow(axis + 2, min(max(middle - length // 2, 0), size - length), length)
     return noise

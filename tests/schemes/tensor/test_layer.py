@@ -32,7 +32,7 @@ def oblique(eigenvalues, seed):
 
 def arcs_for(matrix, shape, size, inverse=(1.0, 1.0, 1.0)):
     entries = tuple(matrix[a, b].expand(1, 1, *shape) for a, b in equations.PRODUCTS)
-    return equations.arcs_of(entries, None, inverse, size)
+    return equations.arcs_of(equations.decomposed(entries, inverse), None, inverse, size)
 
 
 def tube(direction, side, gap=0.0):
@@ -58,9 +58,9 @@ def test_a_constant_oblique_tensor_gives_the_exact_gaussian(spacing):
 def test_the_arcs_add_up_to_the_tensor_with_no_negative_weight(seed, middle):
     d, side = oblique([1.0, middle, 0.005], seed), 23
     arcs, centre = arcs_for(d, (side,) * 3, 0.01), side**3 // 2
-    ends, weights = (part.reshape(12, -1)[:, centre] for part in arcs)
+    ends, weights = (torch.cat(part)[:, 0, centre] for part in arcs)
     offsets = points(side, side, side).reshape(-1, 3)[ends]
-    assert arcs.weights.min() >= 0
+    assert weights.min() >= 0
     close(offsets.T @ (offsets * weights[:, None]) / 0.01, d, 1e-4)
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdiff.core.runtime import concrete
+from torchdiff.core.runtime import concrete, widest
 from torchdiff.measure.noise.cells import Grid
 from torchdiff.measure.noise.sampling import runs, select
 
@@ -90,7 +90,7 @@ def _moments(
 
     inside = by_window(valid)
     # At an edge in a clean scan, the noise is a millionth of the variance.
-    values = by_window(x).where(inside, 0.0).to(torch.float64 if x.is_cpu else x.dtype)
+    values = by_window(x).where(inside, 0.0).to(widest(x))
     count = inside.sum(3, keepdim=True).to(values.dtype)
     mean = values.sum(3, keepdim=True) / count.clamp_min(1)
     centred = (values - mean).where(inside, 0.0)

@@ -116,13 +116,13 @@ def runs(starts: Tensor, length: int, repeats: Tensor | None) -> Tensor:
     if repeats is None:
         return (starts.unsqueeze(1) + torch.arange(length, device=starts.device)).flatten()
     device, half = repeats.device, (length - 1) // 2
-    rank = repeats.logical_not().long().cumsum(2) - 1
-    last = rank.amax(2, keepdim=True)
-    positions = torch.arange(repeats.shape[2], device=device).expand_as(rank)
+    is_new = repeats.logical_not()
+    rank = is_new.cumsum(2) - 1
+    last = rank.narrow(2, -1, 1)
     # Each distinct plane's first copy. The others are written to a spare place at the end.
-    places = rank.where(repeats.logical_not(), repeats.shape[2] - 1)
-    distinct = torch.zeros_like(rank).scatter(2, places, positions)
-    first = rank.index_select(2, starts.to(device) + half) - half
-    first = first.minimum(last + 1 - length).clamp_min(0)
+    positions = torch.arange(repeats.shape[2], device=device).expand_as(rank)
+    distinct = rank.scatter(2, rank.where(is_new, repeats.shape[2] - 1), positions)
+    first = rank.index_select(2, (starts + half).to(device)) - half
+    first = first.minimum(last + (1 - length)).clamp_min(0)
     wanted = (first.unsqueeze(3) + torch.arange(length, device=device)).flatten(2)
     return distinct.gather(2, wanted.minimum(last))

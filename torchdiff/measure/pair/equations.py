@@ -1,16 +1,18 @@
 """Local means, and the local correlation of two images."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdiff.core.stencil import line
+from torchdiff.core.stencil import Stencil, line
 
 VARIANCE_FLOOR = 1e-6
 """Added to both local variances. Callers measure intensity in units of the noise."""
+
+_LEAST_WEIGHT = 1e-16
 
 
 class Window(NamedTuple):
@@ -26,13 +28,11 @@ class Window(NamedTuple):
     def reach(self) -> int:
         return max(self.before, len(self.weights) - 1 - self.before) * self.dilation
 
-    def total(self, x: Tensor, backend: str) -> Tensor:
-        """The weighted sum around each voxel, with zeros beyond the border."""
+    def along(self, axis: int, x: Tensor) -> tuple[Stencil, Tensor]:
+        """The weights on one axis, and x with the zeros that they meet beyond its border."""
         rank, after = x.ndim - 2, len(self.weights) - 1 - self.before
-        for axis in self.axes:
-            pad = [0, 0] * (rank - 1 - axis) + [self.before * self.dilation, after * self.dilation]
-            x = line(self.weights, axis, rank, self.dilation).gather(F.pad(x, pad), backend)
-        return x
+        pad = [0, 0] * (rank - 1 - axis) + [self.before * self.dilation, after * self.dilation]
+        return line(self.weights, axis, rank, self.dilation), F.pad(x, pad)
 
 
 def local_moments(
@@ -40,19 +40,37 @@ def local_moments(
 ) -> tuple[Tensor, Tensor]:
     """The correlation coefficient, and the mean of (first - second)^2 / 4, over valid voxels.
 
-    Both images must be 0 where they are not valid. The sums are taken in float64: a variance of
-    100 at 1000 HU is lost in float32.
+    Both images must be 0 where they are not valid. Windows are merged along one axis after another,
+    with each variance taken about its own mean: a mean of squares would lose it at 1000 HU.
     """
-    a, b = first.double(), second.double()
-    present = a.new_ones(1, 1, *a.shape[2:]) if valid is None else valid.double()
-    weight = window.total(present, backend).clamp_min(math.ulp(1.0))
+    weight = first.new_ones(1, 1, *first.shape[2:]) if valid is None else valid.to(first.dtype)
+    means = torch.stack([first, second, first - second])
+    spreads = torch.zeros_like(means)
+    for axis in window.axes:
+        weight, means, spreads = _merged(window, axis, weight, means, spreads, backend)
+    (spread_a, spread_b, spread_apart), offset = spreads.unbind(), means.select(0, 2)
+    shared = (spread_a + spread_b - spread_apart) / 2
+    scale = (spread_a + VARIANCE_FLOOR).rsqrt() * (spread_b + VARIANCE_FLOOR).rsqrt()
+    return (shared * scale).clamp(-1, 1), (spread_apart + offset * offset) / 4
 
-    def mean(x: Tensor) -> Tensor:
-        return window.total(x, backend) / weight
 
-    mean_a, mean_b, apart = mean(a), mean(b), mean((a - b).square())
-    spread_a = (mean(a * a) - mean_a * mean_a).clamp_min(0)
-    spread_b = (mean(b * b) - mean_b * mean_b).clamp_min(0)
-    shared = (spread_a + spread_b - apart + (mean_a - mean_b).square()) / 2
-    correlation = shared * ((spread_a + VARIANCE_FLOOR) * (spread_b + VARIANCE_FLOOR)).rsqrt()
-    return correlation.clamp(-1, 1).to(first.dtype), (apart / 4).to(first.dtype)
+def _merged(
+    window: Window, axis: int, weight: Tensor, means: Tensor, spreads: Tensor, backend: str
+) -> tuple[Tensor, Tensor, Tensor]:
+    stencil, weights = window.along(axis, weight)
+    total = stencil.gather(weights, backend)
+    inverse = total.clamp_min(_LEAST_WEIGHT).reciprocal()
+    shares = [
+        part * inverse * w for part, w in zip(stencil.views(weights), window.weights, strict=True)
+    ]
+    # The stack of images counts as one more spatial axis in front, which a view does not mind.
+    near_means, near_spreads = (
+        stencil.views(window.along(axis + 1, each)[1]) for each in (means, spreads)
+    )
+    mean = spread = torch.zeros_like(means)
+    for share, near in zip(shares, near_means, strict=True):
+        mean = torch.addcmul(mean, share, near)
+    for share, near, own in zip(shares, near_means, near_spreads, strict=True):
+        apart = near - mean
+        spread = torch.addcmul(spread, share, torch.addcmul(own, apart, apart))
+    return total, mean, spread

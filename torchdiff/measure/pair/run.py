@@ -5,12 +5,14 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchdiff.core.runtime import full_precision
+from torchdiff.core.runtime import full_precision, is_lean
 from torchdiff.core.stencil import gaussian
-from torchdiff.kernels.standin import stand_in
+from torchdiff.kernels.standin import in_pieces, stand_in
 from torchdiff.measure.pair import equations
 from torchdiff.measure.pair.equations import Window
 from torchdiff.measure.pair.halves import Pair
+
+_PIECE = 2**22  # voxels
 
 
 def local_moments(
@@ -18,6 +20,8 @@ def local_moments(
 ) -> Sequence[Tensor]:
     """`equations.local_moments` on any resolved backend."""
     plain = functools.partial(equations.local_moments, window=window, backend=backend)
+    if is_lean(backend):
+        return in_pieces(plain, window.reach, _PIECE, first, second, valid)
     if backend != "fused":
         return plain(first, second, valid)
     from torchdiff.measure.pair.cpu import fused_moments

@@ -14,7 +14,7 @@ from torchdiff.core.checks import Scalar, check_choice, check_range
 from torchdiff.core.image import Image, Spacing, admit, is_map, scalar
 from torchdiff.core.layer import Solution
 from torchdiff.core.memory import recycling
-from torchdiff.core.runtime import choose_backend, concrete, full_precision, needs_grad, recomputed
+from torchdiff.core.runtime import choose_backend, concrete, eager, full_precision, leanly
 from torchdiff.kernels.standin import stand_in
 from torchdiff.measure.quantile import streamed_quantile
 from torchdiff.measure.stopping import RelativeSNR
@@ -109,7 +109,7 @@ class _Iteration:
 
     def __init__(self, image: Image, tissue: Tensor, options: Options, backend: str) -> None:
         self.image, self.scheme = image, Scheme(options.scheme, options.norm, image.lengths)
-        self.backend, self.frugal = choose_backend(backend, image.values), backend == "auto"
+        self.backend = choose_backend(backend, image.values)
         # Padding is masked out: its rim would count as an edge for all the voxels beside it.
         self.valid = None if concrete(tissue) and tissue.all() else tissue
 
@@ -129,7 +129,7 @@ class _Iteration:
         if scheme.name == "difference":
             network = Network(neighbourhood(scheme.lengths, 1), "exponential", coupled=False)
             image, steps = self.image.with_values(now), [Step(1.0, scheme.time_step)]
-            return advance(image, now, threshold, steps, network, backend, frugal=self.frugal)
+            return advance(image, now, threshold, steps, network, backend)
 
         def plain(u: Tensor, valid: Tensor | None, level: Tensor) -> Tensor:
             return Grid(scheme, valid, backend).step(u, level)
@@ -140,5 +140,4 @@ class _Iteration:
 
             fused = functools.partial(cpu.step, scheme)
             return stand_in(fused, lambda *given: [plain(*given)], 2, *values)[0]
-        frugal = self.frugal and concrete() and needs_grad(*values)
-        return recomputed(plain, *values) if frugal else plain(*values)
+        return leanly("lean" if backend == "fused" and eager() else backend, plain, *values)

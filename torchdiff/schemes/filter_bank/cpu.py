@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiff.kernels.aliases import Array, Arrays, Pointer, Pointers, Vector
+from torchdiff.kernels.aliases import Array, Arrays, Integers, Pointer, Pointers, Vector
 from torchdiff.kernels.compiler import helper, inline, kernel
 from torchdiff.kernels.planes import scratch
 from torchdiff.kernels.simd import (
@@ -30,7 +30,7 @@ from torchdiff.kernels.simd import (
 from torchdiff.kernels.threads import share_out
 from torchdiff.schemes.filter_bank.equations import LARGEST_FEATURE, Lattice, Weights
 
-RUN = 96
+RUN = 3 * LANES
 """Voxels at a time: whole vectors of both widths."""
 SPAN = 16 * RUN
 """Voxels whose memory is pooled at a time. The processor reads ahead only on long stretches."""
@@ -78,12 +78,12 @@ def pool(memory: Array, offsets: Array, start: int, count: int, totals: Pointer)
 
 
 @helper
-def is_absent(u: Pointer) -> bool:
-    """Whether a run has no voxel that takes part."""
+def is_absent(u: Pointer, count: int) -> bool:
+    """Whether none of so many voxels takes part."""
     absent = 0
-    while absent < RUN and u[absent] != u[absent]:
+    while absent < count and u[absent] != u[absent]:
         absent += 1
-    return absent == RUN
+    return absent == count
 
 
 @inline
@@ -103,22 +103,29 @@ def respond(
     offsets: Array,
     matrices: Arrays,
     rows: Pointers,
+    places: Integers,
 ) -> None:
-    """Fill `rows` for one run, each from the last: rises, responses, features, hidden, ratios."""
+    """Fill `rows` for one run, each from the last: rises, responses, features, hidden, ratios.
+
+    The run's three vectors lie at `places` past u, `start` and `near`.
+    """
     analysis, encode, decode, _ = matrices
     rises, responses, features, hidden, ratios = rows
     one = splat(u, 1.0)
-    for tap in range(len(offsets)):
-        for i in range(0, RUN, LANES):
-            store(rises, tap * RUN + i, present(load(u, i + offsets[tap]) - load(u, i)))
+    for part in range(3):
+        i, at = part * LANES, places[part]
+        v = load(u, at)
+        for tap in range(len(offsets)):
+            store(rises, tap * RUN + i, present(load(u, at + offsets[tap]) - v))
     multiply(analysis, rises, responses)
-    for i in range(0, RUN, LANES):
-        unit = unit_at(inverse, start + i)
+    for part in range(3):
+        i, at = part * LANES, places[part]
+        unit = unit_at(inverse, start + at)
         for k in range(count):
             size = abs(load(responses, k * RUN + i)) * unit
             store(features, k * RUN + i, min(size, LARGEST_FEATURE))
         for k in range(channels):
-            store(features, (count + k) * RUN + i, load(near, k * SPAN + i))
+            store(features, (count + k) * RUN + i, load(near, k * SPAN + at))
         store(features, (count + channels) * RUN + i, one)
     multiply(encode, features, hidden)
     for i in range(0, (len(decode) - 1) * RUN, LANES):
@@ -150,36 +157,50 @@ def filter_bank(
     synthesis = matrices[3]
     first, second = pointer(work, 0), pointer(work, work.shape[1])
     responses, channels = pointer(work, 2 * work.shape[1]), len(memory)
-    totals, base = pointer(work, 3 * work.shape[1]), begin - SPAN
-    for start in range(begin, end, RUN):
+    totals, rows = pointer(work, 3 * work.shape[1]), (first, responses, first, second, first)
+    for start in range(begin, end, SPAN):
         u, result = pointer(image, start), pointer(out, start)
-        if is_absent(u):
-            continue
-        if start >= base + SPAN:
-            base = start
-            pool(memory, pooled, base, min(SPAN, end - base), totals)
-        near, rows = pointer(totals, start - base), (first, responses, first, second, first)
-        respond(u, inverse, start, near, channels, count, offsets, matrices, rows)
-        for i in range(0, count * RUN, LANES):
-            ratio = load(first, i)
-            store(responses, i, load(responses, i) / (1.0 + ratio * ratio))
-        multiply(synthesis, responses, second)
-        for i in range(0, RUN, LANES):
-            v, gained = load(u, i), splat(u, 0.0)
-            for k in range(channels):
-                decoded = present(load(first, (count + k) * RUN + i) + (v - v))
-                kept = decoded * (1 / (len(pooled) + 1))
-                store(pointer(new_memory, k * memory.shape[1] + start), i, kept)
-            for tap in range(len(offsets)):
-                rise = load(u, i + offsets[tap]) - v
-                flux = present(load(second, tap * RUN + i) + (rise - rise))
-                store(second, tap * RUN + i, flux)
-                gained += flux
-            add(result, i, gained)
-        for turn in range(len(offsets)):
-            tap = 7 * turn % len(offsets)  # reading across the store of an adjacent tap would stall
-            for i in range(0, RUN, LANES):
-                add(result, i + offsets[tap], -load(second, tap * RUN + i))
+        length = min(SPAN, end - start)
+        a = _next_present(u, 0, length)
+        if a < length:
+            pool(memory, pooled, start + a, length - a, pointer(totals, a))
+        while a < length:
+            # A run skips the vectors that are absent. The last is filled up with copies.
+            b = _next_present(u, a + LANES, length)
+            c = _next_present(u, b + LANES, length)
+            parts = 1 + (b < length) + (c < length)
+            places = (a, b if parts > 1 else a, c if parts > 2 else a)
+            a = _next_present(u, c + LANES, length)
+            respond(u, inverse, start, totals, channels, count, offsets, matrices, rows, places)
+            for i in range(0, count * RUN, LANES):
+                ratio = load(first, i)
+                store(responses, i, load(responses, i) / (1.0 + ratio * ratio))
+            multiply(synthesis, responses, second)
+            for part in range(parts):
+                i, at = part * LANES, places[part]
+                v, gained = load(u, at), splat(u, 0.0)
+                for k in range(channels):
+                    decoded = present(load(first, (count + k) * RUN + i) + (v - v))
+                    kept = decoded * (1 / (len(pooled) + 1))
+                    store(pointer(new_memory, k * memory.shape[1] + start), at, kept)
+                for tap in range(len(offsets)):
+                    rise = load(u, at + offsets[tap]) - v
+                    flux = present(load(second, tap * RUN + i) + (rise - rise))
+                    store(second, tap * RUN + i, flux)
+                    gained += flux
+                add(result, at, gained)
+            for turn in range(len(offsets)):
+                tap = 7 * turn % len(offsets)  # reading across an adjacent tap's store would stall
+                for part in range(parts):
+                    flux = load(second, tap * RUN + part * LANES)
+                    add(result, places[part] + offsets[tap], -flux)
+
+
+@helper
+def _next_present(u: Pointer, at: int, length: int) -> int:
+    while at < length and is_absent(pointer(u, at), LANES):
+        at += LANES
+    return at
 
 
 class Flat:

@@ -162,14 +162,16 @@ def filter_bank_gradient(
     totals, by_kept = pointer(work, 8 * pitch), pointer(work, 9 * pitch)
     for start in range(begin, end, RUN):
         u, by_result = pointer(image, start), pointer(by_out, start)
-        if is_absent(u):
+        if is_absent(u, RUN):
             continue
         if start >= base + SPAN:
             base = start
             pool(memory, pooled, base, min(SPAN, end - base), totals)
             pool(by_next_near, pooled, base, min(SPAN, end - base), by_kept)
         near, rows = pointer(totals, start - base), (rises, responses, features, hidden, ratios)
-        respond(u, inverse, start, near, channels, count, offsets, matrices, rows)
+        respond(
+            u, inverse, start, near, channels, count, offsets, matrices, rows, (0, LANES, 2 * LANES)
+        )
 
         # `first` holds the gradient by the fluxes, and `second` that by all that is decoded.
         for i in range(0, RUN, LANES):

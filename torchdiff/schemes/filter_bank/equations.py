@@ -13,10 +13,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdiff.core.runtime import concrete, recomputed
+from torchdiff.core.runtime import eager
 from torchdiff.core.stencil import convolve
 
-_POOL = 2
+POOL = 2
 LARGEST_FEATURE = 1e4
 """In sigmas. Past it a response is an edge for good, and squares would soon overflow."""
 
@@ -109,7 +109,7 @@ class Lattice:
 
     def __init__(self, shape: Sequence[int], dilations: Sequence[int]) -> None:
         self.shape, self.side = tuple(shape), side_of(len(shape))
-        gap = max(_POOL, self.side // 2 * max(dilations))
+        gap = max(POOL, self.side // 2 * max(dilations))
         self.padded = (shape[0], *[size + gap for size in shape[1:]])
         self.strides = [math.prod(self.padded[axis + 1 :]) for axis in range(len(shape))]
         self._pad = [0, gap] * (len(shape) - 1)
@@ -131,7 +131,7 @@ class Lattice:
 
     def pooled(self) -> list[int]:
         """Where a voxel's memory comes from, itself aside: two voxels along each axis."""
-        return [sign * stride for stride in self.strides for sign in (-_POOL, _POOL)]
+        return [sign * stride for stride in self.strides for sign in (-POOL, POOL)]
 
 
 def _views(x: Tensor, offsets: Sequence[int]) -> list[Tensor]:
@@ -146,14 +146,18 @@ def _gather(x: Tensor, offsets: Sequence[int]) -> Tensor:
 
 def _scatter(x: Tensor, offsets: Sequence[int]) -> Tensor:
     reach, size = -offsets[0], x.shape[2]
-    parts = zip(x.split(1, 1), offsets, strict=True)
-    if not concrete(x):
+    if not eager():
+        parts = zip(x.split(1, 1), offsets, strict=True)
         shifted = [F.pad(part, [reach + offset, reach - offset]) for part, offset in parts]
         return sum(shifted, x.new_zeros(())).narrow(2, reach, size)
-    total = x.new_zeros(x.shape[0], 1, size + 2 * reach)
-    for part, offset in parts:
-        total.narrow(2, reach + offset, size).add_(part)
-    return total.narrow(2, reach, size)
+    # With every tap's row slid by its offset, one sum takes the place of a launch for each.
+    side, rank = (3, 3) if len(offsets) == 27 else (5, 2)
+    padded, length = F.pad(x, [reach, reach]).contiguous(), size + 2 * reach
+    taps = [side**axis for axis in reversed(range(rank))]
+    strides = [tap * length - (offsets[tap] - offsets[0]) for tap in taps]
+    shape = (len(x), *[side] * rank, size)
+    slid = padded.as_strided(shape, (padded.stride(0), *strides, 1), 2 * reach)
+    return slid.sum(list(range(1, rank + 1))).unsqueeze(1)
 
 
 def _pool(x: Tensor, offsets: Sequence[int]) -> Tensor:
@@ -183,7 +187,7 @@ class _Linear(torch.autograd.Function):
 
 
 def _linear(x: Tensor, function: _Map, transpose: _Map, offsets: Sequence[int]) -> Tensor:
-    return _Linear.apply(x, function, transpose, offsets) if concrete(x) else function(x, offsets)
+    return _Linear.apply(x, function, transpose, offsets) if eager() else function(x, offsets)
 
 
 def _mix(matrix: Tensor, values: Tensor, constant: bool = False) -> Tensor:
@@ -204,6 +208,53 @@ def fluxes(stage: Weights, rises: Tensor, inverse: Tensor, memory: Tensor) -> tu
     return _mix(stage.synthesis / (count + 1), conducted), memory
 
 
+class Stages:
+    """Stages on one lattice. Their images and memories are flat."""
+
+    def __init__(
+        self, x: Tensor, valid: Tensor, inverse: Tensor, dilations: Sequence[int], backend: str
+    ) -> None:
+        self.lattice, self._backend = Lattice(x.shape[2:], dilations), backend
+        flatten = self.lattice.flatten
+        self.source, self._inside = flatten(x), flatten(valid.to(x.dtype))
+        self._inverse = flatten(inverse.expand_as(x))
+        self._is_open = {
+            d: self._move(self._inside, d, False) * self._inside for d in sorted(set(dilations))
+        }
+
+    def _move(self, u: Tensor, dilation: int, back: bool) -> Tensor:
+        lattice, rank = self.lattice, len(self.lattice.shape)
+        if self._backend != "conv":
+            pair = (_scatter, _gather) if back else (_gather, _scatter)
+            return _linear(u, *pair, lattice.offsets(dilation))
+        taps = torch.eye(lattice.side**rank, dtype=u.dtype, device=u.device)
+        taps = taps.reshape(-1, 1, *[lattice.side] * rank)
+        padding = lattice.side // 2 * dilation
+        return convolve(u.unflatten(2, lattice.padded), taps, back, padding, dilation).flatten(2)
+
+    def take(
+        self, own: Weights, dilation: int, u: Tensor, memory: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The first stage has no memory."""
+        if memory is None:
+            memory = u.new_zeros(u.shape[0], own.decode.shape[0] - len(own.analysis), u.shape[2])
+        else:
+            pooled = self.lattice.pooled()
+            memory = _linear(memory * (self._inside / (len(pooled) + 1)), _pool, _pool, pooled)
+        is_open = self._is_open[dilation]
+        rises = (self._move(u, dilation, False) - u) * is_open
+        flux, memory = fluxes(own, rises, self._inverse, memory)
+        flux = flux * is_open
+        inflow = flux.sum(1, keepdim=True) - self._move(flux, dilation, True)
+        return u + own.pull * (self.source - u) + inflow, memory
+
+
+def stage_reach(rank: int, dilation: int) -> int:
+    """A voxel gets fluxes from its taps, each of which looks at its own taps and memories."""
+    half = side_of(rank) // 2 * dilation
+    return half + max(half, POOL)
+
+
 def diffuse(
     x: Tensor,
     valid: Tensor,
@@ -211,39 +262,10 @@ def diffuse(
     weights: Weights,
     dilations: Sequence[int],
     backend: str,
-    frugal: bool = False,
 ) -> Tensor:
-    """The change to x, which is (N, 1, *spatial) and 0 where not valid. `inverse` is 1 / sigma.
-
-    With `frugal` each stage is computed again in the backward pass.
-    """
-    rank, count = x.ndim - 2, weights.analysis.shape[1]
-    lattice = Lattice(x.shape[2:], dilations)
-    source, inside = lattice.flatten(x), lattice.flatten(valid.to(x.dtype))
-    inverse = lattice.flatten(inverse.expand_as(x))
-
-    def move(u: Tensor, dilation: int, back: bool) -> Tensor:
-        if backend != "conv":
-            pair = (_scatter, _gather) if back else (_gather, _scatter)
-            return _linear(u, *pair, lattice.offsets(dilation))
-        taps = torch.eye(count + 1, dtype=u.dtype, device=u.device)
-        taps = taps.reshape(-1, 1, *[lattice.side] * rank)
-        padding = lattice.side // 2 * dilation
-        return convolve(u.unflatten(2, lattice.padded), taps, back, padding, dilation).flatten(2)
-
-    is_open = {d: move(inside, d, False) * inside for d in sorted(set(dilations))}
-
-    def stage(index: int, u: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        own, dilation = weights.stage(index), dilations[index]
-        if index:
-            memory = _linear(memory * (inside / (2 * rank + 1)), _pool, _pool, lattice.pooled())
-        rises = (move(u, dilation, False) - u) * is_open[dilation]
-        flux, memory = fluxes(own, rises, inverse, memory)
-        flux = flux * is_open[dilation]
-        u = u + own.pull * (source - u) + (flux.sum(1, keepdim=True) - move(flux, dilation, True))
-        return u, memory.clone() if frugal else memory  # a view would keep the ratios too
-
-    u, memory = source, x.new_zeros(x.shape[0], weights.decode.shape[1] - count, source.shape[2])
-    for index in range(len(dilations)):
-        u, memory = recomputed(stage, index, u, memory) if frugal else stage(index, u, memory)
-    return lattice.restore(u - source)
+    """The change to x, which is (N, 1, *spatial) and 0 where not valid. `inverse` is 1 / sigma."""
+    stages = Stages(x, valid, inverse, dilations, backend)
+    u, memory = stages.source, None
+    for index, dilation in enumerate(dilations):
+        u, memory = stages.take(weights.stage(index), dilation, u, memory)
+    return stages.lattice.restore(u - stages.source)

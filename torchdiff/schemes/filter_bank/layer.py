@@ -17,6 +17,7 @@ from torchdiff.core.runtime import formerly_in
 from torchdiff.measure.noise.estimates import KINDS, Sigma, as_level
 from torchdiff.measure.noise.profile import CIRCUMSTANCES
 from torchdiff.schemes.filter_bank import run
+from torchdiff.schemes.filter_bank.air import HALVINGS, LIMITS, SEAM_STEPS
 from torchdiff.schemes.filter_bank.equations import Weights, adaptable, initial_weights, reach_of
 
 
@@ -29,6 +30,7 @@ def filter_bank_diffusion(
     strength: Scalar = 1.0,
     noise: str = "correlated",
     adaptation: Tensor | None = None,
+    air: Tensor | None = None,
     spacing: Spacing = None,
     mask: Tensor | None = None,
     sigma: Sigma | None = None,
@@ -39,9 +41,10 @@ def filter_bank_diffusion(
     found = _weights(weights or {}, 3 if len(image.axes) == 3 else 2, dilations, 32, 8)
     check_range("strength", strength)
     check_choice("noise", noise, KINDS)
-    _check_adaptation(adaptation, found)
+    _check_fitted(adaptation, air, found)
     known = run.noise_for(image, sigma, noise, found)
-    return run.filtered(image, known, backend, run.Options(found, dilations, strength, adaptation))
+    options = run.Options(found, dilations, strength, adaptation, air)
+    return run.filtered(image, known, backend, options)
 
 
 @formerly_in("torchdiff.schemes.filter_bank")
@@ -73,6 +76,8 @@ class FilterBankDiffusion(Layer):
         adaptation: As in a preset's attribute of that name: how the matrices follow the grain of
             the noise and the doubt in it. A plain `sigma` tells neither, so it acts only on an
             estimate or a `NoiseProfile`.
+        air: Likewise: the limits within which a region counts as empty air, and is smoothed by
+            plain diffusion in a fraction of the time. It too needs an estimate or a profile.
         spacing: For calls that give none.
         sigma: Likewise, in place of an estimate.
         learn: ``"strength"``, any of the five above, or True.
@@ -85,7 +90,7 @@ class FilterBankDiffusion(Layer):
         True
     """
 
-    _optional = "adaptation"
+    _optional = ("adaptation", "air")
 
     def __init__(
         self,
@@ -102,6 +107,7 @@ class FilterBankDiffusion(Layer):
         synthesis: Tensor | None = None,
         pull: Tensor | None = None,
         adaptation: Tensor | None = None,
+        air: Tensor | None = None,
         spacing: Spacing = None,
         sigma: Sigma | None = None,
         learn: Learn = (),
@@ -115,7 +121,7 @@ class FilterBankDiffusion(Layer):
         check_choice("noise", noise, KINDS)
         given = dict(zip(Weights._fields, (analysis, encode, decode, synthesis, pull), strict=True))
         found = _weights(given, ndim, dilations, hidden, memory)
-        _check_adaptation(adaptation, found)
+        _check_fitted(adaptation, air, found)
         weights = found._asdict()
         options = {
             "ndim": ndim,
@@ -128,7 +134,8 @@ class FilterBankDiffusion(Layer):
         ranges: dict[str, Range] = {"strength": Positive()}
         ranges |= dict.fromkeys(weights, Free())
         super().__init__(options | weights, ranges, learn, backend, usual(spacing, sigma))
-        self._set_optional(adaptation)
+        self._set_optional("adaptation", adaptation)
+        self._set_optional("air", air)
 
     @property
     def weights(self) -> dict[str, Tensor]:
@@ -149,8 +156,12 @@ class FilterBankDiffusion(Layer):
         return super().learning_copy(["strength"] if names is None and not self.learn else names)
 
     def footprint(self) -> Footprint:
-        reach = reach_of(self._options["ndim"], self._options["dilations"])
-        return Footprint(reach + 1, 50 + 8 * self._options["memory"])  # 1 for the test of padding
+        rank, cost = self._options["ndim"], 50 + 8 * self._options["memory"]
+        reach = reach_of(rank, self._options["dilations"]) + 1  # for the test of padding
+        if "air" not in self._options:
+            return Footprint(reach, cost)
+        block = 2 ** HALVINGS[rank]
+        return Footprint(reach + 2 * block - 1 + SEAM_STEPS, cost, block)
 
     def filtered_axes(self, image: Image) -> tuple[int, ...]:
         return tuple(run.stencil_axes(image, Weights(**self.weights)))
@@ -170,7 +181,7 @@ class FilterBankDiffusion(Layer):
         """Filter x. `sigma` may be a map or a `NoiseProfile`."""
         image, weights = admit(x, spacing, mask), Weights(**self.weights)
         known = run.noise_for(image, sigma, self._value("noise"), weights)
-        settings = (self._value(name) for name in ("dilations", "strength", "adaptation"))
+        settings = (self._value(name) for name in ("dilations", "strength", *self._optional))
         return run.filtered(image, known, self.backend, run.Options(weights, *settings))
 
     @door
@@ -190,7 +201,9 @@ class FilterBankDiffusion(Layer):
         return Solution(self(x, spacing=spacing, mask=mask, sigma=known), stages, {}, details)
 
 
-def _check_adaptation(adaptation: Tensor | None, weights: Weights) -> None:
+def _check_fitted(adaptation: Tensor | None, air: Tensor | None, weights: Weights) -> None:
+    if air is not None and (not isinstance(air, Tensor) or air.shape != (LIMITS,)):
+        raise ValueError(f"air is no tensor of {LIMITS} values: take it from a preset.")
     needed = (len(weights.pull), adaptable(weights), CIRCUMSTANCES)
     if adaptation is not None and adaptation.shape != needed:
         raise ValueError(

@@ -15,15 +15,18 @@ from torchdiff.core.runtime import (
     choose_eager_backend,
     concrete,
     full_precision,
+    is_lean,
     needs_grad,
 )
 from torchdiff.kernels.standin import stand_in
 from torchdiff.measure.noise.estimates import Sigma, as_level, known_noise
 from torchdiff.measure.noise.profile import NoiseProfile, circumstances
-from torchdiff.schemes.filter_bank import equations
+from torchdiff.schemes.filter_bank import device, equations
+from torchdiff.schemes.filter_bank.air import find_air, smoothed
 from torchdiff.schemes.filter_bank.equations import Weights
 
-_TILE = {"fused": 2**25, "shift": 2**22, "conv": 2**22}  # voxels; these need 90 and 900 bytes each
+_TENSOR_TILE = 2**22
+_TILE = {"fused": 2**25, "shift": _TENSOR_TILE, "conv": _TENSOR_TILE}  # voxels, of 90 and 900 bytes
 
 
 class Options(NamedTuple):
@@ -33,6 +36,7 @@ class Options(NamedTuple):
     dilations: Sequence[int]
     strength: Scalar
     adaptation: Tensor | None
+    air: Tensor | None
 
 
 def stencil_axes(image: Image, weights: Weights) -> list[int]:
@@ -68,19 +72,23 @@ class _Arrangement:
 def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tensor:
     x, weights, dilations = image.values, options.weights, options.dilations
     level, spatial = as_level(noise, x) * scalar(options.strength, x), stencil_axes(image, weights)
-    frugal = backend == "auto" and concrete() and needs_grad(x, level, *weights)
     backend = choose_eager_backend(backend, x, level, *weights)
     if x.shape[0] == 0:
         return x.clone().to(image.dtype)
     valid = image.tissue() & (level > 0)  # or else a background of zeros would not stay zero
     space = x.shape[2:] if is_map(level) else level.shape[2:]
     inverse = level.clamp_min(SMALLEST_THRESHOLD).reciprocal().expand(*x.shape[:2], *space)
-    arrangement = _Arrangement(x, spatial, weights.rank)
+    arrangement, air = _Arrangement(x, spatial, weights.rank), None
+    if options.air is not None and isinstance(noise, NoiseProfile):
+        # A greater strength must not make tissue pass for air.
+        beyond = torch.as_tensor(scalar(options.strength, x)).detach().clamp_min(1.0)
+        air = find_air(x, valid, inverse * beyond, spatial, options.air)
+        valid = valid if air is None else valid & air.deep.logical_not()
 
     def change_of(batch: Sequence[Tensor], weights: Weights) -> Tensor:
         u, taking, inverse = batch
-        if frugal and backend != "fused":
-            return equations.diffuse(u, taking, inverse, weights, dilations, backend, frugal=True)
+        if is_lean(backend):
+            return _in_groups(u, taking, inverse, weights, dilations, backend)
         return in_tiles(u, taking, inverse, weights, dilations, backend)
 
     with full_precision(x):
@@ -92,12 +100,31 @@ def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tens
             figures = circumstances(noise, spatial).to(x).expand(*x.shape[:2], -1).flatten(0, 1)
             slices = batch[0].shape[0] // figures.shape[0]  # those of one image share its matrices
             weights = equations.adapted(weights, options.adaptation.to(x), figures)
-            if backend != "fused" and (any_size(x.shape) or x.numel() <= _TILE[backend]):
+            if backend != "fused" and (any_size(x.shape) or x.numel() <= _TENSOR_TILE):
                 change = change_of(batch, weights.for_each(slices))
             else:
                 images = enumerate(zip(*[part.split(slices) for part in batch], strict=True))
                 change = torch.cat([change_of(one, weights.for_image(n)) for n, one in images])
-    return torch.where(valid, x + arrangement.undo(change), x).to(image.dtype)
+        result = torch.where(valid, x + arrangement.undo(change), x)
+        if air is not None:
+            result = smoothed(result, air, spatial, backend)
+    return result.to(image.dtype)
+
+
+def _in_groups(
+    x: Tensor,
+    valid: Tensor,
+    inverse: Tensor,
+    weights: Weights,
+    dilations: Sequence[int],
+    backend: str,
+) -> Tensor:
+    """Many slices are taken a group at a time, since a piece has its rows from all in the batch."""
+    count = max(_TENSOR_TILE // x.shape[2:].numel(), 1)
+    if len(x) <= count:
+        return device.diffuse(x, valid, inverse, weights, dilations, backend)
+    groups = zip(x.split(count), valid.split(count), inverse.split(count), strict=True)
+    return torch.cat([device.diffuse(*group, weights, dilations, backend) for group in groups])
 
 
 def in_tiles(

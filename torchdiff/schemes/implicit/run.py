@@ -12,7 +12,7 @@ from torchdiff.core.image import Image, keep, mean_of, scalar
 from torchdiff.core.layer import Rule, Solution
 from torchdiff.core.memory import recycling
 from torchdiff.core.piecewise import piecewise
-from torchdiff.core.runtime import choose_eager_backend
+from torchdiff.core.runtime import choose_eager_backend, leanly
 from torchdiff.core.stencil import difference, unit
 from torchdiff.kernels.standin import Function, stand_in
 from torchdiff.measure.noise.estimates import Sigma
@@ -90,7 +90,7 @@ def solve(
 def _weights(image: Image, edge_stop: EdgeStopLike, backend: str) -> Function:
     plain = functools.partial(equations.weights, image, edge_stop, backend)
     if backend != "fused" or not isinstance(edge_stop, str):
-        return plain
+        return functools.partial(leanly, backend, plain)
     from torchdiff.schemes.implicit import cpu
 
     fused = functools.partial(cpu.weights, image, edge_stop)

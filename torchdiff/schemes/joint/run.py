@@ -11,7 +11,7 @@ from torchdiff.core.checks import Scalar, check_range
 from torchdiff.core.edge_stop import SMALLEST_THRESHOLD
 from torchdiff.core.image import Image, keep, scalar, trailing
 from torchdiff.core.interface import Filter
-from torchdiff.core.runtime import full_precision
+from torchdiff.core.runtime import full_precision, widest
 from torchdiff.measure.noise.estimates import Sigma, noise_level
 from torchdiff.measure.noise.profile import NoiseProfile
 from torchdiff.measure.noise.series import GROUP, SeriesNoise, in_every_volume, series_noise
@@ -143,7 +143,7 @@ def _covariance(stack: Stack, inverse: Tensor, levels: Tensor) -> Tensor:
     mean_sigma = keep(valid, 1 / inverse.where(valid, 1.0)).flatten(1).sum(1) / count
     most = 1 / (_QUIETEST * mean_sigma).clamp_min(SMALLEST_THRESHOLD)
     weights = inverse.minimum(trailing(most, inverse))
-    wide = torch.float64 if inverse.is_cpu else inverse.dtype  # the mean is far above the noise
+    wide = widest(inverse)  # the mean is far above the noise
     total = inverse.new_zeros((), dtype=wide)
     for voxels, values in zip(column_ranges(stack), _clean_columns(stack, valid), strict=True):
         weighted = (values * _part(weights, voxels) / levels).to(wide)

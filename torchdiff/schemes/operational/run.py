@@ -50,7 +50,7 @@ class Options(NamedTuple):
 def solve(
     image: Image, sigma: Sigma | None, options: Options, backend: str, *, curves: bool = False
 ) -> Solution:
-    u, frugal, backend = image.values, backend == "auto", choose_backend(backend, image.values)
+    u, backend = image.values, choose_backend(backend, image.values)
     if not len(u):
         return Solution(u.clone().to(image.dtype), u.new_zeros(0, dtype=torch.long))
     network, peak = network_of(image, options.edge_stop), EDGE_STOPS[options.edge_stop].peak
@@ -66,7 +66,7 @@ def solve(
     def step(index: int, now: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         threshold, going = gammas[index] * (scalar(options.strength, u) / peak), counts > index
         scale = per_channel("kappa", threshold, u)
-        new = advance(image.with_values(now), u, scale, steps, network, backend, frugal=frugal)
+        new = advance(image.with_values(now), u, scale, steps, network, backend)
         new = new if going.all() else new.where(going.reshape(scale.shape), now)
         figures = {"gamma": gammas[index], "threshold": threshold}
         return new, {name: value.where(going, math.nan) for name, value in figures.items()}

@@ -119,7 +119,7 @@ class PeronaMalik(ThresholdLayer):
         tensor([[[  0.3000,   0.3000,   0.3000, 100.3000, 100.3000, 100.3000]]])
     """
 
-    _optional = "caution"
+    _optional = ("caution",)
     _other_version: dict[str, Any] | None = None
     """For a preset, the settings of the version with a `caution` if it has none, and vice versa."""
     _coupling_is_open = False
@@ -169,7 +169,7 @@ class PeronaMalik(ThresholdLayer):
         }
         given = {name: value for name, value in options._asdict().items() if name != "caution"}
         super().__init__(given, ranges, learn, backend, usual(spacing, sigma, noise))
-        self._set_optional(caution)
+        self._set_optional("caution", caution)
         self._passes = [max(count, int("presmooth" in self.learn)) for count in passes]
         if "time_step" in self.learn:
             self.register_buffer("last_weight", torch.tensor(0.0))
@@ -241,7 +241,7 @@ class PeronaMalik(ThresholdLayer):
                     "into those.",
                     stacklevel=2,
                 )
-            self._set_optional(None)
+            self._set_optional("caution", None)
             settings, self._other_version = self._other_version, self._settings()
             vars(self).update(settings)
         super()._load_from_state_dict(state, prefix, metadata, *rest)

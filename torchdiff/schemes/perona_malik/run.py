@@ -100,7 +100,6 @@ class Run:
         self.network = Network(arcs, options.edge_stop, options.alpha, options.coupled)
         own = None if isinstance(options.edge_stop, str) else "a user's edge-stopping function"
         self.backend = choose_backend(backend, u, no_kernel_for=own)
-        self.frugal = backend == "auto"
 
         count = options.iterations if self.stop is None else self.stop.max_iterations
         spread = functools.partial(per_iteration, count=count, hold=self.stop is not None)
@@ -140,9 +139,7 @@ class Run:
         now, source = self.image.with_values(u), self.image.values
         with full_precision(u):
             if self.guide is None:
-                return advance(
-                    now, source, scale, steps, self.network, self.backend, frugal=self.frugal
-                )
+                return advance(now, source, scale, steps, self.network, self.backend)
             guide = Moving(self.guide.with_values(self._guide_now), self.guide.values)
             self._guide_now, u = advance_guided(
                 guide,
@@ -151,7 +148,6 @@ class Run:
                 steps,
                 self.network,
                 self.backend,
-                frugal=self.frugal,
                 is_last=is_last,
             )
             return u

@@ -1,6 +1,5 @@
 """One call of reverse diffusion: each refinement splits the voxels, and then iterates."""
 
-import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -18,6 +17,7 @@ from torchdiff.core.runtime import (
     choose_eager_backend,
     concrete,
     full_precision,
+    is_lean,
     needs_grad,
     recomputed,
 )
@@ -74,10 +74,9 @@ def solve(image: Image, options: Options, backend: str, *, record: bool = False)
         raise ValueError(
             f"factor={tuple(factors)} does not suit {rank} spatial axes: give 1 or {rank} numbers."
         )
-    frugal = backend == "auto" and concrete() and needs_grad(x, rate)
     backend = choose_eager_backend(backend, x, rate)
     in_place = backend == "fused" and not needs_grad(x, rate)
-    run = _in_place if in_place else functools.partial(_stepwise, frugal=frugal)
+    run = _in_place if in_place else _stepwise
     check_memory(x, factors, 4 if in_place else 16)
     window = tuple(axis for axis in range(rank) if factors[axis] > 1 or axis in image.axes)
     stages = list(itertools.zip_longest(*[_primes(factor) for factor in factors], fillvalue=1))
@@ -125,7 +124,6 @@ def _stepwise(
     options: Options,
     backend: str,
     record: bool,
-    frugal: bool,
 ) -> _Refined:
     y, free = _split(x, valid, stage, options.start, backend), _free(valid, stage)
     free = None if free is None else repeat(free, stage.factors)
@@ -136,7 +134,7 @@ def _stepwise(
             from torchdiff.schemes.reverse.cpu_backward import differentiable_step
 
             new, flow = differentiable_step(y, free, stage)
-        elif frugal:
+        elif is_lean(backend) and needs_grad(y, stage.rate):
             new, flow = recomputed(reverse_step, y, free, stage, backend)
         else:
             new, flow = reverse_step(y, free, stage, backend)

@@ -6,8 +6,8 @@ Each voxel's D is a sum of weight * e e^T over six lattice offsets e, with no ne
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -15,14 +15,16 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar
 from torchdiff.core.image import keep
-from torchdiff.core.runtime import concrete
+from torchdiff.core.runtime import concrete, eager, recomputed
 from torchdiff.core.stencil import gaussian, line
+from torchdiff.kernels.standin import in_pieces
 from torchdiff.schemes.tensor import algebra
-from torchdiff.schemes.tensor.algebra import BASE, Symmetric
+from torchdiff.schemes.tensor.algebra import BASE, Simplex, Symmetric
 from torchdiff.solvers.slopes import Slopes
 
 PRODUCTS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 _RADIUS = 2.5  # standard deviations
+_PIECE = 2**21  # voxels; the gradient of D needs about 1,000 bytes for each
 
 
 class Form(NamedTuple):
@@ -47,10 +49,10 @@ class Form(NamedTuple):
 
 
 class Arcs(NamedTuple):
-    """Twelve for each voxel, shaped (N, C, 12 * voxels). A closed one has no weight."""
+    """Twelve for each voxel, each shaped (N, C, voxels). A closed one has no weight."""
 
-    ends: Tensor
-    weights: Tensor
+    ends: Sequence[Tensor]
+    weights: Sequence[Tensor]
 
 
 def blur(x: Tensor, taps: Sequence[Sequence[float]], backend: str) -> Tensor:
@@ -94,46 +96,74 @@ def diffusion_tensor(j: Symmetric, threshold: Tensor, form: Form) -> Symmetric:
     return rule(j, form.alpha, z, y, x)
 
 
-def arcs_of(d: Symmetric, valid: Tensor | None, inverse: Sequence[float], size: Scalar) -> Arcs:
-    """With the time step `size` in their weights."""
+def decomposed(d: Symmetric, inverse: Sequence[float]) -> Simplex:
     simplex = algebra.first_simplex(d, inverse[0], inverse[1], inverse[2])
     elongation = max(inverse) / min([factor for factor in inverse if factor])
     for _ in range(min(math.ceil(algebra.SWEEPS * elongation), algebra.MOST_SWEEPS)):
         if concrete(d[0]) and not any((-weight > algebra.OBTUSE).any() for weight in simplex[:6]):
             break
         simplex = algebra.swept(simplex)
-    codes = torch.stack([b - a for a, b in itertools.combinations(simplex[6:], 2)], 2).long()
-    codes = torch.cat([codes, -codes], 2) + (BASE // 2) * (BASE * BASE + BASE + 1)
-    ends, is_open = torch.zeros_like(codes), torch.ones_like(codes, dtype=torch.bool)
-    for axis, length in enumerate(d[0].shape[2:]):
-        offset = codes // BASE ** (2 - axis) % BASE - BASE // 2
-        place = offset + torch.arange(length, device=codes.device).reshape(-1, *[1] * (2 - axis))
+    return simplex
+
+
+def arcs_of(
+    simplex: Sequence[Tensor], valid: Tensor | None, inverse: Sequence[float], size: Scalar
+) -> Arcs:
+    """With the time step `size` in their weights."""
+    ends, weights = [], []
+    edges = itertools.combinations([corner.detach() for corner in simplex[6:]], 2)
+    for weight, (a, b) in zip(simplex[:6], edges, strict=True):
+        half = weight.relu().flatten(2) * (size / 2)
+        for code in (b - a, a - b):
+            end, is_open = _follow(code.long(), valid, inverse)
+            ends.append(end)
+            weights.append(keep(is_open, half))
+    return Arcs(ends, _briefly(_limited, *ends, *weights))
+
+
+def _follow(code: Tensor, valid: Tensor | None, inverse: Sequence[float]) -> tuple[Tensor, Tensor]:
+    """Where each voxel's offset leads, as a flat index, and whether that arc is open."""
+    code = code + (BASE // 2) * (BASE * BASE + BASE + 1)
+    end, is_open = torch.zeros_like(code), torch.ones_like(code, dtype=torch.bool)
+    for axis, length in enumerate(code.shape[2:]):
+        offset = code // BASE ** (2 - axis) % BASE - BASE // 2
+        place = offset + torch.arange(length, device=code.device).reshape(-1, *[1] * (2 - axis))
         is_open = is_open & ((place >= 0) & (place < length) if inverse[axis] else offset == 0)
-        ends = ends * length + place
-    ends, is_open = ends.where(is_open, 0).flatten(2), is_open.flatten(2)
+        end = end * length + place
+    end, is_open = end.where(is_open, 0).flatten(2), is_open.flatten(2)
     if valid is not None:
-        inside = valid.expand_as(d[0]).flatten(2)
-        is_open = is_open & inside.repeat(1, 1, 12) & inside.gather(2, ends)
-    halves = torch.stack(simplex[:6], 2).relu().flatten(2) * (size / 2)
-    return _limited(Arcs(ends, keep(is_open, halves.repeat(1, 1, 2))))
+        inside = valid.expand_as(code).flatten(2)
+        is_open = is_open & inside & inside.gather(2, end)
+    return end, is_open
 
 
-def _both_ends(own: Tensor, far: Tensor, arcs: Arcs) -> Tensor:
-    """Each voxel's sum, of `own` over the arcs from it and of `far` over those to it."""
-    return own.unflatten(2, (12, -1)).sum(2).scatter_add(2, arcs.ends, far)
+def _briefly(function: Callable[..., Any], *arguments: Tensor) -> Any:
+    """It would hold several volumes for each arc. In a list, its arguments would be held too."""
+    return recomputed(function, *arguments) if eager() else function(*arguments)
 
 
-def _limited(arcs: Arcs) -> Arcs:
+def _limited(*arcs: Tensor) -> list[Tensor]:
     """No voxel may give away more than it has, which happens where many arcs meet."""
-    load = _both_ends(arcs.weights, arcs.weights, arcs).clamp_min(1.0)
-    return Arcs(arcs.ends, arcs.weights / load.repeat(1, 1, 12).maximum(load.gather(2, arcs.ends)))
+    ends, weights = arcs[:12], arcs[12:]
+    load = torch.zeros_like(weights[0])
+    for end, weight in zip(ends, weights, strict=True):
+        load = (load + weight).scatter_add(2, end, weight)
+    load = load.clamp_min(1.0)
+    return [w / load.maximum(load.gather(2, end)) for end, w in zip(ends, weights, strict=True)]
+
+
+def _step(u: Tensor, *arcs: Tensor) -> Tensor:
+    moved = u
+    for end, weight in zip(arcs[:12], arcs[12:], strict=True):
+        flux = weight * (u.gather(2, end) - u)
+        moved = (moved + flux).scatter_add(2, end, -flux)
+    return moved
 
 
 def along(u: Tensor, arcs: Arcs, steps: int) -> Tensor:
     flat = u.flatten(2)
     for _ in range(steps):
-        flux = arcs.weights * (flat.gather(2, arcs.ends) - flat.repeat(1, 1, 12))
-        flat = flat + _both_ends(flux, -flux, arcs)
+        flat = _briefly(_step, flat, *arcs.ends, *arcs.weights)
     return flat.reshape(u.shape)
 
 
@@ -146,6 +176,16 @@ def advance(
     threshold: Tensor,
     size: Scalar,
 ) -> list[Tensor]:
+    def simplex_of(u: Tensor, valid: Tensor | None, threshold: Tensor) -> Simplex:
+        d = diffusion_tensor(structure(u, valid, form, backend), threshold, form)
+        return decomposed(d, form.inverse)
+
     u = keep(valid, x)
-    d = diffusion_tensor(structure(u, valid, form, backend), threshold, form)
-    return [keep(valid, along(u, arcs_of(d, valid, form.inverse, size), steps), x)]
+    if eager():
+        reach = 1 + sum([len(form.taps(width)[0]) // 2 for width in (form.presmooth, form.window)])
+        simplex = in_pieces(simplex_of, reach, _PIECE, u, valid, threshold)
+    else:
+        simplex = simplex_of(u, valid, threshold)
+    arcs = arcs_of(simplex, valid, form.inverse, size)
+    del simplex
+    return [keep(valid, along(u, arcs, steps), x)]

@@ -95,6 +95,6 @@ def solve(image: Image, sigma: Sigma | None, options: Options, backend: str) -> 
             fused = functools.partial(cpu.advance, form, steps)
         plain = functools.partial(equations.advance, form, steps, backend)
         with full_precision(u):  # arcs may reach anywhere, so the gradient is taken in one piece
-            u = frugally(fused, plain, u.shape[2], u, valid, threshold, size)
+            u = frugally(fused, plain, None, u, valid, threshold, size)
     result = u.reshape(x.shape).to(image.dtype, copy=not total)
     return Solution(result, torch.full(x.shape[:1], options.iterations, device=x.device))

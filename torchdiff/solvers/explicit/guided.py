@@ -30,7 +30,6 @@ def advance_guided(
     network: Network,
     backend: str,
     *,
-    frugal: bool,
     is_last: bool,
 ) -> tuple[Tensor, Tensor]:
     """The guide and the image after the steps. After the last ones, the guide may be stale."""
@@ -39,9 +38,7 @@ def advance_guided(
         guide, image = (_as_samples(part) for part in (guide, image))
         if isinstance(scale, Tensor) and scale.ndim:
             scale = _folded(scale, shape)
-        found = advance_guided(
-            guide, image, scale, steps, network, backend, frugal=frugal, is_last=is_last
-        )
+        found = advance_guided(guide, image, scale, steps, network, backend, is_last=is_last)
         return found[0].reshape(shape), found[1].reshape(shape)
 
     network = network._replace(coupled=True, leading=leading)
@@ -56,7 +53,7 @@ def advance_guided(
         return guide.source, _without_joining(guide.now, image.now, scale, steps, network)
     both = joined(guide.now, image.now)
     source = torch.cat([guide.source, image.source], 1) if is_pulled else both.values
-    result = advance(both, source, scale, steps, network, backend, frugal=frugal)
+    result = advance(both, source, scale, steps, network, backend)
     new_guide, new_image = result.split([leading, shape[1]], 1)
     return new_guide, new_image.contiguous()
 

@@ -14,9 +14,10 @@ from torch import Tensor
 from torchdiff.core.arcs import Arc
 from torchdiff.core.checks import Scalar
 from torchdiff.core.image import Image, keep
-from torchdiff.core.runtime import concrete, needs_grad, recomputed
+from torchdiff.core.runtime import concrete, is_lean, needs_grad
 from torchdiff.kernels.threads import as_array
 from torchdiff.solvers.explicit import equations
+from torchdiff.solvers.explicit.device import advance_on_device
 from torchdiff.solvers.explicit.equations import Network, Step, pulls
 
 # `Library`, unlike `custom_op`, does not import the compiler on the first call.
@@ -36,30 +37,17 @@ def advance(
     steps: Sequence[Step],
     network: Network,
     backend: str,
-    *,
-    frugal: bool = False,
 ) -> Tensor:
-    """`equations.advance` on any resolved backend. The result is never the input itself.
-
-    With `frugal` the tensor path too keeps one volume a step, and recomputes the rest.
-    """
+    """`equations.advance` on any resolved backend. The result is never the input itself."""
     u = image.values
     if not steps or u.shape[0] == 0:
         return u.clone()
     varying = [value for step in steps for value in step if type(value) not in (float, int)]
     operands = (u, source, scale, *varying)
+    if is_lean(backend):
+        return advance_on_device(image, source, scale, steps, network, backend)
     if backend != "fused":
-        if not (frugal and concrete() and needs_grad(*operands)):
-            return equations.advance(image, source, scale, steps, network, backend)
-
-        def one(now: Tensor, step: Step) -> Tensor:
-            return equations.advance(
-                image.with_values(now), source, scale, [step], network, backend
-            )
-
-        for step in steps:
-            u = recomputed(one, u, step)
-        return u
+        return equations.advance(image, source, scale, steps, network, backend)
     if concrete(*operands) and not needs_grad(*operands):
         return _run(image, source, scale, in_numbers(steps) if varying else steps, network)
 

@@ -29,6 +29,14 @@ class System(NamedTuple):
     mass: Tensor | None = None
     """The share of each cell that lies inside the finest grid; None for all of it."""
 
+    def flat(self, rank: int) -> list[Tensor | None]:
+        """As arguments that autograd can see: the mass, and each axis's faces."""
+        return [self.mass, *[self.faces.get(axis) for axis in range(rank)]]
+
+    @staticmethod
+    def from_flat(mass: Tensor | None, *faces: Tensor | None) -> "System":
+        return System({axis: w for axis, w in enumerate(faces) if w is not None}, mass)
+
     def residual(self, u: Tensor, f: Tensor, backend: str) -> Tensor:
         result = f - (u if self.mass is None else self.mass * u)
         for axis, weight in self.faces.items():

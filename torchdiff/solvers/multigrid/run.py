@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -12,9 +12,10 @@ from torchdiff.core.checks import Scalar
 from torchdiff.core.image import Image
 from torchdiff.core.interface import Footprint
 from torchdiff.core.layer import Solution
-from torchdiff.core.runtime import full_precision, number
+from torchdiff.core.runtime import full_precision, is_lean, number
 from torchdiff.kernels.standin import stand_in
 from torchdiff.solvers.multigrid import equations
+from torchdiff.solvers.multigrid.device import lean_gauss_seidel, lean_residual
 from torchdiff.solvers.multigrid.equations import Multigrid, Plan, System, hierarchy
 
 _SWEEPS_A_PASS = 4  # the planes of more would not stay in the cache
@@ -53,6 +54,9 @@ def solve_lagged(
     multigrid = Multigrid(halved, plan, backend)
     if backend == "fused":
         multigrid = Multigrid(halved, plan, backend, fused_gauss_seidel, fused_residual)
+    elif is_lean(backend):
+        plan = plan._replace(recompute=True)
+        multigrid = Multigrid(halved, plan, backend, lean_gauss_seidel, lean_residual)
     with full_precision(f):
         return multigrid.solve(f, lagged, solver.record)
 
@@ -78,10 +82,10 @@ def fused_gauss_seidel(system: System, u: Tensor, f: Tensor, sweeps: int, backen
         return [u]
 
     def plain(u: Tensor, f: Tensor, mass: Tensor | None, *faces: Tensor | None) -> list[Tensor]:
-        return [equations.gauss_seidel(_system(mass, faces), u, f, sweeps, backend)]
+        return [equations.gauss_seidel(System.from_flat(mass, *faces), u, f, sweeps, backend)]
 
     adjoint = functools.partial(cpu_backward.through_sweeps, sweeps)
-    return stand_in(fused, plain, adjoint, *_flat(system, u, f))[0] if sweeps else u
+    return stand_in(fused, plain, adjoint, u, f, *system.flat(u.ndim - 2))[0] if sweeps else u
 
 
 def fused_residual(system: System, u: Tensor, f: Tensor, backend: str) -> Tensor:
@@ -92,14 +96,6 @@ def fused_residual(system: System, u: Tensor, f: Tensor, backend: str) -> Tensor
         return [cpu.left_over(u, f, mass, faces)]
 
     def plain(u: Tensor, f: Tensor, mass: Tensor | None, *faces: Tensor | None) -> list[Tensor]:
-        return [_system(mass, faces).residual(u, f, backend)]
+        return [System.from_flat(mass, *faces).residual(u, f, backend)]
 
-    return stand_in(fused, plain, cpu_backward.through_residual, *_flat(system, u, f))[0]
-
-
-def _flat(system: System, u: Tensor, f: Tensor) -> tuple[Tensor | None, ...]:
-    return u, f, system.mass, *[system.faces.get(axis) for axis in range(u.ndim - 2)]
-
-
-def _system(mass: Tensor | None, faces: Sequence[Tensor | None]) -> System:
-    return System({axis: w for axis, w in enumerate(faces) if w is not None}, mass)
+    return stand_in(fused, plain, cpu_backward.through_residual, u, f, *system.flat(u.ndim - 2))[0]

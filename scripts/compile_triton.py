@@ -1,0 +1,118 @@
+"""Compile the Triton kernels for real GPUs, which needs none, and print what ptxas says of them.
+
+It fails if one does not compile, or if one of a default layer spills registers.
+"""
+
+import os
+
+os.environ.pop("TRITON_INTERPRET", None)
+
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import torch
+import triton
+from common import parser, table
+from counting import call_of, count
+from triton.backends.compiler import GPUTarget
+from triton.backends.nvidia.compiler import get_ptxas
+from triton.compiler import ASTSource
+
+import torchdiff as td
+from torchdiff.kernels.gpu import OPTIONS
+
+TARGETS = (75, 80, 90)
+_POINTERS = {torch.float32: "*fp32", torch.float64: "*fp64", torch.uint8: "*u8"}
+_VOLUME, _SLICES = (1, 1, 96, 96, 96), (2, 1, 181, 217)
+
+
+def _jobs() -> dict[str, tuple[bool, Any]]:
+    """Each with whether it is a default."""
+    learning = {"learn": True, "backend": "triton"}
+    plain = td.PeronaMalik(learn="kappa", backend="triton")
+    everything = td.PeronaMalik(
+        kappa=9.0,
+        edge_stop="rational",
+        alpha=0.5,
+        connectivity=3,
+        presmooth=0.6,
+        fidelity=0.1,
+        **learning,
+    )
+    mask = torch.empty(_VOLUME, dtype=torch.bool, device="meta")
+    tukey = td.PeronaMalik(kappa=9.0, edge_stop="tukey", backend="triton")
+    mri, implicit = td.pretrained("mri", backend="triton"), td.ImplicitDiffusion(backend="triton")
+    return {
+        "PeronaMalik": (True, call_of(plain, _VOLUME, True)),
+        "mri-fast": (True, call_of(td.pretrained("mri-fast", **learning), _VOLUME, True)),
+        "mri": (True, call_of(mri, _VOLUME, False)),
+        "mri on slices": (True, call_of(mri, _SLICES, False)),
+        "ImplicitDiffusion": (True, call_of(implicit, _VOLUME, False)),
+        "Every option, three channels": (
+            False,
+            call_of(everything, (1, 3, 96, 96, 96), True, mask=mask),
+        ),
+        "Tukey, indexed in 64 bits": (False, call_of(tukey, (2, 1, 1024, 1024, 1024), True)),
+    }
+
+
+def _source(kernel: Any, arguments: tuple, constants: dict) -> ASTSource:
+    """As a launch would specialise it, with every pointer aligned."""
+    signature, fixed, aligned = {}, dict(constants), {}
+    for index, (parameter, value) in enumerate(zip(kernel.params, arguments, strict=False)):
+        is_special = isinstance(value, int) and not parameter.do_not_specialize
+        if value is None or (is_special and value == 1):
+            fixed[parameter.name] = value
+            continue
+        signature[parameter.name] = _POINTERS.get(
+            value, "i32" if isinstance(value, int) and value < 2**31 else "i64"
+        )
+        if value in _POINTERS or (is_special and value % 16 == 0):
+            aligned[index,] = [["tt.divisibility", 16]]
+    signature = {name: signature.get(name, "constexpr") for name in kernel.arg_names}
+    return ASTSource(kernel, signature, fixed, aligned)
+
+
+def _registers_and_spills(source: ASTSource, target: int) -> tuple[int, int]:
+    ptx = triton.compile(source, GPUTarget("cuda", target, 32), OPTIONS).asm["ptx"]
+    if "tf32" in ptx:
+        raise SystemExit(f"{source.name} rounds to TF32 on sm_{target}.")
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "kernel.ptx").write_text(ptx)
+        name = re.findall(r"\.target (sm_\w+)", ptx)[0]
+        command = [get_ptxas(target).path, "-v", f"--gpu-name={name}", "kernel.ptx"]
+        text = subprocess.run(
+            command, cwd=folder, capture_output=True, text=True, check=False
+        ).stderr
+    if "Used" not in text:
+        raise SystemExit(text)
+    spills = re.findall(r"(\d+) bytes spill", text)
+    return int(re.findall(r"Used (\d+) registers", text)[0]), sum(map(int, spills))
+
+
+def main() -> None:
+    parser(__doc__, data=False).parse_args()
+    rows, spilling = [], []
+    for name, (is_default, job) in _jobs().items():
+        sources = {(s := _source(*launch)).hash(): s for launch in count(job, triton=True).kernels}
+        for kernel in sorted({source.name for source in sources.values()}):
+            cells = []
+            for target in TARGETS:
+                found = [
+                    _registers_and_spills(s, target) for s in sources.values() if s.name == kernel
+                ]
+                registers, spilled = map(max, zip(*found, strict=True))
+                cells.append(f"{registers} / {spilled}")
+                if spilled and is_default:
+                    spilling.append(f"{kernel} of {name} on sm_{target}")
+            rows.append((name, kernel, *cells))
+    table("Registers / bytes spilled", ["", "Kernel", *[f"sm_{t}" for t in TARGETS]], rows)
+    if spilling:
+        raise SystemExit(f"Registers spill in: {', '.join(spilling)}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,126 @@
+"""The toolkit for Triton kernels: launching, indexing, and the edge-stopping functions."""
+
+import contextlib
+import functools
+import linecache
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from torchdiff.core.edge_stop import EDGE_STOPS
+
+OPTIONS = {"enable_fp_fusion": True}
+
+_LARGEST_INDEX = 2**30  # of 32 bits, with room for a neighbour's offset and a block's end
+
+
+def launch(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> None:
+    """The first argument gives the device. Each kernel takes WIDE: whether to index in 64 bits."""
+    first = arguments[0]
+    constants["WIDE"] = is_wide(arguments)
+    if first.is_meta:
+        return
+    # The interpreter computes with NumPy, which would warn of each NaN that marks an absent voxel.
+    device = torch.cuda.device(first.device) if first.is_cuda else contextlib.nullcontext()
+    with device, np.errstate(all="ignore"):
+        kernel[(programs,)](*arguments, **constants, **OPTIONS)
+
+
+def is_wide(arguments: Sequence[Any]) -> bool:
+    return any(isinstance(each, Tensor) and each.numel() > _LARGEST_INDEX for each in arguments)
+
+
+@functools.lru_cache(maxsize=1024)
+def _on_device(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=dtype, device=device)
+
+
+def constant(values: Any, like: Tensor) -> Tensor:
+    """A number or nested tuples of them, copied to the device only once. Do not change it."""
+    return _on_device(values, like.dtype, like.device)
+
+
+def as_volume(sizes: Sequence[int]) -> tuple[int, ...]:
+    return (*[1] * (3 - len(sizes)), *sizes)
+
+
+@triton.jit
+def locate(
+    depth: tl.tensor, rows: tl.tensor, columns: tl.tensor, BLOCK: tl.constexpr, WIDE: tl.constexpr
+) -> Any:
+    """This program's volume, that volume's size, and the flat places of its voxels."""
+    program, size = tl.program_id(0), depth * rows * columns
+    if WIDE:
+        program = program.to(tl.int64)
+        size = (program * 0 + depth) * rows * columns
+    blocks = (size + BLOCK - 1) // BLOCK
+    return program // blocks, size, program % blocks * BLOCK + tl.arange(0, BLOCK)
+
+
+@triton.jit
+def lies_inside(
+    z: tl.tensor, y: tl.tensor, x: tl.tensor, depth: tl.tensor, rows: tl.tensor, columns: tl.tensor
+) -> Any:
+    return (z >= 0) & (z < depth) & (y >= 0) & (y < rows) & (x >= 0) & (x < columns)
+
+
+@triton.jit
+def is_finite(values: tl.tensor) -> Any:
+    return tl.abs(values) < float("inf")
+
+
+def _formula(pattern: str) -> Callable[..., Any]:
+    return lambda *operands: _Source(pattern.format(*operands))
+
+
+class _Source:
+    """A value that writes down what is done to it, as an expression in Triton's language."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+    def __format__(self, specification: str) -> str:
+        return self.text
+
+
+for _name, _pattern in {
+    "__add__": "({0} + {1})",
+    "__radd__": "({1} + {0})",
+    "__sub__": "({0} - {1})",
+    "__rsub__": "({1} - {0})",
+    "__mul__": "({0} * {1})",
+    "__rmul__": "({1} * {0})",
+    "__truediv__": "({0} / {1})",
+    "__rtruediv__": "({1} / {0})",
+    "__neg__": "(-{0})",
+    "abs": "tl.abs({0})",
+    "exp": "tl.exp({0})",
+    "sqrt": "tl.sqrt({0})",
+    "pow": "tl.exp(tl.log({0}) * {1})",
+    "clamp_min": "tl.maximum({0}, {1})",
+    "clamp_max": "tl.minimum({0}, {1})",
+}.items():
+    setattr(_Source, _name, _formula(_pattern))
+
+
+@functools.cache
+def edge_stop_function(name: str, alpha: float) -> Any:
+    """A Triton function from r to g and dg/dr, made by running their one definition."""
+    stop, (r, g) = EDGE_STOPS[name], [_Source(each) for each in "rg"]
+    formulas: Any = (stop.conductance, stop.slope)
+    lines = [
+        "def edge_stop(r):\n",
+        f"    g = {formulas[0](r, alpha)}\n",
+        f"    return g, {formulas[1](r, g, alpha)}\n",
+    ]
+    # Triton compiles from a function's source, which it looks up by the file's name.
+    file, names = f"<edge stop {name} {alpha}>", {"tl": tl, "__name__": __name__}
+    linecache.cache[file] = (sum(map(len, lines)), None, lines, file)
+    exec(compile("".join(lines), file, "exec"), names)
+    return triton.jit(names["edge_stop"])

@@ -1,0 +1,111 @@
+"""Finding the empty air of a magnitude image, where plain diffusion does as well as the stages.
+
+With no signal, the noise follows Rayleigh's law: it has 0.43 of the variance that it has in tissue,
+and a skewness of 0.63. Both are judged in blocks of 64 voxels and the blocks around them, so the
+answer is local, and follows any scale and offset.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchdiff.core.arcs import neighbourhood, total_weight
+from torchdiff.core.image import Image, keep
+from torchdiff.core.runtime import concrete
+from torchdiff.core.stencil import line
+from torchdiff.solvers.explicit.equations import Network, Step
+from torchdiff.solvers.explicit.run import advance
+from torchdiff.solvers.multigrid.grids import interpolate, restrict
+
+LIMITS = 4
+"""In sigmas: the most variance around and in any one block, the widest range of the blocks' means,
+and the least skewness."""
+
+HALVINGS = {2: 3, 3: 2}
+"""From voxels to blocks, by the number of axes."""
+
+STEPS, SEAM_STEPS = 9, 3
+"""Together they leave about as much noise as the stages would."""
+
+_LEAST_BLOCKS = 3.5  # of valid voxels; with fewer, tissue could pass by chance
+_LARGEST = 100.0  # sigmas; more would say no more, and its cube might overflow
+_NO_EDGES = 1e30
+
+
+class Air(NamedTuple):
+    deep: Tensor
+    """The voxels that the stages leave out."""
+    seam: Tensor
+    """Those, and half a block around them, which is just as empty."""
+
+
+def find_air(
+    x: Tensor, valid: Tensor, inverse: Tensor, axes: Sequence[int], limits: Tensor
+) -> Air | None:
+    """`inverse` is 1 / sigma. None if there is known to be no air."""
+    if len(axes) not in HALVINGS:
+        return None
+    x, inverse = keep(valid, x.detach()), keep(valid, inverse.detach())
+    shapes = [x.shape[2:]]
+    for _ in range(HALVINGS[len(axes)] - 1):
+        shapes.append([(n + 1) // 2 if a in axes else n for a, n in enumerate(shapes[-1])])
+
+    def to_blocks(values: Tensor) -> Tensor:
+        for _ in shapes:
+            values = restrict(values, axes)
+        return values
+
+    def to_voxels(values: Tensor, halvings: int = len(shapes)) -> Tensor:
+        for shape in reversed(shapes[:halvings]):
+            values = interpolate(values, axes, shape)
+        return values
+
+    def total(values: Tensor) -> Tensor:
+        return _around(values, axes, torch.add, 0.0)
+
+    def most(values: Tensor) -> Tensor:
+        return _around(values.where(share > 0, -math.inf), axes, torch.maximum, -math.inf)
+
+    share = to_blocks(valid.to(x.dtype))
+    divisor, count = share.clamp_min(1e-3), total(share)
+    mean, unit = to_blocks(x) / divisor, to_blocks(inverse) / divisor
+    deviation = ((x - to_voxels(mean)) * inverse).clamp(-_LARGEST, _LARGEST)
+    square = deviation * deviation
+    second, third = to_blocks(square), to_blocks(square * deviation)
+    variance = total(second) / count.clamp_min(1.0)
+    around, in_one, widest, skewness = limits.to(x).unbind()
+    is_quiet = (variance < around) & (most(second / divisor) < in_one)
+    is_level = (most(mean) + most(-mean)) * unit < widest
+    is_skewed = total(third).abs() > skewness * count * variance * variance.sqrt()
+    deep = is_quiet & is_level & is_skewed & (count > _LEAST_BLOCKS) & (share > 0)
+    if concrete(deep) and not deep.any():
+        return None
+    halves = interpolate(deep, axes, shapes[-1])
+    seam = _around(halves, axes, torch.logical_or, 0.0)
+    return Air(valid & to_voxels(deep), valid & to_voxels(seam, len(shapes) - 1))
+
+
+def _around(
+    values: Tensor, axes: Sequence[int], combine: Callable[[Tensor, Tensor], Tensor], beyond: float
+) -> Tensor:
+    """Over each block and those that touch it."""
+    rank = values.ndim - 2
+    for axis in axes:
+        padded = F.pad(values, [0, 0] * (rank - 1 - axis) + [1, 1], value=beyond)
+        before, own, after = line((1.0, 1.0, 1.0), axis, rank).views(padded)
+        values = combine(combine(before, own), after)
+    return values
+
+
+def smoothed(u: Tensor, air: Air, axes: Sequence[int], backend: str) -> Tensor:
+    """Linear diffusion within the deep air, and then across its border. The sum is conserved."""
+    lengths = tuple(1.0 if axis in axes else math.inf for axis in range(u.ndim - 2))
+    network = Network(neighbourhood(lengths, 1), "tukey", coupled=False)
+    step = Step(_NO_EDGES, 1 / (1 + total_weight(network.arcs)))
+    for mask, count in ((air.deep, STEPS), (air.seam, SEAM_STEPS)):
+        u = advance(Image(u, lengths, mask, u.dtype), u, 1.0, [step] * count, network, backend)
+    return u

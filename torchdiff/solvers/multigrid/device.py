@@ -1,0 +1,55 @@
+"""The smoother and the residual off the CPU. Both keep only their arguments for the gradient."""
+
+import functools
+
+from torch import Tensor
+
+from torchdiff.core.runtime import leanly
+from torchdiff.kernels.standin import stand_in
+from torchdiff.kernels.trials import may_launch, random_like, small_sizes
+from torchdiff.solvers.multigrid import equations
+from torchdiff.solvers.multigrid.equations import System
+
+
+def lean_gauss_seidel(system: System, u: Tensor, f: Tensor, sweeps: int, backend: str) -> Tensor:
+    """`equations.gauss_seidel`."""
+    if not sweeps:
+        return u
+    plain, values = functools.partial(_swept, sweeps), (u, f, *system.flat(u.ndim - 2))
+    if not _has_kernel(system, u, backend):
+        return leanly(backend, plain, *values)[0]
+    from torchdiff.solvers.multigrid import gpu
+
+    return stand_in(functools.partial(gpu.swept, sweeps), plain, None, *values)[0]
+
+
+def lean_residual(system: System, u: Tensor, f: Tensor, backend: str) -> Tensor:
+    """`System.residual`."""
+    values = (u, f, *system.flat(u.ndim - 2))
+    if not _has_kernel(system, u, backend):
+        return leanly(backend, _left_over, *values)[0]
+    from torchdiff.solvers.multigrid import gpu
+
+    return stand_in(gpu.left_over, _left_over, None, *values)[0]
+
+
+def _swept(sweeps: int, u: Tensor, f: Tensor, *flat: Tensor | None) -> list[Tensor]:
+    return [equations.gauss_seidel(System.from_flat(*flat), u, f, sweeps, "shift")]
+
+
+def _left_over(u: Tensor, f: Tensor, *flat: Tensor | None) -> list[Tensor]:
+    return [System.from_flat(*flat).residual(u, f, "shift")]
+
+
+def _has_kernel(system: System, u: Tensor, backend: str) -> bool:
+    def trial(backend: str) -> list[Tensor]:
+        shape = (2, 1, *small_sizes(u.shape[2:]))
+        x, f, mass = (random_like(u, shape, seed) for seed in range(3))
+        faces = {axis: x.narrow(axis + 2, 1, shape[axis + 2] - 1) for axis in system.faces}
+        small = System(faces, None if system.mass is None else mass[:1])
+        if backend == "shift":
+            return [equations.gauss_seidel(small, x, f, 1, backend), small.residual(x, f, backend)]
+        return [lean_gauss_seidel(small, x, f, 1, backend), lean_residual(small, x, f, backend)]
+
+    variant = (u.ndim, *system.faces, system.mass is None)
+    return may_launch(backend, u, "the multigrid smoother", variant, trial)
