@@ -104,3 +104,14 @@ def test_slabs_see_repeated_slices_and_negative_values_as_the_whole_does(run):
     result = load_nifti("slabs.nii")
     close(result, load_nifti("whole.nii"), 1e-2)
     assert result[..., 0].min() == 0 > result[..., :100, 1].min()
+
+
+def test_slabs_find_the_same_air(run):
+    clean = ball(24, 44, 170, outside=0.0) * (torch.arange(170) % 85 < 50)
+    line = (
+        "denoise",
+        save_nifti("c.nii", td.phantoms.add_noise(clean, 5.0, kind="rician", seed=0)),
+    )
+    run(*line, "-o", "whole.nii")
+    assert "slabs of" in run(*line, "--preset", "mri", "-o", "slabs.nii", "--max-memory", "18M")
+    close(load_nifti("slabs.nii"), load_nifti("whole.nii"), 2e-3)

@@ -12,6 +12,7 @@ from torchdiff._version import __version__
 from torchdiff.cli.compile import compile_kernels
 from torchdiff.cli.demo import demo
 from torchdiff.cli.denoise import denoise
+from torchdiff.cli.doctor import doctor
 from torchdiff.cli.fit import fit
 from torchdiff.cli.info import info
 from torchdiff.cli.noise import noise
@@ -39,8 +40,10 @@ def commands() -> None:
     """Edge-preserving diffusion filters for MRI and CT."""
 
 
-for _command in (denoise, denoise_pair, upsample, fit, noise, score, info, demo, compile_kernels):
+for _command in (denoise, denoise_pair, upsample, fit, noise, score, info, demo):
     commands.add_command(_command)
+commands.add_command(compile_kernels)
+commands.add_command(doctor)
 
 
 def main() -> None:
@@ -54,4 +57,5 @@ def main() -> None:
     try:
         commands(prog_name="torchdiff")
     finally:
-        gc.freeze()
+        if "triton" not in sys.modules:  # it would list its frozen objects as leaks
+            gc.freeze()

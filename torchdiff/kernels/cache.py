@@ -20,6 +20,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import compiler, config, serialize
+from numba.core.runtime import rtsys
 from numba.misc.appdirs import AppDirs
 
 _HERE = Path(__file__).parent
@@ -78,7 +79,7 @@ class Cache:
         return f"{self._function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        rtsys.initialize(context)  # Numba would load its whole compiler here, for half a second
         name = self._name(signature, context.codegen())
         for folder in folders():
             with contextlib.suppress(Exception):

@@ -19,8 +19,8 @@ Trial = Callable[[str], Sequence[Tensor]]
 
 _TOLERANCE = 1e-4  # of a result's largest value; TF32 would be off by ten times as much
 
-_passed: set[Hashable] = set()
-_failed: set[Hashable] = set()
+_passed: set[tuple[tuple[str, torch.device], torch.dtype, Hashable]] = set()
+_failed: set[tuple[str, torch.device]] = set()
 
 
 @functools.cache
@@ -61,6 +61,12 @@ def may_launch(backend: str, x: Tensor, name: str, variant: Hashable, trial: Tri
             return False
         _passed.add((kernel, x.dtype, variant))
     return True
+
+
+def verdicts(device: torch.device) -> dict[str, str]:
+    """Of the trials so far."""
+    found = {name: "passed" for (name, where), _, _ in _passed if where == device}
+    return found | {name: "FAILED" for name, where in _failed if where == device}
 
 
 def _fault_of(trial: Trial) -> str | None:

@@ -9,18 +9,25 @@ from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.settings import PRESETS
 
 
-def every_layer() -> list[Filter]:
+def every_layer(backend: str = "auto") -> dict[str, Filter]:
     """The presets, and each kind of layer at its defaults."""
     kinds = [getattr(td, name) for name in dir(td) if name[0].isupper()]
-    layers = [kind() for kind in kinds if issubclass(kind, Filter)]
-    return [*map(td.pretrained, PRESETS), *layers]
+    layers = {name: td.pretrained(name, backend=backend) for name in PRESETS}
+    return layers | {k.__name__: k(backend=backend) for k in kinds if issubclass(k, Filter)}
+
+
+def sample_images(layer: Filter, shape: tuple[int, ...]) -> torch.Tensor:
+    """The one or two that a layer takes, stacked: tissue beside air, with Rician noise."""
+    tissue = 100.0 * (torch.arange(shape[-1]) >= shape[-1] // 2).expand(1, 1, *shape)
+    seeds = range(1 + layer.traits.takes_pair)
+    return torch.stack([td.phantoms.add_noise(tissue, 5.0, kind="rician", seed=s) for s in seeds])
 
 
 def fill_cache(listener: Listener) -> None:
     """In float32, for slices and volumes, with and without gradients."""
-    for layer in listener.counted("layer", every_layer()):
-        for shape in ((40, 40), (16, 16, 16)):
-            images = torch.rand(1 + layer.traits.takes_pair, 1, 1, *shape)
+    for layer in listener.counted("layer", list(every_layer().values())):
+        for shape in ((40, 64), (16, 16, 32)):
+            images = sample_images(layer, shape)
             layer(*images)
             layer(*images.requires_grad_()).sum().backward()
     if (folder := share_entries()) is None:

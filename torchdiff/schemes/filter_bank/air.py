@@ -50,7 +50,7 @@ def find_air(
     if len(axes) not in HALVINGS:
         return None
     x, inverse = keep(valid, x.detach()), keep(valid, inverse.detach())
-    shapes = [x.shape[2:]]
+    shapes = [list(x.shape[2:])]
     for _ in range(HALVINGS[len(axes)] - 1):
         shapes.append([(n + 1) // 2 if a in axes else n for a, n in enumerate(shapes[-1])])
 

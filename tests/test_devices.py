@@ -1,0 +1,100 @@
+"""What the layers ask of a device: launches, memory and precision. All are counted, none timed."""
+
+import math
+
+import pytest
+import torch
+
+import torchdiff as td
+from scripts.counting import call_of, count
+from tests.helpers import close, noisy_ball, randn
+from tests.test_contract import FIXED, LAYERS, VOLUME, inputs, maker
+from torchdiff.core import stencil
+
+LARGE = (1, 1, 256, 256, 256)
+
+
+def test_the_counter_counts():
+    def job():
+        x = torch.ones(1000, device="meta")
+        return (x + 1).view(10, 100) * 2
+
+    counts = count(job)
+    assert (counts.launches, counts.moved, counts.peak) == (3, 20000, 12000)
+
+
+@pytest.mark.parametrize(
+    ("make", "backward", "most"),
+    [
+        (lambda: td.PeronaMalik(kappa=20.0, backend="triton"), False, 8),
+        (lambda: td.PeronaMalik(kappa=20.0, learn="kappa", backend="triton"), True, 25),
+        (lambda: td.pretrained("mri", sigma=5.0, backend="triton"), False, 60),
+    ],
+)
+def test_kernels_take_few_launches(make, backward, most):
+    pytest.importorskip("triton")
+    counts = count(call_of(make(), LARGE, backward), triton=True)
+    assert len(counts.kernels) >= 5 and counts.launches <= most
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: td.pretrained("mri", learn=True),
+        lambda: td.ImplicitDiffusion(learn=True),
+        lambda: td.CorrelationDiffusion(anisotropic=True, learn=True),
+        lambda: td.CurvatureDiffusion(learn=True),
+        lambda: td.TensorDiffusion(iterations=5, learn=True),
+    ],
+)
+def test_training_on_a_large_volume_fits_in_8_gb(make):
+    assert count(call_of(make(), LARGE, True)).peak < 8e9
+
+
+@pytest.mark.parametrize("name", FIXED)
+def test_no_float64_on_a_device(name):
+    layer = maker(FIXED, name)(learn=True)
+    assert torch.float64 not in count(call_of(layer, (1, 2, 17, 20), True)).dtypes
+
+
+@pytest.mark.parametrize("function", [td.estimate_noise, td.profile_noise])
+def test_nor_in_a_noise_estimate(function):
+    x = torch.empty(1, 1, 30, 31, 32, device="meta")
+    assert torch.float64 not in count(lambda: function(x)).dtypes
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_devices_path_in_small_pieces_gives_the_plain_values_and_gradients(name, monkeypatch):
+    for size in ("schemes.filter_bank.device.PIECE", "measure.pair.run._PIECE"):
+        monkeypatch.setattr(f"torchdiff.{size}", 1)
+    monkeypatch.setattr("torchdiff.schemes.tensor.equations._PIECE", 1)
+    monkeypatch.setattr("torchdiff.core.runtime.concrete", lambda *values: False)
+    make, found = maker(LAYERS, name), []
+    images = [image[:1].double() for image in inputs(make, (33, *VOLUME[1:]))]
+    images[0][0, 0, 7, 3, 2] = math.nan
+    for backend in ("auto", "shift"):
+        layer, x = make(backend=backend, learn=True), [v.clone().requires_grad_() for v in images]
+        y = layer.double()(*x)
+        leaves = [*x, *layer.parameters()]
+        found.append([y, *torch.autograd.grad(y, leaves, randn(*y.shape), materialize_grads=True)])
+        monkeypatch.setattr("torchdiff.schemes.tensor.equations._PIECE", 2**20)
+    torch.testing.assert_close(*found, rtol=1e-6, atol=1e-6, equal_nan=True)
+
+
+def test_many_slices_are_taken_in_groups(monkeypatch):
+    x, spacing = noisy_ball(20, 22, 5), (1, 1, math.inf)
+    expected = td.pretrained("ct")(x, spacing=spacing)
+    monkeypatch.setattr("torchdiff.core.runtime.concrete", lambda *values: False)
+    monkeypatch.setattr("torchdiff.schemes.filter_bank.run._TENSOR_TILE", 1000)
+    close(td.pretrained("ct")(x, spacing=spacing), expected, 1e-3)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_convolving_without_cudnn_has_the_right_derivatives(transposed):
+    def function(x):
+        return stencil._WithoutCudnn.apply(x, randn(1, 1, 3, 2), transposed, 1, 2)
+
+    x = randn(1, 1, 6, 7).requires_grad_()
+    assert torch.autograd.gradcheck(function, [x]) and torch.autograd.gradgradcheck(function, [x])
+    assert torch.backends.cudnn.enabled

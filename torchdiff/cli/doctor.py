@@ -1,0 +1,16 @@
+"""torchdiff doctor."""
+
+import click
+
+from torchdiff.cli import options
+from torchdiff.cli.terminal import Terminal
+
+
+@click.command()
+@options.device
+def doctor(device: str) -> None:
+    """Check every layer on a device, and print a report to paste."""
+    from torchdiff.workflows.doctor import examine
+
+    if not examine(device, Terminal()):
+        raise click.exceptions.Exit(1)
