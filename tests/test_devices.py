@@ -10,6 +10,7 @@ from scripts.counting import call_of, count
 from tests.helpers import close, noisy_ball, randn
 from tests.test_contract import FIXED, LAYERS, VOLUME, inputs, maker
 from torchdiff.core import stencil
+from torchdiff.measure import quantile as quantiles
 
 LARGE = (1, 1, 256, 256, 256)
 
@@ -82,11 +83,19 @@ def test_a_devices_path_in_small_pieces_gives_the_plain_values_and_gradients(nam
     torch.testing.assert_close(*found, rtol=1e-6, atol=1e-6, equal_nan=True)
 
 
+@pytest.mark.parametrize("q", [0.0, 0.1, 0.5, 0.9, 1.0])
+def test_a_quantile_without_float64_counts_past_what_float32_can(q, monkeypatch):
+    monkeypatch.setattr(quantiles, "widest", lambda x: x.dtype)
+    count = 2**24 + 3
+    rank, past = quantiles._place(torch.tensor([count]), q, torch.zeros(1))
+    assert int(rank) + float(past) == pytest.approx((count - 1) * q, abs=1e-6)
+
+
 def test_many_slices_are_taken_in_groups(monkeypatch):
     x, spacing = noisy_ball(20, 22, 5), (1, 1, math.inf)
     expected = td.pretrained("ct")(x, spacing=spacing)
     monkeypatch.setattr("torchdiff.core.runtime.concrete", lambda *values: False)
-    monkeypatch.setattr("torchdiff.schemes.filter_bank.run._TENSOR_TILE", 1000)
+    monkeypatch.setattr("torchdiff.schemes.filter_bank.run._TILE", {"shift": 1000})
     close(td.pretrained("ct")(x, spacing=spacing), expected, 1e-3)
 
 

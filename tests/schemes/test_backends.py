@@ -136,7 +136,7 @@ def test_results_do_not_depend_on_the_thread_count(name):
 @pytest.mark.parametrize("scheme", ["difference", "subpixel"])
 def test_training_keeps_one_volume_per_iteration(scheme, backend, monkeypatch):
     if backend == "auto":  # as on a device without kernels
-        monkeypatch.setattr("torchdiff.schemes.adaptive.run.choose_backend", lambda *_: "shift")
+        monkeypatch.setattr("torchdiff.schemes.adaptive.run.choose_backend", lambda *_: "lean")
     layer = td.AdaptiveDiffusion(
         scheme=scheme, tolerance=0.0, max_iterations=4, learn=True, backend=backend
     )
@@ -146,9 +146,7 @@ def test_training_keeps_one_volume_per_iteration(scheme, backend, monkeypatch):
 @pytest.mark.parametrize("kernels", [True, False])
 def test_reverse_diffusion_keeps_one_volume_per_iteration(kernels, monkeypatch):
     if not kernels:
-        monkeypatch.setattr(
-            "torchdiff.schemes.reverse.run.choose_eager_backend", lambda *_: "shift"
-        )
+        monkeypatch.setattr("torchdiff.schemes.reverse.run.choose_eager_backend", lambda *_: "lean")
     layer = td.ReverseDiffusion(iterations=4, learn=True)
     y, kept = saved_volumes(layer, randn(1, 1, 10, 11, 12).requires_grad_())
     assert 4 <= kept / 2**3 < 4.1
@@ -170,9 +168,7 @@ def test_reverse_diffusion_has_the_tensors_gradient_in_every_window(factor, clos
 
 
 def test_the_learned_stencils_recompute_their_stages_where_they_have_no_kernel(monkeypatch):
-    monkeypatch.setattr(
-        "torchdiff.schemes.filter_bank.run.choose_eager_backend", lambda *_: "shift"
-    )
+    monkeypatch.setattr("torchdiff.core.runtime.concrete", lambda *_: False)
     x, found = randn(1, 1, 9, 10, 11).requires_grad_(), []
     for backend in ("shift", "auto"):
         layer = td.FilterBankDiffusion(learn=True, backend=backend)

@@ -81,7 +81,8 @@ def _fault_of(trial: Trial) -> str | None:
         except Exception as error:
             return f"failed ({type(error).__name__}: {' '.join(str(error).split())[-200:]})"
     for ours, theirs in zip(found, expected, strict=True):
-        if not (ours - theirs).abs().max() <= _TOLERANCE * theirs.abs().max().clamp_min(1):
+        apart, size = (each.detach().abs().max() for each in (ours - theirs, theirs))
+        if not apart <= _TOLERANCE * size.clamp_min(1):
             return "gave other values than tensor operations"
     return None
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiff.core.runtime import concrete
+from torchdiff.core.runtime import concrete, widest
 
 _RUN = 2**16  # values at a time, which stay in the cache
 _PARTS = 10**9  # of the step from one value to the next
@@ -22,12 +22,19 @@ def quantile(values: Tensor, selected: Tensor, q: float) -> Tensor:
         return torch.tensor(found, dtype=values.dtype).reshape(values.shape[:-1])
     count = selected.sum(-1, keepdim=True)
     ordered = torch.where(selected, values, math.inf).sort(-1).values
-    # float32 cannot count the voxels of a scan, and not every device has float64.
-    position = (count - 1).clamp_min(0) * round(q * _PARTS)
-    rank, past = position // _PARTS, (position % _PARTS).to(values.dtype)
+    rank, past = _place(count, q, values)
     below, above = (ordered.gather(-1, at) for at in (rank, rank + (past > 0)))
-    between = torch.addcmul(below, above - below, past, value=1 / _PARTS)
-    return torch.where(count > 0, between, 0.0).squeeze(-1)
+    return torch.where(count > 0, torch.addcmul(below, above - below, past), 0.0).squeeze(-1)
+
+
+def _place(count: Tensor, q: float, values: Tensor) -> tuple[Tensor, Tensor]:
+    """Among so many sorted values, the one at or below the quantile, and the way to the next."""
+    last = (count - 1).clamp_min(0)
+    if widest(values) == torch.float64:
+        position = last.double() * q
+        return position.long(), (position - position.floor()).to(values.dtype)
+    position = last * round(q * _PARTS)  # float32 cannot count the voxels of a scan
+    return position // _PARTS, (position % _PARTS).to(values.dtype) / _PARTS
 
 
 def positive_quantile(parts: Sequence[Tensor], q: float) -> Tensor:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchdiff.core.arcs import neighbourhood, total_weight
 from torchdiff.core.image import Image, keep
+from torchdiff.core.piecewise import piecewise
 from torchdiff.core.runtime import concrete
 from torchdiff.core.stencil import line
 from torchdiff.solvers.explicit.equations import Network, Step
@@ -28,7 +29,7 @@ and the least skewness."""
 HALVINGS = {2: 3, 3: 2}
 """From voxels to blocks, by the number of axes."""
 
-STEPS, SEAM_STEPS = 9, 3
+STEPS, SEAM_STEPS = {2: 24, 3: 9}, 3
 """Together they leave about as much noise as the stages would."""
 
 _LEAST_BLOCKS = 3.5  # of valid voxels; with fewer, tissue could pass by chance
@@ -49,33 +50,50 @@ def find_air(
     """`inverse` is 1 / sigma. None if there is known to be no air."""
     if len(axes) not in HALVINGS:
         return None
-    x, inverse = keep(valid, x.detach()), keep(valid, inverse.detach())
-    shapes = [list(x.shape[2:])]
+    values = (x.detach(), valid, inverse.detach().expand_as(x))
+    grids = [list(x.shape[2:])]
     for _ in range(HALVINGS[len(axes)] - 1):
-        shapes.append([(n + 1) // 2 if a in axes else n for a, n in enumerate(shapes[-1])])
+        grids.append([(n + 1) // 2 if a in axes else n for a, n in enumerate(grids[-1])])
 
-    def to_blocks(values: Tensor) -> Tensor:
-        for _ in shapes:
-            values = restrict(values, axes)
-        return values
+    # What is done for each voxel goes a few planes at a time, to and from a grid half as fine.
+    def to_blocks(function: Callable[..., list[Tensor]], *given: Tensor) -> Sequence[Tensor]:
+        def halved(*parts: Tensor) -> Tensor:
+            return torch.cat([restrict(each, axes) for each in function(*parts)], 1)
 
-    def to_voxels(values: Tensor, halvings: int = len(shapes)) -> Tensor:
-        for shape in reversed(shapes[:halvings]):
-            values = interpolate(values, axes, shape)
-        return values
+        found = piecewise(halved, *given)
+        for _ in grids[1:]:
+            found = restrict(found, axes)
+        return found.split(x.shape[1], 1)
 
-    def total(values: Tensor) -> Tensor:
-        return _around(values, axes, torch.add, 0.0)
+    def to_halves(blocks: Tensor) -> Tensor:
+        for grid in reversed(grids[1:]):
+            blocks = interpolate(blocks, axes, grid)
+        return blocks
 
-    def most(values: Tensor) -> Tensor:
-        return _around(values.where(share > 0, -math.inf), axes, torch.maximum, -math.inf)
+    def to_voxels(halves: Tensor) -> Tensor:
+        return piecewise(
+            lambda own, part: own & interpolate(part, axes, own.shape[2:]), valid, halves
+        )
 
-    share = to_blocks(valid.to(x.dtype))
+    def plain(x: Tensor, valid: Tensor, inverse: Tensor) -> list[Tensor]:
+        return [valid.to(x.dtype), keep(valid, x), keep(valid, inverse)]
+
+    def powers(x: Tensor, valid: Tensor, inverse: Tensor, mean: Tensor) -> list[Tensor]:
+        deviation = keep(valid, (x - interpolate(mean, axes, x.shape[2:])) * inverse)
+        deviation = deviation.clamp(-_LARGEST, _LARGEST)
+        square = deviation * deviation
+        return [square, square * deviation]
+
+    def total(blocks: Tensor) -> Tensor:
+        return _around(blocks, axes, torch.add, 0.0)
+
+    def most(blocks: Tensor) -> Tensor:
+        return _around(blocks.where(share > 0, -math.inf), axes, torch.maximum, -math.inf)
+
+    share, mean, unit = to_blocks(plain, *values)
     divisor, count = share.clamp_min(1e-3), total(share)
-    mean, unit = to_blocks(x) / divisor, to_blocks(inverse) / divisor
-    deviation = ((x - to_voxels(mean)) * inverse).clamp(-_LARGEST, _LARGEST)
-    square = deviation * deviation
-    second, third = to_blocks(square), to_blocks(square * deviation)
+    mean, unit = mean / divisor, unit / divisor
+    second, third = to_blocks(powers, *values, to_halves(mean))
     variance = total(second) / count.clamp_min(1.0)
     around, in_one, widest, skewness = limits.to(x).unbind()
     is_quiet = (variance < around) & (most(second / divisor) < in_one)
@@ -84,9 +102,8 @@ def find_air(
     deep = is_quiet & is_level & is_skewed & (count > _LEAST_BLOCKS) & (share > 0)
     if concrete(deep) and not deep.any():
         return None
-    halves = interpolate(deep, axes, shapes[-1])
-    seam = _around(halves, axes, torch.logical_or, 0.0)
-    return Air(valid & to_voxels(deep), valid & to_voxels(seam, len(shapes) - 1))
+    halves = to_halves(deep)
+    return Air(to_voxels(halves), to_voxels(_around(halves, axes, torch.logical_or, 0.0)))
 
 
 def _around(
@@ -106,6 +123,6 @@ def smoothed(u: Tensor, air: Air, axes: Sequence[int], backend: str) -> Tensor:
     lengths = tuple(1.0 if axis in axes else math.inf for axis in range(u.ndim - 2))
     network = Network(neighbourhood(lengths, 1), "tukey", coupled=False)
     step = Step(_NO_EDGES, 1 / (1 + total_weight(network.arcs)))
-    for mask, count in ((air.deep, STEPS), (air.seam, SEAM_STEPS)):
+    for mask, count in ((air.deep, STEPS[len(axes)]), (air.seam, SEAM_STEPS)):
         u = advance(Image(u, lengths, mask, u.dtype), u, 1.0, [step] * count, network, backend)
     return u

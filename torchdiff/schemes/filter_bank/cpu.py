@@ -36,6 +36,9 @@ SPAN = 16 * RUN
 """Voxels whose memory is pooled at a time. The processor reads ahead only on long stretches."""
 ROWS = 4
 """Matrices are padded to a multiple of this many rows, and stored transposed."""
+# AVX-512 has registers enough for a product's vectors to take two each.
+_WIDTH, _load, _splat = (LANES, load, splat) if FULL == 16 else (FULL, load_full, splat_full)
+_HUGE = 1e9  # a ratio that conducts nothing, and whose fourth power is still a float32
 _BAND = 64  # runs that a thread takes at a time
 
 
@@ -43,12 +46,12 @@ _BAND = 64  # runs that a thread takes at a time
 def multiply(matrix: Array, values: Pointer, out: Pointer) -> None:
     """out = matrix @ values, in blocks of 4 rows by 3 vectors, which stay in registers."""
     columns, rows = matrix.shape
-    for i in range(0, RUN, 3 * FULL):
+    for i in range(0, RUN, 3 * _WIDTH):
         for row in range(0, rows, ROWS):
-            a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = d0 = d1 = d2 = splat_full(out, 0.0)
+            a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = d0 = d1 = d2 = _splat(out, 0.0)
             for k in range(columns):
                 at, w = pointer(values, k * RUN + i), pointer(matrix, k * rows + row)
-                x, y, z = load_full(at, 0), load_full(at, FULL), load_full(at, 2 * FULL)
+                x, y, z = _load(at, 0), _load(at, _WIDTH), _load(at, 2 * _WIDTH)
                 a0, a1, a2 = a0 + w[0] * x, a1 + w[0] * y, a2 + w[0] * z
                 b0, b1, b2 = b0 + w[1] * x, b1 + w[1] * y, b2 + w[1] * z
                 c0, c1, c2 = c0 + w[2] * x, c1 + w[2] * y, c2 + w[2] * z
@@ -62,8 +65,8 @@ def multiply(matrix: Array, values: Pointer, out: Pointer) -> None:
 @inline
 def _put(out: Pointer, x: Vector, y: Vector, z: Vector) -> None:
     store(out, 0, x)
-    store(out, FULL, y)
-    store(out, 2 * FULL, z)
+    store(out, _WIDTH, y)
+    store(out, 2 * _WIDTH, z)
 
 
 @helper
@@ -152,29 +155,22 @@ def filter_bank(
 ) -> None:
     """Add the fluxes of the voxels `begin` to `end` to `out`, which reaches past them by an offset.
 
-    `inverse` is 1 / sigma, as one value or a flat volume. `work` has four rows.
+    `inverse` is 1 / sigma, as one value or a flat volume. `work` has five rows.
     """
     synthesis = matrices[3]
     first, second = pointer(work, 0), pointer(work, work.shape[1])
     responses, channels = pointer(work, 2 * work.shape[1]), len(memory)
     totals, rows = pointer(work, 3 * work.shape[1]), (first, responses, first, second, first)
+    found = pointer(work, 4 * work.shape[1])
     for start in range(begin, end, SPAN):
         u, result = pointer(image, start), pointer(out, start)
-        length = min(SPAN, end - start)
-        a = _next_present(u, 0, length)
-        if a < length:
-            pool(memory, pooled, start + a, length - a, pointer(totals, a))
-        while a < length:
-            # A run skips the vectors that are absent. The last is filled up with copies.
-            b = _next_present(u, a + LANES, length)
-            c = _next_present(u, b + LANES, length)
-            parts = 1 + (b < length) + (c < length)
-            places = (a, b if parts > 1 else a, c if parts > 2 else a)
-            a = _next_present(u, c + LANES, length)
+        vectors = _cover(u, min(SPAN, end - start), memory, pooled, start, totals, found)
+        for index in range(0, vectors, 3):
+            parts = min(vectors - index, 3)  # the last run is filled up with copies
+            second_at, third_at = found[index + min(1, parts - 1)], found[index + parts - 1]
+            places = (int(found[index]), int(second_at), int(third_at))
             respond(u, inverse, start, totals, channels, count, offsets, matrices, rows, places)
-            for i in range(0, count * RUN, LANES):
-                ratio = load(first, i)
-                store(responses, i, load(responses, i) / (1.0 + ratio * ratio))
+            _conduct(responses, first, count)
             multiply(synthesis, responses, second)
             for part in range(parts):
                 i, at = part * LANES, places[part]
@@ -197,10 +193,46 @@ def filter_bank(
 
 
 @helper
-def _next_present(u: Pointer, at: int, length: int) -> int:
-    while at < length and is_absent(pointer(u, at), LANES):
-        at += LANES
-    return at
+def _cover(
+    u: Pointer,
+    length: int,
+    memory: Array,
+    pooled: Array,
+    start: int,
+    totals: Pointer,
+    found: Pointer,
+) -> int:
+    """Cover the voxels that take part with few vectors, list where they begin, and pool there."""
+    vectors = stop = 0
+    while stop < length:
+        low = stop
+        while stop < length and not is_absent(pointer(u, stop), LANES):
+            stop += LANES
+        if stop > low:
+            high = stop
+            while u[low] != u[low]:
+                low += 1
+            while u[high - 1] != u[high - 1]:
+                high -= 1
+            size = (high - low + LANES - 1) // LANES * LANES
+            low = min(low, stop - size)
+            pool(memory, pooled, start + low, size, pointer(totals, low))
+            for at in range(low, low + size, LANES):
+                found[vectors] = at
+                vectors += 1
+        stop += LANES
+    return vectors
+
+
+@helper
+def _conduct(responses: Pointer, ratios: Pointer, count: int) -> None:
+    """A division costs as much as twenty products, so two responses share one. `count` is even."""
+    for i in range(0, count * RUN, 2 * LANES):
+        one, other = min(abs(load(ratios, i)), _HUGE), min(abs(load(ratios, i + LANES)), _HUGE)
+        one, other = 1.0 + one * one, 1.0 + other * other
+        inverse = 1.0 / (one * other)
+        store(responses, i, load(responses, i) * (other * inverse))
+        store(responses, i + LANES, load(responses, i + LANES) * (one * inverse))
 
 
 class Flat:
@@ -267,7 +299,7 @@ class Flat:
             offsets, pooled = np.array(lattice.offsets(dilation)), np.array(lattice.pooled())
             network = (tuple(map(packed, stage_matrices(own))), count, offsets, pooled)
             stage = functools.partial(filter_bank, u, inverse, memory, new_memory, out, *network)
-            self.in_bands(stage, 4, weights, u.dtype)
+            self.in_bands(stage, 5, weights, u.dtype)
             u, memory, new_memory = out, new_memory, memory
         yield u, memory
 
@@ -293,8 +325,8 @@ def diffuse(
     dilations: Sequence[int], x: Tensor, valid: Tensor, inverse: Tensor, *weights: Tensor
 ) -> list[Tensor]:
     """`equations.diffuse`, one sample after another."""
-    flat, changes = Flat(x.shape[2:], dilations), []
-    for one, inside, level in samples(x, valid, inverse):
+    flat, changes = Flat(x.shape[2:], dilations), np.zeros(x.shape, x.numpy(force=True).dtype)
+    for (one, inside, level), change in zip(samples(x, valid, inverse), changes[:, 0], strict=True):
         *_, (u, _) = flat.states(*flat.inputs(one, inside, level), Weights(*weights))
-        changes.append(torch.from_numpy(np.where(inside, flat.volume(u) - one, 0))[None])
-    return [torch.stack(changes)]
+        np.subtract(flat.volume(u), one, out=change, where=inside)
+    return [torch.from_numpy(changes)]

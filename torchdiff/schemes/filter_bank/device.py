@@ -58,7 +58,7 @@ def _stage(
     own, lattice = Weights(*map(Tensor.reshape, flat, shapes)), stages.lattice
     memory = None if memory is None else lattice.flatten(memory)
     results = stages.take(own, dilation, lattice.flatten(u), memory)
-    return [lattice.restore(result).contiguous() for result in results]  # views would hold more
+    return [lattice.restore(result).clone() for result in results]  # views would hold more
 
 
 def _has_kernel(x: Tensor, inverse: Tensor, weights: Weights, backend: str) -> bool:

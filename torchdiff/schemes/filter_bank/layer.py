@@ -160,7 +160,7 @@ class FilterBankDiffusion(Layer):
         reach = reach_of(rank, self._options["dilations"]) + 1  # for the test of padding
         if "air" not in self._options:
             return Footprint(reach, cost)
-        block = 2 ** HALVINGS[rank]
+        block = 2 ** HALVINGS[rank]  # the air's own steps reach less far than the stages
         return Footprint(reach + 2 * block - 1 + SEAM_STEPS, cost, block)
 
     def filtered_axes(self, image: Image) -> tuple[int, ...]:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdiff.core.checks import Scalar
 from torchdiff.core.edge_stop import SMALLEST_THRESHOLD
 from torchdiff.core.image import Image, is_map, keep, scalar
+from torchdiff.core.piecewise import piecewise
 from torchdiff.core.runtime import (
     any_size,
     choose_eager_backend,
@@ -25,8 +26,7 @@ from torchdiff.schemes.filter_bank import device, equations
 from torchdiff.schemes.filter_bank.air import find_air, smoothed
 from torchdiff.schemes.filter_bank.equations import Weights
 
-_TENSOR_TILE = 2**22
-_TILE = {"fused": 2**25, "shift": _TENSOR_TILE, "conv": _TENSOR_TILE}  # voxels, of 90 and 900 bytes
+_TILE = {"fused": 2**25, "shift": 2**22}  # voxels; these need 90 and 900 bytes each
 
 
 class Options(NamedTuple):
@@ -37,6 +37,10 @@ class Options(NamedTuple):
     strength: Scalar
     adaptation: Tensor | None
     air: Tensor | None
+
+
+def _tile(backend: str) -> int:
+    return _TILE.get(backend, _TILE["shift"])
 
 
 def stencil_axes(image: Image, weights: Weights) -> list[int]:
@@ -71,18 +75,19 @@ class _Arrangement:
 
 def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tensor:
     x, weights, dilations = image.values, options.weights, options.dilations
-    level, spatial = as_level(noise, x) * scalar(options.strength, x), stencil_axes(image, weights)
+    strength, spatial = scalar(options.strength, x), stencil_axes(image, weights)
+    level = _times(as_level(noise, x), strength)
     backend = choose_eager_backend(backend, x, level, *weights)
     if x.shape[0] == 0:
         return x.clone().to(image.dtype)
     valid = image.tissue() & (level > 0)  # or else a background of zeros would not stay zero
     space = x.shape[2:] if is_map(level) else level.shape[2:]
-    inverse = level.clamp_min(SMALLEST_THRESHOLD).reciprocal().expand(*x.shape[:2], *space)
+    inverse = piecewise(_inverse, level).expand(*x.shape[:2], *space)
     arrangement, air = _Arrangement(x, spatial, weights.rank), None
     if options.air is not None and isinstance(noise, NoiseProfile):
         # A greater strength must not make tissue pass for air.
-        beyond = torch.as_tensor(scalar(options.strength, x)).detach().clamp_min(1.0)
-        air = find_air(x, valid, inverse * beyond, spatial, options.air)
+        beyond = strength.clamp_min(1.0) if isinstance(strength, Tensor) else max(strength, 1.0)
+        air = find_air(x, valid, _times(inverse, beyond), spatial, options.air)
         valid = valid if air is None else valid & air.deep.logical_not()
 
     def change_of(batch: Sequence[Tensor], weights: Weights) -> Tensor:
@@ -93,22 +98,37 @@ def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tens
 
     with full_precision(x):
         weights = Weights(*[weight.to(x) for weight in weights])
-        batch = [arrangement.apply(values) for values in (keep(valid, x), valid, inverse)]
+        tissue = piecewise(lambda values, inside: keep(inside, values), x, valid)
+        batch = [arrangement.apply(values) for values in (tissue, valid, inverse)]
         if options.adaptation is None or not isinstance(noise, NoiseProfile):
             change = change_of(batch, weights)
         else:
             figures = circumstances(noise, spatial).to(x).expand(*x.shape[:2], -1).flatten(0, 1)
             slices = batch[0].shape[0] // figures.shape[0]  # those of one image share its matrices
             weights = equations.adapted(weights, options.adaptation.to(x), figures)
-            if backend != "fused" and (any_size(x.shape) or x.numel() <= _TENSOR_TILE):
+            if backend != "fused" and (any_size(x.shape) or x.numel() <= _tile(backend)):
                 change = change_of(batch, weights.for_each(slices))
             else:
                 images = enumerate(zip(*[part.split(slices) for part in batch], strict=True))
-                change = torch.cat([change_of(one, weights.for_image(n)) for n, one in images])
-        result = torch.where(valid, x + arrangement.undo(change), x)
+                changes = [change_of(one, weights.for_image(n)) for n, one in images]
+                change = changes[0] if len(changes) == 1 else torch.cat(changes)
+        result = piecewise(_changed, x, valid, arrangement.undo(change))
         if air is not None:
             result = smoothed(result, air, spatial, backend)
     return result.to(image.dtype)
+
+
+def _times(values: Tensor, factor: Scalar) -> Tensor:
+    is_one = not isinstance(factor, Tensor) and factor == 1
+    return values if is_one else piecewise(torch.mul, values, factor)
+
+
+def _inverse(level: Tensor) -> Tensor:
+    return level.clamp_min(SMALLEST_THRESHOLD).reciprocal()
+
+
+def _changed(x: Tensor, valid: Tensor, change: Tensor) -> Tensor:
+    return torch.where(valid, x + change, x)
 
 
 def _in_groups(
@@ -120,7 +140,7 @@ def _in_groups(
     backend: str,
 ) -> Tensor:
     """Many slices are taken a group at a time, since a piece has its rows from all in the batch."""
-    count = max(_TENSOR_TILE // x.shape[2:].numel(), 1)
+    count = max(_tile(backend) // x.shape[2:].numel(), 1)
     if len(x) <= count:
         return device.diffuse(x, valid, inverse, weights, dilations, backend)
     groups = zip(x.split(count), valid.split(count), inverse.split(count), strict=True)
@@ -150,12 +170,12 @@ def in_tiles(
         return stand_in(fused, plain, adjoint, *parts, *weights)[0]
 
     depth, reach = x.shape[2], equations.reach_of(x.ndim - 2, dilations)
-    if not concrete() or x.numel() <= _TILE[backend] or needs_grad(x, inverse, *weights):
+    if not concrete() or x.numel() <= _tile(backend) or needs_grad(x, inverse, *weights):
         return whole(x, valid, inverse)
     if len(x) > 1:
         halves = zip(x.chunk(2), valid.chunk(2), inverse.chunk(2), strict=True)
         return torch.cat([in_tiles(*half, weights, dilations, backend) for half in halves])
-    step, tiles = max(_TILE[backend] * depth // x.numel() - 2 * reach, 2 * reach), []
+    step, tiles = max(_tile(backend) * depth // x.numel() - 2 * reach, 2 * reach), []
     for start in range(0, depth, step):
         low, high = max(start - reach, 0), start + step + reach
         parts = (t if t.shape[2] == 1 else t[:, :, low:high] for t in (x, valid, inverse))
