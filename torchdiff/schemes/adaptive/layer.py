@@ -52,7 +52,7 @@ class AdaptiveDiffusion(Layer):
         strength: Multiplies K.
         spacing: For calls that give none.
         learn: ``"strength"``, or True.
-        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
+        backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
 
     Examples:
         >>> from torchdiff.phantoms import add_noise, tissue_phantom

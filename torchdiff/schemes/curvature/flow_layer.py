@@ -47,7 +47,7 @@ class CurvatureFlow(Layer):
         rate: The share of that step which is taken, from 0 to 1.
         spacing: For calls that give none.
         learn: ``"rate"``, or True.
-        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
+        backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
 
     Examples:
         >>> import torch

@@ -133,7 +133,7 @@ class CurvatureDiffusion(_WholeGradient):
         sigma: Likewise, in place of an estimate.
         noise: As for `PeronaMalik`.
         learn: ``"kappa"``, ``"rate"``, or True.
-        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
+        backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
 
     Examples:
         >>> import torch

@@ -226,7 +226,7 @@ def _cover(
 
 @helper
 def _conduct(responses: Pointer, ratios: Pointer, count: int) -> None:
-    """A division costs as much as twenty products, so two responses share one. `count` is even."""
+    """A division costs as much as many products, so two vectors share one. `count` is even."""
     for i in range(0, count * RUN, 2 * LANES):
         one, other = min(abs(load(ratios, i)), _HUGE), min(abs(load(ratios, i + LANES)), _HUGE)
         one, other = 1.0 + one * one, 1.0 + other * other

@@ -68,11 +68,14 @@ def _has_kernel(x: Tensor, inverse: Tensor, weights: Weights, backend: str) -> b
     is_map = inverse.shape[2:].numel() > 1
 
     def trial(backend: str) -> list[Tensor]:
+        # Where the user allows TF32, only the CPU's products can serve as the reference.
+        like = x if backend == "triton" else torch.empty(0, device="cpu", dtype=x.dtype)
         start = equations.initial_weights(weights.rank, 2, hidden, channels)
-        small, shape = Weights(*[part.to(x) for part in start]), (2, 1, *(5, 7, 9)[: x.ndim - 2])
-        image, chance = (random_like(x, shape, seed) for seed in range(2))
-        level = 2 * random_like(x, shape if is_map else (2, *[1] * (x.ndim - 1)), 2)
+        small = Weights(*[part.to(like) for part in start])
+        shape = (2, 1, *(5, 7, 9)[: x.ndim - 2])
+        image, chance = (random_like(like, shape, seed) for seed in range(2))
+        level = 2 * random_like(like, shape if is_map else (2, *[1] * (x.ndim - 1)), 2)
         function = diffuse if backend == "triton" else equations.diffuse
-        return [10 * function(image, chance < 1.9, level, small, (1, 2), backend)]
+        return [10 * function(image, chance < 1.9, level, small, (1, 2), backend).cpu()]
 
     return may_launch(backend, x, "the learned stencils", (x.ndim, hidden, channels, is_map), trial)

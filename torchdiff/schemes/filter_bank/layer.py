@@ -81,7 +81,7 @@ class FilterBankDiffusion(Layer):
         spacing: For calls that give none.
         sigma: Likewise, in place of an estimate.
         learn: ``"strength"``, any of the five above, or True.
-        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
+        backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
 
     Examples:
         >>> import torch

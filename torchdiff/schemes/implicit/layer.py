@@ -69,7 +69,7 @@ class ImplicitDiffusion(ThresholdLayer):
         noise: What to estimate otherwise: ``"white"`` noise, ``"correlated"`` noise, or a
             ``"local"`` map.
         learn: ``"kappa"``, ``"tau"``, or True.
-        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
+        backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
 
     Examples:
         >>> import torch

@@ -110,7 +110,7 @@ class PeronaMalik(ThresholdLayer):
         noise: What to estimate otherwise: ``"white"`` noise, ``"correlated"`` noise, or a
             ``"local"`` map.
         learn: Any of ``"kappa"``, ``"time_step"``, ``"presmooth"`` and ``"fidelity"``, or True.
-        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
+        backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
 
     Examples:
         >>> import torch

@@ -56,7 +56,7 @@ class ReverseDiffusion(Layer):
         rate: The share of the permitted flow that an iteration takes, from 0 to 1.
         spacing: For calls that give none.
         learn: ``"rate"``, or True.
-        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
+        backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
 
     Examples:
         >>> import torch

@@ -63,7 +63,7 @@ class TensorDiffusion(ThresholdLayer):
         sigma: Likewise, in place of an estimate.
         noise: As for `PeronaMalik`.
         learn: ``"kappa"``, ``"rate"``, or True.
-        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
+        backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
 
     Examples:
         >>> import torch

@@ -45,7 +45,7 @@ class CorrelationWavelet(Layer):
         power: Raise it to remove more noise, and more of the weak edges.
         spacing: For calls that give none.
         learn: ``"power"``, or True.
-        backend: ``"auto"``, ``"fused"``, ``"shift"`` or ``"conv"``.
+        backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
 
     Examples:
         >>> import torch
