@@ -58,7 +58,8 @@ class OperationalDiffusion(Layer):
         noise: What to estimate otherwise: ``"white"`` noise, ``"correlated"`` noise, or a
             ``"local"`` map.
         learn: Any of ``"aggressiveness"``, ``"decay"`` and ``"strength"``, or True.
-        backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``. The searches run on the CPU.
+        backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``. The searches
+            run on the CPU.
 
     Examples:
         >>> from torchdiff.phantoms import add_noise, tissue_phantom
