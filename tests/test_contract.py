@@ -286,6 +286,7 @@ def test_exports_standard_operators_that_onnx_runtime_reproduces(make_fixed):
     close(exported(*other)[0], expected, 1e-4 * float(other[0].max() - other[0].min()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("context", ["fork", "spawn"])
 def test_runs_in_loader_workers(context, two_threads):
     makers = [maker(LAYERS, name) for name in LAYERS]

@@ -65,6 +65,7 @@ def test_nor_in_a_noise_estimate(function):
     assert torch.float64 not in count(lambda: function(x)).dtypes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAYERS)
 def test_a_devices_path_in_small_pieces_gives_the_plain_values_and_gradients(name, monkeypatch):
     for size in ("schemes.filter_bank.device.PIECE", "measure.pair.run._PIECE"):

@@ -30,11 +30,13 @@ def test_a_fitted_layer_beats_its_start(run, truth, flags, objective):
     assert rms(load_nifti("fitted.nii") - truth) < 0.8 * rms(load_nifti("start.nii") - truth)
 
 
+@pytest.mark.slow
 def test_tune_fits_and_applies(run, truth):
     assert "tuned to this scan" in run("denoise", "a.nii", "-o", "out.nii", "--tune", *WEAK)
     assert rms(load_nifti("out.nii") - truth) < 7
 
 
+@pytest.mark.slow
 def test_a_pair_filter_is_fitted_from_both(run, truth):
     run(
         "fit",

@@ -40,6 +40,7 @@ def corners(scan):
     return scan.image[:, 0, 0, 0].int().tolist()
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     st.sampled_from(list(WHAT)),

@@ -61,6 +61,7 @@ def test_the_explicit_step_with_every_connectivity(shape, connectivity):
     assert_agree(function, x, kappa, number([0.05, 0.08]), number(0.6), number(0.3))
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     shape=st.lists(st.integers(1, 7), min_size=1, max_size=3),
@@ -137,6 +138,7 @@ def test_the_learned_stencils(shape, spacing, has_map):
     assert_agree(function, x.float(), sigma.float(), *start.values(), tolerance=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mri", "mri-fast"])
 def test_the_presets_with_their_estimates(name):
     x = torch.cat([noisy_ball(9, 11, sigma=sigma) for sigma in (3, 9)]).to(DEVICE)

@@ -52,6 +52,7 @@ def test_the_kernels_agree_with_tensor_operations(name, leading, channels):
     assert found[0][0][1, 0, 4, 5, 6] == x[1, 0, 4, 5, 6] and found[0][2].abs().max() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [td.functional.perona_malik, td.functional.implicit_diffusion])
 def test_gradients_match_finite_differences(function):
     values = (randn(1, 2, 5, 6), randn(1, 1, 5, 6, seed=1), torch.tensor(1.5, dtype=torch.float64))

@@ -35,6 +35,7 @@ def best():
     return max((12 * 2 ** (k / 4) for k in range(-2, 12)), key=score)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.25, 4])
 @pytest.mark.parametrize(
     "setup",
