@@ -126,11 +126,16 @@ def recomputed(function: Callable[..., _Result], *arguments: Any) -> _Result:
     return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
 
 
-def leanly(backend: str, function: Callable[..., _Result], *arguments: Any) -> _Result:
-    """`recomputed`, if that suits the backend and an argument needs a gradient."""
-    if is_lean(backend) and needs_grad(*arguments):
+def briefly(function: Callable[..., _Result], *arguments: Any) -> _Result:
+    """`recomputed`, if no tracer is at work and an argument needs a gradient."""
+    if eager() and needs_grad(*arguments):
         return recomputed(function, *arguments)
     return function(*arguments)
+
+
+def leanly(backend: str, function: Callable[..., _Result], *arguments: Any) -> _Result:
+    """`briefly`, on the backends that ask for it."""
+    return briefly(function, *arguments) if is_lean(backend) else function(*arguments)
 
 
 def number(value: float | Tensor) -> float:

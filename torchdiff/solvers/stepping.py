@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar, check_count, check_range
 from torchdiff.core.image import Image, scalar
-from torchdiff.core.runtime import eager, needs_grad, recomputed
+from torchdiff.core.runtime import briefly
 from torchdiff.kernels.standin import Function, stand_in
 
 
@@ -42,6 +42,4 @@ def frugally(fused: Function | None, plain: Function, reach: int | None, *values
     """One result of `plain`, for whose gradient only the arguments are kept."""
     if fused is not None:
         return stand_in(fused, plain, reach, *values)[0]
-    if eager() and needs_grad(*values):
-        return recomputed(plain, *values)[0]
-    return plain(*values)[0]
+    return briefly(plain, *values)[0]

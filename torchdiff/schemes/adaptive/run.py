@@ -14,7 +14,7 @@ from torchdiff.core.checks import Scalar, check_choice, check_range
 from torchdiff.core.image import Image, Spacing, admit, is_map, scalar
 from torchdiff.core.layer import Solution
 from torchdiff.core.memory import recycling
-from torchdiff.core.runtime import choose_backend, concrete, eager, full_precision, leanly
+from torchdiff.core.runtime import briefly, choose_backend, concrete, full_precision, leanly
 from torchdiff.kernels.standin import stand_in
 from torchdiff.measure.quantile import streamed_quantile
 from torchdiff.measure.stopping import RelativeSNR
@@ -140,4 +140,4 @@ class _Iteration:
 
             fused = functools.partial(cpu.step, scheme)
             return stand_in(fused, lambda *given: [plain(*given)], 2, *values)[0]
-        return leanly("lean" if backend == "fused" and eager() else backend, plain, *values)
+        return briefly(plain, *values) if backend == "fused" else leanly(backend, plain, *values)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchdiff.core.image import is_map
 from torchdiff.kernels.standin import in_pieces
 from torchdiff.kernels.trials import may_launch, random_like
 from torchdiff.schemes.filter_bank import equations
@@ -65,7 +66,7 @@ def _has_kernel(x: Tensor, inverse: Tensor, weights: Weights, backend: str) -> b
     hidden, channels = weights.encode.shape[-2], weights.decode.shape[1] - weights.analysis.shape[1]
     if x.dtype != torch.float32 or max(hidden, channels) > _WIDEST:
         return False
-    is_map = inverse.shape[2:].numel() > 1
+    has_map = is_map(inverse)
 
     def trial(backend: str) -> list[Tensor]:
         # Where the user allows TF32, only the CPU's products can serve as the reference.
@@ -74,8 +75,10 @@ def _has_kernel(x: Tensor, inverse: Tensor, weights: Weights, backend: str) -> b
         small = Weights(*[part.to(like) for part in start])
         shape = (2, 1, *(5, 7, 9)[: x.ndim - 2])
         image, chance = (random_like(like, shape, seed) for seed in range(2))
-        level = 2 * random_like(like, shape if is_map else (2, *[1] * (x.ndim - 1)), 2)
+        level = 2 * random_like(like, shape if has_map else (2, *[1] * (x.ndim - 1)), 2)
         function = diffuse if backend == "triton" else equations.diffuse
         return [10 * function(image, chance < 1.9, level, small, (1, 2), backend).cpu()]
 
-    return may_launch(backend, x, "the learned stencils", (x.ndim, hidden, channels, is_map), trial)
+    return may_launch(
+        backend, x, "the learned stencils", (x.ndim, hidden, channels, has_map), trial
+    )

@@ -13,6 +13,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torchdiff.core.image import is_map
 from torchdiff.kernels import gpu
 from torchdiff.kernels.gpu import lies_inside, locate
 from torchdiff.schemes.filter_bank import equations
@@ -181,7 +182,7 @@ def stage(
     """As `device._stage`."""
     (count, taps), encode_shape, (outputs, _), synthesis_shape, _ = shapes
     hidden, channels, space = encode_shape[-2], outputs - count, u.shape[2:]
-    u, is_map, side = u.contiguous(), inverse.shape[2:].numel() > 1, equations.side_of(len(space))
+    u, has_map, side = u.contiguous(), is_map(inverse), equations.side_of(len(space))
     fluxes, new_memory, out = (u.new_empty(len(u), each, *space) for each in (taps, channels, 1))
     *matrices, pull = (part.contiguous() for part in flat)
     # Adapted matrices have one more axis, for the samples.
@@ -193,14 +194,14 @@ def stage(
         u,
         memory,
         valid.contiguous().view(torch.uint8),
-        (inverse.expand_as(u) if is_map else inverse).contiguous(),
+        (inverse.expand_as(u) if has_map else inverse).contiguous(),
         *matrices,
         fluxes,
         new_memory,
         *sizes,
         dilation,
         *strides,
-        IS_MAP=is_map,
+        IS_MAP=has_map,
         SIDE=side,
         HIDDEN=hidden,
         MEMORY=channels,

@@ -6,8 +6,8 @@ Each voxel's D is a sum of weight * e e^T over six lattice offsets e, with no ne
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar
 from torchdiff.core.image import keep
-from torchdiff.core.runtime import concrete, eager, recomputed
+from torchdiff.core.runtime import briefly, concrete, eager
 from torchdiff.core.stencil import gaussian, line
 from torchdiff.kernels.standin import in_pieces
 from torchdiff.schemes.tensor import algebra
@@ -118,7 +118,8 @@ def arcs_of(
             end, is_open = _follow(code.long(), valid, inverse)
             ends.append(end)
             weights.append(keep(is_open, half))
-    return Arcs(ends, _briefly(_limited, *ends, *weights))
+    # Arcs go as separate arguments, since a list of them would be held for the gradient.
+    return Arcs(ends, briefly(_limited, *ends, *weights))
 
 
 def _follow(code: Tensor, valid: Tensor | None, inverse: Sequence[float]) -> tuple[Tensor, Tensor]:
@@ -135,11 +136,6 @@ def _follow(code: Tensor, valid: Tensor | None, inverse: Sequence[float]) -> tup
         inside = valid.expand_as(code).flatten(2)
         is_open = is_open & inside & inside.gather(2, end)
     return end, is_open
-
-
-def _briefly(function: Callable[..., Any], *arguments: Tensor) -> Any:
-    """It would hold several volumes for each arc. In a list, its arguments would be held too."""
-    return recomputed(function, *arguments) if eager() else function(*arguments)
 
 
 def _limited(*arcs: Tensor) -> list[Tensor]:
@@ -163,7 +159,7 @@ def _step(u: Tensor, *arcs: Tensor) -> Tensor:
 def along(u: Tensor, arcs: Arcs, steps: int) -> Tensor:
     flat = u.flatten(2)
     for _ in range(steps):
-        flat = _briefly(_step, flat, *arcs.ends, *arcs.weights)
+        flat = briefly(_step, flat, *arcs.ends, *arcs.weights)
     return flat.reshape(u.shape)
 
 

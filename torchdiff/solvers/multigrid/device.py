@@ -8,14 +8,14 @@ from torchdiff.core.runtime import leanly
 from torchdiff.kernels.standin import stand_in
 from torchdiff.kernels.trials import may_launch, random_like, small_sizes
 from torchdiff.solvers.multigrid import equations
-from torchdiff.solvers.multigrid.equations import System
+from torchdiff.solvers.multigrid.equations import System, flat_residual, flat_sweeps
 
 
 def lean_gauss_seidel(system: System, u: Tensor, f: Tensor, sweeps: int, backend: str) -> Tensor:
     """`equations.gauss_seidel`."""
     if not sweeps:
         return u
-    plain, values = functools.partial(_swept, sweeps), (u, f, *system.flat(u.ndim - 2))
+    plain, values = functools.partial(flat_sweeps, sweeps), (u, f, *system.flat(u.ndim - 2))
     if not _has_kernel(system, u, backend):
         return leanly(backend, plain, *values)[0]
     from torchdiff.solvers.multigrid import gpu
@@ -27,18 +27,10 @@ def lean_residual(system: System, u: Tensor, f: Tensor, backend: str) -> Tensor:
     """`System.residual`."""
     values = (u, f, *system.flat(u.ndim - 2))
     if not _has_kernel(system, u, backend):
-        return leanly(backend, _left_over, *values)[0]
+        return leanly(backend, flat_residual, *values)[0]
     from torchdiff.solvers.multigrid import gpu
 
-    return stand_in(gpu.left_over, _left_over, None, *values)[0]
-
-
-def _swept(sweeps: int, u: Tensor, f: Tensor, *flat: Tensor | None) -> list[Tensor]:
-    return [equations.gauss_seidel(System.from_flat(*flat), u, f, sweeps, "shift")]
-
-
-def _left_over(u: Tensor, f: Tensor, *flat: Tensor | None) -> list[Tensor]:
-    return [System.from_flat(*flat).residual(u, f, "shift")]
+    return stand_in(gpu.left_over, flat_residual, None, *values)[0]
 
 
 def _has_kernel(system: System, u: Tensor, backend: str) -> bool:

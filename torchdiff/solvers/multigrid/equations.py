@@ -83,6 +83,15 @@ def gauss_seidel(system: System, u: Tensor, f: Tensor, sweeps: int, backend: str
     return u
 
 
+def flat_sweeps(sweeps: int, u: Tensor, f: Tensor, *flat: Tensor | None) -> list[Tensor]:
+    """`gauss_seidel` on `System.flat`, as the kernels stand in for it."""
+    return [gauss_seidel(System.from_flat(*flat), u, f, sweeps, "shift")]
+
+
+def flat_residual(u: Tensor, f: Tensor, *flat: Tensor | None) -> list[Tensor]:
+    return [System.from_flat(*flat).residual(u, f, "shift")]
+
+
 def hierarchy(
     shape: Sequence[int], lengths: Sequence[float], tau: float, levels: int | None
 ) -> list[tuple[int, ...]]:

@@ -81,9 +81,7 @@ def fused_gauss_seidel(system: System, u: Tensor, f: Tensor, sweeps: int, backen
             u = cpu.swept(u, f, mass, faces, min(sweeps - done, _SWEEPS_A_PASS), 0)
         return [u]
 
-    def plain(u: Tensor, f: Tensor, mass: Tensor | None, *faces: Tensor | None) -> list[Tensor]:
-        return [equations.gauss_seidel(System.from_flat(mass, *faces), u, f, sweeps, backend)]
-
+    plain = functools.partial(equations.flat_sweeps, sweeps)
     adjoint = functools.partial(cpu_backward.through_sweeps, sweeps)
     return stand_in(fused, plain, adjoint, u, f, *system.flat(u.ndim - 2))[0] if sweeps else u
 
@@ -95,7 +93,5 @@ def fused_residual(system: System, u: Tensor, f: Tensor, backend: str) -> Tensor
     def fused(u: Tensor, f: Tensor, mass: Tensor | None, *faces: Tensor | None) -> list[Tensor]:
         return [cpu.left_over(u, f, mass, faces)]
 
-    def plain(u: Tensor, f: Tensor, mass: Tensor | None, *faces: Tensor | None) -> list[Tensor]:
-        return [System.from_flat(mass, *faces).residual(u, f, backend)]
-
-    return stand_in(fused, plain, cpu_backward.through_residual, u, f, *system.flat(u.ndim - 2))[0]
+    values = (u, f, *system.flat(u.ndim - 2))
+    return stand_in(fused, equations.flat_residual, cpu_backward.through_residual, *values)[0]
