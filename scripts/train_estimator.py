@@ -1,10 +1,12 @@
-"""Train the noise estimator: one network each for volumes, slices and signals.
+"""Train the newest noise estimator, from the one before: a network for volumes and one for slices.
 
 Each runs for a fixed time on one thread, so a rerun gives a model of the same quality and not the
 same numbers. Run two `--rank`s side by side, then `--assemble`. A run resumes from its checkpoint.
+The network for signals stays that of version 1.
 """
 
 import math
+from argparse import Namespace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,9 +14,10 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from common import parser
+from presets.example import Example
 from presets.loop import train
-from presets.scanner import Example, Scanner
-from presets.sources import Source, load_sources
+from presets.scanner import Scanner
+from presets.sources import Source, load_sources, still_repeats
 from torch import Tensor
 
 from torchdiff.core.image import admit
@@ -22,55 +25,49 @@ from torchdiff.measure.noise import estimator
 from torchdiff.measure.noise.cells import BLOCK_SIDES, plan
 from torchdiff.measure.noise.sampling import voxels_of
 
-MINUTES = {3: 49.0, 2: 45.0, 1: 3.5}
+MINUTES = {3: 30.0, 2: 30.0}
 SHAPES = {
-    3: [(48, 48, 16), (32, 32, 32), (48, 48, 32), (64, 64, 8), (16, 24, 16)],
+    3: [(48, 48, 16), (32, 32, 32), (48, 48, 32), (72, 72, 8), (16, 24, 16)],
     2: [(64, 64, 6), (96, 96, 3), (128, 128, 1), (48, 48, 12), (32, 32, 1)],
-    1: [(64, 64, 1), (32, 32, 1)],
 }
-BATCH, FRESH, KEPT = 6, 2, 1500
+BATCH, FRESH, KEPT = 6, 1, 1500
 """Scans in a step, how many of them are new, and how many of each shape are kept to draw from."""
 CONSISTENCY = 4.0
-BANDS, TRAITS, HIDDEN, CELL = 24, 20, 48, 64
+COARSE_BANDS = 12
+VERSION = estimator.VERSIONS[-1]
 
 
 def initial_weights(rank: int) -> dict[str, Tensor]:
-    """The filters start as a cosine transform, with differences for what is confined to a spot."""
+    """Version 1, with coarse bands that count for nothing yet."""
+    weights = dict(estimator.shipped_weights(1, rank, torch.empty(0)))
+    bands, traits = len(weights["bands"]), len(weights["block.2"])
+    summary = 2 * bands + traits + 3
+    # Where each matrix's runs of bands end. A summary begins with two of them.
+    ends = {"block.1": [bands], "again.own": [bands]}
+    for name, summaries in (("context", 1), ("cell.near", 3), ("cell.context", 1)):
+        ends[name] = [n * summary + run * bands for n in range(summaries) for run in (1, 2)]
+    for name, places in ends.items():
+        *parts, last = weights[name].tensor_split(places, 1)
+        weights[name] = torch.cat([*[F.pad(part, [0, COARSE_BANDS]) for part in parts], last], 1)
+    return weights | _coarse_weights(rank)
+
+
+def _coarse_weights(rank: int) -> dict[str, Tensor]:
+    """Means of neighbours, and bands of the cosine transform of the block that they make up."""
     side = BLOCK_SIDES[rank]
     grid = torch.arange(side)
     cosines = F.normalize(torch.cos(grid[:, None] * (grid + 0.5) * math.pi / side), dim=1)
-    steps = torch.kron(torch.eye(side // 2), torch.tensor([[1.0, -1.0]])) / math.sqrt(2)
-    basis, local = cosines, steps
+    pairs = torch.kron(torch.eye(side // 2), torch.full((1, 2), 0.5))
+    basis, pool = cosines, pairs
     for _ in range(rank - 1):
-        basis, local = torch.kron(basis, cosines), torch.kron(local, steps)
-    frequencies = torch.cartesian_prod(*[grid / side] * rank).reshape(64, rank)[1:]
-    centres = torch.rand(BANDS - 4, rank) * frequencies.max()
-    bands = torch.full((BANDS, 63 + len(local)), -9.0)
-    bands[4:, :63] = (-12 * torch.cdist(centres, frequencies).square()).clamp_min(-9)
-    bands[:4, 63:] = -9.0 * (torch.arange(len(local)) * 4 // len(local) != torch.arange(4)[:, None])
-
-    summary = 2 * BANDS + TRAITS + 3
-    sizes = {
-        "block.1": (HIDDEN, BANDS + 3),
-        "block.2": (TRAITS, HIDDEN),
-        "block.gates": (2, HIDDEN),
-        "context": (HIDDEN, summary + TRAITS),
-        "again.own": (HIDDEN, BANDS + TRAITS),
-        "again.near": (HIDDEN, 2 * TRAITS),
-        "again.context": (HIDDEN, HIDDEN),
-        "again.traits": (TRAITS, HIDDEN),
-        "again.gates": (2, HIDDEN),
-        "cell.near": (CELL, 3 * summary),
-        "cell.context": (CELL, summary + HIDDEN),
-        "cell.2": (CELL, CELL),
-        "cell.3": (2 + rank, CELL),
-    }
-    weights = {
-        name: torch.randn(rows, columns + 1) / math.sqrt(columns)
-        for name, (rows, columns) in sizes.items()
-    }
-    weights["cell.3"] *= 0.1
-    return {"filters": torch.cat([basis[1:], local]), "bands": bands / 4, **weights}
+        basis, pool = torch.kron(basis, cosines), torch.kron(pool, pairs)
+    # The means come block after block, and not row after row.
+    order = [0, *range(1, 2 * rank + 1, 2), *range(2, 2 * rank + 1, 2)]
+    basis = basis.reshape(64, *[2, side // 2] * rank).permute(order).reshape(64, 64)
+    frequencies = torch.cartesian_prod(*[grid / side] * rank)[1:]
+    centres = frequencies[torch.linspace(0, 62, COARSE_BANDS).long()]
+    bands = (-12 * torch.cdist(centres, frequencies).square()).clamp_min(-9)
+    return {"coarse.pool": pool, "coarse.filters": basis[1:], "coarse.bands": bands}
 
 
 class Lesson(NamedTuple):
@@ -87,10 +84,6 @@ def lesson(example: Example, shape: tuple[int, ...], rank: int, scanner: Scanner
     if scanner.chance(0.05):
         noisy = noisy.where(torch.rand(noisy.shape) > scanner.between(0.01, 0.2), math.nan)
     images = torch.stack([noisy, example.sigma.log(), example.tissue.float()])[None]
-    if rank == 1:  # a path to and fro along the rows
-        images[..., 1::2, :] = images[..., 1::2, :].flip(2)
-        images = images.transpose(2, 3).reshape(1, 3, -1, 1, 1)
-        shape = (math.prod(shape), 1, 1)
     grid, whole = (plan(sizes, range(rank)) for sizes in (images.shape[2:], shape))
     taken = grid.take(voxels_of(admit(images)), {})
     room = [
@@ -113,9 +106,9 @@ def turned(old: Lesson, rank: int, scanner: Scanner, order: list[int]) -> Lesson
     return Lesson(cells.reshape(*cells.shape[:3], -1, 64), *truths, old.grain[order])
 
 
-def scaled(weights: dict[str, Tensor]) -> dict[str, Tensor]:
+def scaled(weights: dict[str, Tensor], factor: float = 4) -> dict[str, Tensor]:
     """The bands are logits, which the optimiser's small steps would hardly move."""
-    return weights | {"bands": 4 * weights["bands"]}
+    return weights | {name: factor * weights[name] for name in ("bands", "coarse.bands")}
 
 
 def real_cells(sources: list[Source], rank: int) -> list[Tensor]:
@@ -147,17 +140,47 @@ def inconsistency(cells: Tensor, rank: int, weights: dict[str, Tensor], scanner:
     return (found.log_sigma.diff(dim=0).abs() * weight).sum() / (weight.sum() + 1)
 
 
-def train_rank(rank: int, scanner: Scanner, checkpoint: Path, minutes: float) -> None:
-    weights = {name: matrix.requires_grad_() for name, matrix in initial_weights(rank).items()}
+def drawn_lesson(scanner: Scanner, shape: tuple[int, ...], rank: int) -> Lesson:
+    if scanner.chance(0.1):
+        example = scanner.plain_scan(shape, scanner.thickness(rank < 3))
+    else:
+        example = scanner.scan(shape, ct=scanner.chance(0.2), slices=rank < 3)
+    return lesson(example, shape, rank, scanner)
+
+
+def error_of(lessons: list[Lesson], rank: int, weights: estimator.Weights) -> dict[str, float]:
+    """In the logarithm of each scan's level in tissue."""
+    errors = []
+    for each in lessons:
+        found = estimator.read(each.cells[None], range(rank), weights)
+        weight = each.tissue * found.usable[0]
+        errors.append(((found.log_sigma[0] - each.log_sigma) * weight).sum() / weight.sum())
+    errors = torch.stack(errors)
+    errors = errors[errors.isfinite()]
+    return {
+        "mean error": errors.abs().mean().item(),
+        "under half": (errors < -math.log(2)).float().mean().item(),
+        "over 1.5 times": (errors > math.log(1.5)).float().mean().item(),
+    }
+
+
+def train_rank(rank: int, options: Namespace) -> None:
+    held_out = Scanner(load_sources(options.data, options.work, development=True), seed=0)
+    checks = [drawn_lesson(held_out, shape, rank) for shape in SHAPES[rank][:-1] * 60]
+    scanner = Scanner(load_sources(options.data, options.work), still=still_repeats(options.data))
+    like = torch.empty(0)
+    start = (
+        estimator.shipped_weights(VERSION, rank, like) if options.again else initial_weights(rank)
+    )
+    weights = {name: m.clone().requires_grad_() for name, m in scaled(dict(start), 1 / 4).items()}
     kept: dict[tuple[int, ...], list[Lesson]] = {shape: [] for shape in SHAPES[rank]}
-    real = real_cells(scanner.sources, rank) if rank > 1 else []
+    real = real_cells(scanner.sources, rank)
 
     def loss() -> Tensor:
         shape = SHAPES[rank][scanner.random.choice(len(kept), p=shares)]
         lessons = kept[shape]
-        for _ in range(FRESH if len(lessons) > BATCH else BATCH):
-            example = scanner.scan(shape, ct=scanner.chance(0.22), slices=rank < 3)
-            lessons.append(lesson(example, shape, rank, scanner))
+        for _ in range(FRESH if len(lessons) > 20 * BATCH else BATCH):
+            lessons.append(drawn_lesson(scanner, shape, rank))
         del lessons[:-KEPT]
         order = scanner.random.permutation(rank).tolist()
         drawn = [lessons[index] for index in scanner.random.integers(len(lessons), size=BATCH)]
@@ -169,32 +192,42 @@ def train_rank(rank: int, scanner: Scanner, checkpoint: Path, minutes: float) ->
         grain = (found.grain - batch.grain[:, None, None, None]).abs().mean(-1)
         # Weighing by the doubt keeps the hard scans from being given up for the easy ones.
         each = (error / found.doubt + found.doubt.log()) * (found.doubt.detach() / 0.1) ** 0.4
-        weight = (batch.tissue + 0.1) * found.usable
+        weight = (batch.tissue + 0.05) * found.usable
         total = ((each + 4 * grain) * weight).sum((1, 2, 3))
         supervised = (total / (weight.sum((1, 2, 3)) + 1)).mean()
-        if rank == 1:
+        if scanner.chance(0.7):
             return supervised
         cells = real[scanner.random.integers(len(real))]
         return supervised + CONSISTENCY * inconsistency(cells, rank, scaled(weights), scanner)
 
     shares = np.array([1.0] * (len(kept) - 1) + [0.4])  # the last shape is the tiny one
     shares /= shares.sum()
-    train(weights, loss, checkpoint, minutes, rate=0.004)
+    train(
+        weights,
+        loss,
+        lambda averages: error_of(checks, rank, scaled(averages)),
+        options.work / f"estimator-{rank}.pt",
+        options.minutes or MINUTES[rank],
+        rate=0.003,
+    )
 
 
 def assemble(work: Path) -> None:
-    arrays = {
-        f"{rank}.{name}": matrix.detach().numpy()
-        for rank in MINUTES
-        for name, matrix in scaled(torch.load(work / f"estimator-{rank}.pt")["weights"]).items()
-    }
-    np.savez_compressed(estimator.WEIGHTS_FILE, **arrays)
+    """A rank without a checkpoint stays as it is shipped."""
+    arrays = {}
+    for rank in BLOCK_SIDES:
+        weights = estimator.shipped_weights(VERSION, rank, torch.empty(0))
+        if (checkpoint := work / f"estimator-{rank}.pt").exists():
+            weights = scaled(torch.load(checkpoint)["weights"])
+        arrays |= {f"{rank}.{name}": matrix.detach().numpy() for name, matrix in weights.items()}
+    np.savez_compressed(estimator.FILES[VERSION], **arrays)
 
 
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--rank", type=int, nargs="+", choices=MINUTES, default=[])
     arguments.add_argument("--assemble", action="store_true")
+    arguments.add_argument("--again", action="store_true", help="start from the newest weights")
     arguments.add_argument("--minutes", type=float, help="instead of the usual time")
     arguments.add_argument("--work", type=Path, default=Path("results"))
     options = arguments.parse_args()
@@ -202,9 +235,7 @@ def main() -> None:
         arguments.error("give --rank or --assemble")
     options.work.mkdir(parents=True, exist_ok=True)
     for rank in options.rank:
-        scanner = Scanner(load_sources(options.data, options.work))
-        checkpoint = options.work / f"estimator-{rank}.pt"
-        train_rank(rank, scanner, checkpoint, options.minutes or MINUTES[rank])
+        train_rank(rank, options)
     if options.assemble:
         assemble(options.work)
 

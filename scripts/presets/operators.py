@@ -8,7 +8,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from presets.sources import VIEWS
-from scipy import sparse
+from scipy import ndimage, sparse
 from torch import Tensor
 
 FREQUENCIES = np.linspace(0, 1, 65)  # in units of the highest that the voxels can hold
@@ -16,6 +16,30 @@ FREQUENCIES = np.linspace(0, 1, 65)  # in units of the highest that the voxels c
 
 def blurred(x: Tensor, damping: float = 6) -> Tensor:
     return along_axes(x, [resampling(n, n, np.exp(-damping * FREQUENCIES**2)) for n in x.shape])
+
+
+def gaussian(x: Tensor, widths: Sequence[float]) -> Tensor:
+    """`widths` are deviations in voxels."""
+    lines = [np.eye(size, dtype=np.float32) for size in x.shape]
+    blurs = [ndimage.gaussian_filter(eye, (w, 0)) for eye, w in zip(lines, widths, strict=True)]
+    return along_axes(x, [torch.from_numpy(blur) for blur in blurs])
+
+
+def interpolation(size: int, places: Tensor, kind: str) -> Tensor:
+    """From so many voxels to `places` among them. `kind` is linear, cubic (a spline) or sinc."""
+    if kind == "sinc":
+        waves = torch.cos((places[:, None] + 0.5) * torch.arange(size) * math.pi / size)
+        waves[:, 1:] *= math.sqrt(2)
+        return waves @ _cosines(size) / math.sqrt(size)
+
+    def basis(at: Tensor) -> Tensor:
+        distance = (at.clamp(0, size - 1)[:, None] - torch.arange(size)).abs()
+        weights = (1 - distance).relu()
+        if kind == "cubic":
+            weights = (2 - distance).relu() ** 3 - 4 * weights**3
+        return weights / weights.sum(1, keepdim=True)
+
+    return torch.linalg.solve(basis(torch.arange(float(size))), basis(places), left=False)
 
 
 def along_axes(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:

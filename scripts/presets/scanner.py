@@ -1,19 +1,22 @@
-"""Small scans of the training anatomy, with the noise that an MR or a CT scanner would give them."""
+"""Small scans of the training anatomy, with the noise that a scanner would give them."""
 
+import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 import torch.nn.functional as F
+from presets import pipeline
+from presets.emission import emission_scan
+from presets.example import Dice, Example
 from presets.operators import (
     FREQUENCIES,
     along_axes,
     back_projected,
     blurred,
     circulant,
-    correlation,
+    gaussian,
     ray_count,
     resampling,
 )
@@ -30,62 +33,71 @@ MR_SHARES = {
     "ct": 0.05,
 }
 PLAIN_SHARES = {"colin": 0.55, "brain": 0.45}
+EMISSION_SHARES = {"object": 0.3, "organ": 0.25, "ct": 0.25, "brain": 0.2}
 CT_SHARES = {"ct": 0.88, "body": 0.06, "organ": 0.05, "object": 0.01}
 
 OWN_NOISE = 0.4
 """The most of a source's own noise that counts as truth, as a share of the noise that is added."""
 
 
-class Example(NamedTuple):
-    """Volumes of one shape."""
-
-    noisy: Tensor
-    clean: Tensor
-    sigma: Tensor
-    tissue: Tensor
-    grain: Tensor
-    """The correlation of the noise in neighbouring voxels, along each axis."""
-    rician: bool
-
-
-class Scanner:
-    def __init__(self, sources: Sequence[Source], seed: int | None = None) -> None:
-        """Without a seed, a run that resumes does not meet the same scans again."""
-        self.sources, self.random = sources, np.random.default_rng(seed)
-        torch.manual_seed(self.random.integers(2**31))
-
-    def chance(self, probability: float) -> bool:
-        return self.random.uniform() < probability
-
-    def between(self, low: float, high: float) -> float:
-        """Uniform in the logarithm."""
-        return math.exp(self.random.uniform(math.log(low), math.log(high)))
+class Scanner(Dice):
+    def __init__(
+        self, sources: Sequence[Source], seed: int | None = None, still: Tensor | None = None
+    ) -> None:
+        """`still` holds real frames of an object that does not move."""
+        super().__init__(seed)
+        self.sources, self.still = sources, still
 
     def scan(self, shape: Sequence[int], *, ct: bool, slices: bool) -> Example:
         """At most `shape` in size. With `slices` the last axis may be thick."""
+        if not ct and self.chance(0.07):
+            return self.emission(shape)
+        if not ct and self.still is not None and self.chance(0.025):
+            return self._with_real_noise(self.still, shape)
         source = self._source(CT_SHARES if ct else MR_SHARES)
-        example = self._ct(source, shape, slices) if ct else self._mr(source, shape, slices)
-        return self._exported(example, ct)
+        acquire = functools.partial(self._ct if ct else self._mr, source, slices)
+        if self.chance(0.1 if ct else 0.3):
+            return pipeline.exported(self, pipeline.resampled(self, acquire, shape, slices), ct)
+        return pipeline.exported(self, acquire(shape, None), ct)
 
-    def plain_scan(self, shape: Sequence[int]) -> Example:
+    def plain_scan(self, shape: Sequence[int], thickness: float | None = None) -> Example:
         """A head with even, white noise: the common case, which all the variety makes rare."""
         source, flat = self._source(PLAIN_SHARES), np.ones_like(FREQUENCIES)
-        coarseness = (
-            1 if self.chance(0.6 if source.rest is None else 0.25) else self.between(1.3, 2.4)
-        )
-        factors = [max(coarseness * min(source.spacing) / step, 1) for step in source.spacing]
+        is_quiet = source.rest is None or (thickness or 1) > 2
+        coarseness = 1 if self.chance(0.6 if is_quiet else 0.25) else self.between(1.3, 2.4)
+        factors = self._factors(source, coarseness, thickness or 1)
         profile = np.sinc(FREQUENCIES / 2) if coarseness > 1 and self.chance(0.6) else flat
         anatomy, rest, _ = self._resampled(source, shape, factors, [profile] * 3)
-        level = self.between(0.018, 0.13)
+        level = self.between(0.018, 0.14)
         sigma, tissue = torch.full(anatomy.shape, level), blurred(anatomy) > 0.15
         clean = self._with_spots(_with_rest(anatomy, rest, level), sigma, tissue).abs()
-        noisy = torch.hypot(
-            clean + level * torch.randn_like(clean), level * torch.randn_like(clean)
-        )
-        return Example(noisy, clean, sigma, tissue, torch.zeros(3), True)
+        noise = torch.randn(2, *clean.shape)
+        noisy = torch.hypot(clean + level * noise[0], level * noise[1])
+        return Example(noisy, clean, sigma, tissue, noise[0], sigma)
+
+    def emission(self, shape: Sequence[int]) -> Example:
+        source, flat = self._source(EMISSION_SHARES), np.ones_like(FREQUENCIES)
+        factors = self._factors(source, self.between(1, 3), self.between(1, 1.6))
+        anatomy = self._resampled(source, shape, factors, [flat] * 3)[0]
+        return emission_scan(self, self._in_wide_field(anatomy) if self.chance(0.5) else anatomy)
+
+    def _with_real_noise(self, frames: Tensor, shape: Sequence[int]) -> Example:
+        """The frames' mean, with a random mixture of their differences from it."""
+        corner = [
+            self.random.integers(max(n - s, 0) + 1)
+            for n, s in zip(frames.shape[1:], shape, strict=True)
+        ]
+        frames = frames[:, *[slice(c, c + s) for c, s in zip(corner, shape, strict=True)]]
+        clean, mixture = frames.mean(0), torch.randn(len(frames))
+        noise = torch.tensordot(F.normalize(mixture - mixture.mean(), dim=0), frames, 1)
+        sigma, gain = gaussian(frames.var(0), [2, 2, 1]).sqrt(), self.between(1, 4)
+        tissue = blurred(clean) > 0.15
+        return Example(clean + gain * noise, clean, gain * sigma, tissue, noise / sigma, 0 * sigma)
 
     def _source(self, shares: dict[str, float]) -> Source:
-        group = self.random.choice(list(shares), p=list(shares.values()))
+        shares = {k: v for k, v in shares.items() if any(s.group == k for s in self.sources)}
+        odds = np.array(list(shares.values()))
+        group = self.random.choice(list(shares), p=odds / odds.sum())
         members = [source for source in self.sources if source.group == group]
         if self.chance(0.3):  # in its own contrast, and not recoloured
             members = [source for source in members if not source.recoloured]
@@ -99,13 +111,16 @@ class Scanner:
             spacing=tuple(source.spacing[axis] for axis in order),
         )
 
-    def _factors(self, source: Source, coarseness: float, slices: bool) -> list[float]:
+    def thickness(self, slices: bool) -> float:
+        """In pixels."""
+        if self.chance(0.08 if slices else 0.5):
+            return 1
+        return self.between(2.2, 8) if slices else self.between(1, 3)
+
+    def _factors(self, source: Source, coarseness: float, thickness: float) -> list[float]:
         """How many of the source's voxels make one of the scan's, along each axis."""
         pixel = coarseness * min(source.spacing)
-        thickness = pixel * (self.between(1, 8) if slices else self.between(1, 2.5))
-        if self.chance(0.2 if slices else 0.5):
-            thickness = pixel
-        wanted = (pixel, pixel, thickness)
+        wanted = (pixel, pixel, pixel * thickness)
         return [
             max(min(step / own, size / least), 1)
             for step, own, size, least in zip(
@@ -130,12 +145,6 @@ class Scanner:
         rest = 0 * anatomy if source.rest is None else along_axes(source.rest[region], matrices)
         return anatomy, rest, (corner + np.array(sides) / 2).tolist()
 
-    def _field(self, shape: Sequence[int]) -> Tensor:
-        """A smooth random field with a deviation of about 1."""
-        reach = self.between(12, 60)
-        knots = torch.randn(1, 1, *[2 + int(size / reach) for size in shape])
-        return 1.4 * F.interpolate(knots, tuple(shape), mode="trilinear", align_corners=True)[0, 0]
-
     def _windows(self, slices: bool) -> list[np.ndarray]:
         """The reconstruction's response along each axis."""
         flat = np.ones_like(FREQUENCIES)
@@ -145,7 +154,7 @@ class Scanner:
             shifts = self.random.uniform(size=3)
             phases = np.exp(1j * math.pi * FREQUENCIES)
             return [abs(1 - shift + shift * phases) for shift in shifts]
-        zero_filling = self.random.choice([1, 1, 1, self.between(1, 2), 2, self.between(2, 3)])
+        zero_filling = self.random.choice([1, 1, 1, self.between(1, 2), 2, self.between(2, 4)])
         first = self._window(zero_filling)
         second = first if self.chance(0.4) else self._window(zero_filling * self.between(1, 1.4))
         across = not slices and self.chance(0.25)
@@ -162,9 +171,23 @@ class Scanner:
             window *= np.where(frequency > self.random.uniform(0.25, 0.75), 0.7, 1)
         return window
 
-    def _mr(self, source: Source, shape: Sequence[int], slices: bool) -> Example:
-        real = source.rest is not None
-        coarseness = self.between(1.1, 4) if self.chance(0.8 if real else 0.65) else 1
+    def _in_wide_field(self, anatomy: Tensor) -> Tensor:
+        """An oval part of it, with air all around."""
+        rows, columns = (
+            (torch.linspace(-1, 1, size) + self.random.uniform(-0.2, 0.2))
+            / self.random.uniform(0.4, 0.85)
+            for size in anatomy.shape[:2]
+        )
+        depth = (1 - torch.hypot(rows[:, None], columns)) * len(rows) / 3
+        return anatomy * depth.clamp(0, 1)[..., None]
+
+    def _mr(
+        self, source: Source, slices: bool, shape: Sequence[int], thickness: float | None
+    ) -> Example:
+        thickness = thickness or self.thickness(slices)
+        # A real scan's own noise falls as its voxels are made larger, or its slices thicker.
+        is_quiet = source.rest is None or thickness * min(source.spacing) > 2 * source.spacing[2]
+        coarseness = self.between(1.1, 4) if self.chance(0.55 if is_quiet else 0.8) else 1
         if source.group == "object":
             coarseness = self.between(1.5, 3.5)
         windows = self._windows(slices)
@@ -173,26 +196,32 @@ class Scanner:
             source = source._replace(anatomy=source.anatomy[::step, ::step, ::step])
             windows = [np.ones_like(FREQUENCIES)] * 3
         profile = np.sinc(FREQUENCIES / 2) if self.chance(0.5) else 1  # of a selected slice
-        factors = self._factors(source, coarseness, slices)
+        factors = self._factors(source, coarseness, thickness)
         profile = profile if factors[2] > 1.3 else 1
         blurs = [*windows[:2], windows[2] * profile]
         anatomy, rest, _ = self._resampled(source, shape, factors, blurs)
         shape = anatomy.shape
 
-        level = self.between(0.003, 0.16) if self.chance(0.65) else self.between(0.02, 0.16)
+        level = self.between(0.003, 0.16) if self.chance(0.6) else self.between(0.02, 0.2)
         level = self.between(0.0003, 0.003) if self.chance(0.04) else level
         clean = _with_rest(anatomy, rest, level)
+        if is_wide := self.chance(0.15):
+            clean = self._in_wide_field(clean)
+        body = (blurred(clean) > 0.15).float()
+        if self.chance(0.4 if source.group == "object" else 0.03):  # a hollow, or a signal void
+            clean = clean * (20 * self.field(shape) + 0.5).clamp(0.03, 1)
         if self.chance(0.25):  # a ghost
             shifted = clean.roll(self.random.integers(shape[1]), 1)
             clean = clean + self.random.uniform(-0.04, 0.04) * shifted
-        coil = (self.between(0.02, 0.35) * self._field(shape)).exp()
+        coil = (self.between(0.02, 0.35) * self.field(shape)).exp()
         sigma = torch.full(shape, level)
         if self.chance(0.5):  # the g-factor, and a correction of the coil's shading
-            sigma *= (self.between(0.04, 0.35) * self._field(shape)).exp()
+            sigma *= (self.between(0.04, 0.35) * self.field(shape)).exp()
             sigma *= coil if self.chance(0.4) else 1
-        if self.chance(0.12):  # high acceleration amplifies the noise where the body is
-            body = blurred((blurred(clean) > 0.15).float(), 80)
-            sigma *= torch.lerp(torch.tensor(self.between(0.2, 0.7)), torch.ones(()), body)
+        if self.chance(0.6 if is_wide else 0.12):  # acceleration amplifies it around the body
+            near = blurred(body, self.between(40, 400)).clamp_min(0)
+            near = (near / (0.7 * near.max() + 1e-3)).clamp_max(1)
+            sigma *= torch.lerp(torch.tensor(self.between(0.08, 0.7)), torch.ones(()), near)
         if self.chance(0.12):  # a surface coil's steep fall
             fall = torch.linspace(-1, 1, shape[0]) * self.random.uniform(-0.6, 0.6)
             sigma *= 1 + fall[:, None, None]
@@ -213,11 +242,14 @@ class Scanner:
                 for v in (clean, noise)
             )
             clean, noise = clean.abs(), noise / noise.std()
-        noisy, rician = clean + sigma * noise[0], self.chance(0.8)
-        if rician:
-            noisy = torch.hypot(noisy, sigma * noise[1])
-        grain = torch.stack([correlation(noise, axis) for axis in (1, 2, 3)])
-        return Example(noisy, clean, sigma, tissue, grain, rician)
+        # Beside the part in phase with the signal, a sum of squares has 1, 3 or 7 of noise alone.
+        others = self.random.choice([0, 1, 3, 7], p=(0.2, 0.64, 0.08, 0.08))
+        noisy = clean + sigma * noise[0]
+        if others:
+            shifts = [(0, 0), *self.random.integers(4, 60, (others - 1, 2)).tolist()]
+            power = sum(noise[1].square().roll(shift, (0, 1)) for shift in shifts)
+            noisy = torch.hypot(noisy, sigma * power.sqrt())
+        return Example(noisy, clean, sigma, tissue, noise[0], sigma * math.sqrt(others))
 
     def _ripple(self) -> np.ndarray:
         knots = self.random.normal(0, self.between(0.04, 0.25), 4)
@@ -238,11 +270,13 @@ class Scanner:
             clean[spot] += contrast * sigma[spot] * tissue[spot]
         return clean
 
-    def _ct(self, source: Source, shape: Sequence[int], slices: bool) -> Example:
+    def _ct(
+        self, source: Source, slices: bool, shape: Sequence[int], thickness: float | None
+    ) -> Example:
         # At its own resolution a denoised scan is too smooth, and would teach the filter to blur.
-        coarseness = self.between(1.4, 3.8) if self.chance(0.8) else 1
-        factors = self._factors(source, coarseness, slices)
-        if self.chance(0.4):
+        coarseness = self.between(1.4, 5) if self.chance(0.85) else 1
+        factors = self._factors(source, coarseness, thickness or self.thickness(slices))
+        if self.chance(0.25):
             factors[2] = 1
         cutoff, softness = self.between(0.7, 1.8), self.random.uniform(-0.8, 2.5)
         kernel = np.exp(-max(softness, 0) * (FREQUENCIES / cutoff) ** 2)
@@ -260,21 +294,25 @@ class Scanner:
 
         deviations = self._ray_deviations(source, centre, factors[0], max(shape[:2]))
         noise, sigma = back_projected(deviations, kernel, shape)
-        if self.chance(0.1 if slices else 0.55):  # helical slices overlap
+        if self.chance(0.2):  # iterative reconstructions take out the fine grain, and leave blots
+            blots = gaussian(noise, [self.between(0.6, 1.8)] * 2 + [0])
+            noise = torch.lerp(noise, blots, self.random.uniform(0.6, 1))
+            noise /= (noise / sigma).std()
+        if self.chance(0.2 if slices else 0.5):  # helical slices overlap
             window = np.exp(-self.between(0.3, 3) * FREQUENCIES**2)
             noise = noise @ circulant(shape[2], window)
-        grain = torch.stack([correlation(noise / sigma, axis) for axis in range(3)])
+        unit = noise / sigma
         level = self.between(0.004, 0.07) if self.chance(0.9) else self.between(0.001, 0.15)
         tissue = blurred(anatomy) > 0.1
         scale = torch.full(shape, level)
         if self.chance(0.5):  # a whole slice varies more than a part of one does
-            scale *= (self.between(0.08, 0.4) * self._field(shape)).exp()
+            scale *= (self.between(0.08, 0.4) * self.field(shape)).exp()
         if self.chance(0.5):  # iterative reconstructions leave air and lung quieter
             quiet = torch.tensor(self.between(0.3, 1))
             scale *= torch.lerp(quiet, torch.ones(()), blurred(anatomy).clamp(0, 0.9) / 0.9)
         sigma = scale * sigma
         clean = self._with_spots(_with_rest(anatomy, rest, level), sigma, tissue)
-        return Example(clean + scale * noise, clean, sigma, tissue, grain, False)
+        return Example(clean + scale * noise, clean, sigma, tissue, unit, torch.zeros(shape))
 
     def _ray_deviations(
         self, source: Source, centre: Sequence[float], factor: float, side: int
@@ -290,25 +328,6 @@ class Scanner:
         lines = source.sinogram.gather(1, places.long().clamp(0, source.sinogram.shape[1] - 1))
         # Bow-tie filters and tube current modulation even out some of the attenuation.
         return (lines * self.random.uniform(0.5, 1.3) / 2).exp()
-
-    def _exported(self, example: Example, ct: bool) -> Example:
-        """What a scanner's export or a pipeline does: rounding, masking and clipping."""
-        noisy, clean, sigma, tissue = example[:4]
-        if self.chance(0.3):
-            step = float(sigma.median()) * self.between(0.1, 1.2)
-            noisy = (noisy / step).round() * step
-        if self.chance(0.25) and tissue.any():
-            outside = -2.0 if ct and self.chance(0.3) else 0.0
-            kept = blurred(tissue.float()) > self.random.uniform(0.05, 0.9)
-            noisy, clean = noisy.where(kept, outside), clean.where(kept, outside)
-            tissue = tissue & kept
-        if self.chance(0.15) and tissue.sum() > 500:
-            shares = torch.tensor([self.random.uniform(0, 0.3), self.random.uniform(0.6, 1)])
-            low, high = noisy[tissue][::5].quantile(shares.float()).tolist()
-            low = low if self.chance(0.6) else -math.inf
-            high = high if self.chance(0.6) else math.inf
-            noisy, clean = noisy.clamp(low, high), clean.clamp(low, high)
-        return example._replace(noisy=noisy, clean=clean, tissue=tissue)
 
 
 def _with_rest(anatomy: Tensor, rest: Tensor, level: float) -> Tensor:

@@ -21,6 +21,11 @@ from torchdiff.io.atomic import staged
 MNI152 = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
 OVERSAMPLED = ("ct_apex", "ct_skull_phantom_soft", "lge_heart", "t1_brain_uih", "t2fs_thigh")
 """Their noise is so coarse that no filter parts it from the anatomy until they are made smaller."""
+DEVELOPMENT = ("ct_apex_lidc0003", "ct_hip_sts044", "t2_neck", "t2s_neck_9418")
+"""No weight learns from these, nor from the front third of `DEVELOPMENT_HEAD`."""
+DEVELOPMENT_HEAD = "t1_brain_prisma"
+STILL_REPEATS = "epi_phantom_3t_sms2"
+"""Frames of an object that does not move, so that their differences are noise alone."""
 VIEWS = 120
 WATER = 0.019
 """Attenuation per millimetre."""
@@ -37,10 +42,11 @@ class Source(NamedTuple):
     sinogram: Tensor | None = None
     """For CT, the line integrals of the middle slice, shaped (views, rays a pixel apart)."""
     recoloured: bool = False
+    development: bool = False
 
 
-def load_sources(data: Path, work: Path) -> list[Source]:
-    """They take some minutes to make, so they are kept in `work`."""
+def load_sources(data: Path, work: Path, *, development: bool = False) -> list[Source]:
+    """Those for training, or the others. They take minutes to make, so they are kept in `work`."""
     cache = work / "sources.pt"
     if not cache.exists():
         random = np.random.default_rng(0)
@@ -49,9 +55,17 @@ def load_sources(data: Path, work: Path) -> list[Source]:
         found += [_recoloured(head, random) for head in heads for _ in range(5)]
         for group, make, count in (("organ", bodies.organ, 12), ("object", bodies.test_object, 8)):
             found += [Source(group, _tensor(make(random)), None, (1, 1, 1)) for _ in range(count)]
+            found += [Source(group, _tensor(make(random)), None, (1, 1, 1), development=True)]
         with staged(cache, overwrite=True) as draft:
             torch.save([tuple(source) for source in found], draft)
-    return [Source(*fields) for fields in torch.load(cache, mmap=True)]
+    sources = [Source(*fields) for fields in torch.load(cache, mmap=True)]
+    return [source for source in sources if source.development == development]
+
+
+def still_repeats(data: Path) -> Tensor:
+    """Shaped (frames, *spatial), with a peak of about 1."""
+    frames = td.io.read(data / "train" / f"{STILL_REPEATS}.nii.gz").image[:, 0]
+    return frames / frames.quantile(0.995)
 
 
 def _tensor(array: np.ndarray) -> Tensor:
@@ -64,7 +78,7 @@ def _scans(folder: Path) -> Iterator[Source]:
         raise SystemExit(f"{folder} holds no scans: docs/data.md lists them.")
     for path in paths:
         scan, ct = td.io.read(path), path.name.startswith("ct")
-        repeats = len(scan.image)
+        repeats, held_out = len(scan.image), path.name.partition(".")[0] in DEVELOPMENT
         scan = dataclasses.replace(scan, image=scan.image.mean(0, keepdim=True))
         scan = _halved(scan) if path.name.startswith(OVERSAMPLED) else scan
         anatomy = measured = scan.image
@@ -76,11 +90,18 @@ def _scans(folder: Path) -> Iterator[Source]:
             middle = anatomy[..., anatomy.shape[2] // 2].numpy()
             lines = radon(middle, np.arange(VIEWS) * 180 / VIEWS, circle=False)
             sinogram = _tensor(lines.T * WATER * scan.spacing[0])
-            yield Source("ct", anatomy, rest / 1000, scan.spacing, sinogram)
-        else:
-            peak = float(np.quantile(anatomy, 0.995))
-            group = "brain" if path.name.startswith("t1_brain") else "body"
-            yield Source(group, anatomy / peak, rest / peak, scan.spacing)
+            yield Source("ct", anatomy, rest / 1000, scan.spacing, sinogram, development=held_out)
+            continue
+        peak = float(np.quantile(anatomy, 0.995))
+        group = "brain" if path.name.startswith("t1_brain") else "body"
+        anatomy, rest = anatomy / peak, rest / peak
+        if path.name.startswith(DEVELOPMENT_HEAD):
+            cut = [2 * anatomy.shape[1] // 3]
+            (anatomy, front), (rest, its_rest) = (v.tensor_split(cut, 1) for v in (anatomy, rest))
+            yield Source(group, front.clone(), its_rest.clone(), scan.spacing, development=True)
+        yield Source(
+            group, anatomy.contiguous(), rest.contiguous(), scan.spacing, None, False, held_out
+        )
 
 
 def _halved(scan: td.io.Scan) -> td.io.Scan:
@@ -133,4 +154,4 @@ def _recoloured(head: Source, random: np.random.Generator) -> Source:
 
     new = recolour(anatomy)
     rest = None if head.rest is None else recolour(anatomy + head.rest.numpy()) - new
-    return Source(head.group, new, rest, head.spacing, recoloured=True)
+    return head._replace(anatomy=new, rest=rest, recoloured=True)

@@ -8,6 +8,7 @@ from torchdiff.core.hints import warn_of_layout
 from torchdiff.core.image import Image, Spacing, admit, aligned, keep, per_channel, root
 from torchdiff.core.runtime import concrete
 from torchdiff.core.subclasses import like
+from torchdiff.measure.noise.estimator import VERSIONS
 from torchdiff.measure.noise.profile import NoiseProfile, level_map, read_profile, without_map
 from torchdiff.measure.noise.quietest import quietest_windows
 from torchdiff.measure.noise.sampling import Voxels, find_repeats, voxels_of
@@ -89,7 +90,7 @@ def _relative(profile: NoiseProfile, x: Tensor) -> Tensor:
 
 
 def profile_noise(
-    x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None
+    x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None, estimator: int | None = None
 ) -> NoiseProfile:
     """Tell an image's noise from its anatomy, with the small network that the presets use.
 
@@ -97,6 +98,7 @@ def profile_noise(
         x: An image shaped (N, C, *spatial).
         spacing: As for a layer. An axis with an infinite step takes no part.
         mask: The voxels to look at. Padding and non-finite voxels are left out anyway.
+        estimator: The network's version, 1 or 2; by default the newest. A version never changes.
 
     Returns:
         The level, the map, the grain and the doubt. They have no gradient.
@@ -108,16 +110,25 @@ def profile_noise(
         >>> round(found.sigma.item()), bool(found.grain.abs().max() < 0.1), found.map().shape
         (5, True, torch.Size([1, 1, 40, 48, 32]))
     """
+    check_estimator(estimator)
     image = admit(x, spacing, mask)
     warn_of_layout(x, spacing, stacklevel=2)
-    return read_profile(voxels_of(image))
+    return read_profile(voxels_of(image), version=estimator)
 
 
-def measure(voxels: Voxels, kind: str, fused: bool = False) -> Tensor | NoiseProfile:
+def check_estimator(estimator: int | None) -> None:
+    if estimator is not None and (isinstance(estimator, bool) or estimator not in VERSIONS):
+        known = ", ".join(map(str, VERSIONS))
+        raise ValueError(f"estimator={estimator!r} does not exist: use {known} or None.")
+
+
+def measure(
+    voxels: Voxels, kind: str, fused: bool = False, estimator: int | None = None
+) -> Tensor | NoiseProfile:
     """One of `KINDS`. White noise has only a level, shaped (N, C)."""
     if kind == "white":
         return white_noise(voxels, find_repeats(voxels), fused)
-    profile = read_profile(voxels)
+    profile = read_profile(voxels, version=estimator)
     return profile if kind == "local" else without_map(profile)
 
 

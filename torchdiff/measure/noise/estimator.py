@@ -4,7 +4,8 @@ Noise is alike from block to block and has a smooth spectrum; anatomy is patchy,
 low frequencies. The network measures each block in learned frequency bands, compares it with its
 neighbours and with the whole image, and decides how far to believe it. The believed blocks give
 each cell its noise. All it sees is in units of the image's own detail, so it follows any scale and
-offset exactly. `scripts/train_estimator.py` makes the weights.
+offset exactly. Version 2 also reads each cell at half the resolution, where coarse grain shows as
+fine grain does in a block. `scripts/train_estimator.py` makes the weights.
 """
 
 import math
@@ -22,10 +23,12 @@ from torchdiff.core.stencil import line
 Weights = Mapping[str, Tensor]
 """Matrices by name. The last column of a dense one is its bias."""
 
-WEIGHTS_FILE = Path(__file__).with_name("estimator.npz")
-_STORED = dict(np.load(WEIGHTS_FILE))
+VERSIONS = (1, 2)
+FILES = {version: Path(__file__).with_name(f"estimator-{version}.npz") for version in VERSIONS}
+_STORED = {version: dict(np.load(file)) for version, file in FILES.items()}
 
 _RANGE = 1e4  # detail this far from the typical block's says no more, and squares would overflow
+_FAINTEST = 1e-3  # of the mean detail; the air of PET has less, and tells nothing of the tissue
 _MOST_TIES = 20  # of 63 pairs; integers with a sigma of 1 have 17
 _GATES = 2  # each picks the blocks that it believes
 _LOG = 0.5  # brings logarithms to about the size of the other inputs
@@ -49,11 +52,11 @@ class Reading(NamedTuple):
     """How many of those have few equal neighbours, as noise has and a drawn shape has not."""
 
 
-def shipped_weights(rank: int, like: Tensor) -> Weights:
+def shipped_weights(version: int, rank: int, like: Tensor) -> Weights:
     prefix = f"{rank}."
     return {
         name.removeprefix(prefix): torch.tensor(matrix).to(like)
-        for name, matrix in _STORED.items()
+        for name, matrix in _STORED[version].items()
         if name.startswith(prefix)
     }
 
@@ -71,7 +74,7 @@ class _Blocks(NamedTuple):
     """The typical block's deviation, one for each image."""
 
 
-def _prepare(cells: Tensor) -> _Blocks:
+def _prepare(cells: Tensor, skip_faint: bool) -> _Blocks:
     finite, whole = cells.abs() < math.inf, tuple(range(1, cells.ndim))
     low = cells.where(finite, math.inf).amin(-1, keepdim=True)
     high = cells.where(finite, -math.inf).amax(-1, keepdim=True)
@@ -84,8 +87,11 @@ def _prepare(cells: Tensor) -> _Blocks:
     above = (cells - low).where(finite & usable, 0.0)
     mean = above.sum(-1, keepdim=True) / count.clamp_min(1)
     detail = (above - mean) * present
-    log_size = (detail.abs().sum(-1, keepdim=True) * (math.sqrt(math.pi / 2) / count)).log()
-    log_size, height = log_size.where(usable, 0.0), (mean + (low - least)).where(usable, 0.0)
+    size = detail.abs().sum(-1, keepdim=True) * (math.sqrt(math.pi / 2) / count)
+    if skip_faint:
+        usual = _total(size.where(usable, 0.0)) / _total(usable.to(size.dtype)).clamp_min(1)
+        usable = usable & (size > _FAINTEST * usual)
+    log_size, height = size.log().where(usable, 0.0), (mean + (low - least)).where(usable, 0.0)
     weight = usable.to(cells.dtype)
     unit = (_total(log_size) / _total(weight).clamp_min(1)).exp()
     brightness = _LOG * (height / unit + 0.1).clamp_max(_RANGE).log()
@@ -95,11 +101,15 @@ def _prepare(cells: Tensor) -> _Blocks:
 
 def read(cells: Tensor, axes: Sequence[int], weights: Weights) -> Reading:
     """`cells` is as `Grid.take` gives it, and `axes` are the grid's."""
-    blocks = _prepare(cells)
-    power = F.linear(blocks.detail, weights["filters"]).square()
-    bands = (F.linear(power, weights["bands"].softmax(1)) + _RANGE**-2).sqrt()
-    spectrum, usable = _LOG * bands.log(), blocks.usable
+    has_two_scales = "coarse.pool" in weights
+    blocks = _prepare(cells, skip_faint=has_two_scales)
+    bands, usable = _bands(blocks.detail, weights["filters"], weights["bands"]), blocks.usable
     count = usable.sum(-2, keepdim=True)
+    if has_two_scales:
+        halved = _halved(blocks, weights["coarse.pool"])
+        coarse = _bands(halved, weights["coarse.filters"], weights["coarse.bands"])
+        bands = torch.cat([bands, coarse.expand(*bands.shape[:-1], -1)], -1)
+    spectrum = _LOG * bands.log()
 
     # What each block is like by itself, and what that says of the image.
     hidden = _dense(weights["block.1"], spectrum, blocks.facts).relu()
@@ -132,7 +142,7 @@ def read(cells: Tensor, axes: Sequence[int], weights: Weights) -> Reading:
     hidden = (hidden + _dense(weights["cell.context"], overall, context)).relu()
     answers = _dense(weights["cell.3"], _dense(weights["cell.2"], hidden).relu())
     correction, doubt, grain = answers.split([1, 1, len(axes)], -1)
-    level = wide.narrow(-1, 0, bands.shape[-1]).mean(-1, keepdim=True) / _LOG
+    level = wide.narrow(-1, 0, len(weights["bands"])).mean(-1, keepdim=True) / _LOG
 
     log_unit, sizes = blocks.unit.log(), blocks.log_size.sum(-2, keepdim=True)
     log_detail = (neighbourhood_sums(sizes, axes) + 1e-3 * log_unit) / (
@@ -147,6 +157,19 @@ def read(cells: Tensor, axes: Sequence[int], weights: Weights) -> Reading:
         usable=count.flatten(-3),
         rough=(usable * (_ties(cells) < _MOST_TIES)).sum(-2, keepdim=True).flatten(-3),
     )
+
+
+def _bands(detail: Tensor, filters: Tensor, logits: Tensor) -> Tensor:
+    """The deviation in each band, which is a weighted mean of the filters' power."""
+    return (F.linear(F.linear(detail, filters).square(), logits.softmax(1)) + _RANGE**-2).sqrt()
+
+
+def _halved(blocks: _Blocks, pool: Tensor) -> Tensor:
+    """Each cell as one block of half the resolution, less its mean."""
+    usable = blocks.usable
+    mean = blocks.height.sum(-2, keepdim=True) / usable.sum(-2, keepdim=True).clamp_min(1)
+    offsets = ((blocks.height - mean) / blocks.unit).clamp(-_RANGE, _RANGE)
+    return ((F.linear(blocks.detail, pool) + offsets) * usable).flatten(-2).unsqueeze(-2)
 
 
 def _ties(cells: Tensor) -> Tensor:

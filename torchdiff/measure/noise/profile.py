@@ -25,8 +25,9 @@ _BLIND_DOUBT, _BLIND_SHARE = 0.2, 0.5
 # A scan that the filters take at face value. They learn how to depart from that.
 _USUAL_DOUBT, _USUAL_SHARE = 0.08, 0.5
 
-CAUTIONS, CIRCUMSTANCES = 7, 8
-"""The lengths of what `threshold_map` weighs, and of `circumstances`."""
+CAUTIONS = (7, 9)
+"""The numbers of signs that `threshold_map` can weigh: the first so many."""
+CIRCUMSTANCES = 8
 
 
 @formerly_in("torchdiff.measure.profile")
@@ -70,14 +71,19 @@ class NoiseProfile:
         return _with_tensors(self, lambda part: part.to(device))
 
 
-def read_profile(voxels: Voxels, repeats: dict[int, Tensor] | None = None) -> NoiseProfile:
+def read_profile(
+    voxels: Voxels, repeats: dict[int, Tensor] | None = None, version: int | None = None
+) -> NoiseProfile:
+    """`version` is the estimator's; by default the newest."""
     grid = plan(voxels.shape[2:], voxels.axes)
     repeats = find_repeats(voxels) if repeats is None else repeats
     if not grid.axes or not voxels.shape[0]:
         return _unread(white_noise(voxels, repeats), grid.sizes)
     cells = grid.take(voxels, repeats)
     with full_precision(cells):
-        weights = estimator.shipped_weights(len(grid.axes), cells)
+        weights = estimator.shipped_weights(
+            version or estimator.VERSIONS[-1], len(grid.axes), cells
+        )
         reading = estimator.read(cells, grid.axes, weights)
     reading = estimator.Reading(*[part.unflatten(0, voxels.shape[:2]) for part in reading])
     found = _summed_up(reading, grid, repeats)
@@ -152,6 +158,15 @@ def scaled(profile: NoiseProfile, factor: float) -> NoiseProfile:
     return dataclasses.replace(profile, sigma=profile.sigma * factor, _cells=cells)
 
 
+def stretched(profile: NoiseProfile, sizes: tuple[int, ...]) -> NoiseProfile:
+    """For the same field of view with other voxels. Only the map follows, and not the grain."""
+    cells = profile._cells
+    if cells is not None:
+        maps = [cells.grid.spread(part) for part in (cells.sigma, cells.doubt, cells.share)]
+        cells = Cells(maps[0], maps[1], maps[2], Grid(sizes, (), cells.grid.sizes))
+    return dataclasses.replace(profile, _sizes=sizes, _cells=cells)
+
+
 def samples_of(profile: NoiseProfile, index: Tensor) -> NoiseProfile:
     return _with_tensors(profile, lambda part: part.index_select(0, index.to(part.device)))
 
@@ -196,10 +211,14 @@ def threshold_map(profile: NoiseProfile, caution: Tensor) -> Tensor:
         (_USUAL_SHARE / profile.share).log(),
         profile.grain.amax(2),
         profile.grain.square().sum(2),
+        (1 - profile.grain).clamp_min(0.01).log().sum(2) / 4,
+        (profile.doubt / _USUAL_DOUBT).log() / 2,
     ]
     signs = [doubt - _USUAL_DOUBT, detail, detail.relu().square()]
     signs += [trailing(figure, sigma).expand_as(sigma) for figure in overall]
-    return _spread(profile, sigma * (torch.stack(signs, -1) * caution.to(sigma)).sum(-1).exp())
+    return _spread(
+        profile, sigma * (torch.stack(signs[: len(caution)], -1) * caution.to(sigma)).sum(-1).exp()
+    )
 
 
 def circumstances(profile: NoiseProfile, axes: list[int]) -> Tensor:

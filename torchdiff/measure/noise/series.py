@@ -41,9 +41,9 @@ class SeriesNoise(NamedTuple):
     """Shaped (N,): the share of the eigenvalues that are noise, in tissue."""
 
 
-def series_noise(groups: Iterable[Image]) -> SeriesNoise:
+def series_noise(groups: Iterable[Image], estimator: int | None = None) -> SeriesNoise:
     """From consecutive volumes, as the channels of images with at most `GROUP` each."""
-    found = [_group_noise(group) for group in groups]
+    found = [_group_noise(group, estimator) for group in groups]
     if len(found) == 1:
         return found[0]
     absolute = torch.cat([each.levels * each.profile.sigma for each in found], 1)
@@ -75,7 +75,7 @@ def in_every_volume(where: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _group_noise(image: Image) -> SeriesNoise:
+def _group_noise(image: Image, estimator: int | None) -> SeriesNoise:
     tissue, count = image.tissue(), image.values.shape[1]
     x, valid = (
         keep(tissue, image.values.detach()),
@@ -87,7 +87,8 @@ def _group_noise(image: Image) -> SeriesNoise:
 
     def alone(one: Tensor) -> tuple[NoiseProfile, Tensor]:
         """The estimate from a single image, and its map on the windows' grid."""
-        profile = read_profile(voxels_of(Image(one, image.lengths, valid, image.dtype)))
+        voxels = voxels_of(Image(one, image.lengths, valid, image.dtype))
+        profile = read_profile(voxels, version=estimator)
         return profile, select(profile.map(), law.nodes_of(grid))
 
     # A first fit shows where the quietest image is noise alone, and so where to measure the grain.
