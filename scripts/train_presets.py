@@ -1,91 +1,111 @@
 """Train the presets through the shipped noise estimate, which `train_estimator.py` makes first.
 
 Each `--part` runs for a fixed time on one thread, so a rerun gives a model of the same quality and
-not the same numbers. Run two side by side; a part resumes from its checkpoint. The mri parts start
-from version 1, and the ct parts from the mri parts. `--assemble` then writes the layer files.
+not the same numbers. Run two side by side; a part resumes from its checkpoint. All start from version
+2, but ct for slices from mri for slices. `--assemble` then writes the newest version's layer files.
 """
 
+import functools
+from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
 from common import parser
 from presets import lessons
+from presets.designs import DESIGNS, initial_weights
+from presets.development import development_scans, gains
 from presets.loop import train
 from presets.scanner import Scanner
-from presets.sources import load_sources
-from torch import Tensor
+from presets.sources import load_sources, still_repeats
+from torch import Tensor, nn
 
 import torchdiff as td
-from torchdiff.measure.noise.profile import CAUTIONS, CIRCUMSTANCES
-from torchdiff.schemes.filter_bank.equations import Weights, adaptable, adapted
+from torchdiff._version import PRESET_VERSIONS as VERSIONS
+from torchdiff.measure.noise import estimator
+from torchdiff.measure.noise.profile import CAUTIONS
+from torchdiff.schemes.filter_bank import cycle
+from torchdiff.schemes.filter_bank.equations import Weights, adapted
 from torchdiff.schemes.filter_bank.run import in_tiles
 from torchdiff.schemes.per_dimension import PerDimension
 
-MINUTES = {"mri-3": 70, "mri-2": 16, "ct-2": 8, "ct-3": 12, "mri-fast-2": 5.0, "mri-fast-3": 6.0}
-BATCHES = {2: 4, 3: 2}
-DECAY = 2e-4
+MINUTES = {"mri-3": 90, "mri-2": 70, "ct-2": 25, "ct-3": 30, "mri-fast-2": 4.0, "mri-fast-3": 4.0}
+BATCH = 2
+DECAY = 1e-4
 """Keeps the adaptation from driving a stage to where it has no gradient."""
-FLOORS = {"mri": 0.02, "ct": 0.2}
+FLOORS = {"mri": 0.03, "ct": 0.2}
 """So much of CT is flat that its edges would otherwise be given up for smoothness."""
-VERSION = 2
+AIR = (0.7, 1.1, 0.8, 0.3)
 SCHEDULES = ("kappa", "time_step", "presmooth")
 
+Named = dict[str, Tensor]
+Task = tuple[Named, Callable[[], Tensor], float]
+"""The weights to train, the loss of a fresh batch, and the learning rate."""
 
-def train_bank(name: str, rank: int, scanner: Scanner, work: Path, minutes: float) -> None:
-    first = td.pretrained("mri", version=1, ndim=rank)
-    if name == "ct":
-        weights = torch.load(work / f"mri-{rank}.pt")["weights"]
+
+def bank_task(name: str, rank: int, scanner: Scanner, options: Namespace) -> Task:
+    if options.again:
+        shipped = td.pretrained(name, ndim=rank)
+        start = shipped.weights | {"adaptation": shipped.adaptation}
+    elif (name, rank) == ("ct", 2):
+        start = torch.load(options.work / "mri-2.pt")["weights"]
     else:
-        shape = (len(first.dilations), adaptable(Weights(**first.weights)), CIRCUMSTANCES)
-        weights = first.weights | {"adaptation": torch.zeros(shape)}
-    weights = {key: weight.detach().clone().requires_grad_() for key, weight in weights.items()}
-    patches = lessons.patches(scanner, rank, name == "ct")
+        start = initial_weights(name, rank)
+    weights = {key: weight.detach().clone().requires_grad_() for key, weight in start.items()}
+    patches, design = lessons.patches(scanner, rank, name == "ct"), DESIGNS[name, rank]
+    diffuse = functools.partial(in_tiles, "fused")
 
-    def loss() -> Tensor:
-        drawn, levels, figures = zip(*[next(patches) for _ in range(BATCHES[rank])], strict=True)
-        batch = lessons.Lesson(*map(torch.cat, zip(*drawn, strict=True)))
+    def one() -> Tensor:
+        lesson, level, figures = next(patches)
         plain = Weights(*[weights[key] for key in Weights._fields])
-        changed = adapted(plain, weights["adaptation"], torch.cat(figures))
-        x, inverse = batch.noisy * batch.valid, 1 / torch.cat(levels).clamp_min(1e-6)
-        each = enumerate(zip(x.split(1), batch.valid.split(1), inverse.split(1), strict=True))
-        changes = [
-            in_tiles(*one, changed.for_image(n), first.dilations, "fused") for n, one in each
-        ]
-        return (
-            lessons.loss(x + torch.cat(changes), batch, FLOORS[name])
-            + DECAY * weights["adaptation"].square().sum()
+        own = adapted(plain, weights["adaptation"], figures).for_image(0)
+        x, inverse = lesson.noisy * lesson.valid, 1 / level.clamp_min(1e-6)
+        stages = (own, design.dilations, design.halvings, diffuse)
+        return lessons.loss(
+            x + cycle.change_of(x, lesson.valid, inverse, *stages), lesson, FLOORS[name]
         )
 
-    train(weights, loss, work / f"{name}-{rank}.pt", minutes, rate=0.0015)
+    def loss() -> Tensor:
+        return (
+            sum(one() for _ in range(BATCH)) / BATCH + DECAY * weights["adaptation"].square().sum()
+        )
+
+    return weights, loss, 0.002
 
 
 def fast_layer(rank: int, caution: Tensor) -> td.PeronaMalik:
-    first = td.pretrained("mri-fast", version=1, ndim=rank)
+    old = td.pretrained("mri-fast", version=2, ndim=rank)
     kept = (*SCHEDULES, "iterations", "edge_stop", "connectivity", "coupled")
-    options = {name: getattr(first, name) for name in kept}
+    options = {name: getattr(old, name) for name in kept}
     return td.PeronaMalik(**options, caution=caution, learn=SCHEDULES)
 
 
-def train_fast(rank: int, scanner: Scanner, work: Path, minutes: float) -> None:
-    layer = fast_layer(rank, torch.nn.Parameter(torch.tensor([-1, -0.2, 0, -1, -0.2, 0.2, 0.2])))
-    assert len(layer.caution) == CAUTIONS
-    spacing = (1, 1, 1 if rank == 3 else float("inf"))
+def fast_task(name: str, rank: int, scanner: Scanner, options: Namespace) -> Task:
+    old = td.pretrained(name, version=2, ndim=rank).caution
+    layer = fast_layer(rank, nn.Parameter(nn.functional.pad(old, [0, CAUTIONS[-1] - len(old)])))
 
     def one() -> Tensor:
         lesson, profile = lessons.scan(scanner, rank, scanner.chance(0.1))
         sigma = lesson.sigma if scanner.chance(0.1) else profile
-        return lessons.loss(layer(lesson.noisy, spacing=spacing, sigma=sigma), lesson)
+        result = layer(lesson.noisy, spacing=lessons.SPACINGS[rank], sigma=sigma)
+        return lessons.loss(result, lesson)
 
-    weights = dict(layer.named_parameters())
-    train(weights, lambda: (one() + one()) / 2, work / f"mri-fast-{rank}.pt", minutes, rate=0.02)
+    return dict(layer.named_parameters()), lambda: (one() + one()) / 2, 0.015
 
 
-def finished(name: str, rank: int, work: Path) -> torch.nn.Module:
-    weights = torch.load(work / f"{name}-{rank}.pt")["weights"]
+def finished(name: str, rank: int, weights: Named) -> nn.Module:
+    version = estimator.VERSIONS[-1]
     if name != "mri-fast":
-        rounded = {key: weight.detach().round(decimals=5) for key, weight in weights.items()}
-        return td.FilterBankDiffusion(ndim=rank, noise="local", **rounded)
-    layer = fast_layer(rank, torch.zeros(CAUTIONS))
+        design = DESIGNS[name, rank]
+        return td.FilterBankDiffusion(
+            ndim=rank,
+            **{key: getattr(design, key) for key in ("dilations", "halvings", "hidden", "memory")},
+            noise="local",
+            estimator=version,
+            air=torch.tensor(AIR) if name == "mri" else None,
+            **{key: weight.detach().round(decimals=5) for key, weight in weights.items()},
+        )
+    layer = fast_layer(rank, torch.zeros(CAUTIONS[-1]))
     layer.load_state_dict(weights, strict=False)
     layer(torch.zeros(1, 1, *[3] * rank), sigma=1.0)  # a learned step reads back for the last input
 
@@ -101,13 +121,47 @@ def finished(name: str, rank: int, work: Path) -> torch.nn.Module:
         connectivity=layer.connectivity,
         coupled=False,
         caution=layer.caution.round(decimals=3),
+        estimator=version,
     )
+
+
+def train_part(part: str, options: Namespace) -> None:
+    name, rank = part[:-2], int(part[-1])
+    held_out = load_sources(options.data, options.work, development=True)
+    checks = development_scans(held_out, rank, name == "ct")
+    before = td.pretrained(name, version=VERSIONS[name][-2])
+    print(f"{part}: the version before gains {gains(before, checks, rank)}", flush=True)
+    scanner = Scanner(load_sources(options.data, options.work), still=still_repeats(options.data))
+    task = fast_task if name == "mri-fast" else bank_task
+    weights, loss, rate = task(name, rank, scanner, options)
+    train(
+        weights,
+        loss,
+        lambda averages: gains(finished(name, rank, averages), checks, rank),
+        options.work / f"{part}.pt",
+        options.minutes or MINUTES[part],
+        rate / (2 if options.again else 1),
+    )
+
+
+def assemble(name: str, options: Namespace) -> None:
+    """A part without a checkpoint stays as it is shipped."""
+
+    def part(rank: int) -> nn.Module:
+        checkpoint = options.work / f"{name}-{rank}.pt"
+        if not checkpoint.exists():
+            return td.pretrained(name, ndim=rank)
+        return finished(name, rank, torch.load(checkpoint)["weights"])
+
+    both = PerDimension(slices=part(2), volumes=part(3))
+    td.save(both, options.output / f"{name}-{VERSIONS[name][-1]}.json")
 
 
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--part", nargs="+", choices=MINUTES, default=[])
-    arguments.add_argument("--assemble", nargs="+", choices=("mri", "ct", "mri-fast"), default=[])
+    arguments.add_argument("--assemble", nargs="+", choices=VERSIONS, default=[])
+    arguments.add_argument("--again", action="store_true", help="start from the newest weights")
     arguments.add_argument("--minutes", type=float, help="instead of the usual time")
     arguments.add_argument("--work", type=Path, default=Path("results"))
     arguments.add_argument(
@@ -118,17 +172,9 @@ def main() -> None:
         arguments.error("give --part or --assemble")
     options.work.mkdir(parents=True, exist_ok=True)
     for part in options.part:
-        name, _, rank = part.rpartition("-")
-        scanner = Scanner(load_sources(options.data, options.work))
-        minutes = options.minutes or MINUTES[part]
-        if name == "mri-fast":
-            train_fast(int(rank), scanner, options.work, minutes)
-        else:
-            train_bank(name, int(rank), scanner, options.work, minutes)
+        train_part(part, options)
     for name in options.assemble:
-        slices, volumes = (finished(name, rank, options.work) for rank in (2, 3))
-        both = PerDimension(slices=slices, volumes=volumes)
-        td.save(both, options.output / f"{name}-{VERSION}.json")
+        assemble(name, options)
 
 
 if __name__ == "__main__":

@@ -1,64 +1,67 @@
 """What the filters are trained on: simulated scans as the shipped estimate reads them, and the loss."""
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import torch
-from presets.scanner import Example, Scanner
+import numpy as np
+from presets.example import Dice, Example
+from presets.scanner import Scanner
 from torch import Tensor
 
 import torchdiff as td
 from torchdiff.core.image import admit
 from torchdiff.measure.noise.profile import circumstances
 
-SCANS = {3: [(48, 48, 24), (36, 36, 36)], 2: [(80, 80, 3), (64, 64, 6)]}
-PATCHES = {3: (20, 20, 20), 2: (52, 52, 1)}
-PER_SCAN = {3: 4, 2: 6}
-PLAIN = {3: 0.4, 2: 0.15}
-SHUFFLED = 600
-TOLD = 0.3
+SCANS = {3: [(48, 48, 24), (36, 36, 36), (64, 64, 10)], 2: [(80, 80, 5), (64, 64, 7)]}
+PATCHES = {3: (24, 24, 24), 2: (48, 48, 4)}
+PER_SCAN = 6
+PLAIN = {3: 0.42, 2: 0.25}
+SHUFFLED = 1000
+TOLD = 0.2
 """The share of patches that get a plain sigma, as from a user, and no profile."""
 HARM = 2.0
 """A decibel lost costs so many more than a decibel gained earns."""
+SPACINGS = {3: (1, 1, 1), 2: (1, 1, math.inf)}
 
 
 class Lesson(NamedTuple):
-    """Images shaped (1, 1, *spatial), or a batch of them."""
+    """Images shaped (1, 1, *spatial)."""
 
     noisy: Tensor
     clean: Tensor
     sigma: Tensor
-    rician: Tensor
-    """Sigma again, or 0 for Gaussian noise."""
+    floor: Tensor
+    """As in `Example`."""
     weight: Tensor
     valid: Tensor
+
+
+def lesson_of(example: Example, rank: int, order: Sequence[int] = (0, 1, 2)) -> Lesson:
+    weight = 0.12 + 0.88 * example.tissue.float()
+    images = (example.noisy, example.clean, example.sigma, example.floor, weight)
+    images = [image.permute(order).contiguous()[None, None] for image in images]
+    return Lesson(*images, admit(images[0], SPACINGS[rank]).tissue())
 
 
 def scan(scanner: Scanner, rank: int, ct: bool) -> tuple[Lesson, td.NoiseProfile]:
     shapes = SCANS[rank]
     shape = shapes[scanner.random.integers(len(shapes))]
     if not ct and scanner.chance(PLAIN[rank]):
-        example = scanner.plain_scan(shape)
+        example = scanner.plain_scan(shape, scanner.thickness(True) if rank == 2 else None)
     else:
         example = scanner.scan(shape, ct=ct, slices=rank == 2)
-    order = [*scanner.random.permutation(rank).tolist(), *range(rank, 3)]
-    flips = [axis for axis in range(3) if scanner.chance(0.5)]
-    images = [image.permute(order).flip(flips)[None, None] for image in _images(example)]
-    if scanner.chance(0.02):  # resampled by nearest neighbour
-        axis = 2 + scanner.random.integers(rank)
-        images = [image.repeat_interleave(2, axis) for image in images]
-    spacing = (1, 1, 1 if rank == 3 else math.inf)
-    valid = admit(images[0], spacing).tissue()
-    return Lesson(*images, valid), td.profile_noise(images[0], spacing=spacing)
-
-
-def _images(example: Example) -> list[Tensor]:
-    weight = 0.15 + 0.85 * example.tissue.float()
-    return [example.noisy, example.clean, example.sigma, example.sigma * example.rician, weight]
+    whole = lesson_of(example, rank, [*scanner.random.permutation(rank).tolist(), *range(rank, 3)])
+    if scanner.chance(0.03):  # resampled by nearest neighbour
+        axis = 2 + scanner.random.integers(3)
+        whole = Lesson(*[image.repeat_interleave(2, axis) for image in whole])
+    return whole, td.profile_noise(whole.noisy, spacing=SPACINGS[rank])
 
 
 class Patch(NamedTuple):
+    """Slices are stacked along the first axis, as the stages take them."""
+
     lesson: Lesson
     level: Tensor
     """The noise as the filter is told it."""
@@ -68,35 +71,41 @@ class Patch(NamedTuple):
 def patches(scanner: Scanner, rank: int, ct: bool) -> Iterator[Patch]:
     """Without end, and shuffled across scans."""
     waiting: list[Patch] = []
-    while True:
+    for drawn in itertools.count():
         whole, profile = scan(scanner, rank, ct)
         levels, figures = profile.map(), circumstances(profile, list(range(rank)))[0]
-        for _ in range(PER_SCAN[rank] * bool(profile.sigma > 0)):
-            *images, level = _cut(scanner, [*whole, levels], whole.weight, PATCHES[rank])
+        for _ in range(PER_SCAN * bool(profile.sigma > 0)):
+            *images, level = _cut(scanner, [*whole, levels], whole.weight, rank)
             lesson = Lesson(*images)
             if not scanner.chance(TOLD):
                 waiting.append(Patch(lesson, level, figures))
             else:
-                guess = lesson.sigma * math.exp(scanner.random.uniform(-0.48, 0.42))
+                guess = lesson.sigma * math.exp(scanner.random.uniform(-0.42, 0.38))
                 waiting.append(Patch(lesson, guess if scanner.chance(0.8) else level, 0 * figures))
-        while len(waiting) > SHUFFLED:
+        while len(waiting) > min(SHUFFLED, 3 * drawn + 20):
             yield waiting.pop(scanner.random.integers(len(waiting)))
 
 
-def _cut(scanner: Scanner, images: list[Tensor], weight: Tensor, sides: tuple[int, ...]) -> list:
-    """One place, mostly in tissue, from all images; padded with zeros where they are too small."""
+def _cut(dice: Dice, images: list[Tensor], weight: Tensor, rank: int) -> list[Tensor]:
+    """One place, mostly in tissue, from all images, and mirrored at random."""
+    sides = PATCHES[rank]
+    if rank == 2 and dice.chance(0.12):  # a single slice
+        sides = (80, 80, 1)
     for _ in range(5):
-        starts = [
-            scanner.random.integers(max(n - s, 0) + 1)
-            for n, s in zip(weight.shape[2:], sides, strict=True)
-        ]
-        region = (..., *[slice(start, start + s) for start, s in zip(starts, sides, strict=True)])
-        if weight[region].mean() > scanner.random.uniform(0.2, 0.8):
+        room = np.maximum(np.subtract(weight.shape[2:], sides), 0)
+        starts = dice.random.integers(room + 1)
+        region = (..., *map(slice, starts, starts + sides))
+        if weight[region].mean() > dice.random.uniform(0.2, 0.8):
             break
-    room = [
-        n for s, m in zip(sides[::-1], weight[region].shape[::-1], strict=False) for n in (0, s - m)
-    ]
-    return [torch.nn.functional.pad(image[region], room).squeeze(4) for image in images]
+    flips = [axis for axis in (2, 3, 4) if dice.chance(0.5)]
+    images = [image[region].flip(flips) for image in images]
+    if rank == 3:
+        return images
+    images = [image.movedim(4, 2).contiguous() for image in images]
+    if dice.chance(0.03):  # slices that have nothing to do with each other
+        for image in images:
+            image[:, :, ::2] = image[:, :, ::2].flip(3, 4)
+    return images
 
 
 def loss(result: Tensor, lesson: Lesson, floor: float = 0.02) -> Tensor:
@@ -104,15 +113,14 @@ def loss(result: Tensor, lesson: Lesson, floor: float = 0.02) -> Tensor:
 
     Errors below `floor` noise variances count for little, which keeps blank patches in check.
     """
-    weight = (lesson.weight * lesson.valid / (lesson.sigma.square() + 1e-12)).flatten(1)
-    count = (lesson.weight * lesson.valid).flatten(1).sum(1) + 50
+    weight = lesson.weight * lesson.valid
+    weight = weight / ((lesson.sigma.square() + 1e-12) * (weight.sum() + 50))
 
     def error(y: Tensor) -> Tensor:
-        squares = (_without_bias(y, lesson.rician) - lesson.clean).square().flatten(1)
-        return (squares * weight).sum(1) / count + floor
+        return ((_without_bias(y, lesson.floor) - lesson.clean).square() * weight).sum() + floor
 
     change = (error(result) / error(lesson.noisy)).log()
-    return (change + HARM * change.relu()).mean()
+    return change + HARM * change.relu()
 
 
 def _without_bias(y: Tensor, sigma: Tensor) -> Tensor:

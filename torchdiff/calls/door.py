@@ -16,7 +16,7 @@ from torchdiff.core.interface import Filter, Usual
 from torchdiff.core.layer import Solution
 from torchdiff.core.runtime import concrete
 from torchdiff.core.subclasses import like, own_spacing, plain
-from torchdiff.measure.noise.estimates import KINDS, Sigma
+from torchdiff.measure.noise.estimates import KINDS, Sigma, check_estimator
 from torchdiff.measure.noise.profile import NoiseProfile
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -44,7 +44,7 @@ def door(function: _Function) -> _Function:
         keywords = {name: plain(value) for name, value in keywords.items()}
 
         def run(arguments: list[Any], keywords: dict[str, Any]) -> Any:
-            if layer is not None and layer.usual.noise and _wants_noise(layer, keywords):
+            if layer is not None and _is_told_how(layer) and _wants_noise(layer, keywords):
                 image = _edges([v for v in arguments if isinstance(v, Tensor)], keywords)
                 found = estimate_for(layer, image, keywords["spacing"], keywords.get("mask"))
                 keywords = keywords | {"sigma": found}
@@ -62,7 +62,12 @@ def door(function: _Function) -> _Function:
     return cast(_Function, call)
 
 
-def usual(spacing: Spacing, sigma: Sigma | None = None, noise: str | None = None) -> Usual:
+def usual(
+    spacing: Spacing,
+    sigma: Sigma | None = None,
+    noise: str | None = None,
+    estimator: int | None = None,
+) -> Usual:
     """A constructor's arguments, checked."""
     spacing = spacing.tolist() if hasattr(spacing, "tolist") else spacing  # type: ignore[union-attr]
     if spacing is not None:
@@ -73,7 +78,8 @@ def usual(spacing: Spacing, sigma: Sigma | None = None, noise: str | None = None
         check_choice("noise", noise, KINDS)
     if sigma is not None and noise is not None:
         raise ValueError("sigma= gives the noise and noise= estimates it: keep one.")
-    return Usual(spacing, sigma, noise)
+    check_estimator(estimator)
+    return Usual(spacing, sigma, noise, estimator)
 
 
 def _spacing(x: Tensor, spacing: Spacing, layer: Filter | None) -> Spacing:
@@ -84,6 +90,11 @@ def _spacing(x: Tensor, spacing: Spacing, layer: Filter | None) -> Spacing:
     if spacing is None:
         spacing = own_spacing(x)
     return layer.of_scan.spacing if spacing is None and layer is not None else spacing
+
+
+def _is_told_how(layer: Filter) -> bool:
+    """Whether the estimate is another than the scheme would make. A series is read by its own."""
+    return bool(layer.usual.noise or layer.usual.estimator) and not layer.traits.takes_series
 
 
 def _wants_noise(layer: Filter, keywords: dict[str, Any]) -> bool:

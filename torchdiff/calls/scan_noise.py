@@ -83,14 +83,18 @@ def estimate_for(layer: Filter, x: Tensor, spacing: Spacing, mask: Tensor | None
         mask = torch.as_tensor(mask).bool().any(1, keepdim=True)  # x may be the guide of several
     image = admit(x, spacing, mask)
     image = image.along(layer.for_image(x, spacing).filtered_axes(image))
-    return measure(voxels_of(image), layer.traits.noise, concrete(image.values))
+    return measure(
+        voxels_of(image), layer.traits.noise, concrete(image.values), layer.usual.estimator
+    )
 
 
 def scan_noise(layer: Filter, x: Tensor, spacing: Spacing, mask: Tensor | None) -> Sigma:
     """Without a map."""
     if layer.traits.takes_series:
         groups = x.tensor_split(-(-x.shape[1] // GROUP), 1)
-        series = series_noise(admit(group, spacing, mask) for group in groups)
+        series = series_noise(
+            (admit(group, spacing, mask) for group in groups), layer.usual.estimator
+        )
         return series.profile.sigma * series.levels
     found = estimate_for(layer, x, spacing, mask)
     return without_map(found) if isinstance(found, NoiseProfile) else found

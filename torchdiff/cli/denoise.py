@@ -8,7 +8,7 @@ import click
 from torchdiff.cli import methods, options
 from torchdiff.cli.options import FILE, POSITIVE, grouped
 from torchdiff.cli.terminal import Terminal
-from torchdiff.workflows.settings import METHODS, PRESETS, VOLUMES, Files, Settings, Study
+from torchdiff.workflows.settings import METHODS, VOLUMES, Files, Settings, Study
 
 
 @click.command()
@@ -23,7 +23,9 @@ from torchdiff.workflows.settings import METHODS, PRESETS, VOLUMES, Files, Setti
     help="Take only these subjects, as in 01,02.",
 )
 @click.option(
-    "--preset", type=click.Choice(PRESETS), help="A fitted filter.  [default: by the scan]"
+    "--preset",
+    type=options.PRESET,
+    help="A fitted filter; mri@3 pins a version.  [default: by the scan]",
 )
 @click.option("--method", type=click.Choice(list(METHODS)), help="A paper's filter.")
 @click.option("--layer", type=FILE, help="A filter from a layer file.")

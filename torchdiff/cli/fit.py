@@ -8,7 +8,7 @@ import click
 from torchdiff.cli import methods, options
 from torchdiff.cli.options import FILE, POSITIVE, grouped
 from torchdiff.cli.terminal import Terminal
-from torchdiff.workflows.settings import METHODS, PRESETS, Lesson, Training
+from torchdiff.workflows.settings import METHODS, Lesson, Training
 
 COUNT = click.IntRange(1)
 
@@ -25,7 +25,7 @@ COUNT = click.IntRange(1)
 @click.option(
     "--second", type=FILE, multiple=True, help="Each scan's other half, given like --clean."
 )
-@click.option("--preset", type=click.Choice(PRESETS), help="Start from this.  [default: mri-fast]")
+@click.option("--preset", type=options.PRESET, help="Start from this.  [default: mri-fast]")
 @click.option("--method", type=click.Choice(list(METHODS)), help="Start from a paper's filter.")
 @click.option("--layer", type=FILE, help="Start from a layer file.")
 @click.option("--learn", help="The values to fit, such as kappa,presmooth.  [default: all]")

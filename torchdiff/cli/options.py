@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 
 import click
 
+from torchdiff.workflows.settings import PINNED, PRESETS
+
 _Group = TypeVar("_Group")
 
 FILE = click.Path(path_type=Path)
@@ -43,11 +45,16 @@ class _Size(click.ParamType):
         return int(float(found[1]) * base ** (2 + "MGT".index(found[2].upper())))
 
 
+class _Preset(click.Choice):
+    def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str:
+        return f"[{'|'.join(PRESETS)}][@N]"
+
+
 def _as_tuple(context: click.Context, param: click.Parameter, value: str | None) -> tuple[str, ...]:
     return () if value is None else (value,)
 
 
-POSITIVE, SCHEDULE = _Positive(), _Schedule()
+POSITIVE, SCHEDULE, PRESET = _Positive(), _Schedule(), _Preset((*PRESETS, *PINNED))
 
 overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
 report = click.option("--report", type=FILE, help="Draw before, after and difference in a PNG.")

@@ -10,7 +10,7 @@ import click
 from torchdiff.cli import options
 from torchdiff.cli.options import FILE, grouped
 from torchdiff.cli.terminal import Terminal, say
-from torchdiff.workflows.settings import PRESETS, Files, Settings
+from torchdiff.workflows.settings import Files, Settings
 
 _HARM, _GAIN = -0.1, 0.2  # decibels; between them a filter makes no difference worth having
 
@@ -21,7 +21,7 @@ _HARM, _GAIN = -0.1, 0.2  # decibels; between them a filter makes no difference 
 @click.option(
     "--preset",
     "presets",
-    type=click.Choice(PRESETS),
+    type=options.PRESET,
     multiple=True,
     help="Score this one; may be repeated.  [default: all, unless --layer is given]",
 )

@@ -53,6 +53,8 @@ class Usual(NamedTuple):
     sigma: Any = None
     noise: str | None = None
     """The kind of estimate, in place of the layer's own."""
+    estimator: int | None = None
+    """The version of the learned estimate, in place of the newest."""
 
 
 class Filter(nn.Module):

@@ -82,6 +82,8 @@ class Origin(NamedTuple):
     """Works out such keys from the source's headers, which takes time."""
     companions: tuple[Path, ...] = ()
     """The files beside it from which those came."""
+    filter: str | None = None
+    """What has been applied to the voxels since."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

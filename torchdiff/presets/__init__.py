@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from torchdiff._version import PRESET_VERSIONS as VERSIONS
 from torchdiff.calls.door import usual
 from torchdiff.core.checks import check_choice
 from torchdiff.core.image import Spacing
@@ -12,7 +13,6 @@ from torchdiff.measure.noise.estimates import Sigma
 from torchdiff.storage import from_record, read_record
 
 _FOLDER = Path(__file__).parent
-_VERSIONS = {"ct": (1, 2), "mri": (1, 2, 3), "mri-fast": (1, 2)}
 _AIR = (0.7, 1.1, 0.8, 0.3)  # version 3 of mri is version 2 with these limits
 
 
@@ -31,9 +31,11 @@ def pretrained(
 
     Args:
         name: ``"mri"`` and ``"ct"`` are trained `FilterBankDiffusion` layers, and the most
-            accurate. ``"mri-fast"`` is a `PeronaMalik` schedule, and far quicker.
-        version: 1, 2, or for ``"mri"`` 3; by default the newest. A version never changes. Loading
-            a state dict that was saved from another version brings that version back.
+            accurate. ``"mri-fast"`` is a `PeronaMalik` schedule, and far quicker. A name such as
+            ``"mri@3"`` gives the version too.
+        version: From 1 to 4 for ``"mri"``, and to 3 for the others; by default the newest. A
+            version never changes, and neither does its noise estimate. Loading a state dict that
+            was saved from another version brings that version back.
         ndim: 2 or 3 gives the plain layer fitted for slices or for volumes. By default you get
             both in one module, which chooses by its input.
         spacing: For calls that give none.
@@ -47,28 +49,39 @@ def pretrained(
         >>> pretrained("mri-fast", ndim=3).edge_stop
         'rational'
     """
-    check_choice("name", name, _VERSIONS)
+    name, version = resolved(name, version)
     check_choice("backend", backend, BACKENDS)
-    versions = _VERSIONS[name]
-    if version is not None and (isinstance(version, bool) or version not in versions):
-        known = ", ".join(map(str, versions))
-        raise ValueError(f"version={version!r} of {name} does not exist: use {known} or None.")
     if ndim not in (None, 2, 3):
         raise ValueError(f"ndim={ndim!r} has no preset: use 2, 3 or None.")
 
     given = {k: v for k, v in usual(spacing, sigma, noise)._asdict().items() if v is not None}
 
     def read(number: int) -> Any:
-        record = read_record(_FOLDER / f"{name}-{min(number, 2)}.json")
-        if number == 3:
-            for part in record["options"].values():
+        has_air = (name, number) == ("mri", 3)
+        record = read_record(_FOLDER / f"{name}-{2 if has_air else number}.json")
+        for part in record["options"].values():
+            part["options"].setdefault("estimator", 1)
+            if has_air:
                 part["options"]["air"] = {"dtype": "float32", "shape": [4], "values": _AIR}
         return from_record(record, name, learn=learn, backend=backend, **given)
 
-    chosen = int(version or versions[-1])
-    both = read(chosen)
+    both = read(version)
     if name == "mri-fast":  # its schedule is no part of a state dict, as the others' weights are
-        (other,) = (read(number) for number in versions if number != chosen)
-        both.slices.accept_state_of(other.slices)
-        both.volumes.accept_state_of(other.volumes)
+        every = [read(number) for number in VERSIONS[name]]
+        both.slices.accept_state_of([each.slices for each in every])
+        both.volumes.accept_state_of([each.volumes for each in every])
     return {None: both, 2: both.slices, 3: both.volumes}[ndim]
+
+
+def resolved(name: str, version: int | None = None) -> tuple[str, int]:
+    """The plain name and the version of a preset such as "mri" or "mri@3"."""
+    if isinstance(name, str) and "@" in name:
+        if version is not None:
+            raise ValueError(f"{name} names its version, and so does version=: keep one.")
+        name, _, number = name.partition("@")
+        version = int(number) if number.isdecimal() else number  # type: ignore[assignment]
+    check_choice("name", name, VERSIONS)
+    if version is not None and (isinstance(version, bool) or version not in VERSIONS[name]):
+        known = ", ".join(map(str, VERSIONS[name]))
+        raise ValueError(f"version={version!r} of {name} does not exist: use {known} or None.")
+    return name, int(version or VERSIONS[name][-1])

@@ -13,9 +13,10 @@ from torchdiff.core.checks import check_choice
 from torchdiff.core.interface import Filter
 from torchdiff.io.atomic import PathLike
 from torchdiff.io.scan import Scan, in_hounsfield_units
+from torchdiff.presets import resolved
 from torchdiff.storage import load
 from torchdiff.workflows.listener import Listener
-from torchdiff.workflows.settings import METHODS, PRESETS, FilterChoice, Settings
+from torchdiff.workflows.settings import METHODS, PINNED, PRESETS, FilterChoice, Settings
 
 
 class Choice(NamedTuple):
@@ -24,9 +25,17 @@ class Choice(NamedTuple):
     """A few words on where it comes from."""
     for_mr: bool = False
     """Whether it is a preset for MR, which filters a series as a whole unless told not to."""
+    preset: str | None = None
+    """With its version, as in "mri@4"."""
 
 
-_preset = functools.cache(td.pretrained)
+_pretrained = functools.cache(td.pretrained)
+
+
+def _preset(name: str, reason: str | None = None) -> Choice:
+    plain, version = resolved(name)
+    origin = f"preset {name}" if reason is None else f"preset {name} ({reason})"
+    return Choice(_pretrained(name), origin, plain != "ct", f"{plain}@{version}")
 
 
 def as_source(layer: nn.Module | PathLike | None) -> nn.Module | Path | None:
@@ -65,8 +74,8 @@ def choose(asked: FilterChoice) -> Choice | None:
     if asked.layer is not None:
         return given_layer(asked.layer, for_pairs=False)
     if asked.preset is not None:
-        check_choice("preset", asked.preset, PRESETS)
-        return Choice(_preset(asked.preset), f"preset {asked.preset}", asked.preset != "ct")
+        check_choice("preset", asked.preset, (*PRESETS, *PINNED))
+        return _preset(asked.preset)
     return _method(asked) if used else None
 
 
@@ -89,8 +98,7 @@ def _method(asked: FilterChoice) -> Choice:
 
 def fast_preset(cause: str, listener: Listener) -> Choice:
     """For a job that the learned stencils cannot do. `cause` is the argument that asks for it."""
-    origin = listener.phrase(f"preset mri-fast (the default for {cause})")
-    return Choice(_preset("mri-fast"), origin, for_mr=True)
+    return _preset("mri-fast", listener.phrase(f"the default for {cause}"))
 
 
 def default_choice(scan: Scan, settings: Settings, listener: Listener) -> Choice:
@@ -98,10 +106,10 @@ def default_choice(scan: Scan, settings: Settings, listener: Listener) -> Choice
     if settings.coupled or settings.tune:
         return fast_preset("coupled=True" if settings.coupled else "tune=True", listener)
     if scan.modality:
-        name = {"CT": "ct", "MR": "mri"}.get(scan.modality, "mri-fast")
+        name = {"CT": "ct", "MR": "mri", "PT": "mri"}.get(scan.modality, "mri-fast")
         reason = f"the modality is {scan.modality}"
     elif in_hounsfield_units(scan.image):
         name, reason = "ct", "the values are Hounsfield units"
     else:
         name, reason = "mri", "no sign of CT"
-    return Choice(_preset(name), f"preset {name} ({reason})", name == "mri")
+    return _preset(name, reason)._replace(for_mr=name == "mri" and scan.modality != "PT")

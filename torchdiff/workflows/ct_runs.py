@@ -43,7 +43,7 @@ def denoise_runs(
     record = longest.denoiser.record(levels(longest.noises), longest.noises, None)
     sidecars = {output: sidecar_keys(source, record, files)} if files.sidecar else {}
     results = [
-        s.with_image(r.result.reshape(s.image.shape)) for s, r in zip(scans, runs, strict=True)
+        run.denoiser.derived(scan, run.result) for scan, run in zip(scans, runs, strict=True)
     ]
     with drafts({output: results[0]}, files.overwrite, sidecars, listener) as draft:
         write(results, draft[output])

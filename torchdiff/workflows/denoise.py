@@ -1,6 +1,7 @@
 """Denoising in memory: the function, and the part of it that the command shares."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,8 +16,9 @@ from torchdiff.io.scan import Scan
 from torchdiff.measure.noise.estimates import as_level
 from torchdiff.measure.noise.sampling import voxels_of
 from torchdiff.solvers.stack import TensorStack
+from torchdiff.workflows.acquired import AcquiredGrid, Planes, Shrunk
 from torchdiff.workflows.choice import Choice, as_source, choose
-from torchdiff.workflows.denoiser import Denoiser, Noise, kept_positive, levels
+from torchdiff.workflows.denoiser import Denoiser, Noise, kept_positive, levels, on_stored_grid
 from torchdiff.workflows.inputs import check_repeats, given_mask, introduce, with_spacing
 from torchdiff.workflows.listener import Listener, Progress
 from torchdiff.workflows.outcome import Outcome
@@ -49,16 +51,17 @@ def denoise(
 ) -> Any:
     """Remove the noise from a scan and keep its edges, exactly as ``torchdiff denoise`` does.
 
-    It estimates the noise, chooses a preset, and filters thick slices one by one. Its choices go to
-    the ``torchdiff`` logger as information, and its doubts as warnings. The result has no
-    gradient: for that, call a layer.
+    It estimates the noise, chooses a preset, filters an enlarged scan on the grid on which it was
+    acquired, and moves nothing between thick slices. Its choices go to the ``torchdiff`` logger as
+    information, and its doubts as warnings. The result has no gradient: for that, call a layer.
 
     Args:
         image: A NumPy array or a tensor with up to three spatial axes and a fourth for volumes; a
             nibabel or SimpleITK image; a `Scan`; or a file's name, which is read as a `Scan`.
         spacing: The step along each spatial axis. By default the image's own, or equal steps.
         mask: An image of any of those kinds that is non-zero where to work.
-        preset: ``"mri"``, ``"ct"`` or ``"mri-fast"``. By default the scan decides.
+        preset: ``"mri"``, ``"ct"`` or ``"mri-fast"``. By default the scan decides. A name such
+            as ``"mri@3"`` pins a version, with its noise estimate.
         method: A paper's filter at its defaults, in place of a preset: ``"perona-malik"``,
             ``"adaptive"``, ``"operational"``, ``"implicit"``, ``"curvature"``, ``"edge"`` or
             ``"coherence"``.
@@ -163,11 +166,12 @@ def denoise_scans(
         except NoSeriesError as cause:
             settings = separately(settings, cause, listener)
     scan = _as_channels(scans) if settings.coupled else scans[0]
-    denoiser = Denoiser(scan, choice, settings, listener)
+    denoiser, volumes = Denoiser(scan, choice, settings, listener), scan.image.split(1)
+    if grid := denoiser.acquired_grid(voxels_of(admit(volumes[0], mask=mask))):
+        return _denoise_as_acquired(scan, mask, grid, denoiser.on_grid(grid, scan), listener)
     if settings.tune:
         denoiser.tune(scan, mask)
     denoiser.settle()
-    volumes = scan.image.split(1)
     noises = [denoiser.noise(voxels_of(admit(x, mask=mask))) for x in volumes]
     denoiser.announce(noises)
     results = [
@@ -175,6 +179,29 @@ def denoise_scans(
         for x, noise in listener.counted("volume", list(zip(volumes, noises, strict=True)))
     ]
     return Denoised(scan, results[0] if len(results) == 1 else torch.cat(results), noises, denoiser)
+
+
+def _denoise_as_acquired(
+    scan: Scan, mask: Tensor | None, grid: AcquiredGrid, denoiser: Denoiser, listener: Listener
+) -> Denoised:
+    volumes = [Planes.of(x, mask) for x in scan.image.split(1)]
+    shrunk = [Shrunk(grid, functools.partial(list, [planes])) for planes in volumes]
+    if denoiser.settings.tune:
+        denoiser.tune(
+            scan.with_image(torch.cat([each.image for each in shrunk])), shrunk[0].mask[:, :1]
+        )
+    denoiser.settle()
+    noises = [denoiser.noise(voxels_of(admit(each.image, mask=each.mask))) for each in shrunk]
+    denoiser.announce(noises)
+    stored, results = [on_stored_grid(noise, grid) for noise in noises], []
+    for index in listener.counted("volume", range(len(volumes))):
+        small, x = shrunk[index], volumes[index].values
+        denoiser.check(x)
+        y = small.enlarger(denoiser.filtered(small.image, small.mask, noises[index]))(
+            volumes[index]
+        )
+        results.append(kept_positive(denoiser.finish(x, y, mask, stored[index]), x))
+    return Denoised(scan, torch.cat(results), stored, denoiser)
 
 
 def _denoise_series(scan: Scan, mask: Tensor | None, denoiser: SeriesDenoiser) -> Denoised:

@@ -109,7 +109,7 @@ def denoise_together(
     parts = zip(done.result.split(counts, 1), levels(done.noises).split(counts, 1), strict=True)
     written, sidecars = {}, {}
     for (source, scan), (result, sigma) in zip(scans.items(), parts, strict=True):
-        written[outputs[source]] = scan.with_image(result.reshape(scan.image.shape))
+        written[outputs[source]] = done.denoiser.derived(scan, result)
         if files.sidecar:
             record = done.denoiser.record(sigma, done.noises, files.mask)
             sidecars[outputs[source]] = sidecar_keys(source, record, files)

@@ -15,17 +15,20 @@ from torchdiff.core.checks import check_choice, check_range
 from torchdiff.core.image import admit, keep, trailing
 from torchdiff.core.interface import Filter, Footprint
 from torchdiff.core.layer import Solution
-from torchdiff.io.scan import Scan
+from torchdiff.io.scan import Scan, with_origin
 from torchdiff.measure.noise.estimates import KINDS, measure, overall, remove_rician_bias
-from torchdiff.measure.noise.profile import NoiseProfile
+from torchdiff.measure.noise.profile import NoiseProfile, stretched
 from torchdiff.measure.noise.sampling import Voxels
+from torchdiff.measure.oversampling import acquired_sizes
 from torchdiff.storage import to_record
 from torchdiff.workflows import verdict
+from torchdiff.workflows.acquired import AcquiredGrid
 from torchdiff.workflows.choice import Choice, default_choice
-from torchdiff.workflows.inputs import check_dimensions, pick_device, spacing_for
+from torchdiff.workflows.inputs import check_dimensions, pick_device, spacing_for, with_spacing
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.phase import is_magnitude
 from torchdiff.workflows.settings import VOLUMES, Settings, Training
+from torchdiff.workflows.text import joined
 
 TUNING_STEPS = 80
 _MAP_BYTES = 20  # of working memory for each voxel of a local noise map
@@ -77,7 +80,8 @@ class Denoiser:
     ) -> None:
         """The scan need not hold voxels."""
         check_settings(settings)
-        layer, self.origin, _ = choice or default_choice(scan, settings, listener)
+        self.choice = choice or default_choice(scan, settings, listener)
+        layer, self.origin = self.choice.layer, self.choice.origin
         settings = _with_usual_sigma(settings, layer)
         self.settings, self.device, self._listener = (
             settings,
@@ -120,7 +124,28 @@ class Denoiser:
         """Of one volume, along the axes that are filtered."""
         if self.settings.sigma is not None:
             return torch.full(voxels.shape[:2], float(self.settings.sigma), dtype=torch.float32)
-        return measure(voxels._replace(axes=self._axes), self.kind)
+        voxels = voxels._replace(axes=self._axes)
+        return measure(voxels, self.kind, estimator=self.layer.usual.estimator)
+
+    def acquired_grid(self, voxels: Voxels) -> AcquiredGrid | None:
+        """None if the scan was not enlarged, or the layer's estimate is one that does not look."""
+        if (self.layer.usual.estimator or 1) == 1:
+            return None
+        axes = self._axes if self.settings.dimensions == 2 else range(len(self.spacing))
+        grid = AcquiredGrid(voxels.shape[2:], acquired_sizes(voxels._replace(axes=tuple(axes))))
+        return grid if grid.axes else None
+
+    def on_grid(self, grid: AcquiredGrid, scan: Scan) -> "Denoiser":
+        """The same choice, for the scan once it is shrunk. Its slices may then be thick."""
+        steps = np.multiply(spacing_for(scan, self.choice.layer, 3), grid.stored) / grid.sizes
+        outline = dataclasses.replace(
+            scan, image=torch.empty(1, scan.image.shape[1], *grid.sizes, device="meta")
+        )
+        origin = f"{self.choice.origin}, on the acquired grid of {joined(grid.sizes)}"
+        choice = self.choice._replace(origin=origin)
+        return Denoiser(
+            with_spacing(outline, steps.tolist()), choice, self.settings, self._listener
+        )
 
     def tune(self, scan: Scan, mask: Tensor | None) -> None:
         from torchdiff.workflows.trainer import patch_noise, train  # Lightning is slow to load
@@ -173,6 +198,10 @@ class Denoiser:
     def __call__(self, x: Tensor, mask: Tensor | None, sigma: Noise) -> Tensor:
         """Filter one volume, or a slab of it."""
         self.check(x)
+        return self.finish(x, self.filtered(x, mask, sigma), mask, sigma)
+
+    def filtered(self, x: Tensor, mask: Tensor | None, sigma: Noise) -> Tensor:
+        """The layer's part of that."""
         x, sigma = x.to(self.device), sigma.to(self.device)
         mask = None if mask is None else mask.to(self.device)
         call: dict[str, Any] = {"spacing": self.spacing, "mask": mask}
@@ -184,17 +213,23 @@ class Denoiser:
             y = solution.image
         else:
             y = self.layer(x, **call)
-        return self.finish(x, y, mask, sigma).cpu()
+        return y.cpu()
 
     def finish(self, x: Tensor, y: Tensor, mask: Tensor | None, sigma: Noise) -> Tensor:
         """Remove the Rician bias from the result y, if that was asked for."""
         return keep(mask, remove_rician_bias(y, sigma), x) if self.settings.rician else y
+
+    def derived(self, scan: Scan, result: Tensor) -> Scan:
+        """The scan with its result, and with the filter's name for formats that record it."""
+        scan = scan.with_image(result.reshape(scan.image.shape))
+        return with_origin(scan, filter=self.choice.preset and f"preset {self.choice.preset}")
 
     def record(self, sigma: Tensor, noises: list[Noise], mask: Path | None) -> dict[str, Any]:
         """What a sidecar says of the run. The version stands for a preset's many weights."""
         return {
             "version": td.__version__,
             "filter": self.origin,
+            "preset": self.choice.preset,
             "layer": repr(self.layer) if self.layer.traits.has_weights else to_record(self.layer),
             "spacing": [step if step < math.inf else None for step in self.spacing],
             "sigma": sigma.flatten().tolist(),
@@ -209,6 +244,10 @@ class Denoiser:
 def levels(noises: list[Noise]) -> Tensor:
     """Shaped (volumes, C)."""
     return torch.cat([overall(noise) for noise in noises])
+
+
+def on_stored_grid(noise: Noise, grid: AcquiredGrid) -> Noise:
+    return stretched(noise, grid.stored) if isinstance(noise, NoiseProfile) else noise
 
 
 def kept_positive(result: Tensor, *inputs: Tensor) -> Tensor:

@@ -141,7 +141,9 @@ class SeriesDenoiser(Denoiser):
         noise: SeriesNoise | float
         if self.settings.sigma is None:
             groups = (admit(group, self.spacing, mask) for group in volume_groups(stack, GROUP))
-            self._found = noise = series_noise(group.along(self._axes) for group in groups)
+            self._found = noise = series_noise(
+                (group.along(self._axes) for group in groups), self.layer.usual.estimator
+            )
             if self._is_optional and _is_doubtful(noise):
                 raise NoSeriesError(
                     f"{_NOT_INDEPENDENT}. {_TAKE_THE_ORIGINAL} "

@@ -5,10 +5,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torchdiff._version import PRESET_VERSIONS as VERSIONS
+
 if TYPE_CHECKING:
     import torch
 
-PRESETS = ("mri", "ct", "mri-fast")
+PRESETS = tuple(VERSIONS)
+PINNED = tuple(f"{name}@{number}" for name in PRESETS for number in VERSIONS[name])
 METHODS = {
     "perona-malik": "PeronaMalik",
     "adaptive": "AdaptiveDiffusion",

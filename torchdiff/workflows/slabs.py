@@ -44,9 +44,9 @@ class Slabs:
         with reading(path):
             return self._stack.enter_context(contextlib.closing(nifti.SlabReader(path)))
 
-    def reopened(self) -> "Slabs":
-        """Another pass over the same files."""
-        return Slabs(self._paths, self._mask, self._stack)
+    def reopened(self, stack: contextlib.ExitStack | None = None) -> "Slabs":
+        """Another pass over the same files, which `stack` closes if it is given."""
+        return Slabs(self._paths, self._mask, stack or self._stack)
 
     def read(self, volume: int, start: int, stop: int) -> tuple[list[Tensor], Tensor | None]:
         """The images and the mask. Neither the volume nor, within it, `start` may go back."""

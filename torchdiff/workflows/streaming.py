@@ -2,22 +2,24 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from torchdiff import io
-from torchdiff.core.image import keep
+from torchdiff.core.image import admit, keep
 from torchdiff.measure.noise.estimates import overall
 from torchdiff.measure.noise.profile import NoiseProfile, slab_of
-from torchdiff.measure.noise.sampling import Index, Voxels, select
+from torchdiff.measure.noise.sampling import Index, Voxels, select, voxels_of
 from torchdiff.solvers.passes import SolvesInPasses
+from torchdiff.workflows.acquired import AcquiredGrid, Planes, Shrunk
 from torchdiff.workflows.choice import Choice, fast_preset
-from torchdiff.workflows.denoiser import Denoiser, Noise, levels, show_history
+from torchdiff.workflows.denoiser import Denoiser, Noise, levels, on_stored_grid, show_history
 from torchdiff.workflows.disk_volume import DiskVolume
 from torchdiff.workflows.inputs import introduce
 from torchdiff.workflows.listener import Listener
@@ -33,9 +35,11 @@ from torchdiff.workflows.slabs import (
     not_streamable,
     pass_through,
     planes_that_fit,
+    spare_memory,
 )
 
 _PASS_REACH = 3  # planes; the most that a filter which works in passes looks at in a step
+_SHRUNK_BYTES, _MAP_BYTES = 24, 12  # for a voxel of the acquired grid, and of each volume's maps
 
 
 def _voxels(slabs: Slabs, volume: int, passes: list[Slabs]) -> Voxels:
@@ -96,20 +100,91 @@ def denoise_if_large(
         slabs = Slabs([source], files.mask, stack)
         introduce(scan, source, listener)
         passes: list[Slabs] = []
-        noises = [denoiser.noise(_voxels(slabs, volume, passes)) for volume in range(slabs.count)]
-        denoiser.settle()
+        slabbing = Slabbing(slabs, planes, footprint.overlap)
+        slab_filter: Callable[[Part], Tensor]
+        if acquired := _as_acquired(denoiser, slabbing, files.max_memory or 0, listener):
+            slab_filter, denoiser, noises = acquired, acquired.denoiser, acquired.noises
+            slabbing = acquired.slabbing
+        else:
+            noises = [denoiser.noise(_voxels(slabs, k, passes)) for k in range(slabs.count)]
+            denoiser.settle()
+            slab_filter = _SlabFilter(denoiser, noises, slabbing, output.parent, listener)
+            stack.callback(slab_filter.close)
         denoiser.announce(noises)
         sidecar = None
         if files.sidecar:
             sidecar = sidecar_keys(
                 source, denoiser.record(levels(noises), noises, files.mask), files
             )
-        slabbing = Slabbing(slabs, planes, footprint.overlap)
-        slab_filter = _SlabFilter(denoiser, noises, slabbing, output.parent, listener)
-        stack.callback(slab_filter.close)
         extras = Extras(sidecar, NoiseMap(scan, noises, shared=False))
         pass_through(slabbing, slab_filter, output, files, listener, extras)
     return True
+
+
+def _as_acquired(
+    denoiser: Denoiser, slabbing: Slabbing, limit: int, listener: Listener
+) -> "_AcquiredFilter | None":
+    """For an enlarged scan, if a volume on its acquired grid fits in memory."""
+    slabs = slabbing.slabs
+    grid = denoiser.acquired_grid(_voxels(slabs, 0, []))
+    if grid is None:
+        return None
+    small = denoiser.on_grid(grid, slabs.scan)
+    maps = _MAP_BYTES * slabs.count
+    needed = math.prod(grid.sizes) * (small.footprint().bytes + _SHRUNK_BYTES + maps)
+    if needed <= spare_memory(limit):
+        return _AcquiredFilter(small, grid, slabbing._replace(overlap=1))
+    least = math.ceil((limit - spare_memory(limit) + needed) / 1e6) + 20
+    text = (
+        "the scan was enlarged after it was acquired, and is filtered less well as it is stored. "
+        f"To filter it on the acquired grid, raise max_memory= to {least}M."
+    )
+    listener.warn(listener.phrase(text))
+    return None
+
+
+class _AcquiredFilter:
+    """Gives a slab the change that its whole volume gets on the acquired grid."""
+
+    def __init__(self, denoiser: Denoiser, grid: AcquiredGrid, slabbing: Slabbing) -> None:
+        self.denoiser, self.slabbing, self._grid = denoiser, slabbing, grid
+        denoiser.settle()
+        volumes = map(self._shrunk, range(slabbing.slabs.count))
+        self._noises = [denoiser.noise(voxels_of(admit(v.image, mask=v.mask))) for v in volumes]
+        self.noises = [on_stored_grid(noise, grid) for noise in self._noises]
+        self._enlargers: dict[int, Callable[[Planes], Tensor]] = {}
+
+    def _shrunk(self, volume: int) -> Shrunk:
+        return Shrunk(self._grid, functools.partial(self._planes, volume))
+
+    def _planes(self, volume: int) -> Iterator[Planes]:
+        """Padding shows only beside its neighbours, so one more plane is read on each side."""
+        step, depth = self.slabbing.planes, self.slabbing.slabs.depth
+        with contextlib.ExitStack() as stack:
+            slabs = self.slabbing.slabs.reopened(stack)
+            for start in range(0, depth, step):
+                low = max(start - 1, 0)
+                (x,), mask = slabs.read(volume, low, min(start + step + 1, depth))
+                own = (
+                    each[..., start - low : start - low + step] for each in Planes.of(x, mask)[1:]
+                )
+                yield Planes(start, *own)
+
+    def __call__(self, part: Part) -> Tensor:
+        (x,), noise = part.images, self.noises[part.volume]
+        self.denoiser.check(x)
+        if part.volume not in self._enlargers:
+            self._enlargers.clear()
+            small = self._shrunk(part.volume)
+            result = self.denoiser.filtered(small.image, small.mask, self._noises[part.volume])
+            self._enlargers[part.volume] = small.enlarger(result)
+        y = self._enlargers[part.volume](Planes.of(x, part.mask, part.start))
+        return self.denoiser.finish(x, y, part.mask, _for_slab(noise, part))
+
+
+def _for_slab(noise: Noise, part: Part) -> Noise:
+    stop = part.start + part.images[0].shape[-1]
+    return slab_of(noise, part.start, stop) if isinstance(noise, NoiseProfile) else noise
 
 
 class _SlabFilter:
@@ -128,10 +203,8 @@ class _SlabFilter:
         self._solved: dict[int, DiskVolume] = {}
 
     def __call__(self, part: Part) -> Tensor:
-        (x,), mask, noise = part.images, part.mask, self._noises[part.volume]
+        (x,), mask, noise = part.images, part.mask, _for_slab(self._noises[part.volume], part)
         denoiser, stop = self._denoiser, part.start + x.shape[-1]
-        if isinstance(noise, NoiseProfile):
-            noise = slab_of(noise, part.start, stop)
         if not isinstance(denoiser.layer, SolvesInPasses):
             return denoiser(x, mask, noise)
         denoiser.check(x)

@@ -9,6 +9,7 @@ CLEAN = 0.2
 """Where the noise is less than this share of the fine detail, the presets gain little."""
 UNSURE = 0.2
 """With more doubt than this they hold back."""
+_MARGIN = 2.0  # doubts by which the estimate may be low, and the scan still be clean
 
 
 def margin(doubt: float) -> str:
@@ -28,8 +29,12 @@ def notes(profiles: Sequence[NoiseProfile]) -> list[str]:
         )
         if sigma > 0
     ]
-    clean = [share for share, _ in figures if share < CLEAN]
-    unsure = [doubt for share, doubt in figures if share >= CLEAN and doubt > UNSURE]
+    clean, unsure = [], []
+    for share, doubt in figures:
+        if doubt <= UNSURE and share * math.exp(_MARGIN * doubt) < CLEAN:
+            clean.append(share)
+        elif doubt > UNSURE or share < CLEAN:
+            unsure.append(doubt)
 
     def where(found: list[float]) -> str:
         return f" in {len(found)} of {len(figures)} volumes" if len(found) < len(figures) else ""
@@ -44,6 +49,7 @@ def notes(profiles: Sequence[NoiseProfile]) -> list[str]:
     if unsure:
         sentences.append(
             f"the noise is hard to tell from the anatomy{where(unsure)}: its level is "
-            f"{margin(max(unsure))}, so the filter holds back. If you know it, give sigma=."
+            f"{margin(max(unsure))}, so the filter holds back. If you know it, give sigma=; "
+            "`score` measures it from a repeat of the scan."
         )
     return sentences

@@ -77,13 +77,13 @@ def write(scans: Sequence[Scan], path: Path) -> None:
         path.mkdir()
     with warnings.catch_warnings(action="ignore"):
         for index, members in enumerate(files.values(), 1):
-            dataset = _derived(members[0][0].dataset, series)
+            dataset = _derived(members[0][0].dataset, series, origin_of(scans[0]).filter)
             _set_pixels(dataset, members)
             target = path if single else path / f"torchdiff-{index:05}.dcm"
             pydicom.dcmwrite(target, dataset, enforce_file_format=True)
 
 
-def _derived(source: Any, series: str) -> Any:
+def _derived(source: Any, series: str, applied: str | None) -> Any:
     dataset = pydicom.Dataset()
     for element in source:
         if (
@@ -110,9 +110,8 @@ def _derived(source: Any, series: str) -> Any:
     dataset.SeriesDescription = (
         f"{str(source.get('SeriesDescription') or '')[:54]} torchdiff".strip()
     )
-    dataset.DerivationDescription = (
-        f"Filtered by torchdiff {__version__}; not validated for diagnosis"
-    )
+    maker = ", ".join(filter(None, [f"torchdiff {__version__}", applied]))
+    dataset.DerivationDescription = f"Filtered by {maker}; not validated for diagnosis"
     now = datetime.datetime.now()
     dataset.InstanceCreationDate, dataset.InstanceCreationTime = f"{now:%Y%m%d}", f"{now:%H%M%S}"
     # The enhanced formats allow only PRIMARY in second place, and repeat the type for each frame.

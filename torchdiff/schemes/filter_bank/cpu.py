@@ -4,6 +4,7 @@ Volumes are flat, as in `equations.Lattice`, with NaN in the gaps, the margins a
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -27,8 +28,9 @@ from torchdiff.kernels.simd import (
     splat_full,
     store,
 )
+from torchdiff.kernels.standin import Keeping
 from torchdiff.kernels.threads import share_out
-from torchdiff.schemes.filter_bank.equations import LARGEST_FEATURE, Lattice, Weights
+from torchdiff.schemes.filter_bank.equations import LARGEST_FEATURE, Lattice, Sweep, Weights
 
 RUN = 3 * LANES
 """Voxels at a time: whole vectors of both widths."""
@@ -155,9 +157,10 @@ def filter_bank(
 ) -> None:
     """Add the fluxes of the voxels `begin` to `end` to `out`, which reaches past them by an offset.
 
-    `inverse` is 1 / sigma, as one value or a flat volume. `work` has five rows.
+    `inverse` is 1 / sigma, as one value or a flat volume. `work` has five rows. Of the `offsets`,
+    the first `count` + 1 carry flux.
     """
-    synthesis = matrices[3]
+    synthesis, arcs = matrices[3], count + 1
     first, second = pointer(work, 0), pointer(work, work.shape[1])
     responses, channels = pointer(work, 2 * work.shape[1]), len(memory)
     totals, rows = pointer(work, 3 * work.shape[1]), (first, responses, first, second, first)
@@ -179,14 +182,14 @@ def filter_bank(
                     decoded = present(load(first, (count + k) * RUN + i) + (v - v))
                     kept = decoded * (1 / (len(pooled) + 1))
                     store(pointer(new_memory, k * memory.shape[1] + start), at, kept)
-                for tap in range(len(offsets)):
+                for tap in range(arcs):
                     rise = load(u, at + offsets[tap]) - v
                     flux = present(load(second, tap * RUN + i) + (rise - rise))
                     store(second, tap * RUN + i, flux)
                     gained += flux
                 add(result, at, gained)
-            for turn in range(len(offsets)):
-                tap = 7 * turn % len(offsets)  # reading across an adjacent tap's store would stall
+            for turn in range(arcs):
+                tap = 7 * turn % arcs  # reading across an adjacent tap's store would stall
                 for part in range(parts):
                     flux = load(second, tap * RUN + part * LANES)
                     add(result, places[part] + offsets[tap], -flux)
@@ -238,16 +241,34 @@ def _conduct(responses: Pointer, ratios: Pointer, count: int) -> None:
 class Flat:
     """One sample's lattice, with a margin at both ends for the farthest neighbour."""
 
-    def __init__(self, shape: Sequence[int], dilations: Sequence[int]) -> None:
-        self.lattice, self.dilations = Lattice(shape, dilations), dilations
+    def __init__(self, shape: Sequence[int], rank: int, sweep: Sweep) -> None:
+        self.lattice, self.sweep = Lattice(shape, rank, sweep.dilations), sweep
         self.size = math.prod(self.lattice.padded)
-        farthest = max(*self.lattice.offsets(max(dilations)), *self.lattice.pooled())
+        self.pooled = np.array(self.lattice.pooled())
+        lattice = self.lattice
+        self.offsets = {
+            d: np.array(lattice.offsets(d) + lattice.across) for d in set(sweep.dilations)
+        }
+        farthest = int(max(self.offsets[max(sweep.dilations)].max(), self.pooled.max()))
         self.start = math.ceil(farthest / RUN) * RUN
         self.stop = self.start + math.ceil(self.size / RUN) * RUN
 
     def volume(self, flat: Array) -> Array:
-        padded = flat[self.start : self.start + self.size].reshape(self.lattice.padded)
-        return padded[tuple(map(slice, self.lattice.shape))]
+        """A view. There may be an axis of channels in front."""
+        padded = flat[..., self.start : self.start + self.size]
+        padded = padded.reshape(*flat.shape[:-1], *self.lattice.padded)
+        return padded[..., *map(slice, self.lattice.shape)]
+
+    def _inherit(self, coarse: Tensor, memory: Array) -> None:
+        """Give each voxel its cell's memory. The kernel holds it divided, ready to be pooled."""
+        target, halved = self.volume(memory), self.sweep.halved
+        rows = (coarse.numpy(force=True) / (len(self.pooled) + 1)).repeat(
+            1 + (coarse.ndim - 2 in halved), -1
+        )
+        steps = [1, *[2 if axis in halved else 1 for axis in range(coarse.ndim - 2)], 1]
+        for corner in itertools.product(*map(range, steps)):
+            part = target[*map(slice, corner, [None] * len(steps), steps)]
+            torch.from_numpy(part).copy_(torch.from_numpy(rows[*map(slice, part.shape)]))
 
     def flattened(self, values: Array, fill: float, where: Array | bool = True) -> Array:
         flat = np.full(self.stop + self.start, fill, values.dtype)
@@ -269,9 +290,8 @@ class Flat:
         """
         width = max(2 * self.start, _BAND * RUN)
         starts = range(self.start, self.stop, width)
-        channels = weights.decode.shape[1] - weights.analysis.shape[1]
-        height = (max(*weights.encode.shape[1:], *weights.decode.shape[1:]) + ROWS) * RUN
-        height = max(height, channels * SPAN + RUN)
+        widest = max(size for matrix in weights[:4] for size in matrix.shape[1:])
+        height = max((widest + ROWS) * RUN, weights.memories * SPAN + RUN)
         results = dict.fromkeys(starts)
 
         def task(chosen: range, first: int, last: int) -> None:
@@ -284,20 +304,22 @@ class Flat:
         return list(results.values())
 
     def states(
-        self, source: Array, inverse: Array, weights: Weights
+        self, source: Array, inverse: Array, inherited: Tensor | None, weights: Weights
     ) -> Iterator[tuple[Array, Array]]:
         """The image and memory before each stage and after the last. Arrays are used again."""
-        u, count, lattice = source, weights.analysis.shape[1], self.lattice
-        memory, new_memory = np.zeros((2, weights.decode.shape[1] - count, len(u)), u.dtype)
+        u, count = source, weights.analysis.shape[1]
+        memory, new_memory = np.zeros((2, weights.memories, len(u)), u.dtype)
+        if inherited is not None:
+            self._inherit(inherited, memory)
         buffers = (np.empty_like(u), np.empty_like(u))
 
-        for index, dilation in enumerate(self.dilations):
+        for index, dilation in enumerate(self.sweep.dilations):
             yield u, memory
             own, out = weights.stage(index), buffers[u is buffers[0]]
             now, origin, start = map(torch.from_numpy, (u, source, out))
             torch.lerp(now, origin, float(own.pull.detach()), out=start)
-            offsets, pooled = np.array(lattice.offsets(dilation)), np.array(lattice.pooled())
-            network = (tuple(map(packed, stage_matrices(own))), count, offsets, pooled)
+            matrices = tuple(map(packed, stage_matrices(own)))
+            network = (matrices, count, self.offsets[dilation], self.pooled)
             stage = functools.partial(filter_bank, u, inverse, memory, new_memory, out, *network)
             self.in_bands(stage, 5, weights, u.dtype)
             u, memory, new_memory = out, new_memory, memory
@@ -322,11 +344,27 @@ def samples(*tensors: Tensor) -> Iterator[Arrays]:
 
 
 def diffuse(
-    dilations: Sequence[int], x: Tensor, valid: Tensor, inverse: Tensor, *weights: Tensor
+    sweep: Sweep,
+    keeps_states: bool,
+    x: Tensor,
+    valid: Tensor,
+    inverse: Tensor,
+    inherited: Tensor | None,
+    *matrices: Tensor,
 ) -> list[Tensor]:
-    """`equations.diffuse`, one sample after another."""
-    flat, changes = Flat(x.shape[2:], dilations), np.zeros(x.shape, x.numpy(force=True).dtype)
-    for (one, inside, level), change in zip(samples(x, valid, inverse), changes[:, 0], strict=True):
-        *_, (u, _) = flat.states(*flat.inputs(one, inside, level), Weights(*weights))
-        np.subtract(flat.volume(u), one, out=change, where=inside)
-    return [torch.from_numpy(changes)]
+    """`equations.diffuse`, one sample after another. The states spare the gradient a second run."""
+    weights, dtype = Weights(*matrices), x.numpy(force=True).dtype
+    flat, changes = Flat(x.shape[2:], weights.rank, sweep), np.zeros(x.shape, dtype)
+    kept = np.empty((len(x), weights.memories * sweep.hands_on, *x.shape[2:]), dtype)
+    states: list[Tensor] = []
+    for n, (one, inside, level) in enumerate(samples(x, valid, inverse)):
+        start = None if inherited is None else inherited[n]
+        for u, memory in flat.states(*flat.inputs(one, inside, level), start, weights):
+            if keeps_states:
+                states += [torch.from_numpy(u.copy()), torch.from_numpy(memory.copy())]
+        np.subtract(flat.volume(u), one, out=changes[n, 0], where=inside)
+        if sweep.hands_on:
+            np.multiply(flat.volume(memory), len(flat.pooled) + 1, out=kept[n])
+    return Keeping(
+        [torch.from_numpy(part) for part in (changes, kept)[: 1 + sweep.hands_on]], states
+    )

@@ -41,7 +41,8 @@ from torchdiff.schemes.filter_bank.cpu import (
     stage_matrices,
     unit_at,
 )
-from torchdiff.schemes.filter_bank.equations import LARGEST_FEATURE, Weights
+from torchdiff.schemes.filter_bank.equations import LARGEST_FEATURE, Sweep, Weights
+from torchdiff.solvers.multigrid.grids import restrict
 
 SCRATCH_ROWS = 10
 COLUMNS = 3
@@ -142,6 +143,7 @@ def filter_bank_gradient(
     count: int,
     offsets: Array,
     pooled: Array,
+    next_pooled: Array,
     sums: Arrays,
     learning: bool,
     work: Array,
@@ -150,7 +152,8 @@ def filter_bank_gradient(
 ) -> None:
     """Add to the `outgoing` gradients and, if `learning`, to the four matrices' `sums`.
 
-    A gradient by memory is handed from stage to stage as that by the pooled memory, `near`.
+    A gradient by memory is handed from stage to stage as that by the pooled memory, `near`. The
+    next stage pooled it at `next_pooled`, which is empty after the last.
     """
     (image, inverse, memory), (by_out, by_next_near) = inputs, incoming
     by_image, by_inverse, by_near = outgoing
@@ -167,7 +170,7 @@ def filter_bank_gradient(
         if start >= base + SPAN:
             base = start
             pool(memory, pooled, base, min(SPAN, end - base), totals)
-            pool(by_next_near, pooled, base, min(SPAN, end - base), by_kept)
+            pool(by_next_near, next_pooled, base, min(SPAN, end - base), by_kept)
         near, rows = pointer(totals, start - base), (rises, responses, features, hidden, ratios)
         respond(
             u, inverse, start, near, channels, count, offsets, matrices, rows, (0, LANES, 2 * LANES)
@@ -176,12 +179,12 @@ def filter_bank_gradient(
         # `first` holds the gradient by the fluxes, and `second` that by all that is decoded.
         for i in range(0, RUN, LANES):
             v, here = load(u, i), load(by_result, i)
-            for tap in range(len(offsets)):
+            for tap in range(count + 1):
                 rise, there = load(u, i + offsets[tap]) - v, load(by_result, i + offsets[tap])
                 store(first, tap * RUN + i, present(here - there + (rise - rise)))
             for k in range(channels):
                 by_memory = present(load(by_kept, k * SPAN + start - base + i) + (v - v))
-                store(second, (count + k) * RUN + i, by_memory * (1 / (len(pooled) + 1)))
+                store(second, (count + k) * RUN + i, by_memory * (1 / (len(next_pooled) + 1)))
         multiply(transposes[3], first, by_responses)
         _through_conductance(responses, ratios, by_responses, second, count)
         if learning:
@@ -207,21 +210,29 @@ def filter_bank_gradient(
 
 
 def pull_back(
-    dilations: Sequence[int],
+    sweep: Sweep,
     values: Sequence[Any],
     incoming: Sequence[Tensor],
     wanted: Sequence[bool],
 ) -> list[Tensor | None]:
-    """The `Adjoint` of `cpu.diffuse`, which it first runs again."""
-    x, valid, inverse, *stacks = values
-    weights, flat = Weights(*[stack.detach() for stack in stacks]), Flat(x.shape[2:], dilations)
+    """The `Adjoint` of `cpu.diffuse`, which it first runs again unless that kept its states."""
+    x, valid, inverse, inherited, *stacks = values[: len(wanted)]
+    kept = (state.numpy() for state in values[len(wanted) :])
+    weights, dilations = Weights(*[stack.detach() for stack in stacks]), sweep.dilations
+    flat, by_inherited = Flat(x.shape[2:], weights.rank, sweep), []
     by_x, by_inverse = x.new_zeros(x.shape), x.new_zeros(inverse.shape)
     by_weights = Weights(*map(torch.zeros_like, weights))
     for n, (one, inside, level, given) in enumerate(samples(x, valid, inverse, incoming[0])):
         source, level = flat.inputs(one, inside, level)
-        states = [(u.copy(), memory.copy()) for u, memory in flat.states(source, level, weights)]
+        if len(values) > len(wanted):
+            states = [(next(kept), next(kept)) for _ in range(len(dilations) + 1)]
+        else:
+            start = None if inherited is None else inherited[n]
+            states = [(u.copy(), m.copy()) for u, m in flat.states(source, level, start, weights)]
         by_u, by_near = flat.flattened(given, 0, inside), np.zeros_like(states.pop()[1])
-        by_source, by_level = -by_u, np.zeros_like(by_u)
+        by_source, by_level, next_pooled = -by_u, np.zeros_like(by_u), flat.pooled[:0]
+        if sweep.hands_on:
+            flat.volume(by_near)[...] = incoming[1][n].numpy(force=True)
         for index in reversed(range(len(dilations))):
             (u, memory), stage, sums = states.pop(), weights.stage(index), by_weights.stage(index)
             pull = float(stage.pull)
@@ -237,20 +248,32 @@ def pull_back(
                 tuple(map(packed, forward)),
                 _transposes(*forward),
                 len(stage.analysis),
-                np.array(flat.lattice.offsets(dilations[index])),
-                np.array(flat.lattice.pooled()),
+                flat.offsets[dilations[index]],
+                flat.pooled,
+                next_pooled,
             )
-            band = functools.partial(_band, gradient, forward, any(wanted[3:7]))
+            band = functools.partial(_band, gradient, forward, any(wanted[4:8]))
             for parts in flat.in_bands(band, SCRATCH_ROWS, weights, u.dtype):
                 for total, part in zip(sums, parts, strict=False):
                     total.add_(part)
-            by_u, _, by_near = outgoing
+            (by_u, _, by_near), next_pooled = outgoing, flat.pooled
+        if inherited is not None:
+            by_inherited.append(_through_inheritance(flat, by_near, inside))
         by_x[n, 0] = torch.from_numpy(flat.volume(by_source + by_u))
         by_inverse[n, 0] = torch.as_tensor(
             flat.volume(by_level) if len(level) > 1 else by_level.sum()
         )
     by_weights.synthesis.div_(weights.synthesis.shape[1])
-    return [by_x, None, by_inverse, *by_weights]
+    return [by_x, None, by_inverse, torch.cat(by_inherited) if by_inherited else None, *by_weights]
+
+
+def _through_inheritance(flat: Flat, by_near: Array, inside: Array) -> Tensor:
+    """From the gradient by the first stage's pooled memory to that by the coarse grid's."""
+    by_memory, halved = by_near.copy(), flat.sweep.halved
+    for offset in flat.pooled:
+        by_memory[:, flat.start : flat.stop] += by_near[:, flat.start + offset : flat.stop + offset]
+    by_voxels = torch.from_numpy(flat.volume(by_memory) * inside)[None]
+    return restrict(by_voxels, halved) * (2 ** len(halved) / (len(flat.pooled) + 1))
 
 
 def _transposes(analysis: Array, encode: Array, decode: Array, synthesis: Array) -> Arrays:

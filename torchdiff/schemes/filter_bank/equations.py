@@ -2,6 +2,7 @@
 
 A stencil is a weighted sum of a voxel's differences to its neighbours, so it has zero mean and a
 masked neighbour simply drops out. The flux goes back along the same arcs, so the sum is conserved.
+A stencil for slices may have two more taps, in the slices on either side. Those carry no flux.
 """
 
 import itertools
@@ -13,8 +14,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchdiff.core.image import keep
 from torchdiff.core.runtime import eager
 from torchdiff.core.stencil import convolve
+from torchdiff.solvers.multigrid.grids import interpolate
 
 POOL = 2
 LARGEST_FEATURE = 1e4
@@ -40,7 +43,24 @@ class Weights(NamedTuple):
 
     @property
     def rank(self) -> int:
-        return 3 if self.analysis.shape[-1] == 27 else 2
+        """The number of axes along which intensity moves."""
+        return 3 if self.synthesis.shape[-2] == 27 else 2
+
+    @property
+    def sees_neighbours(self) -> bool:
+        """Whether there are taps in the neighbouring slices."""
+        return self.analysis.shape[-1] > self.synthesis.shape[-2]
+
+    @property
+    def memories(self) -> int:
+        return self.decode.shape[-2] - self.analysis.shape[-2]
+
+    def without_neighbours(self) -> "Weights":
+        """The same filter for an image that has none."""
+        return self._replace(analysis=self.analysis.narrow(-1, 0, self.synthesis.shape[-2]))
+
+    def stages(self, start: int, count: int) -> "Weights":
+        return Weights(*[part.narrow(0, start, count) for part in self])
 
     def for_image(self, index: int) -> "Weights":
         """Of `adapted` weights, those of one image."""
@@ -83,7 +103,9 @@ def reach_of(rank: int, dilations: Sequence[int]) -> int:
     return (side_of(rank) - 1) * sum(dilations)
 
 
-def initial_weights(rank: int, stages: int, hidden: int, memory: int) -> Weights:
+def initial_weights(
+    rank: int, stages: int, hidden: int, memory: int, neighbours: bool = False
+) -> Weights:
     """Each stage shrinks the coefficients of a sliding cosine transform, which already denoises."""
     side, generator = side_of(rank), torch.Generator().manual_seed(0)
     line = torch.cos(torch.arange(side)[:, None] * (torch.arange(side) + 0.5) * math.pi / side)
@@ -101,17 +123,25 @@ def initial_weights(rank: int, stages: int, hidden: int, memory: int) -> Weights
     decode[:, :count, :hidden] += 0.6 * (own > 0).T
     analysis = basis.repeat(stages, 1, 1)
     synthesis = analysis.mT.clone(memory_format=torch.contiguous_format) * min(2.5 / stages, 1)
+    if neighbours:
+        analysis = torch.cat([analysis, 0.1 * noise(count, 2)], 2)
     return Weights(analysis, encode, decode, synthesis, torch.full((stages,), 0.02))
 
 
 class Lattice:
-    """Volumes as flat vectors with a gap after each row, so that a neighbour is a fixed offset."""
+    """Volumes as flat vectors with a gap after each row, so that a neighbour is a fixed offset.
 
-    def __init__(self, shape: Sequence[int], dilations: Sequence[int]) -> None:
-        self.shape, self.side = tuple(shape), side_of(len(shape))
+    With one more axis than `rank`, the volume is a stack of slices along its first.
+    """
+
+    def __init__(self, shape: Sequence[int], rank: int, dilations: Sequence[int]) -> None:
+        self.shape, self.rank, self.side = tuple(shape), rank, side_of(rank)
         gap = max(POOL, self.side // 2 * max(dilations))
         self.padded = (shape[0], *[size + gap for size in shape[1:]])
-        self.strides = [math.prod(self.padded[axis + 1 :]) for axis in range(len(shape))]
+        strides = [math.prod(self.padded[axis + 1 :]) for axis in range(len(shape))]
+        self.strides = strides[-rank:]
+        self.across = [-strides[0], strides[0]] if len(shape) > rank else []
+        """The offsets of the neighbouring slices."""
         self._pad = [0, gap] * (len(shape) - 1)
 
     def flatten(self, x: Tensor) -> Tensor:
@@ -126,7 +156,7 @@ class Lattice:
     def offsets(self, dilation: int) -> list[int]:
         """As in `pooled`, the first lies farthest back, and none lies farther ahead."""
         steps = range(-(self.side // 2) * dilation, self.side // 2 * dilation + 1, dilation)
-        places = itertools.product(steps, repeat=len(self.shape))
+        places = itertools.product(steps, repeat=self.rank)
         return [sum([a * b for a, b in zip(place, self.strides, strict=True)]) for place in places]
 
     def pooled(self) -> list[int]:
@@ -212,9 +242,15 @@ class Stages:
     """Stages on one lattice. Their images and memories are flat."""
 
     def __init__(
-        self, x: Tensor, valid: Tensor, inverse: Tensor, dilations: Sequence[int], backend: str
+        self,
+        x: Tensor,
+        valid: Tensor,
+        inverse: Tensor,
+        rank: int,
+        dilations: Sequence[int],
+        backend: str,
     ) -> None:
-        self.lattice, self._backend = Lattice(x.shape[2:], dilations), backend
+        self.lattice, self._backend = Lattice(x.shape[2:], rank, dilations), backend
         flatten = self.lattice.flatten
         self.source, self._inside = flatten(x), flatten(valid.to(x.dtype))
         self._inverse = flatten(inverse.expand_as(x))
@@ -223,26 +259,30 @@ class Stages:
         }
 
     def _move(self, u: Tensor, dilation: int, back: bool) -> Tensor:
-        lattice, rank = self.lattice, len(self.lattice.shape)
+        lattice, rank = self.lattice, self.lattice.rank
         if self._backend != "conv":
             pair = (_scatter, _gather) if back else (_gather, _scatter)
             return _linear(u, *pair, lattice.offsets(dilation))
         taps = torch.eye(lattice.side**rank, dtype=u.dtype, device=u.device)
         taps = taps.reshape(-1, 1, *[lattice.side] * rank)
         padding = lattice.side // 2 * dilation
-        return convolve(u.unflatten(2, lattice.padded), taps, back, padding, dilation).flatten(2)
+        tall = u.unflatten(2, (-1, *lattice.padded[1 - rank :]))  # slices lie end to end
+        return convolve(tall, taps, back, padding, dilation).flatten(2)
 
     def take(
         self, own: Weights, dilation: int, u: Tensor, memory: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """The first stage has no memory."""
         if memory is None:
-            memory = u.new_zeros(u.shape[0], own.decode.shape[0] - len(own.analysis), u.shape[2])
+            memory = u.new_zeros(u.shape[0], own.memories, u.shape[2])
         else:
             pooled = self.lattice.pooled()
             memory = _linear(memory * (self._inside / (len(pooled) + 1)), _pool, _pool, pooled)
         is_open = self._is_open[dilation]
         rises = (self._move(u, dilation, False) - u) * is_open
+        if across := self.lattice.across:
+            is_seen = _gather(self._inside, across) * self._inside
+            rises = torch.cat([rises, (_gather(u, across) - u) * is_seen], 1)
         flux, memory = fluxes(own, rises, self._inverse, memory)
         flux = flux * is_open
         inflow = flux.sum(1, keepdim=True) - self._move(flux, dilation, True)
@@ -255,17 +295,36 @@ def stage_reach(rank: int, dilation: int) -> int:
     return half + max(half, POOL)
 
 
+class Sweep(NamedTuple):
+    """Consecutive stages on one grid."""
+
+    dilations: Sequence[int]
+    halved: Sequence[int] = ()
+    """The axes along which the grid of the memory that they start from has half the cells."""
+    hands_on: bool = False
+    """Whether stages on a finer grid want the last memory."""
+
+
 def diffuse(
+    sweep: Sweep,
+    backend: str,
     x: Tensor,
     valid: Tensor,
     inverse: Tensor,
-    weights: Weights,
-    dilations: Sequence[int],
-    backend: str,
-) -> Tensor:
-    """The change to x, which is (N, 1, *spatial) and 0 where not valid. `inverse` is 1 / sigma."""
-    stages = Stages(x, valid, inverse, dilations, backend)
-    u, memory = stages.source, None
-    for index, dilation in enumerate(dilations):
+    memory: Tensor | None,
+    *matrices: Tensor,
+) -> list[Tensor]:
+    """The change to x, and the last memory if it is wanted.
+
+    x is (N, 1, *spatial) and 0 where not valid, as both memories are. `inverse` is 1 / sigma.
+    """
+    weights = Weights(*matrices)
+    stages = Stages(x, valid, inverse, weights.rank, sweep.dilations, backend)
+    u, lattice = stages.source, stages.lattice
+    if memory is not None:
+        memory = lattice.flatten(interpolate(memory, sweep.halved, x.shape[2:]))
+    for index, dilation in enumerate(sweep.dilations):
         u, memory = stages.take(weights.stage(index), dilation, u, memory)
-    return stages.lattice.restore(u - stages.source)
+    assert memory is not None
+    change = lattice.restore(u - stages.source)
+    return [change, keep(valid, lattice.restore(memory))] if sweep.hands_on else [change]

@@ -78,6 +78,7 @@ def flux_kernel(
     synthesis_sample: tl.tensor,
     IS_MAP: tl.constexpr,
     SIDE: tl.constexpr,
+    SEEN: tl.constexpr,
     HIDDEN: tl.constexpr,
     MEMORY: tl.constexpr,
     HIDDEN_ROWS: tl.constexpr,
@@ -85,7 +86,10 @@ def flux_kernel(
     BLOCK: tl.constexpr,
     WIDE: tl.constexpr,
 ) -> None:
-    """A quantity has a row for each tap, response, unit or memory, and a column for each voxel."""
+    """A quantity has a row for each tap, response, unit or memory, and a column for each voxel.
+
+    The taps from TAPS up to SEEN lie in the neighbouring slices.
+    """
     TAPS: tl.constexpr = 27 if SIDE == 3 else 25
     COUNT: tl.constexpr = TAPS - 1
     sample, size, place = locate(depth, rows, columns, BLOCK, WIDE)
@@ -100,11 +104,14 @@ def flux_kernel(
     takes_part = tl.load(valid + at, own, 0) != 0
 
     dz, dy, dx = _tap(tap.to(place.dtype), dilation, SIDE)
+    if SEEN > TAPS:
+        dz = tl.where(tap < TAPS, dz, (tap - TAPS) * 2 - 1)
+        dy, dx = tl.where(tap < TAPS, dy, 0), tl.where(tap < TAPS, dx, 0)
     far = at + (dz * rows + dy) * columns + dx
-    is_open = takes_part & (tap < TAPS) & lies_inside(z + dz, y + dy, x + dx, depth, rows, columns)
+    is_open = takes_part & (tap < SEEN) & lies_inside(z + dz, y + dy, x + dx, depth, rows, columns)
     is_open = tl.load(valid + far, is_open, 0) != 0
     rises = tl.where(is_open, tl.load(image + far, is_open) - tl.load(image + at, own), 0.0)
-    responses = _product(analysis, TAPS, COUNT, TAPS, rises, WIDTH)
+    responses = _product(analysis, SEEN, COUNT, SEEN, rises, WIDTH)
 
     unit = tl.load(inverse + at, own, 0.0) if IS_MAP else tl.load(inverse + sample)
     sizes = tl.minimum(tl.abs(responses) * unit, LARGEST_FEATURE)
@@ -180,9 +187,10 @@ def stage(
     *flat: Tensor,
 ) -> list[Tensor]:
     """As `device._stage`."""
-    (count, taps), encode_shape, (outputs, _), synthesis_shape, _ = shapes
+    (count, seen), encode_shape, (outputs, _), synthesis_shape, _ = shapes
     hidden, channels, space = encode_shape[-2], outputs - count, u.shape[2:]
-    u, has_map, side = u.contiguous(), is_map(inverse), equations.side_of(len(space))
+    u, has_map, taps = u.contiguous(), is_map(inverse), count + 1
+    side = equations.side_of(3 if taps == 27 else 2)
     fluxes, new_memory, out = (u.new_empty(len(u), each, *space) for each in (taps, channels, 1))
     *matrices, pull = (part.contiguous() for part in flat)
     # Adapted matrices have one more axis, for the samples.
@@ -203,6 +211,7 @@ def stage(
         *strides,
         IS_MAP=has_map,
         SIDE=side,
+        SEEN=seen,
         HIDDEN=hidden,
         MEMORY=channels,
         HIDDEN_ROWS=max(triton.next_power_of_2(hidden), 16),

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdiff.calls.door import door, usual
+from torchdiff.calls.meaning import MEANING
 from torchdiff.core.checks import Scalar, check_choice, check_count, check_range
 from torchdiff.core.image import Image, Spacing, admit
 from torchdiff.core.interface import Footprint, Traits, Usual
@@ -16,9 +17,11 @@ from torchdiff.core.ranges import Free, Positive, Range
 from torchdiff.core.runtime import formerly_in
 from torchdiff.measure.noise.estimates import KINDS, Sigma, as_level
 from torchdiff.measure.noise.profile import CIRCUMSTANCES
-from torchdiff.schemes.filter_bank import run
+from torchdiff.schemes.filter_bank import cycle, run
 from torchdiff.schemes.filter_bank.air import HALVINGS, LIMITS, SEAM_STEPS
-from torchdiff.schemes.filter_bank.equations import Weights, adaptable, initial_weights, reach_of
+from torchdiff.schemes.filter_bank.equations import Weights, adaptable, initial_weights
+
+_FIRST_DILATIONS = (1, 1, 2, 1, 2, 1, 1)  # of the presets before they had coarse grids
 
 
 @door
@@ -27,6 +30,7 @@ def filter_bank_diffusion(
     *,
     weights: Mapping[str, Tensor] | None = None,
     dilations: Sequence[int] = (1, 1, 2, 1, 2, 1, 1),
+    halvings: Sequence[int] | None = None,
     strength: Scalar = 1.0,
     noise: str = "correlated",
     adaptation: Tensor | None = None,
@@ -41,9 +45,9 @@ def filter_bank_diffusion(
     found = _weights(weights or {}, 3 if len(image.axes) == 3 else 2, dilations, 32, 8)
     check_range("strength", strength)
     check_choice("noise", noise, KINDS)
-    _check_fitted(adaptation, air, found)
+    _check_fitted(halvings, adaptation, air, found)
     known = run.noise_for(image, sigma, noise, found)
-    options = run.Options(found, dilations, strength, adaptation, air)
+    options = run.Options(found, dilations, halvings, strength, adaptation, air)
     return run.filtered(image, known, backend, options)
 
 
@@ -63,12 +67,16 @@ class FilterBankDiffusion(Layer):
     Args:
         ndim: 3 for 3x3x3 stencils, or 2 for 5x5 ones, which filter a volume slice by slice.
         dilations: The spacing of the stencil's taps, one per stage.
+        halvings: How often the grid is halved for each stage, such as ``(2, 1, 1, 0, 0)``. A coarse
+            stage reaches far at little cost. By default all run on the image's own grid.
         hidden: The width of each stage's network.
         memory: The number of values that a voxel passes to the next stage.
         strength: Multiplies the noise level; raise it to smooth more.
         noise: What to estimate when `sigma` is not given: one level of ``"white"`` or
             ``"correlated"`` noise, or a ``"local"`` map.
-        analysis: Matrices to start from, as in another layer's `weights`.
+        estimator: The version of the learned noise estimate. By default it is the newest.
+        analysis: Matrices to start from, as in another layer's `weights`. Those of the presets
+            for slices also look at the slices on either side, but move nothing between them.
         encode: Likewise.
         decode: Likewise.
         synthesis: Likewise.
@@ -97,10 +105,12 @@ class FilterBankDiffusion(Layer):
         *,
         ndim: int = 3,
         dilations: Sequence[int] = (1, 1, 2, 1, 2, 1, 1),
+        halvings: Sequence[int] | None = None,
         hidden: int = 32,
         memory: int = 8,
         strength: Scalar = 1.0,
         noise: str = "correlated",
+        estimator: int | None = None,
         analysis: Tensor | None = None,
         encode: Tensor | None = None,
         decode: Tensor | None = None,
@@ -121,11 +131,12 @@ class FilterBankDiffusion(Layer):
         check_choice("noise", noise, KINDS)
         given = dict(zip(Weights._fields, (analysis, encode, decode, synthesis, pull), strict=True))
         found = _weights(given, ndim, dilations, hidden, memory)
-        _check_fitted(adaptation, air, found)
+        _check_fitted(halvings, adaptation, air, found)
         weights = found._asdict()
         options = {
             "ndim": ndim,
             "dilations": dilations,
+            **({} if halvings is None else {"halvings": halvings}),
             "hidden": hidden,
             "memory": memory,
             "strength": strength,
@@ -133,9 +144,57 @@ class FilterBankDiffusion(Layer):
         }
         ranges: dict[str, Range] = {"strength": Positive()}
         ranges |= dict.fromkeys(weights, Free())
-        super().__init__(options | weights, ranges, learn, backend, usual(spacing, sigma))
+        defaults = usual(spacing, sigma, estimator=estimator)
+        super().__init__(options | weights, ranges, learn, backend, defaults)
         self._set_optional("adaptation", adaptation)
         self._set_optional("air", air)
+        self._note_meaning()
+
+    def _note_meaning(self) -> None:
+        """Weights for coarse grids mean nothing without their stages, so a state dict has those."""
+        self._buffers.pop(MEANING, None)
+        if "halvings" in self._options:
+            stages = [*self._options["dilations"], *self._options["halvings"]]
+            meaning = [self._value("estimator") or 0, *stages]
+            self.register_buffer(MEANING, torch.tensor(meaning, device=self._value("pull").device))
+
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        """Take the stored design, where either has coarse grids. `state` is torch's own copy."""
+        keys = {
+            name: f"{'raw' if name in self.learn else 'given'}_{name}" for name in Weights._fields
+        }
+        stored = state.get(prefix + MEANING)
+        has_weights = all(prefix + key in state for key in keys.values())
+        if has_weights and (stored is not None or "halvings" in self._options):
+            weights = Weights(*[state[prefix + key] for key in keys.values()])
+            if not weights.pull.is_meta and weights.rank == self._options["ndim"]:
+                self._take_design(weights, keys, None if stored is None else stored.tolist())
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
+
+    def _take_design(
+        self, weights: Weights, keys: dict[str, str], meaning: list[int] | None
+    ) -> None:
+        count, options = len(weights.pull), self._options
+        if meaning is None and count != len(_FIRST_DILATIONS):
+            return  # torch will name the shapes that differ
+        estimator, *stages = (1, *_FIRST_DILATIONS) if meaning is None else map(round, meaning)
+        options.update(hidden=weights.encode.shape[1], memory=weights.memories)
+        options.update(dilations=tuple(stages[:count]), halvings=tuple(stages[count:]))
+        options["estimator"] = estimator
+        self._options = {
+            name: value
+            for name, value in options.items()
+            if name not in ("halvings", "estimator") or value
+        }
+        for name, weight in weights._asdict().items():
+            held = getattr(self, keys[name])
+            if held.shape != weight.shape:
+                held.data, held.grad = weight.detach().to(held, copy=True), None
+                self._options[name] = held.detach().clone() if name in self.learn else held
+                self._set_optional("adaptation", None)  # the state brings its own
+        self._note_meaning()
 
     @property
     def weights(self) -> dict[str, Tensor]:
@@ -148,8 +207,10 @@ class FilterBankDiffusion(Layer):
 
     @property
     def usual(self) -> Usual:
-        """It makes its kind of estimate itself."""
-        return Usual(self._value("spacing"), self._value("sigma"))
+        """It makes its kind of estimate itself. The first presets were fitted to estimator 1."""
+        usual = super().usual._replace(noise=None)
+        is_first = "adaptation" in self._options and "halvings" not in self._options
+        return usual._replace(estimator=usual.estimator or 1) if is_first else usual
 
     def learning_copy(self, names: Iterable[str] | None = None) -> Self:
         """One scan cannot teach tens of thousands of values anything that the preset lacks."""
@@ -157,11 +218,13 @@ class FilterBankDiffusion(Layer):
 
     def footprint(self) -> Footprint:
         rank, cost = self._options["ndim"], 50 + 8 * self._options["memory"]
-        reach = reach_of(rank, self._options["dilations"]) + 1  # for the test of padding
+        dilations = self._options["dilations"]
+        halvings = self._value("halvings") or [0] * len(dilations)
+        reach = cycle.reach_of(rank, dilations, halvings) + 1  # for the test of padding
         if "air" not in self._options:
-            return Footprint(reach, cost)
+            return Footprint(reach, cost, 2 ** halvings[0])
         block = 2 ** HALVINGS[rank]  # the air's own steps reach less far than the stages
-        return Footprint(reach + 2 * block - 1 + SEAM_STEPS, cost, block)
+        return Footprint(reach + 2 * block - 1 + SEAM_STEPS, cost, max(block, 2 ** halvings[0]))
 
     def filtered_axes(self, image: Image) -> tuple[int, ...]:
         return tuple(run.stencil_axes(image, Weights(**self.weights)))
@@ -181,7 +244,7 @@ class FilterBankDiffusion(Layer):
         """Filter x. `sigma` may be a map or a `NoiseProfile`."""
         image, weights = admit(x, spacing, mask), Weights(**self.weights)
         known = run.noise_for(image, sigma, self._value("noise"), weights)
-        settings = (self._value(name) for name in ("dilations", "strength", *self._optional))
+        settings = (self._value(name) for name in run.Options._fields[1:])
         return run.filtered(image, known, self.backend, run.Options(weights, *settings))
 
     @door
@@ -201,7 +264,11 @@ class FilterBankDiffusion(Layer):
         return Solution(self(x, spacing=spacing, mask=mask, sigma=known), stages, {}, details)
 
 
-def _check_fitted(adaptation: Tensor | None, air: Tensor | None, weights: Weights) -> None:
+def _check_fitted(
+    halvings: Sequence[int] | None, adaptation: Tensor | None, air: Tensor | None, weights: Weights
+) -> None:
+    if halvings is not None:
+        cycle.check_halvings(halvings, len(weights.pull))
     if air is not None and (not isinstance(air, Tensor) or air.shape != (LIMITS,)):
         raise ValueError(f"air is no tensor of {LIMITS} values: take it from a preset.")
     needed = (len(weights.pull), adaptable(weights), CIRCUMSTANCES)
@@ -219,11 +286,12 @@ def _weights(
         raise ValueError(f"dilations={dilations!r} is not valid: give a whole number per stage.")
     for dilation in dilations:
         check_count("dilations", dilation, least=1)
+    neighbours = False
     if all(given.get(name) is not None for name in Weights._fields):
         weights = Weights(**given)
-        rank, hidden = weights.rank, weights.encode.shape[1]
-        memory = weights.decode.shape[1] - weights.analysis.shape[1]
-    start = initial_weights(rank, len(dilations), hidden, memory)._asdict()
+        rank, hidden, memory = weights.rank, weights.encode.shape[1], weights.memories
+        neighbours = rank == 2 and weights.sees_neighbours
+    start = initial_weights(rank, len(dilations), hidden, memory, neighbours)._asdict()
     for name, value in given.items():
         if value is not None and value.shape != start[name].shape:
             raise ValueError(

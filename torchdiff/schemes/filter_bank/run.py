@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdiff.core.checks import Scalar
 from torchdiff.core.edge_stop import SMALLEST_THRESHOLD
 from torchdiff.core.image import Image, is_map, keep, scalar
-from torchdiff.core.piecewise import piecewise
+from torchdiff.core.piecewise import Piece, piecewise
 from torchdiff.core.runtime import (
     any_size,
     choose_eager_backend,
@@ -22,11 +22,12 @@ from torchdiff.core.runtime import (
 from torchdiff.kernels.standin import stand_in
 from torchdiff.measure.noise.estimates import Sigma, as_level, known_noise
 from torchdiff.measure.noise.profile import NoiseProfile, circumstances
-from torchdiff.schemes.filter_bank import device, equations
+from torchdiff.schemes.filter_bank import cycle, device, equations
 from torchdiff.schemes.filter_bank.air import find_air, smoothed
-from torchdiff.schemes.filter_bank.equations import Weights
+from torchdiff.schemes.filter_bank.equations import Sweep, Weights
 
 _TILE = {"fused": 2**25, "shift": 2**22}  # voxels; these need 90 and 900 bytes each
+_PATCH = 2**16  # voxels; up to so many, the kernel keeps its states for the backward pass
 
 
 class Options(NamedTuple):
@@ -34,6 +35,7 @@ class Options(NamedTuple):
 
     weights: Weights
     dilations: Sequence[int]
+    halvings: Sequence[int] | None
     strength: Scalar
     adaptation: Tensor | None
     air: Tensor | None
@@ -83,7 +85,12 @@ def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tens
     valid = image.tissue() & (level > 0)  # or else a background of zeros would not stay zero
     space = x.shape[2:] if is_map(level) else level.shape[2:]
     inverse = piecewise(_inverse, level).expand(*x.shape[:2], *space)
-    arrangement, air = _Arrangement(x, spatial, weights.rank), None
+    others = [axis for axis in range(x.ndim - 2) if axis not in spatial and x.shape[axis + 2] != 1]
+    if weights.sees_neighbours and len(spatial) == 2 and others:
+        arrangement = _Arrangement(x, others + spatial, 3)
+    else:
+        arrangement, weights = _Arrangement(x, spatial, weights.rank), weights.without_neighbours()
+    air = None
     if options.air is not None and isinstance(noise, NoiseProfile):
         # A greater strength must not make tissue pass for air.
         beyond = strength.clamp_min(1.0) if isinstance(strength, Tensor) else max(strength, 1.0)
@@ -91,10 +98,10 @@ def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tens
         valid = valid if air is None else valid & air.deep.logical_not()
 
     def change_of(batch: Sequence[Tensor], weights: Weights) -> Tensor:
+        halvings = options.halvings or [0] * len(dilations)
+        diffuse = functools.partial(_in_groups if is_lean(backend) else in_tiles, backend)
         u, taking, inverse = batch
-        if is_lean(backend):
-            return _in_groups(u, taking, inverse, weights, dilations, backend)
-        return in_tiles(u, taking, inverse, weights, dilations, backend)
+        return cycle.change_of(u, taking, inverse, weights, dilations, halvings, diffuse)
 
     with full_precision(x):
         weights = Weights(*[weight.to(x) for weight in weights])
@@ -131,53 +138,45 @@ def _changed(x: Tensor, valid: Tensor, change: Tensor) -> Tensor:
     return torch.where(valid, x + change, x)
 
 
-def _in_groups(
-    x: Tensor,
-    valid: Tensor,
-    inverse: Tensor,
-    weights: Weights,
-    dilations: Sequence[int],
-    backend: str,
-) -> Tensor:
+def _in_groups(backend: str, sweep: Sweep, *values: Any) -> Sequence[Tensor]:
     """Many slices are taken a group at a time, since a piece has its rows from all in the batch."""
-    count = max(_tile(backend) // x.shape[2:].numel(), 1)
-    if len(x) <= count:
-        return device.diffuse(x, valid, inverse, weights, dilations, backend)
-    groups = zip(x.split(count), valid.split(count), inverse.split(count), strict=True)
-    return torch.cat([device.diffuse(*group, weights, dilations, backend) for group in groups])
+    count = max(_tile(backend) // values[0].shape[2:].numel(), 1)
+    return _by_samples(functools.partial(device.diffuse, sweep, backend), count, *values)
 
 
-def in_tiles(
-    x: Tensor,
-    valid: Tensor,
-    inverse: Tensor,
-    weights: Weights,
-    dilations: Sequence[int],
-    backend: str,
-) -> Tensor:
+def _by_samples(diffuse: cycle.Diffuse, count: int, *values: Any) -> Sequence[Tensor]:
+    images, matrices, results = values[:4], values[4:], []
+    if len(images[0]) <= count:
+        return diffuse(*values)
+    for start in range(0, len(images[0]), count):
+        group = [None if image is None else image[start : start + count] for image in images]
+        results.append(diffuse(*group, *matrices))
+    return [torch.cat(each) for each in zip(*results, strict=True)]
+
+
+def in_tiles(backend: str, sweep: Sweep, *values: Any) -> Sequence[Tensor]:
     """`equations.diffuse`. A large volume is cut up, with enough overlap to change nothing."""
-
-    def plain(x: Tensor, valid: Tensor, inverse: Tensor, *matrices: Tensor) -> list[Tensor]:
-        return [equations.diffuse(x, valid, inverse, Weights(*matrices), dilations, backend)]
-
-    def whole(*parts: Tensor) -> Tensor:
-        if backend != "fused":
-            return plain(*parts, *weights)[0]
+    whole: cycle.Diffuse = functools.partial(equations.diffuse, sweep, backend)
+    if backend == "fused":
         from torchdiff.schemes.filter_bank import cpu, cpu_backward
 
-        fused = functools.partial(cpu.diffuse, dilations)
-        adjoint = functools.partial(cpu_backward.pull_back, dilations)
-        return stand_in(fused, plain, adjoint, *parts, *weights)[0]
+        is_patch = values[0].numel() <= _PATCH
+        fused = functools.partial(cpu.diffuse, sweep, is_patch and needs_grad(*values))
+        adjoint = functools.partial(cpu_backward.pull_back, sweep)
+        whole = functools.partial(stand_in, fused, whole, adjoint)
 
-    depth, reach = x.shape[2], equations.reach_of(x.ndim - 2, dilations)
-    if not concrete() or x.numel() <= _tile(backend) or needs_grad(x, inverse, *weights):
-        return whole(x, valid, inverse)
+    x, weights = values[0], Weights(*values[4:])
+    if not concrete() or x.numel() <= _tile(backend) or needs_grad(*values):
+        return whole(*values)
     if len(x) > 1:
-        halves = zip(x.chunk(2), valid.chunk(2), inverse.chunk(2), strict=True)
-        return torch.cat([in_tiles(*half, weights, dilations, backend) for half in halves])
-    step, tiles = max(_tile(backend) * depth // x.numel() - 2 * reach, 2 * reach), []
+        return _by_samples(functools.partial(in_tiles, backend, sweep), (len(x) + 1) // 2, *values)
+    depth, reach = x.shape[2], equations.reach_of(weights.rank, sweep.dilations) + 2
+    if weights.sees_neighbours:
+        reach = len(sweep.dilations)
+    step, tiles = max(_tile(backend) * depth // x.numel() // 2 - reach, reach) * 2, []
     for start in range(0, depth, step):
-        low, high = max(start - reach, 0), start + step + reach
-        parts = (t if t.shape[2] == 1 else t[:, :, low:high] for t in (x, valid, inverse))
-        tiles.append(whole(*parts)[:, :, start - low : start - low + step])
-    return torch.cat(tiles, 2)
+        high = min(start + step + reach, depth)
+        cut = Piece(x.shape, max(start - reach, 0), start, start + step, high)
+        results = whole(*map(cut.of, values[:4]), *weights)
+        tiles.append([cut.own(result, cut.low) for result in results])
+    return [torch.cat(each, 2) for each in zip(*tiles, strict=True)]

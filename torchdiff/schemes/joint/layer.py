@@ -88,7 +88,8 @@ class JointDiffusion(Layer):
     @property
     def usual(self) -> Usual:
         own, inner = Usual(self._value("spacing"), self._value("sigma")), self._value("layer").usual
-        return Usual(own.spacing or inner.spacing, inner.sigma if own.sigma is None else own.sigma)
+        sigma = inner.sigma if own.sigma is None else own.sigma
+        return Usual(own.spacing or inner.spacing, sigma, estimator=inner.estimator)
 
     def footprint(self) -> Footprint:
         """That of filtering one component."""
@@ -145,7 +146,7 @@ def _solve(image: Image, sigma: Sigma | None, options: Options) -> Solution:
     once = torch.ones(len(x), dtype=torch.long, device=x.device)
     if not len(x) or not image.axes:
         return Solution(x.clone().to(image.dtype), once)
-    noise = run.noise_of(image, sigma)
+    noise = run.noise_of(image, sigma, options.layer.usual.estimator)
     first = Image(x.narrow(1, 0, 1), image.lengths, None, image.dtype)
     stack = TensorStack(keep(image.mask, x, math.nan).contiguous())
     result = run.solve(stack, first, noise, options).volumes(0, x.shape[1])

@@ -50,13 +50,17 @@ class Noise(NamedTuple):
     for_layer: Sigma
 
 
-def noise_of(image: Image, sigma: Sigma | SeriesNoise | None) -> Noise:
+def noise_of(
+    image: Image, sigma: Sigma | SeriesNoise | None, estimator: int | None = None
+) -> Noise:
     """Only the image's shape and type matter, if `sigma` is given."""
     x = image.values
     shape = (len(x), 1, *x.shape[2:])
     if sigma is None:
         groups = volume_groups(TensorStack(keep(image.valid(), x, math.nan)), GROUP)
-        sigma = series_noise(Image(group, image.lengths, None, x.dtype) for group in groups)
+        sigma = series_noise(
+            (Image(group, image.lengths, None, x.dtype) for group in groups), estimator
+        )
     if isinstance(sigma, SeriesNoise):
         return Noise(sigma.profile.map(), sigma.levels, sigma.profile.grain, sigma.profile)
     given, grain = noise_level(image, sigma), x.new_zeros(len(x), 1, x.ndim - 2)

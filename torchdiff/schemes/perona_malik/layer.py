@@ -1,7 +1,10 @@
 """`PeronaMalik` and its function."""
 
+import copy
 import math
 import warnings
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Self
 
 import torch
@@ -14,11 +17,12 @@ from torchdiff.core.checks import Scalar, Schedule, per_iteration
 from torchdiff.core.edge_stop import EdgeStopLike
 from torchdiff.core.hints import per_sample_advice
 from torchdiff.core.image import Image, Spacing, admit
-from torchdiff.core.interface import Footprint, Traits
+from torchdiff.core.interface import Footprint, Traits, Usual
 from torchdiff.core.layer import Learn, Rule, Solution
 from torchdiff.core.ranges import NonNegative, Positive, Range, Width
 from torchdiff.core.runtime import concrete, formerly_in
 from torchdiff.measure.noise.estimates import Sigma
+from torchdiff.measure.noise.profile import CAUTIONS
 from torchdiff.measure.stopping import StopRule
 from torchdiff.measure.thresholds import GradientQuantile, NoiseScaled, check_kappa
 from torchdiff.schemes.perona_malik.equations import (
@@ -109,6 +113,8 @@ class PeronaMalik(ThresholdLayer):
         sigma: Likewise, in place of an estimate.
         noise: What to estimate otherwise: ``"white"`` noise, ``"correlated"`` noise, or a
             ``"local"`` map.
+        estimator: The version of the learned estimate of those last two. By default it is the
+            newest, or the one that `caution` was fitted to.
         learn: Any of ``"kappa"``, ``"time_step"``, ``"presmooth"`` and ``"fidelity"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
 
@@ -120,8 +126,8 @@ class PeronaMalik(ThresholdLayer):
     """
 
     _optional = ("caution",)
-    _other_version: dict[str, Any] | None = None
-    """For a preset, the settings of the version with a `caution` if it has none, and vice versa."""
+    _versions: Mapping[int, dict[str, Any]] = MappingProxyType({})
+    """For a preset, each version's settings by the length of its `caution`."""
     _coupling_is_open = False
     """Whether `coupled` was left out, so that a state dict may decide it."""
     last_weight: Tensor
@@ -143,6 +149,7 @@ class PeronaMalik(ThresholdLayer):
         spacing: Spacing = None,
         sigma: Sigma | None = None,
         noise: str | None = None,
+        estimator: int | None = None,
         learn: Learn = (),
         backend: str = "auto",
     ) -> None:
@@ -168,7 +175,7 @@ class PeronaMalik(ThresholdLayer):
             "fidelity": NonNegative(),
         }
         given = {name: value for name, value in options._asdict().items() if name != "caution"}
-        super().__init__(given, ranges, learn, backend, usual(spacing, sigma, noise))
+        super().__init__(given, ranges, learn, backend, usual(spacing, sigma, noise, estimator))
         self._set_optional("caution", caution)
         self._passes = [max(count, int("presmooth" in self.learn)) for count in passes]
         if "time_step" in self.learn:
@@ -195,6 +202,13 @@ class PeronaMalik(ThresholdLayer):
             stops_itself=self._options["stop"] is not None,
             couples=True,
         )
+
+    @property
+    def usual(self) -> Usual:
+        usual, caution = super().usual, self._options.get("caution")
+        if usual.estimator is None and caution is not None:
+            return usual._replace(estimator=CAUTIONS.index(len(caution)) + 1)
+        return usual
 
     def _meaning(self) -> list[int]:
         meaning, first = super()._meaning(), self._options["time_step"]
@@ -225,25 +239,28 @@ class PeronaMalik(ThresholdLayer):
         options = {name: value for name, value in self._options.items() if name != "caution"}
         return {"_options": options, "_ranges": self._ranges, "_passes": self._passes}
 
-    def accept_state_of(self, other: "PeronaMalik") -> None:
-        """Become `other` on loading a state dict of its."""
-        self._other_version = other._settings()  # noqa: SLF001 (one of our own class)
+    def accept_state_of(self, versions: Sequence["PeronaMalik"]) -> None:
+        """Become one of these on loading a state dict of its."""
+        self._versions = {_length(each.caution): each._settings() for each in versions}  # noqa: SLF001
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        other = state.pop("_other_version", None)  # a preset of a release that had two versions
+        super().__setstate__(state)
+        if other is not None:
+            own = _length(self.caution)
+            self._versions = {own: self._settings(), CAUTIONS[0] - own: other}
 
     def _load_from_state_dict(
         self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
     ) -> None:
-        is_other = (f"{prefix}given_caution" in state) != ("caution" in self._options)
-        if is_other and self._other_version is not None:
-            if "version" not in metadata and not any(key.startswith(prefix) for key in state):
-                warnings.warn(
-                    "the state dict has nothing for mri-fast, just as one saved from version 1, so "
-                    "the filter is now version 1. If it was meant for other layers alone, load it "
-                    "into those.",
-                    stacklevel=2,
-                )
+        """Version 1 of the preset has no tensors, so only torch's note beside them tells of it."""
+        stored = _length(state.get(f"{prefix}given_caution"))
+        is_meant = metadata.get("version") == self._version or any(
+            key.startswith(prefix) for key in state
+        )
+        if stored != _length(self.caution) and stored in self._versions and is_meant:
             self._set_optional("caution", None)
-            settings, self._other_version = self._other_version, self._settings()
-            vars(self).update(settings)
+            vars(self).update(copy.deepcopy(self._versions[stored]))
         super()._load_from_state_dict(state, prefix, metadata, *rest)
 
     def footprint(self) -> Footprint:
@@ -315,6 +332,10 @@ class PeronaMalik(ThresholdLayer):
     ) -> Solution:
         """As a call, with each iteration's ``threshold``, ``change`` and SNR figures."""
         return self._start(admit(x, spacing, mask), sigma, kappa, guide).solution()
+
+
+def _length(caution: Tensor | None) -> int:
+    return 0 if caution is None else len(caution)
 
 
 def _warn_of_schedule(kappa: Schedule, x: Tensor) -> None:

@@ -57,10 +57,11 @@ class Options(NamedTuple):
                 raise ValueError(
                     "caution acts on the noise estimate: give kappa=NoiseScaled(factor)."
                 )
-            if not isinstance(self.caution, Tensor) or self.caution.shape != (CAUTIONS,):
-                raise ValueError(
-                    f"caution is no tensor of {CAUTIONS} values: take it from a preset."
-                )
+            if not isinstance(self.caution, Tensor) or self.caution.shape not in [
+                (n,) for n in CAUTIONS
+            ]:
+                counts = " or ".join(map(str, CAUTIONS))
+                raise ValueError(f"caution is no tensor of {counts} values: take it from a preset.")
         if self.time_step is not None:
             check_range("time_step", self.time_step, schedule=True)
         self._check_length()

@@ -1,0 +1,116 @@
+"""Finding the grid on which a scan was acquired, if it has been enlarged since.
+
+Zero-filling and interpolation make n voxels from m. The lines along that axis then span only m
+dimensions, whatever the kernel: the eigenvalues of their covariance fall gently while there is
+noise, and then off a cliff. Anatomy and smoothing give a slope, and no cliff.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdiff.core.image import admit, keep
+from torchdiff.measure.noise.sampling import Index, Voxels
+
+_LONGEST, _SHORTEST = 128, 8  # voxels of a line
+_LINES = 4096  # at most about so many are read
+_LINES_A_VOXEL = 12  # with fewer, chance alone would tilt the eigenvalues
+_APART = 3  # voxels between two lines whose difference is taken, which is mostly noise
+_LEAST_RATIO, _MOST_RATIO, _LEAST_SAMPLES = 1.2, 12, 3
+
+_EDGE, _FOOT = 0.3, 0.17  # of what the slope before a cliff would give there
+_STEEPEST = 12.0  # the factor by which that slope may fall
+_ROUNDING = 1e-6  # of the largest eigenvalue
+
+
+def acquired_sizes(voxels: Voxels) -> tuple[int, ...]:
+    """For an image of one sample. An axis that shows no enlargement keeps its size."""
+    sizes = voxels.shape[2:]
+    return tuple(
+        _acquired_size(_lines(voxels, axis), size) if _can_tell(voxels, axis) else size
+        for axis, size in enumerate(sizes)
+    )
+
+
+def _can_tell(voxels: Voxels, axis: int) -> bool:
+    others = [size for other, size in enumerate(voxels.shape[2:]) if other != axis]
+    is_roomy = voxels.shape[axis + 2] >= _SHORTEST and max(others, default=0) >= 2 * _SHORTEST
+    return axis in voxels.axes and is_roomy
+
+
+def _lines(voxels: Voxels, axis: int) -> Tensor:
+    """Pairs of lines from the middle of the image, shaped (2, pairs, voxels). Padding is NaN."""
+    sizes = voxels.shape[2:]
+    *rest, beside = sorted(set(range(len(sizes))) - {axis}, key=lambda other: sizes[other])
+    indices: list[Index] = [slice(None)] * len(sizes)
+    wanted = _LINES
+    for other in rest:
+        indices[other] = planes = _spread(sizes[other], math.isqrt(_LINES))
+        wanted //= len(planes)
+    firsts = _spread(sizes[beside] - _APART, wanted)
+    indices[beside] = torch.cat([firsts, firsts + _APART])
+    picked = voxels.pick(indices)[:1, :1].cpu()
+    values = keep(admit(picked).tissue(), picked, math.nan)[0, 0]
+    return values.movedim((beside, axis), (0, -1)).reshape(2, -1, sizes[axis])
+
+
+def _spread(size: int, count: int) -> Tensor:
+    """At most so many planes, without the outermost eighths."""
+    margin = size // 8
+    return torch.linspace(margin, size - 1 - margin, min(count, size - 2 * margin)).long()
+
+
+def _acquired_size(pairs: Tensor, size: int) -> int:
+    rises = _usable_rises(pairs)
+    if rises is None:
+        return size
+    length = rises.shape[1]
+    rank = _before_cliff(torch.linalg.eigvalsh((rises.T @ rises).double()).flip(0).tolist())
+    if rank is None:
+        return size
+    if length < size:  # a part of a line has about half a sample more, for its ends
+        whole = round(length / rank)
+        is_whole = abs(length / whole + 0.5 - rank) <= 1.5
+        return round(size / whole if is_whole else size * (rank - 0.5) / length)
+    return rank
+
+
+def _usable_rises(pairs: Tensor) -> Tensor | None:
+    """The longest stretches of which there are enough, each scaled to the same energy.
+
+    They start in one plane, or else the cliff of linear interpolation would not show. Only where
+    that leaves too few, as in a single slice, are they taken from all along the lines.
+    """
+    size = pairs.shape[2]
+    longest = min(size, _LONGEST)
+    lengths = [n for n in (longest, 96, 64, 48, 32, 24) if n <= longest]
+    aligned = (pairs.narrow(2, (size - n) // 2, n) for n in lengths)
+    anywhere = (pairs.unfold(2, n, n // 8).flatten(1, 2) for n in lengths if n <= size // 2)
+    for stretches in (each for kind in (aligned, anywhere) for each in kind):
+        rises, brightness = stretches[1] - stretches[0], stretches.mean((0, 2))
+        energy = rises.norm(dim=1)
+        # In the air of a magnitude image the noise is rectified, which fills the empty band.
+        usable = (energy > 0) & (brightness >= brightness.nanmedian()) & energy.isfinite()
+        if usable.sum() >= _LINES_A_VOXEL * rises.shape[1]:
+            return rises[usable] / energy[usable].unsqueeze(1)
+    return None
+
+
+def _before_cliff(eigenvalues: list[float]) -> int | None:
+    """How many of them there are, largest first, if there is a cliff."""
+    count, logs = (
+        len(eigenvalues),
+        [math.log(max(v, _ROUNDING * eigenvalues[0])) for v in eigenvalues],
+    )
+    least = max(_LEAST_SAMPLES, math.ceil(count / _MOST_RATIO))
+    for rank in range(least, int(count / _LEAST_RATIO) + 1):
+        first, last, foot = int(0.45 * rank), int(0.85 * rank), min(int(1.15 * rank) + 1, count - 1)
+        fall = logs[first] - logs[last]
+        at_edge, at_foot = (
+            math.exp(logs[at] - logs[last] + fall * (at - last) / (last - first))
+            for at in (rank, foot)
+        )
+        if at_edge < _EDGE and at_foot < _FOOT and fall < math.log(_STEEPEST):
+            return rank
+    return None

@@ -1,0 +1,90 @@
+"""Stages on coarser grids: the image is halved, and the stages work their way back up.
+
+Each grid starts from the change and the memory that the one below it found. A coarse cell takes
+part only if all its voxels do, and they share its change. So the sum is conserved, and masks hold.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchdiff.core.image import is_map, keep
+from torchdiff.core.piecewise import piecewise
+from torchdiff.core.runtime import any_size
+from torchdiff.core.stencil import replicate
+from torchdiff.schemes.filter_bank import equations
+from torchdiff.schemes.filter_bank.equations import Sweep, Weights
+from torchdiff.solvers.multigrid.grids import interpolate, restrict
+
+Diffuse = Callable[..., Sequence[Tensor]]
+"""`equations.diffuse`, on some backend."""
+
+
+def check_halvings(halvings: Sequence[int], stages: int) -> None:
+    is_listed = isinstance(halvings, list | tuple) and len(halvings) == stages
+    if not is_listed or any(a - b not in (0, 1) for a, b in itertools.pairwise([*halvings, 0])):
+        raise ValueError(
+            f"halvings={halvings!r} is not valid: give a whole number for each of the {stages} "
+            "stages, falling by at most 1 from each to the next and ending in 0."
+        )
+    if halvings[-1]:
+        raise ValueError(f"halvings={halvings!r} ends on a coarse grid: let the last be 0.")
+
+
+def reach_of(rank: int, dilations: Sequence[int], halvings: Sequence[int]) -> int:
+    """How far a voxel can act. Each coarse grid adds its cell, and the next one for the slope."""
+    spread = [dilation << halved for dilation, halved in zip(dilations, halvings, strict=True)]
+    return equations.reach_of(rank, spread) + 5 * (2 ** halvings[0] - 1)
+
+
+def change_of(
+    x: Tensor,
+    valid: Tensor,
+    inverse: Tensor,
+    weights: Weights,
+    dilations: Sequence[int],
+    halvings: Sequence[int],
+    diffuse: Diffuse,
+) -> Tensor:
+    """The arguments are as for `equations.diffuse`."""
+    axes = range(x.ndim - 2 - weights.rank, x.ndim - 2)
+    halved = [axis for axis in axes if any_size([x.shape[axis + 2]]) or x.shape[axis + 2] > 1]
+
+    def on_grid(depth: int, x: Tensor, valid: Tensor, inverse: Tensor) -> Sequence[Tensor]:
+        start, count = halvings.index(depth), halvings.count(depth)
+        sweep = Sweep(dilations[start : start + count], halved, depth > 0)
+        if depth == halvings[0]:
+            return diffuse(sweep, x, valid, inverse, None, *weights.stages(start, count))
+        coarse, whole, coarse_inverse = _coarser(x, valid, inverse, halved)
+        below, memory = on_grid(depth + 1, coarse, whole, coarse_inverse)
+        u = piecewise(torch.add, x, _spread(below, whole, halved, x.shape[2:]))
+        change, *kept = diffuse(sweep, u, valid, inverse, memory, *weights.stages(start, count))
+        return [piecewise(lambda change, u, x: change + (u - x), change, u, x), *kept]
+
+    return on_grid(0, x, valid, inverse)[0]
+
+
+def _coarser(x: Tensor, valid: Tensor, inverse: Tensor, axes: Sequence[int]) -> list[Tensor]:
+    """Its sigma is what white noise would have there. The stages adapt to any other grain."""
+    whole = piecewise(lambda part: restrict(part.to(x.dtype), axes) == 1, valid)
+    inverse = keep(whole, restrict(inverse, axes)) if is_map(inverse) else inverse
+    return [keep(whole, restrict(x, axes)), whole, inverse * 2 ** (len(axes) / 2)]
+
+
+def _spread(change: Tensor, whole: Tensor, axes: Sequence[int], shape: Sequence[int]) -> Tensor:
+    """Onto the finer grid. Within each cell it slopes as the neighbours do, and keeps its mean."""
+    for axis in reversed(axes):  # the last axis is the slowest, so it goes while there is little
+        dim, cells = axis + 2, change.shape[axis + 2]
+        padded = replicate(change, axis, 1, 1)
+        slope = keep(whole, padded.narrow(dim, 2, cells) - padded.narrow(dim, 0, cells))
+        halves = [torch.add(change, slope, alpha=share) for share in (-1 / 8, 1 / 8)]
+        change = torch.stack(halves, dim + 1).flatten(dim, dim + 1)
+        if any_size([shape[axis]]):
+            change = change.index_select(dim, torch.arange(shape[axis], device=change.device))
+        else:
+            change = change.narrow(dim, 0, shape[axis])
+        if axis != axes[0]:
+            whole = interpolate(whole, [axis], shape)
+    return change
