@@ -33,6 +33,7 @@ from .schemes.wavelet import CorrelationWavelet as CorrelationWavelet
 from .storage import load as load
 from .storage import save as save
 from .workflows.denoise import denoise as denoise
+from .workflows.fit import fit as fit
 from .workflows.outcome import Outcome as Outcome
 from .workflows.pair import denoise_pair as denoise_pair
 from .workflows.upsample import upsample as upsample

@@ -8,11 +8,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
-from presets.soap import Soap
 from torch import Tensor
 
 from torchdiff.io.atomic import staged
 from torchdiff.schemes.filter_bank import cpu
+from torchdiff.training.soap import Soap
 
 _SAVE_EVERY, _CHECK_EVERY = 60, 240  # seconds
 _AVERAGING = 0.004  # what is saved is a running mean, free of the last steps' noise

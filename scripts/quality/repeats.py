@@ -38,7 +38,9 @@ SCANS = [
 
 def read(data: Path, name: str) -> Repeats:
     """The neck pairs are separate acquisitions, each with its own scale."""
-    return read_repeats(data / f"{name}.nii.gz", None, Files(), match_scale="neck" in name)
+    return read_repeats(
+        data / f"{name}.nii.gz", None, Files(), match_scale="neck" in name, as_stored=True
+    )
 
 
 def ours(repeats: Repeats, name: str, version: int | None = None) -> float:

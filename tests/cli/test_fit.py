@@ -1,7 +1,8 @@
 import pytest
+import torch
 
 import torchdiff as td
-from tests.helpers import brain, load_nifti, rms, save_nifti
+from tests.helpers import brain, load_nifti, randn, rms, save_nifti
 from torchdiff.phantoms import add_noise
 
 WEAK = ("--kappa", 8, "--edge-stop", "tukey")
@@ -60,6 +61,7 @@ def test_a_pair_filter_is_fitted_from_both(run, truth):
         ("missing.nii", "no such file"),
         ("a.nii b.nii --clean clean.nii", "give one each"),
         ("a.nii --learn colour", "cannot learn"),
+        ("a.nii --repeats", "two volumes or more"),
         ("a.nii --accelerator tpu", "cannot use this hardware"),
     ],
 )
@@ -73,3 +75,34 @@ def test_a_fit_that_began_with_version_1_of_a_preset_resumes(run, truth):
     run(*line, "--layer", "first.json", "--steps", 2)
     assert "Resuming" in run(*line, "--steps", 4)
     assert td.load("layer.json").caution is None
+
+
+def test_a_start_that_is_not_bettered_is_kept(run, truth):
+    output = run("fit", "a.nii", "--steps", 2, "-o", "layer.json")
+    assert "preset mri " in output and "at the start" in output and "start is kept" in output
+    run("denoise", "a.nii", "-o", "default.nii")
+    run("denoise", "a.nii", "-o", "fitted.nii", "--layer", "layer.json")
+    assert rms(load_nifti("fitted.nii") - load_nifti("default.nii")) == 0
+
+
+def striped(clean, seed):
+    return (
+        clean
+        + 14 * randn(1, 1, 1, *clean.shape[3:], seed=seed).float()
+        + randn(*clean.shape, seed=seed + 9)
+    )
+
+
+@pytest.mark.slow
+def test_frames_teach_the_stencils_a_noise_that_they_never_met():
+    taught, other = brain()[..., :36, :40, :32], brain()[..., 35:, 40:, :32]
+    frames = torch.cat([striped(taught, seed) for seed in range(4)])[:, 0].movedim(0, -1)
+    layer = td.fit(frames, repeats=True, steps=100)
+    assert set(layer.learn) >= {"analysis", "synthesis"}
+    x = striped(other, 20)[0, 0]
+    assert rms(td.denoise(x, layer=layer) - other) < 0.8 * rms(td.denoise(x) - other)
+
+
+def test_a_limit_on_time_ends_the_run(run, truth):
+    output = run("fit", "a.nii", *WEAK, "--steps", 10**6, "--minutes", 0.01, "-o", "layer.json")
+    assert "1000000 steps" not in output and td.load("layer.json").edge_stop == "tukey"

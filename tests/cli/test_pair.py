@@ -20,7 +20,7 @@ def halves(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "layer"),
     [
-        ("--report report.png", td.CorrelationDiffusion()),
+        ("--method isotropic --report report.png", td.CorrelationDiffusion()),
         (
             "--method anisotropic --tau 2 --gamma 0",
             td.CorrelationDiffusion(anisotropic=True, tau=2, gamma=0),

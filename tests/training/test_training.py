@@ -6,7 +6,7 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchdiff as td
-from tests.helpers import ball, brain, close, noisy_ball, save_nifti
+from tests.helpers import ball, brain, close, grain, noisy_ball, save_nifti
 from torchdiff.phantoms import add_noise
 from torchdiff.training import SURE, AddedNoise, Noise2Noise, PatchData, Segmentation, Supervised
 
@@ -116,7 +116,7 @@ def test_subjects_are_split_whole_and_patches_line_up(tmp_path):
                     torch.diag(torch.tensor([1, 1, 4, 1.0])).numpy(),
                 )
     data = PatchData(
-        tmp_path / "noisy", targets=tmp_path / "clean", patch_size=(8, 8, 30), validation=0.4
+        tmp_path / "noisy", targets=tmp_path / "clean", patch_size=(8, 8, 12), validation=0.4
     )
     seen = [
         {int(b["image"].min() // 1000) for b in loader}
@@ -125,8 +125,9 @@ def test_subjects_are_split_whole_and_patches_line_up(tmp_path):
     assert [f"sub-{s}" for s in sorted(seen[1])] == data.validation_subjects
     assert len(seen[1]) == 2 and seen[0] == set(range(5)) - seen[1]
     batch = next(iter(data.train_dataloader()))
-    assert batch["image"].shape == (4, 1, 8, 8, 9) and list(batch["spacing"]) == [1, 1, math.inf]
-    close(batch["target"], batch["image"] + 0.5, 1e-3)
+    assert batch["image"].shape == (4, 1, 8, 8, 12) and list(batch["spacing"]) == [1, 1, math.inf]
+    assert batch["mask"][..., :9].all() and not batch["mask"][..., 9:].any()
+    close(batch["target"][..., :9], batch["image"][..., :9] + 0.5, 1e-3)
     (tmp_path / "clean/sub-0/sub-0_run-1.nii").unlink()
     with pytest.raises(ValueError, match=r"0 files named sub-0_run-1\.nii"):
         PatchData(tmp_path / "noisy", targets=tmp_path / "clean")
@@ -135,3 +136,47 @@ def test_subjects_are_split_whole_and_patches_line_up(tmp_path):
 def test_a_layer_without_parameters_is_refused():
     with pytest.raises(ValueError, match="learn=True"):
         fit(SURE(td.PeronaMalik()), PatchData(noisy()), 1)
+
+
+def test_sure_allows_for_the_grain():
+    x, layer = brain() + 12 * grain(brain().shape[2:], 0.7), td.pretrained("mri-fast", ndim=3)
+    profile = td.profile_noise(
+        x, repeat=brain() + 12 * grain((2, *x.shape[2:]), (0, 0.7, 0.7, 0.7))[1]
+    )
+    estimate = SURE(layer)._loss({"image": x, "seed": 0, "scan_noise": profile})
+    truth = (layer(x, sigma=profile) - brain()).square().mean() / 144
+    assert estimate.item() == pytest.approx(truth.item(), abs=0.08)
+
+
+def test_training_tells_the_layer_the_noise_as_inference_does():
+    x, told = noisy()[..., :32, :32, :32], []
+    layer = td.pretrained("mri-fast", ndim=3, learn="kappa")
+    layer.register_forward_pre_hook(lambda _, x, call: told.append(call["sigma"]), with_kwargs=True)
+    fit(Supervised(layer), PatchData(x, targets=x, batch_size=1), 1)
+    whole = td.profile_noise(x)
+    close(
+        [told[0].map(), told[0].grain, told[0].doubt], [whole.map(), whole.grain, whole.doubt], 1e-5
+    )
+
+
+def test_patches_have_one_size_whatever_the_scans():
+    data = PatchData([noisy_ball(35, 51, 29), noisy_ball(21, 47, 33)], validation=0)
+    assert {batch["image"].shape for batch in data.train_dataloader()} == {(4, 1, 32, 32, 32)}
+
+
+def test_a_checkpoint_holds_its_loss(tmp_path):
+    from monai.losses import DiceCELoss
+
+    network, path = torch.nn.Conv2d(1, 2, 1), tmp_path / "last.ckpt"
+    loader = DataLoader(TensorDataset(noisy_ball(20, 24), (ball(20, 24) > 120).long()))
+    loss = DiceCELoss(to_onehot_y=True, softmax=True, weight=torch.tensor([1.0, 3.0]))
+    module = Segmentation(td.PeronaMalik(learn=True), network, loss=loss)
+    fit(module, loader, 1).save_checkpoint(path)
+    again = Segmentation.load_from_checkpoint(path, network=network, weights_only=True)
+    x, labels = next(iter(loader))
+    close(again.loss(network(x), labels), loss(network(x), labels))
+    module.loss = own = lambda logits, labels: logits.mean()
+    fit(module, loader, 1).save_checkpoint(path)
+    with pytest.raises(ValueError, match="give that again as loss="):
+        Segmentation.load_from_checkpoint(path, network=network)
+    assert Segmentation.load_from_checkpoint(path, network=network, loss=own).loss is own

@@ -138,7 +138,7 @@ def test_it_prints_nothing_and_logs_its_choices_and_doubts(caplog, capsys):
         ({"layer": torch.nn.Identity()}, "give a torchdiff layer"),
         ({"layer": QUICK, "sigma": 2}, "sigma= has no effect"),
         ({"sigma": 2, "noise": "white"}, "keep one"),
-        ({"sigma": np.ones(SHAPE)}, "give one number"),
+        ({"sigma": np.ones((3, 4, 5))}, "differ in shape"),
         ({"sigma": 0}, "out of range"),
         ({"strength": -1}, "out of range"),
         ({"noise": "pink"}, "choose from white"),

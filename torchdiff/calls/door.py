@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 from torch import Tensor
 
 from torchdiff.calls.samples import by_spacing, spacing_rows
-from torchdiff.calls.scan_noise import estimate_for, noise_from_note
+from torchdiff.calls.scan_noise import applicable_noise, estimate_for, noise_from_note
 from torchdiff.core.checks import check_choice, check_range
 from torchdiff.core.hints import warn_of_layout
 from torchdiff.core.image import Spacing, arc_lengths
@@ -38,16 +38,16 @@ def door(function: _Function) -> _Function:
             return function(*args, **keywords)  # which names the mistake
         x = images[0]
         spacing = _spacing(x, keywords.get("spacing"), layer)
-        if layer is not None and keywords.get("sigma") is None:
-            keywords = keywords | _known_noise(x, keywords, layer)
+        if layer is not None:
+            keywords = _with_noise(layer, keywords, lambda: _of_whole_scan(x, keywords, layer))
         arguments = [plain(value) for value in args]
         keywords = {name: plain(value) for name, value in keywords.items()}
 
         def run(arguments: list[Any], keywords: dict[str, Any]) -> Any:
-            if layer is not None and _is_told_how(layer) and _wants_noise(layer, keywords):
+            if layer is not None and _is_told_how(layer):
                 image = _edges([v for v in arguments if isinstance(v, Tensor)], keywords)
-                found = estimate_for(layer, image, keywords["spacing"], keywords.get("mask"))
-                keywords = keywords | {"sigma": found}
+                how = (layer, image, keywords["spacing"], keywords.get("mask"))
+                keywords = _with_noise(layer, keywords, lambda: estimate_for(*how))
             return function(*arguments, **keywords)
 
         rows = spacing_rows(spacing, x)
@@ -67,6 +67,7 @@ def usual(
     sigma: Sigma | None = None,
     noise: str | None = None,
     estimator: int | None = None,
+    correction: float | None = None,
 ) -> Usual:
     """A constructor's arguments, checked."""
     spacing = spacing.tolist() if hasattr(spacing, "tolist") else spacing  # type: ignore[union-attr]
@@ -79,7 +80,9 @@ def usual(
     if sigma is not None and noise is not None:
         raise ValueError("sigma= gives the noise and noise= estimates it: keep one.")
     check_estimator(estimator)
-    return Usual(spacing, sigma, noise, estimator)
+    if correction is not None:
+        check_range("correction", correction)
+    return Usual(spacing, sigma, noise, estimator, correction)
 
 
 def _spacing(x: Tensor, spacing: Spacing, layer: Filter | None) -> Spacing:
@@ -94,12 +97,19 @@ def _spacing(x: Tensor, spacing: Spacing, layer: Filter | None) -> Spacing:
 
 def _is_told_how(layer: Filter) -> bool:
     """Whether the estimate is another than the scheme would make. A series is read by its own."""
-    return bool(layer.usual.noise or layer.usual.estimator) and not layer.traits.takes_series
+    usual = layer.usual
+    return (
+        bool(usual.noise or usual.estimator or usual.correction) and not layer.traits.takes_series
+    )
 
 
-def _wants_noise(layer: Filter, keywords: dict[str, Any]) -> bool:
-    is_left_open = keywords.get("sigma") is None and keywords.get("kappa") is None
-    return is_left_open and layer.traits.follows_noise
+def _with_noise(
+    layer: Filter, keywords: dict[str, Any], estimate: Callable[[], Sigma | None]
+) -> dict[str, Any]:
+    if keywords.get("kappa") is not None or not layer.traits.follows_noise:
+        return keywords
+    sigma = applicable_noise(layer, keywords.get("sigma"), estimate=estimate)
+    return keywords if sigma is None else keywords | {"sigma": sigma}
 
 
 def _edges(images: list[Tensor], keywords: dict[str, Any]) -> Tensor:
@@ -109,16 +119,10 @@ def _edges(images: list[Tensor], keywords: dict[str, Any]) -> Tensor:
     return images[0] if images else keywords["x"]
 
 
-def _known_noise(x: Tensor, keywords: dict[str, Any], layer: Filter) -> dict[str, Any]:
-    """The constructor's, else that of the scan from which x was cut."""
-    if not _wants_noise(layer, keywords):
-        return {}
-    sigma = layer.usual.sigma
-    if sigma is None:
-        sigma = layer.of_scan.sigma
-    if sigma is None:
-        sigma = noise_from_note(_edges([x], keywords))
-    return {} if sigma is None else {"sigma": sigma}
+def _of_whole_scan(x: Tensor, keywords: dict[str, Any], layer: Filter) -> Sigma | None:
+    """The estimate for the scan from which x was cut, if there is one."""
+    sigma = layer.of_scan.sigma
+    return noise_from_note(_edges([x], keywords)) if sigma is None else sigma
 
 
 def _ordinary(y: Tensor) -> Tensor:

@@ -1,8 +1,8 @@
-"""One noise estimate for a whole scan, for the windows and patches that are cut from it."""
+"""Which noise applies to a call, and a whole scan's estimate for the windows cut from it."""
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor, nn
@@ -12,9 +12,31 @@ from torchdiff.core.interface import Filter, Usual
 from torchdiff.core.runtime import concrete
 from torchdiff.core.subclasses import noted_noise, own_spacing
 from torchdiff.measure.noise.estimates import Sigma, measure
-from torchdiff.measure.noise.profile import NoiseProfile, without_map
+from torchdiff.measure.noise.profile import NoiseProfile, corrected, without_map
 from torchdiff.measure.noise.sampling import voxels_of
 from torchdiff.measure.noise.series import GROUP, series_noise
+
+
+def applicable_noise(
+    layer: Filter,
+    given: Sigma | None = None,
+    *,
+    estimate: Callable[[], Sigma | None],
+    must_estimate: bool = False,
+) -> Sigma | None:
+    """The one rule, for layers, workflows and training.
+
+    What the caller gave comes first, then what the layer was built with, and last a blind estimate
+    with the layer's correction. None leaves the estimate to the scheme.
+    """
+    if given is not None:
+        return given
+    if layer.usual.sigma is not None and not must_estimate:
+        return layer.usual.sigma
+    found, factor = estimate(), layer.usual.correction
+    if found is None or factor is None:
+        return found
+    return corrected(found, factor) if isinstance(found, NoiseProfile) else found * factor
 
 
 @contextlib.contextmanager
@@ -78,7 +100,7 @@ def _filters(module: nn.Module) -> list[Filter]:
 
 
 def estimate_for(layer: Filter, x: Tensor, spacing: Spacing, mask: Tensor | None) -> Sigma:
-    """The estimate that a layer of single images makes."""
+    """The blind estimate that a layer of single images makes, before its correction."""
     if mask is not None and torch.as_tensor(mask).ndim == x.ndim and x.shape[1] == 1:
         mask = torch.as_tensor(mask).bool().any(1, keepdim=True)  # x may be the guide of several
     image = admit(x, spacing, mask)
@@ -100,12 +122,24 @@ def scan_noise(layer: Filter, x: Tensor, spacing: Spacing, mask: Tensor | None) 
     return without_map(found) if isinstance(found, NoiseProfile) else found
 
 
-def as_note(noise: Sigma) -> Tensor:
-    """One sample's `scan_noise` as a table with a row for each channel, which loaders can stack."""
+def as_table(noise: Sigma) -> Tensor:
+    """Without its map, shaped (N, C, figures), as loaders can stack it."""
     if not isinstance(noise, NoiseProfile):
-        return torch.as_tensor(noise)[0, :, None].cpu()
+        return torch.as_tensor(noise).unsqueeze(2)
     figures = torch.stack([noise.sigma, noise.doubt, noise.share], 2)
-    return torch.cat([figures, noise.grain], 2)[0].cpu()
+    return torch.cat([figures, noise.grain], 2)
+
+
+def from_table(table: Tensor, x: Tensor) -> Sigma:
+    if table.shape[2] != x.ndim + 1:  # three figures, and a grain for each axis
+        return table[..., 0]
+    sigma, doubt, share = table[..., :3].unbind(2)
+    return NoiseProfile(sigma, table[..., 3:], doubt, share, tuple(x.shape[2:]))
+
+
+def as_note(noise: Sigma) -> Tensor:
+    """One sample's `scan_noise`."""
+    return as_table(noise)[0].cpu()
 
 
 def noise_from_note(x: Tensor) -> Sigma | None:
@@ -116,7 +150,4 @@ def noise_from_note(x: Tensor) -> Sigma | None:
     note = note.reshape(-1, *note.shape[-2:]).to(x.device)
     if len(note) not in (1, len(x)) or note.shape[1] != x.shape[1]:
         return None
-    if note.shape[2] != x.ndim + 1:  # three figures, and a grain for each axis
-        return note[..., 0]
-    sigma, doubt, share = note[..., :3].unbind(2)
-    return NoiseProfile(sigma, note[..., 3:], doubt, share, tuple(x.shape[2:]))
+    return from_table(note, x)

@@ -30,7 +30,11 @@ from torchdiff.workflows.settings import METHODS, VOLUMES, Files, Settings, Stud
 @click.option("--method", type=click.Choice(list(METHODS)), help="A paper's filter.")
 @click.option("--layer", type=FILE, help="A filter from a layer file.")
 @click.option("--strength", type=POSITIVE, default=1.0, help="Above 1 smooths more; below, less.")
-@click.option("--sigma", type=POSITIVE, help="The noise's deviation.  [default: estimated]")
+@click.option(
+    "--sigma",
+    type=options.LEVEL,
+    help="The noise's deviation, or a map of it.  [default: estimated]",
+)
 @click.option(
     "--noise",
     type=click.Choice(["white", "correlated", "local"]),
@@ -38,6 +42,7 @@ from torchdiff.workflows.settings import METHODS, VOLUMES, Files, Settings, Stud
 )
 @click.option("--rician", is_flag=True, help="Also remove the bias of a magnitude MR image.")
 @click.option("--tune", is_flag=True, help="First fit the filter to this scan, by itself.")
+@click.option("--minutes", type=POSITIVE, help="The most time to spend on --tune.")
 @click.option(
     "--coupled", is_flag=True, help="Let a 4-D file's volumes, or all inputs, share edges."
 )

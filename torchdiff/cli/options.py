@@ -26,6 +26,19 @@ class _Positive(click.ParamType):
         return number
 
 
+class _Level(click.ParamType):
+    name = "number|file"
+
+    def convert(self, value: Any, param: Any, context: Any) -> float | Path:
+        try:
+            float(value)
+        except ValueError:
+            if not Path(value).exists():
+                self.fail(f"{value} is no number, and no file has that name.", param, context)
+            return Path(value)
+        return POSITIVE.convert(value, param, context)
+
+
 class _Schedule(click.ParamType):
     name = "n[,n...]"
 
@@ -54,6 +67,7 @@ def _as_tuple(context: click.Context, param: click.Parameter, value: str | None)
     return () if value is None else (value,)
 
 
+LEVEL = _Level()
 POSITIVE, SCHEDULE, PRESET = _Positive(), _Schedule(), _Preset((*PRESETS, *PINNED))
 
 overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")

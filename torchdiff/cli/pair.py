@@ -15,7 +15,10 @@ from torchdiff.workflows.settings import PAIR_METHODS, Files, PairChoice, Settin
 @click.argument("first", metavar="A", type=FILE)
 @click.argument("second", metavar="B", type=FILE)
 @options.output()
-@click.option("--method", type=click.Choice(PAIR_METHODS), help="[default: isotropic]")
+@click.option(
+    "--preset", type=options.PRESET, help="The filter for the mean.  [default: by the scan]"
+)
+@click.option("--method", type=click.Choice(PAIR_METHODS), help="One of Mayer's filters instead.")
 @click.option("--layer", type=FILE, help="A pair filter from a layer file.")
 @click.option(
     "--noise-reduction",
@@ -40,7 +43,9 @@ def denoise_pair(first: Path, second: Path, output: Path, **flags: Any) -> None:
     """Denoise the mean of two scans with independent noise.
 
     A and B are CT reconstructions from the even and the odd projections, or two repeats of an MR
-    scan with no motion between them.
+    scan. By default B is shifted onto A, their difference shows the noise, and a preset filters
+    their mean. --method and the flags from --layer to --power choose Mayer's filters, which align
+    nothing.
     """
     from torchdiff.workflows.pair_files import denoise_pair_files
 

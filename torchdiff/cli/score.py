@@ -35,9 +35,11 @@ _HARM, _GAIN = -0.1, 0.2  # decibels; between them a filter makes no difference 
 def score(first: Path, second: Path | None, match_scale: bool, as_json: bool, **flags: Any) -> None:
     """Measure what each filter gains on two repeats of a scan.
 
-    A is filtered as denoise would, and then has to predict B, whose noise is independent. The gain
-    is in decibels: 0 is no better than A itself, 3 is as good as averaging two scans, and less
-    than 0 is harm. Without B, the two middle volumes of A are the repeats.
+    A is filtered as denoise would, and then has to predict B, whose noise is independent. B is
+    first shifted onto A. The gain is in decibels: 0 is no better than A itself, 3 is as good as
+    averaging two scans, and less than 0 is harm.
+
+    Without B, the two middle volumes of A are the repeats.
     """
     from torchdiff.workflows.inputs import introduce
     from torchdiff.workflows.score import contestants, gain, read_repeats
@@ -46,6 +48,7 @@ def score(first: Path, second: Path | None, match_scale: bool, as_json: bool, **
     repeats = read_repeats(first, second, grouped(Files, flags), match_scale=match_scale)
     if not as_json:
         introduce(repeats.scan, first, terminal)
+        say("Aligned", repeats.alignment)
         say("Noise", f"sigma {repeats.sigma:.4g} by the repeats' difference, motion included")
     for doubt in repeats.doubts:
         terminal.warn(terminal.phrase(doubt))

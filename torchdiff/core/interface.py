@@ -55,6 +55,8 @@ class Usual(NamedTuple):
     """The kind of estimate, in place of the layer's own."""
     estimator: int | None = None
     """The version of the learned estimate, in place of the newest."""
+    correction: float | None = None
+    """The factor by which that estimate is known to be off for the scans at hand."""
 
 
 class Filter(nn.Module):

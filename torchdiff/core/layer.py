@@ -143,6 +143,12 @@ class Layer(Filter):
         else:
             self._options[name] = _times(self._options[name], factor)
 
+    def corrected_copy(self, correction: float) -> Self:
+        """A copy that multiplies its blind estimate of the noise by so much."""
+        clone: Self = copy.deepcopy(self)
+        clone._options["correction"] = correction
+        return clone
+
     def learning_copy(self, names: Iterable[str] | None = None) -> Self:
         if names is None and self.learn:
             return copy.deepcopy(self)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdiff.core.image import Spacing
 from torchdiff.core.runtime import concrete
+from torchdiff.measure.noise.estimates import Sigma
 from torchdiff.measure.noise.series import SeriesNoise
 
 _COLUMN_VALUES = 2**21  # at a time, in all volumes together
@@ -39,7 +40,7 @@ class SolvesSeries(Protocol):
         stack: Stack,
         spacing: Spacing,
         mask: Tensor | None,
-        noise: SeriesNoise | float,
+        noise: SeriesNoise | Sigma,
         reach: Callable[[int], None],
     ) -> Stack:
         """The result. `reach` is told how many components are done."""

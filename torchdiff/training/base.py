@@ -1,6 +1,7 @@
 """What the Lightning modules share."""
 
 import contextlib
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,19 +9,26 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from torchdiff.calls.scan_noise import noise_from_note
+from torchdiff.calls.scan_noise import applicable_noise, from_table, noise_from_note
 from torchdiff.core.checks import check_range
 from torchdiff.core.interface import Filter
 from torchdiff.core.layer import learned_values
 from torchdiff.core.subclasses import own_spacing, plain
+from torchdiff.measure.noise.estimates import Sigma
+from torchdiff.measure.noise.profile import NoiseProfile, with_voxel_maps
 from torchdiff.storage import from_record, to_record
+from torchdiff.training.soap import Soap
 
 Batch = dict[str, Any]
+
+# For the learned stencils: shares of the learning rate, and the steps over which it first rises.
+_MATRIX_RATE, _OTHER_RATE, _WARM_UP = 0.04, 0.1, 20
 
 
 class FilterModule(LightningModule):
     """Adam with a cosine decay on a layer, whose values are logged in natural units.
 
+    The matrices of the learned stencils get SOAP instead, at a 25th of the learning rate.
     A checkpoint describes a torchdiff layer in full, so `load_from_checkpoint` needs none.
     """
 
@@ -29,18 +37,39 @@ class FilterModule(LightningModule):
         check_range("learning_rate", learning_rate)
         self.layer: Any = from_record(layer, "the checkpoint") if isinstance(layer, dict) else layer
         self._settings: dict[str, Any] = {"learning_rate": learning_rate}
+        has_stencils = isinstance(self.layer, Filter) and self.layer.traits.has_weights
+        self._uses_soap = has_stencils and any(p.ndim == 3 for p in self.layer.parameters())
+        self.time_spent = 0.0
+        """The share of a limit on time that has passed, which the rate's decay then follows."""
 
     def forward(self, *images: Tensor, **call: Any) -> Tensor:
         return self.layer(*images, **call)
 
-    def _filter(self, batch: Batch, *images: Tensor, sigma: Tensor | None = None) -> Tensor:
+    def _filter(self, batch: Batch, *images: Tensor, sigma: Sigma | None = None) -> Tensor:
+        """`sigma` is what `_noise_for_layer` gave."""
         if not isinstance(self.layer, Filter):
             return self.layer(*images)
-        usual = self.layer.usual  # a batch's spacing and noise are the image's own, and come second
-        call = {"spacing": usual.spacing or batch.get("spacing"), "mask": batch.get("mask")}
-        if self.layer.traits.follows_noise and usual.sigma is None and usual.noise is None:
-            call["sigma"] = sigma
-        return self.layer(*images, **call)
+        # A batch's spacing is the image's own, and so comes second.
+        call = {
+            "spacing": self.layer.usual.spacing or batch.get("spacing"),
+            "mask": batch.get("mask"),
+        }
+        return self.layer(*images, **call | ({"sigma": sigma} if self._follows_noise else {}))
+
+    def _noise_for_layer(self, batch: Batch, known: Sigma | None = None) -> Sigma | None:
+        """The whole scan's, if the batch has it. None leaves the estimate to the layer."""
+        if not self._follows_noise:
+            return known
+        return applicable_noise(self.layer, known, estimate=lambda: batch.get("scan_noise"))
+
+    def _with_added_noise(self, batch: Batch, sigma: Tensor | None) -> Batch:
+        """The scan's estimate no longer holds. A layer that reads a profile must make a new one."""
+        is_white = self._follows_noise and self.layer.traits.noise == "white"
+        return batch | {"scan_noise": sigma if is_white else None}
+
+    @property
+    def _follows_noise(self) -> bool:
+        return isinstance(self.layer, Filter) and self.layer.traits.follows_noise
 
     @property
     def _takes_pair(self) -> bool:
@@ -50,10 +79,7 @@ class FilterModule(LightningModule):
         raise NotImplementedError
 
     def _step(self, given: Any, stage: str) -> Tensor:
-        batch = dict(given) if isinstance(given, Mapping) else _named(given)
-        if "label" in batch:  # MONAI's name for it
-            batch.setdefault("target", batch["label"])
-        batch = _with_own_facts(batch)
+        batch = as_batch(given)
         loss, training = self._loss(batch), stage == "train"
         self.log(f"{stage}_loss", loss, batch_size=len(batch["image"]), sync_dist=not training)
         return loss
@@ -69,22 +95,38 @@ class FilterModule(LightningModule):
         return self._step(batch, "val")
 
     def _groups(self) -> list[dict[str, Any]]:
-        return [{"params": list(self.layer.parameters()), "lr": self._settings["learning_rate"]}]
+        rate, parameters = self._settings["learning_rate"], list(self.layer.parameters())
+        if not self._uses_soap:
+            return [{"params": parameters, "lr": rate}]
+        matrices, others = (
+            [p for p in parameters if (p.ndim == 3) == kind] for kind in (True, False)
+        )
+        return [
+            {"params": matrices, "lr": _MATRIX_RATE * rate},
+            {"params": others, "lr": _OTHER_RATE * rate},
+        ]
 
     def configure_optimizers(self) -> Any:
         groups = [group for group in self._groups() if group["params"]]
         if not groups:
             raise ValueError("the layer has nothing to learn: build it with learn=True.")
-        optimiser = torch.optim.Adam(groups, betas=(0.8, 0.95))
+        optimiser = (
+            Soap(groups, 0.0) if self._uses_soap else torch.optim.Adam(groups, betas=(0.8, 0.95))
+        )
         total = self.trainer.estimated_stepping_batches
 
         def decay(step: int) -> float:
-            if total <= 0:
-                return 1
-            return float(torch.tensor(min(step / total, 1) * torch.pi / 2).cos() ** 2)
+            done = max(step / total if total > 0 else 0, self.time_spent)
+            start = min((step + 1) / _WARM_UP, 1) if self._uses_soap else 1
+            return start * math.cos(min(done, 1) * math.pi / 2) ** 2
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, decay)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """A run that began with Adam goes on with it."""
+        if states := checkpoint.get("optimizer_states"):
+            self._uses_soap = "betas" not in states[0]["param_groups"][0]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         settings = dict(self._settings)
@@ -93,12 +135,21 @@ class FilterModule(LightningModule):
         checkpoint["hyper_parameters"] = settings
 
 
-def _with_own_facts(batch: Batch) -> Batch:
-    """What a `MetaTensor` knows of itself, as entries beside plain tensors."""
+def as_batch(given: Any) -> Batch:
+    """Plain tensors by role, with what a `MetaTensor` or `PatchData` knows of the whole scan."""
+    batch = dict(given) if isinstance(given, Mapping) else _named(given)
+    if "label" in batch:  # MONAI's name for it
+        batch.setdefault("target", batch["label"])
     image = batch["image"]
     facts = {"spacing": own_spacing(image), "sigma": noise_from_note(image)}
     known = {name: fact for name, fact in facts.items() if fact is not None}
-    return known | {name: plain(value) for name, value in batch.items()}
+    batch = known | {name: plain(value) for name, value in batch.items()}
+    noise = (
+        from_table(batch["noise_table"], image) if "noise_table" in batch else batch.get("sigma")
+    )
+    if isinstance(noise, NoiseProfile) and "noise_maps" in batch:
+        noise = with_voxel_maps(noise, batch["noise_maps"].unflatten(1, (-1, 3)))
+    return batch | {"scan_noise": noise}
 
 
 def _named(batch: Any) -> Batch:

@@ -1,19 +1,23 @@
 """Cutting batches of patches from a list of scans."""
 
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from scipy import ndimage
 from torch import Tensor
 from torch.utils.data import Dataset
 
 from torchdiff import io
+from torchdiff.calls.scan_noise import as_table, estimate_for
 from torchdiff.core.image import Image, admit, keep, working_spacing
+from torchdiff.core.interface import Filter
 from torchdiff.io.scan import check_counterparts
 from torchdiff.measure.noise.estimates import measure, overall
+from torchdiff.measure.noise.profile import NoiseProfile, voxel_maps
 from torchdiff.measure.noise.sampling import voxels_of
 
 _HELD_BYTES = 2 << 30  # of scans kept in memory by each loader
@@ -29,12 +33,19 @@ class Sampling(NamedTuple):
     standardise: bool
     dimensions: int | None
     noise: str
+    layer: Filter | None = None
+    """The one in training, whose own estimate of each scan the batches carry."""
+    adjust: Callable[[dict[str, io.Scan]], dict[str, io.Scan]] | None = None
+    """Is applied to a case's scans, by role, once they are read."""
+    held_back: bool | None = None
+    """Whether only a quarter of each scan counts, or only the rest; None for all of it."""
 
 
 class _Case(NamedTuple):
     volumes: dict[str, Tensor]
-    """``image``, ``weight`` and, where given, ``second``, ``target`` and ``mask``."""
-    sigma: Tensor
+    """``image``, ``weight`` and perhaps ``second``, ``target``, ``mask`` and ``noise_maps``."""
+    figures: dict[str, Tensor]
+    """``sigma`` and perhaps ``noise_table``, for each volume."""
     spacing: tuple[float, ...]
     centres: np.ndarray
     """Flat indices, over the volumes and space, of voxels that patches may be centred on."""
@@ -65,20 +76,31 @@ def _body(image: Image, sigma: Tensor) -> Tensor:
     return body if body.sum() > 0.02 * tissue.sum() else tissue
 
 
+def _held_back(body: Tensor) -> Tensor:
+    """Two of eight slabs with equal shares of the body, across the last axis that has room."""
+    axis = max(dim for dim in range(2, body.ndim) if body.shape[dim] >= min(8, max(body.shape[2:])))
+    counts = body.sum([dim for dim in range(body.ndim) if dim != axis], keepdim=True)
+    slab = (8 * (counts.cumsum(axis) - counts / 2) / counts.sum()).long()
+    return (slab == 2) | (slab == 5)
+
+
 def _prepare(sources: dict[str, Any], sampling: Sampling) -> _Case:
     scans = {role: _as_scan(source) for role, source in sources.items()}
     names = {role: source if is_path(source) else f"the {role}" for role, source in sources.items()}
-    first = scans["image"]
     for role, scan in scans.items():
         if role != "image":
-            check_counterparts(first, scan, names["image"], names[role])
-    image = admit(first.image, None, sampling.mask)
+            check_counterparts(scans["image"], scan, names["image"], names[role])
+    scans = scans if sampling.adjust is None else sampling.adjust(scans)
+    first = scans["image"]
+    image = admit(first.image, None, first.mask if sampling.mask is None else sampling.mask)
     x = image.values
     spacing = working_spacing(first.spacing, x.shape[2:], sampling.dimensions)
-    sigma = overall(measure(voxels_of(admit(x, spacing, sampling.mask)), sampling.noise))
+    sigma = overall(measure(voxels_of(admit(x, spacing, image.mask)), sampling.noise))
     weight = _body(image, sigma)
     if not weight.any():
         raise ValueError(f"{names['image']} is blank: leave it out.")
+    if sampling.held_back is not None:
+        weight = weight & (_held_back(weight) == sampling.held_back)
     volumes = {
         role: scan.image.reshape(*scan.image.shape[:2], *x.shape[2:])
         for role, scan in scans.items()
@@ -87,17 +109,22 @@ def _prepare(sources: dict[str, Any], sampling: Sampling) -> _Case:
         deviation, mean = torch.std_mean(x[x.isfinite()])
         volumes |= {r: (v - mean) / deviation for r, v in volumes.items() if r != "target"}
         sigma = sigma / deviation
-    volumes["weight"] = weight
+    volumes["weight"], figures, layer = weight, {"sigma": sigma}, sampling.layer
+    if layer is not None and layer.traits.follows_noise and not layer.traits.takes_series:
+        noise = estimate_for(layer, volumes["image"], layer.usual.spacing or spacing, image.mask)
+        figures["noise_table"] = as_table(noise)
+        if isinstance(noise, NoiseProfile) and layer.traits.noise == "local":
+            volumes["noise_maps"] = voxel_maps(noise).flatten(1, 2)
     if image.mask is not None:
         volumes["mask"] = image.mask.expand_as(x)
     centres = np.flatnonzero(weight.any(1).numpy())
-    return _Case(volumes, sigma, spacing, centres[:: len(centres) // _MOST_CENTRES | 1].copy())
+    return _Case(volumes, figures, spacing, centres[:: len(centres) // _MOST_CENTRES | 1].copy())
 
 
 def _default_sides(shape: Sequence[int], spacing: Sequence[float]) -> list[int]:
     if len(shape) == 3 and 1 not in shape and torch.inf not in spacing:
         return [32] * 3
-    return [64 if step < torch.inf else 4 for step in spacing]
+    return [64 if step < torch.inf else 8 for step in spacing]
 
 
 class Batches(Dataset[dict[str, Any]]):
@@ -106,12 +133,22 @@ class Batches(Dataset[dict[str, Any]]):
     def __init__(
         self, cases: list[dict[str, Any]], sampling: Sampling, seed: tuple[int, bool]
     ) -> None:
-        self.cases, self._sampling, self._seed = cases, sampling, seed
+        self.cases, self.sampling, self._seed = cases, sampling, seed
         self._held: OrderedDict[int, _Case] = OrderedDict()
+
+    def changed(self, **changes: Any) -> "Batches":
+        """The same cases with another sampling."""
+        sampling = self.sampling._replace(**changes)
+        return Batches(self.cases, sampling, self._seed)
+
+    def usual_sides(self) -> list[int]:
+        """Those that suit the first scan."""
+        case = self._case(0)
+        return _default_sides(case.volumes["image"].shape[2:], case.spacing)
 
     def _case(self, index: int) -> _Case:
         if index not in self._held:
-            self._held[index] = _prepare(self.cases[index], self._sampling)
+            self._held[index] = _prepare(self.cases[index], self.sampling)
         self._held.move_to_end(index)
         while len(self._held) > 1 and sum(c.nbytes for c in self._held.values()) > _HELD_BYTES:
             self._held.popitem(last=False)
@@ -125,9 +162,11 @@ class Batches(Dataset[dict[str, Any]]):
             np.random.default_rng([*self._seed, number, 1]),
         )
         count, _, *shape = case.volumes["image"].shape
-        wanted = self._sampling.patch_size
-        sides = np.minimum(_default_sides(shape, case.spacing) if wanted is None else wanted, shape)
-        picks = random.choice(case.centres, self._sampling.batch_size)
+        wanted = self.sampling.patch_size
+        if wanted is None or np.size(wanted) not in (1, len(shape)):
+            wanted = _default_sides(shape, case.spacing)
+        sides = np.minimum(wanted, shape)
+        picks = random.choice(case.centres, self.sampling.batch_size)
         chosen, *centres = np.unravel_index(picks, (count, *shape))
         corners = np.clip(np.stack(centres, 1) - sides // 2, 0, np.array(shape) - sides)
         boxes: list[Any] = [
@@ -138,5 +177,18 @@ class Batches(Dataset[dict[str, Any]]):
             role: torch.stack([volume[box] for box in boxes])
             for role, volume in case.volumes.items()
         }
-        seed = int(random.integers(2**31))
-        return batch | {"sigma": case.sigma[chosen], "spacing": case.spacing, "seed": seed}
+        if self.sampling.patch_size is not None:
+            batch = _padded(batch, np.where(np.array(shape) > 1, wanted - sides, 0).tolist())
+        figures = {name: values[chosen] for name, values in case.figures.items()}
+        return batch | figures | {"spacing": case.spacing, "seed": int(random.integers(2**31))}
+
+
+def _padded(batch: dict[str, Tensor], missing: list[int]) -> dict[str, Tensor]:
+    """The filling is masked, and counts for nothing. Its label is 0."""
+    if not any(missing):
+        return batch
+    batch = {"mask": torch.ones_like(batch["weight"])} | batch
+    room = [n for count in reversed(missing) for n in (0, count)]
+    darkest = float(batch["image"].nan_to_num(0, 0, 0).min())
+    fillings = {"image": darkest, "second": darkest, "noise_maps": 1.0}
+    return {role: F.pad(each, room, value=fillings.get(role, 0)) for role, each in batch.items()}

@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 from torchdiff import io
 from torchdiff.core.checks import check_choice, check_count, check_range
+from torchdiff.core.interface import Filter
 from torchdiff.io.atomic import PathLike
 from torchdiff.io.folders import find_scans
 from torchdiff.training.batches import Batches, Sampling, is_path
@@ -26,7 +27,8 @@ class PatchData(LightningDataModule):
     A batch comes from one scan, so it has one ``spacing``. It also has ``image``, the whole
     scan's noise ``sigma``, a ``weight`` that is 0 on air and padding, a ``seed``, and ``target``
     and ``second`` if those are given. Batches depend only on `seed` and the number of the step,
-    so a resumed run sees the same ones.
+    so a resumed run sees the same ones. Under a trainer they also carry the layer's own estimate of
+    the whole scan, so that it is told the noise just as it will be in use.
 
     Args:
         images: A folder, or files, scans or (N, C, *spatial) tensors.
@@ -34,8 +36,9 @@ class PatchData(LightningDataModule):
             same order.
         second: Each image's other half, given like `targets`.
         mask: One boolean tensor that all images share, true where to work.
-        patch_size: One side or one per axis; a smaller scan is taken whole. By default 32 for
-            volumes and 64 for slices, with 4 slices where they are filtered one by one.
+        patch_size: One side or one per axis. All patches have it: a smaller scan is filled up,
+            and the batch's ``mask`` says where. By default the first scan decides: 32 for a volume,
+            and 64 for slices, with 8 slices where they are thick.
         batch_size: Patches in a batch.
         batches: Batches in an epoch, shared among all processes.
         validation: The share of subjects to hold out; at least one if there are two or more. A
@@ -91,7 +94,34 @@ class PatchData(LightningDataModule):
             return Batches(own, sampling, (seed, held_out))
 
         self._training, self._validation = part(False), part(True)
-        self._batches, self._workers = batches, workers
+        self._batches, self._workers, self._is_set = batches, workers, False
+
+    def for_fitting(self, **changes: Any) -> None:
+        """Change the `Sampling`. With one subject, a part of each scan is held back instead."""
+        training, validation = (
+            self._training.changed(**changes),
+            self._validation.changed(**changes),
+        )
+        if not validation.cases:
+            validation = Batches(
+                training.cases, training.sampling._replace(held_back=True), (0, True)
+            )
+            training = training.changed(held_back=False)
+        self._training, self._validation, self._is_set = training, validation, True
+
+    def _settle(self) -> None:
+        """Fix what waits for the first scan and for the trainer, before any batch is drawn."""
+        layer = getattr(self.trainer and self.trainer.lightning_module, "layer", None)
+        if self._is_set:
+            return
+        if isinstance(layer, Filter) and layer is not self._training.sampling.layer:
+            self._training = self._training.changed(layer=layer)
+        if self._training.sampling.patch_size is None:
+            sides = self._training.usual_sides()
+            self._training.sampling = self._training.sampling._replace(patch_size=sides)
+        if self._validation.sampling is not self._training.sampling:
+            self._validation = self._validation.changed()
+            self._validation.sampling = self._training.sampling
 
     def _loader(self, batches: Batches, count: int, fresh: bool) -> DataLoader[Any]:
         numbers = _Numbers(count, self.trainer, fresh)
@@ -104,9 +134,11 @@ class PatchData(LightningDataModule):
         )
 
     def train_dataloader(self) -> DataLoader[Any]:
+        self._settle()
         return self._loader(self._training, self._batches, True)
 
     def val_dataloader(self) -> DataLoader[Any] | list[DataLoader[Any]]:
+        self._settle()
         count = max(len(self._validation.cases), 4)
         return self._loader(self._validation, count, False) if self._validation.cases else []
 

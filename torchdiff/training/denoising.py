@@ -1,17 +1,25 @@
 """Ways to learn a denoiser. Losses are in units of the noise variance, so scans weigh alike."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchdiff.core.checks import check_choice, check_range
 from torchdiff.core.image import admit
-from torchdiff.measure.noise.estimates import noise_level, remove_rician_bias
+from torchdiff.measure.noise.estimates import Sigma, as_level, noise_level, remove_rician_bias
+from torchdiff.measure.risk import STEP, probe_for
 from torchdiff.phantoms import add_noise
 from torchdiff.training.base import Batch, FilterModule, needed
 
-_PROBE = 0.02  # SURE's finite difference, in sigmas
+
+class Errors(NamedTuple):
+    """A batch's squared errors against the unknown truth, in units of the estimated noise."""
+
+    before: float
+    after: float
+    per_variance: float = 0.0
+    """By how much `after` rises if the noise's variance is greater by one such unit."""
 
 
 def _noise(batch: Batch) -> Tensor:
@@ -50,11 +58,17 @@ class Supervised(FilterModule):
     """
 
     def _loss(self, batch: Batch) -> Tensor:
-        images, sigma = [batch["image"]], _noise(batch)
+        images = [batch["image"]]
         if self._takes_pair:
             images.append(needed(batch, "second", "second"))
-        error = self._filter(batch, *images, sigma=sigma) - needed(batch, "target", "targets")
-        return _mean(batch, error, error, sigma)
+        result = self._filter(batch, *images, sigma=self._noise_for_layer(batch))
+        error = result - needed(batch, "target", "targets")
+        return _mean(batch, error, error, _noise(batch))
+
+    def errors(self, batch: Batch) -> Errors:
+        start = (batch["image"] + batch["second"]) / 2 if self._takes_pair else batch["image"]
+        error = start - batch["target"]
+        return Errors(float(_mean(batch, error, error, _noise(batch))), float(self._loss(batch)))
 
 
 class AddedNoise(_SingleImage):
@@ -86,7 +100,9 @@ class AddedNoise(_SingleImage):
         drawn = low * (high / low) ** torch.rand(len(clean), 1, generator=_generator(batch))
         sigma = noise_level(admit(clean), drawn)
         noisy = add_noise(clean, sigma, kind=kind, seed=batch.get("seed"))
-        result = self._filter(batch, noisy, sigma=sigma)
+        result = self._filter(
+            batch, noisy, sigma=self._noise_for_layer(self._with_added_noise(batch, sigma))
+        )
         error = (remove_rician_bias(result, sigma) if kind == "rician" else result) - clean
         return _mean(batch, error, error, sigma)
 
@@ -94,8 +110,8 @@ class AddedNoise(_SingleImage):
 class SURE(_SingleImage):
     """Learn from noisy images alone, by Stein's unbiased estimate of the squared error.
 
-    The filter's sensitivity to its input is measured with one random probe. The estimate holds
-    for white noise of a known level; correlated noise makes it smooth too little.
+    The filter's sensitivity to its input is measured with one random probe. For a layer that
+    reads a noise profile, the probe has that map and grain; for others it is white.
 
     Args:
         layer: A layer built with ``learn=``.
@@ -116,12 +132,22 @@ class SURE(_SingleImage):
         self._settings |= {"sigma": sigma}
 
     def _loss(self, batch: Batch) -> Tensor:
+        change, passed = self._terms(batch)
+        return change + 2 * passed - 1
+
+    def _terms(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The square of what the layer changes, and the share of the noise that it lets through."""
         x, given = batch["image"], self._settings["sigma"]
-        sigma = _noise(batch if given is None else batch | {"sigma": given})
-        probe = sigma * (2 * torch.randint(2, x.shape, generator=_generator(batch)).to(x) - 1)
-        result, nudged = (self._filter(batch, u, sigma=sigma) for u in (x, x + _PROBE * probe))
-        divergence = _mean(batch, probe, nudged - result, sigma) / _PROBE
-        return _mean(batch, result - x, result - x, sigma) + 2 * divergence - 1
+        noise: Sigma | None = self._noise_for_layer(batch, given)
+        noise = _noise(batch) if noise is None else noise
+        sigma, probe = as_level(noise, x), probe_for(x, noise, _generator(batch))
+        result, nudged = (self._filter(batch, u, sigma=noise) for u in (x, x + STEP * probe))
+        passed = _mean(batch, probe, nudged - result, sigma) / STEP
+        return _mean(batch, result - x, result - x, sigma), passed
+
+    def errors(self, batch: Batch) -> Errors:
+        change, passed = map(float, self._terms(batch))
+        return Errors(1.0, change + 2 * passed - 1, 2 * passed - 1)
 
 
 class Noise2Noise(_SingleImage):
@@ -142,7 +168,13 @@ class Noise2Noise(_SingleImage):
             if "second" not in batch and "target" in batch
             else needed(batch, "second", "second")
         )
-        errors = [self._filter(batch, u, sigma=sigma) - other for u, other in ((a, b), (b, a))]
+        told = self._noise_for_layer(batch)
+        errors = [self._filter(batch, u, sigma=told) - other for u, other in ((a, b), (b, a))]
         return (
             _mean(batch, errors[0], errors[0], sigma) + _mean(batch, errors[1], errors[1], sigma)
         ) / 2
+
+    def errors(self, batch: Batch) -> Errors:
+        apart = batch["image"] - batch["second"]
+        noise = float(_mean(batch, apart, apart, _noise(batch))) / 2
+        return Errors(noise, float(self._loss(batch)) - noise)

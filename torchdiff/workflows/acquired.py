@@ -50,6 +50,10 @@ class AcquiredGrid:
             x, kind(self.stored[last], self.sizes[last]).narrow(1, start, x.shape[-1]), last
         )
 
+    def means(self, x: Tensor) -> Tensor:
+        """A whole image's mean over each voxel of this grid."""
+        return self.down(_overlaps, x, 0)
+
     def up(self, kind: Callable[[int, int], Tensor], coarse: Tensor, planes: Planes) -> Tensor:
         """The planes' part of an enlarged volume."""
         *within, last = range(len(self.sizes))

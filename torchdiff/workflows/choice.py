@@ -57,7 +57,13 @@ def given_layer(source: nn.Module | Path, *, for_pairs: bool) -> Choice:
         raise ValueError(f"{name} filters pairs: use it with `denoise_pair`.")
     if for_pairs and not layer.traits.takes_pair:
         raise ValueError(f"{name} filters single images: use it with `denoise`.")
-    return Choice(layer, f"from {source}" if isinstance(source, Path) else "the given layer")
+    origin = f"from {source}" if isinstance(source, Path) else "the given layer"
+    return Choice(layer, origin, for_mr=is_current(layer) and not layer.traits.takes_series)
+
+
+def is_current(layer: Filter) -> bool:
+    """Whether it is a preset from release 0.3 on, or was fitted from one."""
+    return (layer.usual.estimator or 1) > 1
 
 
 def choose(asked: FilterChoice) -> Choice | None:
@@ -103,8 +109,8 @@ def fast_preset(cause: str, listener: Listener) -> Choice:
 
 def default_choice(scan: Scan, settings: Settings, listener: Listener) -> Choice:
     """The best preset that is safe for this scan, and why."""
-    if settings.coupled or settings.tune:
-        return fast_preset("coupled=True" if settings.coupled else "tune=True", listener)
+    if settings.coupled:
+        return fast_preset("coupled=True", listener)
     if scan.modality:
         name = {"CT": "ct", "MR": "mri", "PT": "mri"}.get(scan.modality, "mri-fast")
         reason = f"the modality is {scan.modality}"

@@ -24,10 +24,10 @@ def denoise_runs(
     from torchdiff.io.dicom.read import read_runs
     from torchdiff.io.dicom.write import write
 
-    if files.mask or files.report or files.noise_map or files.phase:
+    if files.mask or files.report or files.noise_map or files.phase or settings.sigma_file:
         raise ValueError(
             f"{source} has uneven steps between slices, and so no one grid: "
-            "leave out mask=, report=, noise_map= and phase=."
+            "leave out mask=, report=, noise_map=, phase= and a map as sigma=."
         )
     with reading(source):
         scans = read_runs(source, files.series_of(0))

@@ -14,11 +14,13 @@ from torchdiff.io.files import check_dtype
 from torchdiff.io.objects import Given, ImageLike
 from torchdiff.io.scan import Scan
 from torchdiff.measure.noise.estimates import as_level
+from torchdiff.measure.noise.profile import NoiseProfile
 from torchdiff.measure.noise.sampling import voxels_of
 from torchdiff.solvers.stack import TensorStack
 from torchdiff.workflows.acquired import AcquiredGrid, Planes, Shrunk
 from torchdiff.workflows.choice import Choice, as_source, choose
-from torchdiff.workflows.denoiser import Denoiser, Noise, kept_positive, levels, on_stored_grid
+from torchdiff.workflows.denoiser import Denoiser, kept_positive, levels, on_stored_grid
+from torchdiff.workflows.given_noise import Noise, check_given, from_argument
 from torchdiff.workflows.inputs import check_repeats, given_mask, introduce, with_spacing
 from torchdiff.workflows.listener import Listener, Progress
 from torchdiff.workflows.outcome import Outcome
@@ -36,10 +38,11 @@ def denoise(
     method: str | None = None,
     layer: nn.Module | PathLike | None = None,
     strength: float = 1.0,
-    sigma: float | None = None,
+    sigma: float | ImageLike | NoiseProfile | None = None,
     noise: str | None = None,
     rician: bool = False,
     tune: bool = False,
+    minutes: float | None = None,
     coupled: bool = False,
     volumes: str | None = None,
     phase: ImageLike | None = None,
@@ -67,11 +70,14 @@ def denoise(
             ``"coherence"``.
         layer: Any filter of single images, such as ``PeronaMalik(kappa=30)``, or a layer file.
         strength: Above 1 smooths more, and below 1 less.
-        sigma: The noise's standard deviation, if you know it.
+        sigma: The noise's standard deviation, if you know it: a number, a map as an image of any
+            of those kinds, or a `NoiseProfile`.
         noise: How to estimate it otherwise: ``"white"``, ``"correlated"`` or ``"local"``. By
             default a local map for the presets, and one level of white noise for the methods.
         rician: Also remove the bias of a magnitude MR image.
-        tune: First fit the filter to this scan, by itself.
+        tune: First fit the filter to this scan, by itself. It stays as it is unless a part of the
+            scan that was held back clearly gains.
+        minutes: The most time to spend on that.
         coupled: Let the volumes share their edges. It needs a Perona-Malik filter.
         volumes: ``"joint"`` filters a series as a whole, by `JointDiffusion`, and ``"separate"``
             one volume at a time. By default the MR presets take three or more volumes jointly.
@@ -100,10 +106,11 @@ def denoise(
     given, listener = Given(image, complex_too=True), Listener(progress)
     settings = Settings(
         strength=strength,
-        sigma=sigma,
+        sigma=from_argument(sigma, given),
         noise=noise,
         rician=rician,
         tune=tune,
+        minutes=minutes,
         coupled=coupled,
         volumes=volumes,
         dimensions=dimensions,
@@ -117,18 +124,9 @@ def denoise(
         scan = with_phase(scan, angles, listener)
     done = denoise_scans([scan], inside, choice, settings, listener)
     done = done if phase is None else done.magnitudes()
-    result = given.like(done.result.reshape(scan.image.shape), dtype)
-    if not details:
-        return result
-    return Outcome(
-        image=result,
-        layer=done.denoiser.layer,
-        description=done.denoiser.origin,
-        spacing=done.denoiser.spacing,
-        noise=given.like(done.noise_map().reshape(scan.image.shape)),
-        sigma=tuple(levels(done.noises).flatten().tolist()),
-        notes=tuple(listener.notes),
-    )
+    if details:
+        return done.like(given, dtype, listener)
+    return given.like(done.result.reshape(scan.image.shape), dtype)
 
 
 class Denoised(NamedTuple):
@@ -143,6 +141,19 @@ class Denoised(NamedTuple):
         """Of a complex scan and its result."""
         scan = dataclasses.replace(self.scan, image=self.scan.image.abs())
         return self._replace(scan=scan, result=self.result.abs())
+
+    def like(self, given: Given, dtype: str, listener: Listener) -> Outcome:
+        """With images of the kind that was given."""
+        shape = given.scan.image.shape
+        return Outcome(
+            image=given.like(self.result.reshape(shape), dtype),
+            layer=self.denoiser.layer,
+            description=self.denoiser.origin,
+            spacing=self.denoiser.spacing,
+            noise=given.like(self.noise_map().reshape(shape)),
+            sigma=tuple(levels(self.noises).flatten().tolist()),
+            notes=tuple(listener.notes),
+        )
 
     def noise_map(self) -> Tensor:
         """Shaped like the result."""
@@ -159,6 +170,9 @@ def denoise_scans(
     listener: Listener,
 ) -> Denoised:
     """Filter one scan, or several on one grid as coupled channels."""
+    check_given(settings.sigma, tuple(scans[0].image.shape))
+    if settings.coupled and isinstance(settings.sigma, Tensor) and len(scans) == 1:
+        settings = dataclasses.replace(settings, sigma=settings.sigma.flatten(0, 1)[None])
     if is_joint(scans[0], choice, settings, listener):
         together = SeriesDenoiser(scans[0], choice, settings, listener)
         try:
@@ -172,7 +186,7 @@ def denoise_scans(
     if settings.tune:
         denoiser.tune(scan, mask)
     denoiser.settle()
-    noises = [denoiser.noise(voxels_of(admit(x, mask=mask))) for x in volumes]
+    noises = [denoiser.noise(voxels_of(admit(x, mask=mask)), k) for k, x in enumerate(volumes)]
     denoiser.announce(noises)
     results = [
         kept_positive(denoiser(x, mask, noise), x)
@@ -191,7 +205,10 @@ def _denoise_as_acquired(
             scan.with_image(torch.cat([each.image for each in shrunk])), shrunk[0].mask[:, :1]
         )
     denoiser.settle()
-    noises = [denoiser.noise(voxels_of(admit(each.image, mask=each.mask))) for each in shrunk]
+    noises = [
+        denoiser.noise(voxels_of(admit(each.image, mask=each.mask)), k)
+        for k, each in enumerate(shrunk)
+    ]
     denoiser.announce(noises)
     stored, results = [on_stored_grid(noise, grid) for noise in noises], []
     for index in listener.counted("volume", range(len(volumes))):

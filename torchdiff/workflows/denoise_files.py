@@ -21,6 +21,7 @@ from torchdiff.workflows.choice import Choice, choose
 from torchdiff.workflows.ct_runs import denoise_runs
 from torchdiff.workflows.denoise import Denoised, denoise_scans
 from torchdiff.workflows.denoiser import levels
+from torchdiff.workflows.given_noise import from_file
 from torchdiff.workflows.guard import Inputs
 from torchdiff.workflows.inputs import check_repeats, introduce, read_mask
 from torchdiff.workflows.listener import Listener
@@ -45,7 +46,7 @@ def denoise_file(
     files: Files,
     listener: Listener,
 ) -> None:
-    inputs = Inputs([source, files.mask, files.phase, asked.file])
+    inputs = Inputs([source, files.mask, files.phase, asked.file, settings.sigma_file])
     check_outputs(output, files, inputs)
     if files.sidecar:
         inputs.protect(sidecar_path(output))
@@ -73,6 +74,7 @@ def denoise_together(
     if files.max_memory:
         # Where only reading tells the size, the reader's own limit guards that.
         outline = look(first) or io.read(first, series=series)
+        settings = dataclasses.replace(settings, sigma=from_file(settings.sigma, outline, first))
         choice, settings, is_done = _within_memory(
             outline, outputs, choice, settings, files, listener
         )
@@ -87,6 +89,7 @@ def denoise_together(
         check_counterparts(scans[first], scan, first, source)
         if scan.image.is_complex() and len(scans) > 1:
             raise ValueError(f"{source} is complex, and cannot be coupled: denoise it by itself.")
+    settings = dataclasses.replace(settings, sigma=from_file(settings.sigma, scans[first], first))
     mask = read_mask(files.mask, list(scans.values()), first)
     for source, scan in scans.items():
         introduce(scan, source, listener)
@@ -118,7 +121,7 @@ def denoise_together(
         if settings.coupled:  # the volumes were filtered as channels
             found = found.with_image(found.image.reshape(scans[first].image.shape))
         written[files.noise_map] = found
-    figure = None if files.report is None else _report(done, first, mask)
+    figure = None if files.report is None else report_of(done, first.name, mask)
     deliver(written, files, listener, figure, sidecars)
     listener.say("Time", f"{time.perf_counter() - start:.1f} s")
     return done
@@ -170,7 +173,7 @@ def _within_memory(
     )
 
 
-def _report(done: Denoised, source: Path, mask: Tensor | None) -> "Figure":
+def report_of(done: Denoised, name: str, mask: Tensor | None) -> "Figure":
     from torchdiff.workflows.report import View, before_and_after, findings, scatter_plots
     from torchdiff.workflows.series_report import series_findings
 
@@ -185,5 +188,5 @@ def _report(done: Denoised, source: Path, mask: Tensor | None) -> "Figure":
     if denoiser.kind == "series":
         view, more = series_findings(scan.image, done.result, done.noise_map(), mask)
         views, panels = [*views, view], [*panels, *more]
-    title = f"{source.name}: {denoiser.origin}"
+    title = f"{name}: {denoiser.origin}"
     return before_and_after(scan, done.result, title, overall(noise)[0, 0], mask, views, panels)

@@ -2,36 +2,46 @@
 
 import copy
 import dataclasses
+import functools
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 import torchdiff as td
+from torchdiff.calls.scan_noise import applicable_noise
 from torchdiff.core.checks import check_choice, check_range
-from torchdiff.core.image import admit, keep, trailing
+from torchdiff.core.image import admit, is_map, keep, trailing
 from torchdiff.core.interface import Filter, Footprint
 from torchdiff.core.layer import Solution
 from torchdiff.io.scan import Scan, with_origin
-from torchdiff.measure.noise.estimates import KINDS, measure, overall, remove_rician_bias
-from torchdiff.measure.noise.profile import NoiseProfile, stretched
+from torchdiff.measure.noise.estimates import (
+    KINDS,
+    Sigma,
+    as_level,
+    measure,
+    overall,
+    remove_rician_bias,
+)
+from torchdiff.measure.noise.profile import NoiseProfile, stretched, with_level
 from torchdiff.measure.noise.sampling import Voxels
 from torchdiff.measure.oversampling import acquired_sizes
 from torchdiff.storage import to_record
 from torchdiff.workflows import verdict
 from torchdiff.workflows.acquired import AcquiredGrid
-from torchdiff.workflows.choice import Choice, default_choice
+from torchdiff.workflows.choice import Choice, default_choice, is_current
+from torchdiff.workflows.given_noise import Noise, check_given, of_volume
 from torchdiff.workflows.inputs import check_dimensions, pick_device, spacing_for, with_spacing
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.phase import is_magnitude
-from torchdiff.workflows.settings import VOLUMES, Settings, Training
+from torchdiff.workflows.settings import VOLUMES, Settings
 from torchdiff.workflows.text import joined
 
-TUNING_STEPS = 80
 _MAP_BYTES = 20  # of working memory for each voxel of a local noise map
+_FAR = 1e6  # millimetres; stands for an infinite step where a scan needs a finite one
 _ESTIMATES = {
     "white": "estimated",
     "correlated": "estimated, allowing for correlation",
@@ -39,17 +49,16 @@ _ESTIMATES = {
     "series": "estimated from the series, with a local map",
 }
 
-Noise = Tensor | NoiseProfile
-"""Of one volume: a level shaped (1, C), or a profile."""
-
 
 def check_settings(settings: Settings) -> None:
-    for name in ("strength", "sigma"):
-        value = getattr(settings, name)
-        if isinstance(value, Tensor | np.ndarray):
-            raise TypeError(f"{name} is an array: give one number, or call a layer with a map.")
-        if value is not None:
-            check_range(name, value)
+    if isinstance(settings.strength, Tensor | np.ndarray):
+        raise TypeError("strength is an array: give one number, or give sigma= a map.")
+    check_range("strength", settings.strength)
+    check_given(settings.sigma)
+    if settings.minutes is not None:
+        check_range("minutes", settings.minutes)
+        if not settings.tune:
+            raise ValueError("minutes= bounds the time of tune=True: give both, or neither.")
     check_dimensions(settings.dimensions)
     if settings.noise is not None:
         check_choice("noise", settings.noise, KINDS)
@@ -57,21 +66,25 @@ def check_settings(settings: Settings) -> None:
         check_choice("volumes", settings.volumes, VOLUMES)
     if settings.volumes and settings.coupled:
         raise ValueError("volumes= and coupled=True each say how volumes are filtered: keep one.")
-    if settings.sigma and settings.noise:
+    if settings.sigma is not None and settings.noise:
         raise ValueError("sigma= gives the noise and noise= estimates it: keep one.")
 
 
-def _with_usual_sigma(settings: Settings, layer: Filter) -> Settings:
-    """A layer that was built with a sigma keeps it, unless the settings speak of the noise."""
-    sigma = layer.usual.sigma
-    if sigma is None or settings.sigma or settings.noise:
-        return settings
+def _given_noise(settings: Settings, layer: Filter) -> Sigma | None:
+    """The user's or the layer's own; None if it is to be estimated."""
+    assert not isinstance(settings.sigma, Path)
+    must_estimate = settings.noise is not None
+    sigma = applicable_noise(
+        layer, settings.sigma, estimate=lambda: None, must_estimate=must_estimate
+    )
+    if sigma is None or settings.sigma is not None:
+        return sigma
     if isinstance(sigma, NoiseProfile) or torch.as_tensor(sigma).numel() > 1:
         raise ValueError(
             "the layer was built with a sigma of several values, which is for one image: "
             "give sigma= or noise=, or call the layer itself."
         )
-    return dataclasses.replace(settings, sigma=float(sigma))
+    return float(sigma)
 
 
 class Denoiser:
@@ -82,7 +95,9 @@ class Denoiser:
         check_settings(settings)
         self.choice = choice or default_choice(scan, settings, listener)
         layer, self.origin = self.choice.layer, self.choice.origin
-        settings = _with_usual_sigma(settings, layer)
+        self.given = _given_noise(settings, layer)
+        self._grid: AcquiredGrid | None = None
+        self._stored = tuple(scan.image.shape[2:])
         self.settings, self.device, self._listener = (
             settings,
             pick_device(settings.device),
@@ -94,8 +109,8 @@ class Denoiser:
         self.solution: Solution | None = None
         """The first volume's, for a filter that stops by itself."""
         self.kind = settings.noise or self.layer.traits.noise
-        if (settings.sigma or settings.noise) and not self._uses_noise():
-            name = "sigma" if settings.sigma else "noise"
+        if (self.given is not None or settings.noise) and not self._uses_noise():
+            name = "noise" if self.given is None else "sigma"
             raise ValueError(
                 f"{name}= has no effect on this filter: leave it out, or use strength=."
             )
@@ -120,16 +135,29 @@ class Denoiser:
         own, for_map = self.layer.footprint(), _MAP_BYTES if self.kind == "local" else 0
         return own._replace(bytes=own.bytes * channels + for_map)
 
-    def noise(self, voxels: Voxels) -> Noise:
+    def noise(self, voxels: Voxels, volume: int = 0) -> Noise:
         """Of one volume, along the axes that are filtered."""
-        if self.settings.sigma is not None:
-            return torch.full(voxels.shape[:2], float(self.settings.sigma), dtype=torch.float32)
-        voxels = voxels._replace(axes=self._axes)
-        return measure(voxels, self.kind, estimator=self.layer.usual.estimator)
+        layer, voxels = self.layer, voxels._replace(axes=self._axes)
+        estimate = functools.partial(measure, voxels, estimator=layer.usual.estimator)
+        if self.given is None:
+            found = applicable_noise(
+                layer, estimate=lambda: estimate(self.kind), must_estimate=True
+            )
+            return cast(Noise, found)
+        noise = of_volume(self.given, volume, voxels.shape[1])
+        if self._grid is None and isinstance(noise, NoiseProfile):
+            return noise
+        level = as_level(noise, torch.empty(()).expand(*voxels.shape[:2], *self._stored))
+        if self._grid is not None and is_map(level):
+            level = self._grid.means(level)
+        if not (is_current(layer) and layer.traits.has_weights):
+            return level if is_map(level) else overall(noise)
+        # The learned stencils do best when they know the grain, which no level tells.
+        return with_level(cast(NoiseProfile, estimate("local")), level, overall(noise))
 
     def acquired_grid(self, voxels: Voxels) -> AcquiredGrid | None:
         """None if the scan was not enlarged, or the layer's estimate is one that does not look."""
-        if (self.layer.usual.estimator or 1) == 1:
+        if not is_current(self.layer):
             return None
         axes = self._axes if self.settings.dimensions == 2 else range(len(self.spacing))
         grid = AcquiredGrid(voxels.shape[2:], acquired_sizes(voxels._replace(axes=tuple(axes))))
@@ -143,19 +171,22 @@ class Denoiser:
         )
         origin = f"{self.choice.origin}, on the acquired grid of {joined(grid.sizes)}"
         choice = self.choice._replace(origin=origin)
-        return Denoiser(
+        small = Denoiser(
             with_spacing(outline, steps.tolist()), choice, self.settings, self._listener
         )
+        small._grid, small._stored = grid, grid.stored
+        return small
 
     def tune(self, scan: Scan, mask: Tensor | None) -> None:
-        from torchdiff.workflows.trainer import patch_noise, train  # Lightning is slow to load
+        from torchdiff.workflows.learning import tuned  # Lightning is slow to load
 
-        dimensions, noise = self.settings.dimensions, patch_noise(self.layer)
-        data = td.training.PatchData(scan, mask=mask, dimensions=dimensions, noise=noise)
-        with torch.enable_grad():
-            module = td.training.SURE(self.layer.learning_copy(), sigma=self.settings.sigma)
-            train(module, data, Training(steps=TUNING_STEPS), self._listener, alone=True)
-        self.layer, self.origin = module.layer, f"{self.origin}, tuned to this scan"
+        scan = with_spacing(scan, [min(step, _FAR) for step in self.spacing])
+        sigma = self.given if isinstance(self.given, float | int) else None
+        if sigma is None and self.given is not None:
+            raise ValueError("tune=True takes one number as sigma=: give that, or leave one out.")
+        layer = tuned(self.layer, scan, mask, sigma, self.settings, self._listener)
+        if layer is not self.layer:
+            self.layer, self.origin = layer, f"{self.origin}, tuned to this scan"
 
     def settle(self) -> None:
         """Take a copy of the layer at its final strength, on the device."""
@@ -167,11 +198,8 @@ class Denoiser:
         """Say what will be done."""
         listener, (low, high) = self._listener, levels(noises).aminmax()
         level = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
-        source = "given" if self.settings.sigma else _ESTIMATES[self.kind]
+        source = _ESTIMATES[self.kind] if self.given is None else self.settings.sigma_origin
         listener.say("Noise", f"sigma {level} ({source})")
-        if high == 0 and self.layer.traits.follows_noise:
-            advice = "no noise was found, so nothing will change. Set a level with sigma=."
-            listener.warn(listener.phrase(advice))
         parts = [self.origin, f"in {len(self._axes)}-D"]
         if math.inf in self.spacing:
             parts.append(listener.phrase("slice by slice (dimensions=3 overrides)"))
@@ -180,12 +208,15 @@ class Denoiser:
         listener.say("Filter", ", ".join(parts))
         listener.say("", self.layer)
         for note in self.notes(noises):
-            listener.note(note)
+            (listener.note if high else listener.warn)(note)
 
     def notes(self, noises: list[Noise]) -> list[str]:
         """Why the filter will do little, if it will."""
         if not self.layer.traits.follows_noise:
             return []
+        if not levels(noises).any():
+            advice = "no noise was found, so nothing will change. Set a level with sigma=."
+            return [self._listener.phrase(advice)]
         profiles = [noise for noise in noises if isinstance(noise, NoiseProfile)]
         return [self._listener.phrase(note) for note in verdict.notes(profiles)]
 
@@ -233,7 +264,7 @@ class Denoiser:
             "layer": repr(self.layer) if self.layer.traits.has_weights else to_record(self.layer),
             "spacing": [step if step < math.inf else None for step in self.spacing],
             "sigma": sigma.flatten().tolist(),
-            "noise_estimate": None if self.settings.sigma else self.kind,
+            "noise_estimate": self.kind if self.given is None else None,
             "notes": self.notes(noises),
             "strength": self.settings.strength,
             "rician": self.settings.rician,
@@ -247,7 +278,9 @@ def levels(noises: list[Noise]) -> Tensor:
 
 
 def on_stored_grid(noise: Noise, grid: AcquiredGrid) -> Noise:
-    return stretched(noise, grid.stored) if isinstance(noise, NoiseProfile) else noise
+    if isinstance(noise, NoiseProfile):
+        return stretched(noise, grid.stored)
+    return noise if noise.ndim == 2 else torch.nn.functional.interpolate(noise, grid.stored)
 
 
 def kept_positive(result: Tensor, *inputs: Tensor) -> Tensor:

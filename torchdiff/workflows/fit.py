@@ -1,24 +1,107 @@
-"""Fitting a filter to scans, and saving it."""
+"""Fitting a filter to scans: the function, and what the command adds to it."""
 
+import dataclasses
+import functools
+import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
+from torch import nn
 
 import torchdiff as td
+from torchdiff.core.checks import check_count, check_range
+from torchdiff.core.image import admit
 from torchdiff.core.interface import Filter
 from torchdiff.core.layer import describe, learned_values
+from torchdiff.io.atomic import PathLike
 from torchdiff.io.folders import find_scans
+from torchdiff.io.objects import Given, ImageLike
+from torchdiff.io.scan import Scan
+from torchdiff.measure.noise.repeats import compare
+from torchdiff.measure.noise.sampling import voxels_of
+from torchdiff.measure.oversampling import acquired_sizes
+from torchdiff.presets import resolved
 from torchdiff.storage import save
 from torchdiff.training import SURE, Noise2Noise, PatchData, Supervised
-from torchdiff.training.base import FilterModule
-from torchdiff.workflows.choice import choose
+from torchdiff.workflows import learning
+from torchdiff.workflows.acquired import AcquiredGrid, Planes, Shrunk
+from torchdiff.workflows.choice import as_source, choose, default_choice, is_current
 from torchdiff.workflows.guard import Inputs
-from torchdiff.workflows.listener import Listener
-from torchdiff.workflows.settings import FilterChoice, Lesson, Training
-from torchdiff.workflows.trainer import last_checkpoint, patch_noise, train
+from torchdiff.workflows.inputs import check_dimensions, spacing_for
+from torchdiff.workflows.listener import Listener, Progress
+from torchdiff.workflows.settings import FilterChoice, Lesson, Settings, Training
+from torchdiff.workflows.trainer import last_checkpoint, stored_layer
 
+_STEPS, _STENCIL_STEPS = 100, 500
 _STEPS_AN_EPOCH = 10  # a checkpoint is saved after each
+
+
+def fit(
+    scans: ImageLike | Sequence[ImageLike],
+    *,
+    clean: ImageLike | Sequence[ImageLike] | None = None,
+    second: ImageLike | Sequence[ImageLike] | None = None,
+    repeats: bool = False,
+    preset: str | None = None,
+    method: str | None = None,
+    layer: nn.Module | PathLike | None = None,
+    learn: Sequence[str] | str | None = None,
+    sigma: float | None = None,
+    steps: int | None = None,
+    minutes: float | None = None,
+    dimensions: int | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Any:
+    """Fit a filter to scans of one protocol, exactly as ``torchdiff fit`` does.
+
+    It starts from what `denoise` would choose, and holds some data back. If the result is not
+    clearly better there, you get the start. Both gains go to the ``torchdiff`` logger.
+
+    Args:
+        scans: One or a list of the images that `denoise` takes, or a folder.
+        clean: A reference for each scan: a list in the same order, or a folder with the same names.
+        second: A repeat of each scan, given like `clean`. It is shifted onto the scan.
+        repeats: Take the volumes of each scan as repeats of one another.
+        preset: Start from this. As for `denoise`, and so are the next two.
+        method: Start from a paper's filter.
+        layer: Start from a layer or a layer file. It is not changed.
+        learn: The names of the values to fit. By default all, but with neither references nor
+            repeats the learned stencils fit only their strength.
+        sigma: The noise's deviation, when there are neither references nor repeats.
+        steps: Of the optimiser. By default 100, or 500 for all the weights of the learned stencils,
+            or as many as `minutes` allows if you give that.
+        minutes: The most time to spend.
+        dimensions: As for `denoise`.
+        seed: Chooses the patches, and the subjects that are held back.
+        progress: As for `denoise`.
+
+    Returns:
+        A layer, for ``denoise(layer=...)`` or `save`.
+    """
+    lesson = Lesson(
+        scans=_sources(scans),
+        clean=_sources(clean),
+        second=_sources(second),
+        repeats=repeats,
+        learn=[learn] if isinstance(learn, str) else learn,
+        sigma=sigma,
+        dimensions=dimensions,
+        seed=seed,
+    )
+    asked = FilterChoice(preset=preset, method=method, layer=as_source(layer))
+    return _fit(
+        lesson, asked, Training(steps=steps, minutes=minutes), Listener(progress), alone=True
+    ).layer
+
+
+def _sources(given: Any) -> list[Path | Scan]:
+    items = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    return [
+        Path(item) if isinstance(item, str | os.PathLike) else Given(item).scan for item in items
+    ]
 
 
 def fit_files(
@@ -33,68 +116,142 @@ def fit_files(
         scan for path in (*lesson.scans, *lesson.clean, *lesson.second) for scan in find_scans(path)
     ]
     Inputs([*found, asked.file]).check_free(output, overwrite)
-    if lesson.sigma is not None and (lesson.clean or lesson.second):
-        raise ValueError("sigma= has no effect beside clean= or second=: leave it out.")
-    start = _pair_start(asked) if lesson.clean and lesson.second else _start(asked, training)
-    data = PatchData(
+    done = _fit(lesson, asked, training, listener)
+    if done.is_main_process:
+        save(done.layer, output, overwrite=overwrite)
+        listener.say("Wrote", output)
+
+
+def _check(lesson: Lesson, training: Training) -> None:
+    if lesson.sigma is not None and (lesson.clean or lesson.second or lesson.repeats):
+        raise ValueError(
+            "sigma= has no effect beside clean=, second= or repeats=True: leave it out."
+        )
+    if lesson.repeats and (lesson.clean or lesson.second):
+        raise ValueError(
+            "repeats=True finds the repeats within each scan: leave out clean= and second=."
+        )
+    check_dimensions(lesson.dimensions)
+    if training.steps is not None:
+        check_count("steps", training.steps, least=1)
+    if training.minutes is not None:
+        check_range("minutes", training.minutes)
+
+
+def _fit(
+    lesson: Lesson, asked: FilterChoice, training: Training, listener: Listener, alone: bool = False
+) -> learning.Fitted:
+    _check(lesson, training)
+    with_data = functools.partial(
+        PatchData,
         list(lesson.scans),
         targets=_partners(lesson.clean),
         second=_partners(lesson.second),
         dimensions=lesson.dimensions,
         seed=lesson.seed,
-        noise=patch_noise(start),
-        batches=min(training.steps, _STEPS_AN_EPOCH) * training.devices * training.nodes,
+        batches=min(training.steps or _STEPS, _STEPS_AN_EPOCH) * training.devices * training.nodes,
     )
+    data, has_pair = with_data(), bool(lesson.clean and lesson.second)
+    both = _pair_start(asked) if has_pair else _start(asked, lesson, training, listener)
+    adjust = functools.partial(_adjusted, lesson, both)
+    data.for_fitting(adjust=adjust)
     batch = data.train_dataloader().dataset[0]
-    layer = start.for_image(batch["image"], batch["spacing"]).learning_copy(lesson.learn)
-    module = _objective(layer, lesson)
-    trainer = train(module, data, training, listener)
-    if not trainer.is_global_zero:
-        return
-    listener.say(
-        "Fitted", f"{type(layer).__name__} by {type(module).__name__}, {trainer.global_step} steps"
-    )
-    for name, value in learned_values(layer).items():
-        listener.say("", f"{name} = {describe(value)}")
-    if "val_loss" in trainer.callback_metrics:
-        loss, held = trainer.callback_metrics["val_loss"], len(data.validation_subjects)
-        subjects = "subjects" if held > 1 else "subject"
-        listener.say("Loss", f"{loss:.3g} noise variances on {held} held-out {subjects}")
-    save(layer.cpu(), output, overwrite=overwrite)
-    listener.say("Wrote", output)
+    start = both.for_image(batch["image"], batch["spacing"])
+    began_with = stored_layer(last_checkpoint(training))
+    if lesson.learn is None and began_with is not None:
+        lesson = dataclasses.replace(lesson, learn=began_with.learn)  # type: ignore[arg-type]
+    module = _objective(start, lesson)
+    data = with_data(batch_size=learning.BATCH if start.traits.has_weights else 4)
+    data.for_fitting(adjust=adjust, layer=module.layer)
+    if training.steps is None and training.minutes is None:
+        has_matrices = any(parameter.ndim == 3 for parameter in module.layer.parameters())
+        training = dataclasses.replace(training, steps=_STENCIL_STEPS if has_matrices else _STEPS)
+    done = learning.fitted(start, module, data, training, listener, alone=alone)
+    if done.is_main_process:
+        listener.say(
+            "Fitted", f"{type(start).__name__} by {type(module).__name__}, {done.steps} steps"
+        )
+    if done.is_main_process and done.layer is not start:
+        values = {k: v for k, v in learned_values(done.layer).items() if v.ndim < 3}
+        for name, value in (values | {"correction": done.layer.usual.correction}).items():
+            if value is not None:
+                listener.say("", f"{name} = {describe(value)}")
+    return done
 
 
-def _partners(paths: Sequence[Path]) -> Path | list[Path] | None:
+def _partners(sources: Sequence[Any]) -> Any:
     """A single path may be a folder, in which the scans' names are looked up."""
-    return paths[0] if len(paths) == 1 else list(paths) or None
+    return sources[0] if len(sources) == 1 else list(sources) or None
 
 
-def _objective(layer: Filter, lesson: Lesson) -> FilterModule:
+def _objective(start: Filter, lesson: Lesson) -> learning.Objective:
+    has_evidence, names = lesson.clean or lesson.second or lesson.repeats, lesson.learn
+    if (
+        names is None
+        and has_evidence
+        and start.traits.has_weights
+        and not start.traits.takes_series
+    ):
+        names = ["strength", *getattr(start, "weights", ())]
+    layer = start.learning_copy(names)
     if lesson.clean:
         return Supervised(layer)
-    return Noise2Noise(layer) if lesson.second else SURE(layer, sigma=lesson.sigma)
+    return Noise2Noise(layer) if has_evidence else SURE(layer, sigma=lesson.sigma)
 
 
 def _pair_start(asked: FilterChoice) -> Filter:
     if asked.preset or asked.method or asked.options:
         raise ValueError("clean= with second= fits a pair filter: only layer= can set its start.")
+    if isinstance(asked.layer, Filter):
+        return asked.layer
     return td.CorrelationDiffusion() if asked.file is None else td.load(asked.file)
 
 
-def _start(asked: FilterChoice, training: Training) -> Filter:
+def _start(asked: FilterChoice, lesson: Lesson, training: Training, listener: Listener) -> Filter:
+    """A run that is resumed goes on with the preset that it began with, in whichever release."""
     choice = choose(asked)
-    if choice is not None and asked.preset is None:
+    if choice is None:
+        first = lesson.scans[0]
+        scan = first if isinstance(first, Scan) else td.io.read(find_scans(first)[0])
+        choice = default_choice(scan, Settings(), listener)
+    listener.say("Start", choice.origin)
+    began_with = stored_layer(last_checkpoint(training))
+    if choice.preset is None or began_with is None or is_current(began_with):
         return choice.layer
-    version = 1 if _began_with_version_1(last_checkpoint(training)) else None
-    return td.pretrained(asked.preset or "mri-fast", version=version)
+    name = resolved(asked.preset or "mri-fast")[0]
+    has_fit = {"given_caution", "given_adaptation"} & began_with.state_dict().keys()
+    version = 1 if not has_fit else 3 if "given_air" in began_with.state_dict() else 2
+    return td.pretrained(name, version=version)
 
 
-def _began_with_version_1(checkpoint: Path | None) -> bool:
-    """Whether a preset's fit that is to be resumed lacks what later versions have."""
-    if checkpoint is None:
-        return False
-    try:
-        state = torch.load(checkpoint, map_location="cpu")["state_dict"]
-    except Exception:  # it is damaged, which resuming will say
-        return False
-    return not {"layer.given_caution", "layer.given_adaptation"} & set(state)
+def _adjusted(lesson: Lesson, layer: Filter, scans: dict[str, Scan]) -> dict[str, Scan]:
+    """A case as `denoise` would filter it, with its repeat in place."""
+    first = scans["image"]
+    if lesson.repeats:
+        if len(first.image) < 2:
+            raise ValueError(
+                "repeats=True needs scans of two volumes or more: give second= instead."
+            )
+        mask = None if first.mask is None else first.mask.all(0, keepdim=True)
+        first, second = (
+            dataclasses.replace(first, image=x, mask=mask)
+            for x in (first.image[:-1], first.image[1:])
+        )
+        scans = {"image": first, "second": second}
+    if "second" in scans and "target" not in scans:
+        spacing = spacing_for(first, layer, lesson.dimensions)
+        volumes = (
+            each.image.reshape(-1, 1, 1, *first.image.shape[2:])
+            for each in (first, scans["second"])
+        )
+        moved = [compare(admit(a, spacing), b).second for a, b in zip(*volumes, strict=True)]
+        scans = scans | {"second": first.with_image(torch.cat(moved).reshape(first.image.shape))}
+    if not is_current(layer) or lesson.dimensions == 2:
+        return scans
+    grid = AcquiredGrid(first.image.shape[2:], acquired_sizes(voxels_of(admit(first.image[:1]))))
+    return {role: _shrunk(scan, grid) for role, scan in scans.items()} if grid.axes else scans
+
+
+def _shrunk(scan: Scan, grid: AcquiredGrid) -> Scan:
+    small = Shrunk(grid, functools.partial(list, [Planes.of(scan.image, scan.mask)]))
+    return scan.with_image(small.image.where(small.mask, torch.nan))

@@ -9,8 +9,8 @@ import torch
 from torchdiff.io.nifti import slab_writer
 from torchdiff.io.scan import Scan, Storage
 from torchdiff.measure.noise.estimates import as_level
-from torchdiff.measure.noise.profile import NoiseProfile, slab_of
-from torchdiff.workflows.denoiser import Noise, levels
+from torchdiff.workflows.denoiser import levels
+from torchdiff.workflows.given_noise import Noise, of_planes
 
 _PLANES = 16  # at a time
 
@@ -38,6 +38,5 @@ class NoiseMap:
         with slab_writer(outline, draft, Storage()) as append:
             for noise, start in itertools.product(self._noises, range(0, shape[-1], _PLANES)):
                 like = self._like[..., start : start + _PLANES]
-                if isinstance(noise, NoiseProfile):
-                    noise = slab_of(noise, start, start + like.shape[-1])
+                noise = of_planes(noise, start, start + like.shape[-1])
                 append(as_level(noise, like).expand_as(like)[0, 0])

@@ -17,6 +17,7 @@ from torchdiff.io.objects import Given, ImageLike
 from torchdiff.io.scan import Scan
 from torchdiff.measure.pair.halves import Pair, admit_pair
 from torchdiff.measure.pair.run import similarity
+from torchdiff.workflows.averaging import denoise_mean
 from torchdiff.workflows.calibration import NoiseProbe
 from torchdiff.workflows.choice import as_source, given_layer
 from torchdiff.workflows.denoiser import kept_positive
@@ -46,6 +47,7 @@ def denoise_pair(
     spacing: Spacing = None,
     mask: ImageLike | None = None,
     *,
+    preset: str | None = None,
     method: str | None = None,
     layer: nn.Module | PathLike | None = None,
     noise_reduction: float | None = None,
@@ -63,14 +65,20 @@ def denoise_pair(
 ) -> Any:
     """Denoise the mean of two scans with independent noise, as ``torchdiff denoise-pair`` does.
 
+    By default it shifts the second scan onto the first, measures the noise from their difference,
+    and filters their mean with a preset. Where they disagree beyond their noise, the first counts
+    alone. `method`, `layer` or any of their options gives one of Mayer's filters instead, with no
+    alignment.
+
     Args:
         first: A CT reconstruction from the even projections, or one repeat of an MR scan. It may
             be of any kind that `denoise` takes.
         second: The other, on the same grid.
         spacing: As for `denoise`.
         mask: As for `denoise`.
-        method: ``"isotropic"`` (the default) or ``"anisotropic"`` for `CorrelationDiffusion`, or
-            ``"wavelet"`` for `CorrelationWavelet`.
+        preset: As for `denoise`.
+        method: ``"isotropic"`` or ``"anisotropic"`` for `CorrelationDiffusion`, or ``"wavelet"``
+            for `CorrelationWavelet`.
         layer: A filter of pairs or a layer file, in place of a method and its options.
         noise_reduction: The percentage of the noise to remove in flat regions. It sets `tau` or
             `power`.
@@ -97,6 +105,7 @@ def denoise_pair(
     """
     check_dtype(dtype)
     asked = PairChoice(
+        preset=preset,
         method=method,
         layer=as_source(layer),
         noise_reduction=noise_reduction,
@@ -109,16 +118,17 @@ def denoise_pair(
     )
     given, listener = Given(first, "the first image"), Listener(progress)
     settings = Settings(dimensions=dimensions, device=given.device if device is None else device)
-    denoiser, other = (
-        PairDenoiser(asked, settings, listener),
-        given.companion(second, "the second image"),
-    )
+    denoiser = PairDenoiser(asked, settings, listener) if asked.is_from_paper else None
+    other = given.companion(second, "the second image")
     check_repeats(given.scan, other, "the first image", "the second")
     scan, inside = with_spacing(given.scan, spacing), given_mask(mask, given, [other])
     introduce(scan, "the first image", listener)
     for note in other.notes:
         listener.warn(f"the second image: {note}")
     a, b = scan.image, other.image.reshape(scan.image.shape)
+    if denoiser is None:
+        done = denoise_mean(scan, b, inside, preset, settings, listener)
+        return done.like(given, dtype, listener) if details else given.like(done.result, dtype)
     result = given.like(denoiser.whole(scan, b, inside), dtype)
     if not details:
         return result
@@ -139,6 +149,8 @@ class PairDenoiser:
 
     def __init__(self, asked: PairChoice, settings: Settings, listener: Listener) -> None:
         check_dimensions(settings.dimensions)
+        if asked.preset is not None:
+            raise ValueError("preset= goes with no option of the paper's methods: keep one kind.")
         self._asked, self._dimensions, self._listener = asked, settings.dimensions, listener
         self._device = pick_device(settings.device)
         self.spacing: tuple[float, ...] = ()
@@ -156,7 +168,7 @@ class PairDenoiser:
                 "layer= sets up the whole filter: leave out the filter's other options."
             )
         else:
-            layer, self.origin, _ = given_layer(asked.layer, for_pairs=True)
+            layer, self.origin, *_ = given_layer(asked.layer, for_pairs=True)
             self.layer = copy.deepcopy(layer)
 
     def _check_options(self) -> None:

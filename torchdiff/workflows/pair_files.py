@@ -6,8 +6,11 @@ from pathlib import Path
 from torch import Tensor
 
 from torchdiff import io
+from torchdiff.core.interface import Footprint
 from torchdiff.io.files import check_writable, reading
 from torchdiff.io.scan import check_voxels
+from torchdiff.workflows.averaging import denoise_mean
+from torchdiff.workflows.denoise_files import report_of
 from torchdiff.workflows.guard import Inputs
 from torchdiff.workflows.inputs import check_repeats, introduce, read_mask
 from torchdiff.workflows.listener import Listener
@@ -26,6 +29,7 @@ from torchdiff.workflows.slabs import (
     planes_that_fit,
 )
 
+_DEFAULT = Footprint(bytes=150)
 _CALIBRATION_PLANES = 4  # on each side of the middle, for a pair that is read in slabs
 
 
@@ -39,13 +43,20 @@ def denoise_pair_files(
 ) -> None:
     layer_file = asked.layer if isinstance(asked.layer, Path) else None
     check_outputs(output, files, Inputs([*paths, files.mask, layer_file]))
-    denoiser = PairDenoiser(asked, settings, listener)
+    denoiser = PairDenoiser(asked, settings, listener) if asked.is_from_paper else None
 
     def too_large(scan: io.Scan) -> bool:
-        limit = files.max_memory
-        return limit is not None and not fits(scan, denoiser.layer.footprint(), limit, files=2)
+        footprint = _DEFAULT if denoiser is None else denoiser.layer.footprint()
+        return files.max_memory is not None and not fits(scan, footprint, files.max_memory, files=2)
 
     if files.max_memory and (outline := look(paths[0])) and too_large(outline):
+        if denoiser is None:
+            text = (
+                'the pair is too large to align in max_memory=, so it gets method="isotropic", '
+                "which removes less noise and needs two scans with no motion between them."
+            )
+            denoiser = PairDenoiser(asked, settings, listener)
+            listener.warn(listener.phrase(text))
         _in_slabs(paths, output, denoiser, files, listener)
         return
     scan, other = (io.read(path, series=files.series_of(n)) for n, path in enumerate(paths))
@@ -59,11 +70,16 @@ def denoise_pair_files(
     )
     introduce(scan, paths[0], listener)
     introduce(other, paths[1], listener)
-    result, figure = denoiser.whole(scan, second, mask), None
+    title, figure = f"The mean of {paths[0].name} and {paths[1].name}", None
+    if denoiser is None:
+        done = denoise_mean(scan, second, mask, asked.preset, settings, listener)
+        figure = None if files.report is None else report_of(done, title, mask)
+        deliver({output: done.denoiser.derived(scan, done.result)}, files, listener, figure)
+        return
+    result = denoiser.whole(scan, second, mask)
     if files.report is not None:
         from torchdiff.workflows.report import pair_report
 
-        title = f"The mean of {paths[0].name} and {paths[1].name}"
         figure = pair_report(scan, second, result, title, denoiser.spacing, mask)
     deliver({output: scan.with_image(result)}, files, listener, figure)
 

@@ -9,8 +9,11 @@ import torch
 from torch import Tensor
 
 from torchdiff import io
+from torchdiff.core.image import admit
 from torchdiff.io.scan import in_hounsfield_units
 from torchdiff.measure.metrics import bright_tissue, repeat_gain
+from torchdiff.measure.noise.repeats import align
+from torchdiff.workflows.averaging import in_words
 from torchdiff.workflows.choice import Choice, choose
 from torchdiff.workflows.denoise import denoise_scans
 from torchdiff.workflows.inputs import check_repeats, read_mask, working_mask
@@ -30,15 +33,25 @@ class Repeats(NamedTuple):
     scored: Tensor
     sigma: float
     doubts: list[str]
+    alignment: str | None
+    """In words."""
 
 
 def read_repeats(
-    first: Path, second: Path | None, files: Files, *, match_scale: bool = False
+    first: Path,
+    second: Path | None,
+    files: Files,
+    *,
+    match_scale: bool = False,
+    as_stored: bool = False,
 ) -> Repeats:
     """Without `second`, the two middle volumes of the first scan are the repeats."""
     scan, other = _two_scans(first, second, files)
     a, b = scan.image, other.image.reshape(scan.image.shape)
     measured = working_mask([scan, other])
+    alignment = None
+    if not as_stored:
+        b, alignment = _aligned(scan, b, measured)
     scored = (a + b).isfinite()
     scale = float(a[scored].mean() / b[scored].mean())
     if match_scale:
@@ -65,7 +78,17 @@ def read_repeats(
             f"the mean of A is {scale:.3g} times that of B, which counts as noise and makes gains "
             "read low. If that is the scanner's scaling, pass match_scale=True."
         )
-    return Repeats(scan, b, measured, scored, float(difference.square().mean() / 2) ** 0.5, doubts)
+    return Repeats(
+        scan, b, measured, scored, float(difference.square().mean() / 2) ** 0.5, doubts, alignment
+    )
+
+
+def _aligned(scan: io.Scan, second: Tensor, mask: Tensor | None) -> tuple[Tensor, str]:
+    """Moved, but at its own scale."""
+    pairs = zip(*[x.flatten(0, 1)[:, None, None] for x in (scan.image, second)], strict=True)
+    found = [align(admit(a, mask=mask), b)[1] for a, b in pairs]
+    moved = torch.stack([torch.from_numpy(each.moved) for each in found]).reshape(second.shape)
+    return moved, in_words(found[0]._replace(scale=1.0), scan.spacing)
 
 
 def _two_scans(first: Path, second: Path | None, files: Files) -> tuple[io.Scan, io.Scan]:

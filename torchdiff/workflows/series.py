@@ -11,11 +11,14 @@ from torch import Tensor
 import torchdiff as td
 from torchdiff.core.image import admit
 from torchdiff.io.scan import Scan
-from torchdiff.measure.noise.profile import scaled
+from torchdiff.measure.noise.estimates import Sigma
+from torchdiff.measure.noise.profile import NoiseProfile, scaled
 from torchdiff.measure.noise.series import GROUP, SeriesNoise, in_every_volume, series_noise
 from torchdiff.solvers.stack import SolvesSeries, Stack, volume_groups
-from torchdiff.workflows.choice import Choice, default_choice
-from torchdiff.workflows.denoiser import Denoiser, Noise, kept_positive
+from torchdiff.workflows import contrasts
+from torchdiff.workflows.choice import Choice, default_choice, is_current
+from torchdiff.workflows.denoiser import Denoiser, kept_positive
+from torchdiff.workflows.given_noise import Noise, of_volume
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.phase import smooth_phase
 from torchdiff.workflows.settings import Settings
@@ -65,7 +68,7 @@ def is_joint(scan: Scan, choice: Choice | None, settings: Settings, listener: Li
         if math.prod(scan.image.shape[:2]) < 2:
             raise ValueError('volumes="joint" needs a series: give a 4-D image, or leave it out.')
         return True
-    if settings.volumes or settings.coupled or settings.tune or settings.noise:
+    if settings.volumes or settings.coupled or settings.noise:
         return False
     if len(scan.image) < LEAST_VOLUMES or scan.image.shape[1] > 1:
         return False
@@ -138,8 +141,8 @@ class SeriesDenoiser(Denoiser):
     @torch.no_grad()
     def solve(self, stack: Stack, mask: Tensor | None) -> Stack:
         mask = None if mask is None else mask.to(self.device)
-        noise: SeriesNoise | float
-        if self.settings.sigma is None:
+        noise: SeriesNoise | Sigma
+        if self.given is None:
             groups = (admit(group, self.spacing, mask) for group in volume_groups(stack, GROUP))
             self._found = noise = series_noise(
                 (group.along(self._axes) for group in groups), self.layer.usual.estimator
@@ -152,13 +155,29 @@ class SeriesDenoiser(Denoiser):
             factors = noise.levels.reshape(self._count, self._parts).mean(1).tolist()
             self.noises = [scaled(noise.profile.to("cpu"), factor) for factor in factors]
         else:
-            noise = float(self.settings.sigma)
-            self.noises = [torch.full((1, 1), noise, dtype=torch.float32)] * self._count
+            self.noises = [of_volume(self.given, index, 1) for index in range(self._count)]
+            noise = self._for_stack(self.given)
+        is_open = self._is_optional and is_current(self.layer) and self._count <= contrasts.MOST
+        if is_open and contrasts.gain_alone(
+            self.layer, stack.volumes(0, self._count), self.spacing, mask
+        ):
+            raise NoSeriesError(
+                "a trial on a part of the scan shows that they lose by being taken together, as "
+                'different contrasts do. volumes="joint" takes them together all the same.'
+            )
         self.announce(self.noises)
         with self._listener.counter("component", stack.shape[1]) as reach:
             return cast(SolvesSeries, self.layer).solve_stack(
                 stack, self.spacing, mask, noise, reach
             )
+
+    def _for_stack(self, given: Sigma) -> Sigma:
+        """A map or a profile for each volume becomes a map with a channel for each in the stack."""
+        if not isinstance(given, Tensor | NoiseProfile):
+            return given
+        level = given.map() if isinstance(given, NoiseProfile) else given
+        level = level.flatten(0, 1)[None].to(self.device)
+        return level.repeat_interleave(self._parts, 1) if level.shape[1] > 1 else level
 
     def finished(self, solved: Stack, index: int, volume: Tensor, mask: Tensor | None) -> Tensor:
         """The result for the volume with this index."""

@@ -10,6 +10,8 @@ from torchdiff._version import PRESET_VERSIONS as VERSIONS
 if TYPE_CHECKING:
     import torch
 
+    from torchdiff.measure.noise.estimates import Sigma
+
 PRESETS = tuple(VERSIONS)
 PINNED = tuple(f"{name}@{number}" for name in PRESETS for number in VERSIONS[name])
 METHODS = {
@@ -50,14 +52,21 @@ class Settings:
     """How the filter is applied, as for `denoise`."""
 
     strength: float = 1.0
-    sigma: float | None = None
+    sigma: "Sigma | Path | None" = None
+    """A map is shaped like the scan's image, or is still in its file."""
+    sigma_origin: str = "given"
     noise: str | None = None
     rician: bool = False
     tune: bool = False
+    minutes: float | None = None
     coupled: bool = False
     volumes: str | None = None
     dimensions: int | None = None
     device: "str | torch.device" = "cpu"
+
+    @property
+    def sigma_file(self) -> Path | None:
+        return self.sigma if isinstance(self.sigma, Path) else None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -95,6 +104,7 @@ class Study:
 class PairChoice:
     """As for `denoise_pair`."""
 
+    preset: str | None = None
     method: str | None = None
     layer: "torch.nn.Module | Path | None" = None
     noise_reduction: float | None = None
@@ -104,6 +114,11 @@ class PairChoice:
     cycles: int | None = None
     levels: int | None = None
     power: float | None = None
+
+    @property
+    def is_from_paper(self) -> bool:
+        """Whether anything asks for one of Mayer's methods."""
+        return self != PairChoice(preset=self.preset)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -122,7 +137,8 @@ class Upsampling:
 class Training:
     """How long and where Lightning trains."""
 
-    steps: int = 100
+    steps: int | None = None
+    minutes: float | None = None
     checkpoints: Path | None = None
     """A folder for logs and checkpoints, from which a run resumes."""
     accelerator: str = "cpu"
@@ -134,9 +150,11 @@ class Training:
 class Lesson:
     """What a fit learns, and from what."""
 
-    scans: Sequence[Path]
-    clean: Sequence[Path] = ()
-    second: Sequence[Path] = ()
+    scans: Sequence[Any]
+    """Paths or scans, as are `clean` and `second`."""
+    clean: Sequence[Any] = ()
+    second: Sequence[Any] = ()
+    repeats: bool = False
     learn: Sequence[str] | None = None
     sigma: float | None = None
     dimensions: int | None = None

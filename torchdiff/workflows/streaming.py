@@ -14,13 +14,13 @@ from torch import Tensor
 from torchdiff import io
 from torchdiff.core.image import admit, keep
 from torchdiff.measure.noise.estimates import overall
-from torchdiff.measure.noise.profile import NoiseProfile, slab_of
 from torchdiff.measure.noise.sampling import Index, Voxels, select, voxels_of
 from torchdiff.solvers.passes import SolvesInPasses
 from torchdiff.workflows.acquired import AcquiredGrid, Planes, Shrunk
 from torchdiff.workflows.choice import Choice, fast_preset
-from torchdiff.workflows.denoiser import Denoiser, Noise, levels, on_stored_grid, show_history
+from torchdiff.workflows.denoiser import Denoiser, levels, on_stored_grid, show_history
 from torchdiff.workflows.disk_volume import DiskVolume
+from torchdiff.workflows.given_noise import Noise, of_planes
 from torchdiff.workflows.inputs import introduce
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.noise_map import NoiseMap
@@ -106,7 +106,7 @@ def denoise_if_large(
             slab_filter, denoiser, noises = acquired, acquired.denoiser, acquired.noises
             slabbing = acquired.slabbing
         else:
-            noises = [denoiser.noise(_voxels(slabs, k, passes)) for k in range(slabs.count)]
+            noises = [denoiser.noise(_voxels(slabs, k, passes), k) for k in range(slabs.count)]
             denoiser.settle()
             slab_filter = _SlabFilter(denoiser, noises, slabbing, output.parent, listener)
             stack.callback(slab_filter.close)
@@ -150,7 +150,9 @@ class _AcquiredFilter:
         self.denoiser, self.slabbing, self._grid = denoiser, slabbing, grid
         denoiser.settle()
         volumes = map(self._shrunk, range(slabbing.slabs.count))
-        self._noises = [denoiser.noise(voxels_of(admit(v.image, mask=v.mask))) for v in volumes]
+        self._noises = [
+            denoiser.noise(voxels_of(admit(v.image, mask=v.mask)), k) for k, v in enumerate(volumes)
+        ]
         self.noises = [on_stored_grid(noise, grid) for noise in self._noises]
         self._enlargers: dict[int, Callable[[Planes], Tensor]] = {}
 
@@ -183,8 +185,7 @@ class _AcquiredFilter:
 
 
 def _for_slab(noise: Noise, part: Part) -> Noise:
-    stop = part.start + part.images[0].shape[-1]
-    return slab_of(noise, part.start, stop) if isinstance(noise, NoiseProfile) else noise
+    return of_planes(noise, part.start, part.start + part.images[0].shape[-1])
 
 
 class _SlabFilter:

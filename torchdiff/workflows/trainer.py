@@ -2,11 +2,15 @@
 
 import contextlib
 import logging
+import math
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import lightning
+import torch
 from lightning.pytorch.callbacks import Callback, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
@@ -14,6 +18,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torchdiff.core.interface import Filter
 from torchdiff.core.layer import describe
+from torchdiff.storage import from_record
 from torchdiff.training import PatchData
 from torchdiff.training.base import FilterModule
 from torchdiff.workflows.cluster import is_alone_in_slurm
@@ -21,25 +26,44 @@ from torchdiff.workflows.listener import Listener, Silent
 from torchdiff.workflows.settings import Training
 
 
-class _Counting(Callback):
-    """One count for the whole run; Lightning's own bars start again at every epoch."""
+class _Progress(Callback):
+    """One count for the whole run, and the limit on time. Lightning's bars restart every epoch."""
 
-    def __init__(self, reach: Callable[[int], None]) -> None:
-        self._reach = reach
+    def __init__(self, reach: Callable[[int], None], training: Training, began: float) -> None:
+        self._reach, self._training, self._began = reach, training, began
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, *arguments: object) -> None:
-        self._reach(trainer.global_step)
+    def on_train_batch_end(
+        self, trainer: lightning.Trainer, module: Any, *arguments: object
+    ) -> None:
+        minutes, seconds = self._training.minutes, time.monotonic() - self._began
+        if minutes is not None:  # all processes must agree
+            module.time_spent = trainer.strategy.broadcast(seconds / (60 * minutes))
+            trainer.should_stop = module.time_spent >= 1
+        self._reach(
+            trainer.global_step
+            if self._training.steps
+            else min(int(seconds), _total(self._training))
+        )
 
 
-def patch_noise(layer: Filter) -> str:
-    """The estimate for patches: the layer's own, with one level for each scan."""
-    return "white" if layer.traits.noise == "white" else "correlated"
+def _total(training: Training) -> int:
+    """Steps, or else seconds."""
+    return training.steps or math.ceil(60 * (training.minutes or 0))
 
 
 def last_checkpoint(training: Training) -> Path | None:
     if training.checkpoints is None or not (training.checkpoints / "last.ckpt").exists():
         return None
     return training.checkpoints / "last.ckpt"
+
+
+def stored_layer(checkpoint: Path | None) -> Filter | None:
+    """As it was built. None if there is none, or it is damaged, which resuming will say."""
+    try:
+        record = torch.load(checkpoint or "", map_location="cpu")["hyper_parameters"]["layer"]
+        return from_record(record, str(checkpoint))
+    except Exception:  # torch raises many kinds for a damaged file
+        return None
 
 
 @contextlib.contextmanager
@@ -63,7 +87,9 @@ def _trainer(training: Training, alone: bool) -> lightning.Trainer:
         )
     try:
         return lightning.Trainer(
-            max_steps=training.steps,
+            max_steps=training.steps or -1,
+            max_epochs=-1,
+            limit_val_batches=0,
             accelerator=training.accelerator,
             devices=training.devices,
             num_nodes=training.nodes,
@@ -95,8 +121,8 @@ def train(
         if last is not None:
             _check_resumable(module, last)
             listener.say("Resuming", last)
-        with listener.counter("step", training.steps) as reach:
-            trainer.callbacks.append(_Counting(reach))  # type: ignore[attr-defined]
+        with listener.counter("step" if training.steps else "s", _total(training)) as reach:
+            trainer.callbacks.append(_Progress(reach, training, time.monotonic()))  # type: ignore[attr-defined]
             trainer.fit(module, data, ckpt_path=last, weights_only=True)
     return trainer
 
@@ -108,7 +134,8 @@ def _check_resumable(module: FilterModule, path: Path) -> None:
     except Exception as error:  # torch raises many kinds for a damaged file
         raise ValueError(f"{path} cannot be resumed: {remedy}") from error
     before, now = (
-        describe(list(layer.stored_options().items())) for layer in (stored, module.layer)
+        describe([each for each in layer.stored_options().items() if each[0] != "estimator"])
+        for layer in (stored, module.layer)
     )
     if before != now or stored.learn != module.layer.learn:
         raise ValueError(f"{path} holds another filter: {remedy}")

@@ -62,6 +62,8 @@ class Grid(NamedTuple):
     def spread(self, cells: Tensor, start: int = 0, stop: int | None = None) -> Tensor:
         """From (N, C, *counts) to the voxels, for a range of the last axis."""
         last = len(self.sizes) - 1
+        if not self.axes and self.counts == self.sizes:
+            return cells[..., start:stop]
         for axis in reversed(range(last + 1)):
             span = (start, stop or self.sizes[axis]) if axis == last else (0, self.sizes[axis])
             voxel = torch.arange(*span, device=cells.device).to(cells.dtype)

@@ -90,12 +90,19 @@ def _relative(profile: NoiseProfile, x: Tensor) -> Tensor:
 
 
 def profile_noise(
-    x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None, estimator: int | None = None
+    x: Tensor,
+    *,
+    repeat: Tensor | None = None,
+    spacing: Spacing = None,
+    mask: Tensor | None = None,
+    estimator: int | None = None,
 ) -> NoiseProfile:
     """Tell an image's noise from its anatomy, with the small network that the presets use.
 
     Args:
         x: An image shaped (N, C, *spatial).
+        repeat: Another scan of the same thing, with noise of its own. The noise of x is then
+            measured from their difference, once the repeat is brought to x's place and scale.
         spacing: As for a layer. An axis with an infinite step takes no part.
         mask: The voxels to look at. Padding and non-finite voxels are left out anyway.
         estimator: The network's version, 1 or 2; by default the newest. A version never changes.
@@ -113,6 +120,10 @@ def profile_noise(
     check_estimator(estimator)
     image = admit(x, spacing, mask)
     warn_of_layout(x, spacing, stacklevel=2)
+    if repeat is not None:
+        from torchdiff.measure.noise.repeats import measured_profile  # it loads SciPy
+
+        return measured_profile(image, admit(repeat).values, estimator)
     return read_profile(voxels_of(image), version=estimator)
 
 
@@ -133,8 +144,14 @@ def measure(
 
 
 def overall(noise: Tensor | NoiseProfile) -> Tensor:
-    """The one level of what `measure` gave."""
-    return noise.sigma if isinstance(noise, NoiseProfile) else noise
+    """The one level of what `measure` gave, or the median of a map where that is above 0."""
+    if isinstance(noise, NoiseProfile):
+        return noise.sigma
+    if noise.ndim <= 2:
+        return noise
+    values = noise.flatten(2)
+    values = values[..., :: values.shape[2] // 2**18 | 1]
+    return values.where(values > 0, torch.nan).nanmedian(2).values.nan_to_num(0)
 
 
 def known_noise(image: Image, sigma: Sigma | None, kind: str, backend: str = "shift") -> Sigma:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -158,12 +158,65 @@ def scaled(profile: NoiseProfile, factor: float) -> NoiseProfile:
     return dataclasses.replace(profile, sigma=profile.sigma * factor, _cells=cells)
 
 
-def stretched(profile: NoiseProfile, sizes: tuple[int, ...]) -> NoiseProfile:
-    """For the same field of view with other voxels. Only the map follows, and not the grain."""
+def corrected(profile: NoiseProfile, factor: float) -> NoiseProfile:
+    """An estimate that is known to be off by a factor. More of the detail is then noise."""
     cells = profile._cells
     if cells is not None:
-        maps = [cells.grid.spread(part) for part in (cells.sigma, cells.doubt, cells.share)]
-        cells = Cells(maps[0], maps[1], maps[2], Grid(sizes, (), cells.grid.sizes))
+        cells = cells._replace(
+            sigma=cells.sigma * factor, share=(cells.share * factor).clamp_max(1)
+        )
+    share = (profile.share * factor).clamp_max(1)
+    return dataclasses.replace(profile, sigma=profile.sigma * factor, share=share, _cells=cells)
+
+
+def from_map(
+    level: Tensor, sigma: Tensor, grain: Tensor, doubt: Tensor, share: Tensor
+) -> NoiseProfile:
+    """With a cell for each voxel of the map `level`."""
+    sizes = tuple(level.shape[2:])
+    even = [trailing(figure, level).expand_as(level) for figure in (doubt, share)]
+    cells = Cells(level, even[0], even[1], Grid(sizes, (), sizes))
+    return NoiseProfile(sigma, grain, doubt, share, sizes, cells)
+
+
+def voxel_maps(profile: NoiseProfile) -> Tensor:
+    """Of the level, the doubt and the share, shaped (N, C, 3, *spatial)."""
+    maps = [
+        _spread(profile, each).expand(*profile.sigma.shape, *profile._sizes)
+        for each in _maps(profile)
+    ]
+    return torch.stack(maps, 2)
+
+
+def with_voxel_maps(profile: NoiseProfile, maps: Tensor) -> NoiseProfile:
+    """`maps` may be those of a patch."""
+    sizes, (level, doubt, share) = tuple(maps.shape[3:]), maps.unbind(2)
+    cells = Cells(level, doubt, share, Grid(sizes, (), sizes))
+    return dataclasses.replace(profile, _sizes=sizes, _cells=cells)
+
+
+def joined(profiles: Sequence[NoiseProfile], shape: Sequence[int]) -> NoiseProfile:
+    """Profiles of single images, as one of an image with this (N, C)."""
+    parts = [(each.map(), each.sigma, each.grain, each.doubt, each.share) for each in profiles]
+    stacks = [torch.cat(each).squeeze(1).unflatten(0, shape) for each in zip(*parts, strict=True)]
+    return from_map(*stacks)
+
+
+def with_level(
+    blind: NoiseProfile, level: Tensor, sigma: Tensor, doubt: float = _USUAL_DOUBT
+) -> NoiseProfile:
+    """A known map, whose level in tissue is `sigma`, with what only the estimate tells."""
+    share = (blind.share * sigma / blind.sigma).nan_to_num(_USUAL_SHARE).clamp(1e-3, 1.0)
+    level = level.expand(*sigma.shape, *blind._sizes)
+    return from_map(level, sigma, blind.grain, torch.full_like(sigma, doubt), share)
+
+
+def stretched(profile: NoiseProfile, sizes: tuple[int, ...]) -> NoiseProfile:
+    """For the same field of view with other voxels. Only the map follows, and not the grain."""
+    if profile._cells is None:
+        return dataclasses.replace(profile, _sizes=sizes)
+    cells = cells_of(with_voxel_maps(profile, voxel_maps(profile)))
+    cells = cells._replace(grid=Grid(sizes, (), cells.grid.sizes))
     return dataclasses.replace(profile, _sizes=sizes, _cells=cells)
 
 

@@ -257,7 +257,7 @@ class Flat:
         """A view. There may be an axis of channels in front."""
         padded = flat[..., self.start : self.start + self.size]
         padded = padded.reshape(*flat.shape[:-1], *self.lattice.padded)
-        return padded[..., *map(slice, self.lattice.shape)]
+        return padded[tuple(map(slice, (*flat.shape[:-1], *self.lattice.shape)))]
 
     def _inherit(self, coarse: Tensor, memory: Array) -> None:
         """Give each voxel its cell's memory. The kernel holds it divided, ready to be pooled."""

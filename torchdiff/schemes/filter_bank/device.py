@@ -84,7 +84,9 @@ def _has_kernel(x: Tensor, inverse: Tensor, weights: Weights, backend: str) -> b
         image, chance = (random_like(like, shape, seed) for seed in range(2))
         level = 2 * random_like(like, shape if has_map else (2, *[1] * (x.ndim - 1)), 2)
         function = diffuse if backend == "triton" else equations.diffuse
-        values = (image, chance < 1.9, level, None, *[part.to(like) for part in start])
-        return [10 * function(Sweep((1, 2)), backend, *values)[0].cpu()]
+        small = [part.to(like) for part in start]
+        return [
+            10 * function(Sweep((1, 2)), backend, image, chance < 1.9, level, None, *small)[0].cpu()
+        ]
 
     return may_launch(backend, x, "the learned stencils", (*form, has_map), trial)

@@ -75,6 +75,7 @@ class FilterBankDiffusion(Layer):
         noise: What to estimate when `sigma` is not given: one level of ``"white"`` or
             ``"correlated"`` noise, or a ``"local"`` map.
         estimator: The version of the learned noise estimate. By default it is the newest.
+        correction: Multiplies the estimate, but no `sigma` that is given. `fit` finds it.
         analysis: Matrices to start from, as in another layer's `weights`. Those of the presets
             for slices also look at the slices on either side, but move nothing between them.
         encode: Likewise.
@@ -111,6 +112,7 @@ class FilterBankDiffusion(Layer):
         strength: Scalar = 1.0,
         noise: str = "correlated",
         estimator: int | None = None,
+        correction: float | None = None,
         analysis: Tensor | None = None,
         encode: Tensor | None = None,
         decode: Tensor | None = None,
@@ -144,7 +146,7 @@ class FilterBankDiffusion(Layer):
         }
         ranges: dict[str, Range] = {"strength": Positive()}
         ranges |= dict.fromkeys(weights, Free())
-        defaults = usual(spacing, sigma, estimator=estimator)
+        defaults = usual(spacing, sigma, estimator=estimator, correction=correction)
         super().__init__(options | weights, ranges, learn, backend, defaults)
         self._set_optional("adaptation", adaptation)
         self._set_optional("air", air)

@@ -128,11 +128,12 @@ class JointDiffusion(Layer):
         stack: Stack,
         spacing: Spacing,
         mask: Tensor | None,
-        noise: SeriesNoise | float,
+        noise: SeriesNoise | Sigma,
         reach: Callable[[int], None],
     ) -> Stack:
         first = admit(stack.volumes(0, 1), spacing, mask)
-        return run.solve(stack, first, run.noise_of(first, noise), Options(**self._values()), reach)
+        every = first.with_values(first.values.expand(stack.shape))
+        return run.solve(stack, first, run.noise_of(every, noise), Options(**self._values()), reach)
 
 
 def _default(backend: str) -> Filter:

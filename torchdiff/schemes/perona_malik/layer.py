@@ -115,6 +115,7 @@ class PeronaMalik(ThresholdLayer):
             ``"local"`` map.
         estimator: The version of the learned estimate of those last two. By default it is the
             newest, or the one that `caution` was fitted to.
+        correction: Multiplies the estimate, but no `sigma` that is given. `fit` finds it.
         learn: Any of ``"kappa"``, ``"time_step"``, ``"presmooth"`` and ``"fidelity"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
 
@@ -150,6 +151,7 @@ class PeronaMalik(ThresholdLayer):
         sigma: Sigma | None = None,
         noise: str | None = None,
         estimator: int | None = None,
+        correction: float | None = None,
         learn: Learn = (),
         backend: str = "auto",
     ) -> None:
@@ -175,7 +177,13 @@ class PeronaMalik(ThresholdLayer):
             "fidelity": NonNegative(),
         }
         given = {name: value for name, value in options._asdict().items() if name != "caution"}
-        super().__init__(given, ranges, learn, backend, usual(spacing, sigma, noise, estimator))
+        super().__init__(
+            given,
+            ranges,
+            learn,
+            backend,
+            usual(spacing, sigma, noise, estimator, correction=correction),
+        )
         self._set_optional("caution", caution)
         self._passes = [max(count, int("presmooth" in self.learn)) for count in passes]
         if "time_step" in self.learn:
@@ -334,7 +342,7 @@ class PeronaMalik(ThresholdLayer):
         return self._start(admit(x, spacing, mask), sigma, kappa, guide).solution()
 
 
-def _length(caution: Tensor | None) -> int:
+def _length(caution: Any) -> int:
     return 0 if caution is None else len(caution)
 
 

@@ -156,7 +156,14 @@ def denoise_cohort(
         if not jobs:
             raise ValueError(f"{sources[0]} holds no scans: check the path.")
         check_names(jobs)
-        inputs = Inputs([*dict.fromkeys(job.source for job in jobs), files.mask, asked.file])
+        inputs = Inputs(
+            [
+                *dict.fromkeys(job.source for job in jobs),
+                files.mask,
+                asked.file,
+                settings.sigma_file,
+            ]
+        )
         for job in jobs:
             for target in (
                 job.output,

@@ -4,29 +4,34 @@ On these small, badly conditioned matrices it gets in minutes where Adam takes h
 such optimiser.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 
 
 class Soap(torch.optim.Optimizer):
     """A parameter is a matrix or a stack of them; one with fewer axes gets plain Adam."""
 
-    def __init__(self, parameters: object, lr: float) -> None:
+    def __init__(self, parameters: Any, lr: float) -> None:
         super().__init__(parameters, {"lr": lr})
 
-    @torch.no_grad()
-    def step(self) -> None:
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = None if closure is None else closure()
         for group in self.param_groups:
             for parameter in group["params"]:
                 if parameter.grad is not None:
                     state = self.state[parameter]
-                    parameter -= group["lr"] * self._direction(parameter.grad, state)
+                    parameter.data -= group["lr"] * self._direction(parameter.grad, state)
+        return loss
 
-    def _direction(self, gradient: torch.Tensor, state: dict) -> torch.Tensor:
+    def _direction(self, gradient: torch.Tensor, state: dict[str, Any]) -> torch.Tensor:
         shape = gradient.shape
         gradient = gradient.reshape(-1, *(shape[-2:] if len(shape) > 1 else (1, 1)))
+        gradient = gradient / state.setdefault("unit", gradient.abs().mean() + 1e-20)
         products = [gradient @ gradient.mT, gradient.mT @ gradient]
-        if not state:
-            bases = [torch.linalg.eigh(product.double())[1].flip(2).float() for product in products]
+        if "count" not in state:
+            bases = [torch.linalg.eigh(p.cpu().double())[1].flip(2).to(p) for p in products]
             zeros = torch.zeros_like(gradient)
             state.update(count=0, mean=zeros, square=zeros.clone(), products=products, bases=bases)
         state["count"] = count = state["count"] + 1
