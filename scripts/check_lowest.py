@@ -1,11 +1,10 @@
 """Run the tests with the lowest version of each dependency that pyproject.toml declares.
 
-It makes an environment of its own, and so takes a download of torch. Arguments go to pytest.
+It keeps an environment of its own in .venv-lowest, which takes some gigabytes. Arguments go to pytest.
 """
 
 import subprocess
 import sys
-import tempfile
 import tomllib
 import venv
 from pathlib import Path
@@ -20,15 +19,13 @@ def lowest() -> list[str]:
 
 
 def main() -> int:
-    with tempfile.TemporaryDirectory() as folder:
+    folder = ROOT / ".venv-lowest"
+    if not folder.exists():
         venv.create(folder, with_pip=True)
-        python = Path(folder, "bin", "python")
-        subprocess.run(
-            [python, "-m", "pip", "install", "--quiet", *lowest(), "-e", f"{ROOT}[dev]"], check=True
-        )
-        return subprocess.run(
-            [python, "-m", "pytest", *sys.argv[1:]], cwd=ROOT, check=False
-        ).returncode
+    python = folder / "bin" / "python"
+    install = [python, "-m", "pip", "install", "--quiet", "--no-compile"]
+    subprocess.run([*install, *lowest(), "-e", f"{ROOT}[dev]"], check=True)
+    return subprocess.run([python, "-m", "pytest", *sys.argv[1:]], cwd=ROOT, check=False).returncode
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The `torchdiff` command. Modules here import torch only once a command runs. Private."""
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -49,6 +50,10 @@ commands.add_command(doctor)
 def main() -> None:
     # Leaving by an exception, as Ctrl-C does, removes the draft of the file being written.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    # Redirected output on Windows is in a code page, which lacks most letters of the world.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     # Large pages spare torch most of the page faults of each new volume.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     # Importing torch makes a million objects that live to the end: the collector need not walk

@@ -52,6 +52,11 @@ from torchdiff.workflows.settings import METHODS, VOLUMES, Files, Settings, Stud
     help="Filter a series as a whole, or one volume at a time.  [default: joint for MR from 3 on]",
 )
 @click.option("--phase", type=FILE, help="The phase of IN, to denoise it as complex data.")
+@click.option(
+    "--phase-turn",
+    type=POSITIVE,
+    help="A full turn in the phase's units, such as 360.  [default: by its sidecar or its wraps]",
+)
 @click.option("--noise-map", type=FILE, help="Also write the noise's deviation at each voxel.")
 @click.option(
     "--sidecar", is_flag=True, help="Record the run in a JSON file, as --output-dir does."

@@ -56,9 +56,11 @@ class Terminal(Listener):
         say(label, text)
 
     def note(self, text: str) -> None:
+        self.notes.append(text)
         say("Note", text)
 
     def warn(self, text: str) -> None:
+        self.notes.append(text)
         click.echo(f"Warning: {plain(text)}", err=True)
 
     def fail(self, source: Path, error: Exception) -> None:

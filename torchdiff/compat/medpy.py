@@ -10,6 +10,7 @@ import torch
 
 from torchdiff.core.arcs import Arc
 from torchdiff.core.checks import check_count
+from torchdiff.core.edge_stop import EDGE_STOPS
 from torchdiff.core.image import Image
 from torchdiff.core.stencil import unit
 from torchdiff.solvers.explicit.equations import Network, Step
@@ -28,14 +29,15 @@ _OPTIONS = {
 def anisotropic_diffusion(
     img: Any,
     niter: int = 1,
-    kappa: float = 50,
-    gamma: float = 0.1,
+    kappa: Any = 50,
+    gamma: Any = 0.1,
     voxelspacing: Sequence[float] | None = None,
     option: int = 1,
 ) -> Any:
     """MedPy's function of this name, for an array with any number of axes.
 
-    As there, the spacing divides the flux once and does not change the threshold.
+    As there, the spacing divides the flux once and does not change the threshold. `kappa` and
+    `gamma` may be arrays that broadcast to the image.
     """
     if option not in _OPTIONS:
         raise ValueError(f"option={option!r} is unknown: use 1, 2 or 3.")
@@ -51,14 +53,41 @@ def anisotropic_diffusion(
     arcs = tuple(
         Arc(unit(axis, x.ndim), 1 / steps[axis], 1.0) for axis in range(x.ndim) if x.shape[axis] > 1
     )
-    if gamma * slowing * (weight := 2 * sum(arc.weight for arc in arcs)) > 1 + 1e-6:
-        text = (
-            f"gamma={gamma:g} is unstable for this image: use at most {1 / (slowing * weight):.4g}."
-        )
+    if np.max(gamma) * slowing * (weight := 2 * sum(arc.weight for arc in arcs)) > 1 + 1e-6:
+        limit = 1 / (slowing * weight)
+        text = f"gamma={np.max(gamma):g} is unstable for this image: use at most {limit:.4g}."
         warnings.warn(text, RuntimeWarning, stacklevel=2)
+    if np.ndim(kappa) or np.ndim(gamma):
+        maps = (
+            torch.from_numpy(np.broadcast_to(each, x.shape).astype(np.float32))
+            for each in (kappa, gamma)
+        )
+        threshold, rate = maps
+        return _with_maps(x, niter, threshold * widening, rate * slowing, arcs, edge_stop).numpy()
     image = Image(x[None, None], (1.0,) * x.ndim, None, x.dtype)
-    schedule = [Step(abs(kappa) * widening, float(gamma) * slowing)] * (niter if arcs else 0)
+    schedule = [Step(abs(float(kappa)) * widening, float(gamma) * slowing)] * (niter if arcs else 0)
     backend = "fused" if x.ndim <= 3 else "shift"
     return advance(image, image.values, 1.0, schedule, Network(arcs, edge_stop), backend)[
         0, 0
     ].numpy()
+
+
+def _with_maps(
+    u: torch.Tensor,
+    steps: int,
+    kappa: torch.Tensor,
+    gamma: torch.Tensor,
+    arcs: Sequence[Arc],
+    edge_stop: str,
+) -> torch.Tensor:
+    """MedPy gives an arc the threshold of its first voxel, and not the mean of both."""
+    conductance = EDGE_STOPS[edge_stop].conductance
+    for _ in range(steps):
+        inflow = torch.zeros_like(u)
+        for arc in arcs:
+            axis = arc.offset.index(1)
+            rise = u.diff(dim=axis, append=u.narrow(axis, -1, 1))
+            flux = conductance((rise / kappa).square(), 1.0) * rise * arc.weight
+            inflow += flux.diff(dim=axis, prepend=torch.zeros_like(flux.narrow(axis, 0, 1)))
+        u = u + gamma * inflow
+    return u.clone()

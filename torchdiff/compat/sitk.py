@@ -16,7 +16,11 @@ except ImportError as error:
         "torchdiff.compat.sitk needs SimpleITK: run pip install SimpleITK."
     ) from error
 
-__all__ = ["CurvatureAnisotropicDiffusion", "CurvatureFlow", "GradientAnisotropicDiffusion"]
+__all__ = [name for name in dir(SimpleITK) if not name.startswith("_")]
+
+
+def __dir__() -> list[str]:
+    return __all__
 
 
 def __getattr__(name: str) -> Any:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdiff.core.checks import Scalar
 from torchdiff.core.hints import per_sample_advice
 from torchdiff.core.piecewise import piecewise
-from torchdiff.core.runtime import concrete
+from torchdiff.core.runtime import concrete, constant
 from torchdiff.core.stencil import difference, unit
 from torchdiff.core.subclasses import plain
 
@@ -152,6 +152,8 @@ def aligned(name: str, value: Any, x: Tensor) -> Tensor:
 
 def per_channel(name: str, value: Any, x: Tensor) -> Tensor:
     """As `aligned` in x's type, but an (N, C) table such as a noise estimate is read as that."""
+    if isinstance(value, int | float) and not x.is_cpu:
+        value = constant(value, x)
     value = torch.as_tensor(value, dtype=x.dtype, device=x.device)
     if value.ndim == 2 and all(a in (1, b) for a, b in zip(value.shape, x.shape[:2], strict=True)):
         value = value.reshape(*value.shape, *(1,) * (x.ndim - 2))

@@ -29,7 +29,11 @@ def any_size(sizes: Sequence[Any]) -> bool:
 
 def size_tensor(size: Any) -> Tensor:
     """A size as a value in such a graph, where Python cannot branch on it."""
-    return size if isinstance(size, Tensor) else torch.scalar_tensor(size, dtype=torch.long)
+    return (
+        size
+        if isinstance(size, Tensor)
+        else torch.scalar_tensor(size, dtype=torch.long, device="cpu")
+    )
 
 
 def eager() -> bool:
@@ -157,3 +161,29 @@ def formerly_in(module: str, name: str | None = None) -> Callable[[_Class], _Cla
         return kind
 
     return mark
+
+
+@functools.lru_cache(maxsize=1024)
+def _on_device(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=dtype, device=device)
+
+
+def may_keep_constants(like: Tensor) -> bool:
+    """Whether a tensor that is made now can serve later calls on that device."""
+    return eager() and not is_fake(like)
+
+
+def constant(values: Any, like: Tensor) -> Tensor:
+    """A number or nested tuples of them, copied to the device only once. Do not change it.
+
+    A copy from the host in every call would keep a CUDA graph from capturing it.
+    """
+    if not may_keep_constants(like):
+        return torch.tensor(values, dtype=like.dtype, device=like.device)
+    return _on_device(values, like.dtype, like.device)
+
+
+def is_exporting() -> bool:
+    """Under torch 2.8, Dynamo takes torch's own answer to be true while it merely compiles."""
+    return bool(getattr(torch.compiler, "_is_exporting_flag", False))

@@ -1,29 +1,35 @@
 """Linear algebra of small symmetric matrices, in a form that can be exported.
 
-ONNX has neither eigenvalues nor inverses. While a program is exported, they are written out as
-matrix products; otherwise they are torch's own.
+ONNX has neither eigenvalues nor inverses, and Apple's GPUs have no eigenvalues. For those two they
+are written out as matrix products; otherwise they are torch's own.
 """
 
 import torch
 from torch import Tensor
 
+from torchdiff.core.runtime import is_exporting
+
 _SWEEPS = 8  # Jacobi's method converges quadratically: enough for 64 rows in double precision
+
+
+def _is_written_out(matrix: Tensor) -> bool:
+    return is_exporting() or matrix.device.type == "mps"
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The ascending eigenvalues, and the eigenvectors as columns."""
-    return by_rotations(matrix) if torch.compiler.is_exporting() else torch.linalg.eigh(matrix)
+    return by_rotations(matrix) if _is_written_out(matrix) else torch.linalg.eigh(matrix)
 
 
 def eigenvalues(matrix: Tensor) -> Tensor:
-    if torch.compiler.is_exporting():
+    if _is_written_out(matrix):
         return by_rotations(matrix)[0]
     return torch.linalg.eigvalsh(matrix)
 
 
 def inverse(matrix: Tensor) -> Tensor:
     """Of a positive definite matrix."""
-    if torch.compiler.is_exporting():
+    if _is_written_out(matrix):
         return by_elimination(matrix)
     return torch.linalg.inv_ex(matrix).inverse
 

@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import functools
+import itertools
 import logging
 import logging.handlers
 import math
@@ -36,6 +38,7 @@ from torchdiff.io.scan import (
 from torchdiff.io.sidecars import beside, sidecar
 
 MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's unit code: metres and microns
+_NIFTI_2_HEADER, _MOST_EXTENSIONS = 540, 256 << 20  # bytes
 _SECONDS = {8: 1.0, 16: 1e-3, 24: 1e-6}
 
 _NAMES = {
@@ -66,9 +69,32 @@ def _repairs() -> Iterator[list[logging.LogRecord]]:
         logger.handlers = handlers
 
 
+def _check_packed_header(path: Path) -> None:
+    """nibabel unpacks a NIfTI file's extensions, and all of MINC, before any claim is seen."""
+    if path.suffix.lower() not in (".gz", ".bz2") or ".img" in path.name.lower():
+        return
+    with open_bytes(path) as file:
+        start = file.read(_NIFTI_2_HEADER + 12)
+        if start.startswith(b"CDF"):
+            pieces = iter(functools.partial(file.read, 1 << 24), b"")
+            for total in itertools.accumulate(map(len, pieces)):
+                check_claim([total // 4 + 1], np.float32)
+            return
+    for kind in (nib.Nifti1Header, nib.Nifti2Header):
+        if kind.may_contain_header(start):
+            header = kind(start[: kind.sizeof_hdr], check=False)
+            first = start[kind.sizeof_hdr + 4 : kind.sizeof_hdr + 8].ljust(4, b"\0")
+            extension = np.frombuffer(first, header.endianness + "u4")[0] * any(
+                start[kind.sizeof_hdr :][:1]
+            )
+            if max(header["vox_offset"], extension) > _MOST_EXTENSIONS:
+                raise Refused("claims over 256 MiB of header extensions: unpack it yourself")
+
+
 def describe(path: Path) -> tuple[Any, Scan]:
     """nibabel's image, and the scan with a tensor that has a shape and no voxels yet."""
     parrec = path.suffix.lower() in (".par", ".rec")
+    _check_packed_header(path)
     with _repairs() as records:
         image = nib.load(path, **({"strict_sort": True} if parrec else {}))
         notes = [

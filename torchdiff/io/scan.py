@@ -20,6 +20,9 @@ LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 """Between DICOM's and ITK's world axes and ours, in either direction."""
 
 
+_MODALITIES = {"MRI": "MR", "PET": "PT"}
+
+
 class Refused(ValueError):
     """A reader's or writer's own reason and remedy, to follow the file's name."""
 
@@ -82,6 +85,8 @@ class Origin(NamedTuple):
     """Works out such keys from the source's headers, which takes time."""
     companions: tuple[Path, ...] = ()
     """The files beside it from which those came."""
+    kinds: tuple[str | None, ...] = ()
+    """For each volume, what the source says it is, if it is no measured intensity."""
     filter: str | None = None
     """What has been applied to the voxels since."""
 
@@ -108,6 +113,11 @@ class Scan:
     mask: Tensor | None = None
     notes: tuple[str, ...] = ()
     _origin: Origin = dataclasses.field(default=Origin(), repr=False)
+
+    def __post_init__(self) -> None:
+        if self.modality is not None:  # people type it, in sidecars and in scripts
+            typed = self.modality.strip().upper()
+            object.__setattr__(self, "modality", _MODALITIES.get(typed, typed) or None)
 
     @property
     def spacing(self) -> tuple[float, ...]:
@@ -142,6 +152,22 @@ def gradients_of(scan: Scan) -> Gradients | None:
     """The source's table, as long as the scan has a volume for each of its rows."""
     table = origin_of(scan).gradients
     return table if table is not None and len(table.values) == len(scan.image) else None
+
+
+def slice_axis(scan: Scan) -> int | None:
+    """The spatial axis across the slices, by the source's word, or else by the voxels' shape."""
+    shape, origin = scan.image.shape[2:], origin_of(scan)
+    if len(shape) < 3:
+        return None
+    if 1 in shape:
+        return shape.index(1)
+    stated = str((origin.facts or {}).get("SliceEncodingDirection"))[:1]
+    if stated in ("i", "j", "k"):
+        return "ijk".index(stated)
+    if origin.format.startswith("NIfTI") and (axis := origin.header.get_dim_info()[2]) is not None:
+        return int(axis)
+    _, middle, most = sorted(scan.spacing)
+    return scan.spacing.index(most) if origin.format != "DICOM" and most > 1.2 * middle else 2
 
 
 def assemble(

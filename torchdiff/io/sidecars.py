@@ -5,12 +5,15 @@ import contextlib
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 _DEPTH = 4  # folders from an image up to its dataset's, past the session's and the subject's
 _AXES = "ijk"
+_DERIVED = ("ADC", "EADC", "EXPADC", "FA", "COLFA", "TRACE", "S0MAP")
+
+PHASE, DERIVED, NOISE_SCAN = "a phase image", "a derived map", "a scan of noise alone"
 
 
 def beside(path: Path, ending: str) -> Path:
@@ -83,11 +86,31 @@ def json_text(facts: Mapping[str, Any]) -> str:
     return json.dumps(facts, indent=2) + "\n"
 
 
+def special_kind(image_type: Any) -> str | None:
+    """What DICOM's ImageType says an image is, if it is no measured intensity."""
+    is_listed = isinstance(image_type, Sequence) and not isinstance(image_type, str)
+    words = {str(word).upper() for word in image_type[2:]} if is_listed else set()
+    if words & {"P", "PHASE"}:
+        return PHASE
+    return DERIVED if words & {*_DERIVED, "TRACEW", "ISOTROPIC", "DIFFUSION_ANISO"} else None
+
+
+def kind_of_file(image: Path, facts: Mapping[str, Any]) -> str | None:
+    """Likewise, by BIDS' names, dcm2niix's, or the sidecar."""
+    entities, suffix, _ = name_parts(image)
+    if image.parent.name == "fmap" and image.name.startswith("sub-"):
+        return "part of a field map"
+    if entities and suffix == "noRF":
+        return NOISE_SCAN
+    if entities and suffix.upper() in _DERIVED:
+        return DERIVED
+    return PHASE if is_phase(image, facts) else special_kind(facts.get("ImageType"))
+
+
 def is_phase(image: Path, facts: Mapping[str, Any]) -> bool:
     """By BIDS' names, dcm2niix's, or the sidecar."""
     entities, suffix, _ = name_parts(image)
-    kinds = facts.get("ImageType")
-    by_type = isinstance(kinds, list) and any(kind in ("P", "PHASE") for kind in kinds[2:])
+    by_type = special_kind(facts.get("ImageType")) == PHASE
     by_name = bool(entities) and suffix in ("ph", "phase", "phase1", "phase2", "phasediff")
     return by_name or by_type or "part-phase" in entities or facts.get("Units") == "rad"
 

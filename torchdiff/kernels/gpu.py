@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import linecache
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -33,17 +34,6 @@ def launch(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> Non
 
 def is_wide(arguments: Sequence[Any]) -> bool:
     return any(isinstance(each, Tensor) and each.numel() > _LARGEST_INDEX for each in arguments)
-
-
-@functools.lru_cache(maxsize=1024)
-def _on_device(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):
-        return torch.tensor(values, dtype=dtype, device=device)
-
-
-def constant(values: Any, like: Tensor) -> Tensor:
-    """A number or nested tuples of them, copied to the device only once. Do not change it."""
-    return _on_device(values, like.dtype, like.device)
 
 
 def as_volume(sizes: Sequence[int]) -> tuple[int, ...]:
@@ -114,8 +104,10 @@ def edge_stop_function(name: str, alpha: float) -> Any:
     """A Triton function from r to g and dg/dr, made by running their one definition."""
     stop, (r, g) = EDGE_STOPS[name], [_Source(each) for each in "rg"]
     formulas: Any = (stop.conductance, stop.slope)
+    # Triton 3.4 and 3.5 tell compiled kernels apart by the printed names of such functions.
+    own_name = re.sub(r"\W", "_", f"edge_stop_{name}_{alpha}")
     lines = [
-        "def edge_stop(r):\n",
+        f"def {own_name}(r):\n",
         f"    g = {formulas[0](r, alpha)}\n",
         f"    return g, {formulas[1](r, g, alpha)}\n",
     ]
@@ -123,4 +115,4 @@ def edge_stop_function(name: str, alpha: float) -> Any:
     file, names = f"<edge stop {name} {alpha}>", {"tl": tl, "__name__": __name__}
     linecache.cache[file] = (sum(map(len, lines)), None, lines, file)
     exec(compile("".join(lines), file, "exec"), names)
-    return triton.jit(names["edge_stop"])
+    return triton.jit(names[own_name])

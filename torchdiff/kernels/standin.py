@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdiff.core.memory import fresh
 from torchdiff.core.piecewise import pieces
-from torchdiff.core.runtime import concrete, eager, needs_grad
+from torchdiff.core.runtime import concrete, eager, full_precision, needs_grad
 
 Function = Callable[..., Sequence[Tensor]]
 Adjoint = Callable[[Sequence[Any], Sequence[Tensor], Sequence[bool]], Sequence[Tensor | None]]
@@ -70,6 +70,11 @@ class _StandIn(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *incoming: Tensor) -> Any:
+        with full_precision(incoming[0]):  # as in the forward pass, even if autocast is still on
+            return _StandIn._backward(context, *incoming)
+
+    @staticmethod
+    def _backward(context: Any, *incoming: Tensor) -> Any:
         saved, wanted = context.saved_tensors, context.needs_input_grad[3:]
         saved, kept = saved[: len(wanted)], saved[len(wanted) :]
         values = [c if t is None else t for t, c in zip(saved, context.constants, strict=True)]

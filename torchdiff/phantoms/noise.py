@@ -26,7 +26,11 @@ def add_noise(
     generator = None if seed is None else torch.Generator().manual_seed(seed)
 
     def draw() -> Tensor:
-        return level * torch.randn(u.shape, generator=generator).to(u)
+        return level * torch.randn(
+            u.shape,
+            generator=generator,
+            device=u.device if seed is None and not u.is_cpu else "cpu",
+        ).to(u)
 
     noisy = u + draw()
     return like((torch.hypot(noisy, draw()) if kind == "rician" else noisy).to(image.dtype), x)

@@ -18,6 +18,7 @@ from torchdiff.workflows.choice import choose, default_choice
 from torchdiff.workflows.denoise import Denoised, denoise_scans
 from torchdiff.workflows.inputs import spacing_for
 from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.screening import without_extremes
 from torchdiff.workflows.series import is_joint
 from torchdiff.workflows.settings import FilterChoice, Settings
 
@@ -44,6 +45,9 @@ def denoise_mean(
 ) -> Denoised:
     choice = choose(FilterChoice(preset=preset)) or default_choice(scan, settings, listener)
     spacing, means = spacing_for(scan, choice.layer, settings.dimensions), list[_Mean]()
+    first, scan = scan.image, without_extremes(scan, listener)
+    second = without_extremes(Scan(second), listener).image
+    is_hidden = scan.image.isinf()
     for a, b in zip(*[x.flatten(0, 1)[:, None, None] for x in (scan.image, second)], strict=True):
         image = admit(a, spacing, mask)
         found = compare(image, b, choice.layer.usual.estimator)
@@ -61,7 +65,9 @@ def denoise_mean(
         settings = dataclasses.replace(
             settings, sigma=profile, sigma_origin="of the mean, measured"
         )
-    return denoise_scans([scan], mask, choice, settings, listener)
+    done = denoise_scans([scan], mask, choice, settings, listener)
+    result = first.where(is_hidden, done.result.reshape(first.shape))
+    return done._replace(result=result.reshape(done.result.shape))
 
 
 def in_words(alignment: Alignment, spacing: tuple[float, ...]) -> str:

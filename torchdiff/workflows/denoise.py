@@ -20,11 +20,12 @@ from torchdiff.solvers.stack import TensorStack
 from torchdiff.workflows.acquired import AcquiredGrid, Planes, Shrunk
 from torchdiff.workflows.choice import Choice, as_source, choose
 from torchdiff.workflows.denoiser import Denoiser, kept_positive, levels, on_stored_grid
-from torchdiff.workflows.given_noise import Noise, check_given, from_argument
+from torchdiff.workflows.given_noise import Noise, check_given, from_argument, of_volumes, with_gaps
 from torchdiff.workflows.inputs import check_repeats, given_mask, introduce, with_spacing
 from torchdiff.workflows.listener import Listener, Progress
 from torchdiff.workflows.outcome import Outcome
-from torchdiff.workflows.phase import with_phase
+from torchdiff.workflows.phase import check_phase_turn, with_phase
+from torchdiff.workflows.screening import Screening
 from torchdiff.workflows.series import NoSeriesError, SeriesDenoiser, is_joint, separately
 from torchdiff.workflows.settings import FilterChoice, Settings
 
@@ -46,6 +47,7 @@ def denoise(
     coupled: bool = False,
     volumes: str | None = None,
     phase: ImageLike | None = None,
+    phase_turn: float | None = None,
     dimensions: int | None = None,
     dtype: str = "float32",
     device: str | torch.device | None = None,
@@ -83,6 +85,8 @@ def denoise(
             one volume at a time. By default the MR presets take three or more volumes jointly.
         phase: The phase that goes with a magnitude image. The series is then denoised as complex
             data, and its magnitude returned. A complex image needs none, and comes back complex.
+        phase_turn: What a full turn is in the phase's units, such as 360 or 8192. It is needed
+            only if neither a sidecar nor the phase's own wraps show it.
         dimensions: 2 filters within slices, and 3 across them too. By default it is 2 for slices
             that are three pixels thick or more.
         dtype: ``"float32"``, or ``"same"`` for the input's type, rounded and clipped.
@@ -113,15 +117,17 @@ def denoise(
         minutes=minutes,
         coupled=coupled,
         volumes=volumes,
+        phase_turn=phase_turn,
         dimensions=dimensions,
         device=given.device if device is None else device,
     )
     scan, inside = with_spacing(given.scan, spacing), given_mask(mask, given)
     introduce(scan, "the image", listener)
+    check_phase_turn(phase_turn, has_phase=phase is not None)
     if phase is not None:
         angles = given.companion(phase, "the phase")
         check_repeats(given.scan, angles, "the image", "the phase")
-        scan = with_phase(scan, angles, listener)
+        scan = with_phase(scan, angles, phase_turn, listener)
     done = denoise_scans([scan], inside, choice, settings, listener)
     done = done if phase is None else done.magnitudes()
     if details:
@@ -173,13 +179,35 @@ def denoise_scans(
     check_given(settings.sigma, tuple(scans[0].image.shape))
     if settings.coupled and isinstance(settings.sigma, Tensor) and len(scans) == 1:
         settings = dataclasses.replace(settings, sigma=settings.sigma.flatten(0, 1)[None])
-    if is_joint(scans[0], choice, settings, listener):
-        together = SeriesDenoiser(scans[0], choice, settings, listener)
+    scan = _as_channels(scans) if settings.coupled else scans[0]
+    screening = Screening(scan)
+    if screening.is_plain():
+        return _denoise_plain(scan, mask, choice, settings, listener)
+    screening.tell(listener)
+    kept, volumes = screening.kept, scan.image.split(1)
+    rest = dataclasses.replace(
+        scan, image=torch.cat([screening.hidden(k, volumes[k]) for k in kept])
+    )
+    settings = dataclasses.replace(settings, sigma=of_volumes(settings.sigma, kept))
+    done = _denoise_plain(rest, mask, choice, settings, listener)
+    result = scan.image.clone()
+    for index, filtered in zip(kept, done.result.reshape(rest.image.shape).split(1), strict=True):
+        result[index] = screening.restored(index, volumes[index], filtered)[0]
+    # A series is filtered with its channels as volumes.
+    shape = (-1, *done.result.shape[1:])
+    scan = dataclasses.replace(scan, image=scan.image.reshape(shape))
+    noises = with_gaps(done.noises, kept, len(volumes))
+    return Denoised(scan, result.reshape(shape), noises, done.denoiser)
+
+
+def _denoise_plain(
+    scan: Scan, mask: Tensor | None, choice: Choice | None, settings: Settings, listener: Listener
+) -> Denoised:
+    if is_joint(scan, choice, settings, listener):
         try:
-            return _denoise_series(scans[0], mask, together)
+            return _denoise_series(scan, mask, SeriesDenoiser(scan, choice, settings, listener))
         except NoSeriesError as cause:
             settings = separately(settings, cause, listener)
-    scan = _as_channels(scans) if settings.coupled else scans[0]
     denoiser, volumes = Denoiser(scan, choice, settings, listener), scan.image.split(1)
     if grid := denoiser.acquired_grid(voxels_of(admit(volumes[0], mask=mask))):
         return _denoise_as_acquired(scan, mask, grid, denoiser.on_grid(grid, scan), listener)

@@ -27,7 +27,7 @@ from torchdiff.workflows.inputs import check_repeats, introduce, read_mask
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.noise_map import NoiseMap
 from torchdiff.workflows.outputs import check_outputs, check_sidecars, deliver, sidecar_keys
-from torchdiff.workflows.phase import with_phase
+from torchdiff.workflows.phase import check_phase_turn, with_phase
 from torchdiff.workflows.series import NoSeriesError, is_joint, is_optional, separately
 from torchdiff.workflows.settings import Files, FilterChoice, Settings
 from torchdiff.workflows.slabs import look
@@ -68,6 +68,7 @@ def denoise_together(
 ) -> Denoised | None:
     """`outputs` maps each input to an output that is free to be written. Slabs give None."""
     start, first = time.perf_counter(), next(iter(outputs))
+    check_phase_turn(settings.phase_turn, has_phase=files.phase is not None)
     if files.sidecar:
         check_sidecars(outputs, files.overwrite)
     series, scans, files = files.series_of(0), {}, _within_cgroup(first, files, listener)
@@ -101,10 +102,8 @@ def denoise_together(
     else:
         angles = io.read(files.phase)
         check_repeats(scans[first], angles, first, files.phase)
-        done = denoise_scans(
-            [with_phase(scans[first], angles, listener)], mask, choice, settings, listener
-        )
-        done = done.magnitudes()
+        both = with_phase(scans[first], angles, settings.phase_turn, listener)
+        done = denoise_scans([both], mask, choice, settings, listener).magnitudes()
 
     counts = [done.result.shape[1]]  # of channels from each scan
     if len(scans) > 1:
@@ -114,7 +113,7 @@ def denoise_together(
     for (source, scan), (result, sigma) in zip(scans.items(), parts, strict=True):
         written[outputs[source]] = done.denoiser.derived(scan, result)
         if files.sidecar:
-            record = done.denoiser.record(sigma, done.noises, files.mask)
+            record = done.denoiser.record(sigma, files.mask)
             sidecars[outputs[source]] = sidecar_keys(source, record, files)
     if files.noise_map is not None:
         found = NoiseMap(done.scan, done.noises, shared=done.denoiser.kind == "series").scan()

@@ -255,7 +255,7 @@ class Denoiser:
         scan = scan.with_image(result.reshape(scan.image.shape))
         return with_origin(scan, filter=self.choice.preset and f"preset {self.choice.preset}")
 
-    def record(self, sigma: Tensor, noises: list[Noise], mask: Path | None) -> dict[str, Any]:
+    def record(self, sigma: Tensor, mask: Path | None) -> dict[str, Any]:
         """What a sidecar says of the run. The version stands for a preset's many weights."""
         return {
             "version": td.__version__,
@@ -265,7 +265,7 @@ class Denoiser:
             "spacing": [step if step < math.inf else None for step in self.spacing],
             "sigma": sigma.flatten().tolist(),
             "noise_estimate": self.kind if self.given is None else None,
-            "notes": self.notes(noises),
+            "notes": list(self._listener.notes),
             "strength": self.settings.strength,
             "rician": self.settings.rician,
             "mask": mask and str(mask),

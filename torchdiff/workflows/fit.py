@@ -30,7 +30,8 @@ from torchdiff.workflows.acquired import AcquiredGrid, Planes, Shrunk
 from torchdiff.workflows.choice import as_source, choose, default_choice, is_current
 from torchdiff.workflows.guard import Inputs
 from torchdiff.workflows.inputs import check_dimensions, spacing_for
-from torchdiff.workflows.listener import Listener, Progress
+from torchdiff.workflows.listener import Listener, Progress, Silent
+from torchdiff.workflows.screening import without_extremes
 from torchdiff.workflows.settings import FilterChoice, Lesson, Settings, Training
 from torchdiff.workflows.trainer import last_checkpoint, stored_layer
 
@@ -226,6 +227,7 @@ def _start(asked: FilterChoice, lesson: Lesson, training: Training, listener: Li
 
 def _adjusted(lesson: Lesson, layer: Filter, scans: dict[str, Scan]) -> dict[str, Scan]:
     """A case as `denoise` would filter it, with its repeat in place."""
+    scans = {role: without_extremes(scan, Silent()) for role, scan in scans.items()}
     first = scans["image"]
     if lesson.repeats:
         if len(first.image) < 2:

@@ -11,7 +11,7 @@ from torchdiff.core.checks import check_range
 from torchdiff.io import Scan, read
 from torchdiff.io.objects import Given
 from torchdiff.io.scan import check_same_grid, in_axes_of
-from torchdiff.measure.noise.estimates import Sigma
+from torchdiff.measure.noise.estimates import Sigma, overall
 from torchdiff.measure.noise.profile import NoiseProfile, samples_of, slab_of
 
 Noise = Tensor | NoiseProfile
@@ -73,6 +73,20 @@ def of_volume(sigma: Sigma, index: int, channels: int) -> Noise:
     if isinstance(sigma, Tensor) and sigma.ndim > 2:
         return sigma[index % len(sigma)].expand(1, channels, *sigma.shape[2:])
     return torch.full((1, channels), float(sigma), dtype=torch.float32)
+
+
+def of_volumes(sigma: Sigma | Path | None, kept: list[int]) -> Sigma | Path | None:
+    """For a scan that is cut down to those volumes."""
+    if isinstance(sigma, NoiseProfile) and len(sigma.sigma) > 1:
+        return samples_of(sigma, torch.tensor(kept))
+    return sigma[kept] if isinstance(sigma, Tensor) and sigma.ndim > 2 and len(sigma) > 1 else sigma
+
+
+def with_gaps(noises: list[Noise], kept: list[int], count: int) -> list[Noise]:
+    """For the whole scan again, with a level of 0 in the volumes that were left out."""
+    each, nothing = len(noises) // len(kept), torch.zeros_like(overall(noises[0]))
+    own = {index: noises[k * each : (k + 1) * each] for k, index in enumerate(kept)}
+    return [noise for index in range(count) for noise in own.get(index, [nothing] * each)]
 
 
 def of_planes(noise: Noise, start: int, stop: int) -> Noise:

@@ -32,6 +32,7 @@ from torchdiff.workflows.inputs import (
 )
 from torchdiff.workflows.listener import Listener, Progress
 from torchdiff.workflows.outcome import Outcome
+from torchdiff.workflows.screening import without_extremes
 from torchdiff.workflows.settings import PAIR_METHODS, PairChoice, Settings
 
 _OPTIONS = {
@@ -216,13 +217,18 @@ class PairDenoiser:
 
     def whole(self, scan: Scan, second: Tensor, mask: Tensor | None) -> Tensor:
         """Calibrate, and filter all volumes."""
-        self.calibrate(scan, scan.image, second, mask)
-        volumes = list(zip(scan.image.split(1), second.split(1), strict=True))
+        first, other = (
+            without_extremes(Scan(x), self._listener).image for x in (scan.image, second)
+        )
+        self.calibrate(scan, first, other, mask)
+        volumes = list(zip(first.split(1), other.split(1), strict=True))
         results = [
             kept_positive(self(a, b, mask), a, b)
             for a, b in self._listener.counted("volume", volumes)
         ]
-        return torch.cat(results)
+        if first is scan.image and other is second:
+            return torch.cat(results)
+        return torch.cat(results).where((first + other).isfinite(), scan.image / 2 + second / 2)
 
 
 def local_noise(pair: Pair) -> Tensor:

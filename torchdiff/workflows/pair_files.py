@@ -97,6 +97,7 @@ def _in_slabs(
     with contextlib.ExitStack() as stack:
         slabs = Slabs(paths, files.mask, stack)
         introduce(slabs.scan, paths[0], listener)
+        slabs.screen(2 * _CALIBRATION_PLANES, listener)
         start = max(slabs.depth // 2 - _CALIBRATION_PLANES, 0)
         stop = min(slabs.depth // 2 + _CALIBRATION_PLANES, slabs.depth)
         (a, b), mask = slabs.reopened().read(0, start, stop)

@@ -18,6 +18,7 @@ from torchdiff.workflows.choice import Choice, choose
 from torchdiff.workflows.denoise import denoise_scans
 from torchdiff.workflows.inputs import check_repeats, read_mask, working_mask
 from torchdiff.workflows.listener import Silent
+from torchdiff.workflows.screening import without_extremes
 from torchdiff.workflows.settings import PRESETS, Files, FilterChoice, Settings
 
 _AIR = -1000.0  # Hounsfield units
@@ -46,7 +47,7 @@ def read_repeats(
     as_stored: bool = False,
 ) -> Repeats:
     """Without `second`, the two middle volumes of the first scan are the repeats."""
-    scan, other = _two_scans(first, second, files)
+    scan, other = (without_extremes(each, Silent()) for each in _two_scans(first, second, files))
     a, b = scan.image, other.image.reshape(scan.image.shape)
     measured = working_mask([scan, other])
     alignment = None

@@ -2,15 +2,14 @@
 
 import dataclasses
 import math
-from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import torch
 from torch import Tensor
 
 import torchdiff as td
 from torchdiff.core.image import admit
-from torchdiff.io.scan import Scan
+from torchdiff.io.scan import Scan, slice_axis
 from torchdiff.measure.noise.estimates import Sigma
 from torchdiff.measure.noise.profile import NoiseProfile, scaled
 from torchdiff.measure.noise.series import GROUP, SeriesNoise, in_every_volume, series_noise
@@ -104,7 +103,7 @@ class SeriesDenoiser(Denoiser):
             dataclasses.replace(scan, image=scan.image.real), choice, settings, listener
         )
         self.kind, self._count = "series", math.prod(scan.image.shape[:2])
-        self._parts, self._steps = 2 if scan.image.is_complex() else 1, scan.spacing
+        self._parts, self._across = 2 if scan.image.is_complex() else 1, slice_axis(scan)
         self.shape = (1, self._parts * self._count, *scan.image.shape[2:])
         """Of the stack."""
         self._found: SeriesNoise | None = None
@@ -135,7 +134,7 @@ class SeriesDenoiser(Denoiser):
         if not volume.is_complex():
             self.check(volume)
             return volume
-        turned = volume / smooth_phase(volume, self._steps)
+        turned = volume / smooth_phase(volume, self._across)
         return torch.cat([turned.real, turned.imag], 1)
 
     @torch.no_grad()
@@ -184,17 +183,13 @@ class SeriesDenoiser(Denoiser):
         y = solved.volumes(self._parts * index, self._parts * (index + 1)).cpu()
         if not volume.is_complex():
             return kept_positive(self.finish(volume, y, mask, self.noises[index]), volume)
-        result = torch.complex(*y.split(1, 1)) * smooth_phase(volume, self._steps)
+        result = torch.complex(*y.split(1, 1)) * smooth_phase(volume, self._across)
         return result.where(volume.isfinite() if mask is None else volume.isfinite() & mask, volume)
 
     def announce(self, noises: list[Noise]) -> None:
         super().announce(noises)
         for doubt in self._doubts():
             self._listener.warn(doubt)
-
-    def record(self, sigma: Tensor, noises: list[Noise], mask: Path | None) -> dict[str, Any]:
-        record = super().record(sigma, noises, mask)
-        return record | {"notes": [*record["notes"], *self._doubts()]}
 
     def _doubts(self) -> list[str]:
         """Where the series is not what the method takes it for."""

@@ -1,8 +1,9 @@
 """Denoising a series as a whole when it does not fit in memory: its stacks are kept on disk."""
 
 import contextlib
+import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import torch
@@ -12,11 +13,13 @@ from torchdiff.io.scan import Scan
 from torchdiff.workflows.choice import Choice
 from torchdiff.workflows.denoiser import levels
 from torchdiff.workflows.disk_stack import DiskStack
+from torchdiff.workflows.given_noise import of_volumes, with_gaps
 from torchdiff.workflows.inputs import introduce
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.noise_map import NoiseMap
 from torchdiff.workflows.outputs import sidecar_keys
 from torchdiff.workflows.phase import as_complex, phase_unit
+from torchdiff.workflows.screening import Screening
 from torchdiff.workflows.series import SeriesDenoiser
 from torchdiff.workflows.settings import Files, Settings
 from torchdiff.workflows.slabs import (
@@ -44,7 +47,7 @@ class SeriesJob:
         files: Files,
         listener: Listener,
     ) -> None:
-        self._scan, self._files, self._listener = scan, files, listener
+        self._scan, self._choice, self._files, self._listener = scan, choice, files, listener
         self._denoiser = denoiser = SeriesDenoiser(scan, choice, settings, listener)
         _, self._count, *space = denoiser.shape
         self._volume_bytes = 4 * math.prod(space)
@@ -76,40 +79,58 @@ class SeriesJob:
 
     @torch.no_grad()
     def stream(self, source: Path, output: Path) -> None:
-        files, denoiser, listener = self._files, self._denoiser, self._listener
+        files, settings, listener = self._files, self._denoiser.settings, self._listener
         check_slab_outputs(output, files)
         with contextlib.ExitStack() as stack:
-            paths = [source] if files.phase is None else [source, files.phase]
-            slabs = Slabs(paths, files.mask, stack)
+            slabs = Slabs([source], files.mask, stack)
             introduce(slabs.scan, source, listener)
-            first, mask = slabs.reopened().read(0, 0, slabs.depth)
+            _, mask = slabs.read(0, 0, slabs.depth)
             if mask is not None and not mask.any():
                 raise ValueError(
                     f"{files.mask} is zero everywhere: give a mask that is non-zero where to work."
                 )
-            turn = None if files.phase is None else phase_unit(slabs.scan, first[1], listener)
-
-            def volumes() -> Iterator[Tensor]:
-                own = Slabs(paths, None, stack)
-                for index in range(own.count):
-                    images, _ = own.read(index, 0, own.depth)
-                    yield images[0] if turn is None else as_complex(images[0], images[1], turn)
-
+            volumes = self._reader(source, stack)
+            screening = Screening(self._scan, ([x] for x in volumes()))
+            screening.tell(listener)
+            kept = screening.kept
+            rest = dataclasses.replace(self._scan, image=self._scan.image[: len(kept)])
+            settings = dataclasses.replace(settings, sigma=of_volumes(settings.sigma, kept))
+            denoiser = SeriesDenoiser(rest, self._choice, settings, listener)
             denoiser.settle()
             listener.say("Memory", "the series is kept on disk, beside the output")
+            hidden = (screening.hidden(k, x) for k, x in enumerate(volumes()) if k in kept)
             with _room_beside(output):
                 on_disk = DiskStack(denoiser.shape, output.parent, denoiser.device)
-                solved = denoiser.solve(
-                    on_disk.from_volumes(map(denoiser.parts_of, volumes())), mask
-                )
-            extras = Extras(None, NoiseMap(slabs.scan, denoiser.noises, shared=True))
+                solved = denoiser.solve(on_disk.from_volumes(map(denoiser.parts_of, hidden)), mask)
+            noises = with_gaps(denoiser.noises, kept, slabs.count)
+            extras = Extras(None, NoiseMap(slabs.scan, noises, shared=True))
             if files.sidecar:
-                record = denoiser.record(levels(denoiser.noises), denoiser.noises, files.mask)
+                record = denoiser.record(levels(noises), files.mask)
                 extras = extras._replace(sidecar=sidecar_keys(source, record, files))
             with slab_output(slabs.scan, output, files, listener, extras) as append:
-                for index, volume in enumerate(volumes()):
-                    result = denoiser.finished(solved, index, volume, mask)
-                    append((result if turn is None else result.abs())[0, 0])
+                for index, x in enumerate(volumes()):
+                    if index in kept:
+                        hid = screening.hidden(index, x)
+                        y = denoiser.finished(solved, kept.index(index), hid, mask)
+                        x = screening.restored(index, x, y)
+                    append((x if files.phase is None else x.abs())[0, 0])
+
+    def _reader(self, source: Path, stack: contextlib.ExitStack) -> Callable[[], Iterator[Tensor]]:
+        """A function that goes through the volumes, which are complex if a phase is given."""
+        paths = [source] if self._files.phase is None else [source, self._files.phase]
+        slabs, turn = Slabs(paths, None, stack), None
+        if len(paths) > 1:
+            angles = (next(slabs.pieces(k, slabs.depth, file=1)) for k in range(slabs.count))
+            (scan, phase), given = slabs.scans, self._denoiser.settings.phase_turn
+            turn = phase_unit(scan, phase, angles, given, self._listener)
+
+        def volumes() -> Iterator[Tensor]:
+            own = slabs.reopened()
+            for index in range(own.count):
+                images, _ = own.read(index, 0, own.depth)
+                yield images[0] if turn is None else as_complex(images[0], images[1], turn)
+
+        return volumes
 
 
 @contextlib.contextmanager

@@ -61,6 +61,7 @@ class Settings:
     minutes: float | None = None
     coupled: bool = False
     volumes: str | None = None
+    phase_turn: float | None = None
     dimensions: int | None = None
     device: "str | torch.device" = "cpu"
 

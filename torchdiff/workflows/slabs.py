@@ -18,6 +18,7 @@ from torchdiff.workflows.inputs import read_mask
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.noise_map import NoiseMap
 from torchdiff.workflows.outputs import Keys, drafts
+from torchdiff.workflows.screening import Screening
 from torchdiff.workflows.settings import Files
 
 _RESERVE = 300 << 20  # for Numba, its compiler and the allocator's slack
@@ -39,6 +40,8 @@ class Slabs:
         self._volume = -1
         self._inside: nifti.SlabReader | None = None
         self._turned = _in_other_axes(mask, self.scan, paths[0])
+        self.scans = [reader.scan for reader in self._readers]
+        self._screenings: list[Screening] = []
 
     def _open(self, path: Path) -> nifti.SlabReader:
         with reading(path):
@@ -46,7 +49,22 @@ class Slabs:
 
     def reopened(self, stack: contextlib.ExitStack | None = None) -> "Slabs":
         """Another pass over the same files, which `stack` closes if it is given."""
-        return Slabs(self._paths, self._mask, stack or self._stack)
+        other = Slabs(self._paths, self._mask, stack or self._stack)
+        other._screenings = self._screenings
+        return other
+
+    def screen(self, planes: int, listener: Listener) -> None:
+        """From now on, mask what is no measurement. This reads each file once."""
+        for path in self._paths:
+            own = Slabs([path], None, self._stack)
+            volumes = (own.pieces(volume, planes) for volume in range(own.count))
+            self._screenings.append(Screening(own.scan, volumes))
+            self._screenings[-1].tell(listener)
+
+    def pieces(self, volume: int, planes: int, file: int = 0) -> Iterator[Tensor]:
+        """One file's volume, in slabs that do not overlap."""
+        for start in range(0, self.depth, planes):
+            yield self.read(volume, start, min(start + planes, self.depth))[0][file]
 
     def read(self, volume: int, start: int, stop: int) -> tuple[list[Tensor], Tensor | None]:
         """The images and the mask. Neither the volume nor, within it, `start` may go back."""
@@ -58,17 +76,24 @@ class Slabs:
                 )
                 if volume == self.count - 1 and stop == self.depth:
                     reader.finish()
+        mask = self._given_mask(volume, start, stop)
+        for screening, x in zip(self._screenings, images, strict=False):
+            if (usable := screening.usable(volume, x)) is not None:
+                mask = usable if mask is None else mask & usable
+        return images, mask
+
+    def _given_mask(self, volume: int, start: int, stop: int) -> Tensor | None:
         if self._mask is None:
-            return images, None
+            return None
         if self._turned is not None:
-            return images, self._turned[..., start:stop]
+            return self._turned[..., start:stop]
         if self._inside is None or volume != self._volume:
             if self._inside is not None:
                 self._inside.close()
             self._volume, self._inside = volume, self._open(self._mask)
         check_same_grid(self.scan, self._inside.scan, self._paths[0], self._mask)
         with reading(self._mask):
-            return images, self._inside.planes(start, stop).abs() > 0
+            return self._inside.planes(start, stop).abs() > 0
 
 
 def _in_other_axes(mask: Path | None, scan: io.Scan, source: Path) -> Tensor | None:

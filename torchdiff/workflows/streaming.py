@@ -99,6 +99,7 @@ def denoise_if_large(
     with contextlib.ExitStack() as stack:
         slabs = Slabs([source], files.mask, stack)
         introduce(scan, source, listener)
+        slabs.screen(planes, listener)
         passes: list[Slabs] = []
         slabbing = Slabbing(slabs, planes, footprint.overlap)
         slab_filter: Callable[[Part], Tensor]
@@ -113,9 +114,7 @@ def denoise_if_large(
         denoiser.announce(noises)
         sidecar = None
         if files.sidecar:
-            sidecar = sidecar_keys(
-                source, denoiser.record(levels(noises), noises, files.mask), files
-            )
+            sidecar = sidecar_keys(source, denoiser.record(levels(noises), files.mask), files)
         extras = Extras(sidecar, NoiseMap(scan, noises, shared=False))
         pass_through(slabbing, slab_filter, output, files, listener, extras)
     return True

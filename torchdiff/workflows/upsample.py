@@ -19,6 +19,7 @@ from torchdiff.workflows.inputs import introduce, pick_device, with_spacing
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.outcome import Outcome
 from torchdiff.workflows.outputs import check_outputs, deliver
+from torchdiff.workflows.screening import extreme_voxels
 from torchdiff.workflows.settings import NEAREST, SMOOTH, Files, Upsampling
 from torchdiff.workflows.text import joined
 
@@ -126,7 +127,10 @@ def _upsample_scan(scan: io.Scan, asked: Upsampling, listener: Listener) -> tupl
             "Nothing was measured in the gaps, and the result treats the slices as touching."
         )
     listener.say("Filter", layer)
-    fine = scan.with_image(layer(scan.image.to(pick_device(asked.device)), mask=scan.mask))
+    mask = scan.mask
+    if (extreme := extreme_voxels(scan.image, listener)) is not None:
+        mask = ~extreme if mask is None else mask & ~extreme
+    fine = scan.with_image(layer(scan.image.to(pick_device(asked.device)), mask=mask))
     listener.say("Output", f"{joined(fine.image.shape[2:])} at {joined(fine.spacing)} mm")
     return layer, fine
 

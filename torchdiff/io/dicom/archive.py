@@ -8,6 +8,7 @@ import zipfile
 from pathlib import Path
 
 from torchdiff.io.scan import Refused
+from torchdiff.io.unpacking import copy_member
 
 _MOST_BYTES, _MOST_FILES = 16 << 30, 500_000
 _MOST_RATIO, _HARMLESS_BYTES = 100, 256 << 20  # scans pack by a factor of ten at best
@@ -27,8 +28,8 @@ class Unpacked:
                 # Nothing of a member's path is used, so none can lead out of the folder.
                 name = re.sub(r"[^\w.-]", "_", member.filename)[-100:]
                 self.files.append(folder / f"{index}-{name}")
-                with archive.open(member) as source, self.files[-1].open("xb") as target:
-                    shutil.copyfileobj(source, target)  # which stops at the declared size
+                with self.files[-1].open("xb") as target:
+                    copy_member(archive, member, target)
 
 
 def _is_wanted(member: zipfile.ZipInfo) -> bool:

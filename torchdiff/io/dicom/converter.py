@@ -1,87 +1,99 @@
-"""Asking dcm2niix for what only it knows: a sidecar's keys, and some vendors' gradients."""
+"""What dcm2niix makes of a series: it knows the vendors' ways.
 
-import contextlib
-import shutil
+It is given copies of the files in which each frame's pixels spell that frame's number. So its
+volumes are matched to ours by identity, and a frame that it mirrors shows that too.
+"""
+
 import subprocess
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dcm2niix
-import nibabel as nib
 import numpy as np
+import pydicom
 
 from torchdiff.io import sidecars
+from torchdiff.io.dicom.frames import Frame, frame_count
 from torchdiff.io.gradients import Gradients, read_gradients
-from torchdiff.io.scan import Array, axis_changes
+from torchdiff.io.libraries import nib
+from torchdiff.io.scan import Array
 
 _PATIENCE = 600  # seconds
-_NOT_OURS = (
-    "BidsGuess",
-    "ConversionSoftware",
-    "ConversionSoftwareVersion",
-    "UsePhilipsFloatNotDisplayScaling",
-)
+_BITS = 22
+# Its own defaults; a sidecar without personal details; no turning of 3-D scans; no compression.
+_OPTIONS = ("-g", "i", "-b", "y", "-ba", "y", "-x", "i", "-z", "n", "-f", "scan")
 
 
-@contextlib.contextmanager
-def _converted(files: Sequence[Path]) -> Iterator[Path | None]:
-    """The NIfTI file that it makes of a series, if it makes exactly one."""
+class Output(NamedTuple):
+    """One of the images into which it splits a series."""
+
+    numbers: Array
+    """Shaped (slices, volumes): indices into the frames."""
+    is_upright: Array
+    """Likewise: whether the frame's first row comes first."""
+    affine: Array
+    time_step: float
+    gradients: Gradients | None
+    keys: dict[str, Any]
+
+
+def convert(frames: Sequence[Frame]) -> list[Output]:
+    """Nothing, if it refuses the series."""
+    columns, rows = frames[0].size
+    if (
+        columns < 3
+        or (rows - 2) * columns < _BITS
+        or frames[0].dataset.get("SamplesPerPixel", 1) > 1
+    ):
+        return []
     with tempfile.TemporaryDirectory(prefix="torchdiff-") as folder:
-        inputs = Path(folder, "in")
-        inputs.mkdir()
         try:
-            for index, file in enumerate(files):
-                try:
-                    (inputs / f"{index}.dcm").symlink_to(file.resolve())
-                except OSError:
-                    shutil.copyfile(file, inputs / f"{index}.dcm")
-            options = ["-g", "i", "-b", "y", "-ba", "y", "-z", "n", "-f", "scan", "-o", folder]
-            subprocess.run(
-                [dcm2niix.bin, *options, inputs], capture_output=True, timeout=_PATIENCE, check=True
-            )
-        except (OSError, subprocess.SubprocessError):
-            yield None
-            return
-        made = [path for path in Path(folder).glob("*.nii") if not path.stem.endswith("_ADC")]
-        yield made[0] if len(made) == 1 else None
+            _write_marked(frames, Path(folder, "in"))
+            command = [dcm2niix.bin, *_OPTIONS, "-o", folder, Path(folder, "in")]
+            subprocess.run(command, capture_output=True, timeout=_PATIENCE, check=True)
+            made = sorted(path for path in Path(folder).glob("*.nii") if "_ADC" not in path.stem)
+            found = [_output(path, (columns, rows)) for path in made]
+        except Exception:  # whatever it or pydicom stumbles over, our own reading stands
+            return []
+    return (
+        found if all(0 <= o.numbers.min() <= o.numbers.max() < len(frames) for o in found) else []
+    )
 
 
-def acquisition_keys(files: Sequence[Path], affine: Array) -> dict[str, Any]:
-    """BIDS' keys, for an image with this affine. Empty unless dcm2niix makes one image of it."""
-    with _converted(files) as path:
-        changes = None if path is None else axis_changes(nib.load(path).affine, affine)
-        if path is None or changes is None:
-            return {}
-        facts = sidecars.read_json(path.with_suffix(".json"))
-    return sidecars.reoriented({k: v for k, v in facts.items() if k not in _NOT_OURS}, changes)
-
-
-def gradients_of(files: Sequence[Path], data: Array, affine: Array) -> Gradients | None:
-    """For the volumes of `data`, shaped (i, j, k, volumes), if each is found among dcm2niix's."""
-    with _converted(files) as path:
-        if path is None:
-            return None
-        image = nib.load(path, mmap=False)
-        table = read_gradients(path, image.affine, (*image.shape, 1)[3], [])
-        changes = axis_changes(image.affine, affine)
-        if table is None or table.vectors is None or changes is None:
-            return None
-        theirs = nib.orientations.apply_orientation(
-            np.atleast_3d(image.get_fdata(dtype="f4")), changes
+def _write_marked(frames: Sequence[Frame], folder: Path) -> None:
+    """A frame's first pixel is set, and the bits of its number follow from the second row on."""
+    folder.mkdir()
+    by_file: dict[str, list[int]] = {}
+    for number, frame in enumerate(frames):
+        by_file.setdefault(frame.dataset.filename, []).append(number)
+    for index, (name, numbers) in enumerate(by_file.items()):
+        own, copy = (
+            frames[numbers[0]].dataset,
+            pydicom.dcmread(name, stop_before_pixels=True, force=True),
         )
-    if theirs.shape[:3] != data.shape[:3]:
-        return None
-    samples = [
-        v.reshape(np.prod(v.shape[:3]), -1, order="F")[:: data.size // 10**7 | 1]
-        for v in (data, theirs)
-    ]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        likeness = np.corrcoef(samples[0], samples[1], rowvar=False)[
-            : data.shape[3], data.shape[3] :
-        ]
-    is_same = likeness > 1 - 1e-6
-    if not (is_same.sum(1) == 1).all():
-        return None
-    return Gradients(table.values[is_same.argmax(1)], table.vectors[is_same.argmax(1)])
+        pixels = np.zeros((frame_count(own), own.Rows, own.Columns), f"<u{own.BitsAllocated // 8}")
+        for number in numbers:
+            picture = pixels[frames[number].region]
+            picture[0, 0], picture[1:].flat[:_BITS] = (
+                100,
+                100 * (number + 1 >> np.arange(_BITS) & 1),
+            )
+        if own.file_meta.TransferSyntaxUID != pydicom.uid.ImplicitVRLittleEndian:
+            copy.file_meta.TransferSyntaxUID = pydicom.uid.ExplicitVRLittleEndian
+        copy.add_new("PixelData", "OW", pixels.tobytes())
+        copy.save_as(folder / f"{index}.dcm")
+
+
+def _output(path: Path, size: tuple[int, int]) -> Output:
+    image = nib.load(path, mmap=False)
+    stored = np.asarray(image.dataobj.get_unscaled()).reshape(*size, (*image.shape, 1)[2], -1)
+    is_set = stored > stored[-1:, :1]
+    is_upright = is_set[0, 0]
+    pictures = np.where(is_upright, is_set, is_set[:, ::-1])[:, 1 : 2 + _BITS // size[0]]
+    bits = pictures.swapaxes(0, 1).reshape(-1, *stored.shape[2:])[:_BITS]
+    numbers = np.tensordot(1 << np.arange(_BITS), bits, 1) - 1
+    step, keys = float(image.header["pixdim"][4]), sidecars.read_json(path.with_suffix(".json"))
+    table = read_gradients(path, image.affine, stored.shape[3], [])
+    return Output(numbers, is_upright, image.affine, step, table, keys)

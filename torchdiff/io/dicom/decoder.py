@@ -7,6 +7,7 @@ import numpy as np
 from pydicom import pixels, uid
 
 from torchdiff.io.scan import Array, Refused
+from torchdiff.io.unpacking import claimed_samples
 
 _NAME = "torchdiff"
 _CODECS = (
@@ -24,6 +25,8 @@ def is_available(syntax: str) -> bool:
 
 def decode_frame(source: bytes, runner: Any) -> bytes:
     codec, options = _CODECS[runner.transfer_syntax], {}
+    if claimed_samples(source) > 4 * runner.rows * runner.columns * runner.samples_per_pixel:
+        raise ValueError("a frame is far larger than its file says")
     if codec == "jpeg" and runner.samples_per_pixel == 3:  # pydicom converts colours itself
         options = {"colorspace": "RGB", "outcolorspace": "RGB"}
     data = getattr(imagecodecs, f"{codec}_decode")(source, **options)

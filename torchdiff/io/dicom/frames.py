@@ -27,6 +27,8 @@ class Frame(NamedTuple):
     tile: Tile | None = None
     gain: float = 1.0
     """Multiplies the rescaled values."""
+    is_mirrored: bool = False
+    """Whether its rows are stored last to first."""
 
     def get(self, group: str, name: str, default: Any = None) -> Any:
         """An attribute from the frame's functional group, the shared one, or the file."""
@@ -88,7 +90,9 @@ class Frame(NamedTuple):
     @property
     def region(self) -> tuple[Any, ...]:
         """Its index in the file's pixels, shaped (frames, rows, columns, channels)."""
-        return (self.number,) if self.tile is None else (self.number, *self.tile[:2])
+        if self.tile is None:
+            return self.number, slice(None, None, -1 if self.is_mirrored else 1)
+        return self.number, *self.tile[:2]
 
     def private(self, vendor: str, tag: int) -> Any:
         """A private attribute, if the file is that vendor's."""

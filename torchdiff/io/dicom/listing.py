@@ -4,6 +4,9 @@ import collections
 import contextlib
 import contextvars
 import dataclasses
+import io
+import itertools
+import math
 import re
 import warnings
 from collections.abc import Iterator
@@ -12,14 +15,17 @@ from typing import Any
 
 import pydicom
 from pydicom.errors import InvalidDicomError
+from pydicom.filereader import read_dataset, read_preamble
 
 from torchdiff.io.dicom.archive import Unpacked
-from torchdiff.io.scan import Refused
+from torchdiff.io.scan import Refused, check_claim
+from torchdiff.io.sidecars import special_kind
 from torchdiff.io.tree import Passed, walk
+from torchdiff.io.unpacking import inflated
 
 PIXELS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 
-_PREAMBLE = 132  # bytes
+_PREAMBLE, _FRAME_BYTES, _HEADER_BYTES = 132, 2**15, 2**22
 _FIRST_TAG = re.compile(rb"[\x02\x08]\0[\0-\x20]\0|\0\x08\0[\0-\x20]")
 _ALSO_IMAGES = ("Dose", "Segmentation", "Map", "Volume")  # in the names of their classes
 _IDENTITY = ("SeriesInstanceUID", "StudyInstanceUID", "PatientID")
@@ -42,7 +48,8 @@ class Series:
     number: str
     description: str
     modality: str
-    is_phase: bool
+    kind: str | None
+    """As `special_kind` names it, if all its files are of one."""
     files: list[Path] = dataclasses.field(default_factory=list)
 
     @property
@@ -77,7 +84,28 @@ def looks_like_dicom(path: Path) -> bool:
     return start[128:] == b"DICM" or bool(_FIRST_TAG.match(start))
 
 
+def _check_deflated(path: Path) -> None:
+    """pydicom inflates such a file whole, even for its header."""
+    with path.open("rb") as file:
+        read_preamble(file, force=True)
+        meta = read_dataset(file, False, True, stop_when=lambda tag, *_: tag.group != 2)
+        if meta.get("TransferSyntaxUID") != pydicom.uid.DeflatedExplicitVRLittleEndian:
+            return
+        pieces = inflated(file)
+        start = io.BytesIO(b"".join(itertools.islice(pieces, 4)))
+        head = read_dataset(start, False, True, stop_when=lambda tag, *_: tag.group > 0x28)
+        sizes = [
+            int(head.get(name) or 1)
+            for name in ("NumberOfFrames", "Rows", "Columns", "SamplesPerPixel")
+        ]
+        check_claim(sizes, float)
+        most = 8 * math.prod(sizes) + _FRAME_BYTES * min(sizes[0], 10**4) + _HEADER_BYTES
+        if any(total > most for total in itertools.accumulate(map(len, pieces))):
+            raise Refused("inflates to far more than its header describes: export it again")
+
+
 def _opened(path: Path, **options: Any) -> Any:
+    _check_deflated(path)
     try:
         return pydicom.dcmread(path, **options)
     except InvalidDicomError:
@@ -163,13 +191,13 @@ def _list(path: Path) -> Listing:
 
 def _join(found: dict[tuple[str, ...], Series], dataset: Any, file: Path) -> None:
     identity = tuple(str(dataset.get(name) or "") for name in _IDENTITY)
-    is_phase = bool({"P", "PHASE"} & {*dataset.get("ImageType", ())[2:]})
+    kind = special_kind(dataset.get("ImageType"))
     if identity not in found:
         labels = (dataset.get(name) for name in ("SeriesNumber", "SeriesDescription", "Modality"))
         number, description, modality = (str(label or "") for label in labels)
-        found[identity] = Series(identity, number, description, modality, is_phase)
+        found[identity] = Series(identity, number, description, modality, kind)
     found[identity].files.append(file)
-    found[identity].is_phase &= is_phase
+    found[identity].kind = kind and found[identity].kind
 
 
 def choose_series(listing: Listing, wanted: str | None) -> Series:

@@ -22,6 +22,7 @@ from torchdiff.io.dicom.listing import (
     listing_of,
     stubs,
 )
+from torchdiff.io.dicom.reconcile import Reading, acquisition_keys, reconciled
 from torchdiff.io.dicom.stack import affine_of, arrange, even_runs
 from torchdiff.io.dicom.volumes import Grid
 from torchdiff.io.gradients import Gradients
@@ -66,7 +67,7 @@ def _open(path: Path, series: str | None) -> _Opened:
         notes = [
             f"{file.name} is too short to be DICOM, and was left out" for file in stubs(listing)
         ]
-    datasets = [header(file) for file in files]
+    datasets = [header(file.absolute()) for file in files]
     for dataset in datasets:
         _check(dataset)
     first = datasets[0]
@@ -139,8 +140,10 @@ def _is_padding(dataset: Any, stored: Array) -> Array | None:
 
 def _scan(opened: _Opened, is_last: bool = True) -> Scan:
     """The last use of the files lets go of their pixels, which another run may still need."""
-    grid, notes = opened.grid, list(opened.notes)
-    affine, first = affine_of(grid), grid[0][0]
+    reading, notes = Reading(opened.grid, affine_of(opened.grid)), list(opened.notes)
+    if opened.grid[0][0].dataset.get("Modality") == "MR":
+        reading = reconciled(reading.grid, reading.affine, notes)
+    grid, affine, first = reading.grid, reading.affine, reading.grid[0][0]
     by_file: dict[int, list[tuple[Frame, int, int]]] = {}
     for k, row in enumerate(grid):
         for t, frame in enumerate(row):
@@ -166,14 +169,14 @@ def _scan(opened: _Opened, is_last: bool = True) -> Scan:
         )
     if len(parts := {volumes.component(frame).lower() for frame in grid[0]} - {""}) > 1:
         notes.append(f"its volumes are of several kinds: {', '.join(sorted(parts))}")
-    files = [Path(members[0][0].dataset.filename).absolute() for members in by_file.values()]
     origin = Origin(
         "DICOM",
         storages.pop() if len(storages) == 1 else Storage(),
         grid,
-        time_step=_time_step(grid[0]),
-        gradients=_gradients(grid[0], files, data[..., 0], affine, notes),
-        describe=functools.partial(_acquisition_keys, grid[0], files, affine, opened.archive),
+        time_step=_time_step(grid[0], reading.time_step),
+        gradients=reading.gradients or _gradients(grid[0], notes),
+        kinds=tuple(map(volumes.kind, grid[0])),
+        describe=functools.partial(_acquisition_keys, grid, affine, opened.archive),
     )
     thickness = first.get("PixelMeasuresSequence", "SliceThickness")
     return assemble(
@@ -193,47 +196,36 @@ def _repetition_time(frame: Frame) -> float | None:
     )
 
 
-def _time_step(frames: list[Frame]) -> float | None:
-    """From the frames at one position."""
+def _time_step(frames: list[Frame], given: float | None) -> float | None:
+    """From the frames at one position. A volume may take many repetitions."""
     if len(frames) < 2:
         return None
-    steps = np.diff([volumes.seconds(frame) for frame in frames])
-    is_even = steps.min() > 0 and np.ptp(steps) < 0.02 * steps.mean()
-    return _repetition_time(frames[0]) or (round(float(steps.mean()), 4) if is_even else None)
-
-
-def _gradients(
-    frames: list[Frame], files: list[Path], data: Array, affine: Array, notes: list[str]
-) -> Gradients | None:
-    values = np.array([vendors.b_value(frame) or 0.0 for frame in frames])
-    directions = [vendors.gradient(frame) for frame in frames]
-    is_ge = any(np.ravel(frame.private("GE MEDICAL", _GE_B) or 0)[0] for frame in frames)
-    if is_ge:  # its directions count in axes that depend on the protocol
-        from torchdiff.io.dicom.converter import gradients_of
-
-        if (found := gradients_of(files, data, affine)) is None:
-            notes.append("it is a diffusion scan whose gradient table could not be read")
-        return found
-    if not values.any():
-        return None
-    if all(direction is None for direction in directions):
-        return Gradients(values, None)
-    vectors = np.array(
-        [np.zeros(3) if direction is None else direction for direction in directions]
+    usual, steps = given or _repetition_time(frames[0]), np.diff([*map(volumes.seconds, frames)])
+    is_even = steps.min() > 0 and np.ptp(steps) < 0.05 * steps.mean()
+    return (
+        round(float(steps.mean()), 4) if is_even and steps.mean() > 1.05 * (usual or 0) else usual
     )
-    return Gradients(values, vectors @ LPS[:3, :3] * (values > 0)[:, None])
 
 
-def _acquisition_keys(
-    frames: list[Frame], files: list[Path], affine: Array, archive: Unpacked | None
-) -> dict[str, Any]:
+def _gradients(frames: list[Frame], notes: list[str]) -> Gradients | None:
+    """By the standard's attributes, where dcm2niix gave no table."""
+    values = np.array([vendors.b_value(frame) or 0.0 for frame in frames])
+    vectors = np.array([np.zeros(3) if (v := vendors.gradient(f)) is None else v for f in frames])
+    if values.any() and vectors.any():
+        return Gradients(values, vectors @ LPS[:3, :3] * (values > 0)[:, None])
+    if values.any() or any(
+        np.ravel(frame.private("GE MEDICAL", _GE_B) or 0)[0] for frame in frames
+    ):
+        notes.append("it is a diffusion scan whose directions could not be read")
+    return Gradients(values, None) if values.any() else None
+
+
+def _acquisition_keys(grid: Grid, affine: Array, archive: Unpacked | None) -> dict[str, Any]:
     """`archive` is only held, so that its files last."""
-    from torchdiff.io.dicom.converter import acquisition_keys
-
-    echoes = [volumes.echo_time(frame) / 1000 for frame in frames]
+    echoes = [volumes.echo_time(frame) / 1000 for frame in grid[0]]
     own = {
-        "Modality": frames[0].dataset.get("Modality"),
-        "RepetitionTime": _repetition_time(frames[0]),
+        "Modality": grid[0][0].dataset.get("Modality"),
+        "RepetitionTime": _repetition_time(grid[0][0]),
         "EchoTime": echoes if len(set(echoes)) > 1 else echoes[0],
     }
-    return {name: value for name, value in own.items() if value} | acquisition_keys(files, affine)
+    return {name: value for name, value in own.items() if value} | acquisition_keys(grid, affine)

@@ -1,4 +1,4 @@
-"""What scanners do beyond the standard: tiled slices, private gradients, and Philips' scale."""
+"""What scanners do beyond the standard: tiled slices, private b-values, and Philips' scale."""
 
 import math
 import warnings
@@ -12,10 +12,9 @@ from torchdiff.io.scan import Array, Refused
 with warnings.catch_warnings(action="ignore"):  # it calls itself experimental
     from nibabel.nicom import csareader
 
-_SIEMENS_SLICES, _SIEMENS_B, _SIEMENS_DIRECTION = 0x0019100A, 0x0019100C, 0x0019100E
-_UIH_B, _UIH_DIRECTION, _UIH_SLICES = 0x00651009, 0x00651037, 0x00651051
+_SIEMENS_SLICES, _SIEMENS_B, _UIH_B, _UIH_SLICES = 0x0019100A, 0x0019100C, 0x00651009, 0x00651051
 _PHILIPS_B, _PHILIPS_SCALE = 0x20011003, 0x2005100E
-_PHILIPS_DIRECTION = (0x200510B0, 0x200510B1, 0x200510B2)
+_DIRECTION = "DiffusionGradientOrientation"
 
 
 def _csa(dataset: Any, name: str) -> list[Any]:
@@ -94,7 +93,6 @@ def b_value(frame: Frame) -> float | None:
     found = [
         frame.get("MRDiffusionSequence", "DiffusionBValue"),
         frame.private("SIEMENS", _SIEMENS_B),
-        *_csa(frame.dataset, "B_value"),
         frame.private("UIH", _UIH_B),
         frame.private("PHILIPS", _PHILIPS_B),
     ]
@@ -102,19 +100,10 @@ def b_value(frame: Frame) -> float | None:
 
 
 def gradient(frame: Frame) -> Array | None:
-    """Towards the patient's left, posterior and head."""
-    if (own := frame.private("UIH", _UIH_DIRECTION)) is not None:
-        return np.array(own, float) @ frame.directions  # it counts along the image's axes
+    """By the standard's attributes: towards the patient's left, posterior and head."""
     nested = frame.get("MRDiffusionSequence", "DiffusionGradientDirectionSequence") or [{}]
-    philips = [frame.private("PHILIPS", tag) for tag in _PHILIPS_DIRECTION]
-    found = [
-        nested[0].get("DiffusionGradientOrientation"),
-        frame.get("MRDiffusionSequence", "DiffusionGradientOrientation"),
-        frame.private("SIEMENS", _SIEMENS_DIRECTION),
-        _csa(frame.dataset, "DiffusionGradientDirection"),
-        None if None in philips else philips,
-    ]
-    return next((np.array(value, float) for value in found if np.size(value) == 3), None)
+    found = nested[0].get(_DIRECTION) or frame.get("MRDiffusionSequence", _DIRECTION)
+    return np.array(found, float) if np.size(found) == 3 else None
 
 
 def with_philips_scale(frames: list[Frame], notes: list[str]) -> list[Frame]:

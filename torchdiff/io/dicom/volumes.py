@@ -15,16 +15,18 @@ from pydicom.tag import Tag
 from torchdiff.io.dicom import vendors
 from torchdiff.io.dicom.frames import Frame
 from torchdiff.io.scan import Refused
+from torchdiff.io.sidecars import PHASE, special_kind
 
 Grid = list[list[Frame]]
 """By position, and then by volume."""
 
 _COMPONENTS = {"M": "MAGNITUDE", "P": "PHASE", "R": "REAL", "I": "IMAGINARY"}
 _SPATIAL = {Tag(name) for name in ("StackID", "InStackPositionNumber", "ImagePositionPatient")}
-_PHILIPS_ORDER = 0x20051596  # of a diffusion scan's volumes
-# The b-value's and the direction's number, the label of ASL, and the phase of the heart.
-_PHILIPS_LABELS = (_PHILIPS_ORDER, 0x20051412, 0x20051413, 0x20051429, 0x20011008)
-_GE_LABELS = (0x00431039, 0x001910BB, 0x001910BC, 0x001910BD, 0x0043102F)  # b, direction, component
+_PRIVATE_LABELS = {  # of b-values, directions, components and phases; only compared, and never read
+    "PHILIPS": (0x20051596, 0x20051412, 0x20051413, 0x20051429, 0x20011008),
+    "GE MEDICAL": (0x00431039, 0x001910BB, 0x001910BC, 0x001910BD, 0x0043102F),
+    "SIEMENS": (0x0019100E,),
+}
 _DAY = 86400
 _AGAIN = "export the whole series again"
 
@@ -34,6 +36,12 @@ def _number(value: Any) -> float:
         return float(value or 0)
     except (TypeError, ValueError):
         return 0.0
+
+
+def kind(frame: Frame) -> str | None:
+    """What it is, if it is no measured intensity."""
+    own = frame.get("MRImageFrameTypeSequence", "FrameType", frame.dataset.get("ImageType"))
+    return PHASE if component(frame) == "PHASE" else special_kind(own)
 
 
 def component(frame: Frame) -> str:
@@ -58,6 +66,12 @@ def _acquisition(frame: Frame) -> float:
 
 def _direction(frame: Frame) -> tuple[float, ...]:
     return () if (found := vendors.gradient(frame)) is None else tuple(found)
+
+
+def _private_labels(frame: Frame) -> tuple[str, ...]:
+    return tuple(
+        str(frame.private(v, tag)).zfill(9) for v, tags in _PRIVATE_LABELS.items() for tag in tags
+    )
 
 
 def _dimensions(frame: Frame) -> tuple[int, ...]:
@@ -131,14 +145,9 @@ _LABELS = (
     _Label("echoes", echo_time, tolerance=0.1),
     _Label("components", component),
     _Label("dimension indices", _dimensions, is_binding=False),
-    _Label(
-        "Philips' labels",
-        lambda f: tuple(str(f.private("PHILIPS", t)).zfill(9) for t in _PHILIPS_LABELS),
-        False,
-    ),
+    _Label("vendors' labels", _private_labels, is_binding=False),
     _Label("b-values", lambda f: vendors.b_value(f) or 0.0, tolerance=20),
     _Label("gradient directions", _direction, tolerance=0.03),
-    _Label("GE's labels", lambda f: str([f.private("GE MEDICAL", t) for t in _GE_LABELS]), False),
     _Label("contrasts", _contrast, is_binding=False),
 )
 
@@ -214,16 +223,14 @@ def _moments(groups: Grid) -> dict[int, tuple[Any, ...]]:
     if times.max() < _DAY and np.ptp(times) > _DAY / 2:  # without a date, and past midnight
         times[times < _DAY / 2] += _DAY
     return {
-        id(f): (
-            _time_point(f),
-            echo_time(f),
-            _acquisition(f),
-            _number(f.private("PHILIPS", _PHILIPS_ORDER)),
-            time,
-            _delay(f),
-        )
+        id(f): (_time_point(f), echo_time(f), _acquisition(f), time, _delay(f))
         for f, time in zip(frames, times, strict=True)
     }
+
+
+def is_timed(frames: list[Frame]) -> bool:
+    """Whether the frames at one position each have a moment of their own."""
+    return len(set(_moments([frames]).values())) == len(frames)
 
 
 def as_volumes(groups: Grid) -> Grid:

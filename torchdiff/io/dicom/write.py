@@ -23,7 +23,7 @@ _STALE = (
     "LargestPixelValueInSeries", "ExtendedOffsetTable", "ExtendedOffsetTableLengths",
     "IconImageSequence", "DataSetTrailingPadding", "DigitalSignaturesSequence",
 )  # fmt: skip
-# The MR Pulse Sequence module. A derived enhanced image need not have it, and validators refuse it.
+# How the original was acquired. Validators refuse these in a derived enhanced image.
 _PULSE_SEQUENCE = (
     "PulseSequenceName", "MRAcquisitionType", "EchoPulseSequence", "MultipleSpinEcho",
     "MultiPlanarExcitation", "PhaseContrast", "VelocityEncodingAcquisitionSequence",
@@ -31,6 +31,7 @@ _PULSE_SEQUENCE = (
     "EchoPlanarPulseSequence", "SaturationRecovery", "SpectrallySelectedSuppression",
     "OversamplingPhase", "GeometryOfKSpaceTraversal", "RectilinearPhaseEncodeReordering",
     "SegmentedKSpaceTraversal", "CoverageOfKSpace", "NumberOfKSpaceTrajectories",
+    "BulkMotionCompensationTechnique", "BulkMotionSignalSource",
 )  # fmt: skip
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdiff.core.runtime import any_size, formerly_in, size_tensor
+from torchdiff.core.runtime import any_size, constant, formerly_in, size_tensor
 from torchdiff.measure.noise.sampling import Voxels, runs
 
 BLOCK_SIDES = {3: 4, 2: 8, 1: 64}
@@ -45,13 +45,24 @@ class Grid(NamedTuple):
         )
         return room.double() / gaps.clamp_min(1)
 
+    def _firsts(self, axis: int, device: torch.device) -> Tensor:
+        """Each cell's first voxel. A device may lack float64, and is sent them only once."""
+        places = torch.arange(self.counts[axis], dtype=torch.float64, device="cpu") * self._pitch(
+            axis
+        )
+        if device.type == "cpu" or any_size(self.sizes):
+            return places.round().long().to(device)
+        pitch = (self.sizes[axis] - self.cell_side(axis)) / max(self.counts[axis] - 1, 1)
+        firsts = tuple(round(cell * pitch) for cell in range(self.counts[axis]))
+        return constant(firsts, torch.empty(0, dtype=torch.long, device=device))
+
     def take(self, voxels: Voxels, repeats: Mapping[int, Tensor]) -> Tensor:
         """Shaped (N * C, *counts, blocks of a cell, 64)."""
         indices, split = [], [voxels.shape[0] * voxels.shape[1]]
         for axis, count in enumerate(self.counts):
             side = self.block_side(axis)
             halves = (0, self.cell_side(axis) - side) if axis in self.axes else (0,)
-            firsts = (torch.arange(count, dtype=torch.float64) * self._pitch(axis)).round().long()
+            firsts = self._firsts(axis, voxels.device)
             starts = torch.stack([firsts + half for half in halves], 1).flatten()
             indices.append(runs(starts, side, repeats.get(axis)))
             split += [count, len(halves), side]
@@ -69,7 +80,9 @@ class Grid(NamedTuple):
             voxel = torch.arange(*span, device=cells.device).to(cells.dtype)
             pitch = self._pitch(axis).to(cells.dtype)
             place = (voxel - (self.cell_side(axis) - 1) / 2) / pitch.where(pitch > 0, 1.0)
-            place = place.clamp_min(0.0).minimum(size_tensor(self.counts[axis] - 1).to(place))
+            place = place.clamp_min(0.0).minimum(
+                place.new_zeros(()) + size_tensor(self.counts[axis] - 1)
+            )
             below = place.floor()
             near, far = (cells.index_select(axis + 2, at.long()) for at in (below, place.ceil()))
             cells = torch.lerp(near, far, (place - below).reshape(-1, *(1,) * (last - axis)))

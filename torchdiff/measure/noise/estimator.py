@@ -8,6 +8,7 @@ offset exactly. Version 2 also reads each cell at half the resolution, where coa
 fine grain does in a block. `scripts/train_estimator.py` makes the weights.
 """
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -18,6 +19,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchdiff.core.runtime import may_keep_constants
 from torchdiff.core.stencil import line
 
 Weights = Mapping[str, Tensor]
@@ -53,12 +55,24 @@ class Reading(NamedTuple):
 
 
 def shipped_weights(version: int, rank: int, like: Tensor) -> Weights:
+    """Do not change them: they are copied to a device only once."""
+    load = _kept_weights if may_keep_constants(like) else _weights
+    return load(version, rank, like.dtype, like.device)
+
+
+def _weights(version: int, rank: int, dtype: torch.dtype, device: torch.device) -> Weights:
     prefix = f"{rank}."
     return {
-        name.removeprefix(prefix): torch.tensor(matrix).to(like)
+        name.removeprefix(prefix): torch.tensor(matrix, device="cpu").to(device, dtype)
         for name, matrix in _STORED[version].items()
         if name.startswith(prefix)
     }
+
+
+@functools.cache
+def _kept_weights(version: int, rank: int, dtype: torch.dtype, device: torch.device) -> Weights:
+    with torch.inference_mode(False):
+        return _weights(version, rank, dtype, device)
 
 
 class _Blocks(NamedTuple):

@@ -57,10 +57,12 @@ def _grid(sizes: Sequence[int], sides: Sequence[int]) -> Grid:
         pitches = [1.1 * pitch for pitch in pitches]
 
 
-def nodes_of(grid: Grid) -> list[Tensor]:
+def nodes_of(grid: Grid, device: torch.device) -> list[Tensor]:
     """The voxel at each window's middle, along each axis."""
     pairs = zip(grid.sizes, grid.counts, strict=True)
-    return [torch.linspace(0, size - 1, count).round().long() for size, count in pairs]
+    return [
+        torch.linspace(0, size - 1, count, device=device).round().long() for size, count in pairs
+    ]
 
 
 def take_windows(x: Tensor, valid: Tensor, axes: Sequence[int]) -> Windows:
@@ -68,7 +70,7 @@ def take_windows(x: Tensor, valid: Tensor, axes: Sequence[int]) -> Windows:
     sizes = x.shape[2:]
     sides = _sides(sizes, axes)
     grid, starts = _grid(sizes, sides), []
-    for size, side, nodes in zip(sizes, sides, nodes_of(grid), strict=True):
+    for size, side, nodes in zip(sizes, sides, nodes_of(grid, x.device), strict=True):
         starts.append((nodes - side // 2).clamp(0, size - side))
     rows = max(_WINDOWS_AT_ONCE // math.prod(grid.counts[1:]), 1) if concrete(x) else grid.counts[0]
     parts = [_moments(x, valid, [first, *starts[1:]], sides) for first in starts[0].split(rows)]

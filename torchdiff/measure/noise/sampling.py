@@ -32,6 +32,8 @@ class Voxels(NamedTuple):
     """Gives the voxels where the indexed planes cross, with NaN for masked ones."""
     in_memory: bool = True
     """If not, each pick is a pass over a file."""
+    device: torch.device = torch.device("cpu")
+    """Where indices are made, so that none has to be copied."""
 
 
 def voxels_of(image: Image) -> Voxels:
@@ -43,7 +45,7 @@ def voxels_of(image: Image) -> Voxels:
         inside = select(image.mask.expand_as(values), indices)
         return torch.where(inside, select(values, indices), math.nan)
 
-    return Voxels(tuple(values.shape), image.axes, pick)
+    return Voxels(tuple(values.shape), image.axes, pick, device=values.device)
 
 
 def select(x: Tensor, indices: Sequence[Index]) -> Tensor:
@@ -122,7 +124,7 @@ def runs(starts: Tensor, length: int, repeats: Tensor | None) -> Tensor:
     # Each distinct plane's first copy. The others are written to a spare place at the end.
     positions = torch.arange(repeats.shape[2], device=device).expand_as(rank)
     distinct = rank.scatter(2, rank.where(is_new, repeats.shape[2] - 1), positions)
-    first = rank.index_select(2, (starts + half).to(device)) - half
+    first = rank.index_select(2, starts + half) - half
     first = first.minimum(last + (1 - length)).clamp_min(0)
     wanted = (first.unsqueeze(3) + torch.arange(length, device=device)).flatten(2)
     return distinct.gather(2, wanted.minimum(last))

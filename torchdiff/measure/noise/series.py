@@ -89,7 +89,7 @@ def _group_noise(image: Image, estimator: int | None) -> SeriesNoise:
         """The estimate from a single image, and its map on the windows' grid."""
         voxels = voxels_of(Image(one, image.lengths, valid, image.dtype))
         profile = read_profile(voxels, version=estimator)
-        return profile, select(profile.map(), law.nodes_of(grid))
+        return profile, select(profile.map(), law.nodes_of(grid, one.device))
 
     # A first fit shows where the quietest image is noise alone, and so where to measure the grain.
     quiet, quiet_map = alone(spectra.quietest)

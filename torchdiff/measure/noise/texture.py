@@ -1,10 +1,8 @@
 """What the texture of a series' quietest image says: the grain, and whether it is noise at all."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchdiff.core.image import keep, trailing
@@ -47,12 +45,10 @@ def trust(
     axes = [axis for axis in axes if grid.sizes[axis] > 4 * _FAR]
     if not axes:
         return quietest.new_ones(len(quietest), 1, *grid.counts)
-    pools = (F.adaptive_avg_pool1d, F.adaptive_avg_pool2d, F.adaptive_avg_pool3d)
-    pool: Any = pools[len(grid.sizes) - 1]
 
     def mean_square(axis: int, lag: int) -> Tensor:
         rises, pairs = _rises(quietest, valid, axis, lag)
-        sums, counts = (pool(part, grid.counts) for part in (rises.square(), pairs.to(rises)))
+        sums, counts = (_pooled(part, grid.counts) for part in (rises.square(), pairs.to(rises)))
         return over(around(sums), around(counts))
 
     def contrast(x: Tensor) -> Tensor:
@@ -60,13 +56,27 @@ def trust(
 
     correlations = [1 - over(mean_square(axis, 2), mean_square(axis, 2 * _FAR)) for axis in axes]
     least = torch.stack(correlations).amin(0)  # interpolation leaves out at least the slices' axis
-    inside = pool(valid.to(least), grid.counts)
+    inside = _pooled(valid.to(least), grid.counts)
     anatomy = _ramp(least, _ANATOMY)
     share = over((anatomy * inside).flatten(2).sum(2), inside.flatten(2).sum(2))
     strength = over(contrast(quietest), contrast(volume))
     unrelated = _ramp(strength, _STRONG) * (3 * share).clamp_max(1.0)
     is_noise = (1 - anatomy).maximum(trailing(_ramp(strength, _FAINT), anatomy))
     return is_noise * trailing(1 - unrelated, anatomy)
+
+
+def _pooled(x: Tensor, counts: Sequence[int]) -> Tensor:
+    """Adaptive average pooling as a product along each axis. Apple's GPUs lack it in 3-D."""
+    for dim, count in enumerate(counts, 2):
+        size = x.shape[dim]
+        voxels, cells = (
+            torch.arange(size, device=x.device),
+            torch.arange(count, device=x.device).unsqueeze(1),
+        )
+        inside = ((voxels + 1) * count > cells * size) & (voxels * count < (cells + 1) * size)
+        means = inside.to(x.dtype) / inside.sum(1, keepdim=True)
+        x = (x.movedim(dim, -1) @ means.T).movedim(-1, dim)
+    return x
 
 
 def around(values: Tensor) -> Tensor:

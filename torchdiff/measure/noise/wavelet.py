@@ -65,7 +65,7 @@ def _take(voxels: Voxels, repeats: Mapping[int, Tensor]) -> Tensor:
     indices, split = [], list(voxels.shape[:2])
     for axis, size in enumerate(voxels.shape[2:]):
         side = 2 if axis in voxels.axes else 1
-        starts = torch.arange(0, size + 1 - side, stride)
+        starts = torch.arange(0, size + 1 - side, stride, device=voxels.device)
         indices.append(runs(starts, side, repeats.get(axis)))
         split += [len(starts), side]
     sides = list(range(3, len(split), 2))

@@ -107,6 +107,13 @@ def initial_weights(
     rank: int, stages: int, hidden: int, memory: int, neighbours: bool = False
 ) -> Weights:
     """Each stage shrinks the coefficients of a sliding cosine transform, which already denoises."""
+    device = torch.get_default_device()
+    with torch.device("cpu"):  # where the generator is
+        weights = _cosine_weights(rank, stages, hidden, memory, neighbours)
+    return Weights(*[part.to(device) for part in weights])
+
+
+def _cosine_weights(rank: int, stages: int, hidden: int, memory: int, neighbours: bool) -> Weights:
     side, generator = side_of(rank), torch.Generator().manual_seed(0)
     line = torch.cos(torch.arange(side)[:, None] * (torch.arange(side) + 0.5) * math.pi / side)
     basis = line = F.normalize(line, dim=1)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar
 from torchdiff.core.image import Image, is_map
-from torchdiff.core.runtime import needs_grad, recomputed
+from torchdiff.core.runtime import constant, needs_grad, recomputed
 from torchdiff.kernels.standin import stand_in
 from torchdiff.kernels.trials import may_launch, random_like, small_sizes
 from torchdiff.solvers.explicit import equations
@@ -68,7 +68,6 @@ def _has_kernel(
 def _by_kernels(
     image: Image, source: Tensor, scale: Scalar, steps: Sequence[Step], network: Network
 ) -> Tensor:
-    from torchdiff.kernels.gpu import constant
     from torchdiff.solvers.explicit.gpu_steps import Steps
 
     distinct = {id(step): step for step in steps}  # without a schedule, one serves for all

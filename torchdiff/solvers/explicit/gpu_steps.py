@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdiff.core.arcs import Arc
 from torchdiff.core.image import Image, is_map
+from torchdiff.core.runtime import constant
 from torchdiff.kernels import gpu
 from torchdiff.kernels.standin import Keeping
 from torchdiff.solvers.explicit.equations import Network, blur_arcs
@@ -64,7 +65,7 @@ class Steps:
             *images,
             mask,
             scale,
-            gpu.constant(directions, images[0]),
+            constant(directions, images[0]),
             *rest,
             self._shape[1],
             *gpu.as_volume(self._shape[2:]),

@@ -1,5 +1,6 @@
 """A BIDS study as a derivative: its names, the keys that it needs, and the files that go along."""
 
+import csv
 import os
 import re
 from collections.abc import Sequence
@@ -96,7 +97,25 @@ class Derivative:
         for file in job.source.parent.glob("*_recording-*"):
             if {e for e in name_parts(file)[0] if not e.startswith("recording-")} <= entities:
                 found.append(file)
-        return [self._inside(file) for file in found]
+        stimuli = [
+            each
+            for file in found
+            if file.name.endswith("_events.tsv")
+            for each in self._stimuli(file)
+        ]
+        return [self._inside(file) for file in found] + stimuli
+
+    def _stimuli(self, events: Path) -> list[Path]:
+        """The files that a table of events names. Only those inside the study's folder for them."""
+        rows = csv.DictReader(decoded_text(events.read_bytes()).splitlines(), delimiter="\t")
+        folder = self._root / "stimuli"
+        names = {os.path.normpath(row.get("stim_file") or "n/a") for row in rows}
+        inside = (
+            name
+            for name in sorted(names)
+            if not (Path(name).is_absolute() or name.startswith(".."))
+        )
+        return [folder / name for name in inside if (folder / name).is_file()]
 
     def _inside(self, file: Path) -> Path:
         return self._root / os.path.relpath(file, self._root)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from torchdiff.io.dicom.listing import Series, is_collection, listing_of
 from torchdiff.io.files import WRITERS, extension
 from torchdiff.io.folders import find_scans
-from torchdiff.io.sidecars import is_phase, sidecar, sidecar_path
+from torchdiff.io.sidecars import kind_of_file, sidecar, sidecar_path
 from torchdiff.io.tree import Passed
 
 
@@ -46,7 +46,7 @@ def make_plan(sources: Sequence[Path], folder: Path, series: str | None) -> Plan
     for source in dict.fromkeys(sources):
         found = find_scans(source, skip=folder, passed=plan.passed)
         plan.jobs.extend(
-            Job(scan, None, mirrored(scan), _kind_of(scan))
+            Job(scan, None, mirrored(scan), kind_of_file(scan, sidecar(scan)))
             for scan in found
             if not is_collection(scan)
         )
@@ -57,8 +57,7 @@ def make_plan(sources: Sequence[Path], folder: Path, series: str | None) -> Plan
                 plan.jobs.append(Job(place, series, mirrored(place)))
                 continue
             for each, tag in zip(members, _tags(members), strict=True):
-                kind = "a phase image" if each.is_phase else None
-                plan.jobs.append(Job(place, each.name, mirrored(place, tag), kind))
+                plan.jobs.append(Job(place, each.name, mirrored(place, tag), each.kind))
     return plan._replace(jobs=list(dict.fromkeys(plan.jobs)))
 
 
@@ -67,12 +66,6 @@ def check_names(jobs: Sequence[Job]) -> None:
     for job in jobs:
         if (other := claimed.setdefault(sidecar_path(job.output), job.source)) != job.source:
             raise ValueError(f"{other} and {job.source} would share an output's name: rename one.")
-
-
-def _kind_of(scan: Path) -> str | None:
-    if scan.parent.name == "fmap" and scan.name.startswith("sub-"):
-        return "part of a field map"
-    return "a phase image" if is_phase(scan, sidecar(scan)) else None
 
 
 def _dicom_series(places: list[Path], passed: Passed) -> dict[Path, list[Series]]:

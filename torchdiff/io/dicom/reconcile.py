@@ -1,0 +1,101 @@
+"""Our arrangement of an MR series, corrected by dcm2niix's."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchdiff.io import sidecars
+from torchdiff.io.dicom import vendors, volumes
+from torchdiff.io.dicom.converter import Output, convert
+from torchdiff.io.dicom.volumes import Grid
+from torchdiff.io.gradients import Gradients
+from torchdiff.io.scan import Array, axis_changes
+
+_NOT_OURS = ("BidsGuess", "ConversionSoftware", "UsePhilipsFloat")  # how such keys begin
+
+
+class Reading(NamedTuple):
+    grid: Grid
+    affine: Array
+    time_step: float | None = None
+    gradients: Gradients | None = None
+
+
+def reconciled(grid: Grid, affine: Array, notes: list[str]) -> Reading:
+    outputs, count = convert([frame for row in grid for frame in row]), len(grid[0])
+    places = [np.divmod(output.numbers, count) for output in outputs]
+    if not outputs or not all(_is_like_ours(k, t, len(grid)) for k, t in places):
+        if outputs:
+            notes.append(
+                "dcm2niix would stack its images otherwise; they are stacked by their positions "
+                "and labels"
+            )
+        return Reading(grid, affine)
+    grid, order = [list(row) for row in grid], np.arange(count)
+    values, vectors = (
+        np.array([vendors.b_value(frame) or 0.0 for frame in grid[0]]),
+        np.zeros((count, 3)),
+    )
+    for output, (k, t) in zip(outputs, places, strict=True):
+        runs_down = output.affine[:3, 1] @ affine[:3, 1] > 0
+        for at, volume in zip(
+            *[each[output.is_upright != runs_down] for each in (k, t)], strict=True
+        ):
+            grid[at][volume] = grid[at][volume]._replace(is_mirrored=True)
+        order[np.sort(t[0])] = t[0]
+        if output.gradients is not None and output.gradients.vectors is not None:
+            values[t[0]], vectors[t[0]] = output.gradients
+    if mirrored := sum(frame.is_mirrored for frame in grid[0]):
+        notes.append(
+            f"{mirrored} of its volumes are stored mirrored, and were turned as dcm2niix does"
+        )
+    if (order != np.arange(count)).any():
+        is_timed = volumes.is_timed(grid[0])
+        kept = "the order of their times is kept" if is_timed else "its order is taken"
+        notes.append(f"dcm2niix puts its volumes in another order; {kept}")
+        order = np.arange(count) if is_timed else order
+    table = Gradients(values[order], vectors[order]) if vectors.any() else None
+    step = round(outputs[0].time_step, 4) if len(outputs) == 1 else None
+    affine = _geometry(outputs[0], places[0][0][:, 0], grid, affine, notes)
+    return Reading([[row[t] for t in order] for row in grid], affine, step, table)
+
+
+def _is_like_ours(slices: Array, volume: Array, depth: int) -> bool:
+    """Whether each of its volumes is one of ours, with the slices in our order or the reverse."""
+    runs = (np.arange(depth)[::way, None] for way in (1, -1))
+    return (
+        len(slices) == depth
+        and any((slices == run).all() for run in runs)
+        and not np.ptp(volume, 0).any()
+    )
+
+
+def _geometry(output: Output, slices: Array, grid: Grid, affine: Array, notes: list[str]) -> Array:
+    """Its affine in our axes, if that puts any corner of the scan in another place."""
+    last, to_theirs = np.subtract([*grid[0][0].size, len(grid)], 1), np.eye(4)
+    for axis, is_reversed in ((1, output.affine[:3, 1] @ affine[:3, 1] < 0), (2, slices[0] > 0)):
+        if is_reversed:
+            to_theirs[axis, [axis, 3]] = -1, last[axis]
+    theirs = output.affine @ to_theirs
+    theirs[:, 2] = theirs[:, 2] if len(grid) > 1 else affine[:, 2]
+    apart = np.abs(theirs - affine)[:3] @ [*last, 1]
+    if grid[0][0].position is None or not apart.max() > 0.25 * np.abs(affine[:3, :2]).max():
+        return affine
+    notes.append(
+        f"dcm2niix places it up to {apart.max():.2g} mm from where its positions do; that geometry "
+        "is taken"
+    )
+    return theirs
+
+
+def acquisition_keys(grid: Grid, affine: Array) -> dict[str, Any]:
+    """BIDS' keys that hold for the whole series, in an image with this affine."""
+    found = [
+        sidecars.reoriented(output.keys, changes)
+        for output in convert([frame._replace(is_mirrored=False) for row in grid for frame in row])
+        if (changes := axis_changes(output.affine, affine)) is not None
+    ]
+    shared = (
+        [(k, v) for k, v in found[0].items() if all(o.get(k) == v for o in found)] if found else []
+    )
+    return {name: value for name, value in shared if not name.startswith(_NOT_OURS)}
