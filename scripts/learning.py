@@ -11,10 +11,10 @@ from torch import nn
 import torchdiff as td
 from torchdiff.phantoms import ct_phantom, simulate_ct
 from torchdiff.training import SURE, PatchData, Supervised
-from torchdiff.workflows.denoiser import TUNING_STEPS
+from torchdiff.workflows.denoise.setup import TUNING_STEPS
+from torchdiff.workflows.fit.trainer import train
 from torchdiff.workflows.listener import Silent
 from torchdiff.workflows.settings import Training
-from torchdiff.workflows.trainer import train
 
 
 def fitted(module: nn.Module, data: PatchData, steps: int) -> nn.Module:

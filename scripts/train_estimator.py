@@ -20,7 +20,7 @@ from presets.scanner import Scanner
 from presets.sources import Source, load_sources, still_repeats
 from torch import Tensor
 
-from torchdiff.core.image import admit
+from torchdiff.core.image import checked_image
 from torchdiff.measure.noise import estimator
 from torchdiff.measure.noise.cells import BLOCK_SIDES, plan
 from torchdiff.measure.noise.sampling import voxels_of
@@ -70,7 +70,7 @@ def _coarse_weights(rank: int) -> dict[str, Tensor]:
     return {"coarse.pool": pool, "coarse.filters": basis[1:], "coarse.bands": bands}
 
 
-class Lesson(NamedTuple):
+class Sample(NamedTuple):
     """A scan's cells, and for each the truth."""
 
     cells: Tensor
@@ -79,22 +79,22 @@ class Lesson(NamedTuple):
     grain: Tensor
 
 
-def lesson(example: Example, shape: tuple[int, ...], rank: int, scanner: Scanner) -> Lesson:
+def sample(example: Example, shape: tuple[int, ...], rank: int, scanner: Scanner) -> Sample:
     noisy = example.noisy
     if scanner.chance(0.05):
         noisy = noisy.where(torch.rand(noisy.shape) > scanner.between(0.01, 0.2), math.nan)
     images = torch.stack([noisy, example.sigma.log(), example.tissue.float()])[None]
     grid, whole = (plan(sizes, range(rank)) for sizes in (images.shape[2:], shape))
-    taken = grid.take(voxels_of(admit(images)), {})
+    taken = grid.take(voxels_of(checked_image(images)), {})
     room = [
         n for a, b in zip(whole.counts[::-1], grid.counts[::-1], strict=True) for n in (0, a - b)
     ]
     cells = F.pad(taken[0], [0, 0, 0, 0, *room], value=math.nan)
     log_sigma, tissue = F.pad(taken[1:].mean((-2, -1)), room)
-    return Lesson(cells, log_sigma, tissue, example.grain[:rank])
+    return Sample(cells, log_sigma, tissue, example.grain[:rank])
 
 
-def turned(old: Lesson, rank: int, scanner: Scanner, order: list[int]) -> Lesson:
+def turned(old: Sample, rank: int, scanner: Scanner, order: list[int]) -> Sample:
     """Mirrored at random, with the axes of a block in the given order."""
     counts = old.cells.shape[:3]
     cells = old.cells.reshape(*counts, *[2] * rank, *[BLOCK_SIDES[rank]] * rank)
@@ -103,7 +103,7 @@ def turned(old: Lesson, rank: int, scanner: Scanner, order: list[int]) -> Lesson
     outer = [*order, *range(rank, 3)]
     cells = cells.permute(*outer, *[start + axis for start in (3, 3 + rank) for axis in order])
     truths = [truth.flip(flips).permute(outer) for truth in (old.log_sigma, old.tissue)]
-    return Lesson(cells.reshape(*cells.shape[:3], -1, 64), *truths, old.grain[order])
+    return Sample(cells.reshape(*cells.shape[:3], -1, 64), *truths, old.grain[order])
 
 
 def scaled(weights: dict[str, Tensor], factor: float = 4) -> dict[str, Tensor]:
@@ -118,7 +118,9 @@ def real_cells(sources: list[Source], rank: int) -> list[Tensor]:
         if source.rest is not None:
             by_spacing = sorted(range(3), key=lambda axis: round(source.spacing[axis], 2))
             scan = (source.anatomy + source.rest).permute(by_spacing)[None, None]
-            found.append(plan(scan.shape[2:], range(rank)).take(voxels_of(admit(scan)), {})[0])
+            found.append(
+                plan(scan.shape[2:], range(rank)).take(voxels_of(checked_image(scan)), {})[0]
+            )
     return found
 
 
@@ -140,18 +142,18 @@ def inconsistency(cells: Tensor, rank: int, weights: dict[str, Tensor], scanner:
     return (found.log_sigma.diff(dim=0).abs() * weight).sum() / (weight.sum() + 1)
 
 
-def drawn_lesson(scanner: Scanner, shape: tuple[int, ...], rank: int) -> Lesson:
+def drawn_lesson(scanner: Scanner, shape: tuple[int, ...], rank: int) -> Sample:
     if scanner.chance(0.1):
         example = scanner.plain_scan(shape, scanner.thickness(rank < 3))
     else:
         example = scanner.scan(shape, ct=scanner.chance(0.2), slices=rank < 3)
-    return lesson(example, shape, rank, scanner)
+    return sample(example, shape, rank, scanner)
 
 
-def error_of(lessons: list[Lesson], rank: int, weights: estimator.Weights) -> dict[str, float]:
+def error_of(samples: list[Sample], rank: int, weights: estimator.Weights) -> dict[str, float]:
     """In the logarithm of each scan's level in tissue."""
     errors = []
-    for each in lessons:
+    for each in samples:
         found = estimator.read(each.cells[None], range(rank), weights)
         weight = each.tissue * found.usable[0]
         errors.append(((found.log_sigma[0] - each.log_sigma) * weight).sum() / weight.sum())
@@ -173,19 +175,19 @@ def train_rank(rank: int, options: Namespace) -> None:
         estimator.shipped_weights(VERSION, rank, like) if options.again else initial_weights(rank)
     )
     weights = {name: m.clone().requires_grad_() for name, m in scaled(dict(start), 1 / 4).items()}
-    kept: dict[tuple[int, ...], list[Lesson]] = {shape: [] for shape in SHAPES[rank]}
+    kept: dict[tuple[int, ...], list[Sample]] = {shape: [] for shape in SHAPES[rank]}
     real = real_cells(scanner.sources, rank)
 
     def loss() -> Tensor:
         shape = SHAPES[rank][scanner.random.choice(len(kept), p=shares)]
-        lessons = kept[shape]
-        for _ in range(FRESH if len(lessons) > 20 * BATCH else BATCH):
-            lessons.append(drawn_lesson(scanner, shape, rank))
-        del lessons[:-KEPT]
+        samples = kept[shape]
+        for _ in range(FRESH if len(samples) > 20 * BATCH else BATCH):
+            samples.append(drawn_lesson(scanner, shape, rank))
+        del samples[:-KEPT]
         order = scanner.random.permutation(rank).tolist()
-        drawn = [lessons[index] for index in scanner.random.integers(len(lessons), size=BATCH)]
+        drawn = [samples[index] for index in scanner.random.integers(len(samples), size=BATCH)]
         parts = zip(*[turned(each, rank, scanner, order) for each in drawn], strict=True)
-        batch = Lesson(*map(torch.stack, parts))
+        batch = Sample(*map(torch.stack, parts))
         found = estimator.read(batch.cells, range(rank), scaled(weights))
         # The likelihood of the error under Laplace's law, which teaches the doubt as well.
         error = (found.log_sigma - batch.log_sigma).abs()

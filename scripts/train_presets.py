@@ -12,7 +12,7 @@ from pathlib import Path
 
 import torch
 from common import parser
-from presets import lessons
+from presets import samples
 from presets.designs import DESIGNS, initial_weights
 from presets.development import development_scans, gains
 from presets.loop import train
@@ -52,17 +52,17 @@ def bank_task(name: str, rank: int, scanner: Scanner, options: Namespace) -> Tas
     else:
         start = initial_weights(name, rank)
     weights = {key: weight.detach().clone().requires_grad_() for key, weight in start.items()}
-    patches, design = lessons.patches(scanner, rank, name == "ct"), DESIGNS[name, rank]
+    patches, design = samples.patches(scanner, rank, name == "ct"), DESIGNS[name, rank]
     diffuse = functools.partial(in_tiles, "fused")
 
     def one() -> Tensor:
-        lesson, level, figures = next(patches)
+        sample, level, figures = next(patches)
         plain = Weights(*[weights[key] for key in Weights._fields])
         own = adapted(plain, weights["adaptation"], figures).for_image(0)
-        x, inverse = lesson.noisy * lesson.valid, 1 / level.clamp_min(1e-6)
+        x, inverse = sample.noisy * sample.valid, 1 / level.clamp_min(1e-6)
         stages = (own, design.dilations, design.halvings, diffuse)
-        return lessons.loss(
-            x + cycle.change_of(x, lesson.valid, inverse, *stages), lesson, FLOORS[name]
+        return samples.loss(
+            x + cycle.change_of(x, sample.valid, inverse, *stages), sample, FLOORS[name]
         )
 
     def loss() -> Tensor:
@@ -85,10 +85,10 @@ def fast_task(name: str, rank: int, scanner: Scanner, options: Namespace) -> Tas
     layer = fast_layer(rank, nn.Parameter(nn.functional.pad(old, [0, CAUTIONS[-1] - len(old)])))
 
     def one() -> Tensor:
-        lesson, profile = lessons.scan(scanner, rank, scanner.chance(0.1))
-        sigma = lesson.sigma if scanner.chance(0.1) else profile
-        result = layer(lesson.noisy, spacing=lessons.SPACINGS[rank], sigma=sigma)
-        return lessons.loss(result, lesson)
+        sample, profile = samples.scan(scanner, rank, scanner.chance(0.1))
+        sigma = sample.sigma if scanner.chance(0.1) else profile
+        result = layer(sample.noisy, spacing=samples.SPACINGS[rank], sigma=sigma)
+        return samples.loss(result, sample)
 
     return dict(layer.named_parameters()), lambda: (one() + one()) / 2, 0.015
 

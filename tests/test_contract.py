@@ -82,7 +82,7 @@ def trained(make, **options):
 
 def test_every_layer_is_listed():
     public = {getattr(td, name) for name in td.__all__ if name[0].isupper()}
-    assert {kind for kind in public if issubclass(kind, torch.nn.Module)} == {
+    assert {kind for kind in public - {td.Layer} if issubclass(kind, torch.nn.Module)} == {
         kind for kind, _ in LAYERS.values()
     }
 
@@ -265,6 +265,18 @@ def test_compiles_as_one_graph(make_fixed):
     close(*results, 2e-3)
     gradients = [torch.autograd.grad(y.square().mean(), list(layer.parameters())) for y in results]
     torch.testing.assert_close(*gradients, rtol=1e-2, atol=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["perona-malik", "implicit", "correlation", "flow", "wavelet"])
+def test_a_function_compiles_as_one_graph(name):
+    torch.compiler.reset()
+    make = maker(FIXED, name)
+    function, x = FUNCTIONS[make.func.__name__.lower()], inputs(make)
+    compiled = torch.compile(
+        lambda *x: function(*x, **make.keywords), fullgraph=True, backend="eager"
+    )
+    close(compiled(*x), make()(*x), 2e-3)
 
 
 @pytest.mark.slow

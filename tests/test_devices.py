@@ -29,7 +29,8 @@ def test_the_counter_counts():
     [
         (lambda: td.PeronaMalik(kappa=20.0, backend="triton"), False, 8),
         (lambda: td.PeronaMalik(kappa=20.0, learn="kappa", backend="triton"), True, 25),
-        (lambda: td.pretrained("mri", sigma=5.0, backend="triton"), False, 60),
+        (lambda: td.pretrained("mri@3", sigma=5.0, backend="triton"), False, 60),
+        (lambda: td.pretrained("mri", sigma=5.0, backend="triton"), False, 135),
     ],
 )
 def test_kernels_take_few_launches(make, backward, most):

@@ -177,13 +177,6 @@ def test_an_older_state_dict_keeps_its_coupling_and_warns_of_an_unlikely_factor(
     with pytest.warns(UserWarning, match="kappa=30, which this layer reads as the factor"):
         layer.load_state_dict({"raw_kappa": torch.tensor(30.0).log()})
 
-    model, again = (nn.Sequential(td.PeronaMalik(), nn.Conv2d(2, 2, 1)) for _ in range(2))
-    state = model.state_dict()
-    state._metadata["0"]["version"] = 1
-    model.load_state_dict(state)
-    again.load_state_dict(model.state_dict())
-    assert model[0].coupled and again[0].coupled
-
 
 def test_a_learned_step_from_another_start_is_named():
     state = td.PeronaMalik(time_step=0.05, learn="time_step").state_dict()

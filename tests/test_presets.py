@@ -91,9 +91,13 @@ def test_exports_with_its_estimate(name):
 
 @PRESETS
 @pytest.mark.parametrize("learn", [False, True])
-@pytest.mark.parametrize(("saved", "built"), [(1, None), (2, 1), (2, 2)])
+@pytest.mark.parametrize(
+    ("saved", "built"), [(1, None), (2, 1), (2, None), (None, 2), (None, None)]
+)
 def test_a_state_dict_brings_its_version_back(name, learn, saved, built):
     source = nn.Sequential(td.pretrained(name, version=saved, learn=learn))
+    if not source.state_dict():
+        pytest.skip("a state dict without a key says nothing")
     for parameter in source.parameters():
         parameter.data += 0.01 * torch.randn_like(parameter)
     target = copy.deepcopy(nn.Sequential(td.pretrained(name, version=built, learn=learn)))
@@ -106,12 +110,12 @@ def test_a_state_dict_brings_its_version_back(name, learn, saved, built):
 
 
 @PRESETS
-def test_the_newest_version_comes_back_after_the_first(name, tmp_path):
+def test_the_newest_version_comes_back_after_an_older_one(name, tmp_path):
     layer, x = td.pretrained(name), noisy_ball(20, 23)
     expected = layer(x)
     td.save(layer, tmp_path / "layer.json")
     layer = pickle.loads(pickle.dumps(layer))
-    layer.load_state_dict(td.pretrained(name, version=1).state_dict())
+    layer.load_state_dict(td.pretrained(name, version=2).state_dict())
     assert not torch.equal(layer(x), expected)
     layer.load_state_dict(td.load(tmp_path / "layer.json").state_dict())
     close(layer(x), expected, 0)
@@ -121,8 +125,9 @@ def test_a_state_dict_for_other_layers_changes_no_preset_in_silence():
     x, network = noisy_ball(20, 23), nn.Sequential(td.pretrained("mri"))
     network.load_state_dict({}, strict=False)
     close(network(x), td.pretrained("mri")(x), 0)
-    with pytest.warns(UserWarning, match="now version 1"):
-        nn.Sequential(td.pretrained("mri-fast")).load_state_dict({}, strict=False)
+    fast = nn.Sequential(td.pretrained("mri-fast"))
+    fast.load_state_dict(nn.Sequential(nn.Identity()).state_dict())
+    close(fast(x), td.pretrained("mri-fast")(x), 0)
 
 
 def test_what_format_1_stored_gives_the_same_results_for_a_given_sigma():
@@ -136,8 +141,8 @@ def test_what_format_1_stored_gives_the_same_results_for_a_given_sigma():
 
 
 def test_an_unknown_version_or_a_misplaced_fit_is_named():
-    with pytest.raises(ValueError, match="version=4 of mri does not exist"):
-        td.pretrained("mri", version=4)
+    with pytest.raises(ValueError, match="version=9 of mri does not exist"):
+        td.pretrained("mri", version=9)
     with pytest.raises(ValueError, match="kappa=NoiseScaled"):
         td.PeronaMalik(kappa=3.0, caution=td.pretrained("mri-fast", ndim=2).caution)
     with pytest.raises(ValueError, match="adaptation has shape"):

@@ -66,9 +66,10 @@ def test_a_pickled_noise_profile_and_preset():
 
 
 def test_the_names_that_a_scheme_of_the_users_own_imports():
+    from torchdiff.core.layer import Layer
+
     from torchdiff.core.arcs import neighbourhood, total_weight
     from torchdiff.core.image import admit, keep
-    from torchdiff.core.layer import Layer
     from torchdiff.core.ranges import Fraction
     from torchdiff.core.stencil import difference
 

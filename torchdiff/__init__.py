@@ -2,9 +2,9 @@
 
 import lazy_loader
 
-from torchdiff import _moved
+from torchdiff.storage import names as _names
 
-_moved.install()
+_names.forward_old_modules()
 
 # The public names are listed in __init__.pyi. They load on first use, so that the command's
 # help does not wait for torch.

@@ -1,4 +1,5 @@
 from . import compat as compat
+from . import extend as extend
 from . import functional as functional
 from . import io as io
 from . import metrics as metrics
@@ -6,8 +7,9 @@ from . import phantoms as phantoms
 from . import training as training
 from . import transforms as transforms
 from ._version import __version__ as __version__
-from .calls.scan_noise import whole_scan as whole_scan
-from .core.layer import Solution as Solution
+from .core.solution import Solution as Solution
+from .layers.base import Layer as Layer
+from .layers.scan_noise import whole_scan as whole_scan
 from .measure.noise import estimate_noise as estimate_noise
 from .measure.noise import profile_noise as profile_noise
 from .measure.noise import remove_rician_bias as remove_rician_bias
@@ -30,10 +32,11 @@ from .schemes.perona_malik import PeronaMalik as PeronaMalik
 from .schemes.reverse import ReverseDiffusion as ReverseDiffusion
 from .schemes.tensor import TensorDiffusion as TensorDiffusion
 from .schemes.wavelet import CorrelationWavelet as CorrelationWavelet
-from .storage import load as load
-from .storage import save as save
-from .workflows.denoise import denoise as denoise
-from .workflows.fit import fit as fit
+from .storage.files import load as load
+from .storage.files import save as save
+from .storage.registry import register as register
+from .workflows.denoise.function import denoise as denoise
+from .workflows.fit.function import fit as fit
 from .workflows.outcome import Outcome as Outcome
-from .workflows.pair import denoise_pair as denoise_pair
-from .workflows.upsample import upsample as upsample
+from .workflows.pair.function import denoise_pair as denoise_pair
+from .workflows.upsample.function import upsample as upsample

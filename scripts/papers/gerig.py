@@ -7,7 +7,7 @@ import torch
 from common import PEAK, colin27, psnr, quality_case, table
 
 import torchdiff as td
-from torchdiff.core.image import admit
+from torchdiff.core.image import checked_image
 from torchdiff.functional import perona_malik
 from torchdiff.measure.noise.quietest import quietest_windows
 from torchdiff.phantoms import add_noise, tissue_phantom
@@ -52,7 +52,7 @@ def excitations(data: Path) -> None:
     ):
         unit = 0.04 * PEAK
         x = add_noise(clean, unit / nex**0.5, kind="rician", seed=0)
-        found = quietest_windows(admit(perona_malik(x, iterations=3) if filtered else x))
+        found = quietest_windows(checked_image(perona_malik(x, iterations=3) if filtered else x))
         ours = (found.background.item() / unit, found.tissue.item() / unit)
         rows.append((f"{nex} NEX" + ", filtered" * filtered, paper[0], ours[0], paper[1], ours[1]))
     header = ["", "Background: paper", "ours", "Tissue: paper", "ours"]

@@ -13,7 +13,7 @@ from torch import Tensor
 import torchdiff as td
 from torchdiff.phantoms import ct_edges, ct_phantom, simulate_ct
 from torchdiff.phantoms.ct import CTPair
-from torchdiff.workflows.calibration import NoiseProbe
+from torchdiff.workflows.pair.calibration import NoiseProbe
 
 CONTRASTS = (20, 40, 60, 100)
 FLAT = (..., slice(185, 215), slice(100, 156), slice(None))

@@ -4,7 +4,7 @@ import math
 import statistics
 from collections.abc import Sequence
 
-from presets import lessons
+from presets import samples
 from presets.scanner import Scanner
 from presets.sources import Source
 from torch import nn
@@ -19,14 +19,14 @@ def development_scans(sources: Sequence[Source], rank: int, ct: bool) -> dict[st
     if not ct:
         kinds["plain"] = [scanner.plain_scan(shape, 5 if slices else 1) for _ in range(16)]
         kinds["PET"] = [scanner.emission(shape) for _ in range(8)]
-    return {kind: [lessons.lesson_of(one, rank) for one in each] for kind, each in kinds.items()}
+    return {kind: [samples.sample_of(one, rank) for one in each] for kind, each in kinds.items()}
 
 
 def gains(layer: nn.Module, scans: dict[str, list], rank: int) -> dict[str, float]:
     """Each kind's mean in decibels, by the measure that training uses."""
 
-    def gain(lesson: lessons.Lesson) -> float:
-        result = layer(lesson.noisy, spacing=lessons.SPACINGS[rank])
-        return -10 / math.log(10) * lessons.loss(result, lesson).item()
+    def gain(sample: samples.Sample) -> float:
+        result = layer(sample.noisy, spacing=samples.SPACINGS[rank])
+        return -10 / math.log(10) * samples.loss(result, sample).item()
 
     return {kind: statistics.fmean(map(gain, each)) for kind, each in scans.items()}

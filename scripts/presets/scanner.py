@@ -65,10 +65,12 @@ class Scanner(Dice):
         source, flat = self._source(PLAIN_SHARES), np.ones_like(FREQUENCIES)
         is_quiet = source.rest is None or (thickness or 1) > 2
         coarseness = 1 if self.chance(0.6 if is_quiet else 0.25) else self.between(1.3, 2.4)
+        level = self.between(0.018, 0.14)
+        if self.chance(0.14):  # nearly all the fine detail is anatomy, and must be left alone
+            coarseness, level = self.between(1.6, 3.5), self.between(0.0008, 0.018)
         factors = self._factors(source, coarseness, thickness or 1)
         profile = np.sinc(FREQUENCIES / 2) if coarseness > 1 and self.chance(0.6) else flat
         anatomy, rest, _ = self._resampled(source, shape, factors, [profile] * 3)
-        level = self.between(0.018, 0.14)
         sigma, tissue = torch.full(anatomy.shape, level), blurred(anatomy) > 0.15
         clean = self._with_spots(_with_rest(anatomy, rest, level), sigma, tissue).abs()
         noise = torch.randn(2, *clean.shape)

@@ -13,8 +13,8 @@ from torch import Tensor
 import torchdiff as td
 from torchdiff.core.image import working_spacing
 from torchdiff.workflows.choice import Choice
-from torchdiff.workflows.score import Repeats, gain, read_repeats
 from torchdiff.workflows.settings import Files, Settings
+from torchdiff.workflows.survey.score import Repeats, gain, read_repeats
 
 HAVE_ANTS = find_spec("ants") is not None
 

@@ -1,7 +1,7 @@
 import pytest
 
 import torchdiff as td
-from torchdiff.workflows import doctor, warm_up
+from torchdiff.workflows.install import doctor, warm_up
 
 
 @pytest.mark.slow

@@ -4,25 +4,27 @@ import torch
 from scipy import ndimage, signal
 
 from tests.helpers import ball, brain, grain, randn
-from torchdiff.core.image import admit
+from torchdiff.core.image import checked_image
 from torchdiff.measure.noise.sampling import voxels_of
 from torchdiff.measure.oversampling import acquired_sizes
 
 
 def found(array, mask=None):
-    return acquired_sizes(voxels_of(admit(torch.as_tensor(array.copy())[None, None], mask=mask)))
+    return acquired_sizes(
+        voxels_of(checked_image(torch.as_tensor(array.copy())[None, None], mask=mask))
+    )
 
 
-def acquired():
-    clean = brain()[0, 0, :48, :54, :20]
+def acquired(rows=48, slices=20):
+    clean = brain()[0, 0, :rows, :54, :slices]
     return (clean + 8 * randn(*clean.shape).float()).numpy()
 
 
 @pytest.mark.parametrize("order", [1, 3])
 @pytest.mark.parametrize("factors", [(2, 2, 1), (1, 1, 5), (1, 2.5, 1)])
 def test_interpolation_is_found_along_each_axis(order, factors):
-    enlarged = ndimage.zoom(acquired(), factors, order=order)
-    assert found(enlarged) == pytest.approx((48, 54, 20), abs=1)
+    enlarged = ndimage.zoom(acquired(70, 45), factors, order=order)
+    assert found(enlarged) == pytest.approx((70, 54, 45), abs=1)
 
 
 @pytest.mark.parametrize("factor", [2, 3, 4])
@@ -38,11 +40,12 @@ def test_zero_filling_is_found_in_a_rounded_crop_and_under_a_mask(factor):
     [
         acquired,
         lambda: brain()[0, 0].numpy(),
+        lambda: np.concatenate([acquired(), acquired()[::-1]]),
         lambda: grain((48, 54, 20), 0.8).numpy(),
         lambda: np.repeat(ball(48, 54, 4)[0, 0].numpy(), 5, 2) + randn(48, 54, 20).numpy(),
         lambda: np.zeros((30, 30, 30), np.float32),
     ],
-    ids=["noisy", "clean", "smoothed", "four slabs", "blank"],
+    ids=["noisy", "clean", "symmetric", "smoothed", "four slabs", "blank"],
 )
 def test_a_scan_that_was_not_enlarged_keeps_its_grid(make):
     assert found(make()) == make().shape

@@ -175,7 +175,11 @@ def test_a_checkpoint_holds_its_loss(tmp_path):
     again = Segmentation.load_from_checkpoint(path, network=network, weights_only=True)
     x, labels = next(iter(loader))
     close(again.loss(network(x), labels), loss(network(x), labels))
-    module.loss = own = lambda logits, labels: logits.mean()
+
+    def own(logits, labels):
+        return logits.mean()
+
+    module = Segmentation(td.PeronaMalik(learn=True), network, loss=own)
     fit(module, loader, 1).save_checkpoint(path)
     with pytest.raises(ValueError, match="give that again as loss="):
         Segmentation.load_from_checkpoint(path, network=network)

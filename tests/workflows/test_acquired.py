@@ -9,7 +9,7 @@ from scipy import ndimage, signal
 
 import torchdiff as td
 from tests.helpers import ball, brain, load_nifti, randn, save_nifti
-from torchdiff.workflows import streaming
+from torchdiff.workflows.streaming import volumes
 
 RESAMPLINGS = {
     "zero-filled": lambda x: signal.resample(signal.resample(x, 3 * 48), 3 * 54, axis=1),
@@ -25,7 +25,7 @@ def scans():
 
 
 def decibels(error):
-    return 10 * np.log10(np.mean(np.square(error)))
+    return 10 * np.log10(np.mean(np.square(error[9:-9, 9:-9])))  # zero-filling wraps a crop
 
 
 @pytest.mark.parametrize("preset", ["mri", "mri-fast"])
@@ -68,7 +68,7 @@ def test_slabs_give_the_same(run, monkeypatch, name):
     save_nifti("in.nii", stored, np.diag([*STEPS * (48, 54, 11) / stored.shape, 1]))
     line = ("denoise", "in.nii", "--preset", "mri-fast", "--rician", "-o")
     run(*line, "whole.nii")
-    monkeypatch.setattr(streaming, "planes_that_fit", lambda *arguments: 4)
+    monkeypatch.setattr(volumes, "planes_that_fit", lambda *arguments: 4)
     output = run(*line, "slabs.nii", "--max-memory", "20G")
     assert "slabs of 4" in output and "acquired grid" in output
     torch.testing.assert_close(load_nifti("slabs.nii"), load_nifti("whole.nii"), rtol=0, atol=0.02)

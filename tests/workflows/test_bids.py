@@ -171,7 +171,7 @@ ARRAY = {"ARRAY_TASK_ID": 5, "ARRAY_TASK_MIN": 1, "ARRAY_TASK_MAX": 7, "ARRAY_TA
 def test_shares_under_slurm(monkeypatch, variables, expected):
     for name, value in variables.items():
         monkeypatch.setenv(f"SLURM_{name}", str(value))
-    assert cluster.task_share().within(cluster.array_share()) == expected
+    assert cluster.task_partition().within(cluster.array_partition()) == expected
 
 
 def test_an_array_shares_a_study_unless_each_job_names_its_subject(run, study, monkeypatch):

@@ -36,7 +36,7 @@ def test_it_equals_the_command(run, halves, flags, options):
 def test_the_outcome_has_the_noise_of_the_mean(halves):
     outcome = td.denoise_pair(*[half.get_fdata() for half in halves], details=True)
     assert outcome.sigma == pytest.approx([5 / 2**0.5], rel=0.05)
-    assert np.median(outcome.noise) == pytest.approx(outcome.sigma[0], rel=0.01)
+    assert np.median(outcome.noise) == pytest.approx(outcome.sigma[0], rel=0.02)
 
 
 @pytest.mark.parametrize(

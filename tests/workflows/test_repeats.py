@@ -48,7 +48,7 @@ def test_the_measured_profile_has_the_map_and_the_grain(shift, scale):
     a, b = truth() + level * first, scale * (truth(shift) + level * second)
     profile = td.profile_noise(a[None, None], repeat=b[None, None])
     assert (profile.map() / level - 1).abs().median() < 0.06
-    neighbours = (first[:, 1:] * first[:, :-1]).mean()
+    neighbours = float((first[:, 1:] * first[:, :-1]).mean())
     assert profile.grain.flatten().tolist() == pytest.approx([0, neighbours, 0], abs=0.08)
 
 

@@ -11,7 +11,6 @@ import torch
 
 import torchdiff as td
 from tests.helpers import ball, coarse_head, decays, noise_like, save_nifti
-from torchdiff.workflows import series_streaming
 
 SHAPE, FAST = (28, 30, 10), ("--preset", "mri-fast")
 
@@ -52,7 +51,7 @@ def z(run, clean):
 
 @pytest.fixture
 def streamed(monkeypatch):
-    monkeypatch.setattr(series_streaming.SeriesJob, "fits_whole", lambda job: False)
+    monkeypatch.setattr("torchdiff.workflows.streaming.series._SERIES_COPIES", 10**9)
     return ("--max-memory", "50G")
 
 

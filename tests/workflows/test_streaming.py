@@ -7,7 +7,7 @@ import torch
 
 import torchdiff as td
 from tests.helpers import ball, close, load_nifti, noisy_ball, rms, save_nifti
-from torchdiff.workflows import slabs
+from torchdiff.workflows.streaming import slabs
 
 SHAPE = (40, 37, 203)
 
@@ -41,7 +41,7 @@ def _scans(tmp_path, monkeypatch):
         ("denoise b.nii --method curvature", "4M", 1e-5),
         ("denoise b.nii --method implicit", "10M", 1e-4),
         ("denoise b.nii --method implicit --tau 10", "20M", 1e-3),
-        ("denoise-pair a.nii.gz b.nii", "20M", 1e-4),
+        ("denoise-pair a.nii.gz b.nii --method isotropic", "20M", 1e-4),
         ("denoise-pair a.nii.gz b.nii --method wavelet", "20M", 1e-5),
     ],
 )
@@ -68,6 +68,11 @@ def test_the_default_gives_way_to_the_fast_preset(run):
     )
 
 
+def test_a_pair_that_is_too_large_to_align_says_what_it_gets(run):
+    output = run("denoise-pair", "a.nii.gz", "b.nii", "-o", "out.nii", "--max-memory", "20M")
+    assert "so it gets --method isotropic" in output and "slabs of" in output
+
+
 def test_a_scan_that_fits_is_not_cut(run):
     assert "slabs" not in run("denoise", "b.nii", "-o", "out.nrrd", "--max-memory", "1GiB")
 
@@ -89,7 +94,7 @@ def test_what_cannot_be_streamed_is_refused(refused, flags, message):
 
 def test_the_default_counts_its_noise_map_before_it_is_chosen(run):
     # Enough for the preset mri alone, but not beside its map.
-    output = run("denoise", "b.nii", "-o", "out.nii", "--max-memory", "47M")
+    output = run("denoise", "b.nii", "-o", "out.nii", "--max-memory", "41M")
     assert "mri-fast (the default for --max-memory)" in output
 
 

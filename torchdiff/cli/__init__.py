@@ -35,7 +35,10 @@ class _Commands(click.Group):
             raise click.ClickException(explain(error)) from error
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(__version__, prog_name="torchdiff")
 def commands() -> None:
     """Edge-preserving diffusion filters for MRI and CT."""

@@ -8,6 +8,6 @@ from torchdiff.cli.terminal import Terminal
 @click.command("compile")
 def compile_kernels() -> None:
     """Fill the cache of kernels, as for a container image."""
-    from torchdiff.workflows.warm_up import fill_cache
+    from torchdiff.workflows.install.warm_up import fill_cache
 
     fill_cache(Terminal())

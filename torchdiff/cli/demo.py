@@ -18,9 +18,9 @@ from torchdiff.workflows.settings import Files, FilterChoice, Settings
 def demo(output_dir: Path | None, overwrite: bool) -> None:
     """Denoise a bundled MR slice, and draw the result."""
     from torchdiff import io
-    from torchdiff.workflows.demo import noisy_head
-    from torchdiff.workflows.denoise_files import denoise_file
+    from torchdiff.workflows.denoise.files import denoise_file
     from torchdiff.workflows.guard import Inputs
+    from torchdiff.workflows.install.demo import noisy_head
 
     folder = output_dir or next(name for name in _folders() if overwrite or not name.exists())
     folder.mkdir(parents=True, exist_ok=True)

@@ -4,90 +4,113 @@ from pathlib import Path
 from typing import Any
 
 import click
+import cloup
+from cloup import option, option_group
 
 from torchdiff.cli import methods, options
 from torchdiff.cli.options import FILE, POSITIVE, grouped
 from torchdiff.cli.terminal import Terminal
-from torchdiff.workflows.settings import METHODS, VOLUMES, Files, Settings, Study
+from torchdiff.workflows.settings import VOLUMES, Files, Settings, Study
 
 
-@click.command()
-@click.argument("sources", metavar="IN...", nargs=-1, required=True, type=FILE)
-@options.output(required=False)
-@click.option("--output-dir", type=FILE, help="For many inputs, folders or a BIDS tree.")
-@click.option("--desc", metavar="LABEL", help="Name a BIDS study's outputs with desc-LABEL.")
-@click.option(
-    "--participant-label",
-    multiple=True,
-    metavar="LABEL",
-    help="Take only these subjects, as in 01,02.",
+@cloup.command()
+@cloup.argument("sources", metavar="IN...", nargs=-1, required=True, type=FILE)
+@option_group(
+    "What to write",
+    options.output(required=False),
+    option("--output-dir", type=FILE, help="The folder to write to, when there are many scans."),
+    options.report,
+    option("--noise-map", type=FILE, help="Also write an image of the noise's deviation."),
+    option(
+        "--sidecar", is_flag=True, help="Record what was done in a JSON file beside the output."
+    ),
+    options.dtype,
+    options.overwrite,
 )
-@click.option(
-    "--preset",
-    type=options.PRESET,
-    help="A fitted filter; mri@3 pins a version.  [default: by the scan]",
+@option_group(
+    "How to filter",
+    option(
+        "--preset",
+        type=options.PRESET,
+        help="The trained filter to use. A name such as mri@3 pins its version.  "
+        "[default: chosen by the scan]",
+    ),
+    option("--layer", type=FILE, help="Use the filter in this file, as torchdiff fit writes it."),
+    option(
+        "--strength", type=POSITIVE, default=1.0, help="Above 1 smooths more, and below 1 less."
+    ),
+    options.mask,
+    options.dimensions,
+    option(
+        "--rician", is_flag=True, help="Also remove the bias that noise gives a magnitude image."
+    ),
+    option("--tune", is_flag=True, help="First try to adapt the filter to this scan."),
+    options.minutes,
 )
-@click.option("--method", type=click.Choice(list(METHODS)), help="A paper's filter.")
-@click.option("--layer", type=FILE, help="A filter from a layer file.")
-@click.option("--strength", type=POSITIVE, default=1.0, help="Above 1 smooths more; below, less.")
-@click.option(
-    "--sigma",
-    type=options.LEVEL,
-    help="The noise's deviation, or a map of it.  [default: estimated]",
+@option_group(
+    "If you know the noise",
+    option(
+        "--sigma",
+        type=options.LEVEL,
+        help="Its standard deviation, as a number or an image.  [default: estimated]",
+    ),
+    option(
+        "--noise",
+        type=click.Choice(["white", "correlated", "local"]),
+        help="The kind to estimate.  [default: local for the presets, and white for the methods]",
+    ),
 )
-@click.option(
-    "--noise",
-    type=click.Choice(["white", "correlated", "local"]),
-    help="How to estimate it.  [default: local for the presets, else white]",
+@option_group(
+    "Scans with several volumes",
+    option(
+        "--volumes",
+        type=click.Choice(VOLUMES),
+        help="Filter them together or one by one. By default, MR scans with three or more "
+        "volumes are filtered jointly.",
+    ),
+    option(
+        "--coupled", is_flag=True, help="Let the volumes, or all the inputs, share their edges."
+    ),
+    option("--phase", type=FILE, help="The phase image of IN, to denoise both as complex data."),
+    option(
+        "--phase-turn",
+        type=POSITIVE,
+        help="What a full turn is in the phase image, such as 360.  [default: read from it]",
+    ),
 )
-@click.option("--rician", is_flag=True, help="Also remove the bias of a magnitude MR image.")
-@click.option("--tune", is_flag=True, help="First fit the filter to this scan, by itself.")
-@click.option("--minutes", type=POSITIVE, help="The most time to spend on --tune.")
-@click.option(
-    "--coupled", is_flag=True, help="Let a 4-D file's volumes, or all inputs, share edges."
+@option_group(
+    "DICOM folders and BIDS studies",
+    options.series,
+    option("--desc", metavar="LABEL", help="Put desc-LABEL in the names of a study's outputs."),
+    option(
+        "--participant-label",
+        multiple=True,
+        metavar="LABEL",
+        help="Take only these subjects of a study, as in 01,02.",
+    ),
 )
-@click.option(
-    "--volumes",
-    type=click.Choice(VOLUMES),
-    help="Filter a series as a whole, or one volume at a time.  [default: joint for MR from 3 on]",
-)
-@click.option("--phase", type=FILE, help="The phase of IN, to denoise it as complex data.")
-@click.option(
-    "--phase-turn",
-    type=POSITIVE,
-    help="A full turn in the phase's units, such as 360.  [default: by its sidecar or its wraps]",
-)
-@click.option("--noise-map", type=FILE, help="Also write the noise's deviation at each voxel.")
-@click.option(
-    "--sidecar", is_flag=True, help="Record the run in a JSON file, as --output-dir does."
-)
-@options.dimensions
-@options.mask
-@options.series
-@options.dtype
-@options.max_memory
-@options.device
-@options.report
-@options.overwrite
-@methods.layer_flags
+@option_group("Resources", options.max_memory, options.device)
+@methods.method_flags
 def denoise(
     sources: tuple[Path, ...], output: Path | None, output_dir: Path | None, **flags: Any
 ) -> None:
     """Remove the noise from scans and keep their edges.
 
-    IN is an image file, or a DICOM folder or zip. With no flags the command estimates the noise,
-    reads the spacing and prints what it chose. The flags from --kappa on are those of --method.
+    \b
+    Examples:
+      torchdiff denoise t1.nii.gz -o clean.nii.gz
+      torchdiff denoise dicom/ -o clean.nii.gz --report look.html
+      torchdiff denoise study/ --output-dir derivatives/clean
+
+    IN is an image file, or a DICOM folder or zip. No option is needed but the output: the command
+    estimates the noise, chooses a filter, and prints what it chose.
     """
-    asked, settings, files = (
-        methods.filter_choice(flags),
-        grouped(Settings, flags),
-        grouped(Files, flags),
-    )
-    study = grouped(Study, flags)
+    asked, study = methods.filter_choice(flags), grouped(Study, flags)
+    settings, files = grouped(Settings, flags), grouped(Files, flags)
     if output_dir is None and study != Study():
         raise ValueError("--desc and --participant-label are for a BIDS study: give --output-dir.")
     if output is not None and output_dir is None and len(sources) == 1:
-        from torchdiff.workflows.denoise_files import denoise_file
+        from torchdiff.workflows.denoise.files import denoise_file
 
         denoise_file(sources[0], output, asked, settings, files, Terminal())
     elif output is None and output_dir is not None:

@@ -10,7 +10,7 @@ from torchdiff.cli.terminal import Terminal
 @options.device
 def doctor(device: str) -> None:
     """Check every layer on a device, and print a report to paste."""
-    from torchdiff.workflows.doctor import examine
+    from torchdiff.workflows.install.doctor import examine
 
     if not examine(device, Terminal()):
         raise click.exceptions.Exit(1)

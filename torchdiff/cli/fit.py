@@ -4,65 +4,75 @@ from pathlib import Path
 from typing import Any
 
 import click
+import cloup
+from cloup import option, option_group
 
 from torchdiff.cli import methods, options
 from torchdiff.cli.options import FILE, POSITIVE, grouped
 from torchdiff.cli.terminal import Terminal
-from torchdiff.workflows.settings import METHODS, Lesson, Training
+from torchdiff.workflows.settings import FitData, Training
 
 COUNT = click.IntRange(1)
 
 
-@click.command()
-@click.argument("scans", nargs=-1, required=True, type=FILE)
-@options.output()
-@click.option(
-    "--clean",
-    type=FILE,
-    multiple=True,
-    help="References: a folder with the same names, or once per scan.",
+@cloup.command()
+@cloup.argument("scans", nargs=-1, required=True, type=FILE)
+@option_group("What to write", options.output(), options.overwrite)
+@option_group(
+    "What to learn from",
+    option(
+        "--second",
+        type=FILE,
+        multiple=True,
+        help="A repeat of each scan. Give a folder with the same names, or give it once a scan.",
+    ),
+    option("--clean", type=FILE, multiple=True, help="A clean reference, given like --second."),
+    option("--repeats", is_flag=True, help="Take each scan's volumes as repeats of one another."),
+    option("--sigma", type=POSITIVE, help="With none of those, the noise's deviation, if known."),
+    options.dimensions,
 )
-@click.option(
-    "--second", type=FILE, multiple=True, help="A repeat of each scan, given like --clean."
+@option_group(
+    "Where to start",
+    option(
+        "--preset", type=options.PRESET, help="A trained filter.  [default: as denoise chooses]"
+    ),
+    option("--layer", type=FILE, help="The filter in this file."),
+    option(
+        "--learn",
+        help="The values to fit, such as kappa,presmooth. By default all are, but without repeats "
+        "or references mri and ct fit only their strength.",
+    ),
 )
-@click.option("--repeats", is_flag=True, help="Take each scan's volumes as repeats of one another.")
-@click.option(
-    "--preset", type=options.PRESET, help="Start from this.  [default: as denoise chooses]"
+@option_group(
+    "How long, and on what",
+    option(
+        "--minutes", type=POSITIVE, help="The most time to spend. Without --steps, all is used."
+    ),
+    option(
+        "--steps",
+        type=COUNT,
+        help="The optimiser's steps.  [default: 100, or 500 for all the weights of mri or ct]",
+    ),
+    option(
+        "--seed", type=click.IntRange(0), default=0, help="It chooses the patches and the split."
+    ),
+    option(
+        "--checkpoints", type=FILE, help="Keep logs and checkpoints here, and resume from them."
+    ),
+    option("--accelerator", default="cpu", show_default=True, help="As in Lightning, such as gpu."),
+    option("--devices", type=COUNT, default=1, help="The number of processes on this machine."),
+    option(
+        "--nodes", type=COUNT, default=1, help="The number of machines, under torchrun or SLURM."
+    ),
 )
-@click.option("--method", type=click.Choice(list(METHODS)), help="Start from a paper's filter.")
-@click.option("--layer", type=FILE, help="Start from a layer file.")
-@click.option(
-    "--learn",
-    help="The values to fit, such as kappa,presmooth.  [default: all; but for mri and ct without "
-    "references or repeats, only strength]",
-)
-@click.option(
-    "--sigma",
-    type=POSITIVE,
-    help="The noise, when fitting without references.  [default: estimated]",
-)
-@click.option(
-    "--steps",
-    type=COUNT,
-    help="Optimiser steps.  [default: 100, or 500 for all the weights of mri or ct]",
-)
-@click.option(
-    "--minutes", type=POSITIVE, help="The most time to spend. Without --steps it is all used."
-)
-@click.option(
-    "--seed", type=click.IntRange(0), default=0, help="Chooses the patches and the split."
-)
-@click.option(
-    "--checkpoints", type=FILE, help="A folder for logs and checkpoints; a run resumes from it."
-)
-@click.option("--accelerator", default="cpu", show_default=True, help="Lightning's, such as gpu.")
-@click.option("--devices", type=COUNT, default=1, help="Processes on this machine.")
-@click.option("--nodes", type=COUNT, default=1, help="Machines, under torchrun or SLURM.")
-@options.dimensions
-@options.overwrite
-@methods.layer_flags
+@methods.method_flags
 def fit(output: Path, learn: str | None, overwrite: bool, **flags: Any) -> None:
     """Fit a filter to scans, for denoise --layer.
+
+    \b
+    Examples:
+      torchdiff fit first/ --second repeats/ -o protocol.json --minutes 5
+      torchdiff fit bold.nii.gz --repeats -o protocol.json
 
     SCANS are files or folders. With --clean the filter learns to give the references, and with
     --second or --repeats to predict one repeat from another. With neither it goes by the estimate
@@ -71,8 +81,8 @@ def fit(output: Path, learn: str | None, overwrite: bool, **flags: Any) -> None:
 
     Some data is held back. Unless the result is clearly better there, the start is written.
     """
-    from torchdiff.workflows.fit import fit_files
+    from torchdiff.workflows.fit.function import fit_files
 
-    lesson = grouped(Lesson, {**flags, "learn": None if learn is None else learn.split(",")})
+    data = grouped(FitData, {**flags, "learn": None if learn is None else learn.split(",")})
     asked, training = methods.filter_choice(flags), grouped(Training, flags)
-    fit_files(lesson, asked, training, output, overwrite, Terminal())
+    fit_files(data, asked, training, output, overwrite, Terminal())

@@ -17,11 +17,11 @@ def info(source: Path, series: tuple[str, ...]) -> None:
     from torchdiff import io
     from torchdiff.io.libraries import nib
     from torchdiff.io.scan import origin_of
-    from torchdiff.workflows.inputs import introduce
+    from torchdiff.workflows.inputs import say_input
 
     scan = io.read(source, series=series[0] if series else None)
     image, (dtype, slope, intercept) = scan.image, origin_of(scan).storage
-    introduce(scan, source, Terminal())
+    say_input(scan, source, Terminal())
     say("Format", origin_of(scan).format + (f", modality {scan.modality}" if scan.modality else ""))
     scaling = f", times {slope:g} plus {intercept:g}" if (slope, intercept) != (1, 0) else ""
     say("Stored", f"{dtype.name}{scaling}")

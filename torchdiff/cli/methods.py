@@ -4,9 +4,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import click
+from cloup import option, option_group
 
 from torchdiff.cli.options import SCHEDULE, grouped
-from torchdiff.workflows.settings import FilterChoice
+from torchdiff.workflows.settings import METHODS, FilterChoice
 
 
 def _number_or_paper(text: str) -> float | str:
@@ -14,38 +15,50 @@ def _number_or_paper(text: str) -> float | str:
 
 
 _FLAGS: dict[str, tuple[Any, str]] = {
-    "kappa": (SCHEDULE, "The threshold in intensity units.  [default: follows the noise]"),
-    "iterations": (int, "The number of steps."),
-    "time_step": (SCHEDULE, "The size of a step.  [default: a stable one]"),
-    "edge_stop": (str, "exponential, rational or tukey."),
-    "alpha": (float, "The extra exponent of the rational function."),
-    "connectivity": (int, "1 for face neighbours, up to 3 for all."),
-    "presmooth": (SCHEDULE, "The blur, in voxels, of the copy in which edges are found."),
-    "fidelity": (float, "The pull back to the input."),
-    "window": (float, "edge, coherence: the blur of the structure tensor, in voxels."),
-    "tau": (float, "implicit: the diffusion time."),
-    "cycles": (int, "implicit: the number of multigrid cycles."),
-    "scheme": (str, "adaptive: difference, central, roberts, expanded or subpixel."),
-    "quantile": (float, "adaptive: the share of gradients below the threshold."),
-    "tolerance": (float, "adaptive: raise it to stop sooner."),
-    "norm": (str, "adaptive: absolute or euclidean."),
-    "normalised": (bool, "adaptive: stop on the normalised relative SNR."),
-    "max_iterations": (int, "adaptive: the most steps to take."),
-    "aggressiveness": (float, "operational: from 0, spare edges, to 1, remove noise."),
-    "decay": (_number_or_paper, "operational: the threshold's factor per step, or 'paper'."),
+    "kappa": (SCHEDULE, "Differences above this are kept as edges.  [default: follows the noise]"),
+    "iterations": (int, "The number of steps to take."),
+    "time_step": (SCHEDULE, "The length of a step.  [default: a stable one]"),
+    "edge_stop": (str, "How the flow falls at an edge: exponential, rational or tukey."),
+    "alpha": (float, "Raise it to make the rational function fall faster."),
+    "connectivity": (int, "1 joins voxels across their faces, and 3 also at their corners."),
+    "presmooth": (SCHEDULE, "Find the edges in a copy that is blurred by so many voxels."),
+    "fidelity": (float, "How strongly each step is pulled back to the input."),
+    "window": (float, "For edge and coherence: find directions over so many voxels."),
+    "tau": (float, "For implicit: how long to diffuse."),
+    "cycles": (int, "For implicit: the number of multigrid cycles."),
+    "scheme": (str, "For adaptive: difference, central, roberts, expanded or subpixel."),
+    "quantile": (float, "For adaptive: the fraction of the gradients that count as noise."),
+    "tolerance": (float, "For adaptive: raise it to stop sooner."),
+    "norm": (str, "For adaptive: measure gradients by their absolute or euclidean size."),
+    "normalised": (bool, "For adaptive: stop by the normalised form of the relative SNR."),
+    "max_iterations": (int, "For adaptive: the most steps to take."),
+    "aggressiveness": (float, "For operational: 0 spares the edges, and 1 removes the noise."),
+    "decay": (
+        _number_or_paper,
+        "For operational: the threshold's factor at each step, or 'paper'.",
+    ),
 }
 
 
-def layer_flags(command: Callable[..., None]) -> Callable[..., None]:
-    for name, (kind, text) in reversed(_FLAGS.items()):
-        flag = "--" + name.replace("_", "-")
-        if kind is bool:
-            option = click.option(flag, is_flag=True, default=None, help=text)
-        else:
-            metavar = "NUMBER" if kind is _number_or_paper else None
-            option = click.option(flag, type=kind, metavar=metavar, help=text)
-        command = option(command)
-    return command
+def _flag(name: str, kind: Any, text: str) -> Callable[..., Any]:
+    flag = "--" + name.replace("_", "-")
+    if kind is bool:
+        return option(flag, is_flag=True, default=None, help=text)
+    return option(
+        flag, type=kind, metavar="NUMBER" if kind is _number_or_paper else None, help=text
+    )
+
+
+method_flags = option_group(
+    "The papers' methods, in place of a preset",
+    option(
+        "--method",
+        type=click.Choice(list(METHODS)),
+        metavar="NAME",
+        help=f"One of {', '.join(METHODS)}. The flags below set it up, and imply the first.",
+    ),
+    *[_flag(name, *rest) for name, rest in _FLAGS.items()],
+)
 
 
 def filter_choice(flags: Mapping[str, Any]) -> FilterChoice:

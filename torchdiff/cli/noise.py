@@ -14,7 +14,7 @@ from torchdiff.workflows.settings import Files
 from torchdiff.workflows.text import joined
 
 if TYPE_CHECKING:
-    from torchdiff.workflows.noise import VolumeNoise
+    from torchdiff.workflows.survey.noise import VolumeNoise
 
 
 @click.command()
@@ -31,8 +31,8 @@ def noise(source: Path, dimensions: int | None, as_json: bool, **flags: Any) -> 
     and of tissue, which read low.
     """
     from torchdiff import io
-    from torchdiff.workflows.inputs import introduce, read_mask
-    from torchdiff.workflows.noise import survey_noise
+    from torchdiff.workflows.inputs import read_mask, say_input
+    from torchdiff.workflows.survey.noise import survey_noise
 
     files, terminal = grouped(Files, flags), Terminal()
     scan = io.read(source, series=files.series_of(0))
@@ -41,7 +41,7 @@ def noise(source: Path, dimensions: int | None, as_json: bool, **flags: Any) -> 
         records = [dataclasses.asdict(found) for found in volumes]
         click.echo(json.dumps({"file": str(source), "volumes": records}))
         return
-    introduce(scan, source, terminal)
+    say_input(scan, source, terminal)
     for found in volumes:
         if len(volumes) > 1:
             say("Volume", found.volume)
@@ -49,7 +49,7 @@ def noise(source: Path, dimensions: int | None, as_json: bool, **flags: Any) -> 
 
 
 def _show(found: "VolumeNoise") -> None:
-    from torchdiff.workflows.verdict import margin
+    from torchdiff.workflows.denoise.noise_notes import margin
 
     say("Sigma", f"{found.correlated:.4g}, {margin(found.doubt)}")
     grain = ", ".join(f"{value:z.2f}" for value in found.grain)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import click
+from cloup import option
 
 from torchdiff.workflows.settings import PINNED, PRESETS
 
@@ -70,38 +71,49 @@ def _as_tuple(context: click.Context, param: click.Parameter, value: str | None)
 LEVEL = _Level()
 POSITIVE, SCHEDULE, PRESET = _Positive(), _Schedule(), _Preset((*PRESETS, *PINNED))
 
-overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
-report = click.option("--report", type=FILE, help="Draw before, after and difference in a PNG.")
-mask = click.option("--mask", type=FILE, help="An image that is non-zero where to work.")
-dimensions = click.option(
+overwrite = option("--overwrite", is_flag=True, help="Replace outputs that exist already.")
+report = option(
+    "--report",
+    type=FILE,
+    help="Also write a page to look through the result (.html), or one picture of it (.png).",
+)
+mask = option("--mask", type=FILE, help="Work only where this image is not zero.")
+minutes = option("--minutes", type=POSITIVE, help="The most time to spend on --tune.")
+dimensions = option(
     "--dimensions",
     type=click.IntRange(2, 3),
-    help="Filter within slices, or across them too.  [default: 2 if they are 3 pixels thick]",
+    metavar="2|3",
+    help="2 filters within slices, and 3 across them too. By default, slices that are three pixels "
+    "thick or more are filtered one by one.",
 )
-series = click.option(
+series = option(
     "--series",
     callback=_as_tuple,
-    help="Which of a DICOM folder's: its number, description or UID.",
+    help="The number, description or UID of the series, if a DICOM folder has several.",
 )
-two_series = click.option(
-    "--series", multiple=True, help="For DICOM folders: once for A, then once for B."
+two_series = option(
+    "--series", multiple=True, help="Choose from DICOM folders: give it for A, and again for B."
 )
-as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
-dtype = click.option(
+as_json = option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
+dtype = option(
     "--dtype",
     type=click.Choice(["float32", "same"]),
     default="float32",
     show_default=True,
-    help="same rounds and clips to the input's type.",
+    help="The type of the output's values. With same, they are rounded to the input's type.",
 )
-max_memory = click.option(
-    "--max-memory", type=_Size(), help="Such as 1.5G: a larger NIfTI scan is filtered in slabs."
+max_memory = option(
+    "--max-memory",
+    type=_Size(),
+    help="Use no more than this, such as 1.5G. A larger NIfTI scan is then done in parts.",
 )
-device = click.option("--device", default="cpu", show_default=True, help="Such as cpu or cuda:0.")
+device = option(
+    "--device", default="cpu", show_default=True, help="Where to compute, such as cpu or cuda:0."
+)
 
 
 def output(*, required: bool = True) -> Any:
-    return click.option("-o", "--output", type=FILE, required=required, help="The file to write.")
+    return option("-o", "--output", type=FILE, required=required, help="The file to write.")
 
 
 def grouped(kind: type[_Group], flags: Mapping[str, Any]) -> _Group:

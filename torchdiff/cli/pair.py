@@ -4,6 +4,8 @@ from pathlib import Path
 from typing import Any
 
 import click
+import cloup
+from cloup import option, option_group
 
 from torchdiff.cli import options
 from torchdiff.cli.options import FILE, POSITIVE, grouped
@@ -11,43 +13,48 @@ from torchdiff.cli.terminal import Terminal
 from torchdiff.workflows.settings import PAIR_METHODS, Files, PairChoice, Settings
 
 
-@click.command("denoise-pair")
-@click.argument("first", metavar="A", type=FILE)
-@click.argument("second", metavar="B", type=FILE)
-@options.output()
-@click.option(
-    "--preset", type=options.PRESET, help="The filter for the mean.  [default: by the scan]"
+@cloup.command("denoise-pair")
+@cloup.argument("first", metavar="A", type=FILE)
+@cloup.argument("second", metavar="B", type=FILE)
+@option_group("What to write", options.output(), options.report, options.dtype, options.overwrite)
+@option_group(
+    "How to filter",
+    option(
+        "--preset", type=options.PRESET, help="The trained filter.  [default: chosen by the scan]"
+    ),
+    options.mask,
+    options.dimensions,
+    options.two_series,
 )
-@click.option("--method", type=click.Choice(PAIR_METHODS), help="One of Mayer's filters instead.")
-@click.option("--layer", type=FILE, help="A pair filter from a layer file.")
-@click.option(
-    "--noise-reduction",
-    type=click.FloatRange(0, 100, min_open=True, max_open=True),
-    help="The percentage of the noise to remove; sets tau, or the wavelet's power.",
+@option_group("Resources", options.max_memory, options.device)
+@option_group(
+    "Mayer's methods, which align nothing",
+    option("--method", type=click.Choice(PAIR_METHODS), help="The flags below imply the first."),
+    option("--layer", type=FILE, help="Use the filter of pairs in this file."),
+    option(
+        "--noise-reduction",
+        type=click.FloatRange(0, 100, min_open=True, max_open=True),
+        help="The percentage of the noise to remove. It chooses --tau or --power.",
+    ),
+    option("--tau", type=POSITIVE, help="How long to diffuse. Raise it to remove more noise."),
+    option("--beta", type=float, help="The threshold for edges, in units of the local noise."),
+    option("--gamma", type=float, help="How much the correlation of A and B counts."),
+    option("--cycles", type=int, help="The number of multigrid cycles."),
+    option("--levels", type=int, help="The number of wavelet scales, or of grids."),
+    option("--power", type=POSITIVE, help="For wavelet: raise it to remove more noise."),
 )
-@click.option("--tau", type=POSITIVE, help="Diffusion: raise it to remove more noise.")
-@click.option("--beta", type=float, help="Diffusion: the threshold in units of the local noise.")
-@click.option("--gamma", type=float, help="Diffusion: how much the correlation counts.")
-@click.option("--cycles", type=int, help="Diffusion: the number of multigrid cycles.")
-@click.option("--levels", type=int, help="The number of wavelet scales, or of grids.")
-@click.option("--power", type=POSITIVE, help="Wavelet: raise it to remove more noise.")
-@options.dimensions
-@options.mask
-@options.two_series
-@options.dtype
-@options.max_memory
-@options.device
-@options.report
-@options.overwrite
 def denoise_pair(first: Path, second: Path, output: Path, **flags: Any) -> None:
     """Denoise the mean of two scans with independent noise.
 
-    A and B are CT reconstructions from the even and the odd projections, or two repeats of an MR
-    scan. By default B is shifted onto A, their difference shows the noise, and a preset filters
-    their mean. --method and the flags from --layer to --power choose Mayer's filters, which align
-    nothing.
+    \b
+    Example:
+      torchdiff denoise-pair first.nii.gz second.nii.gz -o clean.nii.gz
+
+    A and B are two repeats of an MR scan, or CT reconstructions from the even and the odd
+    projections. B is shifted onto A, their difference shows the noise, and a preset filters their
+    mean.
     """
-    from torchdiff.workflows.pair_files import denoise_pair_files
+    from torchdiff.workflows.pair.files import denoise_pair_files
 
     asked, settings, files = (
         grouped(PairChoice, flags),

@@ -41,17 +41,17 @@ def score(first: Path, second: Path | None, match_scale: bool, as_json: bool, **
 
     Without B, the two middle volumes of A are the repeats.
     """
-    from torchdiff.workflows.inputs import introduce
-    from torchdiff.workflows.score import contestants, gain, read_repeats
+    from torchdiff.workflows.inputs import say_input
+    from torchdiff.workflows.survey.score import contestants, gain, read_repeats
 
     choices, terminal = contestants(flags["presets"], flags["layers"]), Terminal()
     repeats = read_repeats(first, second, grouped(Files, flags), match_scale=match_scale)
     if not as_json:
-        introduce(repeats.scan, first, terminal)
+        say_input(repeats.scan, first, terminal)
         say("Aligned", repeats.alignment)
         say("Noise", f"sigma {repeats.sigma:.4g} by the repeats' difference, motion included")
     for doubt in repeats.doubts:
-        terminal.warn(terminal.phrase(doubt))
+        terminal.warn(doubt)
     settings = grouped(Settings, flags)
     gains = {name: gain(repeats, choice, settings) for name, choice in choices.items()}
     if as_json:

@@ -1,4 +1,4 @@
-"""Text for people, with Python's argument names turned into flags."""
+"""Text for people, in which arguments are named as flags."""
 
 import contextlib
 import re
@@ -8,30 +8,32 @@ from typing import Any
 
 import click
 
+from torchdiff.messages import Argument, Command, in_python, message_of
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.text import plain
 
 FAILURES = (ValueError, OSError, MemoryError)
 """What bad input raises. Anything else is a fault of ours, and keeps its traceback."""
 
-# Such as `sigma=`, `rician=True`, `preset="mri"` or `kappa=0`, but not the file kappa=3.nii.
-_ARGUMENT = re.compile(r"""(?<![\w/.-])(\w+)=(?!\S*(?:/|\.[A-Za-z]))(True|"[^"]*"|[^\s,.:;)]?)""")
 _NO_MEMORY = re.compile("out of memory|can't allocate memory|not enough memory|bad_alloc")
 
 
-def with_flags(text: str) -> str:
+def _as_typed(named: Argument | Command) -> str:
+    """As a flag, if any command has it."""
+    if isinstance(named, Command):
+        return f"torchdiff {named.name.replace('_', '-')}"
     group: Any = click.get_current_context().find_root().command
-    flags = {name for each in group.commands.values() for p in each.params for name in p.opts}
+    flag = "--" + named.name.replace("_", "-")
+    if not any(flag in param.opts for each in group.commands.values() for param in each.params):
+        return in_python(named)
+    if named.value is ... or named.value is True:
+        return flag
+    return f"{flag} {named.value:g}" if isinstance(named.value, float) else f"{flag} {named.value}"
 
-    def as_flag(found: re.Match[str]) -> str:
-        flag, value = "--" + found[1].replace("_", "-"), found[2].strip('"')
-        if flag not in flags:
-            return found[0]
-        return flag if value in ("", "True") else f"{flag} {value}"
 
-    for name in group.commands:
-        text = text.replace(f"`{name.replace('-', '_')}`", f"torchdiff {name}")
-    return _ARGUMENT.sub(as_flag, text)
+def with_flags(text: object) -> str:
+    message = message_of(text)
+    return str(text) if message is None else message.worded(_as_typed)
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -44,7 +46,7 @@ def explain(error: BaseException) -> str:
     """An error as one line."""
     if is_out_of_memory(error) and (isinstance(error, RuntimeError) or "free" not in str(error)):
         return "out of memory: give --max-memory to work in slabs, or ask for more."
-    return plain(with_flags(str(error) or type(error).__name__))
+    return plain(with_flags(error) or type(error).__name__)
 
 
 def say(label: str, text: object) -> None:
@@ -55,13 +57,11 @@ class Terminal(Listener):
     def say(self, label: str, text: object) -> None:
         say(label, text)
 
-    def note(self, text: str) -> None:
-        self.notes.append(text)
-        say("Note", text)
-
-    def warn(self, text: str) -> None:
-        self.notes.append(text)
-        click.echo(f"Warning: {plain(text)}", err=True)
+    def show(self, text: str, *, is_warning: bool) -> None:
+        if is_warning:
+            click.echo(f"Warning: {plain(text)}", err=True)
+        else:
+            say("Note", text)
 
     def fail(self, source: Path, error: Exception) -> None:
         from tqdm import tqdm

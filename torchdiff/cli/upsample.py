@@ -58,7 +58,7 @@ def upsample(source: Path, output: Path, factor: str | None, **flags: Any) -> No
             "so use whole numbers of 1 or more."
         )
 
-    from torchdiff.workflows.upsample import upsample_file
+    from torchdiff.workflows.upsample.function import upsample_file
 
     asked = grouped(Upsampling, {**flags, "factor": [int(part) for part in parts] or None})
     upsample_file(source, output, asked, grouped(Files, flags), Terminal())

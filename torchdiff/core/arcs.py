@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 from torchdiff.core.runtime import cached
+from torchdiff.messages import Argument, ArgumentError
 
 
 class Arc(NamedTuple):
@@ -21,9 +22,12 @@ class Arc(NamedTuple):
 def neighbourhood(lengths: tuple[float, ...], connectivity: int) -> tuple[Arc, ...]:
     """The arcs that step along at most `connectivity` axes."""
     if connectivity > len(lengths):
-        raise ValueError(
-            f"connectivity={connectivity} needs as many spatial axes, and the image has "
-            f"{len(lengths)}: use 1 for faces, up to {len(lengths)} for all neighbours."
+        raise ArgumentError(
+            "{} needs as many spatial axes, and the image has {}: use 1 for faces, up to {} for "
+            "all neighbours.",
+            Argument("connectivity", connectivity),
+            len(lengths),
+            len(lengths),
         )
     arcs = []
     for offset in itertools.product(*[(0, 1, -1)] * len(lengths)):

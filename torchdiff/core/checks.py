@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.runtime import concrete
+from torchdiff.messages import Argument, ArgumentError
 
 Scalar = float | Tensor
 Schedule = Scalar | Sequence[Scalar]
@@ -37,19 +38,26 @@ def check_range(
         if not ((extreme >= 0 if zero else extreme > 0) and extreme <= most and extreme < math.inf):
             wanted = "of 0 or more" if zero else "above 0"
             limit = f" and at most {most:g}" if most < math.inf else ""
-            raise ValueError(
-                f"{name}={extreme:g} is out of range: use a finite value {wanted}{limit}."
+            raise ArgumentError(
+                "{} is out of range: use a finite value {}{}.",
+                Argument(name, extreme),
+                wanted,
+                limit,
             )
 
 
 def check_count(name: str, value: Any, *, least: int = 0) -> None:
     if isinstance(value, bool) or not isinstance(value, int | numbers.Integral) or value < least:
-        raise ValueError(f"{name}={value!r} is not valid: use a whole number of {least} or more.")
+        raise ArgumentError(
+            "{} is not valid: use a whole number of {} or more.", Argument(name, value), least
+        )
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name}={value!r} is unknown: choose from {', '.join(choices)}.")
+        raise ArgumentError(
+            "{} is unknown: choose from {}.", Argument(name, value), ", ".join(choices)
+        )
 
 
 def per_iteration(name: str, value: Any, count: int, hold: bool = False) -> list[Any]:
@@ -66,9 +74,12 @@ def per_iteration(name: str, value: Any, count: int, hold: bool = False) -> list
     if not isinstance(value, list | tuple) and not (isinstance(value, Tensor) and value.ndim):
         return [value] * count
     if len(value) not in (1, count) and not hold:
-        raise ValueError(
-            f"{name} has {len(value)} values for {count} iterations: give one value, "
-            f"or set iterations={len(value)}."
+        raise ArgumentError(
+            "{} has {} values for {} iterations: give one value, or set {}.",
+            name,
+            len(value),
+            count,
+            Argument("iterations", len(value)),
         )
     values = value.unbind() if isinstance(value, Tensor) else value
     return [*values[:count], *[values[-1]] * (count - len(values))]

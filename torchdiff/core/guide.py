@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchdiff.core.image import Image, admit
+from torchdiff.core.image import Image, checked_image
 
 
-def admit_guide(image: Image, guide: Tensor) -> tuple[Image, Image]:
+def checked_guide(image: Image, guide: Tensor) -> tuple[Image, Image]:
     """The image and its guide. A voxel that the guide lacks takes no part in either."""
     x = image.values
     if not isinstance(guide, Tensor):
@@ -17,7 +17,10 @@ def admit_guide(image: Image, guide: Tensor) -> tuple[Image, Image]:
             f"the guide is {tuple(guide.shape)} on {guide.device} and the image {tuple(x.shape)} "
             f"on {x.device}: only their channels may differ, so resample one to the other's grid."
         )
-    values, mask = admit(guide).values.to(x.dtype).expand(len(x), *guide.shape[1:]), image.mask
+    values, mask = (
+        checked_image(guide).values.to(x.dtype).expand(len(x), *guide.shape[1:]),
+        image.mask,
+    )
     if mask is not None and mask.shape[1] not in (1, values.shape[1]):
         mask = mask.any(1, keepdim=True)
     edges = Image(values, image.lengths, mask, image.dtype)

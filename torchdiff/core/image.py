@@ -1,4 +1,4 @@
-"""The door every scheme's input passes: shape, precision, spacing and mask."""
+"""Checking every scheme's input: its shape, precision, spacing and mask."""
 
 import math
 import warnings
@@ -71,7 +71,7 @@ class Image(NamedTuple):
         return padding.logical_not() if valid is None else valid & padding.logical_not()
 
 
-def admit(x: Tensor, spacing: Spacing = None, mask: Tensor | None = None) -> Image:
+def checked_image(x: Tensor, spacing: Spacing = None, mask: Tensor | None = None) -> Image:
     if not isinstance(x, Tensor):
         raise TypeError(
             f"the image is a {type(x).__name__}, not a tensor: "
@@ -97,6 +97,9 @@ def admit(x: Tensor, spacing: Spacing = None, mask: Tensor | None = None) -> Ima
         mask = mask if mask.dtype == torch.bool else mask.abs() > 0
     dtype = x.dtype if x.is_floating_point() else torch.float32
     return Image(values, arc_lengths(spacing, shape[2:]), mask, dtype)
+
+
+admit = checked_image  # the name in the manuals of earlier releases
 
 
 def arc_lengths(spacing: Any, shape: Sequence[int]) -> tuple[float, ...]:

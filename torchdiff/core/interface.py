@@ -39,6 +39,8 @@ class Footprint(NamedTuple):
     """Of working memory for each voxel, without gradients."""
     multiple: int = 1
     """Slabs must start at multiples of this, to meet the same coarse grids."""
+    near_reach: int | None = None
+    """Where `reach` is too much for the memory: how far an input matters noticeably."""
 
     @property
     def overlap(self) -> int:
@@ -46,7 +48,7 @@ class Footprint(NamedTuple):
         return math.ceil((self.reach or 1) / self.multiple) * self.multiple
 
 
-class Usual(NamedTuple):
+class CallDefaults(NamedTuple):
     """What stands in for the arguments that a call leaves out."""
 
     spacing: Spacing = None
@@ -59,17 +61,20 @@ class Usual(NamedTuple):
     """The factor by which that estimate is known to be off for the scans at hand."""
 
 
+Usual = CallDefaults  # its name in older pickles
+
+
 class Filter(nn.Module):
     """A layer, or a preset that holds several. Ask a preset for its layer with `for_image`."""
 
     solve: Callable[..., Any]
-    of_scan = Usual()
+    of_scan = CallDefaults()
     """Within `whole_scan`, what is known of the scan from which the input is cut."""
 
     @property
-    def usual(self) -> Usual:
+    def call_defaults(self) -> CallDefaults:
         """What the constructor was given."""
-        return Usual()
+        return CallDefaults()
 
     @property
     def traits(self) -> Traits:

@@ -1,9 +1,17 @@
 """Maps between a learned value and a raw parameter that an optimiser may move anywhere."""
 
-from typing import NamedTuple, Protocol
+import dataclasses
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """A recipe for a threshold. Its `factor` is what a layer learns in the threshold's place."""
+
+    factor: Any
 
 
 class Range(Protocol):
@@ -23,7 +31,7 @@ class Free:
 
 
 class Positive:
-    """The logarithm is learned, so a step means the same at every intensity scale."""
+    """Above 0. The logarithm is learned, so a step means the same at every intensity scale."""
 
     def raw(self, natural: Tensor) -> Tensor:
         return natural.log()
@@ -33,7 +41,7 @@ class Positive:
 
 
 class NonNegative:
-    """Mirrored at 0. Unlike a softplus, it can start there; unlike `abs`, it can leave."""
+    """0 or more. Mirrored at 0, it can start there, unlike a softplus, and leave, unlike `abs`."""
 
     def raw(self, natural: Tensor) -> Tensor:
         return natural
@@ -59,7 +67,7 @@ class Width(NamedTuple):
 
 
 class Fraction(NamedTuple):
-    """Mirrored at 0 and at `most`, so it can start at either end, as a logistic map cannot."""
+    """From 0 to `most`. It is mirrored at both, so unlike a logistic map it can start there."""
 
     most: float = 1.0
 

@@ -15,7 +15,6 @@ with those Triton kernels that have passed their trial."""
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")
-_Class = TypeVar("_Class", bound=type)
 
 
 def tracing() -> bool:
@@ -130,16 +129,16 @@ def recomputed(function: Callable[..., _Result], *arguments: Any) -> _Result:
     return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
 
 
-def briefly(function: Callable[..., _Result], *arguments: Any) -> _Result:
+def recomputed_if_eager(function: Callable[..., _Result], *arguments: Any) -> _Result:
     """`recomputed`, if no tracer is at work and an argument needs a gradient."""
     if eager() and needs_grad(*arguments):
         return recomputed(function, *arguments)
     return function(*arguments)
 
 
-def leanly(backend: str, function: Callable[..., _Result], *arguments: Any) -> _Result:
-    """`briefly`, on the backends that ask for it."""
-    return briefly(function, *arguments) if is_lean(backend) else function(*arguments)
+def recomputed_if_lean(backend: str, function: Callable[..., _Result], *arguments: Any) -> _Result:
+    """`recomputed_if_eager`, on the backends that ask for it."""
+    return recomputed_if_eager(function, *arguments) if is_lean(backend) else function(*arguments)
 
 
 def number(value: float | Tensor) -> float:
@@ -148,19 +147,6 @@ def number(value: float | Tensor) -> float:
             f"a tensor of shape {tuple(value.shape)} is no single value: give a 0-d one."
         )
     return float(value.detach() if isinstance(value, Tensor) else value)
-
-
-def formerly_in(module: str, name: str | None = None) -> Callable[[_Class], _Class]:
-    """Mark a class that older pickles look for in another module.
-
-    `torch.load` compares names, so it would refuse the old one even if the user allowed the class.
-    """
-
-    def mark(kind: _Class) -> _Class:
-        torch.serialization.add_safe_globals([(kind, f"{module}.{name or kind.__name__}")])
-        return kind
-
-    return mark
 
 
 @functools.lru_cache(maxsize=1024)

@@ -13,16 +13,19 @@ from pathlib import Path
 
 import psutil
 
+from torchdiff.messages import Message
+
 PathLike = str | os.PathLike[str]
 
 _ABANDONED = 7 * 86400  # seconds without a write, after which another machine's draft is not live
 
 
-def check_target(path: Path, overwrite: bool, remedy: str = "pass overwrite=True") -> None:
+def check_target(path: Path, overwrite: bool) -> None:
     if not path.absolute().parent.is_dir():
         raise FileNotFoundError(f"{path}: its folder does not exist; create it first.")
     if os.path.lexists(path) and not overwrite:
-        raise FileExistsError(f"{path} exists: choose another name, or {remedy} to replace it.")
+        text = "{} exists: choose another name, or pass {overwrite:True} to replace it."
+        raise FileExistsError(Message(text, path))
 
 
 @contextlib.contextmanager

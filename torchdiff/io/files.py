@@ -9,11 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from torchdiff.core.checks import check_choice
-from torchdiff.core.image import admit
+from torchdiff.core.image import checked_image
 from torchdiff.io import arrays, itk, neuro, nifti
 from torchdiff.io.atomic import PathLike, staged
 from torchdiff.io.companions import Companions
 from torchdiff.io.scan import Refused, Scan, Storage, origin_of
+from torchdiff.messages import ArgumentError
 
 _NEURO = ".nii .nii.gz .nii.bz2 .hdr .hdr.gz .img .img.gz .mgh .mgz .mnc .mnc.gz .par .rec"
 READERS: Mapping[str, Callable[[Path], Scan]] = (
@@ -48,7 +49,7 @@ def reading(path: Path) -> Iterator[None]:
     try:
         yield
     except Refused as error:
-        raise ValueError(f"{path} {error}.") from error
+        raise ArgumentError("{} {}.", path, error) from error
     except MemoryError:
         raise
     except EOFError as error:
@@ -110,7 +111,7 @@ def check_writable(path: Path, scan: Scan | None = None) -> None:
         if scan is not None and ending == ".png":
             arrays.check_png(scan)
     except Refused as error:
-        raise ValueError(f"{path} {error}.") from error
+        raise ArgumentError("{} {}.", path, error) from error
 
 
 def check_dtype(dtype: str) -> None:
@@ -145,7 +146,7 @@ def write(scan: Scan, path: PathLike, *, dtype: str = "float32", overwrite: bool
 def write_draft(scan: Scan, path: Path, draft: Path, dtype: str) -> None:
     """Write to `draft` what is meant for `path`."""
     storage = storage_for(scan, dtype)
-    admit(scan.image.real)
+    checked_image(scan.image.real)
     check_writable(path, scan)
     try:
         if extension(path) in WRITERS:
@@ -155,7 +156,7 @@ def write_draft(scan: Scan, path: Path, draft: Path, dtype: str) -> None:
 
             write.write([scan], draft)
     except Refused as error:
-        raise ValueError(f"{path} {error}.") from error
+        raise ArgumentError("{} {}.", path, error) from error
     except (ValueError, OSError) as error:
         reason = getattr(error, "strerror", None) or error
         raise OSError(

@@ -22,6 +22,7 @@ from torchdiff.io.scan import (
     to_array,
     to_tensor,
 )
+from torchdiff.messages import Message
 
 _UNKNOWN, _SCANNER, _ALIGNED = range(3)  # the codes of a qform and an sform
 
@@ -123,7 +124,10 @@ class SlabReader:
         self._proxy, shape = image.dataobj, self.scan.image.shape
         if not origin_of(self.scan).format.startswith("NIfTI") or len(shape) != 5 or shape[1] > 1:
             raise Refused(
-                "is too large for max_memory=, and only NIfTI volumes can be streamed: convert it"
+                Message(
+                    "is too large for {max_memory}, and only NIfTI volumes can be streamed: "
+                    "convert it"
+                )
             )
         if self._proxy.dtype.kind not in "iufc":
             raise Refused(f"holds values of type {self._proxy.dtype}: give an image of numbers")

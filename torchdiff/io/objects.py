@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiff.core.image import admit
+from torchdiff.core.image import checked_image
 from torchdiff.io import itk, neuro, nifti
 from torchdiff.io.files import read_real_or_complex, storage_for
 from torchdiff.io.libraries import nib
@@ -131,7 +131,7 @@ def _as_stored(values: Array, storage: Storage) -> Array:
 
 def _as_scan(image: ImageLike, name: str) -> Scan:
     if isinstance(image, Scan):
-        admit(image.image.real)  # which checks the shape
+        checked_image(image.image.real)  # which checks the shape
         values = single_precision(image.image)
         mask = None if image.mask is None else image.mask.cpu().expand_as(values)
         return dataclasses.replace(image, image=values, mask=mask)

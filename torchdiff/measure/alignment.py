@@ -14,7 +14,8 @@ Array = NDArray[np.float32]
 
 _SHORTEST, _LONGEST = 8, 160  # voxels of an axis along which a shift is sought, and that are used
 _ROUNDS, _STEPS_A_VOXEL = 3, 100
-_WORTHWHILE = 0.004  # of the squared difference; a shift that removes less may be chance
+_WORTHWHILE = 0.004  # of the squared difference, which a shift must remove
+_CHANCE = 4.0  # the best shift of pure noise removes up to this, over the root of the voxels
 _UNLIKE, _PATTERNED = 0.3, 0.25  # both must be passed for two scans to show different things
 
 
@@ -45,10 +46,11 @@ def aligned(first: Array, second: Array, valid: NDArray[np.bool_]) -> Alignment:
         return float(np.square(a[part] - gain * moved - offset, dtype=float)[valid[part]].sum())
 
     shift = _shift_between(a[middle], b[middle], valid[middle])
+    least = max(_WORTHWHILE, _CHANCE / np.sqrt(max(valid[middle].sum(), 1)))
     for axis in np.flatnonzero(shift):  # a cylinder has no place along its axis
         without = shift * (np.arange(a.ndim) != axis)
         fits = [misfit(_moved(b[middle], each, False), middle) for each in (shift, without)]
-        shift = shift if fits[0] < (1 - _WORTHWHILE) * fits[1] else without
+        shift = shift if fits[0] < (1 - least) * fits[1] else without
     if shift.any():
         # What leaves an MR image on one side enters it on the other, unless it was cropped.
         inner = _reached(a.shape, shift)

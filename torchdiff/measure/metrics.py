@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.checks import check_range
-from torchdiff.core.image import admit
+from torchdiff.core.image import checked_image
 from torchdiff.core.runtime import widest
 
 
 def _widened(image: Tensor) -> Tensor:
-    values = admit(image).values
+    values = checked_image(image).values
     return values.to(widest(values))
 
 
@@ -118,7 +118,7 @@ def repeat_gain(
             f"the result has shape {tuple(y.shape)}, and the repeats {tuple(a.shape)} and "
             f"{tuple(b.shape)}: compare images on one grid."
         )
-    inside = bright_tissue((a + b) / 2) if mask is None else admit(a, mask=mask).mask
+    inside = bright_tissue((a + b) / 2) if mask is None else checked_image(a, mask=mask).mask
     inside = (y + a + b).isfinite().logical_and(torch.as_tensor(inside))
     noise, error = ((u - b).where(inside, 0).square().flatten(1).sum(1) for u in (a, y))
     if not (noise > 0).all():

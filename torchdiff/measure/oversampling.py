@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdiff.core.image import admit, keep
+from torchdiff.core.image import checked_image, keep
 from torchdiff.measure.noise.sampling import Index, Voxels
 
 _LONGEST, _SHORTEST = 128, 8  # voxels of a line
@@ -21,6 +21,7 @@ _LEAST_RATIO, _MOST_RATIO, _LEAST_SAMPLES = 1.2, 12, 3
 
 _EDGE, _FOOT = 0.3, 0.17  # of what the slope before a cliff would give there
 _STEEPEST = 12.0  # the factor by which that slope may fall
+_SMOOTH = 0.7  # repeating each voxel gives 0.8, and a mirror image 0.5
 _ROUNDING = 1e-6  # of the largest eigenvalue
 
 
@@ -51,7 +52,7 @@ def _lines(voxels: Voxels, axis: int) -> Tensor:
     firsts = _spread(sizes[beside] - _APART, wanted)
     indices[beside] = torch.cat([firsts, firsts + _APART])
     picked = voxels.pick(indices)[:1, :1].cpu()
-    values = keep(admit(picked).tissue(), picked, math.nan)[0, 0]
+    values = keep(checked_image(picked).tissue(), picked, math.nan)[0, 0]
     return values.movedim((beside, axis), (0, -1)).reshape(2, -1, sizes[axis])
 
 
@@ -66,14 +67,23 @@ def _acquired_size(pairs: Tensor, size: int) -> int:
     if rises is None:
         return size
     length = rises.shape[1]
-    rank = _before_cliff(torch.linalg.eigvalsh((rises.T @ rises).double()).flip(0).tolist())
-    if rank is None:
+    eigenvalues, eigenvectors = torch.linalg.eigh((rises.T @ rises).double())
+    rank = _before_cliff(eigenvalues.flip(0).tolist())
+    if rank is None or not _are_smooth(eigenvectors[:, -rank:]):
         return size
     if length < size:  # a part of a line has about half a sample more, for its ends
         whole = round(length / rank)
         is_whole = abs(length / whole + 0.5 - rank) <= 1.5
         return round(size / whole if is_whole else size * (rank - 0.5) / length)
     return rank
+
+
+def _are_smooth(directions: Tensor) -> bool:
+    """Whether they span about the lowest frequencies. A symmetric object has a cliff too."""
+    length, count = directions.shape
+    angles = torch.outer(torch.arange(count), torch.arange(length, dtype=torch.float64) + 0.5)
+    cosines = torch.nn.functional.normalize(torch.cos(angles * math.pi / length), dim=1)
+    return bool((cosines @ directions).square().sum() > _SMOOTH * count)
 
 
 def _usable_rises(pairs: Tensor) -> Tensor | None:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdiff.core.arcs import neighbourhood
 from torchdiff.core.checks import Scalar, Schedule, check_range
 from torchdiff.core.image import Image, keep, per_channel
-from torchdiff.core.layer import Rule
+from torchdiff.core.ranges import Rule
 from torchdiff.core.runtime import concrete
 from torchdiff.core.stencil import difference
 from torchdiff.measure.noise.estimates import Sigma, as_level, known_noise

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.checks import Scalar, check_choice
-from torchdiff.core.image import admit
+from torchdiff.core.image import checked_image
 from torchdiff.core.subclasses import like
 from torchdiff.measure.noise.estimates import noise_level
 
@@ -21,7 +21,7 @@ def add_noise(
         seed: Makes the draw repeatable. Without it torch's global generator is used.
     """
     check_choice("kind", kind, ("gaussian", "rician"))
-    image = admit(x)
+    image = checked_image(x)
     u, level = image.values, noise_level(image, sigma)
     generator = None if seed is None else torch.Generator().manual_seed(seed)
 

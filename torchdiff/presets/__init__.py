@@ -4,13 +4,15 @@ from pathlib import Path
 from typing import Any
 
 from torchdiff._version import PRESET_VERSIONS as VERSIONS
-from torchdiff.calls.door import usual
 from torchdiff.core.checks import check_choice
 from torchdiff.core.image import Spacing
-from torchdiff.core.layer import Learn
+from torchdiff.core.interface import CallDefaults
 from torchdiff.core.runtime import BACKENDS
+from torchdiff.layers.call import check_defaults
+from torchdiff.layers.options import Learn
 from torchdiff.measure.noise.estimates import Sigma
 from torchdiff.storage import from_record, read_record
+from torchdiff.storage.state_dicts import accept_versions
 
 _FOLDER = Path(__file__).parent
 _AIR = (0.7, 1.1, 0.8, 0.3)  # version 3 of mri is version 2 with these limits
@@ -54,7 +56,11 @@ def pretrained(
     if ndim not in (None, 2, 3):
         raise ValueError(f"ndim={ndim!r} has no preset: use 2, 3 or None.")
 
-    given = {k: v for k, v in usual(spacing, sigma, noise)._asdict().items() if v is not None}
+    defaults = CallDefaults(spacing, sigma, noise)
+    check_defaults(defaults)
+    if sigma is not None and noise is not None:
+        raise ValueError("sigma= gives the noise and noise= estimates it: keep one.")
+    given = {name: value for name, value in defaults._asdict().items() if value is not None}
 
     def read(number: int) -> Any:
         has_air = (name, number) == ("mri", 3)
@@ -68,8 +74,8 @@ def pretrained(
     both = read(version)
     if name == "mri-fast":  # its schedule is no part of a state dict, as the others' weights are
         every = [read(number) for number in VERSIONS[name]]
-        both.slices.accept_state_of([each.slices for each in every])
-        both.volumes.accept_state_of([each.volumes for each in every])
+        accept_versions(both.slices, [each.slices for each in every])
+        accept_versions(both.volumes, [each.volumes for each in every])
     return {None: both, 2: both.slices, 3: both.volumes}[ndim]
 
 

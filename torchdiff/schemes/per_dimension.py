@@ -4,10 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchdiff.calls.door import door
-from torchdiff.core.image import Spacing, admit
-from torchdiff.core.interface import Filter, Traits, Usual
-from torchdiff.core.layer import Layer, Solution
+from torchdiff.core.image import Spacing, checked_image
+from torchdiff.core.interface import CallDefaults, Filter, Traits
+from torchdiff.core.solution import Solution
+from torchdiff.layers.base import Layer
+from torchdiff.layers.call import checked_call
 
 
 class PerDimension(Filter):
@@ -22,16 +23,16 @@ class PerDimension(Filter):
         return self.volumes.traits
 
     @property
-    def usual(self) -> Usual:
-        return self.volumes.usual
+    def call_defaults(self) -> CallDefaults:
+        return self.volumes.call_defaults
 
     def for_image(self, x: Tensor, spacing: Spacing) -> Layer:
-        return self.volumes if len(admit(x, spacing).axes) == 3 else self.slices
+        return self.volumes if len(checked_image(x, spacing).axes) == 3 else self.slices
 
-    @door
+    @checked_call
     def forward(self, x: Tensor, *, spacing: Spacing = None, **call: Any) -> Tensor:
         return self.for_image(x, spacing)(x, spacing=spacing, **call)
 
-    @door
+    @checked_call
     def solve(self, x: Tensor, *, spacing: Spacing = None, **call: Any) -> Solution:
         return self.for_image(x, spacing).solve(x, spacing=spacing, **call)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.image import Image, trailing
-from torchdiff.core.layer import Solution
+from torchdiff.core.solution import Solution
 from torchdiff.measure.stopping import Progress, StopRule
 
 StepFunction = Callable[[int, Tensor], tuple[Tensor, dict[str, Tensor]]]

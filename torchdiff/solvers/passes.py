@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 from torch import Tensor
 
-from torchdiff.core.image import Spacing, admit
+from torchdiff.core.image import Spacing, checked_image
 from torchdiff.measure.stopping import Progress, Totals
 
 
@@ -50,7 +50,7 @@ def step_in_slabs(
     def measured(slab: Slab) -> Tensor:
         new = step(slab)
         source, old, own = (part[..., slab.own] for part in (slab.source, slab.current, new))
-        parts.append(Progress(admit(source)).totals(old, own))
+        parts.append(Progress(checked_image(source)).totals(old, own))
         return new
 
     volume.update(spare, measured)

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar, check_count, check_range
 from torchdiff.core.image import Image, scalar
-from torchdiff.core.runtime import briefly
+from torchdiff.core.runtime import recomputed_if_eager
 from torchdiff.kernels.standin import Function, stand_in
+from torchdiff.messages import Argument, ArgumentError
 
 
 def check_steps(iterations: int, time_step: float | None, rate: Scalar) -> None:
@@ -23,9 +24,11 @@ def step_size(
 ) -> Scalar:
     if time_step is not None and time_step > limit * (1 + 1e-6):
         spacing = ", ".join(f"{h:.3g}" for h in image.lengths)
-        raise ValueError(
-            f"time_step={time_step:g} is unstable at relative spacing ({spacing}): "
-            f"use at most {math.floor(1e4 * limit) / 1e4:g}, or leave it unset."
+        raise ArgumentError(
+            "{} is unstable at relative spacing ({}): use at most {:g}, or leave it unset.",
+            Argument("time_step", time_step),
+            spacing,
+            math.floor(10000.0 * limit) / 10000.0,
         )
     return scalar(rate, image.values) * (default if time_step is None else time_step)
 
@@ -42,4 +45,4 @@ def frugally(fused: Function | None, plain: Function, reach: int | None, *values
     """One result of `plain`, for whose gradient only the arguments are kept."""
     if fused is not None:
         return stand_in(fused, plain, reach, *values)[0]
-    return briefly(plain, *values)[0]
+    return recomputed_if_eager(plain, *values)[0]

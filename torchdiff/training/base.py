@@ -9,11 +9,11 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from torchdiff.calls.scan_noise import applicable_noise, from_table, noise_from_note
 from torchdiff.core.checks import check_range
 from torchdiff.core.interface import Filter
-from torchdiff.core.layer import learned_values
 from torchdiff.core.subclasses import own_spacing, plain
+from torchdiff.layers.options import learned_values
+from torchdiff.layers.scan_noise import applicable_noise, from_table, noise_from_note
 from torchdiff.measure.noise.estimates import Sigma
 from torchdiff.measure.noise.profile import NoiseProfile, with_voxel_maps
 from torchdiff.storage import from_record, to_record
@@ -51,7 +51,7 @@ class FilterModule(LightningModule):
             return self.layer(*images)
         # A batch's spacing is the image's own, and so comes second.
         call = {
-            "spacing": self.layer.usual.spacing or batch.get("spacing"),
+            "spacing": self.layer.call_defaults.spacing or batch.get("spacing"),
             "mask": batch.get("mask"),
         }
         return self.layer(*images, **call | ({"sigma": sigma} if self._follows_noise else {}))

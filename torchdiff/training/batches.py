@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from torchdiff import io
-from torchdiff.calls.scan_noise import as_table, estimate_for
-from torchdiff.core.image import Image, admit, keep, working_spacing
+from torchdiff.core.image import Image, checked_image, keep, working_spacing
 from torchdiff.core.interface import Filter
 from torchdiff.io.scan import check_counterparts
+from torchdiff.layers.scan_noise import as_table, estimate_for
 from torchdiff.measure.noise.estimates import measure, overall
 from torchdiff.measure.noise.profile import NoiseProfile, voxel_maps
 from torchdiff.measure.noise.sampling import voxels_of
@@ -62,7 +62,7 @@ def is_path(source: object) -> bool:
 def _as_scan(source: Any) -> io.Scan:
     if is_path(source):
         return io.read(source)
-    return source if isinstance(source, io.Scan) else io.Scan(admit(source).values)
+    return source if isinstance(source, io.Scan) else io.Scan(checked_image(source).values)
 
 
 def _body(image: Image, sigma: Tensor) -> Tensor:
@@ -92,10 +92,10 @@ def _prepare(sources: dict[str, Any], sampling: Sampling) -> _Case:
             check_counterparts(scans["image"], scan, names["image"], names[role])
     scans = scans if sampling.adjust is None else sampling.adjust(scans)
     first = scans["image"]
-    image = admit(first.image, None, first.mask if sampling.mask is None else sampling.mask)
+    image = checked_image(first.image, None, first.mask if sampling.mask is None else sampling.mask)
     x = image.values
     spacing = working_spacing(first.spacing, x.shape[2:], sampling.dimensions)
-    sigma = overall(measure(voxels_of(admit(x, spacing, image.mask)), sampling.noise))
+    sigma = overall(measure(voxels_of(checked_image(x, spacing, image.mask)), sampling.noise))
     weight = _body(image, sigma)
     if not weight.any():
         raise ValueError(f"{names['image']} is blank: leave it out.")
@@ -111,7 +111,9 @@ def _prepare(sources: dict[str, Any], sampling: Sampling) -> _Case:
         sigma = sigma / deviation
     volumes["weight"], figures, layer = weight, {"sigma": sigma}, sampling.layer
     if layer is not None and layer.traits.follows_noise and not layer.traits.takes_series:
-        noise = estimate_for(layer, volumes["image"], layer.usual.spacing or spacing, image.mask)
+        noise = estimate_for(
+            layer, volumes["image"], layer.call_defaults.spacing or spacing, image.mask
+        )
         figures["noise_table"] = as_table(noise)
         if isinstance(noise, NoiseProfile) and layer.traits.noise == "local":
             volumes["noise_maps"] = voxel_maps(noise).flatten(1, 2)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdiff.core.checks import check_choice, check_range
-from torchdiff.core.image import admit
+from torchdiff.core.image import checked_image
 from torchdiff.measure.noise.estimates import Sigma, as_level, noise_level, remove_rician_bias
 from torchdiff.measure.risk import STEP, probe_for
 from torchdiff.phantoms import add_noise
@@ -23,7 +23,7 @@ class Errors(NamedTuple):
 
 
 def _noise(batch: Batch) -> Tensor:
-    return noise_level(admit(batch["image"]), batch.get("sigma"))
+    return noise_level(checked_image(batch["image"]), batch.get("sigma"))
 
 
 def _generator(batch: Batch) -> torch.Generator | None:
@@ -98,7 +98,7 @@ class AddedNoise(_SingleImage):
         clean, kind = batch["image"], self._settings["kind"]
         low, high = torch.tensor(self._settings["sigma"]).float().aminmax()
         drawn = low * (high / low) ** torch.rand(len(clean), 1, generator=_generator(batch))
-        sigma = noise_level(admit(clean), drawn)
+        sigma = noise_level(checked_image(clean), drawn)
         noisy = add_noise(clean, sigma, kind=kind, seed=batch.get("seed"))
         result = self._filter(
             batch, noisy, sigma=self._noise_for_layer(self._with_added_noise(batch, sigma))

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdiff.calls.scan_noise import as_note, scan_noise
 from torchdiff.core.interface import Filter
-from torchdiff.core.runtime import formerly_in
 from torchdiff.core.subclasses import NOISE_KEY, is_subclass, like, own_spacing, plain
+from torchdiff.layers.scan_noise import as_note, scan_noise
+from torchdiff.storage.names import with_former_name
 
 if TYPE_CHECKING or find_spec("monai"):
     from monai.transforms import InvertibleTransform, MapTransform
@@ -31,7 +31,7 @@ def _as_batch(image: Any) -> Tensor:
 
 
 def _spacing(layer: nn.Module, batch: Tensor) -> Any:
-    given = layer.usual.spacing if isinstance(layer, Filter) else None
+    given = layer.call_defaults.spacing if isinstance(layer, Filter) else None
     rows = None if given else own_spacing(batch)
     return given or (rows[0] if rows else (1.0,) * (batch.ndim - 2))
 
@@ -44,7 +44,7 @@ def _as_image(result: Tensor, batch: Tensor) -> Any:
     return image
 
 
-@formerly_in("torchdiff.transforms")
+@with_former_name
 class Diffuse(InvertibleTransform):
     """MONAI's array form: filters a (C, *spatial) `MetaTensor`, tensor or array.
 
@@ -102,7 +102,7 @@ def _entry(sample: Sample, key: Hashable) -> Any:
     return sample[key]
 
 
-@formerly_in("torchdiff.transforms")
+@with_former_name
 class DiffuseDict(_Keyed, InvertibleTransform):
     """MONAI's dictionary form of `Diffuse`.
 

@@ -8,8 +8,8 @@ import torch
 from torch import nn
 
 from torchdiff.core.interface import Filter
-from torchdiff.core.runtime import formerly_in
 from torchdiff.io.scan import Scan
+from torchdiff.storage.names import with_former_name
 
 _Base: Any = object
 if find_spec("torchio"):
@@ -18,7 +18,7 @@ if find_spec("torchio"):
     _Base = IntensityTransform
 
 
-@formerly_in("torchdiff.transforms")
+@with_former_name
 class DiffuseSubject(_Base):
     """TorchIO's form: filters an image, or a subject's intensity images and not its labels.
 
@@ -38,7 +38,7 @@ class DiffuseSubject(_Base):
 
     @torch.no_grad()
     def apply_transform(self, subject: Any) -> Any:
-        given = self.layer.usual.spacing if isinstance(self.layer, Filter) else None
+        given = self.layer.call_defaults.spacing if isinstance(self.layer, Filter) else None
         for image in self.get_images(subject):
             scan = Scan(image.data[None], np.asarray(image.affine, np.float64))
             with np.errstate(all="warn", under="ignore"):  # TorchIO makes NumPy raise on a NaN

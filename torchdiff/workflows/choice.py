@@ -13,6 +13,7 @@ from torchdiff.core.checks import check_choice
 from torchdiff.core.interface import Filter
 from torchdiff.io.atomic import PathLike
 from torchdiff.io.scan import Scan, in_hounsfield_units
+from torchdiff.messages import Argument, ArgumentError, Command, Message
 from torchdiff.presets import resolved
 from torchdiff.storage import load
 from torchdiff.workflows.listener import Listener
@@ -52,18 +53,20 @@ def given_layer(source: nn.Module | Path, *, for_pairs: bool) -> Choice:
         )
     name = source if isinstance(source, Path) else type(layer).__name__
     if layer.traits.upsamples:
-        raise ValueError(f"{name} upsamples, and does not denoise: use `upsample`.")
+        raise ArgumentError(
+            "{} upsamples, and does not denoise: use {}.", name, Command("upsample")
+        )
     if layer.traits.takes_pair and not for_pairs:
-        raise ValueError(f"{name} filters pairs: use it with `denoise_pair`.")
+        raise ArgumentError("{} filters pairs: use it with {}.", name, Command("denoise_pair"))
     if for_pairs and not layer.traits.takes_pair:
-        raise ValueError(f"{name} filters single images: use it with `denoise`.")
+        raise ArgumentError("{} filters single images: use it with {}.", name, Command("denoise"))
     origin = f"from {source}" if isinstance(source, Path) else "the given layer"
     return Choice(layer, origin, for_mr=is_current(layer) and not layer.traits.takes_series)
 
 
 def is_current(layer: Filter) -> bool:
     """Whether it is a preset from release 0.3 on, or was fitted from one."""
-    return (layer.usual.estimator or 1) > 1
+    return (layer.call_defaults.estimator or 1) > 1
 
 
 def choose(asked: FilterChoice) -> Choice | None:
@@ -73,9 +76,9 @@ def choose(asked: FilterChoice) -> Choice | None:
     if asked.options and asked.method is None:
         used.append(next(iter(asked.options)))
     if len(used) > 1:
-        names = " and ".join(f"{name}=" for name in used)
-        raise ValueError(
-            f"{names} each set up the filter: keep one. strength= adjusts any of them."
+        names = Message(" and ".join("{}" for _ in used), *map(Argument, used))
+        raise ArgumentError(
+            "{} each set up the filter: keep one. {strength} adjusts any of them.", names
         )
     if asked.layer is not None:
         return given_layer(asked.layer, for_pairs=False)
@@ -92,8 +95,10 @@ def _method(asked: FilterChoice) -> Choice:
     accepted = inspect.signature(kind).parameters
     for name, value in asked.options.items():
         if name not in accepted:
-            raise ValueError(
-                f'method="{method}" has no {name}=: choose another method, or leave it out.'
+            raise ArgumentError(
+                "{} has no {}: choose another method, or leave it out.",
+                Argument("method", method),
+                Argument(name),
             )
         if isinstance(value, list) and "iterations" in accepted:
             options.setdefault("iterations", len(value))
@@ -104,13 +109,13 @@ def _method(asked: FilterChoice) -> Choice:
 
 def fast_preset(cause: str, listener: Listener) -> Choice:
     """For a job that the learned stencils cannot do. `cause` is the argument that asks for it."""
-    return _preset("mri-fast", listener.phrase(f"the default for {cause}"))
+    return _preset("mri-fast", listener.phrase(Message("the default for {}", cause)))
 
 
 def default_choice(scan: Scan, settings: Settings, listener: Listener) -> Choice:
     """The best preset that is safe for this scan, and why."""
     if settings.coupled:
-        return fast_preset("coupled=True", listener)
+        return fast_preset(Message("{coupled:True}"), listener)
     if scan.modality:
         name = {"CT": "ct", "MR": "mri", "PT": "mri"}.get(scan.modality, "mri-fast")
         reason = f"the modality is {scan.modality}"

@@ -6,19 +6,19 @@ from typing import NamedTuple
 _SPECIAL_STEPS = 0xFFFFFFF0  # from here on, SLURM's numbers stand for a batch script or a shell
 
 
-class Share(NamedTuple):
+class Partition(NamedTuple):
     rank: int = 0
     ranks: int = 1
 
-    def within(self, outer: "Share") -> "Share":
-        return Share(outer.rank * self.ranks + self.rank, outer.ranks * self.ranks)
+    def within(self, outer: "Partition") -> "Partition":
+        return Partition(outer.rank * self.ranks + self.rank, outer.ranks * self.ranks)
 
 
 def _number(name: str) -> int | None:
     return int(text) if (text := os.environ.get(name, "")).isdecimal() else None
 
 
-def _share(rank_name: str, count_name: str) -> Share | None:
+def _partition(rank_name: str, count_name: str) -> Partition | None:
     rank, count = (os.environ.get(name, "") for name in (rank_name, count_name))
     if not (rank and count):
         return None
@@ -26,35 +26,35 @@ def _share(rank_name: str, count_name: str) -> Share | None:
         raise ValueError(
             f"{rank_name}={rank} and {count_name}={count} do not fit: correct or unset them."
         )
-    return Share(int(rank), int(count))
+    return Partition(int(rank), int(count))
 
 
 def is_alone_in_slurm() -> bool:
     """A batch script and an interactive shell have SLURM's variables too, but no other tasks."""
-    if "SLURM_JOB_ID" not in os.environ or _share("RANK", "WORLD_SIZE"):
+    if "SLURM_JOB_ID" not in os.environ or _partition("RANK", "WORLD_SIZE"):
         return False
     step = _number("SLURM_STEP_ID")
     is_shell = "SLURM_PTY_PORT" in os.environ and not _number("SLURM_PROCID")
     return step is None or step >= _SPECIAL_STEPS or is_shell
 
 
-def task_share() -> Share:
+def task_partition() -> Partition:
     """Among the processes that torchrun or srun started together."""
     if is_alone_in_slurm():
-        return Share()
+        return Partition()
     tasks = "SLURM_STEP_NUM_TASKS" if "SLURM_STEP_NUM_TASKS" in os.environ else "SLURM_NTASKS"
-    return _share("RANK", "WORLD_SIZE") or _share("SLURM_PROCID", tasks) or Share()
+    return _partition("RANK", "WORLD_SIZE") or _partition("SLURM_PROCID", tasks) or Partition()
 
 
-def array_share() -> Share:
+def array_partition() -> Partition:
     """Among the jobs of an array. In one with gaps a job cannot know its place, and takes all."""
     own, low, high, count, step = (
         _number(f"SLURM_ARRAY_TASK_{name}") for name in ("ID", "MIN", "MAX", "COUNT", "STEP")
     )
     if own is None or not (count or high):
-        return Share()
+        return Partition()
     low, step = low or 0, step or 1
     members = range(low, (low + step * ((count or 1) - 1) if high is None else high) + 1, step)
     if own not in members or count not in (None, len(members)):
-        return Share()
-    return Share(members.index(own), len(members))
+        return Partition()
+    return Partition(members.index(own), len(members))

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from torchdiff.io.atomic import check_target
+from torchdiff.messages import ArgumentError
 
 Identity = tuple[int, int]
 
@@ -46,9 +47,11 @@ class Inputs:
             return
         if file := self._files.get(identity):
             alias = "" if file == target else f" (as {file})"
-            raise ValueError(f"{target} is also an input{alias}: {remedy}.")
+            raise ArgumentError("{} is also an input{}: {}.", target, alias, remedy)
         if target.is_dir() and (file := self._folders.get(identity)):
-            raise ValueError(f"{target} holds the input {file}, and would be replaced: {remedy}.")
+            raise ArgumentError(
+                "{} holds the input {}, and would be replaced: {}.", target, file, remedy
+            )
 
     def check_free(self, target: Path, overwrite: bool) -> None:
         self.protect(target)

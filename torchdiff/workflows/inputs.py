@@ -15,6 +15,7 @@ from torchdiff.core.interface import Filter
 from torchdiff.io import Scan, read
 from torchdiff.io.objects import Given, ImageLike
 from torchdiff.io.scan import check_counterparts, check_same_grid, in_axes_of
+from torchdiff.messages import Argument, ArgumentError
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.text import joined
 
@@ -27,7 +28,9 @@ def pick_device(name: str | torch.device) -> torch.device:
     try:
         return torch.ones(1, device=name).cpu().to(name).device
     except Exception as error:  # torch raises several kinds, depending on the device
-        raise ValueError(f'device="{name}" is not available here: use device="cpu".') from error
+        raise ArgumentError(
+            "{} is not available here: use {device:cpu}.", Argument("device", name)
+        ) from error
 
 
 class _Respaced(Scan):
@@ -48,14 +51,14 @@ def with_spacing(scan: Scan, spacing: Spacing) -> Scan:
 def spacing_for(scan: Scan, layer: Filter | None, dimensions: int | None) -> tuple[float, ...]:
     """The `working_spacing` of the one that was given, else the layer's, else the scan's own."""
     shape, steps = scan.image.shape[2:], scan.spacing
-    usual = None if layer is None or isinstance(scan, _Respaced) else layer.usual.spacing
+    usual = None if layer is None or isinstance(scan, _Respaced) else layer.call_defaults.spacing
     if usual is not None:
         arc_lengths(usual, shape)  # which checks it
         steps = tuple(np.broadcast_to(np.asarray(usual, float), len(shape)).tolist())
     return working_spacing(steps, shape, dimensions)
 
 
-def introduce(scan: Scan, name: object, listener: Listener) -> None:
+def say_input(scan: Scan, name: object, listener: Listener) -> None:
     volumes, channels, *shape = scan.image.shape
     parts = [f"{joined(shape)} at {joined(scan.spacing)} mm"]
     if volumes > 1:
@@ -107,4 +110,6 @@ def check_repeats(scan: Scan, other: Scan, name: object, other_name: object) -> 
 
 def check_dimensions(dimensions: int | None) -> None:
     if dimensions not in (None, 2, 3):
-        raise ValueError(f"dimensions={dimensions!r} is not valid: use 2, 3 or None.")
+        raise ArgumentError(
+            "{} is not valid: use 2, 3 or None.", Argument("dimensions", dimensions)
+        )

@@ -25,10 +25,14 @@ class Listener:
 
     def note(self, text: str) -> None:
         """Why a filter does less than one might expect."""
-        self.warn(text)
+        self.notes.append(self.phrase(text))
+        self.show(self.notes[-1], is_warning=False)
 
     def warn(self, text: str) -> None:
-        self.notes.append(text)
+        self.notes.append(self.phrase(text))
+        self.show(self.notes[-1], is_warning=True)
+
+    def show(self, text: str, *, is_warning: bool) -> None:
         _log.warning("%s", text)
 
     def fail(self, source: Path, error: Exception) -> None:
@@ -36,8 +40,8 @@ class Listener:
         _log.error("%s failed", source, exc_info=error)
 
     def phrase(self, text: str) -> str:
-        """A sentence that names arguments, as in "give sigma=", in the caller's own terms."""
-        return text
+        """A `Message` as plain text, with its arguments in the caller's own terms."""
+        return str(text)
 
     @contextlib.contextmanager
     def counter(self, unit: str, total: int) -> Iterator[Callable[[int], None]]:
@@ -63,26 +67,20 @@ class Silent(Listener):
     def say(self, label: str, text: object) -> None:
         pass
 
-    def note(self, text: str) -> None:
-        pass
-
-    def warn(self, text: str) -> None:
+    def show(self, text: str, *, is_warning: bool) -> None:
         pass
 
 
 class WarningsOnly(Silent):
-    """For one job among many."""
+    """For one scan among many. Each warning names it."""
 
-    def __init__(self, listener: Listener) -> None:
+    def __init__(self, listener: Listener, source: Path) -> None:
         super().__init__()
-        self._listener = listener
+        self._listener, self._name = listener, str(source)
 
-    def note(self, text: str) -> None:
-        self.notes.append(text)
-
-    def warn(self, text: str) -> None:
-        self.notes.append(text)
-        self._listener.warn(text)
+    def show(self, text: str, *, is_warning: bool) -> None:
+        if is_warning:
+            self._listener.warn(text if text.startswith(self._name) else f"{self._name}: {text}")
 
     def phrase(self, text: str) -> str:
         return self._listener.phrase(text)

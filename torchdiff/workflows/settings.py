@@ -148,7 +148,7 @@ class Training:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Lesson:
+class FitData:
     """What a fit learns, and from what."""
 
     scans: Sequence[Any]

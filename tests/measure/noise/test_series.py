@@ -4,14 +4,14 @@ import pytest
 import torch
 
 from tests.helpers import decays, grain, noise_like, rms
-from torchdiff.core.image import admit
+from torchdiff.core.image import checked_image
 from torchdiff.measure.noise.series import series_noise
 
 SHAPE = (36, 40, 14)
 
 
 def noise_of(x):
-    return series_noise([admit(x)])
+    return series_noise([checked_image(x)])
 
 
 @pytest.mark.parametrize("volumes", [2, 5, 24])

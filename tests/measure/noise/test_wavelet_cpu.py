@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.helpers import randn
-from torchdiff.core.image import admit
+from torchdiff.core.image import checked_image
 from torchdiff.measure.noise.estimates import measure
 from torchdiff.measure.noise.sampling import voxels_of
 
@@ -26,7 +26,7 @@ def test_the_kernel_finds_what_the_tensors_do(shape, dtype, scale, whole, flaw, 
     x = x.round() if whole else x
     if flaw not in (None, "mask"):
         x[..., : shape[-1] // 4] = flaw
-    image = admit(x, mask=randn(*shape) > -1.5 if flaw == "mask" else None)
+    image = checked_image(x, mask=randn(*shape) > -1.5 if flaw == "mask" else None)
     fused, plain = (measure(voxels_of(image), "white", use) for use in (True, False))
     assert fused.numpy() == pytest.approx(plain.numpy(), rel=1e-6, abs=0)
 
@@ -36,5 +36,5 @@ def test_the_kernel_finds_what_the_tensors_do(shape, dtype, scale, whole, flaw, 
 def test_the_median_is_found_among_near_ties_and_over_many_magnitudes(dtype, spread):
     x = (spread * randn(8, 1, 3001, dtype=dtype)).exp()
     x[..., ::2] *= 2
-    fused, plain = (measure(voxels_of(admit(x)), "white", use) for use in (True, False))
+    fused, plain = (measure(voxels_of(checked_image(x)), "white", use) for use in (True, False))
     assert fused.numpy() == pytest.approx(plain.numpy(), rel=1e-6, abs=0)

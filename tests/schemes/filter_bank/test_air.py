@@ -69,7 +69,7 @@ def test_backends_agree_in_values_and_gradients():
 
 
 def test_a_plain_sigma_or_a_scan_without_air_gives_version_2():
-    new, old = td.pretrained("mri"), td.pretrained("mri", version=2)
+    new, old = td.pretrained("mri@3"), td.pretrained("mri", version=2)
     x = half_air(50, 70)[1]
     close(new(x, sigma=5.0), old(x, sigma=5.0), 0)
     close(new(noisy_ball(50, 70)), old(noisy_ball(50, 70)), 0)

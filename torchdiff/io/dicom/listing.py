@@ -22,6 +22,7 @@ from torchdiff.io.scan import Refused, check_claim
 from torchdiff.io.sidecars import special_kind
 from torchdiff.io.tree import Passed, walk
 from torchdiff.io.unpacking import inflated
+from torchdiff.messages import Message
 
 PIXELS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 
@@ -229,7 +230,7 @@ def choose_series(listing: Listing, wanted: str | None) -> Series:
         if wanted is None
         else f"has {len(matches)} series called {wanted!r}"
     )
-    raise Refused(f"{lead}: choose with series= from {choices}")
+    raise Refused(Message("{}: choose with {series} from {}", lead, choices))
 
 
 def stubs(listing: Listing) -> list[Path]:

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdiff.core.runtime import any_size, constant, formerly_in, size_tensor
+from torchdiff.core.runtime import any_size, constant, size_tensor
 from torchdiff.measure.noise.sampling import Voxels, runs
+from torchdiff.storage.names import with_former_name
 
 BLOCK_SIDES = {3: 4, 2: 8, 1: 64}
 """By the number of axes."""
@@ -20,7 +21,7 @@ _MOST_BLOCKS = 2**14
 _THINNING = 0.95  # of the cells along each axis, again and again until they are few enough
 
 
-@formerly_in("torchdiff.measure.cells")
+@with_former_name
 class Grid(NamedTuple):
     sizes: tuple[int, ...]
     """Of the image."""

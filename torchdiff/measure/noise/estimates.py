@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar, check_choice, check_range
 from torchdiff.core.hints import warn_of_layout
-from torchdiff.core.image import Image, Spacing, admit, aligned, keep, per_channel, root
+from torchdiff.core.image import Image, Spacing, aligned, checked_image, keep, per_channel, root
 from torchdiff.core.runtime import concrete
 from torchdiff.core.subclasses import like
 from torchdiff.measure.noise.estimator import VERSIONS
@@ -53,7 +53,7 @@ def estimate_noise(
         5
     """
     check_choice("method", method, ("wavelet", "correlated", "window"))
-    image = admit(x, spacing, mask)
+    image = checked_image(x, spacing, mask)
     warn_of_layout(x, spacing, stacklevel=2)
     if method == "window":
         if local:
@@ -118,12 +118,12 @@ def profile_noise(
         (5, True, torch.Size([1, 1, 40, 48, 32]))
     """
     check_estimator(estimator)
-    image = admit(x, spacing, mask)
+    image = checked_image(x, spacing, mask)
     warn_of_layout(x, spacing, stacklevel=2)
     if repeat is not None:
         from torchdiff.measure.noise.repeats import measured_profile  # it loads SciPy
 
-        return measured_profile(image, admit(repeat).values, estimator)
+        return measured_profile(image, checked_image(repeat).values, estimator)
     return read_profile(voxels_of(image), version=estimator)
 
 
@@ -195,7 +195,7 @@ def remove_rician_bias(y: Tensor, sigma: Sigma) -> Tensor:
         >>> remove_rician_bias(torch.tensor([[[5.0, 2.0]]]), 3.0)
         tensor([[[4., 0.]]])
     """
-    image = admit(y)
+    image = checked_image(y)
     valid, level = image.valid(), noise_level(image, sigma)
     u = keep(valid, image.values)
     result = keep(valid, root((u - level).clamp_min(0) * (u + level)), image.values)

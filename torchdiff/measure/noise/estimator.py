@@ -63,7 +63,9 @@ def shipped_weights(version: int, rank: int, like: Tensor) -> Weights:
 def _weights(version: int, rank: int, dtype: torch.dtype, device: torch.device) -> Weights:
     prefix = f"{rank}."
     return {
-        name.removeprefix(prefix): torch.tensor(matrix, device="cpu").to(device, dtype)
+        name.removeprefix(prefix): torch.as_tensor(matrix, device="cpu").to(
+            device, dtype, copy=True
+        )
         for name, matrix in _STORED[version].items()
         if name.startswith(prefix)
     }
@@ -103,6 +105,7 @@ def _prepare(cells: Tensor, skip_faint: bool) -> _Blocks:
     detail = (above - mean) * present
     size = detail.abs().sum(-1, keepdim=True) * (math.sqrt(math.pi / 2) / count)
     if skip_faint:
+        usable = _without_flat_stretches(cells, usable, (low, high), (least, most))
         usual = _total(size.where(usable, 0.0)) / _total(usable.to(size.dtype)).clamp_min(1)
         usable = usable & (size > _FAINTEST * usual)
     log_size, height = size.log().where(usable, 0.0), (mean + (low - least)).where(usable, 0.0)
@@ -111,6 +114,20 @@ def _prepare(cells: Tensor, skip_faint: bool) -> _Blocks:
     brightness = _LOG * (height / unit + 0.1).clamp_max(_RANGE).log()
     facts = torch.cat([brightness, 1 - count / 64, clipped / 32], -1)
     return _Blocks((detail / unit).clamp(-_RANGE, _RANGE), facts, weight, log_size, height, unit)
+
+
+def _without_flat_stretches(
+    cells: Tensor, usable: Tensor, own: Sequence[Tensor], whole: Sequence[Tensor]
+) -> Tensor:
+    """Padding may lie within the range too. The ranges are each block's and the image's.
+
+    Where most blocks have many equal neighbours, those are coarse integers, and all blocks stay.
+    """
+    has_several = usable & ((cells > own[0]) & (cells < own[1])).any(-1, keepdim=True)
+    inner = cells.where((cells > whole[0]) & (cells < whole[1]), math.nan)
+    is_rough = has_several & (_ties(inner) < _MOST_TIES)
+    rough, several = (_total(each.to(cells.dtype)) for each in (is_rough, has_several))
+    return is_rough | (usable & (2 * rough <= several))
 
 
 def read(cells: Tensor, axes: Sequence[int], weights: Weights) -> Reading:

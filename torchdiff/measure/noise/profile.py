@@ -9,28 +9,29 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.image import trailing
-from torchdiff.core.runtime import concrete, formerly_in, full_precision
+from torchdiff.core.runtime import concrete, full_precision
 from torchdiff.measure.noise import estimator
 from torchdiff.measure.noise.cells import Grid, plan
 from torchdiff.measure.noise.sampling import Voxels, find_repeats
 from torchdiff.measure.noise.wavelet import white_noise
+from torchdiff.storage.names import with_former_name
 
 _AIR, _TISSUE = 3.0, 8.0  # sigmas above the least value, between which a cell comes to count
 
 _LEAST_ROUGH = 0.05  # of the blocks; with fewer the image is drawn, or its noise is rounded away
 
 # What stands in where no block can be read, beside the wavelet estimate.
-_BLIND_DOUBT, _BLIND_SHARE = 0.2, 0.5
+_BLIND_DOUBT, _BLIND_FRACTION = 0.2, 0.5
 
 # A scan that the filters take at face value. They learn how to depart from that.
-_USUAL_DOUBT, _USUAL_SHARE = 0.08, 0.5
+_USUAL_DOUBT, _TYPICAL_FRACTION = 0.08, 0.5
 
 CAUTIONS = (7, 9)
 """The numbers of signs that `threshold_map` can weigh: the first so many."""
-CIRCUMSTANCES = 8
+NOISE_FEATURES = 8
 
 
-@formerly_in("torchdiff.measure.profile")
+@with_former_name
 class Cells(NamedTuple):
     """The maps on a coarse grid, each shaped (N, C, *grid.counts)."""
 
@@ -43,7 +44,7 @@ class Cells(NamedTuple):
     """The part of the last axis that is meant."""
 
 
-@formerly_in("torchdiff.measure.profile")
+@with_former_name
 @dataclasses.dataclass(frozen=True)
 class NoiseProfile:
     """What `profile_noise` returns. Layers take it as ``sigma=``.
@@ -130,7 +131,7 @@ def _mean(values: Tensor, weights: Tensor) -> Tensor:
 
 def _unread(sigma: Tensor, sizes: tuple[int, ...]) -> NoiseProfile:
     """For an image too small or too broken up for the network."""
-    doubt, share = torch.full_like(sigma, _BLIND_DOUBT), torch.full_like(sigma, _BLIND_SHARE)
+    doubt, share = torch.full_like(sigma, _BLIND_DOUBT), torch.full_like(sigma, _BLIND_FRACTION)
     return NoiseProfile(sigma, sigma.new_zeros(*sigma.shape, len(sizes)), doubt, share, sizes)
 
 
@@ -206,7 +207,7 @@ def with_level(
     blind: NoiseProfile, level: Tensor, sigma: Tensor, doubt: float = _USUAL_DOUBT
 ) -> NoiseProfile:
     """A known map, whose level in tissue is `sigma`, with what only the estimate tells."""
-    share = (blind.share * sigma / blind.sigma).nan_to_num(_USUAL_SHARE).clamp(1e-3, 1.0)
+    share = (blind.share * sigma / blind.sigma).nan_to_num(_TYPICAL_FRACTION).clamp(1e-3, 1.0)
     level = level.expand(*sigma.shape, *blind._sizes)
     return from_map(level, sigma, blind.grain, torch.full_like(sigma, doubt), share)
 
@@ -258,10 +259,10 @@ def level_map(profile: NoiseProfile) -> Tensor:
 def threshold_map(profile: NoiseProfile, caution: Tensor) -> Tensor:
     """`level_map`, times the exponential of `caution`'s weighted sum of the signs of risk."""
     sigma, doubt, share = _maps(profile)
-    detail = (_USUAL_SHARE / share).log()
+    detail = (_TYPICAL_FRACTION / share).log()
     overall = [
         profile.doubt - _USUAL_DOUBT,
-        (_USUAL_SHARE / profile.share).log(),
+        (_TYPICAL_FRACTION / profile.share).log(),
         profile.grain.amax(2),
         profile.grain.square().sum(2),
         (1 - profile.grain).clamp_min(0.01).log().sum(2) / 4,
@@ -274,8 +275,8 @@ def threshold_map(profile: NoiseProfile, caution: Tensor) -> Tensor:
     )
 
 
-def circumstances(profile: NoiseProfile, axes: list[int]) -> Tensor:
-    """What a learned filter along `axes` adapts to, shaped (N, C, CIRCUMSTANCES)."""
+def noise_features(profile: NoiseProfile, axes: list[int]) -> Tensor:
+    """What a learned filter along `axes` adapts to, shaped (N, C, NOISE_FEATURES)."""
     zero = torch.zeros_like(profile.doubt)
     grains = [zero] * (3 - len(axes)) + [profile.grain.select(2, axis) for axis in axes]
     figures = [
@@ -284,7 +285,7 @@ def circumstances(profile: NoiseProfile, axes: list[int]) -> Tensor:
         math.prod([1 - grain for grain in grains], start=zero + 1).log() / 4,
         2 * (profile.doubt - _USUAL_DOUBT),
         (profile.doubt / _USUAL_DOUBT).log() / 2,
-        (_USUAL_SHARE / profile.share).log() / 2,
+        (_TYPICAL_FRACTION / profile.share).log() / 2,
     ]
     return torch.stack(figures, 2)
 

@@ -73,7 +73,7 @@ def _levels(covariance: Tensor, usable: Tensor) -> Tensor:
     variance = covariance.diagonal(dim1=2, dim2=3)
     inverse = torch.where(variance > 0, variance.rsqrt(), 0.0)
     correlation = covariance * inverse.unsqueeze(2) * inverse.unsqueeze(3)
-    ridge = 100 * torch.finfo(covariance.dtype).eps * torch.ones_like(variance[0, 0]).diag()
+    ridge = 100 * torch.finfo(covariance.dtype).eps * torch.ones_like(variance).diag_embed()
     precision = symmetric.inverse(correlation + ridge).diagonal(dim1=2, dim2=3)
     own_share = precision.abs().reciprocal().mT  # (N, volumes, windows)
     own, usable = (own_share * variance.mT).sqrt(), usable.unsqueeze(1).expand_as(own_share)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdiff.core.image import Image, Spacing, admit, keep, mean_of
+from torchdiff.core.image import Image, Spacing, checked_image, keep, mean_of
 from torchdiff.core.piecewise import piecewise
 
 
@@ -31,8 +31,8 @@ class Pair(NamedTuple):
         return piecewise(changed, self.mean.values, change, self.valid)
 
 
-def admit_pair(u1: Tensor, u2: Tensor, spacing: Spacing, mask: Tensor | None) -> Pair:
-    image, other = admit(u1, spacing, mask), admit(u2)
+def checked_pair(u1: Tensor, u2: Tensor, spacing: Spacing, mask: Tensor | None) -> Pair:
+    image, other = checked_image(u1, spacing, mask), checked_image(u2)
     a, b = image.values, other.values
     if a.shape != b.shape or a.device != b.device:
         raise ValueError(

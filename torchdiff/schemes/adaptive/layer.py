@@ -2,44 +2,24 @@
 
 from torch import Tensor
 
-from torchdiff.calls.door import door, usual
 from torchdiff.core.checks import Scalar
-from torchdiff.core.image import Spacing, admit
+from torchdiff.core.image import Image, Spacing
 from torchdiff.core.interface import Traits
-from torchdiff.core.layer import Layer, Learn, Solution
 from torchdiff.core.ranges import Positive
-from torchdiff.core.runtime import formerly_in
+from torchdiff.core.solution import Solution
+from torchdiff.layers.base import Layer, as_function
+from torchdiff.layers.options import Learn
 from torchdiff.schemes.adaptive import run
 from torchdiff.schemes.adaptive.run import Options
 from torchdiff.solvers.passes import SlabbedVolume
 
 
-@door
-def adaptive_diffusion(
-    x: Tensor,
-    *,
-    scheme: str = "subpixel",
-    quantile: float = 0.9,
-    tolerance: float = 0.08,
-    norm: str = "absolute",
-    normalised: bool = False,
-    max_iterations: int = 50,
-    strength: Scalar = 1.0,
-    spacing: Spacing = None,
-    mask: Tensor | None = None,
-    backend: str = "auto",
-) -> Tensor:
-    """`AdaptiveDiffusion` as a function."""
-    options = Options(scheme, quantile, tolerance, norm, normalised, max_iterations, strength)
-    return run.solve(admit(x, spacing, mask), options, backend).image
-
-
-@formerly_in("torchdiff.schemes.adaptive")
 class AdaptiveDiffusion(Layer):
     """Diffusion with g = exp(-(G / K)^2), where K is a quantile of the gradient's size G.
 
     K is taken anew at each iteration, for each channel, and `RelativeSNR` ends the run. The
-    noise level plays no part, so a nearly clean image is smoothed as much as a noisy one.
+    noise level plays no part, so a nearly clean image is smoothed as much as a noisy one. The
+    history of `solve` has K as ``threshold``, R as ``relative_snr`` and T_SNR as ``total_snr``.
 
     Args:
         scheme: Where G is measured and how it reaches the arcs: ``"difference"``,
@@ -61,6 +41,8 @@ class AdaptiveDiffusion(Layer):
         True
     """
 
+    _Options = Options
+
     def __init__(
         self,
         *,
@@ -76,26 +58,20 @@ class AdaptiveDiffusion(Layer):
         backend: str = "auto",
     ) -> None:
         options = Options(scheme, quantile, tolerance, norm, normalised, max_iterations, strength)
-        options.check()
-        super().__init__(
-            options._asdict(), {"strength": Positive()}, learn, backend, usual(spacing)
-        )
+        ranges = {"strength": Positive()}
+        super().__init__(options._asdict(), ranges, learn, backend, spacing=spacing)
 
     @property
     def traits(self) -> Traits:
         return Traits(stops_itself=True)
 
-    @door
-    def forward(self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None) -> Tensor:
-        """Filter x."""
-        return self.solve(x, spacing=spacing, mask=mask).image
-
-    @door
-    def solve(self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None) -> Solution:
-        """As a call, with K as ``threshold``, R as ``relative_snr`` and T_SNR as ``total_snr``."""
-        return run.solve(admit(x, spacing, mask), Options(**self._values()), self.backend)
+    def _solve(self, image: Image, record: bool) -> Solution:
+        return run.solve(image, self._own(), self.backend)
 
     def solve_in_passes(
         self, volume: SlabbedVolume, spacing: Spacing, sigma: Tensor
     ) -> dict[str, Tensor]:
-        return run.solve_in_passes(volume, spacing, Options(**self._values()), self.backend)
+        return run.solve_in_passes(volume, spacing, self._own(), self.backend)
+
+
+adaptive_diffusion = as_function(AdaptiveDiffusion, "adaptive_diffusion")

@@ -11,10 +11,16 @@ from torch import Tensor
 
 from torchdiff.core.arcs import neighbourhood
 from torchdiff.core.checks import Scalar, check_choice, check_range
-from torchdiff.core.image import Image, Spacing, admit, is_map, scalar
-from torchdiff.core.layer import Solution
+from torchdiff.core.image import Image, Spacing, checked_image, is_map, scalar
 from torchdiff.core.memory import recycling
-from torchdiff.core.runtime import briefly, choose_backend, concrete, full_precision, leanly
+from torchdiff.core.runtime import (
+    choose_backend,
+    concrete,
+    full_precision,
+    recomputed_if_eager,
+    recomputed_if_lean,
+)
+from torchdiff.core.solution import Solution
 from torchdiff.kernels.standin import stand_in
 from torchdiff.measure.quantile import streamed_quantile
 from torchdiff.measure.stopping import RelativeSNR
@@ -82,7 +88,7 @@ def solve_in_passes(
     least = min(float(source.min()) for source in sources)
 
     def iteration(slab: Slab) -> _Iteration:
-        image = admit(slab.source, spacing)
+        image = checked_image(slab.source, spacing)
         return _Iteration(image, image.tissue(least), options, backend)
 
     def gradients() -> Iterator[np.ndarray]:
@@ -140,4 +146,8 @@ class _Iteration:
 
             fused = functools.partial(cpu.step, scheme)
             return stand_in(fused, lambda *given: [plain(*given)], 2, *values)[0]
-        return briefly(plain, *values) if backend == "fused" else leanly(backend, plain, *values)
+        return (
+            recomputed_if_eager(plain, *values)
+            if backend == "fused"
+            else recomputed_if_lean(backend, plain, *values)
+        )

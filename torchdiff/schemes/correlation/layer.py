@@ -1,19 +1,20 @@
 """`CorrelationDiffusion` and its function."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdiff.calls.door import door, usual
 from torchdiff.core.checks import Scalar, check_range
 from torchdiff.core.image import Spacing
-from torchdiff.core.interface import Footprint, Traits
-from torchdiff.core.layer import Layer, Learn, Solution
+from torchdiff.core.interface import Footprint
 from torchdiff.core.ranges import NonNegative, Positive, Range
-from torchdiff.core.runtime import concrete, formerly_in, number
-from torchdiff.measure.pair.halves import Pair, admit_pair
+from torchdiff.core.runtime import concrete, number
+from torchdiff.core.solution import Solution
+from torchdiff.layers.base import PairLayer, as_function
+from torchdiff.layers.options import Learn
+from torchdiff.measure.pair.halves import Pair
 from torchdiff.schemes.correlation import run
 from torchdiff.schemes.correlation.equations import default_tau
 from torchdiff.schemes.correlation.run import Options
@@ -21,35 +22,7 @@ from torchdiff.solvers.multigrid.equations import Plan
 from torchdiff.solvers.multigrid.run import Solver, solver_footprint
 
 
-@door
-def correlation_diffusion(
-    u1: Tensor,
-    u2: Tensor,
-    *,
-    tau: Scalar | None = None,
-    beta: Scalar = 1.0,
-    gamma: Scalar = 1.0,
-    anisotropic: bool = False,
-    cycles: int = 4,
-    smoothing: Sequence[int] = (2, 2),
-    levels: int | None = None,
-    full_multigrid: bool = False,
-    recompute: bool = False,
-    spacing: Spacing = None,
-    mask: Tensor | None = None,
-    backend: str = "auto",
-) -> Tensor:
-    """`CorrelationDiffusion` as a function."""
-    plan = Plan(cycles, smoothing, levels, full_multigrid, recompute)
-    _check(tau, beta, gamma, plan)
-    pair = admit_pair(u1, u2, spacing, mask)
-    tau = default_tau(len(pair.mean.axes), anisotropic) if tau is None else tau
-    solver = Solver(plan, number(tau), backend, record=False)
-    return run.solve(pair, Options(tau, beta, gamma, anisotropic), solver).image
-
-
-@formerly_in("torchdiff.schemes.correlation")
-class CorrelationDiffusion(Layer):
+class CorrelationDiffusion(PairLayer):
     """Denoise the mean of two images whose noise is independent: ``layer(u1, u2)``.
 
     Their difference gives the local noise variance V, and their local correlation C tells
@@ -57,6 +30,8 @@ class CorrelationDiffusion(Layer):
 
         g = max(1 - s^2 / (beta^2 V), 0)^2,   s^2 = W^2 |grad u1| |grad u2|,
         W = max(1 + gamma * (2 C - 1), 0)
+
+    `solve` has each cycle's ``residual``, and the maps ``correlation`` and ``variance``.
 
     Args:
         tau: The diffusion time; raise it to remove more noise. The default, 0.4 in 2-D and 0.55
@@ -80,7 +55,7 @@ class CorrelationDiffusion(Layer):
         True
     """
 
-    _strength = "beta"
+    _Options, _strength = Options, "beta"
     last_default: Tensor
 
     def __init__(
@@ -100,59 +75,44 @@ class CorrelationDiffusion(Layer):
         backend: str = "auto",
     ) -> None:
         plan = Plan(cycles, smoothing, levels, full_multigrid, recompute)
-        _check(tau, beta, gamma, plan)
-        options = {"tau": tau, "beta": beta, "gamma": gamma, "anisotropic": anisotropic}
+        options = Options(tau, beta, gamma, anisotropic)._asdict() | plan._asdict()  # type: ignore[arg-type]
         ranges: dict[str, Range] = {"tau": Positive(), "beta": Positive(), "gamma": NonNegative()}
-        super().__init__(options | plan._asdict(), ranges, learn, backend, usual(spacing))
-        self._plan, self._depth = plan, None if tau is None else number(tau)
-        self._relative = tau is None and "tau" in self.learn
-        if self._relative:
-            self.register_buffer("last_default", torch.tensor(default_tau(2, anisotropic)))
+        super().__init__(options, ranges, learn, backend, spacing=spacing)
+
+    def _check(self, options: dict[str, Any]) -> None:
+        if options["tau"] is not None:
+            check_range("tau", options["tau"], zero=True)
+        check_range("beta", options["beta"])
+        check_range("gamma", options["gamma"], zero=True)
+        Plan.of(options).check()
+
+    def _derive(self, changes: Mapping[str, Any]) -> None:
+        if "tau" in changes:
+            self._depth = None if changes["tau"] is None else number(changes["tau"])
+            self._relative = changes["tau"] is None and "tau" in self.learn
+            self._buffers.pop("last_default", None)
+            if self._relative:
+                self.register_buffer("last_default", torch.tensor(default_tau(2, self.anisotropic)))
 
     @property
     def tau(self) -> Any:
         """Learned from the default, it is a factor on that, and reads back for the last input."""
         return self._value("tau") * self.last_default if self._relative else self._value("tau")
 
-    @property
-    def traits(self) -> Traits:
-        return Traits(takes_pair=True)
-
     def footprint(self) -> Footprint:
         tau = default_tau(3, False) if self.tau is None else self.tau
-        return solver_footprint(tau, window=4, cost=200 if self._options["anisotropic"] else 130)
+        return solver_footprint(tau, window=4, cost=200 if self.anisotropic else 130)
 
-    def _run(self, pair: Pair, record: bool) -> Solution:
-        tau, anisotropic = self._value("tau"), self._value("anisotropic")
-        default = default_tau(len(pair.mean.axes), anisotropic)
-        if self._relative:
-            tau = tau * default
-            if concrete():
+    def _solve(self, image: Pair, record: bool) -> Solution:
+        options = self._own()
+        default = default_tau(len(image.mean.axes), options.anisotropic)
+        if self._depth is None:
+            options = options._replace(tau=options.tau * default if self._relative else default)
+            if self._relative and concrete():
                 self.last_default.fill_(default)
-        elif tau is None:
-            tau = default
-        options = Options(tau, self._value("beta"), self._value("gamma"), anisotropic)
         depth = default if self._depth is None else self._depth
-        return run.solve(pair, options, Solver(self._plan, depth, self.backend, record))
-
-    @door
-    def forward(
-        self, u1: Tensor, u2: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None
-    ) -> Tensor:
-        """The filtered mean of the two."""
-        return self._run(admit_pair(u1, u2, spacing, mask), False).image
-
-    @door
-    def solve(
-        self, u1: Tensor, u2: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None
-    ) -> Solution:
-        """As a call, with each cycle's ``residual`` and the maps ``correlation``, ``variance``."""
-        return self._run(admit_pair(u1, u2, spacing, mask), True)
+        solver = Solver(Plan.of(self._options), depth, self.backend, record)
+        return run.solve(image, options, solver)
 
 
-def _check(tau: Scalar | None, beta: Scalar, gamma: Scalar, plan: Plan) -> None:
-    if tau is not None:
-        check_range("tau", tau, zero=True)
-    check_range("beta", beta)
-    check_range("gamma", gamma, zero=True)
-    plan.check()
+correlation_diffusion = as_function(CorrelationDiffusion, "correlation_diffusion")

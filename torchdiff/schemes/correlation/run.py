@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar
 from torchdiff.core.image import Image, scalar
-from torchdiff.core.layer import Solution
 from torchdiff.core.memory import recycling
 from torchdiff.core.piecewise import piecewise
-from torchdiff.core.runtime import choose_eager_backend, leanly
+from torchdiff.core.runtime import choose_eager_backend, recomputed_if_lean
+from torchdiff.core.solution import Solution
 from torchdiff.kernels.standin import Function, stand_in
 from torchdiff.measure.pair.halves import Pair, folded
 from torchdiff.measure.pair.run import maps_of, similarity
@@ -57,7 +57,7 @@ def solve(pair: Pair, options: Options, solver: Solver) -> Solution:
 def _system(image: Image, backend: str) -> Function:
     plain = functools.partial(equations.system, image, backend)
     if backend != "fused":
-        return functools.partial(leanly, backend, plain)
+        return functools.partial(recomputed_if_lean, backend, plain)
     from torchdiff.schemes.correlation import cpu
 
     return functools.partial(stand_in, functools.partial(cpu.system, image), plain, LAGGED_REACH)

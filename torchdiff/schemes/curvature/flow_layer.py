@@ -6,30 +6,14 @@ from typing import Self
 
 from torch import Tensor
 
-from torchdiff.calls.door import door, usual
 from torchdiff.core.checks import Scalar
-from torchdiff.core.image import Spacing, admit
+from torchdiff.core.image import Image, Spacing
 from torchdiff.core.interface import Footprint
-from torchdiff.core.layer import Layer, Learn, Solution
 from torchdiff.core.ranges import Fraction
+from torchdiff.core.solution import Solution
+from torchdiff.layers.base import Layer, as_function
+from torchdiff.layers.options import Learn
 from torchdiff.schemes.curvature.run import Options, Run
-
-
-@door
-def curvature_flow(
-    x: Tensor,
-    *,
-    iterations: int = 5,
-    time_step: float | None = None,
-    rate: Scalar = 1.0,
-    spacing: Spacing = None,
-    mask: Tensor | None = None,
-    backend: str = "auto",
-) -> Tensor:
-    """`CurvatureFlow` as a function."""
-    options = Options(iterations, time_step, rate)
-    options.check()
-    return Run("flow", admit(x, spacing, mask), None, options, backend).result()
 
 
 class CurvatureFlow(Layer):
@@ -38,7 +22,8 @@ class CurvatureFlow(Layer):
         du/dt = |grad u| div(grad u / |grad u|)
 
     It has no threshold. Straight edges stay, and small things vanish whatever their contrast: a
-    circle's squared radius falls by twice the time. It needs two or three axes.
+    circle's squared radius falls by twice the time. It needs two or three axes. The history of
+    `solve` has each iteration's ``change`` and SNR figures.
 
     Args:
         iterations: The number of steps.
@@ -56,6 +41,9 @@ class CurvatureFlow(Layer):
         True
     """
 
+    _Options = Options
+    iterations: int
+
     def __init__(
         self,
         *,
@@ -66,30 +54,23 @@ class CurvatureFlow(Layer):
         learn: Learn = (),
         backend: str = "auto",
     ) -> None:
-        Options(iterations, time_step, rate).check()
         options = {"iterations": iterations, "time_step": time_step, "rate": rate}
-        super().__init__(options, {"rate": Fraction()}, learn, backend, usual(spacing))
+        super().__init__(options, {"rate": Fraction()}, learn, backend, spacing=spacing)
 
     def footprint(self) -> Footprint:
-        return Footprint(self._options["iterations"], 16)
+        return Footprint(self.iterations, 16)
 
     def scaled_copy(self, strength: float) -> Self:
         """It flows for so many times as long."""
         clone: Self = copy.deepcopy(self)
-        wanted = strength * self._options["iterations"]
-        clone._options["iterations"] = math.ceil(wanted)
+        wanted = strength * self.iterations
+        clone.iterations = math.ceil(wanted)
         clone._multiply("rate", wanted / max(math.ceil(wanted), 1))
         return clone
 
-    def _start(self, x: Tensor, spacing: Spacing, mask: Tensor | None) -> Run:
-        return Run("flow", admit(x, spacing, mask), None, Options(**self._values()), self.backend)
+    def _solve(self, image: Image, record: bool) -> Solution | Tensor:
+        run = Run("flow", image, None, self._own(), self.backend)
+        return run.solution() if record else run.result()
 
-    @door
-    def forward(self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None) -> Tensor:
-        """Filter x."""
-        return self._start(x, spacing, mask).result()
 
-    @door
-    def solve(self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None) -> Solution:
-        """As a call, with each iteration's ``change`` and SNR figures."""
-        return self._start(x, spacing, mask).solution()
+curvature_flow = as_function(CurvatureFlow, "curvature_flow")

@@ -4,59 +4,21 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchdiff.calls.door import door, usual
-from torchdiff.calls.meaning import ThresholdLayer
 from torchdiff.core.checks import Scalar, Schedule
-from torchdiff.core.image import Spacing, admit
+from torchdiff.core.image import Image, Spacing
 from torchdiff.core.interface import Footprint
-from torchdiff.core.layer import Learn, Rule, Solution
-from torchdiff.core.ranges import Fraction, Positive, Range
+from torchdiff.core.ranges import Fraction, Positive, Range, Rule
+from torchdiff.core.solution import Solution
+from torchdiff.layers.base import as_function
+from torchdiff.layers.options import Learn
+from torchdiff.layers.threshold import ThresholdLayer
 from torchdiff.measure.noise.estimates import Sigma
-from torchdiff.measure.thresholds import GradientQuantile, NoiseScaled
+from torchdiff.measure.thresholds import NoiseScaled
 from torchdiff.schemes.curvature.run import Options, Run
 
 
-@door
-def curvature_diffusion(
-    x: Tensor,
-    *,
-    kappa: Schedule | Rule = NoiseScaled(2.5),
-    iterations: int = 5,
-    time_step: float | None = None,
-    rate: Scalar = 1.0,
-    edge_stop: str = "exponential",
-    spacing: Spacing = None,
-    mask: Tensor | None = None,
-    sigma: Sigma | None = None,
-    backend: str = "auto",
-) -> Tensor:
-    """`CurvatureDiffusion` as a function."""
-    options = Options(iterations, time_step, rate, kappa, edge_stop)
-    options.check()
-    return Run("curvature", admit(x, spacing, mask), sigma, options, backend).result()
-
-
-@door
-def gradient_diffusion(
-    x: Tensor,
-    *,
-    kappa: Schedule | Rule = NoiseScaled(2.5),
-    iterations: int = 5,
-    time_step: float | None = None,
-    rate: Scalar = 1.0,
-    edge_stop: str = "exponential",
-    spacing: Spacing = None,
-    mask: Tensor | None = None,
-    sigma: Sigma | None = None,
-    backend: str = "auto",
-) -> Tensor:
-    """`GradientDiffusion` as a function."""
-    options = Options(iterations, time_step, rate, kappa, edge_stop)
-    options.check()
-    return Run("gradient", admit(x, spacing, mask), sigma, options, backend).result()
-
-
 class _WholeGradient(ThresholdLayer):
+    _Options = Options
     _kind: ClassVar[str]
 
     def __init__(
@@ -74,45 +36,17 @@ class _WholeGradient(ThresholdLayer):
         backend: str = "auto",
     ) -> None:
         options = Options(iterations, time_step, rate, kappa, edge_stop)
-        options.check()
         ranges: dict[str, Range] = {"kappa": Positive(), "rate": Fraction()}
-        super().__init__(options._asdict(), ranges, learn, backend, usual(spacing, sigma, noise))
-        self._check_usual()
-        self._note_meaning()
-
-    def footprint(self) -> Footprint:
-        if isinstance(self._options["kappa"], GradientQuantile | Tensor):
-            return Footprint(bytes=60)
-        return Footprint(self._options["iterations"], 20)
-
-    def _start(self, x: Tensor, spacing: Spacing, mask: Tensor | None, sigma: Sigma | None) -> Run:
-        return Run(
-            self._kind, admit(x, spacing, mask), sigma, Options(**self._values()), self.backend
+        super().__init__(
+            options._asdict(), ranges, learn, backend, spacing=spacing, sigma=sigma, noise=noise
         )
 
-    @door
-    def forward(
-        self,
-        x: Tensor,
-        *,
-        spacing: Spacing = None,
-        mask: Tensor | None = None,
-        sigma: Sigma | None = None,
-    ) -> Tensor:
-        """Filter x."""
-        return self._start(x, spacing, mask, sigma).result()
+    def footprint(self) -> Footprint:
+        return Footprint(bytes=60) if self._needs_whole_image() else Footprint(self.iterations, 20)
 
-    @door
-    def solve(
-        self,
-        x: Tensor,
-        *,
-        spacing: Spacing = None,
-        mask: Tensor | None = None,
-        sigma: Sigma | None = None,
-    ) -> Solution:
-        """As a call, with each iteration's ``change`` and SNR figures."""
-        return self._start(x, spacing, mask, sigma).solution()
+    def _solve(self, image: Image, record: bool, sigma: Sigma | None = None) -> Solution | Tensor:
+        run = Run(self._kind, image, sigma, self._own(), self.backend)
+        return run.solution() if record else run.result()
 
 
 class CurvatureDiffusion(_WholeGradient):
@@ -120,7 +54,8 @@ class CurvatureDiffusion(_WholeGradient):
 
         du/dt = |grad u| div(g(|grad u| / kappa) grad u / |grad u|)
 
-    Channels are independent. The sum is not conserved.
+    Channels are independent. The sum is not conserved. The history of `solve` has each iteration's
+    ``change`` and SNR figures.
 
     Args:
         kappa: Gradients well above it are kept; raise it to smooth more. As for `PeronaMalik`.
@@ -160,3 +95,7 @@ class GradientDiffusion(_WholeGradient):
     """
 
     _kind = "gradient"
+
+
+curvature_diffusion = as_function(CurvatureDiffusion, "curvature_diffusion")
+gradient_diffusion = as_function(GradientDiffusion, "gradient_diffusion")

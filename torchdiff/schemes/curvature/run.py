@@ -10,9 +10,10 @@ from torch import Tensor
 from torchdiff.core.checks import Scalar, Schedule, check_choice, per_iteration
 from torchdiff.core.edge_stop import EDGE_STOPS
 from torchdiff.core.image import Image, scalar
-from torchdiff.core.layer import Rule, Solution
 from torchdiff.core.memory import recycling
+from torchdiff.core.ranges import Rule
 from torchdiff.core.runtime import choose_eager_backend, full_precision
+from torchdiff.core.solution import Solution
 from torchdiff.measure.noise.estimates import Sigma
 from torchdiff.measure.thresholds import Thresholds, check_kappa
 from torchdiff.schemes.curvature import equations

@@ -7,24 +7,24 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchdiff.calls.door import door, usual
-from torchdiff.calls.meaning import MEANING
 from torchdiff.core.checks import Scalar, check_choice, check_count, check_range
-from torchdiff.core.image import Image, Spacing, admit
-from torchdiff.core.interface import Footprint, Traits, Usual
-from torchdiff.core.layer import Layer, Learn, Solution
+from torchdiff.core.image import Image, Spacing, checked_image
+from torchdiff.core.interface import CallDefaults, Footprint, Traits
 from torchdiff.core.ranges import Free, Positive, Range
-from torchdiff.core.runtime import formerly_in
+from torchdiff.core.solution import Solution
+from torchdiff.layers.base import Layer
+from torchdiff.layers.call import checked_call
+from torchdiff.layers.options import Learn
 from torchdiff.measure.noise.estimates import KINDS, Sigma, as_level
-from torchdiff.measure.noise.profile import CIRCUMSTANCES
+from torchdiff.measure.noise.profile import NOISE_FEATURES
 from torchdiff.schemes.filter_bank import cycle, run
 from torchdiff.schemes.filter_bank.air import HALVINGS, LIMITS, SEAM_STEPS
 from torchdiff.schemes.filter_bank.equations import Weights, adaptable, initial_weights
 
-_FIRST_DILATIONS = (1, 1, 2, 1, 2, 1, 1)  # of the presets before they had coarse grids
+_NEAR = 24  # voxels; from further off, the coarse grids move a result by under 1% of the noise
 
 
-@door
+@checked_call
 def filter_bank_diffusion(
     x: Tensor,
     *,
@@ -41,7 +41,7 @@ def filter_bank_diffusion(
     backend: str = "auto",
 ) -> Tensor:
     """`FilterBankDiffusion` as a function. `weights` is as a layer's attribute of that name."""
-    image = admit(x, spacing, mask)
+    image = checked_image(x, spacing, mask)
     found = _weights(weights or {}, 3 if len(image.axes) == 3 else 2, dilations, 32, 8)
     check_range("strength", strength)
     check_choice("noise", noise, KINDS)
@@ -51,7 +51,6 @@ def filter_bank_diffusion(
     return run.filtered(image, known, backend, options)
 
 
-@formerly_in("torchdiff.schemes.filter_bank")
 class FilterBankDiffusion(Layer):
     """Diffusion along learned zero-mean stencils, in place of differences between neighbours.
 
@@ -62,7 +61,8 @@ class FilterBankDiffusion(Layer):
 
     The stencils s have zero mean too, so the sum is conserved. New extrema can appear. Take
     ``pretrained("mri")`` or ``pretrained("ct")``; untrained, the layer shrinks a cosine transform.
-    It counts in voxels, filters channels one by one, and leaves flat padding as it is.
+    It counts in voxels, filters channels one by one, and leaves flat padding as it is. A call's
+    `sigma` may be a map or a `NoiseProfile`, and `solve` has the level that was used as ``sigma``.
 
     Args:
         ndim: 3 for 3x3x3 stencils, or 2 for 5x5 ones, which filter a volume slice by slice.
@@ -99,8 +99,6 @@ class FilterBankDiffusion(Layer):
         True
     """
 
-    _optional = ("adaptation", "air")
-
     def __init__(
         self,
         *,
@@ -125,78 +123,37 @@ class FilterBankDiffusion(Layer):
         learn: Learn = (),
         backend: str = "auto",
     ) -> None:
-        if ndim not in (2, 3):
-            raise ValueError(f"ndim={ndim!r} has no stencils: use 2 or 3.")
-        check_count("hidden", hidden, least=1)
-        check_count("memory", memory, least=1)
-        check_range("strength", strength)
-        check_choice("noise", noise, KINDS)
+        _check_design(ndim, hidden, memory)
         given = dict(zip(Weights._fields, (analysis, encode, decode, synthesis, pull), strict=True))
-        found = _weights(given, ndim, dilations, hidden, memory)
-        _check_fitted(halvings, adaptation, air, found)
-        weights = found._asdict()
+        weights = _weights(given, ndim, dilations, hidden, memory)._asdict()
         options = {
             "ndim": ndim,
             "dilations": dilations,
-            **({} if halvings is None else {"halvings": halvings}),
+            "halvings": halvings,
             "hidden": hidden,
             "memory": memory,
             "strength": strength,
             "noise": noise,
+            **weights,
+            **CallDefaults(spacing, sigma, noise, estimator, correction)._asdict(),
+            "adaptation": adaptation,
+            "air": air,
         }
-        ranges: dict[str, Range] = {"strength": Positive()}
-        ranges |= dict.fromkeys(weights, Free())
-        defaults = usual(spacing, sigma, estimator=estimator, correction=correction)
-        super().__init__(options | weights, ranges, learn, backend, defaults)
-        self._set_optional("adaptation", adaptation)
-        self._set_optional("air", air)
-        self._note_meaning()
+        ranges: dict[str, Range] = {"strength": Positive(), **dict.fromkeys(weights, Free())}
+        super().__init__(options, ranges, learn, backend)
 
-    def _note_meaning(self) -> None:
-        """Weights for coarse grids mean nothing without their stages, so a state dict has those."""
-        self._buffers.pop(MEANING, None)
-        if "halvings" in self._options:
-            stages = [*self._options["dilations"], *self._options["halvings"]]
-            meaning = [self._value("estimator") or 0, *stages]
-            self.register_buffer(MEANING, torch.tensor(meaning, device=self._value("pull").device))
-
-    def _load_from_state_dict(
-        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
-    ) -> None:
-        """Take the stored design, where either has coarse grids. `state` is torch's own copy."""
-        keys = {
-            name: f"{'raw' if name in self.learn else 'given'}_{name}" for name in Weights._fields
-        }
-        stored = state.get(prefix + MEANING)
-        has_weights = all(prefix + key in state for key in keys.values())
-        if has_weights and (stored is not None or "halvings" in self._options):
-            weights = Weights(*[state[prefix + key] for key in keys.values()])
-            if not weights.pull.is_meta and weights.rank == self._options["ndim"]:
-                self._take_design(weights, keys, None if stored is None else stored.tolist())
-        super()._load_from_state_dict(state, prefix, metadata, *rest)
-
-    def _take_design(
-        self, weights: Weights, keys: dict[str, str], meaning: list[int] | None
-    ) -> None:
-        count, options = len(weights.pull), self._options
-        if meaning is None and count != len(_FIRST_DILATIONS):
-            return  # torch will name the shapes that differ
-        estimator, *stages = (1, *_FIRST_DILATIONS) if meaning is None else map(round, meaning)
-        options.update(hidden=weights.encode.shape[1], memory=weights.memories)
-        options.update(dilations=tuple(stages[:count]), halvings=tuple(stages[count:]))
-        options["estimator"] = estimator
-        self._options = {
-            name: value
-            for name, value in options.items()
-            if name not in ("halvings", "estimator") or value
-        }
-        for name, weight in weights._asdict().items():
-            held = getattr(self, keys[name])
-            if held.shape != weight.shape:
-                held.data, held.grad = weight.detach().to(held, copy=True), None
-                self._options[name] = held.detach().clone() if name in self.learn else held
-                self._set_optional("adaptation", None)  # the state brings its own
-        self._note_meaning()
+    def _check(self, options: dict[str, Any]) -> None:
+        check_range("strength", options["strength"])
+        check_choice("noise", options["noise"], KINDS)
+        design = ("ndim", "hidden", "memory")
+        for name in design if self._options else ():
+            if options[name] != self._options[name]:
+                raise ValueError(f"{name} is fixed by the weights' shapes: build another layer.")
+        given = {name: options[name] for name in Weights._fields}
+        found = _weights(
+            given, options["ndim"], options["dilations"], options["hidden"], options["memory"]
+        )
+        _check_fitted(options["halvings"], options["adaptation"], options["air"], found)
 
     @property
     def weights(self) -> dict[str, Tensor]:
@@ -208,10 +165,10 @@ class FilterBankDiffusion(Layer):
         return Traits(follows_noise=True, noise=self._options["noise"], has_weights=True)
 
     @property
-    def usual(self) -> Usual:
+    def call_defaults(self) -> CallDefaults:
         """It makes its kind of estimate itself. The first presets were fitted to estimator 1."""
-        usual = super().usual._replace(noise=None)
-        is_first = "adaptation" in self._options and "halvings" not in self._options
+        usual = super().call_defaults._replace(noise=None)
+        is_first = self.adaptation is not None and self.halvings is None
         return usual._replace(estimator=usual.estimator or 1) if is_first else usual
 
     def learning_copy(self, names: Iterable[str] | None = None) -> Self:
@@ -223,10 +180,13 @@ class FilterBankDiffusion(Layer):
         dilations = self._options["dilations"]
         halvings = self._value("halvings") or [0] * len(dilations)
         reach = cycle.reach_of(rank, dilations, halvings) + 1  # for the test of padding
-        if "air" not in self._options:
-            return Footprint(reach, cost, 2 ** halvings[0])
+        near = _NEAR if halvings[0] else None
+        if self.air is None:
+            return Footprint(reach, cost, 2 ** halvings[0], near)
         block = 2 ** HALVINGS[rank]  # the air's own steps reach less far than the stages
-        return Footprint(reach + 2 * block - 1 + SEAM_STEPS, cost, max(block, 2 ** halvings[0]))
+        return Footprint(
+            reach + 2 * block - 1 + SEAM_STEPS, cost, max(block, 2 ** halvings[0]), near
+        )
 
     def filtered_axes(self, image: Image) -> tuple[int, ...]:
         return tuple(run.stencil_axes(image, Weights(**self.weights)))
@@ -234,36 +194,22 @@ class FilterBankDiffusion(Layer):
     def extra_repr(self) -> str:
         return re.sub(r", (\w+=<tensor [^>]*>|pull=\[[^]]*\])", "", super().extra_repr())
 
-    @door
-    def forward(
-        self,
-        x: Tensor,
-        *,
-        spacing: Spacing = None,
-        mask: Tensor | None = None,
-        sigma: Sigma | None = None,
-    ) -> Tensor:
-        """Filter x. `sigma` may be a map or a `NoiseProfile`."""
-        image, weights = admit(x, spacing, mask), Weights(**self.weights)
-        known = run.noise_for(image, sigma, self._value("noise"), weights)
-        settings = (self._value(name) for name in run.Options._fields[1:])
-        return run.filtered(image, known, self.backend, run.Options(weights, *settings))
+    def _solve(self, image: Image, record: bool, sigma: Sigma | None = None) -> Solution | Tensor:
+        x, weights = image.values, Weights(**self.weights)
+        known = run.noise_for(image, sigma, self.noise, weights)
+        settings = [self._value(name) for name in run.Options._fields[1:]]
+        result = run.filtered(image, known, self.backend, run.Options(weights, *settings))
+        if not record:
+            return result
+        stages = torch.full(x.shape[:1], len(self.dilations), device=x.device)
+        return Solution(result, stages, {}, {"sigma": as_level(known, x)})
 
-    @door
-    def solve(
-        self,
-        x: Tensor,
-        *,
-        spacing: Spacing = None,
-        mask: Tensor | None = None,
-        sigma: Sigma | None = None,
-    ) -> Solution:
-        """As a call, with the noise level that was used as the detail ``sigma``."""
-        image = admit(x, spacing, mask)
-        known = run.noise_for(image, sigma, self._value("noise"), Weights(**self.weights))
-        stages = torch.full(x.shape[:1], len(self._value("dilations")), device=x.device)
-        details = {"sigma": as_level(known, image.values)}
-        return Solution(self(x, spacing=spacing, mask=mask, sigma=known), stages, {}, details)
+
+def _check_design(ndim: int, hidden: int, memory: int) -> None:
+    if ndim not in (2, 3):
+        raise ValueError(f"ndim={ndim!r} has no stencils: use 2 or 3.")
+    check_count("hidden", hidden, least=1)
+    check_count("memory", memory, least=1)
 
 
 def _check_fitted(
@@ -273,7 +219,7 @@ def _check_fitted(
         cycle.check_halvings(halvings, len(weights.pull))
     if air is not None and (not isinstance(air, Tensor) or air.shape != (LIMITS,)):
         raise ValueError(f"air is no tensor of {LIMITS} values: take it from a preset.")
-    needed = (len(weights.pull), adaptable(weights), CIRCUMSTANCES)
+    needed = (len(weights.pull), adaptable(weights), NOISE_FEATURES)
     if adaptation is not None and adaptation.shape != needed:
         raise ValueError(
             f"adaptation has shape {tuple(adaptation.shape)}, and these weights need {needed}: "

@@ -21,7 +21,7 @@ from torchdiff.core.runtime import (
 )
 from torchdiff.kernels.standin import stand_in
 from torchdiff.measure.noise.estimates import Sigma, as_level, known_noise
-from torchdiff.measure.noise.profile import NoiseProfile, circumstances
+from torchdiff.measure.noise.profile import NoiseProfile, noise_features
 from torchdiff.schemes.filter_bank import cycle, device, equations
 from torchdiff.schemes.filter_bank.air import find_air, smoothed
 from torchdiff.schemes.filter_bank.equations import Sweep, Weights
@@ -110,7 +110,7 @@ def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tens
         if options.adaptation is None or not isinstance(noise, NoiseProfile):
             change = change_of(batch, weights)
         else:
-            figures = circumstances(noise, spatial).to(x).expand(*x.shape[:2], -1).flatten(0, 1)
+            figures = noise_features(noise, spatial).to(x).expand(*x.shape[:2], -1).flatten(0, 1)
             slices = batch[0].shape[0] // figures.shape[0]  # those of one image share its matrices
             weights = equations.adapted(weights, options.adaptation.to(x), figures)
             if backend != "fused" and (any_size(x.shape) or x.numel() <= _tile(backend)):

@@ -1,58 +1,34 @@
 """`ImplicitDiffusion` and its function."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from torch import Tensor
 
-from torchdiff.calls.door import door, usual
-from torchdiff.calls.meaning import ThresholdLayer
 from torchdiff.core.checks import Scalar
 from torchdiff.core.edge_stop import EdgeStopLike
-from torchdiff.core.image import Image, Spacing, admit
+from torchdiff.core.image import Image, Spacing
 from torchdiff.core.interface import Footprint
-from torchdiff.core.layer import Learn, Rule, Solution
-from torchdiff.core.ranges import Positive
-from torchdiff.core.runtime import formerly_in, number
+from torchdiff.core.ranges import Positive, Rule
+from torchdiff.core.runtime import number
+from torchdiff.core.solution import Solution
+from torchdiff.layers.base import as_function
+from torchdiff.layers.options import Learn
+from torchdiff.layers.threshold import ThresholdLayer
 from torchdiff.measure.noise.estimates import Sigma
-from torchdiff.measure.thresholds import GradientQuantile, NoiseScaled
+from torchdiff.measure.thresholds import NoiseScaled
 from torchdiff.schemes.implicit import run
 from torchdiff.schemes.implicit.run import Options
 from torchdiff.solvers.multigrid.equations import Plan
 from torchdiff.solvers.multigrid.run import Solver, solver_footprint
 
 
-@door
-def implicit_diffusion(
-    x: Tensor,
-    *,
-    kappa: Scalar | Rule = NoiseScaled(2.0),
-    tau: Scalar = 1.0,
-    cycles: int = 4,
-    edge_stop: EdgeStopLike = "tukey",
-    smoothing: Sequence[int] = (2, 2),
-    levels: int | None = None,
-    full_multigrid: bool = False,
-    recompute: bool = False,
-    spacing: Spacing = None,
-    mask: Tensor | None = None,
-    sigma: Sigma | None = None,
-    guide: Tensor | None = None,
-    backend: str = "auto",
-) -> Tensor:
-    """`ImplicitDiffusion` as a function."""
-    plan = Plan(cycles, smoothing, levels, full_multigrid, recompute)
-    options = Options(kappa, tau, edge_stop)
-    options.check()
-    plan.check()
-    solver = Solver(plan, number(tau), backend, record=False)
-    return run.solve(admit(x, spacing, mask), sigma, guide, options, solver).image
-
-
-@formerly_in("torchdiff.schemes.implicit")
 class ImplicitDiffusion(ThresholdLayer):
     """Solve u - tau * div(g(|grad u| / kappa) grad u) = x by multigrid.
 
-    It is stable at any tau, so one solve does the work of many explicit steps.
+    It is stable at any tau, so one solve does the work of many explicit steps. A call may give a
+    `guide` as for `PeronaMalik`, with one channel or as many as x. `solve` has each cycle's
+    ``residual`` in its history, and the ``initial_residual`` as a detail.
 
     Args:
         kappa: Gradients above it are edges. A number, a tensor that broadcasts to the image,
@@ -77,6 +53,8 @@ class ImplicitDiffusion(ThresholdLayer):
         tensor([[[1., 2.]]])
     """
 
+    _Options = Options
+
     def __init__(
         self,
         *,
@@ -95,51 +73,28 @@ class ImplicitDiffusion(ThresholdLayer):
         backend: str = "auto",
     ) -> None:
         plan = Plan(cycles, smoothing, levels, full_multigrid, recompute)
-        options = Options(kappa, tau, edge_stop)
-        options.check()
-        plan.check()
+        options = Options(kappa, tau, edge_stop)._asdict() | plan._asdict()
         ranges = {"kappa": Positive(), "tau": Positive()}
-        super().__init__(
-            options._asdict() | plan._asdict(), ranges, learn, backend, usual(spacing, sigma, noise)
-        )
-        self._plan, self._depth = plan, number(tau)
-        self._check_usual()
-        self._note_meaning()
+        super().__init__(options, ranges, learn, backend, spacing=spacing, sigma=sigma, noise=noise)
+
+    def _check(self, options: dict[str, Any]) -> None:
+        super()._check(options)
+        Plan.of(options).check()
+
+    def _derive(self, changes: Mapping[str, Any]) -> None:
+        if "tau" in changes:
+            self._depth = number(changes["tau"])
 
     def footprint(self) -> Footprint:
-        if isinstance(self._options["kappa"], GradientQuantile | Tensor):
+        if self._needs_whole_image():
             return Footprint()
-        return solver_footprint(self._value("tau"), window=0, cost=72)
+        return solver_footprint(self.tau, window=0, cost=72)
 
-    def _run(
-        self, image: Image, sigma: Sigma | None, guide: Tensor | None, record: bool
+    def _solve(
+        self, image: Image, record: bool, sigma: Sigma | None = None, guide: Tensor | None = None
     ) -> Solution:
-        options = Options(self._value("kappa"), self._value("tau"), self._value("edge_stop"))
-        solver = Solver(self._plan, self._depth, self.backend, record)
-        return run.solve(image, sigma, guide, options, solver)
+        solver = Solver(Plan.of(self._options), self._depth, self.backend, record)
+        return run.solve(image, sigma, guide, self._own(), solver)
 
-    @door
-    def forward(
-        self,
-        x: Tensor,
-        *,
-        spacing: Spacing = None,
-        mask: Tensor | None = None,
-        sigma: Sigma | None = None,
-        guide: Tensor | None = None,
-    ) -> Tensor:
-        """Filter x. A `guide` is as for `PeronaMalik`, with one channel or as many as x."""
-        return self._run(admit(x, spacing, mask), sigma, guide, False).image
 
-    @door
-    def solve(
-        self,
-        x: Tensor,
-        *,
-        spacing: Spacing = None,
-        mask: Tensor | None = None,
-        sigma: Sigma | None = None,
-        guide: Tensor | None = None,
-    ) -> Solution:
-        """As a call, with each cycle's ``residual``, and the ``initial_residual`` as a detail."""
-        return self._run(admit(x, spacing, mask), sigma, guide, True)
+implicit_diffusion = as_function(ImplicitDiffusion, "implicit_diffusion")

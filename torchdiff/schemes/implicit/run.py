@@ -7,12 +7,13 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar, check_range, per_iteration
 from torchdiff.core.edge_stop import EdgeStopLike, check_edge_stop
-from torchdiff.core.guide import admit_guide, joined
+from torchdiff.core.guide import checked_guide, joined
 from torchdiff.core.image import Image, keep, mean_of, scalar
-from torchdiff.core.layer import Rule, Solution
 from torchdiff.core.memory import recycling
 from torchdiff.core.piecewise import piecewise
-from torchdiff.core.runtime import choose_eager_backend, leanly
+from torchdiff.core.ranges import Rule
+from torchdiff.core.runtime import choose_eager_backend, recomputed_if_lean
+from torchdiff.core.solution import Solution
 from torchdiff.core.stencil import difference, unit
 from torchdiff.kernels.standin import Function, stand_in
 from torchdiff.measure.noise.estimates import Sigma
@@ -44,7 +45,7 @@ def solve(
 ) -> Solution:
     edges, whole, channels = image, image, image.values.shape[1]
     if guide is not None:
-        image, edges = admit_guide(image, guide)
+        image, edges = checked_guide(image, guide)
         if edges.values.shape[1] not in (1, channels):
             raise ValueError(
                 f"the guide has {edges.values.shape[1]} channels and the image {channels}: give "
@@ -90,7 +91,7 @@ def solve(
 def _weights(image: Image, edge_stop: EdgeStopLike, backend: str) -> Function:
     plain = functools.partial(equations.weights, image, edge_stop, backend)
     if backend != "fused" or not isinstance(edge_stop, str):
-        return functools.partial(leanly, backend, plain)
+        return functools.partial(recomputed_if_lean, backend, plain)
     from torchdiff.schemes.implicit import cpu
 
     fused = functools.partial(cpu.weights, image, edge_stop)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdiff.core import symmetric
 from torchdiff.core.image import trailing
-from torchdiff.core.runtime import briefly
+from torchdiff.core.runtime import recomputed_if_eager
 from torchdiff.measure.noise.marchenko_pastur import independent_share
 
 LEADING = 8
@@ -100,7 +100,7 @@ def local_signals(components: Tensor, removed: Tensor, locality: Locality) -> Te
             _padded(part.narrow(dim, low, high - low), axis, low - start, start + 2 * half - high)
             for part in (components, removed, locality.inverse)
         )
-        row = briefly(_row_of_windows, own, taken, inverse, locality)
+        row = recomputed_if_eager(_row_of_windows, own, taken, inverse, locality)
         near, far = row.split(half, dim)
         if start >= 0:
             rows.append(carried + near)

@@ -6,12 +6,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchdiff.calls.door import door, usual
 from torchdiff.core.checks import Scalar
-from torchdiff.core.image import Image, Spacing, admit, keep
-from torchdiff.core.interface import Filter, Footprint, Traits, Usual
-from torchdiff.core.layer import Layer, Learn, Solution
+from torchdiff.core.image import Image, Spacing, checked_image, keep
+from torchdiff.core.interface import CallDefaults, Filter, Footprint, Traits
 from torchdiff.core.ranges import Positive
+from torchdiff.core.solution import Solution
+from torchdiff.layers.base import Layer
+from torchdiff.layers.call import checked_call
+from torchdiff.layers.options import Learn
 from torchdiff.measure.noise.estimates import Sigma
 from torchdiff.measure.noise.series import SeriesNoise
 from torchdiff.schemes.joint import run
@@ -19,7 +21,7 @@ from torchdiff.schemes.joint.run import Options
 from torchdiff.solvers.stack import Stack, TensorStack
 
 
-@door
+@checked_call
 def joint_diffusion(
     x: Tensor,
     *,
@@ -31,7 +33,7 @@ def joint_diffusion(
     backend: str = "auto",
 ) -> Tensor:
     """`JointDiffusion` as a function."""
-    image = admit(x, spacing, mask)
+    image = checked_image(x, spacing, mask)
     options = Options(_default(backend).to(x.device) if layer is None else layer, strength)
     options.check()
     return _solve(image, sigma, options).image
@@ -45,7 +47,9 @@ class JointDiffusion(Layer):
     whatever it took from a time course that stands out of the noise in some small window is given
     back. The noise map comes from the series itself, by the Marchenko-Pastur law.
 
-    A voxel that is masked, padding or not finite in one volume is left as it is in all of them.
+    A voxel that is masked, padding or not finite in one volume is left as it is in all of them. A
+    `sigma` may differ between volumes, but only by a factor for each. The details of `solve` are
+    the noise's map, ``sigma``, and each volume's factor on it, ``levels``.
 
     Args:
         layer: The filter for each component: any layer of single images, which may learn values of
@@ -64,6 +68,8 @@ class JointDiffusion(Layer):
         (5, True)
     """
 
+    _Options = Options
+
     def __init__(
         self,
         layer: Filter | None = None,
@@ -75,9 +81,13 @@ class JointDiffusion(Layer):
         backend: str = "auto",
     ) -> None:
         options = Options(_default(backend) if layer is None else layer, strength)
-        options.check()
         super().__init__(
-            options._asdict(), {"strength": Positive()}, learn, backend, usual(spacing, sigma)
+            options._asdict(),
+            {"strength": Positive()},
+            learn,
+            backend,
+            spacing=spacing,
+            sigma=sigma,
         )
 
     @property
@@ -86,10 +96,13 @@ class JointDiffusion(Layer):
         return Traits(takes_series=True, follows_noise=True, noise="local", has_weights=has_weights)
 
     @property
-    def usual(self) -> Usual:
-        own, inner = Usual(self._value("spacing"), self._value("sigma")), self._value("layer").usual
+    def call_defaults(self) -> CallDefaults:
+        own, inner = (
+            CallDefaults(self._value("spacing"), self._value("sigma")),
+            self._value("layer").call_defaults,
+        )
         sigma = inner.sigma if own.sigma is None else own.sigma
-        return Usual(own.spacing or inner.spacing, sigma, estimator=inner.estimator)
+        return CallDefaults(own.spacing or inner.spacing, sigma, estimator=inner.estimator)
 
     def footprint(self) -> Footprint:
         """That of filtering one component."""
@@ -99,29 +112,8 @@ class JointDiffusion(Layer):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"  # which already names the child
 
-    @door
-    def forward(
-        self,
-        x: Tensor,
-        *,
-        spacing: Spacing = None,
-        mask: Tensor | None = None,
-        sigma: Sigma | None = None,
-    ) -> Tensor:
-        """Filter x. A `sigma` may differ between volumes, but only by a factor for each."""
-        return self.solve(x, spacing=spacing, mask=mask, sigma=sigma).image
-
-    @door
-    def solve(
-        self,
-        x: Tensor,
-        *,
-        spacing: Spacing = None,
-        mask: Tensor | None = None,
-        sigma: Sigma | None = None,
-    ) -> Solution:
-        """As a call, with the noise's map ``sigma`` and each volume's factor on it, ``levels``."""
-        return _solve(admit(x, spacing, mask), sigma, Options(**self._values()))
+    def _solve(self, image: Image, record: bool, sigma: Sigma | None = None) -> Solution:
+        return _solve(image, sigma, self._own())
 
     def solve_stack(
         self,
@@ -131,9 +123,9 @@ class JointDiffusion(Layer):
         noise: SeriesNoise | Sigma,
         reach: Callable[[int], None],
     ) -> Stack:
-        first = admit(stack.volumes(0, 1), spacing, mask)
+        first = checked_image(stack.volumes(0, 1), spacing, mask)
         every = first.with_values(first.values.expand(stack.shape))
-        return run.solve(stack, first, run.noise_of(every, noise), Options(**self._values()), reach)
+        return run.solve(stack, first, run.noise_of(every, noise), self._own(), reach)
 
 
 def _default(backend: str) -> Filter:
@@ -147,7 +139,7 @@ def _solve(image: Image, sigma: Sigma | None, options: Options) -> Solution:
     once = torch.ones(len(x), dtype=torch.long, device=x.device)
     if not len(x) or not image.axes:
         return Solution(x.clone().to(image.dtype), once)
-    noise = run.noise_of(image, sigma, options.layer.usual.estimator)
+    noise = run.noise_of(image, sigma, options.layer.call_defaults.estimator)
     first = Image(x.narrow(1, 0, 1), image.lengths, None, image.dtype)
     stack = TensorStack(keep(image.mask, x, math.nan).contiguous())
     result = run.solve(stack, first, noise, options).volumes(0, x.shape[1])

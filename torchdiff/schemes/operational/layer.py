@@ -2,13 +2,13 @@
 
 from torch import Tensor
 
-from torchdiff.calls.door import door, usual
 from torchdiff.core.checks import Scalar
-from torchdiff.core.image import Spacing, admit
+from torchdiff.core.image import Image, Spacing
 from torchdiff.core.interface import Traits
-from torchdiff.core.layer import Layer, Learn, Solution
 from torchdiff.core.ranges import Fraction, Positive, Range
-from torchdiff.core.runtime import formerly_in
+from torchdiff.core.solution import Solution
+from torchdiff.layers.base import Layer, as_function
+from torchdiff.layers.options import Learn
 from torchdiff.measure.noise.estimates import Sigma
 from torchdiff.schemes.operational import run
 from torchdiff.schemes.operational.equations import MOST_DECAY
@@ -16,26 +16,6 @@ from torchdiff.schemes.operational.run import Options
 from torchdiff.solvers.passes import SlabbedVolume
 
 
-@door
-def operational_diffusion(
-    x: Tensor,
-    *,
-    aggressiveness: Scalar = 1.0,
-    edge_stop: str = "tukey",
-    decay: Scalar | str = 0.5,
-    strength: Scalar = 1.0,
-    spacing: Spacing = None,
-    mask: Tensor | None = None,
-    sigma: Sigma | None = None,
-    backend: str = "auto",
-) -> Tensor:
-    """`OperationalDiffusion` as a function."""
-    options = Options(aggressiveness, edge_stop, decay, strength)
-    options.check()
-    return run.solve(admit(x, spacing, mask), sigma, options, backend).image
-
-
-@formerly_in("torchdiff.schemes.operational")
 class OperationalDiffusion(Layer):
     """Diffusion that finds its threshold, and when to stop, from the image's own regions.
 
@@ -45,6 +25,11 @@ class OperationalDiffusion(Layer):
         gamma = gamma_E + aggressiveness * (gamma_F - gamma_E)
 
     Then gamma decays, and steps go on while it is above gamma_E / 7. Channels are independent.
+    The noise level tells air from tissue, and stands in where no flat region is found.
+
+    `solve` has ``gamma`` and ``threshold`` in its history. Its details are ``edge_region``,
+    ``planar_region``, ``edge_gamma``, ``planar_gamma``, and the curves ``edge_deviation`` and
+    ``planar_deviation`` against ``gammas``.
 
     Args:
         aggressiveness: The paper's c, from 0 (spare the edges) to 1 (remove the noise). It
@@ -68,6 +53,8 @@ class OperationalDiffusion(Layer):
         True
     """
 
+    _Options = Options
+
     def __init__(
         self,
         *,
@@ -82,47 +69,24 @@ class OperationalDiffusion(Layer):
         backend: str = "auto",
     ) -> None:
         options = Options(aggressiveness, edge_stop, decay, strength)
-        options.check()
         ranges: dict[str, Range] = {"aggressiveness": Fraction(), "strength": Positive()}
         if not isinstance(decay, str):
             ranges["decay"] = Fraction(MOST_DECAY)
-        super().__init__(options._asdict(), ranges, learn, backend, usual(spacing, sigma, noise))
+        super().__init__(
+            options._asdict(), ranges, learn, backend, spacing=spacing, sigma=sigma, noise=noise
+        )
 
     @property
     def traits(self) -> Traits:
         return Traits(follows_noise=True, noise=self._value("noise") or "white", stops_itself=True)
 
-    @door
-    def forward(
-        self,
-        x: Tensor,
-        *,
-        spacing: Spacing = None,
-        mask: Tensor | None = None,
-        sigma: Sigma | None = None,
-    ) -> Tensor:
-        """Filter x. `sigma` tells air from tissue, and stands in where no flat region is found."""
-        options = Options(**self._values())
-        return run.solve(admit(x, spacing, mask), sigma, options, self.backend).image
-
-    @door
-    def solve(
-        self,
-        x: Tensor,
-        *,
-        spacing: Spacing = None,
-        mask: Tensor | None = None,
-        sigma: Sigma | None = None,
-    ) -> Solution:
-        """As a call, with ``gamma`` and ``threshold`` in the history.
-
-        The details are ``edge_region``, ``planar_region``, ``edge_gamma``, ``planar_gamma``, and
-        the curves ``edge_deviation`` and ``planar_deviation`` against ``gammas``.
-        """
-        options = Options(**self._values())
-        return run.solve(admit(x, spacing, mask), sigma, options, self.backend, curves=True)
+    def _solve(self, image: Image, record: bool, sigma: Sigma | None = None) -> Solution:
+        return run.solve(image, sigma, self._own(), self.backend, curves=record)
 
     def solve_in_passes(
         self, volume: SlabbedVolume, spacing: Spacing, sigma: Tensor
     ) -> dict[str, Tensor]:
-        return run.solve_in_passes(volume, spacing, sigma, Options(**self._values()), self.backend)
+        return run.solve_in_passes(volume, spacing, sigma, self._own(), self.backend)
+
+
+operational_diffusion = as_function(OperationalDiffusion, "operational_diffusion")

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar, check_choice, check_range
 from torchdiff.core.edge_stop import EDGE_STOPS
-from torchdiff.core.image import Image, Spacing, admit, keep, per_channel, scalar
-from torchdiff.core.layer import Solution
+from torchdiff.core.image import Image, Spacing, checked_image, keep, per_channel, scalar
 from torchdiff.core.runtime import choose_backend, full_precision
+from torchdiff.core.solution import Solution
 from torchdiff.measure.noise.estimates import Sigma, noise_level
 from torchdiff.schemes.operational.equations import (
     MOST_DECAY,
@@ -80,12 +80,12 @@ def solve_in_passes(
     volume: SlabbedVolume, spacing: Spacing, sigma: Tensor, options: Options, backend: str
 ) -> dict[str, Tensor]:
     """As `solve`, with the thresholds that suit blocks from all over the volume."""
-    sample = admit(volume.sample(_SAMPLE_SIDE), spacing)
+    sample = checked_image(volume.sample(_SAMPLE_SIDE), spacing)
     network = network_of(sample, options.edge_stop)
     steps = [Step(1.0, time_step_of(network))]
 
     def step(threshold: float, slab: Slab) -> Tensor:
-        image = admit(slab.current, spacing)
+        image = checked_image(slab.current, spacing)
         u = image.values
         return advance(image, u, threshold, steps, network, choose_backend(backend, u))
 

@@ -8,9 +8,11 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar, Schedule, per_iteration
 from torchdiff.core.image import Image
-from torchdiff.core.ranges import Positive
-from torchdiff.core.runtime import concrete, formerly_in
-from torchdiff.solvers.explicit.equations import blur_passes
+from torchdiff.core.ranges import Positive, Width
+from torchdiff.core.runtime import concrete
+from torchdiff.messages import Argument, ArgumentError
+from torchdiff.solvers.explicit.equations import PASS_VARIANCE, blur_passes
+from torchdiff.storage.names import with_former_name
 
 
 def default_step(weight: Scalar, fidelity: Scalar) -> Scalar:
@@ -26,7 +28,7 @@ def step_at_odds(odds: Tensor, given: Schedule | None, weight: Scalar, fidelity:
     return share * odds / (1 - share + share * odds) / (weight + fidelity)
 
 
-@formerly_in("torchdiff.schemes.perona_malik", "_Odds")
+@with_former_name
 class Odds(Positive):
     """The range of the `odds` above, which start at 1 whatever the step."""
 
@@ -34,8 +36,13 @@ class Odds(Positive):
         return torch.zeros_like(natural)
 
 
-def passes_for(presmooth: Schedule) -> list[int]:
-    return [blur_passes(width * width) for width in each_number(presmooth)]
+def passes_for(presmooth: Schedule, least: int = 0) -> list[int]:
+    return [max(blur_passes(width * width), least) for width in each_number(presmooth)]
+
+
+def widths_for(presmooth: Schedule) -> Width:
+    """What a learned blur may become with the passes that it starts with."""
+    return Width(tuple([count * PASS_VARIANCE for count in passes_for(presmooth, least=1)]))
 
 
 def as_like(value: Scalar, like: Tensor) -> Tensor:
@@ -61,7 +68,11 @@ def check_stable(
     largest, load = max(each_number(values)), weight + each_number(fidelity)[0]
     if largest * load > 1 + 1e-6:
         spacing = ", ".join(f"{h:.3g}" for h in image.lengths)
-        raise ValueError(
-            f"time_step={largest:g} is unstable for {2 * arcs} neighbours at relative spacing "
-            f"({spacing}): use at most {math.floor(1e4 / load) / 1e4:g}, or leave it unset."
+        raise ArgumentError(
+            "{} is unstable for {} neighbours at relative spacing ({}): use at most {:g}, or "
+            "leave it unset.",
+            Argument("time_step", largest),
+            2 * arcs,
+            spacing,
+            math.floor(10000.0 / load) / 10000.0,
         )

@@ -2,23 +2,32 @@
 
 import functools
 import operator
+import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from torch import Tensor
 
 from torchdiff.core.arcs import neighbourhood, total_weight
 from torchdiff.core.checks import Scalar, Schedule, check_count, check_range, per_iteration
 from torchdiff.core.edge_stop import EdgeStopLike, check_edge_stop
-from torchdiff.core.guide import admit_guide, within
+from torchdiff.core.guide import checked_guide, within
+from torchdiff.core.hints import per_sample_advice
 from torchdiff.core.image import Image, scalar
-from torchdiff.core.layer import Rule, Solution
+from torchdiff.core.ranges import Rule
 from torchdiff.core.runtime import choose_backend, full_precision
+from torchdiff.core.solution import Solution
 from torchdiff.measure.noise.estimates import Sigma
 from torchdiff.measure.noise.profile import CAUTIONS
 from torchdiff.measure.stopping import StopRule
 from torchdiff.measure.thresholds import NoiseScaled, Thresholds, check_kappa
-from torchdiff.schemes.perona_malik.equations import as_like, check_stable, default_step
+from torchdiff.messages import Argument, ArgumentError
+from torchdiff.schemes.perona_malik.equations import (
+    as_like,
+    check_stable,
+    default_step,
+    step_at_odds,
+)
 from torchdiff.solvers.explicit.equations import Network, Step
 from torchdiff.solvers.explicit.guided import Moving, advance_guided
 from torchdiff.solvers.explicit.run import advance
@@ -66,6 +75,25 @@ class Options(NamedTuple):
             check_range("time_step", self.time_step, schedule=True)
         self._check_length()
 
+    def with_kappa(self, kappa: Schedule | None, x: Tensor) -> "Options":
+        """With a call's own threshold, if it gives one."""
+        if kappa is None:
+            return self
+        check_kappa(kappa)
+        if isinstance(kappa, Tensor) and (advice := per_sample_advice("kappa", kappa, x)):
+            warnings.warn(f"kappa is read as one value per iteration: {advice}.", stacklevel=2)
+        return self._replace(kappa=kappa)
+
+    def with_learned_step(
+        self, first: Schedule | None, image: Image, learns_fidelity: bool
+    ) -> tuple["Options", float]:
+        """`time_step` holds the odds against the `first` step. Also gives the arcs' weight."""
+        arcs = neighbourhood(image.lengths, self.connectivity)
+        weight = total_weight(arcs) or 1.0
+        check_stable(first, weight, 0.0 if learns_fidelity else self.fidelity, image, len(arcs))
+        step = step_at_odds(cast(Tensor, self.time_step), first, weight, self.fidelity)
+        return self._replace(time_step=step), weight
+
     def _check_length(self) -> None:
         if self.stop is None:
             kappa = self.kappa.factor if isinstance(self.kappa, Rule) else self.kappa
@@ -76,9 +104,9 @@ class Options(NamedTuple):
         elif not isinstance(self.stop, StopRule):
             raise TypeError(f"stop={self.stop!r} is no rule: use RelativeSNR or SteadyState.")
         elif self.iterations != _USUAL_ITERATIONS:
-            raise ValueError(
-                f"iterations={self.iterations} has no effect beside a stop rule: "
-                "give the rule max_iterations= instead."
+            raise ArgumentError(
+                "{} has no effect beside a stop rule: give the rule {max_iterations} instead.",
+                Argument("iterations", self.iterations),
             )
 
 
@@ -95,7 +123,7 @@ class Run:
         backend: str,
     ) -> None:
         u, caution = image.values, options.caution
-        image, edges = (image, image) if guide is None else admit_guide(image, guide)
+        image, edges = (image, image) if guide is None else checked_guide(image, guide)
         self.stop = options.stop
         arcs = neighbourhood(image.lengths, options.connectivity)
         self.network = Network(arcs, options.edge_stop, options.alpha, options.coupled)

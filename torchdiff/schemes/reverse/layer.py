@@ -2,47 +2,25 @@
 
 from collections.abc import Sequence
 
-from torch import Tensor
-
-from torchdiff.calls.door import door, usual
 from torchdiff.core.checks import Scalar
-from torchdiff.core.image import Spacing, admit
+from torchdiff.core.image import Image, Spacing
 from torchdiff.core.interface import Traits
-from torchdiff.core.layer import Layer, Learn, Solution
 from torchdiff.core.ranges import Fraction
-from torchdiff.core.runtime import formerly_in
+from torchdiff.core.solution import Solution
+from torchdiff.layers.base import Layer, as_function
+from torchdiff.layers.options import Learn
 from torchdiff.schemes.reverse import run
 from torchdiff.schemes.reverse.run import Options
 
 
-@door
-def reverse_diffusion(
-    x: Tensor,
-    *,
-    factor: int | Sequence[int] = 2,
-    tolerance: float = 1e-3,
-    iterations: int | None = None,
-    max_iterations: int = 200,
-    start: str = "nearest",
-    rate: Scalar = 1.0,
-    spacing: Spacing = None,
-    mask: Tensor | None = None,
-    backend: str = "auto",
-) -> Tensor:
-    """`ReverseDiffusion` as a function."""
-    options = Options(factor, tolerance, iterations, max_iterations, start, rate)
-    options.check()
-    return run.solve(admit(x, spacing, mask), options, backend).image
-
-
-@formerly_in("torchdiff.schemes.reverse")
 class ReverseDiffusion(Layer):
     """Upsample, and move intensity uphill within each voxel to undo partial volume.
 
     Along an arc inside a coarse voxel the flow is the difference of a blurred copy, limited so
     that neither end passes the low or the high level of its neighbourhood. Each coarse voxel
     keeps its mean. The method counts in voxels; an infinite `spacing` keeps an axis that is not
-    refined out of the neighbourhood.
+    refined out of the neighbourhood. A `mask` is on the input's grid. The history of `solve` has
+    each iteration's total ``flow``, and the image's ``entropy`` in bits.
 
     Args:
         factor: A whole number, or one per spatial axis. 4 is done as 2 twice, 6 as 2 and 3.
@@ -64,7 +42,7 @@ class ReverseDiffusion(Layer):
         tensor([[[  0.,   0.,   0.,   0.,   0., 100., 100., 100., 100., 100.]]])
     """
 
-    _strength = "rate"
+    _Options, _strength = Options, "rate"
 
     def __init__(
         self,
@@ -80,20 +58,14 @@ class ReverseDiffusion(Layer):
         backend: str = "auto",
     ) -> None:
         options = Options(factor, tolerance, iterations, max_iterations, start, rate)
-        options.check()
-        super().__init__(options._asdict(), {"rate": Fraction()}, learn, backend, usual(spacing))
+        super().__init__(options._asdict(), {"rate": Fraction()}, learn, backend, spacing=spacing)
 
     @property
     def traits(self) -> Traits:
         return Traits(upsamples=True)
 
-    @door
-    def forward(self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None) -> Tensor:
-        """Upsample x. `mask` is on x's grid."""
-        return run.solve(admit(x, spacing, mask), Options(**self._values()), self.backend).image
+    def _solve(self, image: Image, record: bool) -> Solution:
+        return run.solve(image, self._own(), self.backend, record=record)
 
-    @door
-    def solve(self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None) -> Solution:
-        """As a call, with each iteration's total ``flow`` and the image's ``entropy`` in bits."""
-        options = Options(**self._values())
-        return run.solve(admit(x, spacing, mask), options, self.backend, record=True)
+
+reverse_diffusion = as_function(ReverseDiffusion, "reverse_diffusion")

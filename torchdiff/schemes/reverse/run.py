@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar, check_choice, check_count, check_range
 from torchdiff.core.image import Image, keep, scalar
-from torchdiff.core.layer import Solution
 from torchdiff.core.limits import available_memory
 from torchdiff.core.runtime import (
     choose_eager_backend,
@@ -21,7 +20,9 @@ from torchdiff.core.runtime import (
     needs_grad,
     recomputed,
 )
+from torchdiff.core.solution import Solution
 from torchdiff.measure.metrics import entropy
+from torchdiff.messages import Argument, ArgumentError
 from torchdiff.schemes.reverse.equations import Stage, reverse_step
 from torchdiff.schemes.reverse.splitting import repeat, smooth_split
 from torchdiff.solvers.iteration import only, stacked
@@ -71,8 +72,11 @@ def solve(image: Image, options: Options, backend: str, *, record: bool = False)
     rank, rate = x.ndim - 2, scalar(options.rate, x)
     factors = options.factor if isinstance(options.factor, Sequence) else [options.factor] * rank
     if len(factors) != rank:
-        raise ValueError(
-            f"factor={tuple(factors)} does not suit {rank} spatial axes: give 1 or {rank} numbers."
+        raise ArgumentError(
+            "{} does not suit {} spatial axes: give 1 or {} numbers.",
+            Argument("factor", tuple(factors)),
+            rank,
+            rank,
         )
     backend = choose_eager_backend(backend, x, rate)
     in_place = backend == "fused" and not needs_grad(x, rate)

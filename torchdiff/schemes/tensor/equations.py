@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar
 from torchdiff.core.image import keep
-from torchdiff.core.runtime import briefly, concrete, eager
+from torchdiff.core.runtime import concrete, eager, recomputed_if_eager
 from torchdiff.core.stencil import gaussian, line
 from torchdiff.kernels.standin import in_pieces
 from torchdiff.schemes.tensor import algebra
@@ -119,7 +119,7 @@ def arcs_of(
             ends.append(end)
             weights.append(keep(is_open, half))
     # Arcs go as separate arguments, since a list of them would be held for the gradient.
-    return Arcs(ends, briefly(_limited, *ends, *weights))
+    return Arcs(ends, recomputed_if_eager(_limited, *ends, *weights))
 
 
 def _follow(code: Tensor, valid: Tensor | None, inverse: Sequence[float]) -> tuple[Tensor, Tensor]:
@@ -159,7 +159,7 @@ def _step(u: Tensor, *arcs: Tensor) -> Tensor:
 def along(u: Tensor, arcs: Arcs, steps: int) -> Tensor:
     flat = u.flatten(2)
     for _ in range(steps):
-        flat = briefly(_step, flat, *arcs.ends, *arcs.weights)
+        flat = recomputed_if_eager(_step, flat, *arcs.ends, *arcs.weights)
     return flat.reshape(u.shape)
 
 

@@ -2,41 +2,17 @@
 
 from typing import Self
 
-from torch import Tensor
-
-from torchdiff.calls.door import door, usual
-from torchdiff.calls.meaning import ThresholdLayer
 from torchdiff.core.checks import Scalar
-from torchdiff.core.image import Spacing, admit
+from torchdiff.core.image import Image, Spacing
 from torchdiff.core.interface import Footprint
-from torchdiff.core.layer import Learn, Rule, Solution
-from torchdiff.core.ranges import Fraction, Positive, Range
+from torchdiff.core.ranges import Fraction, Positive, Range, Rule
+from torchdiff.core.solution import Solution
+from torchdiff.layers.base import as_function
+from torchdiff.layers.options import Learn
+from torchdiff.layers.threshold import ThresholdLayer
 from torchdiff.measure.noise.estimates import Sigma
 from torchdiff.schemes.tensor import run
 from torchdiff.schemes.tensor.run import Options
-
-
-@door
-def tensor_diffusion(
-    x: Tensor,
-    *,
-    mode: str = "coherence",
-    kappa: Scalar | Rule | None = None,
-    iterations: int = 30,
-    time_step: float | None = None,
-    rate: Scalar = 1.0,
-    presmooth: float = 0.55,
-    window: float | None = None,
-    alpha: float = 0.005,
-    refresh: int = 5,
-    spacing: Spacing = None,
-    mask: Tensor | None = None,
-    sigma: Sigma | None = None,
-    backend: str = "auto",
-) -> Tensor:
-    """`TensorDiffusion` as a function."""
-    options = Options(mode, kappa, iterations, time_step, rate, presmooth, window, alpha, refresh)
-    return run.solve(admit(x, spacing, mask), sigma, options.completed(), backend).image
 
 
 class TensorDiffusion(ThresholdLayer):
@@ -73,6 +49,8 @@ class TensorDiffusion(ThresholdLayer):
         True
     """
 
+    _Options = Options
+
     def __init__(
         self,
         *,
@@ -95,40 +73,17 @@ class TensorDiffusion(ThresholdLayer):
             mode, kappa, iterations, time_step, rate, presmooth, window, alpha, refresh
         )
         ranges: dict[str, Range] = {"kappa": Positive(), "rate": Fraction()}
-        super().__init__(
-            options.completed()._asdict(), ranges, learn, backend, usual(spacing, sigma, noise)
-        )
-        self._check_usual()
-        self._note_meaning()
+        given = options.completed()._asdict()
+        super().__init__(given, ranges, learn, backend, spacing=spacing, sigma=sigma, noise=noise)
 
     def footprint(self) -> Footprint:
         return Footprint(bytes=160)
 
     def scaled_copy(self, strength: float) -> Self:
-        return super().scaled_copy(strength if self._options["mode"] == "edge" else 1 / strength)
+        return super().scaled_copy(strength if self.mode == "edge" else 1 / strength)
 
-    @door
-    def forward(
-        self,
-        x: Tensor,
-        *,
-        spacing: Spacing = None,
-        mask: Tensor | None = None,
-        sigma: Sigma | None = None,
-    ) -> Tensor:
-        """Filter x."""
-        return run.solve(
-            admit(x, spacing, mask), sigma, Options(**self._values()), self.backend
-        ).image
+    def _solve(self, image: Image, record: bool, sigma: Sigma | None = None) -> Solution:
+        return run.solve(image, sigma, self._own(), self.backend)
 
-    @door
-    def solve(
-        self,
-        x: Tensor,
-        *,
-        spacing: Spacing = None,
-        mask: Tensor | None = None,
-        sigma: Sigma | None = None,
-    ) -> Solution:
-        """As a call."""
-        return run.solve(admit(x, spacing, mask), sigma, Options(**self._values()), self.backend)
+
+tensor_diffusion = as_function(TensorDiffusion, "tensor_diffusion")

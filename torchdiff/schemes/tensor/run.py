@@ -8,11 +8,13 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar, check_choice, check_count, check_range, per_iteration
 from torchdiff.core.image import Image, scalar
-from torchdiff.core.layer import Rule, Solution
 from torchdiff.core.memory import recycling
+from torchdiff.core.ranges import Rule
 from torchdiff.core.runtime import choose_eager_backend, full_precision
+from torchdiff.core.solution import Solution
 from torchdiff.measure.noise.estimates import Sigma
 from torchdiff.measure.thresholds import NoiseScaled, Thresholds, check_kappa
+from torchdiff.messages import Argument, ArgumentError
 from torchdiff.schemes.tensor import equations
 from torchdiff.schemes.tensor.equations import Form
 from torchdiff.solvers.stepping import check_directions, check_steps, frugally, step_size
@@ -35,24 +37,28 @@ class Options(NamedTuple):
     refresh: int
 
     def completed(self) -> "Options":
-        """Checked, and with the mode's defaults."""
+        """With the mode's defaults."""
         check_choice("mode", self.mode, _DEFAULTS)
         kappa, window = _DEFAULTS[self.mode]
-        options = self._replace(
+        return self._replace(
             kappa=kappa if self.kappa is None else self.kappa,
             window=window if self.window is None else self.window,
         )
-        check_kappa(options.kappa)
+
+    def check(self) -> None:
+        check_choice("mode", self.mode, _DEFAULTS)
+        check_kappa(self.kappa)
         check_steps(self.iterations, self.time_step, self.rate)
         check_range("presmooth", self.presmooth, zero=True, most=20)
-        check_range("window", options.window, zero=True, most=20)
+        check_range("window", self.window, zero=True, most=20)
         check_range("alpha", self.alpha, most=1)
         if self.alpha < _LEAST_ALPHA:
-            raise ValueError(
-                f"alpha={self.alpha:g} would need too long arcs: use at least {_LEAST_ALPHA}."
+            raise ArgumentError(
+                "{} would need too long arcs: use at least {}.",
+                Argument("alpha", self.alpha),
+                _LEAST_ALPHA,
             )
         check_count("refresh", self.refresh, least=1)
-        return options
 
 
 def _as_volume(x: Tensor) -> Tensor:

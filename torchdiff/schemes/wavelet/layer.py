@@ -1,39 +1,24 @@
 """`CorrelationWavelet` and its function."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from torchdiff.calls.door import door, usual
 from torchdiff.core.checks import Scalar, check_count, check_range
 from torchdiff.core.image import Spacing
-from torchdiff.core.interface import Footprint, Traits
-from torchdiff.core.layer import Layer, Learn, Solution
+from torchdiff.core.interface import Footprint
 from torchdiff.core.ranges import Positive
-from torchdiff.core.runtime import choose_eager_backend, formerly_in
-from torchdiff.measure.pair.halves import admit_pair
+from torchdiff.core.runtime import choose_eager_backend
+from torchdiff.core.solution import Solution
+from torchdiff.layers.base import PairLayer, as_function
+from torchdiff.layers.options import Learn
+from torchdiff.measure.pair.halves import Pair
 from torchdiff.measure.pair.run import maps_of, similarity
 from torchdiff.schemes.wavelet.run import filtered
 
 
-@door
-def correlation_wavelet(
-    u1: Tensor,
-    u2: Tensor,
-    *,
-    levels: int = 3,
-    power: Scalar = 1.0,
-    spacing: Spacing = None,
-    mask: Tensor | None = None,
-    backend: str = "auto",
-) -> Tensor:
-    """`CorrelationWavelet` as a function."""
-    check_count("levels", levels, least=1)
-    check_range("power", power)
-    return filtered(admit_pair(u1, u2, spacing, mask), backend, levels, power)
-
-
-@formerly_in("torchdiff.schemes.wavelet")
-class CorrelationWavelet(Layer):
+class CorrelationWavelet(PairLayer):
     """Denoise the mean of two images in the wavelet domain: ``layer(u1, u2)``.
 
     Each Haar detail of the mean is multiplied by ((r + 1) / 2)^power, where r is the local
@@ -65,38 +50,23 @@ class CorrelationWavelet(Layer):
         learn: Learn = (),
         backend: str = "auto",
     ) -> None:
-        check_count("levels", levels, least=1)
-        check_range("power", power)
-        super().__init__(
-            {"levels": levels, "power": power},
-            {"power": Positive()},
-            learn,
-            backend,
-            usual(spacing),
-        )
+        options = {"levels": levels, "power": power}
+        super().__init__(options, {"power": Positive()}, learn, backend, spacing=spacing)
 
-    @property
-    def traits(self) -> Traits:
-        return Traits(takes_pair=True)
+    def _check(self, options: dict[str, Any]) -> None:
+        check_count("levels", options["levels"], least=1)
+        check_range("power", options["power"])
 
     def footprint(self) -> Footprint:
-        block = 2 ** self._options["levels"]
-        return Footprint(3 * block, 100, block)
+        return Footprint(3 * 2**self.levels, 100, 2**self.levels)
 
-    @door
-    def forward(
-        self, u1: Tensor, u2: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None
-    ) -> Tensor:
-        """The filtered mean of the two."""
-        return filtered(admit_pair(u1, u2, spacing, mask), self.backend, **self._values())
+    def _solve(self, image: Pair, record: bool) -> Solution | Tensor:
+        result = filtered(image, self.backend, self.levels, self.power)
+        if not record:
+            return result
+        maps = maps_of(image, *similarity(image, choose_eager_backend(self.backend, result)))
+        once = torch.ones(len(result), dtype=torch.long, device=result.device)
+        return Solution(result, once, {}, maps)
 
-    @door
-    def solve(
-        self, u1: Tensor, u2: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None
-    ) -> Solution:
-        """As a call, with the ``correlation`` and ``variance`` of `CorrelationDiffusion`."""
-        pair = admit_pair(u1, u2, spacing, mask)
-        image = filtered(pair, self.backend, **self._values())
-        maps = maps_of(pair, *similarity(pair, choose_eager_backend(self.backend, image)))
-        once = torch.ones(len(image), dtype=torch.long, device=image.device)
-        return Solution(image, once, {}, maps)
+
+correlation_wavelet = as_function(CorrelationWavelet, "correlation_wavelet")

@@ -4,7 +4,7 @@ import functools
 
 from torch import Tensor
 
-from torchdiff.core.runtime import leanly
+from torchdiff.core.runtime import recomputed_if_lean
 from torchdiff.kernels.standin import stand_in
 from torchdiff.kernels.trials import may_launch, random_like, small_sizes
 from torchdiff.solvers.multigrid import equations
@@ -17,7 +17,7 @@ def lean_gauss_seidel(system: System, u: Tensor, f: Tensor, sweeps: int, backend
         return u
     plain, values = functools.partial(flat_sweeps, sweeps), (u, f, *system.flat(u.ndim - 2))
     if not _has_kernel(system, u, backend):
-        return leanly(backend, plain, *values)[0]
+        return recomputed_if_lean(backend, plain, *values)[0]
     from torchdiff.solvers.multigrid import gpu
 
     return stand_in(functools.partial(gpu.swept, sweeps), plain, None, *values)[0]
@@ -27,7 +27,7 @@ def lean_residual(system: System, u: Tensor, f: Tensor, backend: str) -> Tensor:
     """`System.residual`."""
     values = (u, f, *system.flat(u.ndim - 2))
     if not _has_kernel(system, u, backend):
-        return leanly(backend, flat_residual, *values)[0]
+        return recomputed_if_lean(backend, flat_residual, *values)[0]
     from torchdiff.solvers.multigrid import gpu
 
     return stand_in(gpu.left_over, flat_residual, None, *values)[0]

@@ -6,16 +6,17 @@ on coarse grids would move the edges.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdiff.core.checks import check_count
-from torchdiff.core.runtime import formerly_in, recomputed
+from torchdiff.core.runtime import recomputed
 from torchdiff.core.stencil import difference, midpoint, unit
 from torchdiff.solvers.multigrid.grids import corrected, every_other, interpolate, restrict
+from torchdiff.storage.names import with_former_name
 
 _EASY = 0.6
 """Below this face weight, Gauss-Seidel converges as fast alone as with a coarser grid."""
@@ -48,7 +49,7 @@ class System(NamedTuple):
 Smoother = Callable[[System, Tensor, Tensor, int, str], Tensor]
 
 
-@formerly_in("torchdiff.core.multigrid")
+@with_former_name
 class Plan(NamedTuple):
     """How to solve: the layers' options of the same names."""
 
@@ -57,6 +58,10 @@ class Plan(NamedTuple):
     levels: int | None = None
     full_multigrid: bool = False
     recompute: bool = False
+
+    @staticmethod
+    def of(options: Mapping[str, Any]) -> "Plan":
+        return Plan(*[options[name] for name in Plan._fields])
 
     def check(self) -> None:
         check_count("cycles", self.cycles, least=1)

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchdiff.core.checks import Scalar
 from torchdiff.core.image import Image
 from torchdiff.core.interface import Footprint
-from torchdiff.core.layer import Solution
 from torchdiff.core.runtime import full_precision, is_lean, number
+from torchdiff.core.solution import Solution
 from torchdiff.kernels.standin import stand_in
 from torchdiff.solvers.multigrid import equations
 from torchdiff.solvers.multigrid.device import lean_gauss_seidel, lean_residual

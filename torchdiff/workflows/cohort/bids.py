@@ -17,6 +17,7 @@ from torchdiff.io.sidecars import (
     name_parts,
     sidecar,
 )
+from torchdiff.messages import ArgumentError
 from torchdiff.workflows.cohort.page import PAGE
 from torchdiff.workflows.cohort.plan import Job, Plan
 from torchdiff.workflows.settings import Study
@@ -27,12 +28,14 @@ _OF_THE_STUDY = ("README*", "LICENSE*", "participants.*")
 
 def study_root(sources: Sequence[Path], study: Study) -> Path | None:
     if study.desc is not None and not re.fullmatch("[A-Za-z0-9]+", study.desc):
-        raise ValueError(f"{study.desc!r} is no BIDS label: give desc= letters and digits only.")
+        raise ArgumentError(
+            "{!r} is no BIDS label: give {desc} letters and digits only.", study.desc
+        )
     if len(sources) == 1 and is_bids(sources[0]):
         return sources[0]
     if study.desc is not None or study.participant_label:
-        raise ValueError(
-            "desc= and participant_label= are for a BIDS study: give the one folder that has "
+        raise ArgumentError(
+            "{desc} and {participant_label} are for a BIDS study: give the one folder that has "
             "its dataset_description.json."
         )
     return None
@@ -51,7 +54,9 @@ class Derivative:
                     job._replace(output=job.output.with_name(self._renamed(job.output.name)))
                 )
         if not self.jobs:
-            raise ValueError(f"{', '.join(sorted(wanted))} has no scans: check participant_label=.")
+            raise ArgumentError(
+                "{} has no scans: check {participant_label}.", ", ".join(sorted(wanted))
+            )
 
     def _renamed(self, name: str) -> str:
         """desc is the last entity. A label that is already there comes first in it."""
@@ -168,5 +173,5 @@ def _subjects(root: Path, labels: Sequence[str]) -> set[str]:
     }
     for name in sorted(wanted):
         if not (root / name).is_dir():
-            raise ValueError(f"{root} has no {name}: check participant_label=.")
+            raise ArgumentError("{} has no {}: check {participant_label}.", root, name)
     return wanted

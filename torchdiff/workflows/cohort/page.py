@@ -18,8 +18,8 @@ from torchdiff.io.atomic import staged
 from torchdiff.io.sidecars import json_text, read_json
 from torchdiff.io.tree import Passed
 from torchdiff.measure.metrics import bright_tissue
-from torchdiff.workflows.denoise import Denoised
-from torchdiff.workflows.denoiser import levels
+from torchdiff.workflows.denoise.scans import Denoised
+from torchdiff.workflows.denoise.setup import levels
 from torchdiff.workflows.text import plain
 
 PAGE = "torchdiff-report.html"

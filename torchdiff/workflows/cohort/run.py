@@ -17,15 +17,16 @@ from torchdiff.io.folders import files_of
 from torchdiff.io.scan import UnevenCT
 from torchdiff.io.sidecars import beside, read_json, sidecar_path
 from torchdiff.io.tree import Passed
+from torchdiff.messages import ArgumentError, Message
 from torchdiff.workflows import cluster
 from torchdiff.workflows.choice import Choice, choose
 from torchdiff.workflows.cohort import page
 from torchdiff.workflows.cohort.bids import Derivative, study_root
 from torchdiff.workflows.cohort.plan import Job, check_names, make_plan
-from torchdiff.workflows.ct_runs import denoise_runs
-from torchdiff.workflows.denoise import Denoised
-from torchdiff.workflows.denoise_files import denoise_together
-from torchdiff.workflows.denoiser import check_settings
+from torchdiff.workflows.denoise.ct_runs import denoise_runs
+from torchdiff.workflows.denoise.files import denoise_together
+from torchdiff.workflows.denoise.scans import Denoised
+from torchdiff.workflows.denoise.setup import check_settings
 from torchdiff.workflows.guard import Inputs
 from torchdiff.workflows.inputs import pick_device
 from torchdiff.workflows.listener import Listener, WarningsOnly
@@ -57,7 +58,7 @@ class _Cohort:
     def put(self, contents: Mapping[Path, bytes]) -> None:
         """Small files, which several scans and ranks may all bring."""
         for target, content in contents.items():
-            self.inputs.protect(target, "choose another output_dir=")
+            self.inputs.protect(target, Message("choose another {output_dir}"))
             target.parent.mkdir(parents=True, exist_ok=True)
             replace = self.files.overwrite and target.name not in (
                 "dataset_description.json",
@@ -70,7 +71,7 @@ class _Cohort:
         """Returns what became of it."""
         if self.is_there(job):
             return "already there"
-        listener = WarningsOnly(self.listener)
+        listener = WarningsOnly(self.listener, job.source)
         try:
             entry = self._made(job, listener)
         except Exception as error:  # whatever is wrong with one scan must not stop the rest
@@ -78,7 +79,11 @@ class _Cohort:
                 return "already there"
             self.listener.fail(job.source, error)
             with contextlib.suppress(OSError):
-                page.note_scan(self.folder, job.output, {"failed": True, "notes": [str(error)]})
+                page.note_scan(
+                    self.folder,
+                    job.output,
+                    {"failed": True, "notes": [listener.phrase(Message("{}", error))]},
+                )
             return "failed"
         page.note_scan(self.folder, job.output, entry | {"notes": listener.notes})
         return "copied" if job.unfiltered else "denoised"
@@ -146,7 +151,7 @@ def denoise_cohort(
         study_root(sources, study),
     )
     if files.phase is not None or files.noise_map is not None:
-        raise ValueError("phase= and noise_map= belong to one scan: use them with output=.")
+        raise ArgumentError("{phase} and {noise_map} belong to one scan: use them with {output}.")
     check_settings(settings)
     pick_device(settings.device)
     with listed_once():
@@ -169,24 +174,26 @@ def denoise_cohort(
                 job.output,
                 *[beside(job.output, e) for e in (".json", ".bval", ".bvec")],
             ):
-                inputs.protect(target, "choose another output_dir=")
+                inputs.protect(target, Message("choose another {output_dir}"))
         if root is not None and folder.exists() and folder.samefile(root):
-            raise ValueError(f"{folder} is also an input: choose another output_dir=.")
+            raise ArgumentError("{} is also an input: choose another {output_dir}.", folder)
         check_report(files, inputs)
         cohort = _Cohort(folder, choice, settings, files, inputs, derivative, listener)
         if settings.coupled and len(sources) > 1:
             _coupled(cohort, jobs, len(sources))
             return 0
         if files.report is not None:
-            raise ValueError("report= draws one scan: use it with output=.")
-        own = _own_share(jobs, sources, study, listener)
+            raise ArgumentError("{report} draws one scan: use it with {output}.")
+        own = _own_partition(jobs, sources, study, listener)
         folder.mkdir(parents=True, exist_ok=True)
         if derivative is not None:
             cohort.put(derivative.description() | derivative.copies(derivative.tables()))
             if study.desc is None:
                 listener.say(
                     "Hint",
-                    listener.phrase('desc="denoised" would give the outputs proper BIDS names'),
+                    listener.phrase(
+                        Message("{desc:denoised} would give the outputs proper BIDS names")
+                    ),
                 )
         counts = collections.Counter(cohort.do(job) for job in listener.counted("scan", own))
     counts["left to other tasks"] = len(jobs) - len(own)
@@ -196,8 +203,8 @@ def denoise_cohort(
 
 def _coupled(cohort: _Cohort, jobs: list[Job], count: int) -> None:
     if len(jobs) != count:
-        raise ValueError(
-            "coupled=True takes the scans of one subject: name each of them, not a tree."
+        raise ArgumentError(
+            "{coupled:True} takes the scans of one subject: name each of them, not a tree."
         )
     for job in jobs:
         cohort.claim(job)
@@ -205,7 +212,7 @@ def _coupled(cohort: _Cohort, jobs: list[Job], count: int) -> None:
     denoise_together(outputs, cohort.choice, cohort.settings, cohort.files, cohort.listener)
 
 
-def _own_share(
+def _own_partition(
     jobs: list[Job], sources: Sequence[Path], study: Study, listener: Listener
 ) -> list[Job]:
     """A job of an array that names one subject or scan has evidently been given its own."""
@@ -214,7 +221,9 @@ def _own_share(
         or study.participant_label
         or (len(sources) == 1 and sources[0].name.startswith("sub-"))
     )
-    rank, count = cluster.task_share().within(cluster.Share() if is_own else cluster.array_share())
+    rank, count = cluster.task_partition().within(
+        cluster.Partition() if is_own else cluster.array_partition()
+    )
     if count > 1:
         listener.say(
             "Share", f"rank {rank} of {count} takes {len(jobs[rank::count])} of {len(jobs)} scans"

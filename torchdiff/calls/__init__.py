@@ -1,1 +1,0 @@
-"""What every call of a layer has in common, whatever the scheme."""

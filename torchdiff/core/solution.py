@@ -1,0 +1,19 @@
+"""What a layer's `solve` returns."""
+
+import dataclasses
+
+from torch import Tensor
+
+
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """A result, with what the scheme found on its way."""
+
+    image: Tensor
+    """The result, as calling the layer gives it."""
+    iterations: Tensor
+    """The number of iterations that each sample took, shaped (N,)."""
+    history: dict[str, Tensor] = dataclasses.field(default_factory=dict)
+    """Figures shaped (iterations, N) or (iterations, N, C); NaN once a sample has stopped."""
+    details: dict[str, Tensor] = dataclasses.field(default_factory=dict)
+    """Whatever else the scheme found: regions, maps, curves."""

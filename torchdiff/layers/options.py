@@ -1,0 +1,193 @@
+"""A module's options as plain attributes, which are checked when set and may be learned."""
+
+import copy
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchdiff.core.checks import check_choice
+from torchdiff.core.interface import CallDefaults, Filter
+from torchdiff.core.ranges import Range, Rule
+from torchdiff.core.runtime import BACKENDS, widest
+from torchdiff.layers.call import check_defaults
+from torchdiff.layers.values import as_tensor, describe, detached, normalised, times
+from torchdiff.messages import ArgumentError
+
+Learn = bool | str | Iterable[str]
+
+OPTIONAL = (*CallDefaults._fields, "caution", "adaptation", "air", "halvings")
+"""Options that are neither shown nor stored while they are None."""
+
+
+class WithOptions(Filter):
+    """A learned option is the parameter ``raw_<name>``, and a fixed tensor is ``given_<name>``.
+
+    The underscore names are for subclasses. Everything else goes through `Filter`.
+    """
+
+    _strength: ClassVar[str] = "strength"
+    """The option that makes the filter stronger in proportion."""
+
+    def __init__(
+        self, options: Mapping[str, Any], ranges: Mapping[str, Range], learn: Learn, backend: str
+    ) -> None:
+        super().__init__()
+        self.backend, self.learn = backend, _chosen(learn, ranges, type(self).__name__)
+        self._ranges = dict(ranges)
+        self._options: dict[str, Any] = {}
+        self._set(options)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self.__dict__.get("_options", ()):
+            return self._value(name)
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__.get("_options", ()):
+            self._set({name: value})
+            return
+        if name == "backend":
+            check_choice("backend", value, BACKENDS)
+        super().__setattr__(name, value)
+
+    def _set(self, changes: Mapping[str, Any]) -> None:
+        """Nothing changes unless all options are valid together."""
+        changes = {name: normalised(value) for name, value in changes.items()}
+        if hasattr(changes.get("spacing"), "tolist"):
+            changes["spacing"] = normalised(changes["spacing"].tolist())
+        options = self._current() | changes
+        self._check(options)
+        check_defaults(CallDefaults(*[options.get(name) for name in CallDefaults._fields]))
+        self._options = options
+        self._derive(changes)
+        for name, value in changes.items():
+            self._hold(name, value)
+        self._note_meaning()
+
+    def _check(self, options: dict[str, Any]) -> None:
+        """Raise if these options are not valid."""
+
+    def _derive(self, changes: Mapping[str, Any]) -> None:
+        """Bring up to date what follows from the options."""
+
+    def _hold(self, name: str, value: Any) -> None:
+        """As a parameter, a buffer or a child, where torch must know of it."""
+        if name in self.learn:
+            given = as_tensor(value)
+            start = self._ranges[name].raw(given.to(widest(given)))
+            held = self._parameters.get(f"raw_{name}")
+            if held is None:
+                self.register_parameter(f"raw_{name}", nn.Parameter(start.to(torch.float32)))
+            elif start.shape == held.shape or not start.ndim:
+                held.data.copy_(start)  # so an optimiser keeps its hold on it
+            else:
+                held.data, held.grad = start.to(held), None
+            return
+        key = f"given_{name}"
+        if key in self._buffers or key in self._parameters or key in self._modules:
+            delattr(self, key)
+        if isinstance(value, nn.Parameter | nn.Module):
+            setattr(self, key, value)
+        elif isinstance(value, Tensor):
+            self.register_buffer(key, value)
+
+    def _value(self, name: str) -> Any:
+        given = self._options.get(name)
+        if name not in self.learn:
+            return getattr(self, f"given_{name}") if isinstance(given, Tensor) else given
+        raw = getattr(self, f"raw_{name}")
+        # After `layer.half()` a threshold of 1e5 must still be a number.
+        value = self._ranges[name].natural(raw if raw.dtype == torch.float64 else raw.float())
+        return dataclasses.replace(given, factor=value) if isinstance(given, Rule) else value
+
+    def _current(self) -> dict[str, Any]:
+        """A learned option has the value from which it started."""
+        return {
+            name: given if name in self.learn else self._value(name)
+            for name, given in self._options.items()
+        }
+
+    def stored_options(self) -> dict[str, Any]:
+        """What to build the layer from again."""
+        return {k: v for k, v in self._current().items() if v is not None or k not in OPTIONAL}
+
+    @property
+    def call_defaults(self) -> CallDefaults:
+        return CallDefaults(*[self._value(name) for name in CallDefaults._fields])
+
+    def scaled_copy(self, strength: float) -> Self:
+        if self._strength not in self._options:
+            raise ArgumentError(
+                "{} has no option that makes it stronger: leave out {strength}.",
+                type(self).__name__,
+            )
+        clone: Self = copy.deepcopy(self)
+        clone._multiply(self._strength, strength)
+        return clone
+
+    @torch.no_grad()
+    def _multiply(self, name: str, factor: float) -> None:
+        if name in self.learn:
+            raw, limits = getattr(self, f"raw_{name}"), self._ranges[name]
+            raw.copy_(limits.raw(limits.natural(raw) * factor))
+        else:
+            setattr(self, name, times(self._value(name), factor))
+
+    def learning_copy(self, names: Iterable[str] | None = None) -> Self:
+        if names is None and self.learn:
+            return copy.deepcopy(self)
+        options = {name: detached(getattr(self, name)) for name in self.stored_options()}
+        options |= {"learn": True if names is None else names, "backend": self.backend}
+        return type(self)(**options)
+
+    def extra_repr(self) -> str:
+        shown = [f"{name}={describe(getattr(self, name))}" for name in self.stored_options()]
+        if self.learn:
+            shown.append(f"learn={self.learn}")
+        if self.backend != "auto":
+            shown.append(f"backend={self.backend!r}")
+        return ", ".join(shown)
+
+    # `storage` is built on the layers, so it is imported only when one of these runs.
+
+    def _note_meaning(self) -> None:
+        from torchdiff.storage.state_dicts import note_meaning
+
+        note_meaning(self)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        from torchdiff.storage.state_dicts import prepare_to_load
+
+        prepare_to_load(self, state, prefix)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from torchdiff.storage.pickles import bring_up_to_date
+
+        super().__setstate__(state)
+        bring_up_to_date(self)
+
+
+def _chosen(learn: Learn, learnable: Iterable[str], owner: str) -> tuple[str, ...]:
+    if isinstance(learn, bool):
+        return tuple(learnable) if learn else ()
+    names = (learn,) if isinstance(learn, str) else tuple(learn)
+    for name in names:
+        if name not in learnable:
+            raise ValueError(f"{owner} cannot learn {name!r}: choose from {', '.join(learnable)}.")
+    return tuple([name for name in learnable if name in names])
+
+
+@torch.no_grad()
+def learned_values(module: nn.Module) -> dict[str, Tensor]:
+    """What the layers in a module are learning, in natural units; for a rule, its factor."""
+    found = {}
+    for path, layer in module.named_modules():
+        for name in layer.learn if isinstance(layer, WithOptions) else ():
+            if (value := getattr(layer, name)) is not None:
+                suffix = "_factor" if isinstance(value, Rule) else ""
+                found[f"{path}.{name}{suffix}".lstrip(".")] = as_tensor(value)
+    return found

@@ -1,0 +1,202 @@
+"""What a state dict says beside its values, and what those of earlier releases meant.
+
+A learned threshold is one number, in intensities or as a factor on the noise or on a quantile, and
+weights for coarse grids mean nothing without their stages. So such layers hold a buffer, `MEANING`,
+of whole numbers, which survive half precision and averaging.
+"""
+
+import copy
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdiff.core.ranges import Rule
+from torchdiff.core.runtime import constant, tracing
+from torchdiff.layers.values import as_tensor
+from torchdiff.measure.thresholds import GradientQuantile, NoiseScaled
+
+MEANING = "meaning"
+
+_RULE, _QUANTILE, _COUPLED, _FIRST_STEP = range(4)  # the entries for a threshold
+_INTENSITY, _NOISE, _GRADIENTS = range(3)  # the rules
+_MILLIONTHS = 1_000_000
+_FITTED = ("caution", "adaptation", "air")  # tensors that a layer may lack
+_WEIGHTS = ("analysis", "encode", "decode", "synthesis", "pull")
+
+State = dict[str, Any]
+
+
+def note_meaning(layer: Any) -> None:
+    layer._buffers.pop(MEANING, None)
+    if not tracing() and (meaning := _meaning(layer)) is not None:
+        held = next(iter([*layer.parameters(), *layer.buffers()]), torch.empty(0))
+        like = torch.empty((), dtype=torch.long, device=held.device)
+        layer.register_buffer(MEANING, constant(tuple(meaning), like).clone())
+
+
+def _has_threshold(layer: Any) -> bool:
+    return bool(layer._strength == "kappa")
+
+
+def _meaning(layer: Any) -> list[int] | None:
+    options = layer._options
+    if options.get("halvings") is not None:
+        return [options["estimator"] or 0, *options["dilations"], *options["halvings"]]
+    if not _has_threshold(layer):
+        return None
+    is_recoupled = getattr(layer, "_default_coupling", None) not in (None, options.get("coupled"))
+    if layer.learn or isinstance(options["kappa"], Tensor) or is_recoupled:
+        return _threshold_meaning(layer)
+    return None
+
+
+def _threshold_meaning(layer: Any) -> list[int]:
+    kappa, first = layer._options["kappa"], layer._options.get("time_step")
+    meaning = [_NOISE if isinstance(kappa, NoiseScaled) else _INTENSITY, 0, 0, 0]
+    if isinstance(kappa, GradientQuantile):
+        meaning[_RULE], meaning[_QUANTILE] = _GRADIENTS, round(kappa.q * _MILLIONTHS)
+    meaning[_COUPLED] = int(layer._options.get("coupled", False))
+    if "time_step" in layer.learn and first is not None:
+        meaning[_FIRST_STEP] = round(sum(as_tensor(first).flatten().tolist()) * _MILLIONTHS)
+    return meaning
+
+
+def prepare_to_load(layer: Any, state: State, prefix: str) -> None:
+    """Make the layer one that fits the state. `state` is torch's own copy, and is completed."""
+    own = {key.removeprefix(prefix): v for key, v in state.items() if key.startswith(prefix)}
+    if not own:  # the state says nothing of this layer, and a preset once had no tensors
+        unlearned = [MEANING, "given_caution"]
+        state.update({prefix + k: layer._buffers[k] for k in unlearned if k in layer._buffers})
+        return
+    stored = own.get(MEANING)
+    meaning = None if stored is None or stored.is_meta else [round(n) for n in stored.tolist()]
+    _take_version(layer, own.get("given_caution"))
+    if _has_threshold(layer) and stored is None:
+        _take_threshold_of_a8e2b4a(layer, own)
+    elif _has_threshold(layer) and meaning is not None:
+        _take_threshold(layer, meaning, "raw_kappa" in own)
+    elif "halvings" in layer._options:
+        _take_stages(layer, own, meaning)
+    _take_fitted(layer, own)
+    note_meaning(layer)
+    if MEANING in layer._buffers:
+        state[prefix + MEANING] = layer.get_buffer(MEANING)
+    elif _has_threshold(layer):
+        state.pop(prefix + MEANING, None)
+
+
+def _take_fitted(layer: Any, own: State) -> None:
+    """These tensors come and go with the state, which then acts as when it was saved."""
+    is_whole = any(name in own for name in layer.state_dict() if name != MEANING)
+    for name in _FITTED:
+        stored = own.get(f"given_{name}")
+        if name not in layer._options or (stored is None and not is_whole):
+            continue
+        if stored is None or (held := layer._value(name)) is None or held.shape != stored.shape:
+            device = next((each.device for each in layer.state_dict().values()), None)
+            value = None if stored is None else stored.detach().to(device, copy=True)
+            layer._options[name] = value
+            layer._hold(name, value)
+
+
+def _take_threshold(layer: Any, meaning: list[int], has_kappa: bool) -> None:
+    built, options = _threshold_meaning(layer), layer._options
+    if has_kappa and "kappa" in layer.learn and meaning[:_COUPLED] != built[:_COUPLED]:
+        kappa = options["kappa"].factor if isinstance(options["kappa"], Rule) else options["kappa"]
+        if meaning[_RULE] == _NOISE:
+            kappa = NoiseScaled(kappa)
+        elif any(options.get(name) is not None for name in ("sigma", "noise", "caution")):
+            raise RuntimeError(
+                "the state dict's kappa does not follow the noise, and this layer's must: "
+                "load it into a layer built as the saved one was."
+            )
+        elif meaning[_RULE] == _GRADIENTS:
+            kappa = GradientQuantile(meaning[_QUANTILE] / _MILLIONTHS, factor=kappa)
+        options["kappa"] = kappa
+    if getattr(layer, "_default_coupling", None) is not None:
+        options["coupled"] = bool(meaning[_COUPLED])
+    if "time_step" in layer.learn and meaning[_FIRST_STEP] != built[_FIRST_STEP]:
+        warnings.warn(
+            "a learned time step counts from the one that the layer was built with, and the "
+            "state dict's layer had another: build this one with the same time_step.",
+            stacklevel=2,
+        )
+
+
+def _take_stages(layer: Any, own: State, meaning: list[int] | None) -> None:
+    """Of the learned stencils, where the layer or the state has coarse grids."""
+    keys = {name: f"{'raw' if name in layer.learn else 'given'}_{name}" for name in _WEIGHTS}
+    if not all(key in own for key in keys.values()) or own[keys["pull"]].is_meta:
+        return
+    weights, options = {name: own[key] for name, key in keys.items()}, layer._options
+    count, responses = weights["analysis"].shape[:2]
+    if meaning is None and options["halvings"] is not None:
+        meaning = _stages_of_fecc928(count)
+    if meaning is None or responses != layer._value("analysis").shape[1]:
+        return  # torch will name the shapes that differ
+    estimator, *stages = meaning
+    options["hidden"] = weights["encode"].shape[1]
+    options["memory"] = weights["decode"].shape[1] - responses
+    options["dilations"], options["halvings"] = tuple(stages[:count]), tuple(stages[count:]) or None
+    options["estimator"] = estimator or None
+    for name, weight in weights.items():
+        held = getattr(layer, keys[name])
+        if held.shape != weight.shape:
+            held.data, held.grad = weight.detach().to(held, copy=True), None
+            options[name] = held.detach().clone() if name in layer.learn else held
+
+
+# The schedule of mri-fast is no part of a state dict, so the length of `caution` tells the version.
+
+
+def settings_of(layer: Any) -> dict[str, Any]:
+    options = layer._options | {"caution": None}
+    return {"_options": options, "_ranges": layer._ranges, "_passes": layer._passes}
+
+
+def accept_versions(layer: Any, versions: Sequence[Any]) -> None:
+    """Let a preset become one of these on loading a state dict of its."""
+    layer._versions = {_length(each.caution): settings_of(each) for each in versions}
+
+
+def _length(caution: Tensor | None) -> int:
+    return 0 if caution is None else len(caution)
+
+
+def _take_version(layer: Any, caution: Tensor | None) -> None:
+    versions = getattr(layer, "_versions", {})
+    if _length(caution) in versions and _length(caution) != _length(layer.caution):
+        layer._hold("caution", None)
+        vars(layer).update(copy.deepcopy(versions[_length(caution)]))
+
+
+# Release fecc928
+
+
+def _stages_of_fecc928(count: int) -> list[int] | None:
+    """Its presets had the first estimator, and seven stages on the image's own grid."""
+    return [1, 1, 1, 2, 1, 2, 1, 1] if count == 7 else None
+
+
+# Release a8e2b4a
+
+
+def _take_threshold_of_a8e2b4a(layer: Any, own: State) -> None:
+    """It coupled the channels by default, and did not say what a learned threshold means."""
+    has_values = any(key.startswith("raw_") for key in own)
+    if has_values and getattr(layer, "_default_coupling", None) is not None:
+        layer._options["coupled"] = True
+    rule, raw = layer._options["kappa"], own.get("raw_kappa")
+    if raw is None or raw.is_meta or "kappa" not in layer.learn or not isinstance(rule, Rule):
+        return
+    values = layer._ranges["kappa"].natural(raw.cpu().double())
+    if values.min() > 10 or values.max() < 0.05:
+        warnings.warn(
+            f"the state dict has kappa={values.mean():.3g}, which this layer reads as the "
+            f"factor of {type(rule).__name__}. If it was a threshold in intensities, load it "
+            "into a layer built with a number as kappa.",
+            stacklevel=2,
+        )

@@ -1,0 +1,6 @@
+"""Denoising one scan or series, in memory and from file to file."""
+
+import lazy_loader
+
+# Older pickles look for the function here.
+__getattr__, _, _ = lazy_loader.attach(__name__, submod_attrs={"function": ["denoise"]})

@@ -1,0 +1,172 @@
+"""Filtering an enlarged scan on the grid on which it was acquired.
+
+The scan is shrunk by a cosine transform, filtered, and given the enlarged change. Both ways go slab
+by slab along the last axis, so a scan in memory is simply one slab.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchdiff.core.image import checked_image, keep, mean_of
+from torchdiff.solvers.multigrid.grids import interpolate, restrict
+
+
+class Planes(NamedTuple):
+    """A slab of one volume."""
+
+    start: int
+    values: Tensor
+    valid: Tensor
+    """False for masked voxels and padding."""
+
+    @classmethod
+    def of(cls, x: Tensor, mask: Tensor | None, start: int = 0) -> "Planes":
+        return cls(start, x, checked_image(x, mask=mask).tissue())
+
+
+Passes = Callable[[], Iterable[Planes]]
+"""Each call goes through the whole volume."""
+
+
+class AcquiredGrid:
+    def __init__(self, stored: Sequence[int], sizes: Sequence[int]) -> None:
+        self.stored, self.sizes = tuple(stored), tuple(sizes)
+        self.axes = [axis for axis, size in enumerate(sizes) if size != stored[axis]]
+
+    def down(self, kind: Callable[[int, int], Tensor], x: Tensor, start: int) -> Tensor:
+        """What the slab at `start` adds to the volume on this grid. `kind` gives the matrices."""
+        *within, last = range(len(self.sizes))
+        for axis in set(within) & set(self.axes):
+            x = _along(x, kind(self.stored[axis], self.sizes[axis]), axis)
+        if last not in self.axes:
+            return F.pad(x, [start, self.sizes[last] - start - x.shape[-1]])
+        return _along(
+            x, kind(self.stored[last], self.sizes[last]).narrow(1, start, x.shape[-1]), last
+        )
+
+    def means(self, x: Tensor) -> Tensor:
+        """A whole image's mean over each voxel of this grid."""
+        return self.down(_overlaps, x, 0)
+
+    def up(self, kind: Callable[[int, int], Tensor], coarse: Tensor, planes: Planes) -> Tensor:
+        """The planes' part of an enlarged volume."""
+        *within, last = range(len(self.sizes))
+        span = (planes.start, planes.values.shape[-1])
+
+        def matrix(axis: int) -> Tensor:
+            return kind(self.stored[axis], self.sizes[axis]).T * (
+                self.stored[axis] / self.sizes[axis]
+            )
+
+        x = (
+            _along(coarse, matrix(last).narrow(0, *span), last)
+            if last in self.axes
+            else coarse.narrow(-1, *span)
+        )
+        for axis in set(within) & set(self.axes):
+            x = _along(x, matrix(axis), axis)
+        return x
+
+
+class Shrunk:
+    """One volume on the acquired grid: `image` and `mask`. `enlarger` takes its result back."""
+
+    def __init__(self, grid: AcquiredGrid, passes: Passes) -> None:
+        self._grid, self._passes = grid, passes
+        total = share = torch.zeros(())
+        for start, values, valid in passes():
+            total = total + grid.down(_overlaps, keep(valid, values), start)
+            share = share + grid.down(_overlaps, valid.to(values.dtype), start)
+        self.mask = share > 0.5
+        # The transform has no mask, so what is masked takes the level of what lies near.
+        self._filling = None if share.min() > 0.999 else _extended(total, share, grid.axes)
+        self.image = sum(
+            (grid.down(_cosines, self._filled(part), part.start) for part in passes()),
+            torch.zeros(()),
+        )
+
+    def _filled(self, part: Planes) -> Tensor:
+        if self._filling is None:
+            return part.values
+        return part.values.where(part.valid, self._grid.up(_overlaps, self._filling, part))
+
+    def enlarger(self, result: Tensor) -> Callable[[Planes], Tensor]:
+        """From planes of the stored scan to those planes filtered, with the volume's sum kept."""
+        # Interpolation leaves echoes of the finest detail above the band. They fade as it did.
+        fading = self._fading(result)
+        coarse = result - self.image + fading * (self.image - (level := mean_of(self.image, None)))
+
+        def change(part: Planes) -> Tensor:
+            found = self._grid.up(_cosines, coarse, part) - fading * (part.values - level)
+            return keep(part.valid, found)
+
+        axes = tuple(range(2, result.ndim))
+        sums = [
+            torch.stack(
+                [
+                    change(part).sum(axes, keepdim=True, dtype=torch.float64),
+                    part.valid.sum(axes, keepdim=True),
+                ]
+            )
+            for part in self._passes()
+        ]
+        gained, count = torch.stack(sums).sum(0)
+        excess = (gained / count.clamp_min(1)).to(result.dtype)
+        return lambda part: keep(part.valid, part.values + (change(part) - excess), part.values)
+
+    def _fading(self, result: Tensor) -> Tensor:
+        """The share of the finest detail that the filter removed, for each channel."""
+        removed = present = torch.zeros(())
+        axes = tuple(range(2, result.ndim))
+        for axis in self._grid.axes:
+            before, after = (x.diff(2, axis + 2) for x in (self.image, result))
+            inside = self.mask.narrow(axis + 2, 1, before.shape[axis + 2])
+            removed = removed + keep(inside, before * (before - after)).sum(axes, keepdim=True)
+            present = present + keep(inside, before.square()).sum(axes, keepdim=True)
+        return (removed / present).nan_to_num(0).clamp(0, 1)
+
+
+def _along(x: Tensor, matrix: Tensor, axis: int) -> Tensor:
+    if axis + 3 == x.ndim:
+        return x @ matrix.T.to(x)
+    lines = x.reshape(x.shape[: axis + 2].numel(), x.shape[axis + 2], -1)
+    return (matrix.to(x) @ lines).reshape(*x.shape[: axis + 2], -1, *x.shape[axis + 3 :])
+
+
+@functools.lru_cache(maxsize=8)
+def _cosines(stored: int, size: int) -> Tensor:
+    """Keeps the lowest frequencies, as many as the smaller grid has."""
+    fine, coarse = (
+        torch.cos(
+            torch.outer(torch.arange(size), torch.arange(n, dtype=torch.float64) + 0.5)
+            * math.pi
+            / n
+        )
+        for n in (stored, size)
+    )
+    return (2 * coarse.T @ fine - 1) / stored
+
+
+@functools.lru_cache(maxsize=8)
+def _overlaps(stored: int, size: int) -> Tensor:
+    """The mean over each larger voxel."""
+    faces = torch.arange(size + 1, dtype=torch.float64) * (stored / size)
+    return (faces.unsqueeze(1) - torch.arange(stored)).clamp(0, 1).diff(dim=0) * (size / stored)
+
+
+def _extended(total: Tensor, share: Tensor, axes: Sequence[int]) -> Tensor:
+    """The mean of the valid voxels in each cell, or in a wider window where there are none."""
+    if share.min() > 0.01:
+        return total / share
+    longer = [axis for axis in axes if total.shape[axis + 2] > 1]
+    if not longer:
+        return total / share.clamp_min(0.01)
+    sums = [restrict(part, longer, extend=True) * 2 ** len(longer) for part in (total, share)]
+    wider = interpolate(_extended(sums[0], sums[1], longer), longer, total.shape[2:])
+    return (total + 0.01 * wider) / (share + 0.01)

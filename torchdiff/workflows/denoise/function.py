@@ -1,0 +1,126 @@
+"""`td.denoise`."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchdiff.core.image import Spacing
+from torchdiff.io.atomic import PathLike
+from torchdiff.io.files import check_dtype
+from torchdiff.io.objects import Given, ImageLike
+from torchdiff.measure.noise.profile import NoiseProfile
+from torchdiff.workflows.choice import as_source, choose
+from torchdiff.workflows.denoise.given_noise import (
+    from_argument,
+)
+from torchdiff.workflows.denoise.phase import check_phase_turn, with_phase
+from torchdiff.workflows.denoise.scans import denoise_scans
+from torchdiff.workflows.inputs import check_repeats, given_mask, say_input, with_spacing
+from torchdiff.workflows.listener import Listener, Progress
+from torchdiff.workflows.settings import FilterChoice, Settings
+
+
+def denoise(
+    image: ImageLike,
+    spacing: Spacing = None,
+    mask: ImageLike | None = None,
+    *,
+    preset: str | None = None,
+    method: str | None = None,
+    layer: nn.Module | PathLike | None = None,
+    strength: float = 1.0,
+    sigma: float | ImageLike | NoiseProfile | None = None,
+    noise: str | None = None,
+    rician: bool = False,
+    tune: bool = False,
+    minutes: float | None = None,
+    coupled: bool = False,
+    volumes: str | None = None,
+    phase: ImageLike | None = None,
+    phase_turn: float | None = None,
+    dimensions: int | None = None,
+    dtype: str = "float32",
+    device: str | torch.device | None = None,
+    details: bool = False,
+    progress: Progress | None = None,
+) -> Any:
+    """Remove the noise from a scan and keep its edges, exactly as ``torchdiff denoise`` does.
+
+    It estimates the noise, chooses a preset, filters an enlarged scan on the grid on which it was
+    acquired, and moves nothing between thick slices. Its choices go to the ``torchdiff`` logger as
+    information, and its doubts as warnings. The result has no gradient: for that, call a layer.
+
+    Args:
+        image: A NumPy array or a tensor with up to three spatial axes and a fourth for volumes; a
+            nibabel or SimpleITK image; a `Scan`; or a file's name, which is read as a `Scan`.
+        spacing: The step along each spatial axis. By default the image's own, or equal steps.
+        mask: An image of any of those kinds that is non-zero where to work.
+        preset: ``"mri"``, ``"ct"`` or ``"mri-fast"``. By default the scan decides. A name such
+            as ``"mri@3"`` pins a version, with its noise estimate.
+        method: A paper's filter at its defaults, in place of a preset: ``"perona-malik"``,
+            ``"adaptive"``, ``"operational"``, ``"implicit"``, ``"curvature"``, ``"edge"`` or
+            ``"coherence"``.
+        layer: Any filter of single images, such as ``PeronaMalik(kappa=30)``, or a layer file.
+        strength: Above 1 smooths more, and below 1 less.
+        sigma: The noise's standard deviation, if you know it: a number, a map as an image of any
+            of those kinds, or a `NoiseProfile`.
+        noise: How to estimate it otherwise: ``"white"``, ``"correlated"`` or ``"local"``. By
+            default a local map for the presets, and one level of white noise for the methods.
+        rician: Also remove the bias of a magnitude MR image.
+        tune: First fit the filter to this scan, by itself. It stays as it is unless a part of the
+            scan that was held back clearly gains.
+        minutes: The most time to spend on that.
+        coupled: Let the volumes share their edges. It needs a Perona-Malik filter.
+        volumes: ``"joint"`` filters a series as a whole, by `JointDiffusion`, and ``"separate"``
+            one volume at a time. By default the MR presets take three or more volumes jointly.
+        phase: The phase that goes with a magnitude image. The series is then denoised as complex
+            data, and its magnitude returned. A complex image needs none, and comes back complex.
+        phase_turn: What a full turn is in the phase's units, such as 360 or 8192. It is needed
+            only if neither a sidecar nor the phase's own wraps show it.
+        dimensions: 2 filters within slices, and 3 across them too. By default it is 2 for slices
+            that are three pixels thick or more.
+        dtype: ``"float32"``, or ``"same"`` for the input's type, rounded and clipped.
+        device: Where to filter. By default where a tensor is, and else on the CPU.
+        details: Return an `Outcome`, which also has the noise map and all that was chosen.
+        progress: Is called with what is being counted, how many are done, and their number, as in
+            ``progress("volume", 3, 20)``.
+
+    Returns:
+        An image of the kind that was given, with its geometry; or an `Outcome`.
+
+    Examples:
+        >>> import numpy as np
+        >>> noisy = np.random.default_rng(0).normal(100, 5, (40, 48, 32))
+        >>> outcome = denoise(noisy, details=True)
+        >>> outcome.description, round(outcome.sigma[0]), bool(outcome.image.std() < 1.5)
+        ('preset mri (no sign of CT)', 5, True)
+    """
+    check_dtype(dtype)
+    choice = choose(FilterChoice(preset=preset, method=method, layer=as_source(layer)))
+    given, listener = Given(image, complex_too=True), Listener(progress)
+    settings = Settings(
+        strength=strength,
+        sigma=from_argument(sigma, given),
+        noise=noise,
+        rician=rician,
+        tune=tune,
+        minutes=minutes,
+        coupled=coupled,
+        volumes=volumes,
+        phase_turn=phase_turn,
+        dimensions=dimensions,
+        device=given.device if device is None else device,
+    )
+    scan, inside = with_spacing(given.scan, spacing), given_mask(mask, given)
+    say_input(scan, "the image", listener)
+    check_phase_turn(phase_turn, has_phase=phase is not None)
+    if phase is not None:
+        angles = given.companion(phase, "the phase")
+        check_repeats(given.scan, angles, "the image", "the phase")
+        scan = with_phase(scan, angles, phase_turn, listener)
+    done = denoise_scans([scan], inside, choice, settings, listener)
+    done = done if phase is None else done.magnitudes()
+    if details:
+        return done.like(given, dtype, listener)
+    return given.like(done.result.reshape(scan.image.shape), dtype)

@@ -1,0 +1,61 @@
+"""What a noise profile means for the user: when a filter will do little, and why."""
+
+import math
+from collections.abc import Sequence
+
+from torchdiff.measure.noise.profile import NoiseProfile
+from torchdiff.messages import Command, Message
+
+CLEAN = 0.2
+"""Where the noise is less than this share of the fine detail, the presets gain little."""
+UNSURE = 0.2
+"""With more doubt than this they hold back."""
+_MARGIN = 4.0  # doubts by which the estimate may be low, and the scan still be clean
+
+
+def margin(doubt: float) -> str:
+    if doubt > UNSURE:
+        return f"uncertain by a factor of {math.exp(doubt):.1f}"
+    return f"give or take {math.expm1(doubt):.0%}"
+
+
+def notes(profiles: Sequence[NoiseProfile]) -> list[str]:
+    """One sentence for each reason that holds for any of the volumes and channels."""
+    figures = [
+        (share, doubt)
+        for profile in profiles
+        for sigma, share, doubt in zip(
+            *[part.flatten().tolist() for part in (profile.sigma, profile.share, profile.doubt)],
+            strict=True,
+        )
+        if sigma > 0
+    ]
+    clean, unsure = [], []
+    for share, doubt in figures:
+        if share * math.exp(_MARGIN * doubt) < CLEAN:
+            clean.append(share)
+        elif doubt > UNSURE or (share < CLEAN and doubt > UNSURE / 2):
+            unsure.append(doubt)
+
+    def where(found: list[float]) -> str:
+        return f" in {len(found)} of {len(figures)} volumes" if len(found) < len(figures) else ""
+
+    sentences = []
+    if clean:
+        sentences.append(
+            f"the scan is already clean{where(clean)}: noise is only about "
+            f"{max(*clean, 0.01):.0%} of its fine detail, and the rest is anatomy, so the filter "
+            "does little."
+        )
+    if unsure:
+        sentences.append(
+            Message(
+                "the noise is hard to tell from the anatomy{}: its level is {}, so the filter "
+                "holds back. If you know it, give {sigma}; {} measures it from a repeat of the "
+                "scan.",
+                where(unsure),
+                margin(max(unsure)),
+                Command("score"),
+            )
+        )
+    return sentences

@@ -1,0 +1,267 @@
+"""Fitting a filter to scans: the function, and what the command adds to it."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+import torchdiff as td
+from torchdiff.core.checks import check_count, check_range
+from torchdiff.core.image import checked_image
+from torchdiff.core.interface import Filter
+from torchdiff.io.atomic import PathLike
+from torchdiff.io.folders import find_scans
+from torchdiff.io.objects import Given, ImageLike
+from torchdiff.io.scan import Scan
+from torchdiff.layers.options import learned_values
+from torchdiff.layers.values import describe
+from torchdiff.measure.noise.repeats import compare
+from torchdiff.measure.noise.sampling import voxels_of
+from torchdiff.measure.oversampling import acquired_sizes
+from torchdiff.messages import ArgumentError
+from torchdiff.presets import resolved
+from torchdiff.storage import save
+from torchdiff.training import SURE, Noise2Noise, PatchData, Supervised
+from torchdiff.workflows.choice import as_source, choose, default_choice, is_current
+from torchdiff.workflows.denoise.acquired import AcquiredGrid, Planes, Shrunk
+from torchdiff.workflows.fit import learning
+from torchdiff.workflows.fit.trainer import last_checkpoint, stored_layer
+from torchdiff.workflows.guard import Inputs
+from torchdiff.workflows.inputs import check_dimensions, spacing_for
+from torchdiff.workflows.listener import Listener, Progress, Silent
+from torchdiff.workflows.screening import without_extremes
+from torchdiff.workflows.settings import FilterChoice, FitData, Settings, Training
+
+_STEPS, _STENCIL_STEPS = 100, 500
+_STEPS_AN_EPOCH = 10  # a checkpoint is saved after each
+
+
+def fit(
+    scans: ImageLike | Sequence[ImageLike],
+    *,
+    clean: ImageLike | Sequence[ImageLike] | None = None,
+    second: ImageLike | Sequence[ImageLike] | None = None,
+    repeats: bool = False,
+    preset: str | None = None,
+    method: str | None = None,
+    layer: nn.Module | PathLike | None = None,
+    learn: Sequence[str] | str | None = None,
+    sigma: float | None = None,
+    steps: int | None = None,
+    minutes: float | None = None,
+    dimensions: int | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Any:
+    """Fit a filter to scans of one protocol, exactly as ``torchdiff fit`` does.
+
+    It starts from what `denoise` would choose, and holds some data back. If the result is not
+    clearly better there, you get the start. Both gains go to the ``torchdiff`` logger.
+
+    Args:
+        scans: One or a list of the images that `denoise` takes, or a folder.
+        clean: A reference for each scan: a list in the same order, or a folder with the same names.
+        second: A repeat of each scan, given like `clean`. It is shifted onto the scan.
+        repeats: Take the volumes of each scan as repeats of one another.
+        preset: Start from this. As for `denoise`, and so are the next two.
+        method: Start from a paper's filter.
+        layer: Start from a layer or a layer file. It is not changed.
+        learn: The names of the values to fit. By default all, but with neither references nor
+            repeats the learned stencils fit only their strength.
+        sigma: The noise's deviation, when there are neither references nor repeats.
+        steps: Of the optimiser. By default 100, or 500 for all the weights of the learned stencils,
+            or as many as `minutes` allows if you give that.
+        minutes: The most time to spend.
+        dimensions: As for `denoise`.
+        seed: Chooses the patches, and the subjects that are held back.
+        progress: As for `denoise`.
+
+    Returns:
+        A layer, for ``denoise(layer=...)`` or `save`.
+    """
+    given = FitData(
+        scans=_sources(scans),
+        clean=_sources(clean),
+        second=_sources(second),
+        repeats=repeats,
+        learn=[learn] if isinstance(learn, str) else learn,
+        sigma=sigma,
+        dimensions=dimensions,
+        seed=seed,
+    )
+    asked = FilterChoice(preset=preset, method=method, layer=as_source(layer))
+    return _fit(
+        given, asked, Training(steps=steps, minutes=minutes), Listener(progress), alone=True
+    ).layer
+
+
+def _sources(given: Any) -> list[Path | Scan]:
+    items = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    return [
+        Path(item) if isinstance(item, str | os.PathLike) else Given(item).scan for item in items
+    ]
+
+
+def fit_files(
+    given: FitData,
+    asked: FilterChoice,
+    training: Training,
+    output: Path,
+    overwrite: bool,
+    listener: Listener,
+) -> None:
+    found = [
+        scan for path in (*given.scans, *given.clean, *given.second) for scan in find_scans(path)
+    ]
+    Inputs([*found, asked.file]).check_free(output, overwrite)
+    done = _fit(given, asked, training, listener)
+    if done.is_main_process:
+        save(done.layer, output, overwrite=overwrite)
+        listener.say("Wrote", output)
+
+
+def _check(given: FitData, training: Training) -> None:
+    if given.sigma is not None and (given.clean or given.second or given.repeats):
+        raise ArgumentError(
+            "{sigma} has no effect beside {clean}, {second} or {repeats:True}: leave it out."
+        )
+    if given.repeats and (given.clean or given.second):
+        raise ArgumentError(
+            "{repeats:True} finds the repeats within each scan: leave out {clean} and {second}."
+        )
+    check_dimensions(given.dimensions)
+    if training.steps is not None:
+        check_count("steps", training.steps, least=1)
+    if training.minutes is not None:
+        check_range("minutes", training.minutes)
+
+
+def _fit(
+    given: FitData, asked: FilterChoice, training: Training, listener: Listener, alone: bool = False
+) -> learning.Fitted:
+    _check(given, training)
+    with_data = functools.partial(
+        PatchData,
+        list(given.scans),
+        targets=_partners(given.clean),
+        second=_partners(given.second),
+        dimensions=given.dimensions,
+        seed=given.seed,
+        batches=min(training.steps or _STEPS, _STEPS_AN_EPOCH) * training.devices * training.nodes,
+    )
+    data, has_pair = with_data(), bool(given.clean and given.second)
+    both = _pair_start(asked) if has_pair else _start(asked, given, training, listener)
+    adjust = functools.partial(_adjusted, given, both)
+    data.for_fitting(adjust=adjust)
+    batch = data.train_dataloader().dataset[0]
+    start = both.for_image(batch["image"], batch["spacing"])
+    began_with = stored_layer(last_checkpoint(training))
+    if given.learn is None and began_with is not None:
+        given = dataclasses.replace(given, learn=began_with.learn)  # type: ignore[arg-type]
+    module = _objective(start, given)
+    data = with_data(batch_size=learning.BATCH if start.traits.has_weights else 4)
+    data.for_fitting(adjust=adjust, layer=module.layer)
+    if training.steps is None and training.minutes is None:
+        has_matrices = any(parameter.ndim == 3 for parameter in module.layer.parameters())
+        training = dataclasses.replace(training, steps=_STENCIL_STEPS if has_matrices else _STEPS)
+    done = learning.fitted(start, module, data, training, listener, alone=alone)
+    if done.is_main_process:
+        listener.say(
+            "Fitted", f"{type(start).__name__} by {type(module).__name__}, {done.steps} steps"
+        )
+    if done.is_main_process and done.layer is not start:
+        values = {k: v for k, v in learned_values(done.layer).items() if v.ndim < 3}
+        for name, value in (values | {"correction": done.layer.call_defaults.correction}).items():
+            if value is not None:
+                listener.say("", f"{name} = {describe(value)}")
+    return done
+
+
+def _partners(sources: Sequence[Any]) -> Any:
+    """A single path may be a folder, in which the scans' names are looked up."""
+    return sources[0] if len(sources) == 1 else list(sources) or None
+
+
+def _objective(start: Filter, given: FitData) -> learning.Objective:
+    has_evidence, names = given.clean or given.second or given.repeats, given.learn
+    if (
+        names is None
+        and has_evidence
+        and start.traits.has_weights
+        and not start.traits.takes_series
+    ):
+        names = ["strength", *getattr(start, "weights", ())]
+    layer = start.learning_copy(names)
+    if given.clean:
+        return Supervised(layer)
+    return Noise2Noise(layer) if has_evidence else SURE(layer, sigma=given.sigma)
+
+
+def _pair_start(asked: FilterChoice) -> Filter:
+    if asked.preset or asked.method or asked.options:
+        raise ArgumentError(
+            "{clean} with {second} fits a pair filter: only {layer} can set its start."
+        )
+    if isinstance(asked.layer, Filter):
+        return asked.layer
+    return td.CorrelationDiffusion() if asked.file is None else td.load(asked.file)
+
+
+def _start(asked: FilterChoice, given: FitData, training: Training, listener: Listener) -> Filter:
+    """A run that is resumed goes on with the preset that it began with, in whichever release."""
+    choice = choose(asked)
+    if choice is None:
+        first = given.scans[0]
+        scan = first if isinstance(first, Scan) else td.io.read(find_scans(first)[0])
+        choice = default_choice(scan, Settings(), listener)
+    listener.say("Start", choice.origin)
+    began_with = stored_layer(last_checkpoint(training))
+    if choice.preset is None or began_with is None or is_current(began_with):
+        return choice.layer
+    name = resolved(asked.preset or "mri-fast")[0]
+    has_fit = {"given_caution", "given_adaptation"} & began_with.state_dict().keys()
+    version = 1 if not has_fit else 3 if "given_air" in began_with.state_dict() else 2
+    return td.pretrained(name, version=version)
+
+
+def _adjusted(given: FitData, layer: Filter, scans: dict[str, Scan]) -> dict[str, Scan]:
+    """A case as `denoise` would filter it, with its repeat in place."""
+    scans = {role: without_extremes(scan, Silent()) for role, scan in scans.items()}
+    first = scans["image"]
+    if given.repeats:
+        if len(first.image) < 2:
+            raise ArgumentError(
+                "{repeats:True} needs scans of two volumes or more: give {second} instead."
+            )
+        mask = None if first.mask is None else first.mask.all(0, keepdim=True)
+        first, second = (
+            dataclasses.replace(first, image=x, mask=mask)
+            for x in (first.image[:-1], first.image[1:])
+        )
+        scans = {"image": first, "second": second}
+    if "second" in scans and "target" not in scans:
+        spacing = spacing_for(first, layer, given.dimensions)
+        volumes = (
+            each.image.reshape(-1, 1, 1, *first.image.shape[2:])
+            for each in (first, scans["second"])
+        )
+        moved = [
+            compare(checked_image(a, spacing), b).second for a, b in zip(*volumes, strict=True)
+        ]
+        scans = scans | {"second": first.with_image(torch.cat(moved).reshape(first.image.shape))}
+    if not is_current(layer) or given.dimensions == 2:
+        return scans
+    grid = AcquiredGrid(
+        first.image.shape[2:], acquired_sizes(voxels_of(checked_image(first.image[:1])))
+    )
+    return {role: _shrunk(scan, grid) for role, scan in scans.items()} if grid.axes else scans
+
+
+def _shrunk(scan: Scan, grid: AcquiredGrid) -> Scan:
+    small = Shrunk(grid, functools.partial(list, [Planes.of(scan.image, scan.mask)]))
+    return scan.with_image(small.image.where(small.mask, torch.nan))

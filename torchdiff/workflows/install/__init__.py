@@ -1,0 +1,1 @@
+"""Trying and checking an installation."""

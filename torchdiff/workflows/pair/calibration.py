@@ -1,0 +1,84 @@
+"""Finding the setting at which a pair filter removes a given share of the noise.
+
+The difference of the two filtered halves would overstate the gain: the filters keep whatever
+happens to correlate, and that is the noise of the mean. So the filter is run on a pair that holds
+noise alone, with this scan's grain: the difference image, and a shifted copy of it.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+from scipy.optimize import brentq
+from torch import Tensor
+
+from torchdiff.core.image import Spacing, keep
+from torchdiff.measure.pair.halves import checked_pair
+from torchdiff.messages import ArgumentError
+
+_SHIFT = 12  # voxels: past the windows and the noise's own correlation
+# The probe's size: the side of a slice, and the depth and the voxels of a volume.
+_SLICE_SIDE, _DEPTH, _MOST_VOXELS = 192, 32, 500_000
+_LEAST_VOXELS = 256
+
+PairFilter = Callable[..., Tensor]
+
+
+def _probe_size(shape: Sequence[int]) -> list[int]:
+    if len(shape) < 3 or 1 in shape:
+        return [min(size, _SLICE_SIDE) for size in shape]
+    side = max(int((_MOST_VOXELS / min(*shape, _DEPTH)) ** 0.5), _DEPTH)
+    shortest = shape.index(min(shape))
+    return [min(size, _DEPTH if axis == shortest else side) for axis, size in enumerate(shape)]
+
+
+def _middle(noise: Tensor) -> Tensor:
+    """A box around the median place of the voxels in which the two images differ."""
+    shape, usable = noise.shape[2:], noise[0, 0] != 0
+    for axis, (size, length) in enumerate(zip(shape, _probe_size(shape), strict=True)):
+        counts = usable.movedim(axis, 0).reshape(size, -1).sum(1).cpu().double()
+        middle = int((counts.cumsum(0) < counts.sum() / 2).sum())
+        noise = noise.narrow(axis + 2, min(max(middle - length // 2, 0), size - length), length)
+    return noise
+
+
+class NoiseProbe:
+    """A pair of pure noise, from the middle of the first sample and channel of a real one."""
+
+    def __init__(self, u1: Tensor, u2: Tensor, spacing: Spacing, mask: Tensor | None) -> None:
+        pair = checked_pair(u1[:1, :1], u2[:1, :1], spacing, mask)
+        first, second = pair.apart
+        noise = _middle(keep(pair.valid, first - second))
+        along = max(range(2, noise.ndim), key=noise.size)
+        length = max(noise.shape[along] - _SHIFT, 0)
+        self._halves = [
+            noise.narrow(along, start, length) for start in (0, noise.shape[along] - length)
+        ]
+        self._inside = (self._halves[0] != 0) & (self._halves[1] != 0)
+        self._spacing = spacing
+        self.usable = int(self._inside.sum()) >= _LEAST_VOXELS
+        """Whether the two images differ in enough voxels to measure anything."""
+
+    def reduction(self, layer: PairFilter) -> float:
+        """The percentage by which the layer lowers the standard deviation."""
+        before = (self._halves[0] + self._halves[1]) / 2
+        after = layer(*self._halves, spacing=self._spacing)
+        return 100 * (1 - float(after[self._inside].std() / before[self._inside].std()))
+
+    def setting(self, build: Callable[[float], PairFilter], percent: float) -> float:
+        """The value at which `build(value)` removes `percent` of the noise."""
+        if not self.usable:
+            raise ArgumentError(
+                "the two images hardly differ, so their noise cannot be measured: give two "
+                "independent scans, or leave out {noise_reduction}."
+            )
+
+        def excess(logarithm: float) -> float:
+            return self.reduction(build(math.exp(logarithm))) - percent
+
+        low, high = math.log(1e-4), math.log(50)
+        if (short := excess(high)) < 0:
+            raise ValueError(
+                f"a noise reduction of {percent:g}% is out of this method's reach on this pair: "
+                f"ask for at most {percent + short:.0f}%."
+            )
+        return math.exp(low if excess(low) > 0 else brentq(excess, low, high, xtol=0.01))

@@ -1,0 +1,232 @@
+"""Pictures of what a job did."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import nibabel as nib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+import torchdiff as td
+from torchdiff.core.image import Spacing
+from torchdiff.io import Scan
+from torchdiff.io.scan import in_hounsfield_units
+from torchdiff.measure.pair.halves import checked_pair
+from torchdiff.measure.pair.run import similarity
+from torchdiff.workflows.pair.function import typical
+from torchdiff.workflows.text import plain
+
+Panel = Callable[[Axes], object]
+
+# A file name in a script that the font lacks is no reason for a warning.
+warnings.filterwarnings("ignore", "Glyph .* missing from")
+
+
+class View(NamedTuple):
+    """A column of the report: one volume over the scan's field of view."""
+
+    title: str
+    volume: Tensor
+    limits: tuple[float, float]
+    colours: str = "gray"
+    overlay: Tensor | None = None
+    """A region to mark."""
+
+
+def window(volume: Tensor) -> tuple[float, float]:
+    """Display limits: soft tissue for CT, else nearly the whole range."""
+    values = volume.flatten()[:: max(volume.numel() // 200_000, 1) | 1].numpy()
+    values = values[np.isfinite(values)]
+    low, high = np.percentile(values, [0.5, 99.7]) if values.size else (0.0, 1.0)
+    if in_hounsfield_units(volume):
+        return -160.0, 240.0
+    return float(low), float(high if high > low else low + 1)
+
+
+def draw(scan: Scan, title: str, views: Sequence[View], panels: Sequence[Panel]) -> Figure:
+    """The views through the middle of the scan in each plane, above rows of other panels."""
+    sizes = np.array((*scan.image.shape[2:], 1, 1)[:3])
+    turn = nib.orientations.io_orientation(scan.affine)
+    order = np.argsort(turn[:, 0])
+    extent = (sizes * np.array((*scan.spacing, 1, 1)[:3]))[order]
+    planes = [
+        (name, across, [axis for axis in range(3) if axis != across])
+        for name, across in (("axial", 2), ("coronal", 1), ("sagittal", 0))
+        if (np.delete(sizes[order], across) > 1).all()
+    ]
+    heights = [float(np.clip(4.2 * extent[b] / extent[a], 1.2, 5.5)) for _, _, (a, b) in planes]
+    width = len(views)
+    heights += [2.8] * math.ceil(len(panels) / width)
+
+    def cut(volume: Tensor, across: int) -> Any:
+        data = volume.float().cpu().numpy()
+        data = nib.orientations.apply_orientation(data.reshape((*data.shape, 1, 1)[:3]), turn)
+        middle = (sizes[order][across] // 2 + 0.5) / sizes[order][across]
+        # As radiologists look at it: the patient's right, or front, on the left.
+        return data.take(int(middle * data.shape[across]), across).T[:, ::-1]
+
+    figure = Figure(figsize=(4.6 * width, sum(heights) + 1), dpi=110, layout="constrained")
+    figure.suptitle(plain(title), parse_math=False)
+    grid = figure.add_gridspec(len(heights), width, height_ratios=heights)
+    for column, view in enumerate(views):
+        for row, (name, across, (a, b)) in enumerate(planes):
+            axes = figure.add_subplot(grid[row, column], xticks=[], yticks=[])
+            frame: Any = {"origin": "lower", "extent": (0, extent[a], 0, extent[b])}
+            frame["interpolation"] = "nearest"
+            shown = axes.imshow(cut(view.volume, across), view.colours, clim=view.limits, **frame)
+            if view.overlay is not None:
+                marked = np.ma.masked_equal(cut(view.overlay, across), 0)
+                axes.imshow(marked, "autumn", alpha=0.7, **frame)
+            axes.set(title=view.title if row == 0 else "", ylabel=name if column == 0 else "")
+            if row == len(planes) - 1:
+                figure.colorbar(shown, ax=axes, location="bottom", shrink=0.7, aspect=35)
+    for index, panel in enumerate(panels):
+        panel(figure.add_subplot(grid[len(planes) + index // width, index % width]))
+    return figure
+
+
+def profile(scan: Scan, volumes: dict[str, Tensor], part: tuple[float, float] = (0, 1)) -> Panel:
+    """Intensity through the middle of the scan, along `part` of its first or most refined axis."""
+    shape = scan.image.shape[2:]
+    finest = list(volumes.values())[-1].shape
+    along = max(range(len(shape)), key=lambda axis: (finest[axis] / shape[axis], shape[axis] > 1))
+    length = shape[along] * scan.spacing[along]
+
+    def panel(axes: Axes) -> None:
+        for (label, volume), colour in zip(volumes.items(), ("0.6", "C3", "C0"), strict=False):
+            index: list[Any] = [
+                int((n // 2 + 0.5) / n * m) for n, m in zip(shape, volume.shape, strict=True)
+            ]
+            index[along] = slice(None)
+            line = volume[tuple(index)].numpy()
+            at = (np.arange(len(line)) + 0.5) / len(line)
+            shown = (at >= part[0]) & (at <= part[1])
+            axes.plot(at[shown] * length, line[shown], colour, linewidth=1, label=label)
+        axes.set(title="Profile through the middle", xlabel="mm")
+        axes.legend(fontsize="small")
+
+    return panel
+
+
+def text(lines: Sequence[str]) -> Panel:
+    def panel(axes: Axes) -> None:
+        axes.axis("off")
+        body = "\n".join(map(plain, lines))
+        axes.text(0.02, 0.95, body, va="top", family="monospace", parse_math=False)
+
+    return panel
+
+
+def findings(scan: Scan, solution: td.Solution | None) -> tuple[list[View], list[Panel]]:
+    """The regions of the operational filter and their curves, if the solution has them."""
+    if solution is None or "edge_region" not in solution.details:
+        return [], []
+    found = {name: value[0, 0].cpu() for name, value in solution.details.items()}
+
+    def curve(name: str) -> Panel:
+        def panel(axes: Axes) -> None:
+            gamma = float(found[f"{name}_gamma"])
+            axes.plot(found["gammas"], found[f"{name}_deviation"])
+            axes.axvline(gamma, color="C3", label=f"gamma = {gamma:.3g}")
+            axes.set(title=f"SD of the {name} region after one step", xlabel="gamma")
+            axes.set_xscale("log" if gamma else "linear")
+            axes.legend(fontsize="small")
+
+        return panel
+
+    names, volume = ("edge", "planar"), scan.image[0, 0]
+    views = [
+        View(f"{name.title()} region", volume, window(volume), overlay=found[f"{name}_region"])
+        for name in names
+    ]
+    return views, [curve(name) for name in names]
+
+
+def scatter_plots(before: Tensor, after: Tensor) -> list[Panel]:
+    """Gerig's joint histogram of the first two channels, in which tissues are clusters."""
+    limits = [window(before[0, channel]) for channel in (0, 1)]
+
+    def plot(title: str, image: Tensor) -> Panel:
+        def panel(axes: Axes) -> None:
+            pair = image[0, :2].flatten(1)
+            first, second = pair[:, pair.isfinite().all(0)].numpy()
+            axes.hist2d(first, second, bins=128, range=limits, norm="log", cmap="magma")
+            axes.set(title=title, xlabel="first channel", ylabel="second channel")
+
+        return panel
+
+    return [plot("Scatter plot before", before), plot("Scatter plot after", after)]
+
+
+def before_and_after(
+    scan: Scan,
+    result: Tensor,
+    title: str,
+    sigma: Tensor,
+    mask: Tensor | None,
+    more_views: Sequence[View] = (),
+    more_panels: Sequence[Panel] = (),
+) -> Figure:
+    """The first volume of a filtered scan."""
+    x, y = scan.image[:1, :1], result[:1, :1]
+    before, after, limits = x[0, 0], y[0, 0], window(x)
+    removed = (before - after).nan_to_num(0, 0, 0)
+    spread = float(removed[removed != 0].square().mean().sqrt().nan_to_num(0))
+    reach = 3 * (spread or 1)
+    views = [
+        View("Before", before, limits),
+        View("After", after, limits),
+        View("Difference", removed, (-reach, reach)),
+    ]
+    lines = [f"{'Noise':<24}{'before':>9}{'after':>9}"]
+    for label, method in (("robust estimate", "wavelet"), ("quietest tissue window", "window")):
+        a, b = (float(td.estimate_noise(image, method=method, mask=mask)) for image in (x, y))
+        lines.append(f"{label:<24}{a:>9.3g}{b:>9.3g}")
+    lines += [
+        "",
+        f"{'sigma':<24}{float(sigma):>9.3g}",
+        f"{'RMS of the difference':<24}{spread:>9.3g}",
+    ]
+    pair = {"before": before, "after": after}
+    panels = [profile(scan, pair), profile(scan, pair, (0.38, 0.62)), text(lines), *more_panels]
+    return draw(scan, title, [*views, *more_views], panels)
+
+
+def pair_report(
+    scan: Scan, second: Tensor, result: Tensor, title: str, spacing: Spacing, mask: Tensor | None
+) -> Figure:
+    """The mean of a pair before and after, with the maps that steer the filter."""
+    pair = checked_pair(scan.image[:1, :1], second[:1, :1], spacing, mask)
+    correlation, variance = similarity(pair, "fused")
+    noise = (variance.sqrt() * pair.unit)[0, 0]
+    maps = [
+        View("Correlation C", correlation[0, 0], (0, 1), "viridis"),
+        View("Local noise, sqrt(V)", noise, (0, window(noise)[1]), "magma"),
+    ]
+    mean = scan.with_image(pair.mean.values)
+    return before_and_after(mean, result, title, typical(noise), mask, maps)
+
+
+def upsampling_report(scan: Scan, result: Tensor, title: str) -> Figure:
+    """The middle of the first volume, close enough to see voxels, beside nearest and cubic."""
+    from scipy import ndimage
+
+    coarse, fine = scan.image[0, 0], result[0, 0]
+    factors = [after // before for before, after in zip(coarse.shape, fine.shape, strict=True)]
+    halves = [max(round(32 * min(scan.spacing) / step), 4) for step in scan.spacing]
+    box = [
+        (max(n // 2 - h, 0), min(n // 2 + h, n)) for n, h in zip(coarse.shape, halves, strict=True)
+    ]
+    coarse = coarse[tuple(slice(*ends) for ends in box)]
+    fine = fine[tuple(slice(a * f, b * f) for (a, b), f in zip(box, factors, strict=True))]
+    cubic = ndimage.zoom(
+        coarse.nan_to_num(0, 0, 0), factors, order=3, mode="nearest", grid_mode=True
+    )
+    volumes = {"Nearest": coarse, "Reverse diffusion": fine, "Cubic": fine.new_tensor(cubic)}
+    crop = Scan(coarse[None, None], scan.affine)
+    views = [View(name, volume, window(coarse)) for name, volume in volumes.items()]
+    return draw(crop, title, views, [profile(crop, volumes), profile(crop, volumes, (0.35, 0.65))])

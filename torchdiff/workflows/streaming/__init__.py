@@ -1,0 +1,1 @@
+"""Jobs that do not fit in memory."""

@@ -1,0 +1,1 @@
+"""Measuring the noise of scans, and scoring filters on repeats."""

@@ -1,0 +1,128 @@
+"""The scoring of filters on two repeats."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdiff import io
+from torchdiff.core.image import checked_image
+from torchdiff.io.scan import in_hounsfield_units
+from torchdiff.measure.metrics import bright_tissue, repeat_gain
+from torchdiff.measure.noise.repeats import align
+from torchdiff.messages import ArgumentError, Message
+from torchdiff.workflows.choice import Choice, choose
+from torchdiff.workflows.denoise.scans import denoise_scans
+from torchdiff.workflows.inputs import check_repeats, read_mask, working_mask
+from torchdiff.workflows.listener import Silent
+from torchdiff.workflows.pair.averaging import in_words
+from torchdiff.workflows.screening import without_extremes
+from torchdiff.workflows.settings import PRESETS, Files, FilterChoice, Settings
+
+_AIR = -1000.0  # Hounsfield units
+_SCALE_SHARE = 0.05  # of the repeats' squared difference; a scale that explains more is named
+
+
+class Repeats(NamedTuple):
+    scan: io.Scan
+    """The first repeat."""
+    second: Tensor
+    measured: Tensor | None
+    """The voxels that the scans do not mark as padding."""
+    scored: Tensor
+    sigma: float
+    doubts: list[str]
+    alignment: str | None
+    """In words."""
+
+
+def read_repeats(
+    first: Path,
+    second: Path | None,
+    files: Files,
+    *,
+    match_scale: bool = False,
+    as_stored: bool = False,
+) -> Repeats:
+    """Without `second`, the two middle volumes of the first scan are the repeats."""
+    scan, other = (without_extremes(each, Silent()) for each in _two_scans(first, second, files))
+    a, b = scan.image, other.image.reshape(scan.image.shape)
+    measured = working_mask([scan, other])
+    alignment = None
+    if not as_stored:
+        b, alignment = _aligned(scan, b, measured)
+    scored = (a + b).isfinite()
+    scale = float(a[scored].mean() / b[scored].mean())
+    if match_scale:
+        if not 0 < scale < float("inf"):
+            raise ArgumentError(
+                "the repeats' means have no positive ratio: leave out {match_scale:True}."
+            )
+        b = b * scale
+    if files.mask is None:
+        is_ct = scan.modality == "CT" or in_hounsfield_units(a)
+        plane = sorted(range(a.ndim - 2), key=lambda axis: round(scan.spacing[axis], 3))[:2]
+        scored &= bright_tissue((a + b) / 2 - (_AIR if is_ct else 0), plane)
+    if (chosen := read_mask(files.mask, [scan, other], first)) is not None:
+        scored &= chosen
+    if torch.equal(a[scored], b[scored]):
+        raise ValueError(
+            "the repeats do not differ in any voxel of tissue, so there is no noise to measure: "
+            "give two separate scans of the same thing."
+        )
+    doubts: list[str] = []
+    difference = (a - b)[scored]
+    if not match_scale and difference.mean().square() > _SCALE_SHARE * difference.square().mean():
+        doubts.append(
+            Message(
+                "the mean of A is {:.3g} times that of B, which counts as noise and makes gains "
+                "read low. If that is the scanner's scaling, pass {match_scale:True}.",
+                scale,
+            )
+        )
+    return Repeats(
+        scan, b, measured, scored, float(difference.square().mean() / 2) ** 0.5, doubts, alignment
+    )
+
+
+def _aligned(scan: io.Scan, second: Tensor, mask: Tensor | None) -> tuple[Tensor, str]:
+    """Moved, but at its own scale."""
+    pairs = zip(*[x.flatten(0, 1)[:, None, None] for x in (scan.image, second)], strict=True)
+    found = [align(checked_image(a, mask=mask), b)[1] for a, b in pairs]
+    moved = torch.stack([torch.from_numpy(each.moved) for each in found]).reshape(second.shape)
+    return moved, in_words(found[0]._replace(scale=1.0), scan.spacing)
+
+
+def _two_scans(first: Path, second: Path | None, files: Files) -> tuple[io.Scan, io.Scan]:
+    scan = io.read(first, series=files.series_of(0))
+    if second is not None:
+        other = io.read(second, series=files.series_of(1))
+        check_repeats(scan, other, first, second)
+        return scan, other
+    if len(scan.image) < 2:
+        raise ValueError(f"{first} holds one volume: name its repeat too, as B.")
+    start = (len(scan.image) - 1) // 2
+    a, b = (dataclasses.replace(scan, image=scan.image[k : k + 1]) for k in (start, start + 1))
+    return a, b
+
+
+def contestants(presets: Sequence[str], layers: Sequence[Path]) -> dict[str, Choice | None]:
+    """The filters to score, by name; all the presets if none is named."""
+    asked = {
+        name: FilterChoice(preset=name) for name in (presets if presets or layers else PRESETS)
+    }
+    asked |= {str(file): FilterChoice(layer=file) for file in layers}
+    return {name: choose(each) for name, each in asked.items()}
+
+
+def gain(repeats: Repeats, choice: Choice | None, settings: Settings) -> float:
+    """In decibels, over all volumes together."""
+    done = denoise_scans([repeats.scan], repeats.measured, choice, settings, Silent())
+    y, a, b, scored = (
+        images.flatten(0, 1)[None]
+        for images in (done.result, repeats.scan.image, repeats.second, repeats.scored)
+    )
+    return float(repeat_gain(y, a, b, mask=scored))
