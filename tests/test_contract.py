@@ -34,6 +34,7 @@ FIXED = {
     "edge": (td.TensorDiffusion, {"mode": "edge", "iterations": 2, "rate": 0.8}),
     "coherence": (td.TensorDiffusion, {"iterations": 2, "rate": 0.8}),
     "wavelet": (td.CorrelationWavelet, {"levels": 2}),
+    "thin": (td.LearnedUpsampling, {"factor": 2}),
     "reverse": (td.ReverseDiffusion, {"iterations": 2, "start": "smooth", "rate": 0.7}),
 }
 STOPPING = {

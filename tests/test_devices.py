@@ -4,6 +4,8 @@ import math
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import torchdiff as td
 from scripts.counting import call_of, count
@@ -109,3 +111,59 @@ def test_convolving_without_cudnn_has_the_right_derivatives(transposed):
     x = randn(1, 1, 6, 7).requires_grad_()
     assert torch.autograd.gradcheck(function, [x]) and torch.autograd.gradgradcheck(function, [x])
     assert torch.backends.cudnn.enabled
+
+
+class Watching(TorchDispatchMode):
+    """Under any such mode the layers take their path for devices. It notes copies from the host."""
+
+    def __init__(self):
+        super().__init__()
+        self.copies = []
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        result = function(*arguments, **keywords or {})
+        given = [value for value in tree_leaves(arguments) if isinstance(value, torch.Tensor)]
+        is_made = function is torch.ops.aten.lift_fresh.default
+        from_host = is_made or any(value.is_cpu and value.ndim for value in given)
+        if from_host and any(getattr(value, "is_meta", False) for value in tree_leaves(result)):
+            self.copies.append(str(function))
+        return result
+
+
+@pytest.mark.parametrize("name", [*FIXED, "mri", "ct", "mri-fast"])
+def test_nothing_is_copied_from_the_host_after_the_first_call(name, monkeypatch):
+    layer = (maker(FIXED, name)(learn=True) if name in FIXED else td.pretrained(name)).to("meta")
+    x = [torch.empty(1, 1, 24, 26, 20, device="meta")] * (1 + layer.traits.takes_pair)
+    layer(*x)
+    watching, tensor = Watching(), torch.tensor
+
+    def noted(*arguments, **keywords):
+        watching.copies += ["torch.tensor"] * (str(keywords.get("device")) == "meta")
+        return tensor(*arguments, **keywords)
+
+    monkeypatch.setattr(torch, "tensor", noted)
+    with watching:
+        layer(*x)
+    assert watching.copies == []
+
+
+def test_a_default_device_serves_the_stencils_and_seeded_noise():
+    with torch.device("meta"):
+        assert td.FilterBankDiffusion().analysis.is_meta
+        assert td.phantoms.add_noise(torch.ones(1, 1, 4, 4), 1.0, seed=0).is_meta
+
+
+@pytest.mark.parametrize("name", ["bank", "implicit", "edge", "thin"])
+def test_a_backward_pass_inside_autocast_keeps_its_precision(name):
+    layer, x, found = maker(FIXED, name)(), noisy_ball(14, 15).requires_grad_(), []
+    for enabled in (False, True):
+        with Watching(), torch.autocast("cpu", enabled=enabled):
+            y = layer(x)
+            found += torch.autograd.grad(y, x, randn(*y.shape).float())
+    close(*found, 1e-4)
+
+
+def test_no_layer_needs_what_apples_gpus_lack(monkeypatch):
+    monkeypatch.setattr(torch.nn.functional, "adaptive_avg_pool3d", None)
+    x = torch.empty(1, 5, 20, 22, 18, device="meta")
+    assert td.JointDiffusion().to("meta")(x).shape == x.shape

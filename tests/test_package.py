@@ -1,3 +1,4 @@
+import os
 import re
 import shutil
 import subprocess
@@ -5,6 +6,8 @@ import sys
 from pathlib import Path
 
 import pytest
+
+from tests.helpers import noisy_ball, save_nifti
 
 PACKAGE = Path(__file__).parents[1] / "torchdiff"
 
@@ -56,3 +59,13 @@ def test_the_rest_works_without_a_schemes_folder(tmp_path):
 def test_workflows_name_no_flags():
     for file in (PACKAGE / "workflows").rglob("*.py"):
         assert not re.search(r"(?<!-)--[a-z]", file.read_text("utf-8")), file.name
+
+
+@pytest.mark.slow
+def test_a_name_outside_the_code_page_is_printed_all_the_same(tmp_path):
+    scan = save_nifti(tmp_path / "Dvořák.nii", noisy_ball(6, 7, 5))
+    line = [sys.executable, "-m", "torchdiff", "info", scan]
+    done = subprocess.run(
+        line, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True
+    )
+    assert done.returncode == 0 and rb"Dvo\u0159" in done.stdout

@@ -31,6 +31,7 @@ from .schemes.operational import OperationalDiffusion as OperationalDiffusion
 from .schemes.perona_malik import PeronaMalik as PeronaMalik
 from .schemes.reverse import ReverseDiffusion as ReverseDiffusion
 from .schemes.tensor import TensorDiffusion as TensorDiffusion
+from .schemes.thin_slices import LearnedUpsampling as LearnedUpsampling
 from .schemes.wavelet import CorrelationWavelet as CorrelationWavelet
 from .storage.files import load as load
 from .storage.files import save as save
@@ -38,5 +39,6 @@ from .storage.registry import register as register
 from .workflows.denoise.function import denoise as denoise
 from .workflows.fit.function import fit as fit
 from .workflows.outcome import Outcome as Outcome
+from .workflows.outcome import Verdict as Verdict
 from .workflows.pair.function import denoise_pair as denoise_pair
 from .workflows.upsample.function import upsample as upsample

@@ -15,6 +15,7 @@ _SCHEMES = {
     "gradient_diffusion": "curvature",
     "implicit_diffusion": "implicit",
     "joint_diffusion": "joint",
+    "learned_upsampling": "thin_slices",
     "operational_diffusion": "operational",
     "perona_malik": "perona_malik",
     "reverse_diffusion": "reverse",

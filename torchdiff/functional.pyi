@@ -11,4 +11,5 @@ from .schemes.joint import joint_diffusion as joint_diffusion
 from .schemes.operational import operational_diffusion as operational_diffusion
 from .schemes.perona_malik import perona_malik as perona_malik
 from .schemes.reverse import reverse_diffusion as reverse_diffusion
+from .schemes.thin_slices import learned_upsampling as learned_upsampling
 from .schemes.wavelet import correlation_wavelet as correlation_wavelet

@@ -139,7 +139,7 @@ def test_a_nan_background_stays_where_it_is(run, x):
         ("--mask small.nii.gz", "differ in shape (30 x 35 x 24 against 3 x 4 x 5)"),
         ("--mask moved.nii.gz", "differ in position"),
         ("--device nowhere", "--device cpu"),
-        ("--report report.jpg", ".png"),
+        ("--report report.jpg", ".html for a page, or .png"),
         ("--report missing/report.png", "folder does not exist"),
         ("-o out.txt", "cannot be written"),
         ("-o small.nii.gz", "--overwrite"),

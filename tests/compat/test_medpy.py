@@ -41,3 +41,16 @@ def test_an_unstable_step_warns_and_is_taken():
 def test_bad_arguments_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         anisotropic_diffusion(np.zeros((3, 3)), **options)
+
+
+@pytest.mark.parametrize("option", [1, 2, 3])
+def test_kappa_and_gamma_may_be_maps(option):
+    from medpy.filter import smoothing
+
+    from torchdiff.compat import medpy
+
+    random = np.random.default_rng(0)
+    image, kappa, gamma = (random.uniform(*ends, (6, 7)) for ends in ((0, 90), (20, 60), (0, 0.2)))
+    call = {"niter": 3, "kappa": kappa, "gamma": gamma, "option": option}
+    expected = smoothing.anisotropic_diffusion(image, **call)
+    np.testing.assert_allclose(medpy.anisotropic_diffusion(image, **call), expected, atol=1e-3)

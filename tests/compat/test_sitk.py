@@ -82,3 +82,10 @@ def test_what_is_no_scalar_image_is_refused():
         sitk.CurvatureFlow(np.zeros((4, 4)))
     with pytest.raises(RuntimeError, match="one real value"):
         sitk.CurvatureFlow(SimpleITK.Image([4, 4], SimpleITK.sitkVectorFloat32, 3))
+
+
+def test_a_star_import_stands_in_for_simpleitks():
+    names = {}
+    exec("from torchdiff.compat.sitk import *", names)
+    assert names["ReadImage"].__module__.startswith("SimpleITK")
+    assert names["CurvatureFlow"].__module__ == "torchdiff.compat.sitk"

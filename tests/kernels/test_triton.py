@@ -1,6 +1,7 @@
 """The Triton kernels against tensor operations: on a GPU if there is one, else interpreted."""
 
 import math
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -194,3 +195,15 @@ def test_every_kernel_compiles_for_three_gpus_and_no_default_spills():
     assert done.returncode == 0, done.stderr
     for name in ("step", "step_backward", "flux", "sum", "sweep"):
         assert f"| {name}_kernel |" in done.stdout
+
+
+@pytest.mark.slow
+def test_each_edge_stop_has_a_printed_name_of_its_own():
+    """Triton 3.4 and 3.5 know a compiled kernel by the printed form of its constants."""
+    code = (
+        "from torchdiff.kernels.gpu import edge_stop_function as made\n"
+        "forms = [('tukey', 1.0), ('rational', 1.0), ('rational', 2.0), ('exponential', 1.0)]\n"
+        "assert len({repr(made(*form)) for form in forms}) == 4"
+    )
+    compiling = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    assert subprocess.run([sys.executable, "-c", code], env=compiling, check=False).returncode == 0

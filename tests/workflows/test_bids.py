@@ -222,3 +222,18 @@ def test_running_out_of_memory_is_one_line(refused, monkeypatch):
     save_nifti("a.nii", noisy_ball(20, 22, 8))
     monkeypatch.setattr("torchdiff.PeronaMalik.forward", lambda *a, **k: torch.empty(2**58))
     assert "out of memory: give --max-memory" in refused("denoise", "a.nii", "-o", "b.nii", *QUICK)
+
+
+def test_the_stimuli_that_events_name_go_along_and_no_other_file(run):
+    for folder in ("study/sub-1/func", "study/stimuli"):
+        Path(folder).mkdir(parents=True)
+    save_nifti("study/sub-1/func/sub-1_task-a_bold.nii", noisy_ball(9, 9, 9))
+    for name, text in {
+        "dataset_description.json": "{}",
+        "sub-1/func/sub-1_task-a_events.tsv": "onset\tstim_file\n0\tface.txt\n1\t../private.txt\n",
+        "stimuli/face.txt": "a face",
+        "private.txt": "not a stimulus",
+    }.items():
+        Path("study", name).write_text(text)
+    run("denoise", "study", "--output-dir", "out", "--kappa", 9)
+    assert [file.name for file in Path("out").rglob("*.txt")] == ["face.txt"]

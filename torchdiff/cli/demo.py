@@ -1,6 +1,9 @@
 """torchdiff demo."""
 
 import itertools
+import os
+import sys
+import webbrowser
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -14,26 +17,38 @@ from torchdiff.workflows.settings import Files, FilterChoice, Settings
 
 @click.command()
 @click.option("--output-dir", type=FILE, help="Where to write.  [default: a new torchdiff-demo]")
+@click.option("--no-browser", is_flag=True, help="Do not open the viewer.")
 @options.overwrite
-def demo(output_dir: Path | None, overwrite: bool) -> None:
-    """Denoise a bundled MR slice, and draw the result."""
+def demo(output_dir: Path | None, no_browser: bool, overwrite: bool) -> None:
+    """Denoise a bundled MR slice, and open the result in the viewer."""
     from torchdiff import io
-    from torchdiff.workflows.denoise.files import denoise_file
+    from torchdiff.io.atomic import staged
+    from torchdiff.workflows.denoise.files import denoise_file, report_of
     from torchdiff.workflows.guard import Inputs
     from torchdiff.workflows.install.demo import noisy_head
 
     folder = output_dir or next(name for name in _folders() if overwrite or not name.exists())
     folder.mkdir(parents=True, exist_ok=True)
-    source, output, report = (folder / n for n in ("head.nii.gz", "clean.nii.gz", "report.png"))
-    for target in (output, report, source):
+    targets = [folder / n for n in ("head.nii.gz", "clean.nii.gz", "report.html", "report.png")]
+    for target in targets:
         Inputs([]).check_free(target, overwrite)
-    scan, sigma = noisy_head()
+    (source, output, page, picture), (scan, sigma) = targets, noisy_head()
     io.write(scan, source, overwrite=overwrite)
     click.echo(f"A real head slice, with Rician noise of sigma {sigma:.4g} added to its own.")
-    click.echo(f"$ torchdiff denoise {source} -o {output} --rician --report {report}")
-    files = Files(report=report, overwrite=overwrite)
-    denoise_file(source, output, FilterChoice(), Settings(rician=True), files, Terminal())
-    click.echo(f"Open {report} to see the result.")
+    click.echo(f"$ torchdiff denoise {source} -o {output} --rician --report {page}")
+    files, terminal = Files(report=page, overwrite=overwrite), Terminal()
+    done = denoise_file(source, output, FilterChoice(), Settings(rician=True), files, terminal)
+    assert done is not None
+    with staged(picture, overwrite=overwrite) as draft:
+        report_of(done, source.name, None, terminal).write(picture, draft)
+    click.echo(f"{picture} shows the result as one picture. To look through it, open {page}")
+    if not no_browser and sys.stdout.isatty() and _has_screen():
+        webbrowser.open(page.absolute().as_uri())
+
+
+def _has_screen() -> bool:
+    """Without one, a text browser would take over the terminal."""
+    return sys.platform != "linux" or bool({"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys())
 
 
 def _folders() -> Iterator[Path]:

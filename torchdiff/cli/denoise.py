@@ -18,12 +18,10 @@ from torchdiff.workflows.settings import VOLUMES, Files, Settings, Study
 @option_group(
     "What to write",
     options.output(required=False),
-    option("--output-dir", type=FILE, help="The folder to write to, when there are many scans."),
+    options.output_dir,
     options.report,
     option("--noise-map", type=FILE, help="Also write an image of the noise's deviation."),
-    option(
-        "--sidecar", is_flag=True, help="Record what was done in a JSON file beside the output."
-    ),
+    options.sidecar,
     options.dtype,
     options.overwrite,
 )
@@ -39,6 +37,7 @@ from torchdiff.workflows.settings import VOLUMES, Files, Settings, Study
     option(
         "--strength", type=POSITIVE, default=1.0, help="Above 1 smooths more, and below 1 less."
     ),
+    options.keep_noise,
     options.mask,
     options.dimensions,
     option(
@@ -81,19 +80,12 @@ from torchdiff.workflows.settings import VOLUMES, Files, Settings, Study
 @option_group(
     "DICOM folders and BIDS studies",
     options.series,
-    option("--desc", metavar="LABEL", help="Put desc-LABEL in the names of a study's outputs."),
-    option(
-        "--participant-label",
-        multiple=True,
-        metavar="LABEL",
-        help="Take only these subjects of a study, as in 01,02.",
-    ),
+    options.desc,
+    options.participant_label,
 )
 @option_group("Resources", options.max_memory, options.device)
 @methods.method_flags
-def denoise(
-    sources: tuple[Path, ...], output: Path | None, output_dir: Path | None, **flags: Any
-) -> None:
+def denoise(sources: tuple[Path, ...], output: Path, output_dir: Path, **flags: Any) -> None:
     """Remove the noise from scans and keep their edges.
 
     \b
@@ -107,18 +99,13 @@ def denoise(
     """
     asked, study = methods.filter_choice(flags), grouped(Study, flags)
     settings, files = grouped(Settings, flags), grouped(Files, flags)
-    if output_dir is None and study != Study():
-        raise ValueError("--desc and --participant-label are for a BIDS study: give --output-dir.")
-    if output is not None and output_dir is None and len(sources) == 1:
+    if not options.is_cohort(sources, output, output_dir, study):
         from torchdiff.workflows.denoise.files import denoise_file
 
         denoise_file(sources[0], output, asked, settings, files, Terminal())
-    elif output is None and output_dir is not None:
-        from torchdiff.workflows.cohort.run import denoise_cohort
+        return
+    from torchdiff.workflows.cohort.run import run_cohort
+    from torchdiff.workflows.cohort.tasks import Denoising
 
-        if denoise_cohort(sources, output_dir, asked, settings, files, study, Terminal()):
-            raise click.exceptions.Exit(1)
-    else:
-        raise ValueError(
-            "say where to write: -o FILE for one input, or --output-dir for any number."
-        )
+    if run_cohort(sources, output_dir, Denoising(asked, settings), files, study, Terminal()):
+        raise click.exceptions.Exit(1)

@@ -3,14 +3,14 @@
 import inspect
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 from cloup import option
 
-from torchdiff.workflows.settings import PINNED, PRESETS
+from torchdiff.workflows.settings import PINNED, PRESETS, Study
 
 _Group = TypeVar("_Group")
 
@@ -71,6 +71,17 @@ def _as_tuple(context: click.Context, param: click.Parameter, value: str | None)
 LEVEL = _Level()
 POSITIVE, SCHEDULE, PRESET = _Positive(), _Schedule(), _Preset((*PRESETS, *PINNED))
 
+output_dir = option("--output-dir", type=FILE, help="The folder to write to, for many scans.")
+sidecar = option(
+    "--sidecar", is_flag=True, help="Record what was done in a JSON file beside the output."
+)
+desc = option("--desc", metavar="LABEL", help="Put desc-LABEL in the names of a study's outputs.")
+participant_label = option(
+    "--participant-label",
+    multiple=True,
+    metavar="LABEL",
+    help="Take only these subjects of a study, as in 01,02.",
+)
 overwrite = option("--overwrite", is_flag=True, help="Replace outputs that exist already.")
 report = option(
     "--report",
@@ -78,6 +89,13 @@ report = option(
     help="Also write a page to look through the result (.html), or one picture of it (.png).",
 )
 mask = option("--mask", type=FILE, help="Work only where this image is not zero.")
+keep_noise = option(
+    "--keep-noise",
+    type=click.FloatRange(0, 1),
+    default=0.0,
+    metavar="SHARE",
+    help="Put back this share of what was removed. About 0.3 keeps faint spots visible.",
+)
 minutes = option("--minutes", type=POSITIVE, help="The most time to spend on --tune.")
 dimensions = option(
     "--dimensions",
@@ -114,6 +132,18 @@ device = option(
 
 def output(*, required: bool = True) -> Any:
     return option("-o", "--output", type=FILE, required=required, help="The file to write.")
+
+
+def is_cohort(
+    sources: Sequence[Path], output: Path | None, folder: Path | None, study: Study
+) -> bool:
+    if folder is None and study != Study():
+        raise ValueError("--desc and --participant-label are for a BIDS study: give --output-dir.")
+    if (output is None) == (folder is None) or (output is not None and len(sources) > 1):
+        raise ValueError(
+            "say where to write: -o FILE for one input, or --output-dir for any number."
+        )
+    return folder is not None
 
 
 def grouped(kind: type[_Group], flags: Mapping[str, Any]) -> _Group:

@@ -22,6 +22,7 @@ from torchdiff.workflows.settings import PAIR_METHODS, Files, PairChoice, Settin
     option(
         "--preset", type=options.PRESET, help="The trained filter.  [default: chosen by the scan]"
     ),
+    options.keep_noise,
     options.mask,
     options.dimensions,
     options.two_series,

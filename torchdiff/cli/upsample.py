@@ -6,59 +6,115 @@ from pathlib import Path
 from typing import Any
 
 import click
+import cloup
+from cloup import option, option_group
 
 from torchdiff.cli import options
 from torchdiff.cli.options import grouped
 from torchdiff.cli.terminal import Terminal
-from torchdiff.workflows.settings import NEAREST, Files, Upsampling
+from torchdiff.workflows.settings import SLICE_PROFILES, Files, Study, Upsampling
 
 
-class _Command(click.Command):
+class _Command(cloup.Command):
     def parse_args(self, context: click.Context, args: list[str]) -> list[str]:
         """Click has no option with one to three values, so join them into one."""
-        if "--factor" in args:
-            at = args.index("--factor") + 1
+        for flag in {"--factor", "--voxel-size"} & set(args):
+            at = args.index(flag) + 1
             numbers = list(itertools.takewhile(re.compile(r"-?[\d.,]+$").match, args[at:]))
             if numbers:
                 args = [*args[:at], ",".join(numbers), *args[at + len(numbers) :]]
         return super().parse_args(context, args)
 
 
-@click.command(cls=_Command)
-@click.argument("source", metavar="IN", type=options.FILE)
-@options.output()
-@click.option("--factor", metavar="N [N N]", help="A whole number, or one per axis: 1 1 3.")
-@click.option("--isotropic", is_flag=True, help="Choose factors that bring voxels close to cubes.")
-@click.option(
-    "--start",
-    type=click.Choice(["smooth", "nearest"]),
-    help="smooth is the more accurate on anatomy; nearest is the paper's.  [default: smooth]",
+@cloup.command(cls=_Command)
+@cloup.argument("sources", metavar="IN...", nargs=-1, required=True, type=options.FILE)
+@option_group(
+    "What to write",
+    options.output(required=False),
+    options.output_dir,
+    options.report,
+    options.sidecar,
+    options.dtype,
+    options.overwrite,
 )
-@click.option(
-    "--tolerance",
-    type=float,
-    help="Stop at this share of the peak flow; 0.001 gives the paper's hard edges. Implies "
-    f"--start nearest.  [default: {NEAREST['tolerance']}]",
+@option_group(
+    "How far (give one)",
+    option(
+        "--voxel-size",
+        type=options.SCHEDULE,
+        metavar="MM [MM MM]",
+        help="The size to reach, by any ratio. An axis that is finer already stays as it is.",
+    ),
+    option("--isotropic", is_flag=True, help="Use the whole factors that come closest to cubes."),
+    option(
+        "--factor", metavar="N [N N]", help="A whole number, or one for each axis, as in 1 1 3."
+    ),
 )
-@click.option("--iterations", type=int, help="Take so many full steps instead.")
-@options.series
-@options.dtype
-@options.device
-@options.report
-@options.overwrite
-def upsample(source: Path, output: Path, factor: str | None, **flags: Any) -> None:
-    """Make the voxels smaller, keeping each one's mean.
+@option_group(
+    "How",
+    option(
+        "--thickness",
+        type=options.POSITIVE,
+        metavar="MM",
+        help="The slices' own thickness.  [default: from DICOM or the sidecar, or else their step]",
+    ),
+    option(
+        "--slice-profile",
+        type=click.Choice(SLICE_PROFILES),
+        help="How a slice weighs what lies within it.  [default: box]",
+    ),
+    option("--denoise", is_flag=True, help="First remove the noise, as torchdiff denoise does."),
+    option("--tune", is_flag=True, help="First try to adapt the network to this scan."),
+    options.minutes,
+    option("--layer", type=options.FILE, help="Use the weights in this layer file."),
+)
+@option_group(
+    "DICOM folders and BIDS studies", options.series, options.desc, options.participant_label
+)
+@option_group("Resources", options.max_memory, options.device)
+@option_group(
+    "Salvado's method, in place of the trained one",
+    option(
+        "--start",
+        type=click.Choice(["smooth", "nearest"]),
+        help="The first is the more accurate on anatomy, and the second is the paper's.",
+    ),
+    option(
+        "--tolerance",
+        type=float,
+        help="Stop when the flow has fallen to this part of its peak. 0.001 gives the paper's hard "
+        "edges. It implies --start nearest.",
+    ),
+    option("--iterations", type=int, help="Take so many full steps instead."),
+)
+def upsample(
+    sources: tuple[Path, ...], output: Path, output_dir: Path, factor: str | None, **flags: Any
+) -> None:
+    """Make thin slices from thick ones.
 
-    The output covers exactly the input's field of view.
+    \b
+    Examples:
+      torchdiff upsample flair.nii.gz -o thin.nii.gz --voxel-size 1
+      torchdiff upsample study/ --output-dir derivatives/thin --isotropic --denoise
+
+    The output covers exactly the input's field of view, and averaging its slices as the scanner did
+    gives the input back.
     """
     parts = [] if factor is None else factor.split(",")
     if not all(part.isdecimal() and int(part) for part in parts):
         raise ValueError(
-            f"--factor {' '.join(parts)} is not valid: each voxel is split into equal parts, "
-            "so use whole numbers of 1 or more."
+            f"--factor {' '.join(parts)} is not valid: use whole numbers of 1 or more, or give "
+            "--voxel-size for any ratio."
         )
-
-    from torchdiff.workflows.upsample.function import upsample_file
-
     asked = grouped(Upsampling, {**flags, "factor": [int(part) for part in parts] or None})
-    upsample_file(source, output, asked, grouped(Files, flags), Terminal())
+    files, study = grouped(Files, flags), grouped(Study, flags)
+    if not options.is_cohort(sources, output, output_dir, study):
+        from torchdiff.workflows.upsample.files import upsample_file
+
+        upsample_file(sources[0], output, asked, files, Terminal())
+        return
+    from torchdiff.workflows.cohort.run import run_cohort
+    from torchdiff.workflows.cohort.tasks import Upsampler
+
+    if run_cohort(sources, output_dir, Upsampler(asked), files, study, Terminal()):
+        raise click.exceptions.Exit(1)

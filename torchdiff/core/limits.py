@@ -1,10 +1,14 @@
 """The memory that is left to this process, which a container or a cluster's job may limit."""
 
 import contextlib
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import psutil
+from torch import Tensor
+
+from torchdiff.core.runtime import concrete
 
 _MEMBERSHIP, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # The files with the limit and the usage, and the entry for file pages, which can be given up.
@@ -45,3 +49,16 @@ def _left_in_cgroups() -> Iterator[int]:
                         line.split() for line in (folder / "memory.stat").read_text().splitlines()
                     ]
                 yield max(left + sum(int(size) for key, size in entries if key in cached), 0)
+
+
+def check_room_to_upsample(x: Tensor, factors: Sequence[float], copies: int) -> None:
+    """Refuse, before any work, what would need so many copies of a result that does not fit."""
+    if not concrete(x):
+        return
+    needed = x.numel() * math.prod(factors) * x.element_size() * copies
+    if needed > 2**28 and needed > (free := available_memory()):
+        shape = " x ".join(str(round(n * f)) for n, f in zip(x.shape[2:], factors, strict=True))
+        raise MemoryError(
+            f"upsampling to {shape} needs about {needed / 2**30:,.1f} GiB, and {free / 2**30:.1f} "
+            "GiB are free: use a smaller factor, or crop the image."
+        )

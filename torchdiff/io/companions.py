@@ -12,6 +12,7 @@ from torchdiff.io.sidecars import beside, json_text, read_json, sidecar_path
 
 _WITH_ROOM = (".nii", ".nii.gz", ".mgh", ".mgz", ".mha", ".nrrd")  # for a time step and for axes
 _OF_THE_GRID = ("SliceTiming", "SliceEncodingDirection")
+_OF_THE_SLICES = ("SliceThickness", "SpacingBetweenSlices")
 
 
 def acquisition_keys(scan: Scan) -> dict[str, Any]:
@@ -20,6 +21,8 @@ def acquisition_keys(scan: Scan) -> dict[str, Any]:
     facts = dict(origin.facts or {}) if origin.describe is None else origin.describe()
     if scan.image.shape[4:] != origin.shape[4:]:  # the new slices were never acquired
         facts = {name: value for name, value in facts.items() if name not in _OF_THE_GRID}
+    if scan.image.shape[2:] != origin.shape[2:]:
+        facts = {name: value for name, value in facts.items() if name not in _OF_THE_SLICES}
     return facts
 
 
@@ -39,9 +42,8 @@ class Companions:
         origin, table = origin_of(scan), gradients_of(scan)
         self._texts: dict[Path, str] = {}
         is_dicom = ending in ("", ".dcm")  # which keeps all that its source had
-        if added is not None:
-            self._texts[sidecar_path(path)] = json_text(acquisition_keys(scan) | dict(added))
-        elif origin.facts and not is_dicom:
+        self._added = None if added is None else (sidecar_path(path), acquisition_keys(scan), added)
+        if added is None and origin.facts and not is_dicom:
             self._carry_sidecar(scan, sidecar_path(path), overwrite, warn)
         if is_dicom:
             return
@@ -70,6 +72,9 @@ class Companions:
 
     def stage(self, stack: contextlib.ExitStack) -> None:
         """They appear when the stack closes, before any image that entered it earlier."""
+        if self._added is not None:
+            target, own, added = self._added
+            self._texts[target] = json_text(own | dict(added))
         for path, text in self._texts.items():
             stack.enter_context(staged(path, overwrite=True)).write_text(text, "utf-8")
 

@@ -12,6 +12,7 @@ from torchdiff.core.interface import Filter
 from torchdiff.core.subclasses import NOISE_KEY, is_subclass, like, own_spacing, plain
 from torchdiff.layers.scan_noise import as_note, scan_noise
 from torchdiff.storage.names import with_former_name
+from torchdiff.transforms.reduction import reduced
 
 if TYPE_CHECKING or find_spec("monai"):
     from monai.transforms import InvertibleTransform, MapTransform
@@ -74,17 +75,13 @@ class Diffuse(InvertibleTransform):
         return isinstance(self.layer, Filter) and self.layer.traits.upsamples
 
     def inverse(self, image: Any) -> Any:
-        """Each coarse voxel gets its mean back or, if `Invertd` asks for that, its middle value."""
+        """Each coarse voxel gets back what was measured or, if `Invertd` asks, its middle value."""
         if not self._upsamples:
             return image
         record, batch = self.pop_transform(image), _as_batch(image)
         fine, mode = plain(batch), record["extra_info"]["mode"]
-        coarse = torch.nn.functional.interpolate(
-            fine if fine.is_floating_point() else fine.double(),
-            [int(size) for size in record["orig_size"]],
-            mode="area" if mode == "area" and fine.is_floating_point() else "nearest-exact",
-        )
-        return _as_image(coarse.to(fine.dtype), batch)
+        sizes = [int(size) for size in record["orig_size"]]
+        return _as_image(reduced(self.layer, fine, sizes, as_labels=mode != "area"), batch)
 
 
 class _Keyed(MapTransform):

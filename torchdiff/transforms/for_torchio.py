@@ -10,6 +10,9 @@ from torch import nn
 from torchdiff.core.interface import Filter
 from torchdiff.io.scan import Scan
 from torchdiff.storage.names import with_former_name
+from torchdiff.transforms.reduction import reduced
+
+_OLD_SHAPE = "torchdiff_shape"
 
 _Base: Any = object
 if find_spec("torchio"):
@@ -22,6 +25,8 @@ if find_spec("torchio"):
 class DiffuseSubject(_Base):
     """TorchIO's form: filters an image, or a subject's intensity images and not its labels.
 
+    After an upsampling layer, ``transform.inverse()(subject)`` gives each image its old grid back.
+
     Args:
         layer: A filter of single images.
         **options: Those of every TorchIO transform, such as ``p`` and ``include``.
@@ -29,12 +34,12 @@ class DiffuseSubject(_Base):
 
     def __init__(self, layer: nn.Module, **options: Any) -> None:
         super().__init__(**options)
-        self.layer = layer
+        self.layer, self.invert_transform = layer, False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An older pickle holds the layer alone."""
         super().__init__()
-        self.__dict__.update(state)
+        self.__dict__.update({"invert_transform": False} | state)
 
     @torch.no_grad()
     def apply_transform(self, subject: Any) -> Any:
@@ -42,7 +47,13 @@ class DiffuseSubject(_Base):
         for image in self.get_images(subject):
             scan = Scan(image.data[None], np.asarray(image.affine, np.float64))
             with np.errstate(all="warn", under="ignore"):  # TorchIO makes NumPy raise on a NaN
-                result = self.layer(scan.image, spacing=given or scan.spacing)
+                if self.invert_transform:
+                    sizes = image.pop(_OLD_SHAPE, scan.image.shape[2:])
+                    result = reduced(self.layer, scan.image, sizes, as_labels=False)
+                else:
+                    result = self.layer(scan.image, spacing=given or scan.spacing)
+            if result.shape != scan.image.shape and not self.invert_transform:
+                image[_OLD_SHAPE] = tuple(scan.image.shape[2:])
             image.set_data(result[0])
             image.affine = scan.with_image(result).affine
         return subject

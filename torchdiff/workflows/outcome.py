@@ -1,14 +1,57 @@
 """What `denoise`, `denoise_pair` and `upsample` return on request."""
 
 import dataclasses
-from typing import Any
+import functools
+import html
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 from torch import nn
+
+from torchdiff.measure.removal import THRESHOLD
+
+if TYPE_CHECKING:
+    from torchdiff.io.objects import Given
+    from torchdiff.workflows.report.comparison import Comparison
+
+_NOTEBOOK_VOXELS = 3_000_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Verdict:
+    """Whether a filter removed anatomy, judged by its input and its output alone.
+
+    Args:
+        score: From 0, when what was removed looks like noise, to 1, when it is surely anatomy.
+    """
+
+    score: float
+    _make_map: Callable[[], Any] = dataclasses.field(repr=False)
+
+    @staticmethod
+    def of(comparison: "Comparison", given: "Given") -> "Verdict":
+        return Verdict(comparison.score or 0.0, functools.partial(_map_like, comparison, given))
+
+    @property
+    def removed_anatomy(self) -> bool:
+        """Whether the score is above 0.5. The result is then probably worse than the input."""
+        return self.score > THRESHOLD
+
+    @functools.cached_property
+    def map(self) -> Any:
+        """An image like the result, from 0 to 1: where what was removed follows the edges."""
+        return self._make_map()
+
+
+def _map_like(comparison: "Comparison", given: "Given") -> Any:
+    return given.like(comparison.verdict_map().reshape(given.scan.image.shape))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Outcome:
     """A result with all that was chosen on the way to it. Ask for it with ``details=True``.
+
+    A notebook shows it in the viewer.
 
     Args:
         image: The result, of the kind that was given.
@@ -20,6 +63,7 @@ class Outcome:
             flat where the filter uses one level, and None after `upsample`.
         sigma: The same as one figure for each volume and channel.
         notes: What was assumed, and why the filter did little, if it did.
+        verdict: Whether the filter removed anatomy. It is None after `upsample`.
     """
 
     image: Any = dataclasses.field(repr=False)
@@ -29,3 +73,14 @@ class Outcome:
     noise: Any = dataclasses.field(default=None, repr=False)
     sigma: tuple[float, ...] = ()
     notes: tuple[str, ...] = ()
+    verdict: Verdict | None = None
+    _comparison: "Comparison | None" = dataclasses.field(default=None, repr=False)
+
+    def _repr_html_(self) -> str | None:
+        from torchdiff.workflows.report.viewer import page
+
+        if self._comparison is None:
+            return None
+        content = html.escape(page(self._comparison, _NOTEBOOK_VOXELS))
+        frame = 'sandbox="allow-scripts" style="width: 100%; height: 760px; border: 0"'
+        return f'<iframe title="Before and after" {frame} srcdoc="{content}"></iframe>'

@@ -2,9 +2,9 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 from torchdiff import io
 from torchdiff.io.atomic import check_target, staged
@@ -13,12 +13,23 @@ from torchdiff.io.files import WRITERS, check_writable, extension, write_draft
 from torchdiff.io.sidecars import read_json, sidecar_path
 from torchdiff.workflows.guard import Inputs
 from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.report.comparison import Comparison
+from torchdiff.workflows.report.viewer import page
 from torchdiff.workflows.settings import Files
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 Keys = dict[str, Any]
+
+
+class Report(NamedTuple):
+    comparison: Comparison
+    draw: Callable[[Comparison], Any]
+    """Gives a Matplotlib figure."""
+
+    def write(self, path: Path, draft: Path) -> None:
+        if path.suffix.lower() == ".png":
+            self.draw(self.comparison).savefig(draft, format="png")
+        else:
+            draft.write_text(page(self.comparison), "utf-8")
 
 
 def check_outputs(image: Path, files: Files, inputs: Inputs) -> None:
@@ -42,8 +53,10 @@ def check_outputs(image: Path, files: Files, inputs: Inputs) -> None:
 
 def check_report(files: Files, inputs: Inputs) -> None:
     if files.report is not None:
-        if files.report.suffix.lower() != ".png":
-            raise ValueError(f"{files.report}: the report is a PNG picture; end its name in .png.")
+        if files.report.suffix.lower() not in (".html", ".htm", ".png"):
+            raise ValueError(
+                f"{files.report}: end the report's name in .html for a page, or .png for a picture."
+            )
         inputs.check_free(files.report, files.overwrite)
 
 
@@ -66,7 +79,10 @@ def drafts(
     sidecars: Mapping[Path, Keys],
     listener: Listener,
 ) -> Iterator[dict[Path, Path]]:
-    """A draft for each path. Companions appear first, so a finished image has its own."""
+    """A draft for each path. Companions appear first, so a finished image has its own.
+
+    A sidecar's keys are read at the end, and may be filled in until then.
+    """
     companions = [
         Companions(scan, path, extension(path), overwrite, listener.warn, sidecars.get(path))
         for path, scan in scans.items()
@@ -84,13 +100,13 @@ def deliver(
     scans: Mapping[Path, io.Scan],
     files: Files,
     listener: Listener,
-    figure: "Figure | None" = None,
+    report: Report | None = None,
     sidecars: Mapping[Path, Keys] | None = None,
 ) -> None:
     extras = dict.fromkeys(path for path in (files.noise_map, files.report) if path is not None)
     with drafts({**scans, **extras}, files.overwrite, sidecars or {}, listener) as draft:
-        if figure is not None and files.report is not None:
-            figure.savefig(draft[files.report], format="png")
+        if report is not None and files.report is not None:
+            report.write(files.report, draft[files.report])
         for path, scan in scans.items():
             write_draft(
                 scan, path, draft[path], "float32" if path == files.noise_map else files.dtype

@@ -109,11 +109,17 @@ def _other_volumes(scan: Scan, surveys: Sequence[_Survey]) -> dict[int, str]:
 class Screening:
     """The extreme voxels, the blank slices and the volumes of other kinds in one scan."""
 
-    def __init__(self, scan: Scan, volumes: Iterable[Iterable[Tensor]] | None = None) -> None:
+    def __init__(
+        self,
+        scan: Scan,
+        volumes: Iterable[Iterable[Tensor]] | None = None,
+        *,
+        volumes_too: bool = True,
+    ) -> None:
         """A scan without voxels needs each of its `volumes` in slabs."""
         volumes = ([x] for x in scan.image.split(1)) if volumes is None else volumes
         self._surveys = [_survey(slabs, len(scan.image) > 1) for slabs in volumes]
-        self.others = _other_volumes(scan, self._surveys)
+        self.others = _other_volumes(scan, self._surveys) if volumes_too else {}
         self.kept = [index for index in range(len(scan.image)) if index not in self.others]
         by_axis = zip(*[self._surveys[index].flat for index in self.kept], strict=True)
         self._mostly_flat = [torch.stack(planes).float().mean(0) >= 0.5 for planes in by_axis]

@@ -23,6 +23,7 @@ METHODS = {
     "edge": "TensorDiffusion",
     "coherence": "TensorDiffusion",
 }
+SLICE_PROFILES = ("box", "gaussian")
 VOLUMES = ("joint", "separate")
 PAIR_METHODS = ("isotropic", "anisotropic", "wavelet")
 
@@ -62,6 +63,7 @@ class Settings:
     coupled: bool = False
     volumes: str | None = None
     phase_turn: float | None = None
+    keep_noise: float = 0.0
     dimensions: int | None = None
     device: "str | torch.device" = "cpu"
 
@@ -128,10 +130,26 @@ class Upsampling:
 
     factor: int | Sequence[int] | None = None
     isotropic: bool = False
+    voxel_size: float | Sequence[float] | None = None
+    thickness: float | None = None
+    slice_profile: str | None = None
+    layer: "torch.nn.Module | Path | None" = None
+    denoise: bool = False
+    tune: bool = False
+    minutes: float | None = None
     start: str | None = None
     tolerance: float | None = None
     iterations: int | None = None
     device: "str | torch.device" = "cpu"
+
+    @property
+    def is_from_paper(self) -> bool:
+        """Whether anything asks for Salvado's method."""
+        return (self.start, self.tolerance, self.iterations) != (None, None, None)
+
+    @property
+    def layer_file(self) -> Path | None:
+        return self.layer if isinstance(self.layer, Path) else None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

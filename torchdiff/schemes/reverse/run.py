@@ -11,10 +11,9 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar, check_choice, check_count, check_range
 from torchdiff.core.image import Image, keep, scalar
-from torchdiff.core.limits import available_memory
+from torchdiff.core.limits import check_room_to_upsample
 from torchdiff.core.runtime import (
     choose_eager_backend,
-    concrete,
     full_precision,
     is_lean,
     needs_grad,
@@ -57,16 +56,6 @@ def _primes(number: int) -> list[int]:
     return [least, *_primes(number // least)] if number > 1 else []
 
 
-def check_memory(x: Tensor, factors: Sequence[int], copies: int) -> None:
-    needed = x.numel() * math.prod(factors) * x.element_size() * copies
-    if needed > 2**28 and concrete(x) and needed > (free := available_memory()):
-        shape = " x ".join(str(n * f) for n, f in zip(x.shape[2:], factors, strict=True))
-        raise MemoryError(
-            f"upsampling to {shape} needs about {needed / 2**30:,.1f} GiB, and {free / 2**30:.1f} "
-            "GiB are free: use a smaller factor, or crop the image."
-        )
-
-
 def solve(image: Image, options: Options, backend: str, *, record: bool = False) -> Solution:
     x, valid = image.values, image.valid()
     rank, rate = x.ndim - 2, scalar(options.rate, x)
@@ -81,7 +70,7 @@ def solve(image: Image, options: Options, backend: str, *, record: bool = False)
     backend = choose_eager_backend(backend, x, rate)
     in_place = backend == "fused" and not needs_grad(x, rate)
     run = _in_place if in_place else _stepwise
-    check_memory(x, factors, 4 if in_place else 16)
+    check_room_to_upsample(x, factors, 4 if in_place else 16)
     window = tuple(axis for axis in range(rank) if factors[axis] > 1 or axis in image.axes)
     stages = list(itertools.zip_longest(*[_primes(factor) for factor in factors], fillvalue=1))
     y = keep(valid, x)

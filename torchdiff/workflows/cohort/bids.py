@@ -18,7 +18,7 @@ from torchdiff.io.sidecars import (
     sidecar,
 )
 from torchdiff.messages import ArgumentError
-from torchdiff.workflows.cohort.page import PAGE
+from torchdiff.workflows.cohort.page import PAGE, TABLE, VIEWERS
 from torchdiff.workflows.cohort.plan import Job, Plan
 from torchdiff.workflows.settings import Study
 
@@ -161,7 +161,7 @@ class Derivative:
         }
         return {
             self._folder / "dataset_description.json": json_text(facts).encode(),
-            self._folder / ".bidsignore": f"{PAGE}\n".encode(),
+            self._folder / ".bidsignore": f"{PAGE}\n{TABLE}\n{VIEWERS}\n".encode(),
         }
 
 

@@ -1,81 +1,78 @@
-"""One HTML page for a cohort: thumbnails and noise figures, the worst scan first.
+"""One page and one table for a cohort, with failures and bad verdicts first.
 
 Each scan leaves an entry in a hidden folder, so the page also has those of other ranks and runs.
 """
 
 import base64
+import csv
 import hashlib
-import html
 import io
-import math
+import os
+import urllib.parse
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from PIL import Image
 
 from torchdiff.io.atomic import staged
 from torchdiff.io.sidecars import json_text, read_json
 from torchdiff.io.tree import Passed
-from torchdiff.measure.metrics import bright_tissue
-from torchdiff.workflows.denoise.scans import Denoised
-from torchdiff.workflows.denoise.setup import levels
+from torchdiff.measure.removal import THRESHOLD
+from torchdiff.workflows.report.comparison import Comparison, typical_change, window
+from torchdiff.workflows.report.viewer import fill, sentence, text
 from torchdiff.workflows.text import plain
 
-PAGE = "torchdiff-report.html"
+PAGE, TABLE, VIEWERS = "torchdiff-report.html", "torchdiff-report.tsv", "torchdiff-viewers"
 
 _ENTRIES = ".torchdiff"
-_SIDE = 192  # pixels
-_FRAME = """<!doctype html>
-<html lang="en"><meta charset="utf-8"><title>torchdiff</title>
-<style>body {{font-family: sans-serif}} td, th {{padding: .3em .8em; text-align: left}}</style>
-<h1>{count} scans, the worst first</h1>
-<p>Failures come first, and then the scans with the most noise for their contrast. Each picture
-shows a middle slice before, after, and their difference, which should be noise and no anatomy.</p>
-<table><tr><th>Scan<th>Sigma<th>Over the tissue's range<th>Picture<th>Notes
-{rows}
-</table>
-<h2>Passed over</h2>
-<table>
-{passed}
-</table></html>
-"""
+_SIDE = 320  # pixels
+_COLUMNS = {
+    "name": "Scan",
+    "result": "Result",
+    "score": "Score",
+    "filter": "Filter",
+    "sigma": "Noise",
+    "removed": "Removed",
+    "notes": "Notes",
+}
+_NUMBERS = {"score": ".2f", "sigma": ".3g", "removed": ".3g"}
+
+Entry = dict[str, Any]
 
 
-def figures_of(done: Denoised) -> dict[str, Any]:
-    done = done.magnitudes() if done.result.is_complex() else done
-    middle, sigma = len(done.result) // 2, float(levels(done.noises).median())
-    before, after = (x[middle, 0].nan_to_num(0, 0, 0) for x in (done.scan.image, done.result))
-    tissue = after[bright_tissue(after[None, None])[0, 0]]
-    span = float(np.percentile(tissue if len(tissue) else after, 98) - after.min())
-    steps = list(done.scan.spacing)
+def figures_of(comparison: Comparison) -> Entry:
+    """Of the middle volume."""
+    middle, steps = (
+        len(comparison.result) // 2,
+        list(comparison.scan.with_image(comparison.result).spacing),
+    )
+    before, after = (x[middle, 0] for x in (comparison.scan.image, comparison.result))
+    if is_finer := before.shape != after.shape:
+        before = torch.nn.functional.interpolate(
+            before[None, None], after.shape, mode="nearest-exact"
+        )[0, 0]
+    (low, high), change = window(after, comparison.is_ct), typical_change(before, after)
     if before.ndim == 3:
-        across = min(
-            range(3), key=lambda axis: (before.shape[axis] > 1, -round(steps[axis], 2), -axis)
+        order = sorted(
+            range(3), key=lambda k: (before.shape[k] > 1, -round(comparison.scan.spacing[k], 2), -k)
         )
+        across = order[1] if is_finer and before.shape[order[0]] > 1 else order[0]
         before, after = (x.select(across, x.shape[across] // 2) for x in (before, after))
         del steps[across]
-    low = float(after.min())
-    panels = [
-        (before - low) / (span or 1),
-        (after - low) / (span or 1),
-        0.5 + (before - after) / (6 * sigma or 1),
-    ]
-    grey = np.hstack([np.atleast_2d(panel.numpy()).T[::-1] for panel in panels]).clip(0, 1)
+    panels = [(x - low) / (high - low) for x in (before, after)]
+    panels.append(0.5 + (before - after) / (6 * change or 1))
+    grey = np.hstack([np.atleast_2d(x.nan_to_num(0).numpy()).T[::-1] for x in panels]).clip(0, 1)
     sizes = np.multiply(before.shape, steps)
     width, height = np.resize(np.ceil(_SIDE * sizes / sizes.max()), 2).astype(int)
     picture = io.BytesIO()
-    Image.fromarray((255 * grey).astype(np.uint8)).resize((3 * width, height)).save(
-        picture, "JPEG", quality=85
-    )
-    return {
-        "sigma": sigma,
-        "share": sigma / (span or 1),
-        "picture": base64.b64encode(picture.getvalue()).decode(),
-    }
+    Image.fromarray((255 * grey).astype(np.uint8)).resize((3 * width, height)).save(picture, "JPEG")
+    removed = {} if is_finer else {"removed": change}
+    return {"picture": base64.b64encode(picture.getvalue()).decode()} | removed
 
 
-def note_scan(folder: Path, output: Path, entry: dict[str, Any]) -> None:
+def note_scan(folder: Path, output: Path, entry: Entry) -> None:
     name = output.relative_to(folder).as_posix()
     (folder / _ENTRIES).mkdir(exist_ok=True)
     target = folder / _ENTRIES / hashlib.sha256(name.encode(errors="replace")).hexdigest()[:20]
@@ -83,32 +80,86 @@ def note_scan(folder: Path, output: Path, entry: dict[str, Any]) -> None:
         draft.write_text(json_text({"name": name} | entry))
 
 
-def _text(value: object) -> str:
-    return html.escape(plain(value))
+def viewer_for(folder: Path, output: Path) -> Path:
+    return folder / VIEWERS / f"{output.relative_to(folder)}.html"
 
 
-def _row(entry: dict[str, Any]) -> str:
-    cells = [_text(entry.get("name")), "", "", "", "<br>".join(map(_text, entry.get("notes", [])))]
-    if "sigma" in entry:
-        cells[1] = f"{entry['sigma']:.4g}"
-    if "picture" in entry:
-        cells[2] = f"{entry['share']:.1%}"
-        source = f"data:image/jpeg;base64,{_text(entry['picture'])}"
-        cells[3] = f'<img alt="Before, after, difference" src="{source}">'
-    return "<tr>" + "".join(f"<td>{cell}" for cell in cells)
+def is_page(path: Path) -> bool:
+    with path.open("rb") as file:
+        return b"<title>torchdiff</title>" in file.read(1000)
 
 
-def write_page(folder: Path, passed: Passed) -> None:
+def _result(entry: Entry) -> str:
+    if entry.get("failed"):
+        return "failed"
+    if "score" not in entry:
+        return "done" if entry.get("filter") else "copied"
+    return "removed anatomy" if entry["score"] > THRESHOLD else "removed noise"
+
+
+def _is_bad(entry: Entry) -> bool:
+    return entry["result"] in ("failed", "removed anatomy")
+
+
+def _row(entry: Entry, folder: Path, page: Path) -> str:
+    name, viewer = text(entry["name"]), viewer_for(folder, folder / entry["name"])
+    if viewer.exists() and entry.get("has_viewer"):
+        link = Path(os.path.relpath(viewer, page.parent)).as_posix()
+        name = f'<a href="./{urllib.parse.quote(link, errors="surrogateescape")}">{name}</a>'
+    cells = {
+        "name": f"<td>{name}",
+        "result": f'<td class="{"bad" if _is_bad(entry) else "good"}">{entry["result"]}',
+        "filter": f"<td>{text(entry.get('filter') or '')}",
+        "notes": "<td>" + "<br>".join(text(sentence(note)) for note in entry.get("notes", [])),
+    }
+    for key, form in _NUMBERS.items():
+        shown = format(entry[key], form) if key in entry else ""
+        cells[key] = f'<td data-value="{float(entry.get(key, -1))}">{shown}'
+    source = f"data:image/jpeg;base64,{text(entry.get('picture'))}"
+    picture = f'<img alt="Before, after, difference" src="{source}">' if "picture" in entry else ""
+    return f"<tr>{''.join(cells[key] for key in _COLUMNS)}<td>{picture}"
+
+
+def _table(entries: list[Entry]) -> str:
+    def cell(key: str, value: Any) -> str:
+        if value in (None, [], ""):
+            return "n/a"
+        if key in _NUMBERS:
+            return f"{value:.4g}"
+        words = plain(" ".join(value) if key == "notes" else value)
+        # A spreadsheet would take such a start for a formula.
+        return f"'{words}" if words.lstrip().startswith(("=", "+", "-", "@")) else words
+
+    content = io.StringIO()
+    writer = csv.writer(content, "excel-tab", lineterminator="\n")
+    writer.writerow(heading.lower() for heading in _COLUMNS.values())
+    writer.writerows([cell(key, entry.get(key)) for key in _COLUMNS] for entry in entries)
+    return content.getvalue()
+
+
+def write_page(folder: Path, passed: Passed, also: Path | None) -> int:
+    """Returns how many scans lost anatomy. `also` gets a copy of the page."""
     entries = [read_json(file) for file in (folder / _ENTRIES).glob("[!.]*")]
-    entries.sort(
-        key=lambda e: (-(math.inf if e.get("failed") else e.get("share", 0)), e.get("name", ""))
+    entries = [entry | {"result": _result(entry)} for entry in entries if "name" in entry]
+    entries.sort(key=lambda e: (not e.get("failed"), -round(e.get("score", 0), 2), e["name"]))
+    failed, harmed = (
+        sum(e["result"] == kind for e in entries) for kind in ("failed", "removed anatomy")
     )
-    text = _FRAME.format(
-        count=len(entries),
-        rows="\n".join(map(_row, entries)),
-        passed="\n".join(
-            f"<tr><td>{_text(path)}<td>{_text(why)}" for path, why in sorted(passed.items())
-        ),
+    skipped = "".join(
+        f"<tr><td>{text(path)}<td>{text(why)}" for path, why in sorted(passed.items())
     )
-    with staged(folder / PAGE, overwrite=True) as draft:
-        draft.write_text(text, "utf-8")
+    contents = {folder / TABLE: _table(entries)}
+    for page in filter(None, (folder / PAGE, also)):
+        contents[page] = fill(
+            "cohort",
+            summary=f"Of {len(entries)} scans, {failed} failed and {harmed} lost anatomy",
+            headings="".join(
+                f"<th><button>{name}</button>" for name in (*_COLUMNS.values(), "Picture")
+            ),
+            rows="\n".join(_row(entry, folder, page) for entry in entries),
+            passed=f"<h2>Passed over</h2><table>{skipped}</table>" if skipped else "",
+        )
+    for path, content in contents.items():
+        with staged(path, overwrite=True) as draft:
+            draft.write_text(content, "utf-8")
+    return harmed

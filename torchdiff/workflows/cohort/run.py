@@ -4,7 +4,6 @@ import collections
 import contextlib
 import dataclasses
 import shutil
-import statistics
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,24 +13,19 @@ from torchdiff.io.atomic import staged
 from torchdiff.io.dicom.listing import listed_once
 from torchdiff.io.files import extension, write_draft
 from torchdiff.io.folders import files_of
-from torchdiff.io.scan import UnevenCT
 from torchdiff.io.sidecars import beside, read_json, sidecar_path
 from torchdiff.io.tree import Passed
-from torchdiff.messages import ArgumentError, Message
+from torchdiff.messages import Argument, ArgumentError, Message
 from torchdiff.workflows import cluster
-from torchdiff.workflows.choice import Choice, choose
 from torchdiff.workflows.cohort import page
 from torchdiff.workflows.cohort.bids import Derivative, study_root
 from torchdiff.workflows.cohort.plan import Job, check_names, make_plan
-from torchdiff.workflows.denoise.ct_runs import denoise_runs
+from torchdiff.workflows.cohort.tasks import Denoising, Task
 from torchdiff.workflows.denoise.files import denoise_together
-from torchdiff.workflows.denoise.scans import Denoised
-from torchdiff.workflows.denoise.setup import check_settings
 from torchdiff.workflows.guard import Inputs
-from torchdiff.workflows.inputs import pick_device
 from torchdiff.workflows.listener import Listener, WarningsOnly
 from torchdiff.workflows.outputs import check_report, check_sidecars, drafts, sidecar_keys
-from torchdiff.workflows.settings import Files, FilterChoice, Settings, Study
+from torchdiff.workflows.settings import Files, Study
 
 _NAMED = 3  # of the files that were passed over for one reason; the page has all
 
@@ -39,8 +33,7 @@ _NAMED = 3  # of the files that were passed over for one reason; the page has al
 @dataclasses.dataclass
 class _Cohort:
     folder: Path
-    choice: Choice | None
-    settings: Settings
+    task: Task
     files: Files
     inputs: Inputs
     derivative: Derivative | None
@@ -51,7 +44,7 @@ class _Cohort:
         self.inputs.check_free(job.output, self.files.overwrite)
 
     def is_there(self, job: Job) -> bool:
-        as_dicom = _dicom_output(job)
+        as_dicom = beside(job.output, "")
         is_ours = as_dicom.is_dir() and "torchdiff" in read_json(sidecar_path(job.output))
         return (job.output.exists() or is_ours) and not self.files.overwrite
 
@@ -86,7 +79,7 @@ class _Cohort:
                 )
             return "failed"
         page.note_scan(self.folder, job.output, entry | {"notes": listener.notes})
-        return "copied" if job.unfiltered else "denoised"
+        return "copied" if job.unfiltered else self.task.verb
 
     def _made(self, job: Job, listener: Listener) -> dict[str, Any]:
         self.claim(job)
@@ -97,30 +90,13 @@ class _Cohort:
         if job.unfiltered:
             _copy(job, files, listener)
             return {}
-        done = self._denoised(job, files, listener)
+        if files.report is not None:
+            files = dataclasses.replace(files, report=page.viewer_for(self.folder, job.output))
+            self.inputs.protect(page.viewer_for(self.folder, job.output))
+        entry = self.task.do(job, files, self.inputs, listener)
         if self.derivative is not None:
             self.derivative.name_gradients(job)
-        if done is None:  # it was never whole in memory
-            return {
-                "sigma": statistics.median(
-                    read_json(sidecar_path(job.output))["torchdiff"]["sigma"]
-                )
-            }
-        return page.figures_of(done)
-
-    def _denoised(self, job: Job, files: Files, listener: Listener) -> Denoised | None:
-        how = (self.choice, self.settings, files, listener)
-        try:
-            return denoise_together({job.source: job.output}, *how)
-        except ValueError as error:
-            if not isinstance(error.__cause__, UnevenCT):
-                raise
-        self.inputs.check_free(_dicom_output(job), files.overwrite)
-        return denoise_runs(job.source, _dicom_output(job), *how)
-
-
-def _dicom_output(job: Job) -> Path:
-    return beside(job.output, "")
+        return entry
 
 
 def _copy(job: Job, files: Files, listener: Listener) -> None:
@@ -135,73 +111,68 @@ def _copy(job: Job, files: Files, listener: Listener) -> None:
             write_draft(scan, job.output, draft[job.output], "same")
 
 
-def denoise_cohort(
+def run_cohort(
     sources: Sequence[Path],
     folder: Path,
-    asked: FilterChoice,
-    settings: Settings,
+    task: Task,
     files: Files,
     study: Study,
     listener: Listener,
 ) -> int:
     """Returns the number of scans that failed. Each output gets a sidecar."""
-    files, choice, root = (
-        dataclasses.replace(files, sidecar=True),
-        choose(asked),
-        study_root(sources, study),
-    )
+    files, root = dataclasses.replace(files, sidecar=True), study_root(sources, study)
     if files.phase is not None or files.noise_map is not None:
         raise ArgumentError("{phase} and {noise_map} belong to one scan: use them with {output}.")
-    check_settings(settings)
-    pick_device(settings.device)
     with listed_once():
         plan = make_plan(sources, folder, files.series_of(0))
         derivative = None if root is None else Derivative(root, folder, plan, study)
         jobs = plan.jobs if derivative is None else derivative.jobs
         if not jobs:
             raise ValueError(f"{sources[0]} holds no scans: check the path.")
-        check_names(jobs)
-        inputs = Inputs(
-            [
-                *dict.fromkeys(job.source for job in jobs),
-                files.mask,
-                asked.file,
-                settings.sigma_file,
-            ]
-        )
-        for job in jobs:
-            for target in (
-                job.output,
-                *[beside(job.output, e) for e in (".json", ".bval", ".bvec")],
-            ):
-                inputs.protect(target, Message("choose another {output_dir}"))
+        inputs = Inputs([*dict.fromkeys(job.source for job in jobs), files.mask, *task.inputs])
+        _check_targets(jobs, inputs)
         if root is not None and folder.exists() and folder.samefile(root):
             raise ArgumentError("{} is also an input: choose another {output_dir}.", folder)
-        check_report(files, inputs)
-        cohort = _Cohort(folder, choice, settings, files, inputs, derivative, listener)
-        if settings.coupled and len(sources) > 1:
-            _coupled(cohort, jobs, len(sources))
+        cohort = _Cohort(folder, task, files, inputs, derivative, listener)
+        if isinstance(task, Denoising) and task.settings.coupled and len(sources) > 1:
+            check_report(files, inputs)
+            _coupled(cohort, task, jobs, len(sources))
             return 0
-        if files.report is not None:
-            raise ArgumentError("{report} draws one scan: use it with {output}.")
+        _check_page(files, inputs, folder)
         own = _own_partition(jobs, sources, study, listener)
         folder.mkdir(parents=True, exist_ok=True)
         if derivative is not None:
             cohort.put(derivative.description() | derivative.copies(derivative.tables()))
             if study.desc is None:
-                listener.say(
-                    "Hint",
-                    listener.phrase(
-                        Message("{desc:denoised} would give the outputs proper BIDS names")
-                    ),
-                )
+                hint = "{} would give the outputs proper BIDS names"
+                listener.say("Hint", listener.phrase(Message(hint, Argument("desc", task.verb))))
         counts = collections.Counter(cohort.do(job) for job in listener.counted("scan", own))
     counts["left to other tasks"] = len(jobs) - len(own)
     _sum_up(cohort, counts, _unused(plan.passed, jobs, derivative))
     return counts["failed"]
 
 
-def _coupled(cohort: _Cohort, jobs: list[Job], count: int) -> None:
+def _check_targets(jobs: list[Job], inputs: Inputs) -> None:
+    check_names(jobs)
+    for job in jobs:
+        for target in (job.output, *[beside(job.output, e) for e in (".json", ".bval", ".bvec")]):
+            inputs.protect(target, Message("choose another {output_dir}"))
+
+
+def _check_page(files: Files, inputs: Inputs, folder: Path) -> None:
+    """The report of a cohort is a copy of its page, which each run brings up to date."""
+    if files.report is None:
+        return
+    if files.report.suffix.lower() not in (".html", ".htm"):
+        raise ArgumentError(
+            "a picture as {report} draws one scan: use it with {output}, or name an .html file."
+        )
+    is_ours = files.report.is_file() and page.is_page(files.report)
+    if files.report.parent != folder or folder.exists():
+        inputs.check_free(files.report, files.overwrite or is_ours)
+
+
+def _coupled(cohort: _Cohort, task: Denoising, jobs: list[Job], count: int) -> None:
     if len(jobs) != count:
         raise ArgumentError(
             "{coupled:True} takes the scans of one subject: name each of them, not a tree."
@@ -209,7 +180,7 @@ def _coupled(cohort: _Cohort, jobs: list[Job], count: int) -> None:
     for job in jobs:
         cohort.claim(job)
     outputs = {job.source: job.output for job in jobs}
-    denoise_together(outputs, cohort.choice, cohort.settings, cohort.files, cohort.listener)
+    denoise_together(outputs, task.choice, task.settings, cohort.files, cohort.listener)
 
 
 def _own_partition(
@@ -250,8 +221,9 @@ def _sum_up(cohort: _Cohort, counts: Mapping[str, int], passed: Passed) -> None:
     for reason, names in by_reason.items():
         more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
         listener.say("Skipped", f"{reason}: {', '.join(names[:_NAMED])}{more}")
-    page.write_page(cohort.folder, passed)
-    kinds = ["denoised", "already there", "failed"]
+    if harmed := page.write_page(cohort.folder, passed, cohort.files.report):
+        listener.say("Verdict", f"the filter removed anatomy from {harmed} of the scans")
+    kinds = [cohort.task.verb, "already there", "failed"]
     kinds += [kind for kind in ("copied", "left to other tasks") if counts[kind]]
     listener.say(
         "Summary",

@@ -42,7 +42,7 @@ def denoise_runs(
         say_input(scan, source, listener)
         runs.append(denoise_scans([scan], working_mask([scan]), choice, settings, listener))
     longest = max(runs, key=lambda run: run.result.numel())
-    record = longest.denoiser.record(levels(longest.noises), None)
+    record = longest.denoiser.record(levels(longest.noises), None, max(run.score for run in runs))
     sidecars = {output: sidecar_keys(source, record, files)} if files.sidecar else {}
     results = [
         run.denoiser.derived(scan, run.result) for scan, run in zip(scans, runs, strict=True)

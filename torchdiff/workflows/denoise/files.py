@@ -1,6 +1,7 @@
 """Denoising from file to file: one scan, or several coupled ones."""
 
 import dataclasses
+import functools
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,7 +15,6 @@ from torchdiff.core.limits import available_memory, is_confined
 from torchdiff.io.files import check_writable, extension, read_real_or_complex
 from torchdiff.io.scan import UnevenCT, check_counterparts, origin_of
 from torchdiff.io.sidecars import is_phase, sidecar_path
-from torchdiff.measure.noise.estimates import overall
 from torchdiff.measure.noise.profile import NoiseProfile
 from torchdiff.messages import Message
 from torchdiff.workflows.choice import Choice, choose
@@ -28,7 +28,8 @@ from torchdiff.workflows.denoise.setup import levels
 from torchdiff.workflows.guard import Inputs
 from torchdiff.workflows.inputs import check_repeats, read_mask, say_input
 from torchdiff.workflows.listener import Listener
-from torchdiff.workflows.outputs import check_outputs, check_sidecars, deliver, sidecar_keys
+from torchdiff.workflows.outputs import Report, check_outputs, check_sidecars, deliver, sidecar_keys
+from torchdiff.workflows.report.comparison import Comparison
 from torchdiff.workflows.settings import Files, FilterChoice, Settings
 from torchdiff.workflows.streaming.series import SeriesJob
 from torchdiff.workflows.streaming.slabs import look
@@ -47,18 +48,18 @@ def denoise_file(
     settings: Settings,
     files: Files,
     listener: Listener,
-) -> None:
+) -> Denoised | None:
     inputs = Inputs([source, files.mask, files.phase, asked.file, settings.sigma_file])
     check_outputs(output, files, inputs)
     if files.sidecar:
         inputs.protect(sidecar_path(output))
     choice = choose(asked)
     try:
-        denoise_together({source: output}, choice, settings, files, listener)
+        return denoise_together({source: output}, choice, settings, files, listener)
     except ValueError as error:
         if not isinstance(error.__cause__, UnevenCT) or extension(output) not in ("", ".dcm"):
             raise
-        denoise_runs(source, output, choice, settings, files, listener)
+        return denoise_runs(source, output, choice, settings, files, listener)
 
 
 def denoise_together(
@@ -117,15 +118,14 @@ def denoise_together(
     for (source, scan), (result, sigma) in zip(scans.items(), parts, strict=True):
         written[outputs[source]] = done.denoiser.derived(scan, result)
         if files.sidecar:
-            record = done.denoiser.record(sigma, files.mask)
+            record = done.denoiser.record(sigma, files.mask, done.score)
             sidecars[outputs[source]] = sidecar_keys(source, record, files)
     if files.noise_map is not None:
         found = NoiseMap(done.scan, done.noises, shared=done.denoiser.kind == "series").scan()
         if settings.coupled:  # the volumes were filtered as channels
             found = found.with_image(found.image.reshape(scans[first].image.shape))
         written[files.noise_map] = found
-    figure = None if files.report is None else report_of(done, first.name, mask)
-    deliver(written, files, listener, figure, sidecars)
+    deliver(written, files, listener, report_of(done, first.name, mask, listener), sidecars)
     listener.say("Time", f"{time.perf_counter() - start:.1f} s")
     return done
 
@@ -172,7 +172,11 @@ def _within_memory(
     )
 
 
-def report_of(done: Denoised, name: str, mask: Tensor | None) -> "Figure":
+def report_of(done: Denoised, name: str, mask: Tensor | None, listener: Listener) -> Report:
+    return Report(done.comparison(name, listener), functools.partial(_figure, done, mask))
+
+
+def _figure(done: Denoised, mask: Tensor | None, comparison: Comparison) -> "Figure":
     from torchdiff.workflows.report.figure import View, before_and_after, findings, scatter_plots
     from torchdiff.workflows.report.series import series_findings
 
@@ -187,5 +191,5 @@ def report_of(done: Denoised, name: str, mask: Tensor | None) -> "Figure":
     if denoiser.kind == "series":
         view, more = series_findings(scan.image, done.result, done.noise_map(), mask)
         views, panels = [*views, view], [*panels, *more]
-    title = f"{name}: {denoiser.origin}"
-    return before_and_after(scan, done.result, title, overall(noise)[0, 0], mask, views, panels)
+    titled = comparison._replace(title=f"{comparison.title}: {denoiser.origin}")
+    return before_and_after(titled, views, panels)

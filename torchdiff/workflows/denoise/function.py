@@ -30,6 +30,7 @@ def denoise(
     method: str | None = None,
     layer: nn.Module | PathLike | None = None,
     strength: float = 1.0,
+    keep_noise: float = 0.0,
     sigma: float | ImageLike | NoiseProfile | None = None,
     noise: str | None = None,
     rician: bool = False,
@@ -63,6 +64,8 @@ def denoise(
             ``"coherence"``.
         layer: Any filter of single images, such as ``PeronaMalik(kappa=30)``, or a layer file.
         strength: Above 1 smooths more, and below 1 less.
+        keep_noise: The part of what was removed to put back, from 0 to 1. About 0.3 keeps faint
+            spots as visible as they were.
         sigma: The noise's standard deviation, if you know it: a number, a map as an image of any
             of those kinds, or a `NoiseProfile`.
         noise: How to estimate it otherwise: ``"white"``, ``"correlated"`` or ``"local"``. By
@@ -82,7 +85,8 @@ def denoise(
             that are three pixels thick or more.
         dtype: ``"float32"``, or ``"same"`` for the input's type, rounded and clipped.
         device: Where to filter. By default where a tensor is, and else on the CPU.
-        details: Return an `Outcome`, which also has the noise map and all that was chosen.
+        details: Return an `Outcome`, which also has the noise map, the verdict and all that was
+            chosen. A notebook shows it in the viewer.
         progress: Is called with what is being counted, how many are done, and their number, as in
             ``progress("volume", 3, 20)``.
 
@@ -101,6 +105,7 @@ def denoise(
     given, listener = Given(image, complex_too=True), Listener(progress)
     settings = Settings(
         strength=strength,
+        keep_noise=keep_noise,
         sigma=from_argument(sigma, given),
         noise=noise,
         rician=rician,

@@ -25,7 +25,9 @@ from torchdiff.workflows.denoise.given_noise import (
 from torchdiff.workflows.denoise.series import SeriesDenoiser, try_jointly
 from torchdiff.workflows.denoise.setup import Denoiser, kept_positive, levels, on_stored_grid
 from torchdiff.workflows.listener import Listener
-from torchdiff.workflows.outcome import Outcome
+from torchdiff.workflows.outcome import Outcome, Verdict
+from torchdiff.workflows.report.comparison import Comparison
+from torchdiff.workflows.review import Review
 from torchdiff.workflows.screening import Screening
 from torchdiff.workflows.settings import Settings
 
@@ -37,15 +39,35 @@ class Denoised(NamedTuple):
     noises: list[Noise]
     """One for each of the scan's volumes."""
     denoiser: Denoiser
+    score: float = 0.0
+    """The verdict's."""
 
     def magnitudes(self) -> "Denoised":
         """Of a complex scan and its result."""
         scan = dataclasses.replace(self.scan, image=self.scan.image.abs())
         return self._replace(scan=scan, result=self.result.abs())
 
+    def comparison(self, title: str, listener: Listener) -> Comparison:
+        done, steps = self.magnitudes() if self.result.is_complex() else self, self.denoiser.spacing
+        sigma = levels(self.noises)
+        account = (
+            f"The noise's standard deviation was taken to be {sigma.median():.3g}. "
+            f"The scan was filtered by {self.denoiser.summary.removeprefix('from ')}."
+        )
+        return Comparison(
+            title,
+            done.scan,
+            done.result,
+            account,
+            tuple(listener.notes),
+            steps,
+            self.noises,
+            self.score,
+        )
+
     def like(self, given: Given, dtype: str, listener: Listener) -> Outcome:
         """With images of the kind that was given."""
-        shape = given.scan.image.shape
+        shape, comparison = given.scan.image.shape, self.comparison("The image", listener)
         return Outcome(
             image=given.like(self.result.reshape(shape), dtype),
             layer=self.denoiser.layer,
@@ -54,6 +76,8 @@ class Denoised(NamedTuple):
             noise=given.like(self.noise_map().reshape(shape)),
             sigma=tuple(levels(self.noises).flatten().tolist()),
             notes=tuple(listener.notes),
+            verdict=Verdict.of(comparison, given),
+            _comparison=comparison.bare(),
         )
 
     def noise_map(self) -> Tensor:
@@ -75,6 +99,15 @@ def denoise_scans(
     if settings.coupled and isinstance(settings.sigma, Tensor) and len(scans) == 1:
         settings = dataclasses.replace(settings, sigma=settings.sigma.flatten(0, 1)[None])
     scan = _as_channels(scans) if settings.coupled else scans[0]
+    done = _denoise_screened(scan, mask, choice, settings, listener)
+    review = Review(done.result.shape, done.denoiser.spacing, settings)
+    result = review.whole(done.scan.image, done.result, mask)
+    return done._replace(result=result, score=review.conclude(listener))
+
+
+def _denoise_screened(
+    scan: Scan, mask: Tensor | None, choice: Choice | None, settings: Settings, listener: Listener
+) -> Denoised:
     screening = Screening(scan)
     if screening.is_plain():
         return _denoise_plain(scan, mask, choice, settings, listener)

@@ -29,6 +29,7 @@ from torchdiff.measure.noise.estimates import (
 from torchdiff.measure.noise.profile import NoiseProfile, stretched, with_level
 from torchdiff.measure.noise.sampling import Voxels
 from torchdiff.measure.oversampling import acquired_sizes
+from torchdiff.measure.removal import THRESHOLD
 from torchdiff.messages import Argument, ArgumentError, Message
 from torchdiff.storage import to_record
 from torchdiff.workflows.choice import Choice, default_choice, is_current
@@ -56,6 +57,7 @@ def check_settings(settings: Settings) -> None:
         raise TypeError(Message("strength is an array: give one number, or give {sigma} a map."))
     check_range("strength", settings.strength)
     check_given(settings.sigma)
+    check_range("keep_noise", settings.keep_noise, zero=True, most=1)
     if settings.minutes is not None:
         check_range("minutes", settings.minutes)
         if not settings.tune:
@@ -111,6 +113,8 @@ class Denoiser:
         self._axes = self.layer.filtered_axes(checked_image(scan.image, self.spacing))
         self.solution: Solution | None = None
         """The first volume's, for a filter that stops by itself."""
+        self.summary = self.origin
+        """With all that `announce` says of how it runs."""
         self.kind = settings.noise or self.layer.traits.noise
         if (self.given is not None or settings.noise) and not self._uses_noise():
             name = "noise" if self.given is None else "sigma"
@@ -212,7 +216,10 @@ class Denoiser:
             parts.append(listener.phrase(Message("slice by slice ({dimensions:3} overrides)")))
         if self.settings.rician:
             parts.append("Rician bias removed")
-        listener.say("Filter", ", ".join(parts))
+        if self.settings.keep_noise:
+            parts.append(f"with {self.settings.keep_noise:.0%} of what it removes put back")
+        self.summary = ", ".join(parts)
+        listener.say("Filter", self.summary)
         listener.say("", self.layer)
         for note in self.notes(noises):
             (listener.note if high else listener.warn)(note)
@@ -264,7 +271,7 @@ class Denoiser:
         scan = scan.with_image(result.reshape(scan.image.shape))
         return with_origin(scan, filter=self.choice.preset and f"preset {self.choice.preset}")
 
-    def record(self, sigma: Tensor, mask: Path | None) -> dict[str, Any]:
+    def record(self, sigma: Tensor, mask: Path | None, score: float) -> dict[str, Any]:
         """What a sidecar says of the run. The version stands for a preset's many weights."""
         return {
             "version": td.__version__,
@@ -275,7 +282,9 @@ class Denoiser:
             "sigma": sigma.flatten().tolist(),
             "noise_estimate": self.kind if self.given is None else None,
             "notes": list(self._listener.notes),
+            "verdict": {"score": round(score, 3), "removed_anatomy": score > THRESHOLD},
             "strength": self.settings.strength,
+            "keep_noise": self.settings.keep_noise,
             "rician": self.settings.rician,
             "mask": mask and str(mask),
         }

@@ -1,6 +1,7 @@
 """Denoising a pair from files to a file."""
 
 import contextlib
+import functools
 from pathlib import Path
 
 from torch import Tensor
@@ -9,14 +10,16 @@ from torchdiff import io
 from torchdiff.core.interface import Footprint
 from torchdiff.io.files import check_writable, reading
 from torchdiff.io.scan import check_voxels
+from torchdiff.measure.pair.halves import checked_pair
 from torchdiff.messages import ArgumentError, Message
 from torchdiff.workflows.denoise.files import report_of
 from torchdiff.workflows.guard import Inputs
 from torchdiff.workflows.inputs import check_repeats, read_mask, say_input
 from torchdiff.workflows.listener import Listener
-from torchdiff.workflows.outputs import check_outputs, deliver
+from torchdiff.workflows.outputs import Report, check_outputs, deliver
 from torchdiff.workflows.pair.averaging import denoise_mean
-from torchdiff.workflows.pair.function import PairDenoiser
+from torchdiff.workflows.pair.function import PairDenoiser, local_noise
+from torchdiff.workflows.review import Review
 from torchdiff.workflows.settings import Files, PairChoice, Settings
 from torchdiff.workflows.streaming.slabs import (
     Extras,
@@ -71,18 +74,20 @@ def denoise_pair_files(
     )
     say_input(scan, paths[0], listener)
     say_input(other, paths[1], listener)
-    title, figure = f"The mean of {paths[0].name} and {paths[1].name}", None
+    title = f"The mean of {paths[0].name} and {paths[1].name}"
     if denoiser is None:
         done = denoise_mean(scan, second, mask, asked.preset, settings, listener)
-        figure = None if files.report is None else report_of(done, title, mask)
-        deliver({output: done.denoiser.derived(scan, done.result)}, files, listener, figure)
+        result = done.denoiser.derived(scan, done.result)
+        deliver({output: result}, files, listener, report_of(done, title, mask, listener))
         return
-    result = denoiser.whole(scan, second, mask)
+    comparison, report = denoiser.whole(scan, second, mask, title), None
     if files.report is not None:
         from torchdiff.workflows.report.figure import pair_report
 
-        figure = pair_report(scan, second, result, title, denoiser.spacing, mask)
-    deliver({output: scan.with_image(result)}, files, listener, figure)
+        noise = local_noise(checked_pair(scan.image, second, denoiser.spacing, mask))
+        draw = functools.partial(pair_report, first=scan.image, second=second, mask=mask)
+        report = Report(comparison._replace(noises=noise.split(1)), draw)
+    deliver({output: scan.with_image(comparison.result)}, files, listener, report)
 
 
 def _in_slabs(
@@ -109,4 +114,5 @@ def _in_slabs(
         footprint = denoiser.layer.footprint()
         planes = planes_that_fit(slabs.scan, footprint, files.max_memory or 0, files=2)
         plan = SlabPlan(slabs, planes or slabs.depth, footprint.overlap)
-        pass_through(plan, filtered, output, files, listener, Extras())
+        review = Review(slabs.scan.image.shape, denoiser.spacing, denoiser.settings)
+        pass_through(plan, filtered, review, output, files, listener, Extras())

@@ -19,9 +19,8 @@ from torchdiff.measure.pair.halves import Pair, checked_pair
 from torchdiff.measure.pair.run import similarity
 from torchdiff.messages import Argument, ArgumentError
 from torchdiff.workflows.choice import as_source, given_layer
-from torchdiff.workflows.denoise.setup import kept_positive
+from torchdiff.workflows.denoise.setup import check_settings, kept_positive
 from torchdiff.workflows.inputs import (
-    check_dimensions,
     check_repeats,
     given_mask,
     pick_device,
@@ -30,9 +29,11 @@ from torchdiff.workflows.inputs import (
     with_spacing,
 )
 from torchdiff.workflows.listener import Listener, Progress
-from torchdiff.workflows.outcome import Outcome
+from torchdiff.workflows.outcome import Outcome, Verdict
 from torchdiff.workflows.pair.averaging import denoise_mean
 from torchdiff.workflows.pair.calibration import NoiseProbe
+from torchdiff.workflows.report.comparison import Comparison
+from torchdiff.workflows.review import Review
 from torchdiff.workflows.screening import without_extremes
 from torchdiff.workflows.settings import PAIR_METHODS, PairChoice, Settings
 
@@ -59,6 +60,7 @@ def denoise_pair(
     cycles: int | None = None,
     levels: int | None = None,
     power: float | None = None,
+    keep_noise: float = 0.0,
     dimensions: int | None = None,
     dtype: str = "float32",
     device: str | torch.device | None = None,
@@ -90,6 +92,7 @@ def denoise_pair(
         cycles: As for `CorrelationDiffusion`.
         levels: As for either layer.
         power: As for `CorrelationWavelet`.
+        keep_noise: As for `denoise`.
         dimensions: As for `denoise`.
         dtype: As for `denoise`.
         device: As for `denoise`.
@@ -119,7 +122,11 @@ def denoise_pair(
         power=power,
     )
     given, listener = Given(first, "the first image"), Listener(progress)
-    settings = Settings(dimensions=dimensions, device=given.device if device is None else device)
+    settings = Settings(
+        keep_noise=keep_noise,
+        dimensions=dimensions,
+        device=given.device if device is None else device,
+    )
     denoiser = PairDenoiser(asked, settings, listener) if asked.is_from_paper else None
     other = given.companion(second, "the second image")
     check_repeats(given.scan, other, "the first image", "the second")
@@ -131,18 +138,20 @@ def denoise_pair(
     if denoiser is None:
         done = denoise_mean(scan, b, inside, preset, settings, listener)
         return done.like(given, dtype, listener) if details else given.like(done.result, dtype)
-    result = given.like(denoiser.whole(scan, b, inside), dtype)
+    comparison = denoiser.whole(scan, b, inside, "The mean of the two images")
     if not details:
-        return result
+        return given.like(comparison.result, dtype)
     noise = local_noise(checked_pair(a, b, denoiser.spacing, inside))
     return Outcome(
-        image=result,
+        image=given.like(comparison.result, dtype),
         layer=denoiser.layer,
         description=denoiser.origin,
         spacing=denoiser.spacing,
         noise=given.like(noise),
         sigma=tuple(float(typical(each)) for each in noise.flatten(0, 1)),
         notes=tuple(listener.notes),
+        verdict=Verdict.of(comparison, given),
+        _comparison=comparison._replace(noises=noise.split(1)).bare(),
     )
 
 
@@ -150,7 +159,8 @@ class PairDenoiser:
     """A filter of pairs. `calibrate` sets it up for one pair, and a call then filters."""
 
     def __init__(self, asked: PairChoice, settings: Settings, listener: Listener) -> None:
-        check_dimensions(settings.dimensions)
+        check_settings(settings)
+        self.settings = settings
         if asked.preset is not None:
             raise ArgumentError(
                 "{preset} goes with no option of the paper's methods: keep one kind."
@@ -220,20 +230,25 @@ class PairDenoiser:
         mask = None if mask is None else mask.to(self._device)
         return self.layer(a, b, spacing=self.spacing, mask=mask).cpu()
 
-    def whole(self, scan: Scan, second: Tensor, mask: Tensor | None) -> Tensor:
-        """Calibrate, and filter all volumes."""
+    def whole(self, scan: Scan, second: Tensor, mask: Tensor | None, title: str) -> Comparison:
+        """Calibrate, filter all volumes, and judge the result. It has no noise map yet."""
         first, other = (
             without_extremes(Scan(x), self._listener).image for x in (scan.image, second)
         )
         self.calibrate(scan, first, other, mask)
         volumes = list(zip(first.split(1), other.split(1), strict=True))
-        results = [
-            kept_positive(self(a, b, mask), a, b)
-            for a, b in self._listener.counted("volume", volumes)
-        ]
-        if first is scan.image and other is second:
-            return torch.cat(results)
-        return torch.cat(results).where((first + other).isfinite(), scan.image / 2 + second / 2)
+        counted = self._listener.counted("volume", volumes)
+        result = torch.cat([kept_positive(self(a, b, mask), a, b) for a, b in counted])
+        mean = scan.image / 2 + second / 2
+        if first is not scan.image or other is not second:
+            result = result.where((first + other).isfinite(), mean)
+        review = Review(mean.shape, self.spacing, self.settings)
+        result, score = review.whole(mean, result, mask), review.conclude(self._listener)
+        account = f"Their mean was filtered by {self.origin.removeprefix('from ')}."
+        notes = tuple(self._listener.notes)
+        return Comparison(
+            title, scan.with_image(mean), result, account, notes, self.spacing, (), score
+        )
 
 
 def local_noise(pair: Pair) -> Tensor:

@@ -1,6 +1,7 @@
 """Pictures of what a job did."""
 
 import math
+import textwrap
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,12 +13,15 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import torchdiff as td
-from torchdiff.core.image import Spacing
 from torchdiff.io import Scan
-from torchdiff.io.scan import in_hounsfield_units
+from torchdiff.measure.noise.estimates import overall
 from torchdiff.measure.pair.halves import checked_pair
 from torchdiff.measure.pair.run import similarity
-from torchdiff.workflows.pair.function import typical
+from torchdiff.measure.removal import noise_left
+from torchdiff.workflows.report.comparison import Comparison, typical_change, window
+from torchdiff.workflows.report.viewer import sentence
+from torchdiff.workflows.review import Review
+from torchdiff.workflows.settings import Settings
 from torchdiff.workflows.text import plain
 
 Panel = Callable[[Axes], object]
@@ -35,16 +39,6 @@ class View(NamedTuple):
     colours: str = "gray"
     overlay: Tensor | None = None
     """A region to mark."""
-
-
-def window(volume: Tensor) -> tuple[float, float]:
-    """Display limits: soft tissue for CT, else nearly the whole range."""
-    values = volume.flatten()[:: max(volume.numel() // 200_000, 1) | 1].numpy()
-    values = values[np.isfinite(values)]
-    low, high = np.percentile(values, [0.5, 99.7]) if values.size else (0.0, 1.0)
-    if in_hounsfield_units(volume):
-        return -160.0, 240.0
-    return float(low), float(high if high > low else low + 1)
 
 
 def draw(scan: Scan, title: str, views: Sequence[View], panels: Sequence[Panel]) -> Figure:
@@ -112,11 +106,11 @@ def profile(scan: Scan, volumes: dict[str, Tensor], part: tuple[float, float] = 
     return panel
 
 
-def text(lines: Sequence[str]) -> Panel:
+def text(paragraphs: Sequence[str]) -> Panel:
     def panel(axes: Axes) -> None:
         axes.axis("off")
-        body = "\n".join(map(plain, lines))
-        axes.text(0.02, 0.95, body, va="top", family="monospace", parse_math=False)
+        body = "\n\n".join(textwrap.fill(plain(each), 62) for each in paragraphs if each)
+        axes.text(0, 1, body, va="top", fontsize=9, parse_math=False)
 
     return panel
 
@@ -163,70 +157,71 @@ def scatter_plots(before: Tensor, after: Tensor) -> list[Panel]:
 
 
 def before_and_after(
-    scan: Scan,
-    result: Tensor,
-    title: str,
-    sigma: Tensor,
-    mask: Tensor | None,
-    more_views: Sequence[View] = (),
-    more_panels: Sequence[Panel] = (),
+    comparison: Comparison, more_views: Sequence[View] = (), more_panels: Sequence[Panel] = ()
 ) -> Figure:
     """The first volume of a filtered scan."""
-    x, y = scan.image[:1, :1], result[:1, :1]
-    before, after, limits = x[0, 0], y[0, 0], window(x)
-    removed = (before - after).nan_to_num(0, 0, 0)
-    spread = float(removed[removed != 0].square().mean().sqrt().nan_to_num(0))
-    reach = 3 * (spread or 1)
+    scan, x, y = comparison.scan, comparison.scan.image[:1, :1], comparison.result[:1, :1]
+    before, after, limits = x[0, 0], y[0, 0], window(x, comparison.is_ct)
+    reach = 3 * (typical_change(before, after) or 1)
     views = [
         View("Before", before, limits),
         View("After", after, limits),
-        View("Difference", removed, (-reach, reach)),
+        View("Difference", (before - after).nan_to_num(0, 0, 0), (-reach, reach)),
     ]
-    lines = [f"{'Noise':<24}{'before':>9}{'after':>9}"]
-    for label, method in (("robust estimate", "wavelet"), ("quietest tissue window", "window")):
-        a, b = (float(td.estimate_noise(image, method=method, mask=mask)) for image in (x, y))
-        lines.append(f"{label:<24}{a:>9.3g}{b:>9.3g}")
-    lines += [
-        "",
-        f"{'sigma':<24}{float(sigma):>9.3g}",
-        f"{'RMS of the difference':<24}{spread:>9.3g}",
-    ]
+    noise_before: Any = comparison.noises[0]
+    if isinstance(noise_before, Tensor) and noise_before.ndim > 2:
+        noise_before = noise_before[noise_before > 0].median().nan_to_num(0).reshape(1, 1)
+    review = Review(x.shape, comparison.spacing, Settings())
+    review.whole(x, y, None)
+    sigma, left = float(overall(noise_before)[0, 0]), noise_left(*review.samples()[0])
+    noise = f"The noise in flat regions is {sigma:.3g} before, and about {sigma * left:.2g} after."
+    notes = [sentence(note) for note in comparison.notes]
+    verdict = (
+        "" if any("removed anatomy" in note for note in notes) else comparison.verdict_in_words()
+    )
     pair = {"before": before, "after": after}
-    panels = [profile(scan, pair), profile(scan, pair, (0.38, 0.62)), text(lines), *more_panels]
-    return draw(scan, title, [*views, *more_views], panels)
+    panels = [
+        text([noise, verdict, *notes]),
+        profile(scan, pair),
+        profile(scan, pair, (0.38, 0.62)),
+    ]
+    return draw(scan, comparison.title, [*views, *more_views], [*panels, *more_panels])
 
 
 def pair_report(
-    scan: Scan, second: Tensor, result: Tensor, title: str, spacing: Spacing, mask: Tensor | None
+    comparison: Comparison, first: Tensor, second: Tensor, mask: Tensor | None
 ) -> Figure:
-    """The mean of a pair before and after, with the maps that steer the filter."""
-    pair = checked_pair(scan.image[:1, :1], second[:1, :1], spacing, mask)
-    correlation, variance = similarity(pair, "fused")
-    noise = (variance.sqrt() * pair.unit)[0, 0]
+    """The mean of a pair before and after, with the maps that steer Mayer's filters."""
+    pair = checked_pair(first[:1, :1], second[:1, :1], comparison.spacing, mask)
+    noise = comparison.noise_map(0)[0, 0]
     maps = [
-        View("Correlation C", correlation[0, 0], (0, 1), "viridis"),
+        View("Correlation C", similarity(pair, "fused")[0][0, 0], (0, 1), "viridis"),
         View("Local noise, sqrt(V)", noise, (0, window(noise)[1]), "magma"),
     ]
-    mean = scan.with_image(pair.mean.values)
-    return before_and_after(mean, result, title, typical(noise), mask, maps)
+    return before_and_after(comparison, maps)
 
 
-def upsampling_report(scan: Scan, result: Tensor, title: str) -> Figure:
+def upsampling_report(comparison: Comparison) -> Figure:
     """The middle of the first volume, close enough to see voxels, beside nearest and cubic."""
     from scipy import ndimage
 
-    coarse, fine = scan.image[0, 0], result[0, 0]
-    factors = [after // before for before, after in zip(coarse.shape, fine.shape, strict=True)]
+    scan, coarse, fine = comparison.scan, comparison.scan.image[0, 0], comparison.result[0, 0]
     halves = [max(round(32 * min(scan.spacing) / step), 4) for step in scan.spacing]
     box = [
         (max(n // 2 - h, 0), min(n // 2 + h, n)) for n, h in zip(coarse.shape, halves, strict=True)
     ]
+    ratios = np.divide(fine.shape, coarse.shape)
     coarse = coarse[tuple(slice(*ends) for ends in box)]
-    fine = fine[tuple(slice(a * f, b * f) for (a, b), f in zip(box, factors, strict=True))]
-    cubic = ndimage.zoom(
-        coarse.nan_to_num(0, 0, 0), factors, order=3, mode="nearest", grid_mode=True
-    )
+    fine = fine[
+        tuple(slice(round(a * r), round(b * r)) for (a, b), r in zip(box, ratios, strict=True))
+    ]
+    zoom = np.divide(fine.shape, coarse.shape)
+    cubic = ndimage.zoom(coarse.nan_to_num(0, 0, 0), zoom, order=3, mode="nearest", grid_mode=True)
     volumes = {"Nearest": coarse, "Reverse diffusion": fine, "Cubic": fine.new_tensor(cubic)}
     crop = Scan(coarse[None, None], scan.affine)
-    views = [View(name, volume, window(coarse)) for name, volume in volumes.items()]
-    return draw(crop, title, views, [profile(crop, volumes), profile(crop, volumes, (0.35, 0.65))])
+    views = [
+        View(name, volume, window(coarse, comparison.is_ct)) for name, volume in volumes.items()
+    ]
+    words = text([comparison.account, *map(sentence, comparison.notes)])
+    panels = [words, profile(crop, volumes), profile(crop, volumes, (0.35, 0.65))]
+    return draw(crop, comparison.title, views, panels)

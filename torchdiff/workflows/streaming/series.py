@@ -18,7 +18,8 @@ from torchdiff.workflows.denoise.series import NoSeriesError, SeriesDenoiser
 from torchdiff.workflows.denoise.setup import levels
 from torchdiff.workflows.inputs import say_input
 from torchdiff.workflows.listener import Listener
-from torchdiff.workflows.outputs import sidecar_keys
+from torchdiff.workflows.outputs import Keys, sidecar_keys
+from torchdiff.workflows.review import Review
 from torchdiff.workflows.screening import Screening
 from torchdiff.workflows.settings import Files, Settings
 from torchdiff.workflows.streaming.disk_stack import DiskStack
@@ -102,17 +103,23 @@ class SeriesJob:
                 on_disk = DiskStack(denoiser.shape, output.parent, denoiser.device)
                 solved = denoiser.solve(on_disk.from_volumes(map(denoiser.parts_of, hidden)), mask)
             noises = with_gaps(denoiser.noises, kept, slabs.count)
-            extras = Extras(None, NoiseMap(slabs.scan, noises, shared=True))
-            if files.sidecar:
-                record = denoiser.record(levels(noises), files.mask)
-                extras = extras._replace(sidecar=sidecar_keys(source, record, files))
-            with slab_output(slabs.scan, output, files, listener, extras) as append:
+
+            def sidecar(score: float) -> Keys:
+                return sidecar_keys(
+                    source, denoiser.record(levels(noises), files.mask, score), files
+                )
+
+            extras = Extras(sidecar, NoiseMap(slabs.scan, noises, shared=True))
+            review = Review(slabs.scan.image.shape, denoiser.spacing, settings)
+            with slab_output(slabs.scan, output, files, listener, extras, review) as append:
                 for index, x in enumerate(volumes()):
+                    y = x
                     if index in kept:
                         hid = screening.hidden(index, x)
                         y = denoiser.finished(solved, kept.index(index), hid, mask)
-                        x = screening.restored(index, x, y)
-                    append((x if files.phase is None else x.abs())[0, 0])
+                        y = screening.restored(index, x, y)
+                    y = review.finished(index, x, y, mask)
+                    append((y if files.phase is None else y.abs())[0, 0])
 
     def _reader(self, source: Path, stack: contextlib.ExitStack) -> Callable[[], Iterator[Tensor]]:
         """A function that goes through the volumes, which are complex if a phase is given."""

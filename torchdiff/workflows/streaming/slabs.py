@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import psutil
+import torch
 from torch import Tensor
 
 from torchdiff import io
@@ -19,6 +20,7 @@ from torchdiff.workflows.denoise.noise_map import NoiseMap
 from torchdiff.workflows.inputs import read_mask
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.outputs import Keys, drafts
+from torchdiff.workflows.review import Review
 from torchdiff.workflows.screening import Screening
 from torchdiff.workflows.settings import Files
 
@@ -54,12 +56,12 @@ class Slabs:
         other._screenings = self._screenings
         return other
 
-    def screen(self, planes: int, listener: Listener) -> None:
+    def screen(self, planes: int, listener: Listener, *, volumes_too: bool = True) -> None:
         """From now on, mask what is no measurement. This reads each file once."""
         for path in self._paths:
             own = Slabs([path], None, self._stack)
             volumes = (own.pieces(volume, planes) for volume in range(own.count))
-            self._screenings.append(Screening(own.scan, volumes))
+            self._screenings.append(Screening(own.scan, volumes, volumes_too=volumes_too))
             self._screenings[-1].tell(listener)
 
     def pieces(self, volume: int, planes: int, file: int = 0) -> Iterator[Tensor]:
@@ -184,7 +186,8 @@ class SlabPlan(NamedTuple):
 class Extras(NamedTuple):
     """What is written beside a streamed scan, if `Files` asks for it."""
 
-    sidecar: Keys | None = None
+    sidecar: Callable[[float], Keys] | None = None
+    """From the verdict's score."""
     noise_map: NoiseMap | None = None
 
 
@@ -198,14 +201,23 @@ def check_slab_outputs(output: Path, files: Files) -> None:
 
 @contextlib.contextmanager
 def slab_output(
-    scan: io.Scan, output: Path, files: Files, listener: Listener, extras: Extras
+    scan: io.Scan,
+    output: Path,
+    files: Files,
+    listener: Listener,
+    extras: Extras,
+    review: Review | None = None,
 ) -> Iterator[Callable[[Tensor], None]]:
     """Gives a function that takes the result's voxels in the file's order."""
-    sidecars = {} if extras.sidecar is None else {output: extras.sidecar}
+    keys: Keys = {}
+    sidecars = {output: keys} if files.sidecar and extras.sidecar is not None else {}
     targets = {output: scan} | ({} if files.noise_map is None else {files.noise_map: None})
     with drafts(targets, files.overwrite, sidecars, listener) as draft:
         with nifti.slab_writer(scan, draft[output], storage_for(scan, files.dtype)) as append:
             yield append
+        score = 0.0 if review is None else review.conclude(listener)
+        if sidecars and extras.sidecar is not None:
+            keys |= extras.sidecar(score)
         if files.noise_map is not None and extras.noise_map is not None:
             extras.noise_map.write_in_slabs(draft[files.noise_map])
 
@@ -213,6 +225,7 @@ def slab_output(
 def pass_through(
     plan: SlabPlan,
     filtered: Callable[[Part], Tensor],
+    review: Review,
     output: Path,
     files: Files,
     listener: Listener,
@@ -224,14 +237,17 @@ def pass_through(
     listener.say("Memory", f"slabs of {planes} slices, with {overlap} more on each side")
     starts = [(volume, k) for volume in range(slabs.count) for k in range(0, slabs.depth, planes)]
     ahead, signed = slabs.reopened(), False
-    with slab_output(slabs.scan, output, files, listener, extras) as append:
+    with slab_output(slabs.scan, output, files, listener, extras, review) as append:
         for volume, start in listener.counted("slab", starts):
             if start == 0:
                 signed = _has_negative_values(ahead, volume, planes)
             low, high = max(start - overlap, 0), min(start + planes + overlap, slabs.depth)
-            result = filtered(Part(volume, low, *slabs.read(volume, low, high)))
-            own = result[0, 0, ..., start - low : start - low + planes]
-            append(own if signed else own.maximum(own.new_zeros(())))  # as `kept_positive` does
+            part = Part(volume, low, *slabs.read(volume, low, high))
+            own = (..., slice(start - low, start - low + planes))
+            x, y = torch.stack([image[own] for image in part.images]).mean(0), filtered(part)[own]
+            y = y if signed else y.maximum(y.new_zeros(()))  # as `kept_positive` does
+            mask = None if part.mask is None else part.mask[own]
+            append(review.finished(volume, x, y, mask, start)[0, 0])
 
 
 def _has_negative_values(slabs: Slabs, volume: int, planes: int) -> bool:

@@ -24,7 +24,8 @@ from torchdiff.workflows.denoise.noise_map import NoiseMap
 from torchdiff.workflows.denoise.setup import Denoiser, levels, on_stored_grid, show_history
 from torchdiff.workflows.inputs import say_input
 from torchdiff.workflows.listener import Listener
-from torchdiff.workflows.outputs import sidecar_keys
+from torchdiff.workflows.outputs import Keys, sidecar_keys
+from torchdiff.workflows.review import Review
 from torchdiff.workflows.settings import Files, Settings
 from torchdiff.workflows.streaming.disk_volume import DiskVolume
 from torchdiff.workflows.streaming.slabs import (
@@ -116,11 +117,13 @@ def denoise_if_large(
             slab_filter = _SlabFilter(denoiser, noises, plan, output.parent, listener)
             stack.callback(slab_filter.close)
         denoiser.announce(noises)
-        sidecar = None
-        if files.sidecar:
-            sidecar = sidecar_keys(source, denoiser.record(levels(noises), files.mask), files)
+
+        def sidecar(score: float) -> Keys:
+            return sidecar_keys(source, denoiser.record(levels(noises), files.mask, score), files)
+
         extras = Extras(sidecar, NoiseMap(scan, noises, shared=False))
-        pass_through(plan, slab_filter, output, files, listener, extras)
+        review = Review(scan.image.shape, denoiser.spacing, settings)
+        pass_through(plan, slab_filter, review, output, files, listener, extras)
     return True
 
 

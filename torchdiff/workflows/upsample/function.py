@@ -1,30 +1,32 @@
-"""Upsampling, in memory and from file to file."""
+"""Upsampling in memory: the function, and the part of it that the command shares."""
 
-import math
+import dataclasses
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
+from torch import nn
 
-import torchdiff as td
 from torchdiff import io
-from torchdiff.core.checks import check_choice
 from torchdiff.core.image import Spacing
+from torchdiff.io.atomic import PathLike
 from torchdiff.io.files import check_dtype
 from torchdiff.io.objects import Given, ImageLike
-from torchdiff.messages import ArgumentError
-from torchdiff.workflows.guard import Inputs
-from torchdiff.workflows.inputs import pick_device, say_input, with_spacing
-from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.choice import as_source
+from torchdiff.workflows.denoise.scans import denoise_scans
+from torchdiff.workflows.inputs import pick_device, say_input, with_spacing, working_mask
+from torchdiff.workflows.listener import Listener, Progress, Silent
 from torchdiff.workflows.outcome import Outcome
-from torchdiff.workflows.outputs import check_outputs, deliver
+from torchdiff.workflows.report.comparison import Comparison
 from torchdiff.workflows.screening import extreme_voxels
-from torchdiff.workflows.settings import NEAREST, SMOOTH, Files, Upsampling
+from torchdiff.workflows.settings import Settings, Upsampling
 from torchdiff.workflows.text import joined
-
-_GAP = 0.98  # slices thinner than this share of their step do not touch
+from torchdiff.workflows.upsample.setup import (
+    check_no_labels,
+    check_upsampling,
+    description,
+    layer_for,
+)
 
 
 def upsample(
@@ -32,135 +34,121 @@ def upsample(
     factor: int | Sequence[int] | None = None,
     *,
     isotropic: bool = False,
+    voxel_size: float | Sequence[float] | None = None,
+    thickness: float | None = None,
+    slice_profile: str | None = None,
     spacing: Spacing = None,
+    denoise: bool = False,
+    tune: bool = False,
+    minutes: float | None = None,
+    layer: nn.Module | PathLike | None = None,
     start: str | None = None,
     tolerance: float | None = None,
     iterations: int | None = None,
     dtype: str = "float32",
     device: str | torch.device | None = None,
     details: bool = False,
+    progress: Progress | None = None,
 ) -> Any:
-    """Make the voxels smaller and keep each one's mean, as ``torchdiff upsample`` does.
+    """Make thin slices from thick ones, exactly as ``torchdiff upsample`` does.
 
-    The result covers exactly the input's field of view.
+    The result covers the input's field of view, and what was measured stays: reducing it by the
+    slice profile gives the input back. It uses `LearnedUpsampling`, unless `start`, `tolerance` or
+    `iterations` asks for `ReverseDiffusion`.
 
     Args:
-        image: Of any kind that `denoise` takes.
+        image: Of any kind that `denoise` takes, but no label map.
         factor: A whole number, or one per spatial axis.
         isotropic: In place of `factor`, choose those that bring the voxels close to cubes.
-        spacing: As for `denoise`. Only `isotropic` depends on it.
-        start: ``"smooth"``, the default, is the more accurate on anatomy. ``"nearest"`` is the
-            paper's.
-        tolerance: Iterate until the flow has fallen to this share of its peak; 0.001 gives the
+        voxel_size: In place of either, the size to reach in millimetres, or one per axis. Any ratio
+            will do. An axis that is finer already stays as it is.
+        thickness: The slices' own thickness in millimetres. By default it is the one in the DICOM
+            headers or the sidecar, and else the step between them.
+        slice_profile: ``"box"``, the default, or ``"gaussian"``.
+        spacing: As for `denoise`.
+        denoise: First remove the noise, as `denoise` does with no options.
+        tune: First adapt the layer to this scan, on thick slices made along its finer axes. It
+            stays as it is unless planes that were held back gain.
+        minutes: The most time to spend on that.
+        layer: A `LearnedUpsampling` or its layer file, whose weights replace the preset's.
+        start: ``"smooth"`` is the more accurate on anatomy, and ``"nearest"`` is the paper's.
+        tolerance: Iterate until the flow has fallen to this part of its peak; 0.001 gives the
             paper's hard edges. The default start is then ``"nearest"``.
         iterations: Take so many full steps instead.
         dtype: As for `denoise`.
         device: As for `denoise`.
         details: Return an `Outcome`.
+        progress: As for `denoise`.
 
     Returns:
         An image of the kind that was given, with the geometry of the finer grid; or an `Outcome`.
 
     Examples:
         >>> import numpy as np
-        >>> upsample(np.zeros((8, 8, 5)), isotropic=True, spacing=(1, 1, 3)).shape
-        (8, 8, 15)
+        >>> upsample(np.zeros((8, 8, 5)), voxel_size=1, spacing=(1, 1, 4.6)).shape
+        (8, 8, 23)
     """
     check_dtype(dtype)
-    given, listener = Given(image), Listener()
+    given, listener = Given(image), Listener(progress)
     asked = Upsampling(
         factor=factor,
         isotropic=isotropic,
+        voxel_size=voxel_size,
+        thickness=thickness,
+        slice_profile=slice_profile,
+        layer=as_source(layer),
+        denoise=denoise,
+        tune=tune,
+        minutes=minutes,
         start=start,
         tolerance=tolerance,
         iterations=iterations,
         device=given.device if device is None else device,
     )
-    _check(asked)
+    check_upsampling(asked)
     scan = with_spacing(given.scan, spacing)
     say_input(scan, "the image", listener)
-    layer, fine = _upsample_scan(scan, asked, listener)
-    result = given.like(fine.image, dtype)
+    used, comparison = upsample_scan(scan, "the image", asked, listener)
+    result = given.like(comparison.result, dtype)
     if not details:
         return result
-    description = f"reverse diffusion by {joined(layer.factor)}"
-    notes = tuple(listener.notes)
     return Outcome(
-        image=result, layer=layer, description=description, spacing=fine.spacing, notes=notes
+        image=result,
+        layer=used,
+        description=description(used),
+        spacing=tuple(comparison.spacing),
+        notes=comparison.notes,
+        _comparison=comparison.bare(),
     )
 
 
-def upsample_file(
-    source: Path, output: Path, asked: Upsampling, files: Files, listener: Listener
-) -> None:
-    _check(asked)
-    check_outputs(output, files, Inputs([source]))
-    scan = io.read(source, series=files.series_of(0))
-    say_input(scan, source, listener)
-    (layer, fine), figure = _upsample_scan(scan, asked, listener), None
-    if files.report is not None:
-        from torchdiff.workflows.report.figure import upsampling_report
-
-        figure = upsampling_report(scan, fine.image, f"{source.name} by {joined(layer.factor)}")
-    deliver({output: fine}, files, listener, figure)
-
-
-def _check(asked: Upsampling) -> None:
-    if (asked.factor is None) != asked.isotropic:
-        raise ArgumentError("say how far to upsample: give either {factor} or {isotropic:True}.")
-    if asked.tolerance is not None and asked.iterations is not None:
-        raise ArgumentError("{tolerance} and {iterations} each end the run: keep one.")
-    if asked.start is not None:
-        check_choice("start", asked.start, ("smooth", "nearest"))
-    pick_device(asked.device)
-
-
 @torch.no_grad()
-def _upsample_scan(scan: io.Scan, asked: Upsampling, listener: Listener) -> tuple[Any, io.Scan]:
-    """The layer, and its result."""
-    factors = _factors(scan, asked.factor)
-    layer = td.ReverseDiffusion(factor=factors, **_layer_options(asked))
-    if asked.isotropic and max(factors) == 1:
-        listener.warn("the voxels are already close to cubes, so nothing changes.")
-    if len(factors) == 3 and scan.thickness and scan.thickness < _GAP * scan.spacing[2]:
-        listener.warn(
-            f"the slices are {scan.thickness:.3g} mm thick but {scan.spacing[2]:.3g} mm apart. "
-            "Nothing was measured in the gaps, and the result treats the slices as touching."
+def upsample_scan(
+    scan: io.Scan, name: object, asked: Upsampling, listener: Listener
+) -> tuple[Any, Comparison]:
+    """The layer that ran, and its result beside the scan."""
+    layer, x, mask = layer_for(scan, asked, listener), scan.image, scan.mask
+    if not asked.is_from_paper:
+        check_no_labels(scan, name)
+    if asked.denoise:
+        done = denoise_scans(
+            [scan], working_mask([scan]), None, Settings(device=asked.device), listener
         )
-    listener.say("Filter", layer)
-    mask = scan.mask
-    if (extreme := extreme_voxels(scan.image, listener)) is not None:
+        x = done.result.reshape(x.shape)
+    if (extreme := extreme_voxels(x, Silent() if asked.denoise else listener)) is not None:
         mask = ~extreme if mask is None else mask & ~extreme
-    fine = scan.with_image(layer(scan.image.to(pick_device(asked.device)), mask=mask))
-    listener.say("Output", f"{joined(fine.image.shape[2:])} at {joined(fine.spacing)} mm")
-    return layer, fine
+    layer = layer.to(device := pick_device(asked.device))
+    if asked.tune:
+        from torchdiff.workflows.upsample.tuning import tuned
 
-
-def _layer_options(asked: Upsampling) -> dict[str, Any]:
-    start = asked.start or ("smooth" if asked.tolerance is None else "nearest")
-    options = dict(SMOOTH if start == "smooth" else NEAREST)
-    if asked.tolerance is not None or asked.iterations is not None:
-        options |= {
-            "iterations": asked.iterations,
-            "rate": 1.0,
-            "tolerance": asked.tolerance or 0.0,
-        }
-    return options
-
-
-def _factors(scan: io.Scan, factor: int | Sequence[int] | None) -> list[int]:
-    """One for each axis. An axis with a single voxel is split only if it is asked for by name."""
-    shape = scan.image.shape[2:]
-    if factor is None:
-        steps = [
-            step if size > 1 else math.inf for step, size in zip(scan.spacing, shape, strict=True)
-        ]
-        return [int(step / min(steps) + 0.5) if step < math.inf else 1 for step in steps]
-    given = np.ravel(factor).tolist()
-    if len(given) == 1:
-        return [given[0] if size > 1 else 1 for size in shape]
-    if len(given) != len(shape):
-        raise ArgumentError(
-            "{factor} has {} numbers for {} axes: give 1 or {}.", len(given), len(shape), len(shape)
-        )
-    return given
+        layer = tuned(layer, dataclasses.replace(scan, image=x, mask=mask), asked, listener)
+    listener.say("Filter", layer)
+    fine = scan.with_image(layer(x.to(device), mask=mask))
+    sizes = f"{joined(fine.image.shape[2:])} at {joined(fine.spacing)} mm"
+    listener.say("Output", sizes)
+    account = (
+        f"The voxels of {joined(scan.spacing)} mm were {'denoised, and ' * asked.denoise}made "
+        f"smaller by {description(layer)}. The result is {sizes}."
+    )
+    title = getattr(name, "name", "The image")
+    return layer, Comparison(title, scan, fine.image, account, tuple(listener.notes), fine.spacing)

@@ -1,0 +1,91 @@
+"""The verdict, putting noise back, and the observer."""
+
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchdiff as td
+from tests.helpers import brain, close, coarse_head, load_nifti, randn, rms, save_nifti
+from torchdiff.workflows.streaming import volumes
+
+FAST = {"preset": "mri-fast"}
+
+
+def noisy(sigma=4.0):
+    return td.phantoms.add_noise(coarse_head(), sigma, kind="rician", seed=0)[0, 0]
+
+
+@pytest.mark.parametrize(
+    ("options", "remedy"),
+    [
+        ({"strength": 8}, "lower strength="),
+        ({"sigma": 30.0, **FAST}, "check that sigma="),
+        ({"layer": td.PeronaMalik(kappa=100.0)}, "use the default preset"),
+    ],
+)
+def test_a_result_that_is_worse_than_its_input_is_flagged(options, remedy):
+    x, truth = noisy(), coarse_head()[0, 0]
+    outcome = td.denoise(x, details=True, **options)
+    assert rms((outcome.image - truth)[truth > 40]) > 1.2 * 4
+    assert outcome.verdict.removed_anatomy
+    assert "removed anatomy" in outcome.notes[-1] and remedy in outcome.notes[-1]
+    assert outcome.verdict.map.shape == x.shape and outcome.verdict.map[truth > 40].mean() > 0.05
+
+
+@pytest.mark.parametrize("sigma", [0.5, 4.0, 20.0])
+def test_the_default_is_not_flagged(sigma):
+    outcome = td.denoise(noisy(sigma), details=True)
+    assert not outcome.verdict.removed_anatomy and outcome.verdict.map.mean() < 0.02
+
+
+def test_the_score_ignores_scale_and_offset():
+    layers = (td.PeronaMalik(kappa=kappa) for kappa in (14.0, 14e-5))
+    pairs = zip((noisy(), 1e-5 * noisy() + 1e-3), layers, strict=True)
+    first, second = (td.denoise(x, layer=layer, details=True).verdict.score for x, layer in pairs)
+    assert first == pytest.approx(second, abs=0.01)
+
+
+@pytest.mark.parametrize("steps", [(1, 1, 1), (4, 1, 1)])
+def test_slabs_give_the_same_verdict_and_keep_the_same_noise(run, monkeypatch, steps):
+    save_nifti("in.nii", noisy().numpy(), np.diag([*steps, 1]))
+    line = ("denoise", "in.nii", "--kappa", 100, "--keep-noise", 0.2, "--sidecar", "-o")
+    assert "removed anatomy" in run(*line, "whole.nii")
+    monkeypatch.setattr(volumes, "planes_that_fit", lambda *arguments: 7)
+    assert "removed anatomy" in run(*line, "slabs.nii", "--max-memory", "20G")
+    close(load_nifti("slabs.nii"), load_nifti("whole.nii"), 1e-3)
+    whole, slabs = (
+        json.loads(Path(f"{name}.json").read_text())["torchdiff"] for name in ("whole", "slabs")
+    )
+    assert whole["verdict"] == slabs["verdict"] and slabs["verdict"]["removed_anatomy"]
+    assert "removed anatomy" in slabs["notes"][-1] and slabs["keep_noise"] == 0.2
+
+
+def test_that_share_of_what_was_removed_is_put_back():
+    x = noisy()
+    x[5, 5, 5] = math.inf
+    plain = td.denoise(x, **FAST)
+    close(td.denoise(x, keep_noise=0.3, **FAST), 0.7 * plain + 0.3 * x, 1e-3)
+    a, b = (brain()[0, 0] + 9 * randn(71, 80, 45, seed=seed).float() for seed in (0, 1))
+    close(td.denoise_pair(a, b, method="wavelet", keep_noise=1), (a + b) / 2, 1e-3)
+    with pytest.raises(ValueError, match="keep_noise=2 is out of range"):
+        td.denoise(x, keep_noise=2)
+
+
+def test_the_observer_is_ideal_for_a_smooth_spot_and_knows_its_error():
+    place = torch.arange(25.0) - 12
+    spot = 0.35 * torch.exp(-(place[:, None] ** 2 + place**2) / 18)
+    found = [
+        td.metrics.detectability(
+            randn(300, 25, 25, seed=k) + spot, randn(300, 25, 25, seed=50 + k), radius=4
+        )
+        for k in range(30)
+    ]
+    values = [each.d_prime for each in found]
+    assert np.mean(values) == pytest.approx(float(spot.norm()), rel=0.04)
+    assert np.std(values) == pytest.approx(found[0].error, rel=0.35)
+    with pytest.raises(ValueError, match="18 or more of each kind"):
+        td.metrics.detectability(randn(5, 9, 9), randn(5, 9, 9), radius=2)

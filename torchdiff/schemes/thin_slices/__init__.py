@@ -1,0 +1,7 @@
+"""Learned reverse diffusion, which makes thin slices from thick ones."""
+
+from torchdiff.schemes.thin_slices.layer import LearnedUpsampling, learned_upsampling
+from torchdiff.schemes.thin_slices.run import Window
+from torchdiff.schemes.thin_slices.slicing import Slicing
+
+__all__ = ["LearnedUpsampling", "Slicing", "Window", "learned_upsampling"]

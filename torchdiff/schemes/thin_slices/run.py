@@ -1,0 +1,140 @@
+"""One call of learned upsampling: each axis gets its fluxes, and keeps what was measured."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchdiff.core.checks import Scalar
+from torchdiff.core.image import keep, mean_of
+from torchdiff.core.runtime import concrete, needs_grad, recomputed_if_eager
+from torchdiff.core.stencil import replicate
+from torchdiff.schemes.thin_slices import equations
+from torchdiff.schemes.thin_slices.equations import NEIGHBOURS, Weights
+from torchdiff.schemes.thin_slices.slicing import Slicing, face_counts, matrix
+
+_PIECE, _DEVICE_PIECE = 2**16, 2**22  # voxels that go through the network at once
+
+
+class Window(NamedTuple):
+    """What is to be made of an image, which may be a slab of a scan."""
+
+    slicings: Sequence[Slicing]
+    """One for each spatial axis."""
+    limits: tuple[Tensor, Tensor] | None = None
+    """The whole scan's least and largest values."""
+
+
+def upsampled(
+    x: Tensor, valid: Tensor | None, window: Window, weights: Weights, strength: Scalar
+) -> Tensor:
+    spatial, slicings = tuple(range(2, x.ndim)), window.slicings
+    axes = [axis for axis, each in enumerate(slicings) if each.thin_step != 1]
+    if not axes or not len(x):
+        return nearest(x, slicings).clone()
+    least, most = window.limits or (
+        keep(valid, x.detach(), math.inf).amin(spatial, keepdim=True).clamp_max(1e30),
+        keep(valid, x.detach(), -math.inf).amax(spatial, keepdim=True).clamp_min(-1e30),
+    )
+    y = x if valid is None else _filled(x, valid)
+    y = y - least  # so that an offset costs no precision
+    for axis in sorted(axes, key=lambda axis: slicings[axis].thin_step):
+        y = _along(y, axis, slicings[axis], weights, strength, most - least)
+    y = y + least if needs_grad(y) else y.add_(least)
+    return y if valid is None else y.where(nearest(valid, slicings), nearest(x, slicings))
+
+
+def nearest(x: Tensor, slicings: Sequence[Slicing]) -> Tensor:
+    for axis, slicing in enumerate(slicings):
+        if slicing.thin_step != 1:
+            x = x.index_select(axis + 2, matrix("homes", slicing, x))
+    return x
+
+
+def reduced(fine: Tensor, slicings: Sequence[Slicing]) -> Tensor:
+    for axis, slicing in enumerate(slicings):
+        if slicing.thin_step != 1:
+            lines = fine.movedim(axis + 2, -1) @ matrix("reduction", slicing, fine).T
+            fine = lines.movedim(-1, axis + 2)
+    return fine
+
+
+def _filled(x: Tensor, valid: Tensor) -> Tensor:
+    """A voxel that takes no part stands in with the mean of the valid ones nearby."""
+    total, count = keep(valid, x), valid.to(x.dtype).expand_as(x)
+    for _ in range(NEIGHBOURS):
+        for axis in range(x.ndim - 2):
+            total, count = _blurred(total, axis), _blurred(count, axis)
+    nearby = torch.where(count > 0, total / count.clamp_min(1e-12), mean_of(x, valid))
+    return keep(valid, x, nearby)
+
+
+def _blurred(x: Tensor, axis: int) -> Tensor:
+    padded, size = replicate(x, axis, 1, 1), x.shape[axis + 2]
+    return x + 0.1 * (padded.narrow(axis + 2, 0, size) + padded.narrow(axis + 2, 2, size))
+
+
+def _along(
+    x: Tensor, axis: int, slicing: Slicing, weights: Weights, strength: Scalar, top: Tensor
+) -> Tensor:
+    """x runs from 0 to `top`."""
+    turned = x.movedim(axis + 2, 2)
+    plane = (*turned.shape[3:], 1, 1)[:2]
+    thick = turned.reshape(-1, slicing.thick, *plane)
+    thin = _inflow(thick, slicing, equations.adapted(weights, slicing), strength)
+    thick = thick.flatten(2)
+    missing = thick - matrix("reduction", slicing, x) @ thin
+    expansion = matrix("expansion", slicing, x).expand(len(thick), -1, -1)
+    in_place = concrete(x) and not needs_grad(thin)
+    thin = thin.baddbmm_(expansion, missing) if in_place else thin.baddbmm(expansion, missing)
+    if slicing.is_nested:
+        parts = thin.unflatten(1, (slicing.thick, -1))
+        thin = _within_range(parts, thick.unsqueeze(2), top.reshape(-1, 1, 1, 1)).flatten(1, 2)
+    thin = thin.reshape(*turned.shape[:2], slicing.thin, *turned.shape[3:])
+    return thin.movedim(2, axis + 2).contiguous()
+
+
+def _inflow(thick: Tensor, slicing: Slicing, weights: Weights, strength: Scalar) -> Tensor:
+    """What the learned fluxes bring to each thin slice, shaped (N, thin, voxels of a slice)."""
+    padded, counts = (
+        replicate(thick.unsqueeze(1), 0, NEIGHBOURS, NEIGHBOURS).squeeze(1),
+        face_counts(slicing),
+    )
+    sines = (matrix("sines", slicing, thick) * strength).split(counts)
+    piece = _PIECE if concrete(thick) else _DEVICE_PIECE
+    step, fluxes = max(piece // (thick.numel() // slicing.thick), 1), []
+    for start in range(0, slicing.thick, step):
+        count = min(step, slicing.thick - start)
+        arguments = (padded.narrow(1, start, count + 2 * NEIGHBOURS), *weights)
+        found = (
+            _amplitudes(*arguments)
+            if step >= slicing.thick
+            else recomputed_if_eager(_amplitudes, *arguments)
+        )
+        fluxes += [sines[start + k] @ each for k, each in enumerate(found.unbind(1))]
+    flux = torch.cat(fluxes, 1)
+    del fluxes
+    return flux.diff(dim=1)
+
+
+def _amplitudes(slices: Tensor, *weights: Tensor) -> Tensor:
+    found = equations.amplitudes(Weights(*weights), equations.differences(slices))
+    return found.flatten(2).unflatten(0, (len(slices), -1))
+
+
+def _within_range(parts: Tensor, means: Tensor, top: Tensor) -> Tensor:
+    """Where a thin slice would leave the image's range, all parts of its voxel shrink alike."""
+    kept = torch.ones_like(means)
+    for room, reach in (
+        (means, means - parts.amin(2, keepdim=True)),
+        (top - means, parts.amax(2, keepdim=True) - means),
+    ):
+        room = F.relu(room)
+        over = reach > room
+        kept = kept.minimum(room.where(over, 1.0) / reach.where(over, 1.0))
+    if concrete(parts) and not needs_grad(parts):
+        return parts.sub_(means).mul_(kept).add_(means).clamp_min_(0)
+    return torch.addcmul(means, kept, parts - means).clamp_min(0)

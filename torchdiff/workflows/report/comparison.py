@@ -1,0 +1,79 @@
+"""All that a report shows of a job."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdiff.io.scan import Origin, Scan, in_hounsfield_units, origin_of
+from torchdiff.measure.noise.estimates import Sigma, as_level
+from torchdiff.measure.removal import THRESHOLD
+from torchdiff.workflows.review import verdict_map
+
+SOFT_TISSUE = (-160.0, 240.0)
+
+
+class Comparison(NamedTuple):
+    title: str
+    scan: Scan
+    """Before. After upsampling it has fewer voxels than the result."""
+    result: Tensor
+    account: str
+    """What was done, in whole sentences."""
+    notes: tuple[str, ...] = ()
+    spacing: Sequence[float] = ()
+    """That which the filter took."""
+    noises: Sequence[Sigma] = ()
+    """One for each volume, or none."""
+    score: float | None = None
+    """The verdict's."""
+
+    def bare(self) -> "Comparison":
+        """Without the source's headers."""
+        scan = self.scan
+        origin = Origin(origin_of(scan).format)
+        return self._replace(
+            scan=Scan(scan.image, scan.affine, modality=scan.modality, _origin=origin)
+        )
+
+    @property
+    def is_ct(self) -> bool:
+        return self.scan.modality == "CT" or in_hounsfield_units(self.scan.image)
+
+    def verdict_in_words(self) -> str:
+        if self.score is None:
+            return ""
+        if self.score > THRESHOLD:
+            return f"The filter removed anatomy, and not only noise (score {self.score:.2f} of 1)."
+        return f"What was removed looks like noise (score {self.score:.2f} of 1)."
+
+    def noise_map(self, volume: int) -> Tensor:
+        like = self.result[:1]
+        return as_level(self.noises[volume], like).expand_as(like)
+
+    def verdict_map(self, volumes: slice = slice(None)) -> Tensor:
+        return verdict_map(self.scan.image[volumes], self.result[volumes], self.spacing)
+
+
+def window(volume: Tensor, is_ct: bool = False) -> tuple[float, float]:
+    """Display limits: soft tissue for CT, and else nearly the whole range."""
+    if is_ct or in_hounsfield_units(volume):
+        return SOFT_TISSUE
+    values = sample(volume)
+    low, high = np.percentile(values, [0.5, 99.7]) if len(values) else (0.0, 1.0)
+    return float(low), float(high if high > low else low + 1)
+
+
+def sample(volume: Tensor) -> Tensor:
+    """Some of its finite values."""
+    values = volume.flatten()[:: volume.numel() // 200_000 | 1]
+    return values[values.isfinite()]
+
+
+def typical_change(before: Tensor, after: Tensor) -> float:
+    """The root of the mean square, where there is any."""
+    step = before.numel() // 200_000 | 1
+    change = (before.flatten()[::step] - after.flatten()[::step]).nan_to_num(0, 0, 0).double()
+    return float(torch.nan_to_num(change[change != 0].square().mean().sqrt()))
