@@ -9,6 +9,7 @@ BM4D's licence allows non-commercial use only, so the project does not install i
 ANTs, without `antspyx`.
 """
 
+import logging
 import time
 from collections.abc import Callable, Iterator
 from importlib.util import find_spec
@@ -21,10 +22,14 @@ import torch.nn.functional as F
 from common import CROP, PEAK, colin27, medians, parser, psnr, quality_case, table, unbiased
 from dipy.denoise.nlmeans import nlmeans
 from quality.ct import ct, faint
+from quality.exports import pet, resampled
 from quality.repeats import real
+from quality.second_scan import pairs
 from quality.series import activation, diffusion, few_volumes, noise_maps, relaxation, statistics
+from quality.thin_slices import small_lesions, thin_slices
 from quality.trust import pipelines, wrong_sigma
 from quality.tubes import family, tubes
+from quality.verdict import discs, verdicts
 from scipy import ndimage
 from skimage.restoration import denoise_tv_chambolle
 from torch import Tensor
@@ -236,11 +241,12 @@ def lesions(data: Path) -> None:
 def main() -> None:
     parts = (real, quality, unseen, robustness, wrong_sigma, pipelines, lesions, ct, faint)
     parts += (diffusion, activation, statistics, noise_maps, few_volumes, relaxation)
-    parts += (tubes, family)
+    parts += (tubes, family, resampled, pet, pairs, verdicts, discs, thin_slices, small_lesions)
     sections = {part.__name__: part for part in parts}
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     options = arguments.parse_args()
+    logging.getLogger("torchdiff").setLevel(logging.ERROR)
     for name in options.only:
         sections[name](options.data)
 

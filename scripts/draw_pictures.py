@@ -1,19 +1,23 @@
 """Draw the README's picture, and the one with which each method's page opens.
 
 A page's picture is drawn by the page's own first example. Its t1.nii.gz is Colin27's quality crop
-with 7% Rician noise.
+with 7% Rician noise, and its head.nii.gz is the clean crop. The viewer's picture needs Chromium.
 """
 
 import contextlib
 import re
+import shutil
 import tempfile
 from pathlib import Path
 
 from common import parser, psnr, quality_case
 from matplotlib.figure import Figure
+from PIL import Image, ImageOps
+from playwright.sync_api import sync_playwright
 from torch import Tensor
 
 import torchdiff as td
+from torchdiff.cli import commands
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 PAGES = [
@@ -26,6 +30,7 @@ PAGES = [
     "presets",
     "series",
     "tensor",
+    "thin-slices",
     "upsampling",
 ]
 
@@ -53,6 +58,29 @@ def first_example(page: str) -> Figure:
     return names["figure"]
 
 
+def draw_viewer() -> None:
+    line = ["denoise", "t1.nii.gz", "-o", "clean.nii.gz", "--report", "look.html"]
+    commands(line, standalone_mode=False)
+    with sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
+        tab = browser.new_page(viewport={"width": 1000, "height": 680})
+        tab.goto(Path("look.html").absolute().as_uri())
+        tab.wait_for_selector("body[data-ready]")
+        tab.screenshot(path=DOCS / "pictures/checking.png")
+
+
+def draw_thumbnail(page: str) -> None:
+    picture = Image.open(DOCS / f"pictures/{page}.png").convert("RGB")
+    if picture.width > 2.5 * picture.height:  # of a row of panels, the first two or three
+        picture = picture.crop(
+            (0, 0, picture.width * (3 if picture.width > 1000 else 4) // 4, picture.height)
+        )
+    (DOCS / "pictures/thumbnails").mkdir(exist_ok=True)
+    ImageOps.pad(picture, (440, 170), color="white").save(
+        DOCS / f"pictures/thumbnails/{page}.jpg", quality=85
+    )
+
+
 if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", choices=PAGES, default=PAGES)
@@ -61,5 +89,9 @@ if __name__ == "__main__":
     before_and_after(clean, noisy).savefig(DOCS / "pictures/before-after.png", dpi=100)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         td.io.write(td.io.Scan(noisy), "t1.nii.gz")
+        td.io.write(td.io.Scan(clean), "head.nii.gz")
         for page in options.only:
             first_example(page).savefig(DOCS / f"pictures/{page}.png", dpi=100)
+        draw_viewer()
+    for page in (*PAGES, "checking"):
+        draw_thumbnail(page)

@@ -1,6 +1,5 @@
 """What learning achieves: thresholds, tuning without clean data, and CT pairs."""
 
-import time
 from pathlib import Path
 
 import torch
@@ -10,8 +9,7 @@ from torch import nn
 
 import torchdiff as td
 from torchdiff.phantoms import ct_phantom, simulate_ct
-from torchdiff.training import SURE, PatchData, Supervised
-from torchdiff.workflows.denoise.setup import TUNING_STEPS
+from torchdiff.training import PatchData, Supervised
 from torchdiff.workflows.fit.trainer import train
 from torchdiff.workflows.listener import Silent
 from torchdiff.workflows.settings import Training
@@ -35,31 +33,6 @@ def threshold(data: Path, output: Path) -> None:
         kappa = fitted(module, PatchData(noisy, targets=clean), 100).layer.kappa.item()
         rows.append((f"Learned from {name} that", kappa, score(kappa)))
     table("Learning K on the quality case at 5% noise", ["", "K", "PSNR, dB"], rows)
-
-
-def tuning(data: Path, output: Path) -> None:
-    clean, noisy, _ = quality_case(data, 5)
-    rows = []
-    for name, start in (
-        ("mri-fast", td.pretrained("mri-fast", version=1, ndim=3)),
-        ("PeronaMalik()", td.PeronaMalik()),
-    ):
-        row = [name, psnr(start(noisy), clean)]
-        for kind, targets in ((Supervised, clean), (SURE, None)):
-            began = time.perf_counter()
-            module = fitted(
-                kind(start.learning_copy()), PatchData(noisy, targets=targets), TUNING_STEPS
-            )
-            row.append(psnr(module(noisy), clean))
-        rows.append([*row, time.perf_counter() - began])
-    header = [
-        "Start",
-        "PSNR, dB",
-        "Tuned on the truth",
-        "Tuned on the noisy scan alone",
-        "Seconds for that",
-    ]
-    table("Tuning on the quality case at 5% noise", header, rows)
 
 
 def ct(data: Path, output: Path) -> None:
@@ -89,7 +62,7 @@ def ct(data: Path, output: Path) -> None:
 
 
 def main() -> None:
-    sections = {f.__name__: f for f in (threshold, tuning, ct)}
+    sections = {f.__name__: f for f in (threshold, ct)}
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     arguments.add_argument("--output", type=Path, default=Path("results"))

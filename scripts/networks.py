@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 import statistics
 from collections.abc import Callable
 from pathlib import Path
@@ -13,6 +14,8 @@ from learning import fitted
 from monai.inferers import sliding_window_inference
 from monai.losses import DiceCELoss
 from monai.networks.nets import UNet
+from odd_noise import KINDS
+from quality.thin_slices import cubic
 from scipy import ndimage
 from torch import Tensor, nn
 
@@ -41,19 +44,22 @@ def _hippocampus(data: Path) -> Cases:
 
 
 @functools.cache
-def _trained(data: Path, seed: int) -> tuple[nn.Module, nn.Module]:
-    """On the first 20 cases: as they are, and with white noise of one image SD."""
-    images, labels = map(list, zip(*_hippocampus(data)[:20], strict=True))
+def _trained(data: Path, seed: int, sigma: float = 0.0) -> nn.Module:
+    """On the first 20 cases, with white noise of so many image SDs. It is kept in `results`."""
     torch.manual_seed(seed)
-    patches = PatchData(
-        images, targets=labels, patch_size=(32, 48, 32), batch_size=1, validation=0, seed=seed
-    )
-    modules = (
-        Segmentation(nn.Identity(), _network(), loss=LOSS, sigma=sigma, network_learning_rate=5e-3)
-        for sigma in (0.0, 1.0)
-    )
-    plain, hardened = (fitted(module, patches, 600).network.eval() for module in modules)
-    return plain.requires_grad_(False), hardened.requires_grad_(False)
+    network, kept = _network(), Path("results", f"hippocampus-{seed}-{sigma:g}.pt")
+    if not kept.exists():
+        images, labels = map(list, zip(*_hippocampus(data)[:20], strict=True))
+        patches = PatchData(
+            images, targets=labels, patch_size=(32, 48, 32), batch_size=1, validation=0, seed=seed
+        )
+        module = Segmentation(
+            nn.Identity(), network, loss=LOSS, sigma=sigma, network_learning_rate=5e-3
+        )
+        kept.parent.mkdir(exist_ok=True)
+        torch.save(fitted(module, patches, 600).network.state_dict(), kept)
+    network.load_state_dict(torch.load(kept))
+    return network.eval().requires_grad_(False)
 
 
 def _with_noise(cases: Cases, sigma: float, width: float = 0.0) -> Cases:
@@ -77,10 +83,10 @@ def _dice(model: Callable[[Tensor], Tensor], cases: Cases) -> float:
     return statistics.mean(scores)
 
 
-def _adapted(model: nn.Module, cases: Cases, rate: float) -> nn.Module:
-    """After 30 steps of Adam on whatever in it is not frozen."""
+def _adapted(model: nn.Module, cases: Cases, rate: float, steps: int = 30) -> nn.Module:
+    """After so many steps of Adam on whatever in it is not frozen."""
     optimiser = torch.optim.Adam([p for p in model.parameters() if p.requires_grad], rate)
-    for step in range(30):
+    for step in range(steps):
         image, labels = cases[step % len(cases)]
         optimiser.zero_grad()
         LOSS(model(image), labels).backward()
@@ -106,7 +112,7 @@ def unseen_noise(data: Path) -> None:
     }
     scores: dict[str, dict[str, list[float]]] = {}
     for seed in SEEDS:
-        plain, hardened = _trained(data, seed)
+        plain, hardened = _trained(data, seed), _trained(data, seed, 1.0)
         for kind, noise in kinds.items():
             cases = _with_noise(_hippocampus(data)[20:], *noise)
             models = {
@@ -130,6 +136,40 @@ def unseen_noise(data: Path) -> None:
     _report("Dice under noise: mean and range over three seeds", scores)
 
 
+def odd_noise(data: Path) -> None:
+    """The learned stencils learn through the frozen network, from two labelled scans."""
+    scores: dict[str, dict[str, list[float]]] = {}
+    for seed, (kind, noise) in itertools.product(SEEDS, KINDS.items()):
+        network = _trained(data, seed)
+        torch.manual_seed(seed)
+        cases = [(x + 1.2 * noise(x), labels) for x, labels in _hippocampus(data)[20:]]
+        models = {"The network": network}
+        for name in ("mri-fast", "mri", "ct"):
+            models[f"Behind {name}"] = nn.Sequential(td.pretrained(name), network)
+        layer = td.pretrained("mri", ndim=3, learn=True)
+        models["Behind mri, learned"] = _adapted(nn.Sequential(layer, network), cases[:2], 3e-3, 40)
+        for name, model in models.items():
+            scores.setdefault(name, {}).setdefault(kind, []).append(_dice(model, cases[2:]))
+    _report("Dice under noise that the presets never saw", scores)
+
+
+def thick_slices(data: Path) -> None:
+    thin, scores = _hippocampus(data)[20:], dict[str, dict[str, list[float]]]()
+    for seed, axis in itertools.product(SEEDS, (1, 2)):
+        network, factor = _trained(data, seed), [4 if k == axis else 1 for k in range(3)]
+        cases = [(F.avg_pool3d(x, factor), labels) for x, labels in thin]
+        learned = nn.Sequential(td.LearnedUpsampling(factor=factor, learn=True), network)
+        found = {
+            "The thin slices": _dice(network, thin[2:]),
+            "Cubic": _dice(network, [(cubic(x, labels.shape), labels) for x, labels in cases[2:]]),
+            "The preset": _dice(learned, cases[2:]),
+            "Learned through the network": _dice(_adapted(learned, cases[:2], 1e-4, 20), cases[2:]),
+        }
+        for name, dice in found.items():
+            scores.setdefault(name, {}).setdefault(("", "Coronal", "Axial")[axis], []).append(dice)
+    _report("Dice on slices of 4 mm", scores)
+
+
 class _Refined(nn.Module):
     def __init__(self, network: nn.Module, layer: nn.Module) -> None:
         super().__init__()
@@ -142,9 +182,8 @@ class _Refined(nn.Module):
 def guided(data: Path) -> None:
     scores: dict[str, dict[str, list[float]]] = {}
     for seed in SEEDS:
-        for kind, network, sigma in zip(
-            ("Clean", "White, 1 SD"), _trained(data, seed), (0, 1), strict=True
-        ):
+        for kind, sigma in (("Clean", 0.0), ("White, 1 SD", 1.0)):
+            network = _trained(data, seed, sigma)
             cases = _with_noise(_hippocampus(data)[20:], sigma)
             models = {"The network's logits": network}
             for name, kappa, learn in (
@@ -208,7 +247,9 @@ def overhead(data: Path) -> None:
 
 
 def main() -> None:
-    sections = {f.__name__: f for f in (unseen_noise, guided, windows, overhead)}
+    sections = {
+        f.__name__: f for f in (unseen_noise, odd_noise, thick_slices, guided, windows, overhead)
+    }
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     options = arguments.parse_args()

@@ -6,6 +6,7 @@ The development anatomy checks it. No real repeat takes part, so those can score
 import logging
 import math
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
@@ -20,7 +21,11 @@ from torchdiff.measure import removal
 from torchdiff.workflows.review import Review
 from torchdiff.workflows.settings import METHODS, Settings
 
-SCANS, FILTERS, HIDDEN = {False: 900, True: 150}, 4, 24
+SCANS, FILTERS, HIDDEN = {False: 1100, True: 150}, 5, 32
+ODDS = (0.36, 0.16, 0.1, 0.14, 0.16, 0.05, 0.03)
+"""Of each method. The slow ones are drawn less often."""
+MISS = 1.7
+"""What a missed harm costs, in false alarms. At this, 4% of the development gains are flagged."""
 HARM, HARMLESS = -1.0, -0.35
 """In decibels. Results between the two teach nothing."""
 
@@ -30,7 +35,8 @@ def some_filter(scanner: Scanner, ct: bool) -> dict:
     if scanner.chance(0.55):
         choice = {"preset": "mri-fast" if scanner.chance(0.4) else "ct" if ct else "mri"}
     else:
-        choice, strength = {"method": scanner.random.choice(list(METHODS))}, min(strength, 4)
+        method = scanner.random.choice(list(METHODS), p=ODDS)
+        choice, strength = {"method": method}, min(strength, 4)
     kept = scanner.random.uniform(0.1, 0.5) if scanner.chance(0.08) else 0.0
     return choice | {"strength": strength, "keep_noise": kept}
 
@@ -47,7 +53,8 @@ def examples(scanner: Scanner, count: int) -> tuple[Tensor, Tensor]:
             example = scanner.scan(shape, ct=ct, slices=slices)
         x, truth = example.noisy, torch.hypot(example.clean, example.floor) * example.clean.sign()
         for _ in range(FILTERS * bool(example.tissue.sum() > 500)):
-            y = td.denoise(x, spacing, **some_filter(scanner, ct))
+            with mock.patch.object(removal, "score", return_value=0.0):  # it is not fitted yet
+                y = td.denoise(x, spacing, **some_filter(scanner, ct))
             review = Review((1, 1, *x.shape), spacing, Settings())
             review.whole(x[None, None], y[None, None], None)
             if (signs := removal.signs(*review.samples()[0])) is not None:
@@ -67,11 +74,11 @@ def fitted(found: Tensor, gains: Tensor) -> dict[str, Tensor]:
         "output_bias": (1,),
     }
     weights = {name: (0.1 * torch.randn(shape)).requires_grad_() for name, shape in shapes.items()}
-    optimiser = torch.optim.Adam(weights.values(), 0.01, weight_decay=1e-3)
+    optimiser = torch.optim.Adam(weights.values(), 0.01, weight_decay=4e-4)
     for _ in range(2000):
         optimiser.zero_grad()
         logits = removal.logit(found + 0.05 * torch.randn_like(found), weights)
-        F.binary_cross_entropy_with_logits(logits, is_harm).backward()
+        F.binary_cross_entropy_with_logits(logits, is_harm, pos_weight=torch.tensor(MISS)).backward()
         optimiser.step()
     return {name: weight.detach() for name, weight in weights.items()}
 

@@ -15,7 +15,7 @@ from torchdiff.phantoms import add_noise
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md")), *sorted(DOCS.glob("api/*.md"))]
 
 
 def examples(page):
@@ -31,6 +31,7 @@ def test_examples_run(run, page):
         save_nifti(
             f"{name}.nii.gz", add_noise(brain()[..., :30, :33, :20], 10.0, kind="rician", seed=seed)
         )
+    save_nifti("head.nii.gz", brain()[..., :30, :33, :20])
     names = {}
     matplotlib.use("agg")
     for language, code in examples(page):
@@ -55,8 +56,12 @@ def test_links_and_scripts_exist(page):
     assert all((ROOT / script).exists() for script in re.findall(r"scripts/[\w/]+\.py", text))
 
 
-def test_the_api_page_has_every_public_name():
-    listed = set(re.findall(r"^::: (\S+)", (DOCS / "api.md").read_text("utf-8"), re.M))
+def test_the_api_pages_have_every_public_name():
+    pages = "".join(page.read_text("utf-8") for page in (DOCS / "api").glob("*.md"))
+    functions = re.findall(
+        r"^\| `td(\.functional\.\w+)`", (DOCS / "api.md").read_text("utf-8"), re.M
+    )
+    listed = {*re.findall(r"^::: (\S+)", pages, re.M), *[f"torchdiff{name}" for name in functions]}
     modules = [td, *[item for name in td.__all__ if inspect.ismodule(item := getattr(td, name))]]
     modules += [td.compat.sitk, td.compat.medpy]
     public = {

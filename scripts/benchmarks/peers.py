@@ -17,7 +17,9 @@ from torch import Tensor
 
 import torchdiff as td
 from torchdiff.phantoms import add_noise, tissue_phantom
-from torchdiff.workflows.settings import SMOOTH
+from torchdiff.workflows.listener import Silent
+from torchdiff.workflows.review import Review
+from torchdiff.workflows.settings import SMOOTH, Settings
 
 
 def noisy_head(options: Namespace) -> Tensor:
@@ -87,7 +89,7 @@ def upsampling(options: Namespace) -> None:
     jobs = {
         "scipy.ndimage.zoom, order 3": lambda: ndimage.zoom(x[0, 0].numpy(), 2, order=3),
         "ReverseDiffusion, run to its tolerance": lambda: td.ReverseDiffusion()(x),
-        "The command's default": lambda: td.ReverseDiffusion(**SMOOTH)(x),
+        "The same, with --start smooth": lambda: td.ReverseDiffusion(**SMOOTH)(x),
     }
     td.ReverseDiffusion()(x[CROP])
     rows = []
@@ -179,9 +181,32 @@ def preset(options: Namespace) -> None:
     padded = torch.nn.functional.pad(colin27(options.data), [37, 38, 19, 20])
     x = td.phantoms.add_noise(padded, 0.05 * PEAK, kind="rician", seed=0)
     image = sitk.GetImageFromArray(x[0, 0].numpy())
-    jobs = {
-        'pretrained("mri")': functools.partial(td.pretrained("mri"), x),
-        "Its version 2": functools.partial(td.pretrained("mri", version=2), x),
-        "SimpleITK, five iterations": lambda: sitk.GradientAnisotropicDiffusion(image, 0.0625),
-    }
+    tissue = add_noise(
+        colin27(options.data)[..., 40:140, 40:170, 40:130], 0.05 * PEAK, kind="rician", seed=0
+    )
+    layers = {'pretrained("mri")': td.pretrained("mri"), "mri@3": td.pretrained("mri@3")}
+    jobs = {name: functools.partial(layer, tissue) for name, layer in layers.items()}
+    compare("The default preset on tissue with no air", jobs, options.rounds)
+    jobs = {name: functools.partial(layer, x) for name, layer in layers.items()}
+    memory = [(name, peak_bytes(job) / x.nbytes) for name, job in jobs.items()]
+    review = Review(x.shape, (1, 1, 1), Settings())
+    review.whole(x, jobs['pretrained("mri")'](), None)
+    jobs["The verdict alone"] = lambda: review.conclude(Silent())
+    jobs["SimpleITK, five iterations"] = lambda: sitk.GradientAnisotropicDiffusion(image, 0.0625)
     compare("The default preset on Colin27, with air to 181x256x256", jobs, options.rounds)
+    table("Its peak memory", ["", "Volumes"], memory)
+
+
+def thin_slices(options: Namespace) -> None:
+    head = torch.nn.functional.interpolate(noisy_head(options), (256, 256, 36), mode="area")
+    layer, rows = td.LearnedUpsampling(factor=(1, 1, 5)), []
+    jobs = {
+        "LearnedUpsampling": lambda: layer(head),
+        "scipy.ndimage.zoom, order 3": lambda: ndimage.zoom(head[0, 0].numpy(), (1, 1, 5), order=3),
+    }
+    compare("256x256x36 to five times the slices", jobs, options.rounds)
+    for name, repeats in (("As it is", 1), ("Ten times the slices", 10)):
+        x, start = head.repeat(1, 1, 1, 1, repeats), time.perf_counter()
+        memory = peak_bytes(functools.partial(layer, x)) / (5 * x.nbytes)
+        rows.append((name, time.perf_counter() - start, memory))
+    table("The same, once", ["", "Seconds", "Peak memory over the output's"], rows)

@@ -1,6 +1,7 @@
 """The command as a whole process."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -14,6 +15,7 @@ import numpy as np
 import pydicom.examples
 import torch
 from common import PEAK, colin27, compare, peak_bytes, table
+from playwright.sync_api import sync_playwright
 
 import torchdiff as td
 from torchdiff.io.dicom.listing import listing_of
@@ -68,6 +70,49 @@ def command(options: Namespace) -> None:
         print(
             f"\nThe first run with mri-fast, which compiles, takes {time.perf_counter() - start:.1f} s."
         )
+
+
+def large_ct(options: Namespace) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        source, output = Path(folder, "in.nii"), Path(folder, "out.nii")
+        body = td.io.read(options.data / "ct_abdomen_3mm_HU.nii.gz").image
+        scan = torch.nn.functional.interpolate(body, (512, 512, 300), mode="trilinear")
+        data = add_noise(scan, 20.0, seed=0)[0, 0].numpy().astype(np.int16)
+        nib.Nifti1Image(data, np.diag([0.8, 0.8, 1, 1])).to_filename(source)
+        start = time.perf_counter()
+        peak = int(_process("-c", _WITH_PEAK, "denoise", source, "-o", output)().split()[-1])
+        rows = [("torchdiff denoise", time.perf_counter() - start, peak * 1024 / 1e9)]
+        start = time.perf_counter()
+        _process("-c", _SIMPLEITK, source, output)()
+        rows.append(("A SimpleITK script, five iterations", time.perf_counter() - start, ""))
+    table(
+        "Whole processes on a 512x512x300 CT, once",
+        ["", "Seconds", "Peak resident memory, GB"],
+        rows,
+    )
+
+
+def viewer(options: Namespace) -> None:
+    """Needs Chromium."""
+    with tempfile.TemporaryDirectory() as folder, sync_playwright() as driver:
+        source, page = Path(folder, "in.nii"), Path(folder, "look.html")
+        head = torch.nn.functional.interpolate(
+            colin27(options.data), (256, 256, 170), mode="trilinear"
+        )
+        td.io.write(td.io.Scan(add_noise(head, 0.05 * PEAK, kind="rician", seed=0)), source)
+        _process(
+            "-m", "torchdiff", "denoise", source, "-o", Path(folder, "out.nii"), "--report", page
+        )()
+        tab = driver.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        start = time.perf_counter()
+        tab.goto(page.as_uri())
+        tab.wait_for_selector("body[data-ready]")
+        row = (
+            page.stat().st_size / 1e6,
+            time.perf_counter() - start,
+            "thinned" in tab.inner_text("header"),
+        )
+    table("The viewer of a 256x256x170 head", ["MB", "Seconds to open", "Thinned"], [row])
 
 
 def streaming(options: Namespace) -> None:

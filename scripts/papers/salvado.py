@@ -112,7 +112,7 @@ def anatomy(data: Path) -> None:
         ]
         rows.append((", ".join(f"{name}={value}" for name, value in options.items()), *errors))
     table(
-        "Choosing the command's settings on the back of Colin27: RE, %",
+        "Choosing the settings of each start on the back of Colin27: RE, %",
         ["", *map(str, FACTORS)],
         rows,
     )
@@ -137,7 +137,7 @@ def anatomy(data: Path) -> None:
         "Scan",
         "Factor",
         "Cubic",
-        "The command's default",
+        "--start smooth",
         "--start nearest",
         "The paper's method",
     ]

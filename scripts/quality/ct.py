@@ -50,7 +50,7 @@ def scanned(data: Path, name: str, kernel: str) -> tuple[Tensor, Tensor]:
 
 
 def ct(data: Path) -> None:
-    layers = [td.pretrained("ct"), td.pretrained("ct", version=1), td.pretrained("mri")]
+    layers = [td.pretrained("ct"), td.pretrained("mri")]
     rows = []
     for name in anatomies(data):
         for label, kernel in KERNELS.items():
@@ -63,7 +63,7 @@ def ct(data: Path) -> None:
                 )
                 gains = [10 * math.log10(before / error) for error in after]
                 rows.append((name, label, way, *gains))
-    header = ["Anatomy", "Kernel", "Filtered as", "ct", "ct, version 1", "mri"]
+    header = ["Anatomy", "Kernel", "Filtered as", "ct", "mri"]
     table("Gain in the body on low-dose CT, dB", header, rows)
 
 
@@ -95,16 +95,16 @@ def faint(data: Path) -> None:
     rows = []
     for name, (noisy, soft, sigma) in cases.items():
         even = torch.from_numpy(ndimage.binary_erosion(soft[0, 0].numpy(), iterations=2))
+        layer = td.pretrained(name)
         for voxels in (20, 100):
             signs = blots(even, voxels, np.random.default_rng(0))
             kept = [
                 ((layer(noisy + step * signs) - layer(noisy)) * signs).sum()
                 / signs.abs().sum()
                 / step
-                for layer in (td.pretrained(name), td.pretrained(name, version=1))
                 for step in (sigma, 2 * sigma)
             ]
             count = int(signs.abs().sum()) // voxels
             rows.append((name, f"{count} of {voxels} voxels", *[f"{share:.0%}" for share in kept]))
-    header = ["Preset", "Lesions", "1 sigma", "2 sigma", "Version 1: 1 sigma", "2 sigma"]
+    header = ["Preset", "Lesions", "1 sigma", "2 sigma"]
     table("Contrast kept by faint, irregular lesions", header, rows)

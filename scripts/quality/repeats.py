@@ -1,41 +1,45 @@
 """The gain on real scans, each scored against its repeat."""
 
+import functools
 from importlib.util import find_spec
 from pathlib import Path
 
-import numpy as np
 import torch
 from common import table
 from dipy.denoise.nlmeans import nlmeans
 from dipy.denoise.noise_estimate import estimate_sigma
+from scipy import ndimage
 from torch import Tensor
 
 import torchdiff as td
 from torchdiff.core.image import working_spacing
-from torchdiff.workflows.choice import Choice
-from torchdiff.workflows.settings import Files, Settings
-from torchdiff.workflows.survey.score import Repeats, gain, read_repeats
+from torchdiff.workflows.settings import Files
+from torchdiff.workflows.survey.score import Repeats, read_repeats
 
 HAVE_ANTS = find_spec("ants") is not None
 
+LOW_FIELD = ["repeats/t1_brain_m4raw", "repeats/flair_brain_m4raw", "repeats/flair_brain_55mt"]
 SCANS = [
+    *LOW_FIELD,
     "repeats/dwi_brain_trio",
+    "fmri_spinal_30vols",
+    "repeats/se_phantom_aera",
+    "repeats/epi_phantom_3t_sms5",
     "repeats/b0_brain_philips",
     "repeats/se_epi_brain_ge",
     "repeats/epi_brain_prisma_mb",
     "repeats/epi_brain_trio",
     "repeats/epi_brain_philips",
     "repeats/grase_brain_prisma",
-    "repeats/epi_phantom_3t_sms5",
     "repeats/epi_phantom_ge",
     "repeats/epi_phantom_vida",
     "repeats/t2s_neck_10062ses1",
     "repeats/t2s_neck_9584",
     "dualecho_epi_TE20",
-    "fmri_spinal_30vols",
 ]
 
 
+@functools.cache
 def read(data: Path, name: str) -> Repeats:
     """The neck pairs are separate acquisitions, each with its own scale."""
     return read_repeats(
@@ -43,8 +47,20 @@ def read(data: Path, name: str) -> Repeats:
     )
 
 
-def ours(repeats: Repeats, name: str, version: int | None = None) -> float:
-    return gain(repeats, Choice(td.pretrained(name, version=version), name), Settings())
+def scored(repeats: Repeats, result: Tensor) -> float:
+    return td.metrics.repeat_gain(
+        result, repeats.scan.image, repeats.second, mask=repeats.scored
+    ).item()
+
+
+def ours(repeats: Repeats, **options: object) -> float:
+    return scored(repeats, td.denoise(repeats.scan, **options).image)
+
+
+def measured_noise(repeats: Repeats) -> Tensor:
+    """The deviation of the repeats' difference over the root of 2, blurred in plane."""
+    half = ((repeats.scan.image - repeats.second).square() / 2).numpy()
+    return torch.from_numpy(ndimage.gaussian_filter(half, (0, 0, 5, 5, 0)[: half.ndim])).sqrt()
 
 
 def peers(repeats: Repeats) -> list[float]:
@@ -56,11 +72,9 @@ def peers(repeats: Repeats) -> list[float]:
         image = ants.from_numpy(array, spacing=repeats.scan.spacing)
         results.insert(0, ants.denoise_image(image, noise_model="Gaussian").numpy())
 
-    def scored(result: np.ndarray) -> Tensor:
-        y = torch.as_tensor(result)[None, None]
-        return td.metrics.repeat_gain(y, repeats.scan.image, repeats.second, mask=repeats.scored)
-
-    return [scored(result).item() for result in results]
+    return [
+        scored(repeats, torch.as_tensor(each).reshape(repeats.second.shape)) for each in results
+    ]
 
 
 def estimates(repeats: Repeats) -> list[float]:
@@ -73,19 +87,29 @@ def estimates(repeats: Repeats) -> list[float]:
     return [learned / repeats.sigma, profile.doubt.item(), wavelet / repeats.sigma]
 
 
+def _row(repeats: Repeats) -> list[object]:
+    outcome = td.denoise(repeats.scan, details=True)
+    notes = " ".join(outcome.notes)
+    says = "clean" if "already clean" in notes else "unsure" if "hard to tell" in notes else ""
+    told = ours(repeats, sigma=td.io.Scan(measured_noise(repeats), repeats.scan.affine))
+    return [
+        scored(repeats, outcome.image.image),
+        says,
+        told,
+        ours(repeats, preset="mri-fast"),
+        *peers(repeats),
+    ]
+
+
 def real(data: Path) -> None:
     found = {Path(name).name: read(data, name) for name in SCANS}
+    header = ["Scan", "mri", "It says", "Told the noise", "mri-fast"]
     table(
         "Gain on real scans, dB",
-        ["Scan", "mri", "mri-fast", "mri, version 1", *["ANTs"] * HAVE_ANTS, "DIPY"],
-        [
-            (name, ours(each, "mri"), ours(each, "mri-fast"), ours(each, "mri", 1), *peers(each))
-            for name, each in found.items()
-        ],
+        [*header, *["ANTs"] * HAVE_ANTS, "DIPY"],
+        ((name, *_row(each)) for name, each in found.items()),
     )
-    found |= {
-        name: read(data, f"repeats/{name}") for name in ("se_phantom_aera", "ct_ellipse_slabs")
-    }
+    found["ct_ellipse_slabs"] = read(data, "repeats/ct_ellipse_slabs")
     table(
         "Estimates over the noise of the repeats' difference",
         ["Scan", "Learned", "Its doubt", "Wavelet"],

@@ -16,23 +16,20 @@ def wrong_sigma(data: Path) -> None:
     rows = []
     for percent in (3, 9):
         clean, x, sigma = quality_case(data, percent)
-        for version in (2, 1):
-            layer = td.pretrained("mri", version=version)
-            right, low, high = (
-                psnr(td.remove_rician_bias(layer(x, sigma=factor * sigma), sigma), clean)
-                for factor in (1, 0.7, 1.3)
-            )
-            rows.append((f"mri, {percent}% noise", version, right, right - low, right - high))
-    x, truth = scanned(data, "ct_abdomen_dicom", KERNELS["sharp"])
-    body = truth > -500
-    sigma = (x - truth)[body].std().item()
-    for version in (2, 1):
-        layer = td.pretrained("ct", version=version)
+        layer = td.pretrained("mri")
         right, low, high = (
-            psnr(layer(x, sigma=factor * sigma)[body], truth[body], 400) for factor in (1, 0.7, 1.3)
+            psnr(td.remove_rician_bias(layer(x, sigma=factor * sigma), sigma), clean)
+            for factor in (1, 0.7, 1.3)
         )
-        rows.append(("ct, sharp kernel", version, right, right - low, right - high))
-    header = ["Case", "Version", "PSNR at the true sigma", "Lost at 0.7 times", "Lost at 1.3 times"]
+        rows.append((f"mri, {percent}% noise", right, right - low, right - high))
+    x, truth = scanned(data, "ct_abdomen_dicom", KERNELS["sharp"])
+    body, layer = truth > -500, td.pretrained("ct")
+    sigma = (x - truth)[body].std().item()
+    right, low, high = (
+        psnr(layer(x, sigma=factor * sigma)[body], truth[body], 400) for factor in (1, 0.7, 1.3)
+    )
+    rows.append(("ct, sharp kernel", right, right - low, right - high))
+    header = ["Case", "PSNR at the true sigma", "Lost at 0.7 times", "Lost at 1.3 times"]
     table("The cost of a wrong sigma, dB", header, rows)
 
 

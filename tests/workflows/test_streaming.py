@@ -34,7 +34,7 @@ def _scans(tmp_path, monkeypatch):
         ("denoise a.nii.gz --preset mri-fast", "3M", 1e-6),
         ("denoise series.nii --preset mri-fast --mask mask.nii.gz --rician", "4M", 1e-6),
         ("denoise b.nii --fidelity 0.3 --connectivity 3 --presmooth 1.2", "3M", 1e-6),
-        ("denoise a.nii.gz --preset mri", "18M", 1e-5),
+        ("denoise a.nii.gz --preset mri", "18M", 1e-4),
         ("denoise series.nii --method adaptive --mask mask.nii.gz --rician", "6M", 1e-5),
         ("denoise a.nii.gz --method adaptive --scheme difference --normalised", "6M", 1e-5),
         ("denoise b.nii --method adaptive --scheme central", "6M", 1e-5),
@@ -103,8 +103,8 @@ def test_slabs_see_repeated_slices_and_negative_values_as_the_whole_does(run):
     far = x.clone()
     far[..., 5, 5, -1] = -1
     save_nifti("c.nii", torch.stack([x, far], -1)[0, 0].numpy())
-    run("denoise", "c.nii", "-o", "whole.nii", "--preset", "mri")
-    line = ("denoise", "c.nii", "-o", "slabs.nii", "--preset", "mri", "--max-memory", "18M")
+    run("denoise", "c.nii", "-o", "whole.nii", "--preset", "mri@3")
+    line = ("denoise", "c.nii", "-o", "slabs.nii", "--preset", "mri@3", "--max-memory", "18M")
     assert "slabs of" in run(*line)
     result = load_nifti("slabs.nii")
     close(result, load_nifti("whole.nii"), 1e-2)

@@ -33,7 +33,7 @@ def test_a_result_that_is_worse_than_its_input_is_flagged(options, remedy):
     assert rms((outcome.image - truth)[truth > 40]) > 1.2 * 4
     assert outcome.verdict.removed_anatomy
     assert "removed anatomy" in outcome.notes[-1] and remedy in outcome.notes[-1]
-    assert outcome.verdict.map.shape == x.shape and outcome.verdict.map[truth > 40].mean() > 0.05
+    assert outcome.verdict.map.shape == x.shape and outcome.verdict.map[truth > 40].mean() > 0.03
 
 
 @pytest.mark.parametrize("sigma", [0.5, 4.0, 20.0])

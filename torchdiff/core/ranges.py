@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchdiff.core.runtime import constant
+
 
 @dataclasses.dataclass(frozen=True)
 class Rule:
@@ -62,7 +64,7 @@ class Width(NamedTuple):
         return natural * natural
 
     def natural(self, raw: Tensor) -> Tensor:
-        most = torch.tensor(self.most, dtype=raw.dtype).to(raw.device).reshape(raw.shape)
+        most = constant(self.most, raw).reshape(raw.shape)
         return (_fold(raw, most) + 1e-18).sqrt()
 
 

@@ -2,16 +2,66 @@
 
 import bz2
 import copy
+import io
+import itertools
 import lzma
+import math
 import re
+import shutil
 import struct
+import tempfile
+import weakref
 import zipfile
 import zlib
 from collections.abc import Iterator
+from pathlib import Path
 from typing import IO, Any
 
+import pydicom
+from pydicom.filereader import read_dataset, read_preamble
+
+from torchdiff.io.scan import Refused, check_claim
+
 _PIECE = 1 << 20
+_FRAME_BYTES, _HEADER_BYTES = 2**15, 2**22  # of attributes in a DICOM file, at most
+_MOST_BYTES, _MOST_FILES = 16 << 30, 500_000
+_MOST_RATIO, _HARMLESS_BYTES = 100, 256 << 20  # scans pack by a factor of ten at best
 _JPEG_FRAMES = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}  # markers; the last is JPEG-LS
+
+
+class Unpacked:
+    """A zip archive's members in a temporary folder, which lasts as long as this object."""
+
+    def __init__(self, path: Path) -> None:
+        with zipfile.ZipFile(path) as archive:
+            members = [member for member in archive.infolist() if _is_wanted(member)]
+            _check(members, path.stat().st_size)
+            folder = Path(tempfile.mkdtemp(prefix="torchdiff-"))
+            weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+            self.files: list[Path] = []
+            for index, member in enumerate(members):
+                # Nothing of a member's path is used, so none can lead out of the folder.
+                name = re.sub(r"[^\w.-]", "_", member.filename)[-100:]
+                self.files.append(folder / f"{index}-{name}")
+                with self.files[-1].open("xb") as target:
+                    copy_member(archive, member, target)
+
+
+def _is_wanted(member: zipfile.ZipInfo) -> bool:
+    return not member.is_dir() and not member.filename.rpartition("/")[2].startswith(".")
+
+
+def _check(members: list[zipfile.ZipInfo], packed: int) -> None:
+    size = sum(member.file_size for member in members)
+    room = shutil.disk_usage(tempfile.gettempdir()).free // 2
+    limit = min(_MOST_BYTES, max(_MOST_RATIO * packed, _HARMLESS_BYTES), room)
+    if size > limit or len(members) > _MOST_FILES:
+        raise Refused(
+            f"unpacks to {size / 2**20:,.0f} MiB in {len(members):,} files, and its limit is "
+            f"{limit / 2**20:,.0f} MiB in {_MOST_FILES:,}: if it is sound, unpack it yourself"
+        )
+    if any(member.flag_bits & 1 for member in members):
+        raise Refused("is encrypted: unpack it yourself")
 
 
 def copy_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, target: IO[bytes]) -> None:
@@ -43,7 +93,27 @@ def _opened(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Any:
     )
 
 
-def inflated(file: IO[bytes]) -> Iterator[bytes]:
+def check_deflated_dicom(path: Path) -> None:
+    """pydicom inflates such a file whole, even for its header."""
+    with path.open("rb") as file:
+        read_preamble(file, force=True)
+        meta = read_dataset(file, False, True, stop_when=lambda tag, *_: tag.group != 2)
+        if meta.get("TransferSyntaxUID") != pydicom.uid.DeflatedExplicitVRLittleEndian:
+            return
+        pieces = _inflated(file)
+        start = io.BytesIO(b"".join(itertools.islice(pieces, 4)))
+        head = read_dataset(start, False, True, stop_when=lambda tag, *_: tag.group > 0x28)
+        sizes = [
+            int(head.get(name) or 1)
+            for name in ("NumberOfFrames", "Rows", "Columns", "SamplesPerPixel")
+        ]
+        check_claim(sizes, float)
+        most = 8 * math.prod(sizes) + _FRAME_BYTES * min(sizes[0], 10**4) + _HEADER_BYTES
+        if any(total > most for total in itertools.accumulate(map(len, pieces))):
+            raise Refused("inflates to far more than its header describes: export it again")
+
+
+def _inflated(file: IO[bytes]) -> Iterator[bytes]:
     """The rest of a file, which is raw deflate, in small pieces."""
     stream = zlib.decompressobj(-zlib.MAX_WBITS)
     while not stream.eof and (packed := stream.unconsumed_tail or file.read(_PIECE)):

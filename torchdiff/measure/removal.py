@@ -2,7 +2,8 @@
 
 Removed noise is as strong on the result's edges as between them, has the grain that the input has
 in flat regions, and does not follow the result. Removed anatomy differs in each of these. A small
-classifier weighs the signs; `scripts/train_verdict.py` fits it on simulated scans.
+classifier weighs these signs and the blind estimate of the noise. `scripts/train_verdict.py` fits
+it on simulated scans.
 """
 
 import functools
@@ -16,6 +17,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdiff.core.image import checked_image
+from torchdiff.measure.noise.estimates import profile_noise
 
 WEIGHTS = Path(__file__).with_name("removal.npz")
 THRESHOLD = 0.5
@@ -49,6 +51,7 @@ class _Planes:
         low, high = _quantiles(after[valid], [0.01, 0.99]) if valid.any() else (0.0, 0.0)
         unit = max(high - low, 1e-6 * max(abs(low), abs(high)), 1e-30)
         both = torch.stack([after - low, before - after]).div_(unit).where(valid, 0.0).float()
+        self.given = both.sum(0).where(valid, math.nan)
         once = _blurred(both.clamp_(-1e3, 1e3))
         twice = _blurred(once, 2)
         self.fine, self.middle, self.coarse = both - once, once - twice, twice - _blurred(twice, 4)
@@ -87,8 +90,26 @@ def signs(before: Tensor, after: Tensor) -> Tensor | None:
         noise[1:, 0] / noise[0, 0],
         ((means[9] + _TINY) / (means[10].square() + _TINY))[:2],
     ]
+    ratios.append(_against_estimate(planes, means[9]))
     following = (shared / (gone * left).sqrt())[:, :2].flatten()
     return torch.cat([torch.cat(ratios).log().clamp(-7, 7) / 2, 2 * following]).float()
+
+
+def _against_estimate(planes: _Planes, removed: Tensor) -> Tensor:
+    """Ratios by the blind estimate of the input's noise. They are some signs among many."""
+    stack = planes.given.movedim(0, -1)[None, None]
+    profile = profile_noise(stack, spacing=(1, 1, math.inf), estimator=2)
+    variance = profile.map()[0, 0].movedim(-1, 0).square() + _TINY
+    local = ((planes.fine[1] + planes.middle[1]).square() / variance)[planes.tissue]
+    figures = [
+        removed[:2] / variance[planes.tissue].mean(),
+        local.clamp_max(1e4).mean()[None],
+        local.clamp_max(1e4).sqrt().mean().square()[None],
+        (profile.doubt[0] / 0.15).square(),
+        (profile.share[0] / 0.3).square(),
+        (1 - profile.grain[0, 0, :2].mean())[None].square(),
+    ]
+    return torch.cat(figures) + _TINY
 
 
 def logit(found: Tensor, weights: Mapping[str, Tensor]) -> Tensor:

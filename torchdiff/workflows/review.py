@@ -14,7 +14,7 @@ from torchdiff.messages import Message
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.settings import Settings
 
-_VOLUMES, _VOXELS, _PLANES, _SIDE = 3, 100_000, (3, 10), 256  # the most that are looked at
+_VOLUMES, _VOXELS, _PLANES, _SIDE = 3, 80_000, (2, 10), 256  # the most that are looked at
 _MAP_PLANES = 16  # at a time
 
 

@@ -42,11 +42,8 @@ class Output(NamedTuple):
 def convert(frames: Sequence[Frame]) -> list[Output]:
     """Nothing, if it refuses the series."""
     columns, rows = frames[0].size
-    if (
-        columns < 3
-        or (rows - 2) * columns < _BITS
-        or frames[0].dataset.get("SamplesPerPixel", 1) > 1
-    ):
+    has_room = columns >= 3 and (rows - 2) * columns >= _BITS
+    if not has_room or frames[0].dataset.get("SamplesPerPixel", 1) > 1:
         return []
     with tempfile.TemporaryDirectory(prefix="torchdiff-") as folder:
         try:
@@ -57,9 +54,8 @@ def convert(frames: Sequence[Frame]) -> list[Output]:
             found = [_output(path, (columns, rows)) for path in made]
         except Exception:  # whatever it or pydicom stumbles over, our own reading stands
             return []
-    return (
-        found if all(0 <= o.numbers.min() <= o.numbers.max() < len(frames) for o in found) else []
-    )
+    are_known = all(0 <= each.numbers.min() <= each.numbers.max() < len(frames) for each in found)
+    return found if are_known else []
 
 
 def _write_marked(frames: Sequence[Frame], folder: Path) -> None:
@@ -69,17 +65,13 @@ def _write_marked(frames: Sequence[Frame], folder: Path) -> None:
     for number, frame in enumerate(frames):
         by_file.setdefault(frame.dataset.filename, []).append(number)
     for index, (name, numbers) in enumerate(by_file.items()):
-        own, copy = (
-            frames[numbers[0]].dataset,
-            pydicom.dcmread(name, stop_before_pixels=True, force=True),
-        )
+        own = frames[numbers[0]].dataset
+        copy = pydicom.dcmread(name, stop_before_pixels=True, force=True)
         pixels = np.zeros((frame_count(own), own.Rows, own.Columns), f"<u{own.BitsAllocated // 8}")
         for number in numbers:
             picture = pixels[frames[number].region]
-            picture[0, 0], picture[1:].flat[:_BITS] = (
-                100,
-                100 * (number + 1 >> np.arange(_BITS) & 1),
-            )
+            picture[0, 0] = 100
+            picture[1:].flat[:_BITS] = 100 * (number + 1 >> np.arange(_BITS) & 1)
         if own.file_meta.TransferSyntaxUID != pydicom.uid.ImplicitVRLittleEndian:
             copy.file_meta.TransferSyntaxUID = pydicom.uid.ExplicitVRLittleEndian
         copy.add_new("PixelData", "OW", pixels.tobytes())

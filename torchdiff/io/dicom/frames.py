@@ -45,10 +45,9 @@ class Frame(NamedTuple):
 
     @property
     def scaling(self) -> tuple[float, float]:
-        slope = self.get(
-            "PixelValueTransformationSequence", "RescaleSlope", self.dataset.get("DoseGridScaling")
-        )
-        intercept = self.get("PixelValueTransformationSequence", "RescaleIntercept", 0)
+        group = "PixelValueTransformationSequence"
+        slope = self.get(group, "RescaleSlope", self.dataset.get("DoseGridScaling"))
+        intercept = self.get(group, "RescaleIntercept", 0)
         return float(slope or 1) * self.gain, float(intercept) * self.gain
 
     @property
@@ -82,10 +81,8 @@ class Frame(NamedTuple):
         """Columns, then rows."""
         if self.tile is None:
             return self.dataset.Columns, self.dataset.Rows
-        return (
-            self.tile.columns.stop - self.tile.columns.start,
-            self.tile.rows.stop - self.tile.rows.start,
-        )
+        rows, columns = self.tile[:2]
+        return columns.stop - columns.start, rows.stop - rows.start
 
     @property
     def region(self) -> tuple[Any, ...]:
@@ -99,21 +96,12 @@ class Frame(NamedTuple):
         if vendor not in str(self.dataset.get("Manufacturer", "")).upper():
             return None
         own = self.dataset.get("PerFrameFunctionalGroupsSequence") or []
-        groups = [
-            item[_PHILIPS_FRAME]
-            for item in own[self.number : self.number + 1]
-            if _PHILIPS_FRAME in item
-        ]
-        for holder in [
-            *[group[0] for group in groups if group.VR == "SQ" and group.value],
-            self.dataset,
-        ]:
+        items = own[self.number : self.number + 1]
+        groups = [item[_PHILIPS_FRAME] for item in items if _PHILIPS_FRAME in item]
+        holders = [group[0] for group in groups if group.VR == "SQ" and group.value]
+        for value in (holder[tag].value for holder in [*holders, self.dataset] if tag in holder):
             # Bytes are what is left of a value whose type an archive has lost.
-            if (
-                tag in holder
-                and (value := holder[tag].value) not in (None, "")
-                and not isinstance(value, bytes)
-            ):
+            if value not in (None, "") and not isinstance(value, bytes):
                 return value
         return None
 

@@ -4,9 +4,6 @@ import collections
 import contextlib
 import contextvars
 import dataclasses
-import io
-import itertools
-import math
 import re
 import warnings
 from collections.abc import Iterator
@@ -15,30 +12,21 @@ from typing import Any
 
 import pydicom
 from pydicom.errors import InvalidDicomError
-from pydicom.filereader import read_dataset, read_preamble
 
-from torchdiff.io.dicom.archive import Unpacked
-from torchdiff.io.scan import Refused, check_claim
+from torchdiff.io.scan import Refused
 from torchdiff.io.sidecars import special_kind
 from torchdiff.io.tree import Passed, walk
-from torchdiff.io.unpacking import inflated
+from torchdiff.io.unpacking import Unpacked, check_deflated_dicom
 from torchdiff.messages import Message
 
 PIXELS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 
-_PREAMBLE, _FRAME_BYTES, _HEADER_BYTES = 132, 2**15, 2**22
+_PREAMBLE = 132
 _FIRST_TAG = re.compile(rb"[\x02\x08]\0[\0-\x20]\0|\0\x08\0[\0-\x20]")
 _ALSO_IMAGES = ("Dose", "Segmentation", "Map", "Volume")  # in the names of their classes
 _IDENTITY = ("SeriesInstanceUID", "StudyInstanceUID", "PatientID")
-_LISTED = (
-    *_IDENTITY,
-    "SOPClassUID",
-    "SeriesNumber",
-    "SeriesDescription",
-    "Modality",
-    "ImageType",
-    "BitsAllocated",
-)
+_LABELS = ("SeriesNumber", "SeriesDescription", "Modality")
+_LISTED = (*_IDENTITY, *_LABELS, "SOPClassUID", "ImageType", "BitsAllocated")
 _remembered: contextvars.ContextVar[dict[Path, "Listing"]] = contextvars.ContextVar("listings")
 
 
@@ -85,28 +73,8 @@ def looks_like_dicom(path: Path) -> bool:
     return start[128:] == b"DICM" or bool(_FIRST_TAG.match(start))
 
 
-def _check_deflated(path: Path) -> None:
-    """pydicom inflates such a file whole, even for its header."""
-    with path.open("rb") as file:
-        read_preamble(file, force=True)
-        meta = read_dataset(file, False, True, stop_when=lambda tag, *_: tag.group != 2)
-        if meta.get("TransferSyntaxUID") != pydicom.uid.DeflatedExplicitVRLittleEndian:
-            return
-        pieces = inflated(file)
-        start = io.BytesIO(b"".join(itertools.islice(pieces, 4)))
-        head = read_dataset(start, False, True, stop_when=lambda tag, *_: tag.group > 0x28)
-        sizes = [
-            int(head.get(name) or 1)
-            for name in ("NumberOfFrames", "Rows", "Columns", "SamplesPerPixel")
-        ]
-        check_claim(sizes, float)
-        most = 8 * math.prod(sizes) + _FRAME_BYTES * min(sizes[0], 10**4) + _HEADER_BYTES
-        if any(total > most for total in itertools.accumulate(map(len, pieces))):
-            raise Refused("inflates to far more than its header describes: export it again")
-
-
 def _opened(path: Path, **options: Any) -> Any:
-    _check_deflated(path)
+    check_deflated_dicom(path)
     try:
         return pydicom.dcmread(path, **options)
     except InvalidDicomError:
@@ -194,8 +162,7 @@ def _join(found: dict[tuple[str, ...], Series], dataset: Any, file: Path) -> Non
     identity = tuple(str(dataset.get(name) or "") for name in _IDENTITY)
     kind = special_kind(dataset.get("ImageType"))
     if identity not in found:
-        labels = (dataset.get(name) for name in ("SeriesNumber", "SeriesDescription", "Modality"))
-        number, description, modality = (str(label or "") for label in labels)
+        number, description, modality = (str(dataset.get(name) or "") for name in _LABELS)
         found[identity] = Series(identity, number, description, modality, kind)
     found[identity].files.append(file)
     found[identity].kind = kind and found[identity].kind
@@ -212,10 +179,8 @@ def choose_series(listing: Listing, wanted: str | None) -> Series:
         raise Refused("holds no DICOM images: give a file, or use --output-dir for a cohort")
     if len(matches) == 1:
         return matches[0]
-    numbers, uids = (
-        collections.Counter(names)
-        for names in zip(*[(s.number, s.identity[0]) for s in found], strict=True)
-    )
+    numbers = collections.Counter(series.number for series in found)
+    uids = collections.Counter(series.identity[0] for series in found)
 
     def handle(series: Series) -> str:
         if series.number and numbers[series.number] == 1:
@@ -225,11 +190,8 @@ def choose_series(listing: Listing, wanted: str | None) -> Series:
     choices = "; ".join(
         f"{handle(s)} ({s.modality or '?'} {s.description!r}, {len(s.files)} files)" for s in found
     )
-    lead = (
-        f"holds {len(found)} series"
-        if wanted is None
-        else f"has {len(matches)} series called {wanted!r}"
-    )
+    called = f"has {len(matches)} series called {wanted!r}"
+    lead = f"holds {len(found)} series" if wanted is None else called
     raise Refused(Message("{}: choose with {series} from {}", lead, choices))
 
 

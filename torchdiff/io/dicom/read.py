@@ -11,7 +11,6 @@ import numpy as np
 from pydicom import pixels
 
 from torchdiff.io.dicom import vendors, volumes
-from torchdiff.io.dicom.archive import Unpacked
 from torchdiff.io.dicom.decoder import decoded
 from torchdiff.io.dicom.frames import Frame, frame_count
 from torchdiff.io.dicom.listing import (
@@ -37,6 +36,7 @@ from torchdiff.io.scan import (
     check_held,
     to_tensor,
 )
+from torchdiff.io.unpacking import Unpacked
 
 _GE_B = 0x00431039
 
@@ -71,14 +71,10 @@ def _open(path: Path, series: str | None) -> _Opened:
     for dataset in datasets:
         _check(dataset)
     first = datasets[0]
-    check_claim(
-        (sum(map(frame_count, datasets)), first.Rows, first.Columns, _channels(first)), float
-    )
-    frames = [
-        frame
-        for dataset in _without_copies(datasets)
-        for frame in vendors.frames_of(dataset, notes)
-    ]
+    count = sum(map(frame_count, datasets))
+    check_claim((count, first.Rows, first.Columns, _channels(first)), float)
+    originals = _without_copies(datasets)
+    frames = [frame for dataset in originals for frame in vendors.frames_of(dataset, notes)]
     return _Opened(arrange(vendors.with_philips_scale(frames, notes), notes), notes, archive)
 
 
@@ -93,11 +89,8 @@ def _check(dataset: Any) -> None:
 
 
 def _channels(dataset: Any) -> int:
-    return (
-        3
-        if dataset.PhotometricInterpretation == "PALETTE COLOR"
-        else dataset.get("SamplesPerPixel", 1)
-    )
+    has_palette = dataset.PhotometricInterpretation == "PALETTE COLOR"
+    return 3 if has_palette else dataset.get("SamplesPerPixel", 1)
 
 
 def _without_copies(datasets: list[Any]) -> list[Any]:
@@ -107,13 +100,9 @@ def _without_copies(datasets: list[Any]) -> list[Any]:
     for dataset in datasets:
         name, content = str(dataset.get("SOPInstanceUID")), None
         if counts[name] > 1:
-            described = [
-                volumes.description(Frame(dataset, n)) for n in range(frame_count(dataset))
-            ]
-            content = (
-                str(described),
-                hashlib.sha256(decoded(header(Path(dataset.filename))).tobytes()).digest(),
-            )
+            frames = [Frame(dataset, number) for number in range(frame_count(dataset))]
+            digest = hashlib.sha256(decoded(header(Path(dataset.filename))).tobytes()).digest()
+            content = str([volumes.description(frame) for frame in frames]), digest
         kept.setdefault((name, content), dataset)
     return list(kept.values())
 
@@ -121,12 +110,10 @@ def _without_copies(datasets: list[Any]) -> list[Any]:
 def _values(frame: Frame, stored: Array) -> tuple[Array, Storage]:
     dataset = frame.dataset
     storage = Storage(stored.dtype.newbyteorder("="), *frame.scaling)
-    if (palette := dataset.PhotometricInterpretation == "PALETTE COLOR") or dataset.get(
-        "ModalityLUTSequence"
-    ):
-        stored = (pixels.apply_color_lut if palette else pixels.apply_modality_lut)(
-            stored[..., 0], dataset
-        )
+    has_palette = dataset.PhotometricInterpretation == "PALETTE COLOR"
+    if has_palette or dataset.get("ModalityLUTSequence"):
+        look_up = pixels.apply_color_lut if has_palette else pixels.apply_modality_lut
+        stored = look_up(stored[..., 0], dataset)
         storage = Storage(stored.dtype)
     return storage.decode(np.atleast_3d(stored)), storage
 
@@ -148,9 +135,8 @@ def _scan(opened: _Opened, is_last: bool = True) -> Scan:
     for k, row in enumerate(grid):
         for t, frame in enumerate(row):
             by_file.setdefault(id(frame.dataset), []).append((frame, k, t))
-    data = np.empty(
-        (*first.size, len(grid), len(grid[0]), _channels(first.dataset)), np.float32, "F"
-    )
+    shape = (*first.size, len(grid), len(grid[0]), _channels(first.dataset))
+    data = np.empty(shape, np.float32, "F")
     padding, storages = np.zeros(data.shape, bool, "F"), set()
     for members in by_file.values():
         dataset = members[0][0].dataset
@@ -164,9 +150,7 @@ def _scan(opened: _Opened, is_last: bool = True) -> Scan:
             if (is_padding := _is_padding(dataset, stored[frame.region])) is not None:
                 padding[:, :, k, t] = is_padding.swapaxes(0, 1)
     if first.dataset.PhotometricInterpretation == "MONOCHROME1":
-        notes.append(
-            "it is MONOCHROME1, shown with low values white; the values are kept as stored"
-        )
+        notes.append("it is MONOCHROME1, with low values white; the values are kept as stored")
     if len(parts := {volumes.component(frame).lower() for frame in grid[0]} - {""}) > 1:
         notes.append(f"its volumes are of several kinds: {', '.join(sorted(parts))}")
     origin = Origin(
@@ -191,9 +175,8 @@ def _scan(opened: _Opened, is_last: bool = True) -> Scan:
 
 
 def _repetition_time(frame: Frame) -> float | None:
-    return (
-        float(frame.get("MRTimingAndRelatedParametersSequence", "RepetitionTime", 0)) / 1000 or None
-    )
+    milliseconds = frame.get("MRTimingAndRelatedParametersSequence", "RepetitionTime", 0)
+    return float(milliseconds) / 1000 or None
 
 
 def _time_step(frames: list[Frame], given: float | None) -> float | None:
@@ -202,9 +185,8 @@ def _time_step(frames: list[Frame], given: float | None) -> float | None:
         return None
     usual, steps = given or _repetition_time(frames[0]), np.diff([*map(volumes.seconds, frames)])
     is_even = steps.min() > 0 and np.ptp(steps) < 0.05 * steps.mean()
-    return (
-        round(float(steps.mean()), 4) if is_even and steps.mean() > 1.05 * (usual or 0) else usual
-    )
+    is_longer = is_even and steps.mean() > 1.05 * (usual or 0)
+    return round(float(steps.mean()), 4) if is_longer else usual
 
 
 def _gradients(frames: list[Frame], notes: list[str]) -> Gradients | None:
@@ -213,9 +195,8 @@ def _gradients(frames: list[Frame], notes: list[str]) -> Gradients | None:
     vectors = np.array([np.zeros(3) if (v := vendors.gradient(f)) is None else v for f in frames])
     if values.any() and vectors.any():
         return Gradients(values, vectors @ LPS[:3, :3] * (values > 0)[:, None])
-    if values.any() or any(
-        np.ravel(frame.private("GE MEDICAL", _GE_B) or 0)[0] for frame in frames
-    ):
+    by_ge = any(np.ravel(frame.private("GE MEDICAL", _GE_B) or 0)[0] for frame in frames)
+    if values.any() or by_ge:
         notes.append("it is a diffusion scan whose directions could not be read")
     return Gradients(values, None) if values.any() else None
 

@@ -24,31 +24,22 @@ class Reading(NamedTuple):
 def reconciled(grid: Grid, affine: Array, notes: list[str]) -> Reading:
     outputs, count = convert([frame for row in grid for frame in row]), len(grid[0])
     places = [np.divmod(output.numbers, count) for output in outputs]
-    if not outputs or not all(_is_like_ours(k, t, len(grid)) for k, t in places):
-        if outputs:
-            notes.append(
-                "dcm2niix would stack its images otherwise; they are stacked by their positions "
-                "and labels"
-            )
+    if not outputs:
         return Reading(grid, affine)
-    grid, order = [list(row) for row in grid], np.arange(count)
-    values, vectors = (
-        np.array([vendors.b_value(frame) or 0.0 for frame in grid[0]]),
-        np.zeros((count, 3)),
-    )
+    if not all(_is_like_ours(k, t, len(grid)) for k, t in places):
+        notes.append("dcm2niix would stack it otherwise; it is stacked by positions and labels")
+        return Reading(grid, affine)
+    grid, order, vectors = [list(row) for row in grid], np.arange(count), np.zeros((count, 3))
+    values = np.array([vendors.b_value(frame) or 0.0 for frame in grid[0]])
     for output, (k, t) in zip(outputs, places, strict=True):
-        runs_down = output.affine[:3, 1] @ affine[:3, 1] > 0
-        for at, volume in zip(
-            *[each[output.is_upright != runs_down] for each in (k, t)], strict=True
-        ):
+        is_turned = output.is_upright != (output.affine[:3, 1] @ affine[:3, 1] > 0)
+        for at, volume in zip(k[is_turned], t[is_turned], strict=True):
             grid[at][volume] = grid[at][volume]._replace(is_mirrored=True)
         order[np.sort(t[0])] = t[0]
         if output.gradients is not None and output.gradients.vectors is not None:
             values[t[0]], vectors[t[0]] = output.gradients
     if mirrored := sum(frame.is_mirrored for frame in grid[0]):
-        notes.append(
-            f"{mirrored} of its volumes are stored mirrored, and were turned as dcm2niix does"
-        )
+        notes.append(f"{mirrored} of its volumes are stored mirrored, and were turned")
     if (order != np.arange(count)).any():
         is_timed = volumes.is_timed(grid[0])
         kept = "the order of their times is kept" if is_timed else "its order is taken"
@@ -63,11 +54,8 @@ def reconciled(grid: Grid, affine: Array, notes: list[str]) -> Reading:
 def _is_like_ours(slices: Array, volume: Array, depth: int) -> bool:
     """Whether each of its volumes is one of ours, with the slices in our order or the reverse."""
     runs = (np.arange(depth)[::way, None] for way in (1, -1))
-    return (
-        len(slices) == depth
-        and any((slices == run).all() for run in runs)
-        and not np.ptp(volume, 0).any()
-    )
+    is_stack = len(slices) == depth and any((slices == run).all() for run in runs)
+    return is_stack and not np.ptp(volume, 0).any()
 
 
 def _geometry(output: Output, slices: Array, grid: Grid, affine: Array, notes: list[str]) -> Array:
@@ -81,10 +69,7 @@ def _geometry(output: Output, slices: Array, grid: Grid, affine: Array, notes: l
     apart = np.abs(theirs - affine)[:3] @ [*last, 1]
     if grid[0][0].position is None or not apart.max() > 0.25 * np.abs(affine[:3, :2]).max():
         return affine
-    notes.append(
-        f"dcm2niix places it up to {apart.max():.2g} mm from where its positions do; that geometry "
-        "is taken"
-    )
+    notes.append(f"dcm2niix puts it up to {apart.max():.2g} mm from its positions, and is followed")
     return theirs
 
 
@@ -95,7 +80,7 @@ def acquisition_keys(grid: Grid, affine: Array) -> dict[str, Any]:
         for output in convert([frame._replace(is_mirrored=False) for row in grid for frame in row])
         if (changes := axis_changes(output.affine, affine)) is not None
     ]
-    shared = (
-        [(k, v) for k, v in found[0].items() if all(o.get(k) == v for o in found)] if found else []
-    )
+    shared = [
+        (k, v) for it in found[:1] for k, v in it.items() if all(o.get(k) == v for o in found)
+    ]
     return {name: value for name, value in shared if not name.startswith(_NOT_OURS)}

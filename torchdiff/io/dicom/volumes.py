@@ -5,6 +5,7 @@ taken. Instance numbers come last, and only where they follow a pattern.
 """
 
 import collections
+import functools
 import itertools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -38,10 +39,13 @@ def _number(value: Any) -> float:
         return 0.0
 
 
+def _frame_type(frame: Frame) -> Any:
+    return frame.get("MRImageFrameTypeSequence", "FrameType", frame.dataset.get("ImageType"))
+
+
 def kind(frame: Frame) -> str | None:
     """What it is, if it is no measured intensity."""
-    own = frame.get("MRImageFrameTypeSequence", "FrameType", frame.dataset.get("ImageType"))
-    return PHASE if component(frame) == "PHASE" else special_kind(own)
+    return PHASE if component(frame) == "PHASE" else special_kind(_frame_type(frame))
 
 
 def component(frame: Frame) -> str:
@@ -85,30 +89,18 @@ def _dimensions(frame: Frame) -> tuple[int, ...]:
 
 
 def _contrast(frame: Frame) -> str:
-    parts = [
-        frame.get("MRImageFrameTypeSequence", "FrameType", frame.dataset.get("ImageType")),
-        *[
-            frame.dataset.get(name)
-            for name in ("EchoNumbers", "InversionTime", "ConvolutionKernel")
-        ],
-        frame.get("MRTimingAndRelatedParametersSequence", "FlipAngle"),
-    ]
-    return str(parts)
+    names = ("EchoNumbers", "InversionTime", "ConvolutionKernel")
+    flip = frame.get("MRTimingAndRelatedParametersSequence", "FlipAngle")
+    return str([_frame_type(frame), *map(frame.dataset.get, names), flip])
 
 
 def seconds(frame: Frame) -> float:
     """When it was taken, counted from some midnight; 0 if it does not say."""
-    stamp = str(
-        frame.get("FrameContentSequence", "FrameAcquisitionDateTime")
-        or frame.get("FrameContentSequence", "AcquisitionDateTime")
-        or ""
-    )
+    read = functools.partial(frame.get, "FrameContentSequence", default="")
+    stamp = str(read("FrameAcquisitionDateTime") or read("AcquisitionDateTime"))
     date, time = stamp[:8], stamp[8:21]
     if not time:
-        date, time = (
-            str(frame.get("FrameContentSequence", name, ""))
-            for name in ("AcquisitionDate", "AcquisitionTime")
-        )
+        date, time = str(read("AcquisitionDate")), str(read("AcquisitionTime"))
     time = time.replace(":", "").partition("+")[0].partition("-")[0]
     try:
         day = np.datetime64(f"{date[:4]}-{date[4:6]}-{date[6:8]}").astype(int)
@@ -241,14 +233,11 @@ def as_volumes(groups: Grid) -> Grid:
     if len(groups[0]) == 1:
         return groups
     _check_acquisitions(groups)
-    moments, kinds = (
-        _moments(groups),
-        collections.defaultdict[Any, Grid](lambda: [[] for _ in groups]),
-    )
+    moments = _moments(groups)
+    kinds = collections.defaultdict[Any, Grid](lambda: [[] for _ in groups])
     for k, frames in enumerate(groups):
-        for t in sorted(
-            range(len(frames)), key=lambda t: (moments[id(frames[t])], _instance(frames[t]))
-        ):
+        when = [(moments[id(frame)], _instance(frame)) for frame in frames]
+        for t in sorted(range(len(frames)), key=when.__getitem__):
             kinds[tuple(values[k][t] for values in found)][k].append(frames[t])
     volumes: list[tuple[Frame, ...]] = []
     for _, rows in sorted(kinds.items()):

@@ -21,7 +21,7 @@ from torchdiff.schemes.filter_bank import cycle, run
 from torchdiff.schemes.filter_bank.air import HALVINGS, LIMITS, SEAM_STEPS
 from torchdiff.schemes.filter_bank.equations import Weights, adaptable, initial_weights
 
-_NEAR = 24  # voxels; from further off, the coarse grids move a result by under 1% of the noise
+_NEAR = 32  # voxels; from further off, the coarse grids move a result by under 1% of the noise
 
 
 @checked_call

@@ -16,7 +16,8 @@ from torchdiff.core.image import Image, Spacing, scalar
 from torchdiff.core.interface import Footprint, Traits
 from torchdiff.core.limits import check_room_to_upsample
 from torchdiff.core.ranges import Free, NonNegative, Range
-from torchdiff.core.runtime import full_precision
+from torchdiff.core.runtime import eager, full_precision
+from torchdiff.kernels.standin import stand_in
 from torchdiff.layers.base import Layer, as_function
 from torchdiff.layers.options import Learn
 from torchdiff.messages import Argument, ArgumentError
@@ -149,10 +150,16 @@ class LearnedUpsampling(Layer):
             check_room_to_upsample(x, factors, 4)
             fine = [int(n * factor + 0.5) for n, factor in zip(coarse, factors, strict=True)]
             window = Window(self.slicings(coarse, fine))
+        valid, values = image.valid(), [self._value(name).to(x) for name in SHAPES]
+
+        def upsampled(x: Tensor, strength: Scalar, *weights: Tensor) -> list[Tensor]:
+            return [run.upsampled(x, valid, window, Weights(*weights), strength)]
+
+        # Autocast would lower the backward pass of plain operations too.
+        is_cast = eager() and not x.is_meta and torch.is_autocast_enabled(x.device.type)
+        compute = functools.partial(stand_in, upsampled, upsampled, None) if is_cast else upsampled
         with full_precision(x):
-            weights = Weights(*[self._value(name).to(x) for name in SHAPES])
-            result = run.upsampled(x, image.valid(), window, weights, scalar(self.strength, x))
-        return result.to(image.dtype)
+            return compute(x, scalar(self.strength, x), *values)[0].to(image.dtype)
 
 
 @functools.cache

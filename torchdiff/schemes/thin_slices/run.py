@@ -94,7 +94,8 @@ def _along(
         parts = thin.unflatten(1, (slicing.thick, -1))
         thin = _within_range(parts, thick.unsqueeze(2), top.reshape(-1, 1, 1, 1)).flatten(1, 2)
     thin = thin.reshape(*turned.shape[:2], slicing.thin, *turned.shape[3:])
-    return thin.movedim(2, axis + 2).contiguous()
+    thin = thin.movedim(2, axis + 2)
+    return thin if thin.is_contiguous() else thin.clone(memory_format=torch.contiguous_format)
 
 
 def _inflow(thick: Tensor, slicing: Slicing, weights: Weights, strength: Scalar) -> Tensor:

@@ -67,7 +67,9 @@ def _expansion(slicing: Slicing) -> Array:
     apart = np.abs(faces[:, None] - faces) / _SMOOTHNESS
     spread = ((1 + apart) * np.exp(-apart)) @ reduction.T
     matrix = np.linalg.solve(reduction @ spread + _RIDGE * np.eye(slicing.thick), spread.T).T
-    matrix[np.arange(slicing.thin), _homes(slicing)] += 1 - matrix.sum(1)  # so flat stays flat
+    lacking = np.zeros_like(matrix)  # for a flat image to stay flat
+    lacking[np.arange(slicing.thin), _homes(slicing)] = 1 - matrix.sum(1)
+    matrix += lacking - matrix @ (reduction @ lacking)
     return np.where(np.abs(matrix) < 1e-13, 0, matrix)  # tiny numbers slow a processor down
 
 
