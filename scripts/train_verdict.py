@@ -78,7 +78,9 @@ def fitted(found: Tensor, gains: Tensor) -> dict[str, Tensor]:
     for _ in range(2000):
         optimiser.zero_grad()
         logits = removal.logit(found + 0.05 * torch.randn_like(found), weights)
-        F.binary_cross_entropy_with_logits(logits, is_harm, pos_weight=torch.tensor(MISS)).backward()
+        F.binary_cross_entropy_with_logits(
+            logits, is_harm, pos_weight=torch.tensor(MISS)
+        ).backward()
         optimiser.step()
     return {name: weight.detach() for name, weight in weights.items()}
 

@@ -23,7 +23,7 @@ class Review:
 
     def __init__(self, shape: Sequence[int], spacing: Sequence[float], settings: Settings) -> None:
         """`shape` is that of the scan's image."""
-        self._settings, self._across = settings, _across(shape[2:], spacing)
+        self._settings, self._across = settings, axes_across(shape[2:], spacing)[0]
         self._volumes = set(_spread(shape[0], _VOLUMES))
         sizes = (*shape[2:], 1, 1)[:3]
         self._wanted = [
@@ -91,10 +91,15 @@ class Review:
         return Message("use the default preset, a lower strength, or {keep_noise}")
 
 
-def _across(shape: Sequence[int], spacing: Sequence[float]) -> int:
-    """The axis across the planes that are judged, among three."""
+def axes_across(shape: Sequence[int], spacing: Sequence[float]) -> list[int]:
+    """Three axes, first the one across the planes that show the most: thick slices, or a slab."""
     sizes, steps = (*shape, 1, 1)[:3], (*spacing, 1, 1)[:3]
-    return max(range(3), key=lambda axis: (sizes[axis] < 8, round(steps[axis], 2), axis))
+
+    def claim(axis: int) -> tuple[bool, float, bool, int]:
+        is_slab = 2 * sizes[axis] <= sorted(sizes)[1]
+        return sizes[axis] < 8, round(steps[axis], 1), is_slab, axis
+
+    return sorted(range(3), key=claim, reverse=True)
 
 
 def _spread(size: int, count: int) -> list[int]:
@@ -106,7 +111,7 @@ def _spread(size: int, count: int) -> list[int]:
 
 def verdict_map(before: Tensor, after: Tensor, spacing: Sequence[float]) -> Tensor:
     """Shaped like the images."""
-    across = _across(before.shape[2:], spacing)
+    across = axes_across(before.shape[2:], spacing)[0]
 
     def planes(image: Tensor) -> list[Tensor]:
         values = image.abs() if image.is_complex() else image

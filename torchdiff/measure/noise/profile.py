@@ -77,14 +77,13 @@ def read_profile(
 ) -> NoiseProfile:
     """`version` is the estimator's; by default the newest."""
     grid = plan(voxels.shape[2:], voxels.axes)
-    repeats = find_repeats(voxels) if repeats is None else repeats
+    version = version or estimator.VERSIONS[-1]
+    repeats = find_repeats(voxels, two_paddings=version > 1) if repeats is None else repeats
     if not grid.axes or not voxels.shape[0]:
         return _unread(white_noise(voxels, repeats), grid.sizes)
     cells = grid.take(voxels, repeats)
     with full_precision(cells):
-        weights = estimator.shipped_weights(
-            version or estimator.VERSIONS[-1], len(grid.axes), cells
-        )
+        weights = estimator.shipped_weights(version, len(grid.axes), cells)
         reading = estimator.read(cells, grid.axes, weights)
     reading = estimator.Reading(*[part.unflatten(0, voxels.shape[:2]) for part in reading])
     found = _summed_up(reading, grid, repeats)

@@ -64,8 +64,11 @@ def select(x: Tensor, indices: Sequence[Index]) -> Tensor:
     return x
 
 
-def find_repeats(voxels: Voxels) -> dict[int, Tensor]:
-    """For each axis that may have any, which planes repeat the one before, shaped (N, C, size)."""
+def find_repeats(voxels: Voxels, *, two_paddings: bool = False) -> dict[int, Tensor]:
+    """For each axis that may have any, which planes repeat the one before, shaped (N, C, size).
+
+    With `two_paddings`, a plane of two values is padding within padding, and no copy.
+    """
     sizes, found = voxels.shape[2:], {}
     long_axes = sum([1 for size in sizes if size > 1])
     if long_axes < 2 or not voxels.shape[0]:  # single values are often equal by chance
@@ -76,7 +79,7 @@ def find_repeats(voxels: Voxels) -> dict[int, Tensor]:
         probes = voxels.pick(across)
         if concrete(probes) and _all_differ(probes.numpy(), axis + 2):
             continue
-        repeats = _repeats(probes.movedim(axis + 2, 2).flatten(3))
+        repeats = _repeats(probes.movedim(axis + 2, 2).flatten(3), two_paddings)
         if repeats is not None:
             found[axis] = repeats
     return found
@@ -100,13 +103,15 @@ def _all_differ(probes: np.ndarray, dim: int) -> bool:
     return bool(((after > before) | (after < before)).any(3).all())
 
 
-def _repeats(planes: Tensor) -> Tensor | None:
+def _repeats(planes: Tensor, two_paddings: bool) -> Tensor | None:
     count = planes.shape[2] - 1
     before, after = planes.narrow(2, 0, count), planes.narrow(2, 1, count)
     differs = ((after - before).abs() > 0).any(3)
     # Planes of padding are alike too, but they are not copies of anything measured.
     finite = (after + before).abs() < math.inf
-    varied = after.where(finite, -math.inf).amax(3) > after.where(finite, math.inf).amin(3)
+    high = after.where(finite, -math.inf).amax(3, keepdim=True)
+    low = after.where(finite, math.inf).amin(3, keepdim=True)
+    varied = ((after > low) & (after < high) if two_paddings else high > low).any(3)
     repeats = varied & differs.logical_not()
     if concrete(planes) and not repeats.any():
         return None

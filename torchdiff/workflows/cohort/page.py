@@ -22,6 +22,7 @@ from torchdiff.io.tree import Passed
 from torchdiff.measure.removal import THRESHOLD
 from torchdiff.workflows.report.comparison import Comparison, typical_change, window
 from torchdiff.workflows.report.viewer import fill, sentence, text
+from torchdiff.workflows.review import axes_across
 from torchdiff.workflows.text import plain
 
 PAGE, TABLE, VIEWERS = "torchdiff-report.html", "torchdiff-report.tsv", "torchdiff-viewers"
@@ -55,9 +56,7 @@ def figures_of(comparison: Comparison) -> Entry:
         )[0, 0]
     (low, high), change = window(after, comparison.is_ct), typical_change(before, after)
     if before.ndim == 3:
-        order = sorted(
-            range(3), key=lambda k: (before.shape[k] > 1, -round(comparison.scan.spacing[k], 2), -k)
-        )
+        order = axes_across(comparison.scan.image.shape[2:], comparison.scan.spacing)
         across = order[1] if is_finer and before.shape[order[0]] > 1 else order[0]
         before, after = (x.select(across, x.shape[across] // 2) for x in (before, after))
         del steps[across]

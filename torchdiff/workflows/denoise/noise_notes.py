@@ -14,9 +14,9 @@ _MARGIN = 4.0  # doubts by which the estimate may be low, and the scan still be 
 
 
 def margin(doubt: float) -> str:
-    if doubt > UNSURE:
+    if doubt > 2 * UNSURE:
         return f"uncertain by a factor of {math.exp(doubt):.1f}"
-    return f"give or take {math.expm1(doubt):.0%}"
+    return f"uncertain by about {math.expm1(doubt):.0%}"
 
 
 def notes(profiles: Sequence[NoiseProfile]) -> list[str]:

@@ -212,14 +212,17 @@ class Denoiser:
         source = _ESTIMATES[self.kind] if self.given is None else self.settings.sigma_origin
         listener.say("Noise", f"sigma {level} ({source})")
         parts = [self.origin, f"in {len(self._axes)}-D"]
+        hint = listener.phrase(Message(" ({dimensions:3} overrides)"))
         if math.inf in self.spacing:
-            parts.append(listener.phrase(Message("slice by slice ({dimensions:3} overrides)")))
+            parts.append(f"slice by slice{hint}")
+        if self.settings.strength != 1:
+            parts.append(f"at strength {self.settings.strength:g}")
         if self.settings.rician:
             parts.append("Rician bias removed")
         if self.settings.keep_noise:
             parts.append(f"with {self.settings.keep_noise:.0%} of what it removes put back")
-        self.summary = ", ".join(parts)
-        listener.say("Filter", self.summary)
+        self.summary = ", ".join(part.removesuffix(hint) for part in parts)
+        listener.say("Filter", ", ".join(parts))
         listener.say("", self.layer)
         for note in self.notes(noises):
             (listener.note if high else listener.warn)(note)

@@ -21,7 +21,9 @@ from torch import Tensor
 
 from torchdiff.io.libraries import nib
 from torchdiff.io.scan import origin_of
+from torchdiff.measure.removal import THRESHOLD
 from torchdiff.workflows.report.comparison import Comparison, sample, typical_change, window
+from torchdiff.workflows.review import axes_across
 from torchdiff.workflows.text import joined, plain
 
 _FOLDER = Path(__file__).parent
@@ -44,7 +46,7 @@ def page(comparison: Comparison, most_voxels: int = _MOST_VOXELS) -> str:
         title=text(comparison.title),
         account=text(comparison.account),
         verdict=text(" ".join([verdict, *map(sentence, remedies)])),
-        verdict_kind="bad" if score > 0.5 else "good",
+        verdict_kind="bad" if score > THRESHOLD else "good",
         notes="".join(f"<li>{text(sentence(note))}</li>" for note in (*notes, *thinning)),
         data=json.dumps(data),
     )
@@ -113,15 +115,16 @@ def _content(comparison: Comparison, most_voxels: int) -> tuple[dict[str, Any], 
 
 def _opening_axis(comparison: Comparison, order: list[int]) -> int:
     """Across the slices, or else the height. New slices show best from the side."""
-    steps = (*comparison.scan.spacing, 1, 1)[:3]
-    across = max(reversed(order), key=lambda axis: round(steps[axis], 1))
+    scan = comparison.scan
+    sizes, steps = (np.take((*each, 1, 1), order) for each in (scan.image.shape[2:], scan.spacing))
+    across = order[axes_across(sizes.tolist(), steps.tolist())[0]]
     is_finer = comparison.result.shape != comparison.scan.image.shape
     return next(axis for axis in order[1::-1] if axis != across) if is_finer else across
 
 
 def _strides(sizes: Sequence[int], steps: Sequence[float], most: int) -> list[int]:
     """Slices are left out first, so that each one that is shown keeps its detail."""
-    strides, across = [1, 1, 1], max(range(3), key=lambda axis: (round(steps[axis], 2), axis))
+    strides, across = [1, 1, 1], axes_across(sizes, steps)[0]
 
     def left(axis: int) -> int:
         return math.ceil(sizes[axis] / strides[axis])
