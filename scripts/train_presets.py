@@ -36,6 +36,8 @@ DECAY = 1e-4
 FLOORS = {"mri": 0.03, "ct": 0.2}
 """So much of CT is flat that its edges would otherwise be given up for smoothness."""
 AIR = (0.7, 1.1, 0.8, 0.3)
+LEAST_SHARE = 0.08
+"""Below it, the MNI template at 3 mm loses by the whole change and gains by a part."""
 SCHEDULES = ("kappa", "time_step", "presmooth")
 
 Named = dict[str, Tensor]
@@ -103,6 +105,7 @@ def finished(name: str, rank: int, weights: Named) -> nn.Module:
             noise="local",
             estimator=version,
             air=torch.tensor(AIR) if name == "mri" else None,
+            least_share=LEAST_SHARE,
             **{key: weight.detach().round(decimals=5) for key, weight in weights.items()},
         )
     layer = fast_layer(rank, torch.zeros(CAUTIONS[-1]))

@@ -187,7 +187,8 @@ def test_autocast_and_inference_mode(make, backend):
     layer, x = trained(make, backend=backend), [v + 1000 for v in inputs(make)]
     expected = layer(*x)
     with torch.autocast("cpu"):
-        close(layer(*x), expected, 0)
+        # Torch's own convolutions round otherwise without a graph; bfloat16 would be off by 4.
+        close(layer(*x), expected, 2e-4 * isinstance(layer, td.LearnedUpsampling))
     with torch.inference_mode():
         close(layer(*[v.clone() for v in x]), expected, 1e-2)
     assert layer(*x).requires_grad

@@ -68,7 +68,7 @@ def test_the_api_pages_have_every_public_name():
         f"{module.__name__}.{name}"
         for module in modules
         for name in module.__all__
-        if callable(getattr(module, name))
+        if callable(item := getattr(module, name)) and item.__module__.startswith("torchdiff")
     }
     assert listed == public
 

@@ -147,3 +147,13 @@ def test_an_unknown_version_or_a_misplaced_fit_is_named():
         td.PeronaMalik(kappa=3.0, caution=td.pretrained("mri-fast", ndim=2).caution)
     with pytest.raises(ValueError, match="adaptation has shape"):
         td.FilterBankDiffusion(adaptation=td.pretrained("mri", ndim=2).adaptation)
+
+
+def test_the_change_fades_where_the_noise_is_a_small_share_of_the_detail():
+    x = add_noise(coarse_head()[..., 20:36], 0.3, kind="rician", seed=0)
+    layer, profile = td.pretrained("mri", ndim=3), td.profile_noise(x)
+    fade, faded = profile.share.item() / layer.least_share, layer(x, sigma=profile) - x
+    layer.least_share = None
+    inside = x > 40
+    assert fade < 0.8
+    close(faded[inside], fade * (layer(x, sigma=profile) - x)[inside], 1e-3)

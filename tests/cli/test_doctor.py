@@ -24,7 +24,7 @@ def test_a_layer_that_differs_or_fails_is_named(run, monkeypatch):
     lines = {line.split()[0]: line for line in run("doctor", code=1).splitlines()}
     assert td.__version__ in lines["Versions"] and {"Threads", "Cache"} < lines.keys()
     assert "DIFFERS" not in lines["right"] and "DIFFERS" in lines["wrong"]
-    assert "FAILED: ValueError" in lines["broken"]
+    assert "FAILED" in lines["broken"] and "is unstable" in lines["broken"]
 
 
 def test_a_missing_device_is_refused(refused):

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import ndimage, signal
 
-from tests.helpers import ball, brain, grain, randn
+from tests.helpers import ball, brain, coarse_head, grain, randn
 from torchdiff.core.image import checked_image
 from torchdiff.measure.noise.sampling import voxels_of
 from torchdiff.measure.oversampling import acquired_sizes
@@ -43,9 +43,16 @@ def test_zero_filling_is_found_in_a_rounded_crop_and_under_a_mask(factor):
         lambda: np.concatenate([acquired(), acquired()[::-1]]),
         lambda: grain((48, 54, 20), 0.8).numpy(),
         lambda: np.repeat(ball(48, 54, 4)[0, 0].numpy(), 5, 2) + randn(48, 54, 20).numpy(),
+        lambda: (coarse_head() + 0.3 * randn(*coarse_head().shape)).float()[0, 0].numpy(),
         lambda: np.zeros((30, 30, 30), np.float32),
     ],
-    ids=["noisy", "clean", "symmetric", "smoothed", "four slabs", "blank"],
+    ids=["noisy", "clean", "symmetric", "smoothed", "four slabs", "in quiet air", "blank"],
 )
 def test_a_scan_that_was_not_enlarged_keeps_its_grid(make):
     assert found(make()) == make().shape
+
+
+def test_quiet_air_does_not_make_the_acquired_grid_seem_smaller():
+    head = (coarse_head() + randn(*coarse_head().shape)).float()[0, 0].numpy()
+    rows, columns, slices = found(signal.resample(head, 154, axis=1))
+    assert (rows, slices) == (65, 63) and 77 <= columns < 1.2 * 77

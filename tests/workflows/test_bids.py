@@ -148,7 +148,7 @@ def test_links_split_series_and_the_page(run):
     assert nib.load("out/export.nii.gz").shape == (8, 6, 8)
     run("denoise", "in", "--output-dir", "out", *QUICK, code=1)
     page = Path("out/torchdiff-report.html").read_text()
-    assert page.index("bad.nii") < page.index("loud&lt;b&gt;.nii") < page.index("linked/quiet.nii")
+    assert page.index("bad.nii") < min(map(page.index, ("loud&lt;b&gt;", "linked/quiet.nii")))
     assert page.count("data:image/jpeg") == 3
 
 

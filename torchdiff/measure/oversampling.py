@@ -22,6 +22,7 @@ _LEAST_RATIO, _MOST_RATIO, _LEAST_SAMPLES = 1.2, 12, 3
 _EDGE, _FOOT = 0.3, 0.17  # of what the slope before a cliff would give there
 _STEEPEST = 12.0  # the factor by which that slope may fall
 _SMOOTH = 0.7  # repeating each voxel gives 0.8, and a mirror image 0.5
+_QUIET = 0.1  # of the usual power along a line; the air of a noisy scan has 0.4
 _ROUNDING = 1e-6  # of the largest eigenvalue
 
 
@@ -103,8 +104,16 @@ def _usable_rises(pairs: Tensor) -> Tensor | None:
         # In the air of a magnitude image the noise is rectified, which fills the empty band.
         usable = (energy > 0) & (brightness >= brightness.nanmedian()) & energy.isfinite()
         if usable.sum() >= _LINES_A_VOXEL * rises.shape[1]:
-            return rises[usable] / energy[usable].unsqueeze(1)
+            scaled = rises[usable] / energy[usable].unsqueeze(1)
+            if _fill_their_length(scaled):
+                return scaled
     return None
+
+
+def _fill_their_length(rises: Tensor) -> bool:
+    """Lines that cross a clean object and quiet air have a cliff too, at the object's width."""
+    power = rises.square().mean(0)
+    return bool(power.quantile(0.05) > _QUIET * power.median())
 
 
 def _before_cliff(eigenvalues: list[float]) -> int | None:

@@ -87,6 +87,8 @@ class FilterBankDiffusion(Layer):
             estimate or a `NoiseProfile`.
         air: Likewise: the limits within which a region counts as empty air, and is smoothed by
             plain diffusion in a fraction of the time. It too needs an estimate or a profile.
+        least_share: Where a profile says that the noise is less than this share of the fine detail,
+            there is little to gain, and the change shrinks in proportion.
         spacing: For calls that give none.
         sigma: Likewise, in place of an estimate.
         learn: ``"strength"``, any of the five above, or True.
@@ -118,6 +120,7 @@ class FilterBankDiffusion(Layer):
         pull: Tensor | None = None,
         adaptation: Tensor | None = None,
         air: Tensor | None = None,
+        least_share: float | None = None,
         spacing: Spacing = None,
         sigma: Sigma | None = None,
         learn: Learn = (),
@@ -138,6 +141,7 @@ class FilterBankDiffusion(Layer):
             **CallDefaults(spacing, sigma, noise, estimator, correction)._asdict(),
             "adaptation": adaptation,
             "air": air,
+            "least_share": least_share,
         }
         ranges: dict[str, Range] = {"strength": Positive(), **dict.fromkeys(weights, Free())}
         super().__init__(options, ranges, learn, backend)
@@ -145,6 +149,8 @@ class FilterBankDiffusion(Layer):
     def _check(self, options: dict[str, Any]) -> None:
         check_range("strength", options["strength"])
         check_choice("noise", options["noise"], KINDS)
+        if options["least_share"] is not None:
+            check_range("least_share", options["least_share"], most=1)
         design = ("ndim", "hidden", "memory")
         for name in design if self._options else ():
             if options[name] != self._options[name]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar
 from torchdiff.core.edge_stop import SMALLEST_THRESHOLD
-from torchdiff.core.image import Image, is_map, keep, scalar
+from torchdiff.core.image import Image, is_map, keep, scalar, trailing
 from torchdiff.core.piecewise import Piece, piecewise
 from torchdiff.core.runtime import (
     any_size,
@@ -39,6 +39,7 @@ class Options(NamedTuple):
     strength: Scalar
     adaptation: Tensor | None
     air: Tensor | None
+    least_share: float | None
 
 
 def _tile(backend: str) -> int:
@@ -119,7 +120,11 @@ def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tens
                 images = enumerate(zip(*[part.split(slices) for part in batch], strict=True))
                 changes = [change_of(one, weights.for_image(n)) for n, one in images]
                 change = changes[0] if len(changes) == 1 else torch.cat(changes)
-        result = piecewise(_changed, x, valid, arrangement.undo(change))
+        change = arrangement.undo(change)
+        if options.least_share and isinstance(noise, NoiseProfile):
+            fade = (noise.share.to(x) / options.least_share).clamp_max(1)
+            change = _times(change, trailing(fade, x))
+        result = piecewise(_changed, x, valid, change)
         if air is not None:
             result = smoothed(result, air, spatial, backend)
     return result.to(image.dtype)

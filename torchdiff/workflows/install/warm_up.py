@@ -13,7 +13,11 @@ def every_layer(backend: str = "auto") -> dict[str, Filter]:
     """The presets, and each kind of layer at its defaults."""
     kinds = [getattr(td, name) for name in dir(td) if name[0].isupper()]
     layers = {name: td.pretrained(name, backend=backend) for name in PRESETS}
-    return layers | {k.__name__: k(backend=backend) for k in kinds if issubclass(k, Filter)}
+    for kind in kinds:
+        if issubclass(kind, Filter) and kind is not td.Layer:
+            options = {"factor": 2} if kind is td.LearnedUpsampling else {}
+            layers[kind.__name__] = kind(backend=backend, **options)
+    return layers
 
 
 def sample_images(layer: Filter, shape: tuple[int, ...]) -> torch.Tensor:
