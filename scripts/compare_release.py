@@ -52,6 +52,8 @@ LAYERS = [
     partial(td.ReverseDiffusion, factor=3, start="smooth", iterations=1, rate=0.25),
     partial(td.FilterBankDiffusion, dilations=(1, 2)),
     *[partial(td.pretrained, name) for name in ("mri", "ct", "mri-fast")],
+    *[partial(td.pretrained, name, version=2) for name in ("ct", "mri-fast")],
+    partial(td.pretrained, "mri", version=3),
     partial(td.pretrained, "mri-fast", version=1),
 ]
 

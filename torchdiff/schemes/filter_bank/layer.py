@@ -35,6 +35,7 @@ def filter_bank_diffusion(
     noise: str = "correlated",
     adaptation: Tensor | None = None,
     air: Tensor | None = None,
+    least_share: float | None = None,
     spacing: Spacing = None,
     mask: Tensor | None = None,
     sigma: Sigma | None = None,
@@ -45,9 +46,9 @@ def filter_bank_diffusion(
     found = _weights(weights or {}, 3 if len(image.axes) == 3 else 2, dilations, 32, 8)
     check_range("strength", strength)
     check_choice("noise", noise, KINDS)
-    _check_fitted(halvings, adaptation, air, found)
+    _check_fitted(found, halvings, adaptation, air, least_share)
     known = run.noise_for(image, sigma, noise, found)
-    options = run.Options(found, dilations, halvings, strength, adaptation, air)
+    options = run.Options(found, dilations, halvings, strength, adaptation, air, least_share)
     return run.filtered(image, known, backend, options)
 
 
@@ -149,17 +150,16 @@ class FilterBankDiffusion(Layer):
     def _check(self, options: dict[str, Any]) -> None:
         check_range("strength", options["strength"])
         check_choice("noise", options["noise"], KINDS)
-        if options["least_share"] is not None:
-            check_range("least_share", options["least_share"], most=1)
         design = ("ndim", "hidden", "memory")
         for name in design if self._options else ():
             if options[name] != self._options[name]:
                 raise ValueError(f"{name} is fixed by the weights' shapes: build another layer.")
         given = {name: options[name] for name in Weights._fields}
+        fitted = ("halvings", "adaptation", "air", "least_share")
         found = _weights(
             given, options["ndim"], options["dilations"], options["hidden"], options["memory"]
         )
-        _check_fitted(options["halvings"], options["adaptation"], options["air"], found)
+        _check_fitted(found, **{name: options[name] for name in fitted})
 
     @property
     def weights(self) -> dict[str, Tensor]:
@@ -219,8 +219,14 @@ def _check_design(ndim: int, hidden: int, memory: int) -> None:
 
 
 def _check_fitted(
-    halvings: Sequence[int] | None, adaptation: Tensor | None, air: Tensor | None, weights: Weights
+    weights: Weights,
+    halvings: Sequence[int] | None,
+    adaptation: Tensor | None,
+    air: Tensor | None,
+    least_share: float | None,
 ) -> None:
+    if least_share is not None:
+        check_range("least_share", least_share, most=1)
     if halvings is not None:
         cycle.check_halvings(halvings, len(weights.pull))
     if air is not None and (not isinstance(air, Tensor) or air.shape != (LIMITS,)):
