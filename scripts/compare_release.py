@@ -133,7 +133,7 @@ def command_results() -> Fingerprints:
             printed = runner.invoke(commands, line.split(), catch_exceptions=False).stdout
             yield f"{line}: text", re.sub(r"(?m)^Time .*", "", printed)
             for file in sorted(Path().rglob("*.*")):
-                if file.parts[0].startswith("out"):
+                if file.parts[0].startswith("out") and file.is_file():
                     with nib.openers.ImageOpener(file) as stream:  # gzip stores the time
                         yield f"{line}: {file}", hashlib.sha256(stream.read()).hexdigest()
 
