@@ -29,15 +29,13 @@ from torchdiff.schemes.filter_bank.equations import Weights, adapted
 from torchdiff.schemes.filter_bank.run import in_tiles
 from torchdiff.schemes.per_dimension import PerDimension
 
-MINUTES = {"mri-3": 90, "mri-2": 70, "ct-2": 25, "ct-3": 30, "mri-fast-2": 4.0, "mri-fast-3": 4.0}
+MINUTES = {"mri-3": 90, "mri-2": 70, "ct-2": 11, "ct-3": 15, "mri-fast-2": 2.5, "mri-fast-3": 2.5}
 BATCH = 2
 DECAY = 1e-4
 """Keeps the adaptation from driving a stage to where it has no gradient."""
 FLOORS = {"mri": 0.03, "ct": 0.2}
 """So much of CT is flat that its edges would otherwise be given up for smoothness."""
 AIR = (0.7, 1.1, 0.8, 0.3)
-LEAST_SHARE = 0.08
-"""Below it, the MNI template at 3 mm loses by the whole change and gains by a part."""
 SCHEDULES = ("kappa", "time_step", "presmooth")
 
 Named = dict[str, Tensor]
@@ -105,7 +103,6 @@ def finished(name: str, rank: int, weights: Named) -> nn.Module:
             noise="local",
             estimator=version,
             air=torch.tensor(AIR) if name == "mri" else None,
-            least_share=LEAST_SHARE,
             **{key: weight.detach().round(decimals=5) for key, weight in weights.items()},
         )
     layer = fast_layer(rank, torch.zeros(CAUTIONS[-1]))

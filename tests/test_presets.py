@@ -14,6 +14,7 @@ from torch._subclasses import FakeTensorMode
 import torchdiff as td
 from tests.helpers import ball, brain, close, coarse_head, grain, noisy_ball, randn, rms
 from torchdiff.phantoms import add_noise
+from torchdiff.schemes.filter_bank import run
 
 PRESETS = pytest.mark.parametrize("name", ["mri", "ct", "mri-fast"])
 SPACINGS = pytest.mark.parametrize("spacing", [None, (1, 1, math.inf)], ids=["3d", "2d"])
@@ -149,11 +150,11 @@ def test_an_unknown_version_or_a_misplaced_fit_is_named():
         td.FilterBankDiffusion(adaptation=td.pretrained("mri", ndim=2).adaptation)
 
 
-def test_the_change_fades_where_the_noise_is_a_small_share_of_the_detail():
+def test_the_change_fades_where_the_noise_is_a_small_share_of_the_detail(monkeypatch):
     x = add_noise(coarse_head()[..., 20:36], 0.3, kind="rician", seed=0)
     layer, profile = td.pretrained("mri", ndim=3), td.profile_noise(x)
-    fade, faded = profile.share.item() / layer.least_share, layer(x, sigma=profile) - x
-    layer.least_share = None
+    fade, faded = profile.share.item() / run.LEAST_SHARE, layer(x, sigma=profile) - x
+    monkeypatch.setattr(run, "LEAST_SHARE", 1e-6)
     inside = x > 40
     assert fade < 0.8
     close(faded[inside], fade * (layer(x, sigma=profile) - x)[inside], 1e-3)

@@ -35,7 +35,6 @@ def filter_bank_diffusion(
     noise: str = "correlated",
     adaptation: Tensor | None = None,
     air: Tensor | None = None,
-    least_share: float | None = None,
     spacing: Spacing = None,
     mask: Tensor | None = None,
     sigma: Sigma | None = None,
@@ -46,9 +45,9 @@ def filter_bank_diffusion(
     found = _weights(weights or {}, 3 if len(image.axes) == 3 else 2, dilations, 32, 8)
     check_range("strength", strength)
     check_choice("noise", noise, KINDS)
-    _check_fitted(found, halvings, adaptation, air, least_share)
+    _check_fitted(halvings, adaptation, air, found)
     known = run.noise_for(image, sigma, noise, found)
-    options = run.Options(found, dilations, halvings, strength, adaptation, air, least_share)
+    options = run.Options(found, dilations, halvings, strength, adaptation, air)
     return run.filtered(image, known, backend, options)
 
 
@@ -85,11 +84,9 @@ class FilterBankDiffusion(Layer):
         pull: Likewise.
         adaptation: As in a preset's attribute of that name: how the matrices follow the grain of
             the noise and the doubt in it. A plain `sigma` tells neither, so it acts only on an
-            estimate or a `NoiseProfile`.
+            estimate or a `NoiseProfile`. With `halvings`, the change also fades on a clean scan.
         air: Likewise: the limits within which a region counts as empty air, and is smoothed by
             plain diffusion in a fraction of the time. It too needs an estimate or a profile.
-        least_share: Where a profile says that the noise is less than this share of the fine detail,
-            there is little to gain, and the change shrinks in proportion.
         spacing: For calls that give none.
         sigma: Likewise, in place of an estimate.
         learn: ``"strength"``, any of the five above, or True.
@@ -121,7 +118,6 @@ class FilterBankDiffusion(Layer):
         pull: Tensor | None = None,
         adaptation: Tensor | None = None,
         air: Tensor | None = None,
-        least_share: float | None = None,
         spacing: Spacing = None,
         sigma: Sigma | None = None,
         learn: Learn = (),
@@ -142,7 +138,6 @@ class FilterBankDiffusion(Layer):
             **CallDefaults(spacing, sigma, noise, estimator, correction)._asdict(),
             "adaptation": adaptation,
             "air": air,
-            "least_share": least_share,
         }
         ranges: dict[str, Range] = {"strength": Positive(), **dict.fromkeys(weights, Free())}
         super().__init__(options, ranges, learn, backend)
@@ -155,11 +150,10 @@ class FilterBankDiffusion(Layer):
             if options[name] != self._options[name]:
                 raise ValueError(f"{name} is fixed by the weights' shapes: build another layer.")
         given = {name: options[name] for name in Weights._fields}
-        fitted = ("halvings", "adaptation", "air", "least_share")
         found = _weights(
             given, options["ndim"], options["dilations"], options["hidden"], options["memory"]
         )
-        _check_fitted(found, **{name: options[name] for name in fitted})
+        _check_fitted(options["halvings"], options["adaptation"], options["air"], found)
 
     @property
     def weights(self) -> dict[str, Tensor]:
@@ -219,14 +213,8 @@ def _check_design(ndim: int, hidden: int, memory: int) -> None:
 
 
 def _check_fitted(
-    weights: Weights,
-    halvings: Sequence[int] | None,
-    adaptation: Tensor | None,
-    air: Tensor | None,
-    least_share: float | None,
+    halvings: Sequence[int] | None, adaptation: Tensor | None, air: Tensor | None, weights: Weights
 ) -> None:
-    if least_share is not None:
-        check_range("least_share", least_share, most=1)
     if halvings is not None:
         cycle.check_halvings(halvings, len(weights.pull))
     if air is not None and (not isinstance(air, Tensor) or air.shape != (LIMITS,)):

@@ -29,6 +29,9 @@ from torchdiff.schemes.filter_bank.equations import Sweep, Weights
 _TILE = {"fused": 2**25, "shift": 2**22}  # voxels; these need 90 and 900 bytes each
 _PATCH = 2**16  # voxels; up to so many, the kernel keeps its states for the backward pass
 
+LEAST_SHARE = 0.08
+"""Where noise is less of the fine detail, the MNI template at 3 mm gains only by part of the change."""
+
 
 class Options(NamedTuple):
     """As for `FilterBankDiffusion`."""
@@ -39,7 +42,6 @@ class Options(NamedTuple):
     strength: Scalar
     adaptation: Tensor | None
     air: Tensor | None
-    least_share: float | None
 
 
 def _tile(backend: str) -> int:
@@ -121,8 +123,8 @@ def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tens
                 changes = [change_of(one, weights.for_image(n)) for n, one in images]
                 change = changes[0] if len(changes) == 1 else torch.cat(changes)
         change = arrangement.undo(change)
-        if options.least_share and isinstance(noise, NoiseProfile):
-            fade = (noise.share.to(x) / options.least_share).clamp_max(1)
+        if options.halvings and options.adaptation is not None and isinstance(noise, NoiseProfile):
+            fade = (noise.share.to(x) / LEAST_SHARE).clamp_max(1)
             change = _times(change, trailing(fade, x))
         result = piecewise(_changed, x, valid, change)
         if air is not None:
