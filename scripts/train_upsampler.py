@@ -23,7 +23,7 @@ from torchdiff.schemes.thin_slices import Slicing, Window, run
 from torchdiff.schemes.thin_slices.equations import SHAPES, Weights
 from torchdiff.schemes.thin_slices.layer import PRESET
 
-MINUTES, BATCH, RATE = 30, 4, 0.003
+MINUTES, BATCH, RATE = 28, 4, 0.003
 GROUPS = {"brain": 0.3, "colin": 0.2, "body": 0.18, "ct": 0.28, "organ": 0.025, "object": 0.015}
 PLANE, SLICES = 28, 8
 FLOOR = 1e-4

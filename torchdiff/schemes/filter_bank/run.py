@@ -30,7 +30,7 @@ _TILE = {"fused": 2**25, "shift": 2**22}  # voxels; these need 90 and 900 bytes 
 _PATCH = 2**16  # voxels; up to so many, the kernel keeps its states for the backward pass
 
 LEAST_SHARE = 0.08
-"""Where noise is less of the fine detail, the MNI template at 3 mm gains only by part of the change."""
+"""Of noise in the fine detail. Below it, the MNI template at 3 mm loses by the whole change."""
 
 
 class Options(NamedTuple):
