@@ -6,6 +6,7 @@ not the same numbers. Run two side by side; a part resumes from its checkpoint. 
 """
 
 import functools
+import math
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -35,6 +36,8 @@ DECAY = 1e-4
 """Keeps the adaptation from driving a stage to where it has no gradient."""
 FLOORS = {"mri": 0.03, "ct": 0.2}
 """So much of CT is flat that its edges would otherwise be given up for smoothness."""
+CORRECTIONS = {"mri": 0.9}
+"""A factor on the noise, as real anatomy is finer than any truth; see `calibrate_presets.py`."""
 AIR = (0.7, 1.1, 0.8, 0.3)
 SCHEDULES = ("kappa", "time_step", "presmooth")
 
@@ -96,7 +99,10 @@ def fast_task(name: str, rank: int, scanner: Scanner, options: Namespace) -> Tas
 def finished(name: str, rank: int, weights: Named) -> nn.Module:
     version = estimator.VERSIONS[-1]
     if name != "mri-fast":
-        design = DESIGNS[name, rank]
+        design, adaptation = DESIGNS[name, rank], weights["adaptation"].detach().clone()
+        # The first figure is 1 for any profile, and the first rows are the responses' units.
+        adaptation[:, : weights["analysis"].shape[1], 0] -= math.log(CORRECTIONS.get(name, 1))
+        weights = weights | {"adaptation": adaptation}
         return td.FilterBankDiffusion(
             ndim=rank,
             **{key: getattr(design, key) for key in ("dilations", "halvings", "hidden", "memory")},

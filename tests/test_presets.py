@@ -153,7 +153,8 @@ def test_an_unknown_version_or_a_misplaced_fit_is_named():
 def test_the_change_fades_where_the_noise_is_a_small_share_of_the_detail(monkeypatch):
     x = add_noise(coarse_head()[..., 20:36], 0.3, kind="rician", seed=0)
     layer, profile = td.pretrained("mri", ndim=3), td.profile_noise(x)
-    fade, faded = profile.share.item() / run.LEAST_SHARE, layer(x, sigma=profile) - x
+    fade = profile.share.item() * math.exp(-run.DOUBTS * profile.doubt.item()) / run.LEAST_SHARE
+    faded = layer(x, sigma=profile) - x
     monkeypatch.setattr(run, "LEAST_SHARE", 1e-6)
     inside = x > 40
     assert fade < 0.8

@@ -17,7 +17,7 @@ from torchdiff.measure.noise.profile import noise_features
 SCANS = {3: [(48, 48, 24), (36, 36, 36), (64, 64, 10)], 2: [(80, 80, 5), (64, 64, 7)]}
 PATCHES = {3: (24, 24, 24), 2: (48, 48, 4)}
 PER_SCAN = 6
-PLAIN = {3: 0.42, 2: 0.25}
+PLAIN = {3: 0.55, 2: 0.25}
 SHUFFLED = 1000
 TOLD = 0.2
 """The share of patches that get a plain sigma, as from a user, and no profile."""

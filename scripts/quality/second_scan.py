@@ -23,6 +23,14 @@ def _moved(x: Tensor, shift: tuple[float, ...]) -> Tensor:
     ).float()
 
 
+def _gain(y: Tensor, a: Tensor, b: Tensor, c: Tensor) -> float:
+    """In predicting c, with the noise and the tissue that a and b show."""
+    smooth = ndimage.gaussian_filter((a + b).numpy(), (1, 1, 0))
+    tissue = torch.from_numpy(smooth > np.percentile(smooth, 98) / 4)
+    variance = (a - b)[tissue].square().mean() / 2
+    return 10 * math.log10(variance / ((y - c)[tissue].square().mean() - variance))
+
+
 def pairs(data: Path) -> None:
     rows = []
     for name, frames in FRAMES.items():
@@ -37,15 +45,7 @@ def pairs(data: Path) -> None:
             td.denoise_pair(a, each, spacing)
             for each in (b, *[_moved(b, shift) for shift in SHIFTS])
         ]
-        rows.append(
-            (
-                name,
-                *[
-                    td.metrics.repeat_gain(*[v[None, None] for v in (y, a, c)]).item()
-                    for y in results
-                ],
-            )
-        )
+        rows.append((name, *[_gain(y, a, b, c) for y in results]))
     body = anatomies(data)["ct_abdomen_dicom"]
     size, middle = body.shape[2], body.shape[4] // 2
     outside = (

@@ -9,7 +9,9 @@ from scipy import ndimage
 
 import torchdiff as td
 from tests.helpers import brain, grain, load_nifti, randn, rms, save_nifti
+from torchdiff.core.image import checked_image
 from torchdiff.measure.alignment import aligned
+from torchdiff.measure.noise.repeats import compare
 
 SHAPE, FAST = (60, 66, 20), {"preset": "mri-fast"}
 
@@ -124,3 +126,18 @@ def test_different_contrasts_lose_nothing_by_default():
     noisy = clean + 8 * randn(*clean.shape).numpy()
     default, separate = (td.denoise(noisy, volumes=v, **FAST) for v in (None, "separate"))
     assert np.square(default - clean).mean() <= 1.01 * np.square(separate - clean).mean()
+
+
+def test_half_a_voxel_is_undone_on_a_sharp_scan_that_wraps_around():
+    a = truth().numpy() + 20 * np.resize([1, -1], SHAPE[0])[:, None, None].astype(np.float32)
+    spectrum = ndimage.fourier_shift(np.fft.fftn(a), (1.5, -0.3, 0))
+    found = aligned(a, np.fft.ifftn(spectrum).real.astype(np.float32), np.ones(SHAPE, bool))
+    assert found.shift == pytest.approx((-1.5, 0.3, 0), abs=0.011)
+    assert np.abs(found.image - a).mean() < 0.5
+
+
+def test_one_negative_voxel_does_not_make_a_scan_seem_quieter():
+    air = torch.arange(SHAPE[1])[:, None] < 30
+    a, b = (torch.where(air, 3 * randn(*SHAPE, seed=n).float().abs(), scan(n)) for n in (0, 1))
+    a[0, 0, 0] = -150
+    assert compare(checked_image(a[None, None]), b[None, None]).ratio == 1

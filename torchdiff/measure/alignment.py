@@ -15,6 +15,7 @@ Array = NDArray[np.float32]
 _SHORTEST, _LONGEST = 8, 160  # voxels of an axis along which a shift is sought, and that are used
 _ROUNDS, _STEPS_A_VOXEL = 3, 100
 _WORTHWHILE = 0.004  # of the squared difference, which a shift must remove
+_SLIGHT, _PLAIN = 0.1, 0.1  # so few voxels hardly blur a mean, unless they explain this share
 _CHANCE = 4.0  # the best shift of pure noise removes up to this, over the root of the voxels
 _UNLIKE, _PATTERNED = 0.3, 0.25  # both must be passed for two scans to show different things
 
@@ -50,7 +51,10 @@ def aligned(first: Array, second: Array, valid: NDArray[np.bool_]) -> Alignment:
     for axis in np.flatnonzero(shift):  # a cylinder has no place along its axis
         without = shift * (np.arange(a.ndim) != axis)
         fits = [misfit(_moved(b[middle], each, False), middle) for each in (shift, without)]
-        shift = shift if fits[0] < (1 - least) * fits[1] else without
+        is_worthwhile = fits[0] < (1 - least) * fits[1]
+        if abs(shift[axis]) < _SLIGHT:
+            is_worthwhile = fits[0] < (1 - _PLAIN) * fits[1]
+        shift = shift if is_worthwhile else without
     if shift.any():
         # What leaves an MR image on one side enters it on the other, unless it was cropped.
         inner = _reached(a.shape, shift)
@@ -58,7 +62,13 @@ def aligned(first: Array, second: Array, valid: NDArray[np.bool_]) -> Alignment:
         whole = (slice(None),) * a.ndim
         wraps = misfit(wrapped, whole) < misfit(mirrored, whole)
         is_known = ndimage.shift(is_known, shift.round(), order=0, mode="nearest") & (inner | wraps)
-        b = wrapped if wraps else mirrored
+        rough, axes = (wrapped if wraps else mirrored)[middle], np.flatnonzero(shift).tolist()
+        rest = _rest_of_shift(a[middle], rough, (valid & is_known)[middle], axes)
+        shift = (shift + rest).round(2)
+        b = _moved(b, shift, wraps)
+        if wraps:
+            gain, offset = _line(a, b, valid & is_known)
+            b = _with_finest_wave(b, (a - offset) / gain, shift)
     gain, offset = _line(a, b, valid & is_known)
     moved = np.where(is_known, b, np.nan).astype(first.dtype)
     return Alignment(moved, tuple(shift.tolist()), gain, offset)
@@ -94,6 +104,18 @@ def _shift_between(a: Array, b: Array, valid: NDArray[np.bool_]) -> NDArray[np.f
     return shift.round(2)
 
 
+def _rest_of_shift(a: Array, moved: Array, valid: NDArray[np.bool_], axes: list[int]) -> Array:
+    """By least squares: the peak of a correlation leans a little where the image is cut off."""
+    fixed, moving = (ndimage.gaussian_filter(each, 0.8) for each in (a, moved))
+    inside, rest = ndimage.minimum_filter(valid, 3), np.zeros(a.ndim, np.float32)
+    slopes = [np.gradient(fixed, axis=axis) for axis in axes]
+    columns = np.stack([each[inside] for each in (*slopes, fixed, np.ones_like(a))], 1)
+    *steps, gain, _ = np.linalg.lstsq(columns.astype(float), moving[inside], rcond=None)[0]
+    if gain > 0:
+        rest[axes] = np.clip(np.divide(steps, gain), -_SLIGHT, _SLIGHT)
+    return rest
+
+
 def _moved(x: Array, shift: NDArray[np.float64], wraps: bool) -> Array:
     for axis in np.flatnonzero(shift).tolist():
         size = x.shape[axis]
@@ -103,6 +125,16 @@ def _moved(x: Array, shift: NDArray[np.float64], wraps: bool) -> Array:
         spectrum *= ramp
         x = np.moveaxis(fft.irfft(spectrum, lines.shape[-1])[..., :size], -1, axis)
     return x
+
+
+def _with_finest_wave(moved: Array, first: Array, shift: NDArray[np.float64]) -> Array:
+    """The wave of two voxels has no phase that a ramp could turn, so the first scan lends it."""
+    for axis, size in enumerate(moved.shape):
+        if size % 2 == 0 and abs(np.sin(np.pi * shift[axis])) > _SLIGHT:
+            wave = np.resize([1, -1], size).reshape(-1, *[1] * (moved.ndim - 1 - axis))
+            lent = wave * (wave * (first - moved)).mean(axis, keepdims=True)
+            moved = (moved + lent).astype(moved.dtype)
+    return moved
 
 
 def _reached(shape: tuple[int, ...], shift: NDArray[np.float64]) -> NDArray[np.bool_]:

@@ -74,7 +74,8 @@ def compare(image: Image, repeat: Tensor, estimator: int | None = None) -> Compa
     blind, other = (
         read_profile(voxels_of(image.with_values(each)), version=estimator) for each in (a, b)
     )
-    ratio = float((other.sigma / blind.sigma).nan_to_num(1, 1).clamp(0.1, 10))
+    is_bright = valid & (a + b >= (a + b)[valid].mean())  # each level would weigh air its own way
+    ratio = float((other.map() / blind.map())[is_bright].median().nan_to_num(1, 1).clamp(0.1, 10))
     ratio = 1.0 if 1 / _ALIKE < ratio < _ALIKE else ratio
     noise = keep(valid, a - b) / math.hypot(1, ratio)
     level, tissue = _noise_map(noise, keep(valid, a + b) / 2, valid, image.axes)

@@ -29,8 +29,8 @@ from torchdiff.schemes.filter_bank.equations import Sweep, Weights
 _TILE = {"fused": 2**25, "shift": 2**22}  # voxels; these need 90 and 900 bytes each
 _PATCH = 2**16  # voxels; up to so many, the kernel keeps its states for the backward pass
 
-LEAST_SHARE = 0.08
-"""Of noise in the fine detail. Below it, the MNI template at 3 mm loses by the whole change."""
+LEAST_SHARE, DOUBTS = 0.08, 4
+"""The change fades if noise would be less of the fine detail, were it so many doubts lower."""
 
 
 class Options(NamedTuple):
@@ -124,7 +124,8 @@ def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tens
                 change = changes[0] if len(changes) == 1 else torch.cat(changes)
         change = arrangement.undo(change)
         if options.halvings and options.adaptation is not None and isinstance(noise, NoiseProfile):
-            fade = (noise.share.to(x) / LEAST_SHARE).clamp_max(1)
+            least = noise.share * (-DOUBTS * noise.doubt).exp()
+            fade = (least.to(x) / LEAST_SHARE).clamp_max(1)
             change = _times(change, trailing(fade, x))
         result = piecewise(_changed, x, valid, change)
         if air is not None:

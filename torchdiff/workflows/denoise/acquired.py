@@ -16,6 +16,9 @@ from torch import Tensor
 from torchdiff.core.image import checked_image, keep, mean_of
 from torchdiff.solvers.multigrid.grids import interpolate, restrict
 
+LEAST_ENLARGEMENT = 1.45
+"""In voxels. Below it the grain is slight, and a magnitude image has anatomy beyond the band."""
+
 
 class Planes(NamedTuple):
     """A slab of one volume."""

@@ -34,7 +34,7 @@ from torchdiff.messages import Argument, ArgumentError, Message
 from torchdiff.storage import to_record
 from torchdiff.workflows.choice import Choice, default_choice, is_current
 from torchdiff.workflows.denoise import noise_notes
-from torchdiff.workflows.denoise.acquired import AcquiredGrid
+from torchdiff.workflows.denoise.acquired import LEAST_ENLARGEMENT, AcquiredGrid
 from torchdiff.workflows.denoise.given_noise import Noise, check_given, of_volume
 from torchdiff.workflows.denoise.phase import is_magnitude
 from torchdiff.workflows.inputs import check_dimensions, pick_device, spacing_for, with_spacing
@@ -170,7 +170,8 @@ class Denoiser:
             return None
         axes = self._axes if self.settings.dimensions == 2 else range(len(self.spacing))
         grid = AcquiredGrid(voxels.shape[2:], acquired_sizes(voxels._replace(axes=tuple(axes))))
-        return grid if grid.axes else None
+        is_worthwhile = math.prod(grid.stored) >= LEAST_ENLARGEMENT * math.prod(grid.sizes)
+        return grid if is_worthwhile else None
 
     def on_grid(self, grid: AcquiredGrid, scan: Scan) -> "Denoiser":
         """The same choice, for the scan once it is shrunk. Its slices may then be thick."""

@@ -23,7 +23,7 @@ from torchdiff.workflows.screening import without_extremes
 from torchdiff.workflows.settings import FilterChoice, Settings
 
 _WINDOW_VOXELS = 45  # as many independent ones as Mayer's window is worth, in white noise
-_AGREE, _DISAGREE = 4.0, 7.0  # deviations of the local variance, above the noise's
+_AGREE, _DISAGREE = 7.0, 11.0  # deviations of the local variance; the mean is then a sigma off
 _WORTH_SAYING = 0.02  # of the voxels
 
 
