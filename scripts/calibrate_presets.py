@@ -2,15 +2,19 @@
 
 The repeats among the training scans are scored as they are, at half their resolution, and with noise
 added to the first; so are coarse, clean scans of the development anatomy. The best row of the table
-gives a factor on `CORRECTIONS` in `train_presets.py`, and `DOUBTS` in `schemes/filter_bank/run.py`.
+gives a factor on `CORRECTIONS` in `train_presets.py`. Its doubts add to `FAST_DOUBTS` there, or for
+mri replace `DOUBTS` in `schemes/filter_bank/run.py`. mri-fast takes half of what this table would
+have, as more loses on the simulated development set.
 """
 
+import functools
 import itertools
 import math
 import statistics
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import torch
 import torch.nn.functional as F
@@ -26,6 +30,8 @@ from torchdiff.schemes.filter_bank import run
 
 REPEATS = ["grase_brain_prisma_pasl", "epi_phantom_3t_sms2", "t2s_neck_9418", "t2s_neck_9669"]
 CORRECTIONS, DOUBTS = (1.1, 1.05, 1.0, 0.95, 0.9), (0, 2, 4, 6, 8)
+
+preset = functools.cache(td.pretrained)
 
 
 class Case(NamedTuple):
@@ -79,22 +85,33 @@ def _worth(gain: float) -> float:
     return gain if gain > 0 else (1 + HARM) * max(gain, -1)
 
 
+def _of_mri(x: Tensor, spacing: tuple[float, ...], profile: td.NoiseProfile) -> list[Tensor]:
+    with mock.patch.object(run, "LEAST_SHARE", 1e-30):  # the layer then gives its whole change
+        change = preset("mri")(x, spacing=spacing, sigma=profile) - x
+    shares = [profile.share * (-doubts * profile.doubt).exp() for doubts in DOUBTS]
+    return [x + (share / run.LEAST_SHARE).clamp_max(1) * change for share in shares]
+
+
+def _of_fast(x: Tensor, spacing: tuple[float, ...], profile: td.NoiseProfile) -> list[Tensor]:
+    """Its doubts come on top of those that it ships with, and spare a scan with the usual doubt."""
+    doubt = profile.doubt.item()
+    factors = [math.exp(-2 * n * (doubt - 0.08 - 0.05 * math.log(doubt / 0.08))) for n in DOUBTS]
+    return [preset("mri-fast")(x, spacing=spacing, sigma=scaled(profile, f)) for f in factors]
+
+
 @torch.no_grad()
 def main() -> None:
-    arguments = parser(__doc__)
+    arguments, ways = parser(__doc__), {"mri": _of_mri, "mri-fast": _of_fast}
     arguments.add_argument("--work", type=Path, default=Path("results"))
+    arguments.add_argument("--preset", choices=ways, default="mri")
     options = arguments.parse_args()
-    layer, least = td.pretrained("mri"), run.LEAST_SHARE
-    run.LEAST_SHARE = 1e-30  # the layer then gives its whole change
     gains = {setting: [] for setting in itertools.product(CORRECTIONS, DOUBTS)}
     for x, spacing, gain in (*_repeats(options.data), *_coarse(options.data, options.work)):
         blind = td.profile_noise(x, spacing=spacing)
         for correction in CORRECTIONS:
-            profile = scaled(blind, correction)
-            change = layer(x, spacing=spacing, sigma=profile) - x
-            for doubts in DOUBTS:
-                fade = (profile.share * (-doubts * profile.doubt).exp() / least).clamp_max(1)
-                gains[correction, doubts].append(gain(x + fade * change))
+            results = ways[options.preset](x, spacing, scaled(blind, correction))
+            for doubts, result in zip(DOUBTS, results, strict=True):
+                gains[correction, doubts].append(gain(result))
     rows = [
         (*setting, statistics.fmean(map(_worth, found)), sum(gain < -0.3 for gain in found))
         for setting, found in gains.items()

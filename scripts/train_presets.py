@@ -30,16 +30,15 @@ from torchdiff.schemes.filter_bank.equations import Weights, adapted
 from torchdiff.schemes.filter_bank.run import in_tiles
 from torchdiff.schemes.per_dimension import PerDimension
 
-MINUTES = {"mri-3": 90, "mri-2": 70, "ct-2": 11, "ct-3": 15, "mri-fast-2": 2.5, "mri-fast-3": 2.5}
+MINUTES = {"mri-3": 90, "mri-2": 70, "ct-2": 11, "ct-3": 15, "mri-fast-2": 1.0, "mri-fast-3": 1.0}
 BATCH = 2
 DECAY = 1e-4
 """Keeps the adaptation from driving a stage to where it has no gradient."""
 FLOORS = {"mri": 0.03, "ct": 0.2}
 """So much of CT is flat that its edges would otherwise be given up for smoothness."""
-CORRECTIONS = {"mri": 0.9}
-"""A factor on the noise, as real anatomy is finer than any truth; see `calibrate_presets.py`."""
+CORRECTIONS, FAST_DOUBTS = {"mri": 0.9, "ct": 1.0, "mri-fast": 0.9}, 4
+"""Real anatomy is finer than any truth, so the presets hold back: see `calibrate_presets.py`."""
 AIR = (0.7, 1.1, 0.8, 0.3)
-SCHEDULES = ("kappa", "time_step", "presmooth")
 
 Named = dict[str, Tensor]
 Task = tuple[Named, Callable[[], Tensor], float]
@@ -76,11 +75,16 @@ def bank_task(name: str, rank: int, scanner: Scanner, options: Namespace) -> Tas
     return weights, loss, 0.002
 
 
-def fast_layer(rank: int, caution: Tensor) -> td.PeronaMalik:
+def fast_layer(rank: int, caution: Tensor, factor: float = 1.0) -> td.PeronaMalik:
+    """The schedule is that of version 2: training it further lost on the development set."""
     old = td.pretrained("mri-fast", version=2, ndim=rank)
-    kept = (*SCHEDULES, "iterations", "edge_stop", "connectivity", "coupled")
-    options = {name: getattr(old, name) for name in kept}
-    return td.PeronaMalik(**options, caution=caution, learn=SCHEDULES)
+    kept = ("time_step", "presmooth", "iterations", "edge_stop", "connectivity", "coupled")
+    return td.PeronaMalik(
+        **{name: getattr(old, name) for name in kept},
+        kappa=td.NoiseScaled([round(factor * each, 4) for each in old.kappa.factor]),
+        caution=caution,
+        estimator=estimator.VERSIONS[-1],
+    )
 
 
 def fast_task(name: str, rank: int, scanner: Scanner, options: Namespace) -> Task:
@@ -89,45 +93,29 @@ def fast_task(name: str, rank: int, scanner: Scanner, options: Namespace) -> Tas
 
     def one() -> Tensor:
         sample, profile = samples.scan(scanner, rank, scanner.chance(0.1))
-        sigma = sample.sigma if scanner.chance(0.1) else profile
-        result = layer(sample.noisy, spacing=samples.SPACINGS[rank], sigma=sigma)
+        result = layer(sample.noisy, spacing=samples.SPACINGS[rank], sigma=profile)
         return samples.loss(result, sample)
 
-    return dict(layer.named_parameters()), lambda: (one() + one()) / 2, 0.015
+    (caution,) = layer.parameters()
+    return {"caution": caution}, lambda: (one() + one()) / 2, 0.01
 
 
 def finished(name: str, rank: int, weights: Named) -> nn.Module:
-    version = estimator.VERSIONS[-1]
-    if name != "mri-fast":
-        design, adaptation = DESIGNS[name, rank], weights["adaptation"].detach().clone()
-        # The first figure is 1 for any profile, and the first rows are the responses' units.
-        adaptation[:, : weights["analysis"].shape[1], 0] -= math.log(CORRECTIONS.get(name, 1))
-        weights = weights | {"adaptation": adaptation}
-        return td.FilterBankDiffusion(
-            ndim=rank,
-            **{key: getattr(design, key) for key in ("dilations", "halvings", "hidden", "memory")},
-            noise="local",
-            estimator=version,
-            air=torch.tensor(AIR) if name == "mri" else None,
-            **{key: weight.detach().round(decimals=5) for key, weight in weights.items()},
-        )
-    layer = fast_layer(rank, torch.zeros(CAUTIONS[-1]))
-    layer.load_state_dict(weights, strict=False)
-    layer(torch.zeros(1, 1, *[3] * rank), sigma=1.0)  # a learned step reads back for the last input
-
-    def listed(values: Tensor) -> list[float]:
-        return [int(value * 1000) / 1000 for value in values.tolist()]
-
-    return td.PeronaMalik(
-        kappa=td.NoiseScaled(listed(layer.kappa.factor)),
-        iterations=layer.iterations,
-        time_step=listed(layer.time_step),
-        presmooth=listed(layer.presmooth),
-        edge_stop=layer.edge_stop,
-        connectivity=layer.connectivity,
-        coupled=False,
-        caution=layer.caution.round(decimals=3),
-        estimator=version,
+    weights = {key: weight.detach().clone() for key, weight in weights.items()}
+    if name == "mri-fast":
+        # The signs of the whole scan's doubt, and of half its logarithm.
+        weights["caution"][[3, 8]] -= 2 * FAST_DOUBTS * torch.tensor([1, -0.1])
+        return fast_layer(rank, weights["caution"].round(decimals=3), CORRECTIONS[name])
+    # The first figure is 1 for any profile, and the first rows are the responses' units.
+    weights["adaptation"][:, : weights["analysis"].shape[1], 0] -= math.log(CORRECTIONS[name])
+    design = DESIGNS[name, rank]
+    return td.FilterBankDiffusion(
+        ndim=rank,
+        **{key: getattr(design, key) for key in ("dilations", "halvings", "hidden", "memory")},
+        noise="local",
+        estimator=estimator.VERSIONS[-1],
+        air=torch.tensor(AIR) if name == "mri" else None,
+        **{key: weight.round(decimals=5) for key, weight in weights.items()},
     )
 
 

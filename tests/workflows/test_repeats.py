@@ -141,3 +141,10 @@ def test_one_negative_voxel_does_not_make_a_scan_seem_quieter():
     a, b = (torch.where(air, 3 * randn(*SHAPE, seed=n).float().abs(), scan(n)) for n in (0, 1))
     a[0, 0, 0] = -150
     assert compare(checked_image(a[None, None]), b[None, None]).ratio == 1
+
+
+def test_the_level_of_a_given_map_is_that_in_tissue():
+    is_air = (torch.arange(SHAPE[0]) < 40)[:, None, None].expand(SHAPE)
+    level = torch.where(is_air, 1.0, 10.0)
+    x = truth().where(~is_air, 0) + level * randn(*SHAPE).float()
+    assert np.ravel(td.denoise(x, sigma=level.numpy(), details=True).sigma) == pytest.approx(10)

@@ -154,6 +154,17 @@ def overall(noise: Tensor | NoiseProfile) -> Tensor:
     return values.where(values > 0, torch.nan).nanmedian(2).values.nan_to_num(0)
 
 
+def in_tissue(level: Tensor, voxels: Voxels) -> Tensor:
+    """A map's median where the image is brighter than its mean. Air can be far quieter."""
+    grid = [slice(None, None, max(size // 32, 1)) for size in voxels.shape[2:]]
+    values = voxels.pick(grid).flatten(2).to(level.device)
+    levels = level.expand(voxels.shape)[..., *grid].flatten(2)
+    values = values.where(values.isfinite(), torch.nan)
+    is_bright = (values >= values.nanmean(2, keepdim=True)) & (levels > 0)
+    found = levels.where(is_bright, torch.nan).nanmedian(2).values
+    return found.where(found > 0, overall(level))
+
+
 def known_noise(image: Image, sigma: Sigma | None, kind: str, backend: str = "shift") -> Sigma:
     """What was given, once it is checked, or else an estimate."""
     if sigma is None:

@@ -22,6 +22,7 @@ from torchdiff.measure.noise.estimates import (
     KINDS,
     Sigma,
     as_level,
+    in_tissue,
     measure,
     overall,
     remove_rician_bias,
@@ -162,7 +163,8 @@ class Denoiser:
         if not (is_current(layer) and layer.traits.has_weights):
             return level if is_map(level) else overall(noise)
         # The learned stencils do best when they know the grain, which no level tells.
-        return with_level(cast(NoiseProfile, estimate("local")), level, overall(noise))
+        sigma = in_tissue(level, voxels) if is_map(level) else overall(noise)
+        return with_level(cast(NoiseProfile, estimate("local")), level, sigma)
 
     def acquired_grid(self, voxels: Voxels) -> AcquiredGrid | None:
         """None if the scan was not enlarged, or the layer's estimate is one that does not look."""
