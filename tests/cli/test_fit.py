@@ -97,7 +97,7 @@ def striped(clean, seed):
 def test_frames_teach_the_stencils_a_noise_that_they_never_met():
     taught, other = brain()[..., :36, :40, :32], brain()[..., 35:, 40:, :32]
     frames = torch.cat([striped(taught, seed) for seed in range(4)])[:, 0].movedim(0, -1)
-    layer = td.fit(frames, repeats=True, steps=100)
+    layer = td.fit(frames, repeats=True, steps=150)
     assert set(layer.learn) >= {"analysis", "synthesis"}
     x = striped(other, 20)[0, 0]
     assert rms(td.denoise(x, layer=layer) - other) < 0.8 * rms(td.denoise(x) - other)

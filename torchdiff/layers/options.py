@@ -116,6 +116,10 @@ class WithOptions(Filter):
 
     @property
     def call_defaults(self) -> CallDefaults:
+        return self._given_defaults()
+
+    def _given_defaults(self) -> CallDefaults:
+        """For subclasses: `torch.compile` cannot read a property through `super()`."""
         return CallDefaults(*[self._value(name) for name in CallDefaults._fields])
 
     def scaled_copy(self, strength: float) -> Self:

@@ -14,6 +14,9 @@ class ThresholdLayer(Layer):
 
     @property
     def traits(self) -> Traits:
+        return self._threshold_traits()
+
+    def _threshold_traits(self) -> Traits:
         kappa = self._options["kappa"]
         return Traits(
             follows_noise=isinstance(kappa, NoiseScaled),

@@ -167,7 +167,7 @@ class FilterBankDiffusion(Layer):
     @property
     def call_defaults(self) -> CallDefaults:
         """It makes its kind of estimate itself. The first presets were fitted to estimator 1."""
-        usual = super().call_defaults._replace(noise=None)
+        usual = self._given_defaults()._replace(noise=None)
         is_first = self.adaptation is not None and self.halvings is None
         return usual._replace(estimator=usual.estimator or 1) if is_first else usual
 

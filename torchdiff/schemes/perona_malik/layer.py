@@ -156,14 +156,14 @@ class PeronaMalik(ThresholdLayer):
     @property
     def traits(self) -> Traits:
         noise = self.noise or ("white" if self.caution is None else "local")
-        return super().traits._replace(
+        return self._threshold_traits()._replace(
             noise=noise, stops_itself=self.stop is not None, couples=True
         )
 
     @property
     def call_defaults(self) -> CallDefaults:
         fitted_to = None if self.caution is None else CAUTIONS.index(len(self.caution)) + 1
-        return super().call_defaults._replace(estimator=self.estimator or fitted_to)
+        return self._given_defaults()._replace(estimator=self.estimator or fitted_to)
 
     def footprint(self) -> Footprint:
         if self.stop is not None or self._needs_whole_image():
