@@ -25,7 +25,7 @@ SCANS, FILTERS, HIDDEN = {False: 1100, True: 150}, 5, 32
 ODDS = (0.36, 0.16, 0.1, 0.14, 0.16, 0.05, 0.03)
 """Of each method. The slow ones are drawn less often."""
 MISS = 1.7
-"""What a missed harm costs, in false alarms. At this, 4% of the development gains are flagged."""
+"""What a missed harm costs, in false alarms. At this, 3% of the development gains are flagged."""
 HARM, HARMLESS = -1.0, -0.35
 """In decibels. Results between the two teach nothing."""
 
