@@ -30,7 +30,7 @@ from torchdiff.schemes.filter_bank.equations import Weights, adapted
 from torchdiff.schemes.filter_bank.run import in_tiles
 from torchdiff.schemes.per_dimension import PerDimension
 
-MINUTES = {"mri-3": 90, "mri-2": 70, "ct-2": 11, "ct-3": 15, "mri-fast-2": 1.0, "mri-fast-3": 1.0}
+MINUTES = {"mri-3": 105, "mri-2": 70, "ct-2": 11, "ct-3": 32, "mri-fast-2": 1.0, "mri-fast-3": 1.0}
 BATCH = 2
 DECAY = 1e-4
 """Keeps the adaptation from driving a stage to where it has no gradient."""
