@@ -148,3 +148,10 @@ def test_the_level_of_a_given_map_is_that_in_tissue():
     level = torch.where(is_air, 1.0, 10.0)
     x = truth().where(~is_air, 0) + level * randn(*SHAPE).float()
     assert np.ravel(td.denoise(x, sigma=level.numpy(), details=True).sigma) == pytest.approx(10)
+
+
+def test_clean_repeats_are_not_refused_where_anatomy_passes_for_noise():
+    rough = truth() + 4 * randn(*SHAPE, seed=5).float() * (randn(*SHAPE, seed=6) > 0.5)
+    a, b = ((rough + 1.2 * randn(*SHAPE, seed=seed).float())[None, None] for seed in (0, 1))
+    assert td.profile_noise(a).sigma > 1.5
+    assert td.profile_noise(a, repeat=b).sigma.item() == pytest.approx(1.2, rel=0.1)

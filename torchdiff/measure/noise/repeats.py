@@ -80,7 +80,7 @@ def compare(image: Image, repeat: Tensor, estimator: int | None = None) -> Compa
     noise = keep(valid, a - b) / math.hypot(1, ratio)
     level, tissue = _noise_map(noise, keep(valid, a + b) / 2, valid, image.axes)
     sigma = level[tissue].median().nan_to_num(0).reshape(1, 1)
-    least = blind.map()[tissue].median() * (-2 * blind.doubt).exp()
+    least = blind.map()[tissue].median() * (-4 * blind.doubt).exp()
     if not sigma > _SHARED * least.nan_to_num(0):
         raise ValueError(
             "the two scans differ by less than the noise of one, so their noise is not "
