@@ -1,5 +1,6 @@
 """A second scan: aligning it, measuring the noise from it, and filtering the mean."""
 
+import dataclasses
 import json
 
 import numpy as np
@@ -11,6 +12,7 @@ import torchdiff as td
 from tests.helpers import brain, grain, load_nifti, randn, rms, save_nifti
 from torchdiff.core.image import checked_image
 from torchdiff.measure.alignment import aligned
+from torchdiff.measure.noise.profile import read_profile, scaled
 from torchdiff.measure.noise.repeats import compare
 
 SHAPE, FAST = (60, 66, 20), {"preset": "mri-fast"}
@@ -150,8 +152,11 @@ def test_the_level_of_a_given_map_is_that_in_tissue():
     assert np.ravel(td.denoise(x, sigma=level.numpy(), details=True).sigma) == pytest.approx(10)
 
 
-def test_clean_repeats_are_not_refused_where_anatomy_passes_for_noise():
-    rough = truth() + 4 * randn(*SHAPE, seed=5).float() * (randn(*SHAPE, seed=6) > 0.5)
-    a, b = ((rough + 1.2 * randn(*SHAPE, seed=seed).float())[None, None] for seed in (0, 1))
-    assert td.profile_noise(a).sigma > 1.5
-    assert td.profile_noise(a, repeat=b).sigma.item() == pytest.approx(1.2, rel=0.1)
+def test_repeats_are_not_refused_for_an_estimate_that_is_high_and_unsure(monkeypatch):
+    def unsure(*given, **named):
+        found = scaled(read_profile(*given, **named), 2.6)
+        return dataclasses.replace(found, doubt=torch.full_like(found.doubt, 0.25))
+
+    monkeypatch.setattr("torchdiff.measure.noise.repeats.read_profile", unsure)
+    profile = td.profile_noise(scan(0)[None, None], repeat=scan(1)[None, None])
+    assert profile.sigma.item() == pytest.approx(10, rel=0.1)

@@ -107,6 +107,10 @@ def _inflow(thick: Tensor, slicing: Slicing, weights: Weights, strength: Scalar)
     sines = (matrix("sines", slicing, thick) * strength).split(counts)
     piece = _PIECE if concrete(thick) else _DEVICE_PIECE
     step, fluxes = max(piece // (thick.numel() // slicing.thick), 1), []
+    is_plain = concrete(thick) and not needs_grad(thick, *sines, *weights)
+    if is_plain:  # results that are kept between the network's arrays would fragment the heap
+        flux = thick.new_empty(len(thick), sum(counts), thick.shape[2:].numel())
+        places = flux.split(counts, 1)
     for start in range(0, slicing.thick, step):
         count = min(step, slicing.thick - start)
         arguments = (padded.narrow(1, start, count + 2 * NEIGHBOURS), *weights)
@@ -115,10 +119,12 @@ def _inflow(thick: Tensor, slicing: Slicing, weights: Weights, strength: Scalar)
             if step >= slicing.thick
             else recomputed_if_eager(_amplitudes, *arguments)
         )
-        fluxes += [sines[start + k] @ each for k, each in enumerate(found.unbind(1))]
-    flux = torch.cat(fluxes, 1)
-    del fluxes
-    return flux.diff(dim=1)
+        for index, each in enumerate(found.unbind(1), start):
+            if is_plain:
+                places[index].copy_(sines[index] @ each)
+            else:
+                fluxes.append(sines[index] @ each)
+    return (flux if is_plain else torch.cat(fluxes, 1)).diff(dim=1)
 
 
 def _amplitudes(slices: Tensor, *weights: Tensor) -> Tensor:
