@@ -66,6 +66,7 @@ def draw_viewer() -> None:
         tab = browser.new_page(viewport={"width": 1000, "height": 680})
         tab.goto(Path("look.html").absolute().as_uri())
         tab.wait_for_selector("body[data-ready]")
+        tab.fill("#slice", "18")
         tab.screenshot(path=DOCS / "pictures/checking.png")
 
 

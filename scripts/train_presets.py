@@ -45,10 +45,20 @@ Task = tuple[Named, Callable[[], Tensor], float]
 """The weights to train, the loss of a fresh batch, and the learning rate."""
 
 
+def corrected(weights: Named, factor: float) -> Named:
+    """Weights that act as if a profile's noise were `factor` times what it says."""
+    adaptation = weights["adaptation"].detach().clone()
+    # The first figure is 1 for any profile, and the first rows are the responses' units.
+    adaptation[:, : weights["analysis"].shape[1], 0] -= math.log(factor)
+    return weights | {"adaptation": adaptation}
+
+
 def bank_task(name: str, rank: int, scanner: Scanner, options: Namespace) -> Task:
     if options.again:
         shipped = td.pretrained(name, ndim=rank)
-        start = shipped.weights | {"adaptation": shipped.adaptation}
+        start = corrected(
+            shipped.weights | {"adaptation": shipped.adaptation}, 1 / CORRECTIONS[name]
+        )
     elif (name, rank) == ("ct", 2):
         start = torch.load(options.work / "mri-2.pt")["weights"]
     else:
@@ -106,9 +116,7 @@ def finished(name: str, rank: int, weights: Named) -> nn.Module:
         # The signs of the whole scan's doubt, and of half its logarithm.
         weights["caution"][[3, 8]] -= 2 * FAST_DOUBTS * torch.tensor([1, -0.1])
         return fast_layer(rank, weights["caution"].round(decimals=3), CORRECTIONS[name])
-    # The first figure is 1 for any profile, and the first rows are the responses' units.
-    weights["adaptation"][:, : weights["analysis"].shape[1], 0] -= math.log(CORRECTIONS[name])
-    design = DESIGNS[name, rank]
+    weights, design = corrected(weights, CORRECTIONS[name]), DESIGNS[name, rank]
     return td.FilterBankDiffusion(
         ndim=rank,
         **{key: getattr(design, key) for key in ("dilations", "halvings", "hidden", "memory")},

@@ -9,6 +9,8 @@ from scipy import ndimage, signal
 
 import torchdiff as td
 from tests.helpers import ball, brain, load_nifti, randn, save_nifti
+from torchdiff.workflows.fit.function import _adjusted
+from torchdiff.workflows.settings import FitData
 from torchdiff.workflows.streaming import volumes
 
 RESAMPLINGS = {
@@ -72,3 +74,13 @@ def test_slabs_give_the_same(run, monkeypatch, name):
     output = run(*line, "slabs.nii", "--max-memory", "20G")
     assert "slabs of 4" in output and "acquired grid" in output
     torch.testing.assert_close(load_nifti("slabs.nii"), load_nifti("whole.nii"), rtol=0, atol=0.02)
+
+
+@pytest.mark.parametrize(("width", "expected"), [(64, 64), (96, 48)])
+def test_fit_learns_on_the_grid_on_which_denoise_filters(width, expected):
+    stored = signal.resample(scans()[1], width)
+    scan = td.io.Scan(torch.from_numpy(stored)[None, None], np.diag([48 / width, 1, 4, 1]))
+    case = _adjusted(FitData(scans=[scan]), td.pretrained("mri-fast"), {"image": scan})
+    description = td.denoise(scan, preset="mri-fast", details=True).description
+    assert case["image"].image.shape[2] == expected
+    assert ("acquired grid" in description) == (width != expected)

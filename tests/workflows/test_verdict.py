@@ -24,7 +24,7 @@ def noisy(sigma=4.0):
     [
         ({"strength": 8}, "lower strength="),
         ({"sigma": 30.0, **FAST}, "check that sigma="),
-        ({"layer": td.PeronaMalik(kappa=100.0)}, "use the default preset"),
+        ({"layer": td.PeronaMalik(kappa=100.0)}, "The presets are the safest"),
     ],
 )
 def test_a_result_that_is_worse_than_its_input_is_flagged(options, remedy):

@@ -88,7 +88,7 @@ class Review:
             return Message("lower {strength} to 1")
         if self._settings.sigma is not None and self._settings.sigma_origin == "given":
             return Message("check that {sigma} is not too high, or leave it out")
-        return Message("use the default preset, a lower strength, or {keep_noise}")
+        return Message("give {keep_noise}, or filter less. The presets are the safest filters")
 
 
 def axes_across(shape: Sequence[int], spacing: Sequence[float]) -> list[int]:

@@ -14,9 +14,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdiff.core.image import checked_image, keep, mean_of
+from torchdiff.measure.noise.sampling import Voxels
+from torchdiff.measure.oversampling import acquired_sizes
 from torchdiff.solvers.multigrid.grids import interpolate, restrict
 
-LEAST_ENLARGEMENT = 1.45
+_LEAST_ENLARGEMENT = 1.45
 """In voxels. Below it the grain is slight, and a magnitude image has anatomy beyond the band."""
 
 
@@ -75,6 +77,15 @@ class AcquiredGrid:
         for axis in set(within) & set(self.axes):
             x = _along(x, matrix(axis), axis)
         return x
+
+
+def find_grid(
+    voxels: Voxels, spacing: Sequence[float], dimensions: int | None
+) -> AcquiredGrid | None:
+    """None if the scan was hardly enlarged. Slices that the user keeps apart stay as they are."""
+    axes = tuple(axis for axis, step in enumerate(spacing) if step < math.inf or dimensions != 2)
+    grid = AcquiredGrid(voxels.shape[2:], acquired_sizes(voxels._replace(axes=axes)))
+    return grid if math.prod(grid.stored) >= _LEAST_ENLARGEMENT * math.prod(grid.sizes) else None
 
 
 class Shrunk:

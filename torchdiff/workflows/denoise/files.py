@@ -138,9 +138,7 @@ def _within_cgroup(source: Path, files: Files, listener: Listener) -> Files:
     limit = left + psutil.Process().memory_info().rss
     listener.say(
         "Memory",
-        listener.phrase(
-            Message("the job's limit serves as {max_memory}: {:.1f} GB", limit / 1000000000.0)
-        ),
+        listener.phrase(Message("the job's limit serves as {max_memory}: {:.1f} GB", limit / 1e9)),
     )
     return dataclasses.replace(files, max_memory=limit)
 

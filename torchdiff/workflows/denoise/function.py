@@ -11,9 +11,7 @@ from torchdiff.io.files import check_dtype
 from torchdiff.io.objects import Given, ImageLike
 from torchdiff.measure.noise.profile import NoiseProfile
 from torchdiff.workflows.choice import as_source, choose
-from torchdiff.workflows.denoise.given_noise import (
-    from_argument,
-)
+from torchdiff.workflows.denoise.given_noise import from_argument
 from torchdiff.workflows.denoise.phase import check_phase_turn, with_phase
 from torchdiff.workflows.denoise.scans import denoise_scans
 from torchdiff.workflows.inputs import check_repeats, given_mask, say_input, with_spacing

@@ -51,11 +51,10 @@ def notes(profiles: Sequence[NoiseProfile]) -> list[str]:
         sentences.append(
             Message(
                 "the noise is hard to tell from the anatomy{}: its level is {}, so the filter "
-                "holds back. If you know it, give {sigma}; {} measures it from a repeat of the "
-                "scan.",
+                "holds back. If you know it, give {sigma}. With a repeat of the scan, use {}.",
                 where(unsure),
                 margin(max(unsure)),
-                Command("score"),
+                Command("denoise_pair"),
             )
         )
     return sentences

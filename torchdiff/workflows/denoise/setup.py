@@ -29,13 +29,12 @@ from torchdiff.measure.noise.estimates import (
 )
 from torchdiff.measure.noise.profile import NoiseProfile, stretched, with_level
 from torchdiff.measure.noise.sampling import Voxels
-from torchdiff.measure.oversampling import acquired_sizes
 from torchdiff.measure.removal import THRESHOLD
 from torchdiff.messages import Argument, ArgumentError, Message
 from torchdiff.storage import to_record
 from torchdiff.workflows.choice import Choice, default_choice, is_current
 from torchdiff.workflows.denoise import noise_notes
-from torchdiff.workflows.denoise.acquired import LEAST_ENLARGEMENT, AcquiredGrid
+from torchdiff.workflows.denoise.acquired import AcquiredGrid, find_grid
 from torchdiff.workflows.denoise.given_noise import Noise, check_given, of_volume
 from torchdiff.workflows.denoise.phase import is_magnitude
 from torchdiff.workflows.inputs import check_dimensions, pick_device, spacing_for, with_spacing
@@ -170,10 +169,7 @@ class Denoiser:
         """None if the scan was not enlarged, or the layer's estimate is one that does not look."""
         if not is_current(self.layer):
             return None
-        axes = self._axes if self.settings.dimensions == 2 else range(len(self.spacing))
-        grid = AcquiredGrid(voxels.shape[2:], acquired_sizes(voxels._replace(axes=tuple(axes))))
-        is_worthwhile = math.prod(grid.stored) >= LEAST_ENLARGEMENT * math.prod(grid.sizes)
-        return grid if is_worthwhile else None
+        return find_grid(voxels, self.spacing, self.settings.dimensions)
 
     def on_grid(self, grid: AcquiredGrid, scan: Scan) -> "Denoiser":
         """The same choice, for the scan once it is shrunk. Its slices may then be thick."""

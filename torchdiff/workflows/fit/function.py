@@ -22,13 +22,12 @@ from torchdiff.layers.options import learned_values
 from torchdiff.layers.values import describe
 from torchdiff.measure.noise.repeats import compare
 from torchdiff.measure.noise.sampling import voxels_of
-from torchdiff.measure.oversampling import acquired_sizes
 from torchdiff.messages import ArgumentError
 from torchdiff.presets import resolved
 from torchdiff.storage import save
 from torchdiff.training import SURE, Noise2Noise, PatchData, Supervised
 from torchdiff.workflows.choice import as_source, choose, default_choice, is_current
-from torchdiff.workflows.denoise.acquired import AcquiredGrid, Planes, Shrunk
+from torchdiff.workflows.denoise.acquired import AcquiredGrid, Planes, Shrunk, find_grid
 from torchdiff.workflows.fit import learning
 from torchdiff.workflows.fit.trainer import last_checkpoint, stored_layer
 from torchdiff.workflows.guard import Inputs
@@ -244,8 +243,8 @@ def _adjusted(given: FitData, layer: Filter, scans: dict[str, Scan]) -> dict[str
             for x in (first.image[:-1], first.image[1:])
         )
         scans = {"image": first, "second": second}
+    spacing = spacing_for(first, layer, given.dimensions)
     if "second" in scans and "target" not in scans:
-        spacing = spacing_for(first, layer, given.dimensions)
         volumes = (
             each.image.reshape(-1, 1, 1, *first.image.shape[2:])
             for each in (first, scans["second"])
@@ -254,12 +253,10 @@ def _adjusted(given: FitData, layer: Filter, scans: dict[str, Scan]) -> dict[str
             compare(checked_image(a, spacing), b).second for a, b in zip(*volumes, strict=True)
         ]
         scans = scans | {"second": first.with_image(torch.cat(moved).reshape(first.image.shape))}
-    if not is_current(layer) or given.dimensions == 2:
+    if not is_current(layer):
         return scans
-    grid = AcquiredGrid(
-        first.image.shape[2:], acquired_sizes(voxels_of(checked_image(first.image[:1])))
-    )
-    return {role: _shrunk(scan, grid) for role, scan in scans.items()} if grid.axes else scans
+    grid = find_grid(voxels_of(checked_image(first.image[:1])), spacing, given.dimensions)
+    return scans if grid is None else {role: _shrunk(scan, grid) for role, scan in scans.items()}
 
 
 def _shrunk(scan: Scan, grid: AcquiredGrid) -> Scan:

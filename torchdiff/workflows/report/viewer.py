@@ -22,7 +22,13 @@ from torch import Tensor
 from torchdiff.io.libraries import nib
 from torchdiff.io.scan import origin_of
 from torchdiff.measure.removal import THRESHOLD
-from torchdiff.workflows.report.comparison import Comparison, sample, typical_change, window
+from torchdiff.workflows.report.comparison import (
+    SOFT_TISSUE,
+    Comparison,
+    sample,
+    typical_change,
+    window,
+)
 from torchdiff.workflows.review import axes_across
 from torchdiff.workflows.text import joined, plain
 
@@ -139,6 +145,8 @@ def _volume(comparison: Comparison, index: int, channel: int, arranged: Any) -> 
     if before.shape != after.shape:
         before = F.interpolate(before[None, None], after.shape, mode="nearest-exact")[0, 0]
     change, limits = typical_change(before, after), window(after, comparison.is_ct)
+    if limits != SOFT_TISSUE:  # room for the noise of the brightest tissue
+        limits = (limits[0], limits[1] + 2 * change)
     removed, after = arranged(before - after), arranged(after)
     values = sample(after)
     low, high = map(float, values.aminmax())
