@@ -99,25 +99,33 @@ def _of_fast(x: Tensor, spacing: tuple[float, ...], profile: td.NoiseProfile) ->
     return [preset("mri-fast")(x, spacing=spacing, sigma=scaled(profile, f)) for f in factors]
 
 
-@torch.no_grad()
-def main() -> None:
-    arguments, ways = parser(__doc__), {"mri": _of_mri, "mri-fast": _of_fast}
-    arguments.add_argument("--work", type=Path, default=Path("results"))
-    arguments.add_argument("--preset", choices=ways, default="mri")
-    options = arguments.parse_args()
+def _ranking(cases: list[Case], filtered: Callable[..., list[Tensor]]) -> list[tuple]:
     gains = {setting: [] for setting in itertools.product(CORRECTIONS, DOUBTS)}
-    for x, spacing, gain in (*_repeats(options.data), *_coarse(options.data, options.work)):
+    for x, spacing, gain in cases:
         blind = td.profile_noise(x, spacing=spacing)
         for correction in CORRECTIONS:
-            results = ways[options.preset](x, spacing, scaled(blind, correction))
+            results = filtered(x, spacing, scaled(blind, correction))
             for doubts, result in zip(DOUBTS, results, strict=True):
                 gains[correction, doubts].append(gain(result))
     rows = [
         (*setting, statistics.fmean(map(_worth, found)), sum(gain < -0.3 for gain in found))
         for setting, found in gains.items()
     ]
-    rows = [(*row[:2], f"{row[2]:.3f}", row[3]) for row in sorted(rows, key=lambda row: -row[2])]
-    table("Gains in dB, best first", ["Correction", "Doubts", "By the loss", "Lose 0.3 dB"], rows)
+    return [(*row[:2], f"{row[2]:.3f}", row[3]) for row in sorted(rows, key=lambda row: -row[2])]
+
+
+@torch.no_grad()
+def main() -> None:
+    arguments, ways = parser(__doc__), {"mri": _of_mri, "mri-fast": _of_fast}
+    arguments.add_argument("--work", type=Path, default=Path("results"))
+    arguments.add_argument("--preset", choices=ways, default="mri")
+    options = arguments.parse_args()
+    cases = [*_repeats(options.data), *_coarse(options.data, options.work)]
+    for model in ("slices", "volumes"):
+        own = [case for case in cases if (math.inf in case.spacing) == (model == "slices")]
+        header = ["Correction", "Doubts", "By the loss", "Lose 0.3 dB"]
+        title = f"Gains in dB on {len(own)} cases for {model}, best first"
+        table(title, header, _ranking(own, ways[options.preset]))
 
 
 if __name__ == "__main__":
