@@ -1,6 +1,6 @@
 """Fit the classifier behind the verdict, on simulated scans of the training anatomy.
 
-The development anatomy checks it. No real repeat takes part, so those can score it.
+The development anatomy sets its threshold. No real repeat takes part, so those can score it.
 """
 
 import logging
@@ -21,11 +21,11 @@ from torchdiff.measure import removal
 from torchdiff.workflows.review import Review
 from torchdiff.workflows.settings import METHODS, Settings
 
-SCANS, FILTERS, HIDDEN = {False: 1100, True: 150}, 5, 32
+SCANS, SEEDS, FILTERS, HIDDEN = {False: 1100, True: 150}, (1, 2), 5, 32
 ODDS = (0.36, 0.16, 0.1, 0.14, 0.16, 0.05, 0.03)
 """Of each method. The slow ones are drawn less often."""
-MISS = 1.7
-"""What a missed harm costs, in false alarms. At this, 3% of the development gains are flagged."""
+FALSE_ALARMS = 0.045
+"""The share of the development results that gain over 1 dB, and are flagged all the same."""
 HARM, HARMLESS = -1.0, -0.35
 """In decibels. Results between the two teach nothing."""
 
@@ -64,6 +64,15 @@ def examples(scanner: Scanner, count: int) -> tuple[Tensor, Tensor]:
     return torch.stack(found), torch.tensor(gains)
 
 
+def examples_of(seed: int, data: Path, work: Path) -> dict[bool, tuple[Tensor, Tensor]]:
+    """For training and for development. They take minutes to make, so they are kept in `work`."""
+    kept = work / f"verdict-{seed}.pt"
+    if not kept.exists():
+        scanners = {k: Scanner(load_sources(data, work, development=k), seed=seed) for k in SCANS}
+        torch.save({kind: examples(scanners[kind], count) for kind, count in SCANS.items()}, kept)
+    return torch.load(kept)
+
+
 def fitted(found: Tensor, gains: Tensor) -> dict[str, Tensor]:
     teaches = (gains < HARM) | (gains > HARMLESS)
     found, is_harm = found[teaches], (gains[teaches] < HARM).float()
@@ -78,9 +87,7 @@ def fitted(found: Tensor, gains: Tensor) -> dict[str, Tensor]:
     for _ in range(2000):
         optimiser.zero_grad()
         logits = removal.logit(found + 0.05 * torch.randn_like(found), weights)
-        F.binary_cross_entropy_with_logits(
-            logits, is_harm, pos_weight=torch.tensor(MISS)
-        ).backward()
+        F.binary_cross_entropy_with_logits(logits, is_harm).backward()
         optimiser.step()
     return {name: weight.detach() for name, weight in weights.items()}
 
@@ -92,12 +99,14 @@ def main() -> None:
     options = arguments.parse_args()
     logging.getLogger("torchdiff").setLevel(logging.ERROR)
     torch.set_num_threads(1)
-    sets = {}
-    for development, count in SCANS.items():
-        sources = load_sources(options.data, options.work, development=development)
-        sets[development] = examples(Scanner(sources, seed=1), count)
-    torch.save(sets, options.work / "verdict.pt")
-    weights = fitted(*sets[False])
+    torch.manual_seed(0)
+    parts = [examples_of(seed, options.data, options.work) for seed in SEEDS]
+    sets = {
+        kind: [torch.cat(each) for each in zip(*[part[kind] for part in parts], strict=True)]
+        for kind in SCANS
+    }
+    weights, (found, gains) = fitted(*sets[False]), sets[True]
+    weights["output_bias"] -= removal.logit(found[gains > 1], weights).quantile(1 - FALSE_ALARMS)
     np.savez(options.output, **{name: weight.numpy() for name, weight in weights.items()})
     rows = []
     for development, (found, gains) in sets.items():

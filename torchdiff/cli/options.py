@@ -94,7 +94,7 @@ keep_noise = option(
     type=click.FloatRange(0, 1),
     default=0.0,
     metavar="SHARE",
-    help="Put back this share of what was removed. About 0.3 keeps faint spots visible.",
+    help="Put back this share of what was removed. About 0.5 keeps faint spots visible.",
 )
 minutes = option("--minutes", type=POSITIVE, help="The most time to spend on --tune.")
 dimensions = option(

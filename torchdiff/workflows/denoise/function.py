@@ -62,8 +62,8 @@ def denoise(
             ``"coherence"``.
         layer: Any filter of single images, such as ``PeronaMalik(kappa=30)``, or a layer file.
         strength: Above 1 smooths more, and below 1 less.
-        keep_noise: The part of what was removed to put back, from 0 to 1. About 0.3 keeps faint
-            spots as visible as they were.
+        keep_noise: The part of what was removed to put back, from 0 to 1. About 0.5 keeps faint
+            spots nearly as visible as they were.
         sigma: The noise's standard deviation, if you know it: a number, a map as an image of any
             of those kinds, or a `NoiseProfile`.
         noise: How to estimate it otherwise: ``"white"``, ``"correlated"`` or ``"local"``. By
