@@ -11,6 +11,7 @@ from scipy import ndimage
 import torchdiff as td
 from tests.helpers import brain, grain, load_nifti, randn, rms, save_nifti
 from torchdiff.core.image import checked_image
+from torchdiff.layers.scan_noise import applicable_noise
 from torchdiff.measure.alignment import aligned
 from torchdiff.measure.noise.profile import read_profile, scaled
 from torchdiff.measure.noise.repeats import compare
@@ -119,6 +120,20 @@ def test_a_correction_scales_the_estimate_but_no_given_sigma():
     torch.testing.assert_close(corrected(x), plain(x, sigma=1.5 * td.estimate_noise(x)))
     assert torch.equal(corrected(x, sigma=4.0), plain(x, sigma=4.0))
     torch.testing.assert_close(td.denoise(x[0, 0], layer=corrected), corrected(x)[0, 0])
+
+
+def test_a_corrected_estimate_is_no_longer_doubted():
+    x = scan(0)[None, None]
+    layer, sure = td.pretrained("mri", ndim=3), td.profile_noise(x)
+    layer.correction = 1.2
+    told = [
+        applicable_noise(
+            layer, estimate=lambda d=d: dataclasses.replace(sure, doubt=0 * sure.doubt + d)
+        )
+        for d in (0.3, 0.9)
+    ]
+    first, second = (layer(x, sigma=profile) for profile in told)
+    assert torch.equal(first, second) and rms(first - truth()) < 0.6 * rms(x - truth())
 
 
 def test_different_contrasts_lose_nothing_by_default():

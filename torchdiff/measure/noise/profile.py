@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -159,14 +159,22 @@ def scaled(profile: NoiseProfile, factor: float) -> NoiseProfile:
 
 
 def corrected(profile: NoiseProfile, factor: float) -> NoiseProfile:
-    """An estimate that is known to be off by a factor. More of the detail is then noise."""
+    """An estimate that is known to be off by a factor. More of the detail is then noise.
+
+    The doubt was about that factor, and so it ends. Otherwise a fitted filter would learn to
+    make up for holding back, and overdo it on a scan with less doubt.
+    """
+
+    def changes(part: NoiseProfile | Cells) -> dict[str, Any]:
+        return {
+            "sigma": part.sigma * factor,
+            "doubt": part.doubt.clamp_max(_USUAL_DOUBT),
+            "share": (part.share * factor).clamp_max(1),
+        }
+
     cells = profile._cells
-    if cells is not None:
-        cells = cells._replace(
-            sigma=cells.sigma * factor, share=(cells.share * factor).clamp_max(1)
-        )
-    share = (profile.share * factor).clamp_max(1)
-    return dataclasses.replace(profile, sigma=profile.sigma * factor, share=share, _cells=cells)
+    cells = None if cells is None else cells._replace(**changes(cells))
+    return dataclasses.replace(profile, **changes(profile), _cells=cells)
 
 
 def from_map(

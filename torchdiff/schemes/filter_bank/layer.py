@@ -75,7 +75,7 @@ class FilterBankDiffusion(Layer):
         noise: What to estimate when `sigma` is not given: one level of ``"white"`` or
             ``"correlated"`` noise, or a ``"local"`` map.
         estimator: The version of the learned noise estimate. By default it is the newest.
-        correction: Multiplies the estimate, but no `sigma` that is given. `fit` finds it.
+        correction: Multiplies the estimate and ends its doubt, but not a given `sigma`.
         analysis: Matrices to start from, as in another layer's `weights`. Those of the presets
             for slices also look at the slices on either side, but move nothing between them.
         encode: Likewise.

@@ -78,7 +78,7 @@ class PeronaMalik(ThresholdLayer):
             ``"local"`` map.
         estimator: The version of the learned estimate of those last two. By default it is the
             newest, or the one that `caution` was fitted to.
-        correction: Multiplies the estimate, but no `sigma` that is given. `fit` finds it.
+        correction: Multiplies the estimate and ends its doubt, but not a given `sigma`.
         learn: Any of ``"kappa"``, ``"time_step"``, ``"presmooth"`` and ``"fidelity"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
 

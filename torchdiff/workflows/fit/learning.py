@@ -126,8 +126,7 @@ def _correct_estimate(module: Objective, batches: list[dict[str, Any]]) -> None:
     tried = [copy.deepcopy(layer) for _ in _CORRECTIONS]
     for each, factor in zip(tried, _CORRECTIONS, strict=True):
         each.correction = factor * (layer.call_defaults.correction or 1.0)
-    best = int(np.argmin([_errors(module, each, batches)[:, 1].sum() for each in tried]))
-    module.layer = tried[best] if best else layer
+    module.layer = min([layer, *tried], key=lambda one: _errors(module, one, batches)[:, 1].sum())
 
 
 def _gain(errors: np.ndarray) -> str:
