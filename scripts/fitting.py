@@ -66,7 +66,7 @@ def odd_noise(options: Namespace) -> None:
             return (clean + 0.1 * clean.quantile(0.99) * kind(clean))[0, 0]
 
         first, second = ([noisy(part) for part in head.tensor_split(2, 4)] for _ in range(2))
-        layer, x = td.fit(first, second=second, minutes=30 * options.minutes), noisy(other)
+        layer, x = td.fit(first, second=second, minutes=10 * options.minutes), noisy(other)
         errors = [
             (y - other).square().mean() for y in (x, td.denoise(x), td.denoise(x, layer=layer))
         ]

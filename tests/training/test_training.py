@@ -184,3 +184,12 @@ def test_a_checkpoint_holds_its_loss(tmp_path):
     with pytest.raises(ValueError, match="give that again as loss="):
         Segmentation.load_from_checkpoint(path, network=network)
     assert Segmentation.load_from_checkpoint(path, network=network, loss=own).loss is own
+
+
+def test_mirrored_patches_keep_their_partners_in_place():
+    x = 100 + torch.arange(16.0 * 16).reshape(1, 1, 16, 16)
+    data = PatchData(x, second=x + 1, batch_size=1)
+    data.for_fitting(mirrors=True)
+    batches = [data.train_dataloader().dataset[number] for number in range(24)]
+    assert all(torch.equal(batch["second"], batch["image"] + 1) for batch in batches)
+    assert {batch["image"][0, 0, 0, 0].item() for batch in batches} == {100, 115, 340, 355}

@@ -39,6 +39,8 @@ class Sampling(NamedTuple):
     """Is applied to a case's scans, by role, once they are read."""
     held_back: bool | None = None
     """Whether only a quarter of each scan counts, or only the rest; None for all of it."""
+    mirrors: bool = False
+    """Along axes chosen at random, so that many weights cannot learn one scan's noise by heart."""
 
 
 class _Case(NamedTuple):
@@ -179,6 +181,9 @@ class Batches(Dataset[dict[str, Any]]):
             role: torch.stack([volume[box] for box in boxes])
             for role, volume in case.volumes.items()
         }
+        if self.sampling.mirrors:
+            axes = [axis + 2 for axis in range(len(shape)) if random.random() < 0.5]
+            batch = {role: each.flip(axes) for role, each in batch.items()}
         if self.sampling.patch_size is not None:
             batch = _padded(batch, np.where(np.array(shape) > 1, wanted - sides, 0).tolist())
         figures = {name: values[chosen] for name, values in case.figures.items()}

@@ -164,9 +164,9 @@ def _fit(
         given = dataclasses.replace(given, learn=began_with.learn)  # type: ignore[arg-type]
     module = _objective(start, given)
     data = with_data(batch_size=learning.BATCH if start.traits.has_weights else 4)
-    data.for_fitting(adjust=adjust, layer=module.layer)
+    has_matrices = any(parameter.ndim == 3 for parameter in module.layer.parameters())
+    data.for_fitting(adjust=adjust, layer=module.layer, mirrors=has_matrices)
     if training.steps is None and training.minutes is None:
-        has_matrices = any(parameter.ndim == 3 for parameter in module.layer.parameters())
         training = dataclasses.replace(training, steps=_STENCIL_STEPS if has_matrices else _STEPS)
     done = learning.fitted(start, module, data, training, listener, alone=alone)
     if done.is_main_process:
