@@ -68,7 +68,7 @@ def aligned(first: Array, second: Array, valid: NDArray[np.bool_]) -> Alignment:
         b = _moved(b, shift, wraps)
         if wraps:
             gain, offset = _line(a, b, valid & is_known)
-            b = _with_finest_wave(b, (a - offset) / gain, shift)
+            b = _with_finest_wave(b, ((a - offset) / gain).astype(b.dtype), shift)
     gain, offset = _line(a, b, valid & is_known)
     moved = np.where(is_known, b, np.nan).astype(first.dtype)
     return Alignment(moved, tuple(shift.tolist()), gain, offset)

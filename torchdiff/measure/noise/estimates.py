@@ -158,7 +158,7 @@ def in_tissue(level: Tensor, voxels: Voxels) -> Tensor:
     """A map's median where the image is brighter than its mean. Air can be far quieter."""
     grid = [slice(None, None, max(size // 32, 1)) for size in voxels.shape[2:]]
     values = voxels.pick(grid).flatten(2).to(level.device)
-    levels = level.expand(voxels.shape)[..., *grid].flatten(2)
+    levels = level.expand(voxels.shape)[slice(None), slice(None), *grid].flatten(2)
     values = values.where(values.isfinite(), torch.nan)
     is_bright = (values >= values.nanmean(2, keepdim=True)) & (levels > 0)
     found = levels.where(is_bright, torch.nan).nanmedian(2).values
