@@ -1,5 +1,6 @@
 """One call of learned upsampling: each axis gets its fluxes, and keeps what was measured."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,10 +14,11 @@ from torchdiff.core.image import keep, mean_of
 from torchdiff.core.runtime import concrete, needs_grad, recomputed_if_eager
 from torchdiff.core.stencil import replicate
 from torchdiff.schemes.thin_slices import equations
-from torchdiff.schemes.thin_slices.equations import NEIGHBOURS, Weights
+from torchdiff.schemes.thin_slices.equations import NEIGHBOURS, REACH, Weights
 from torchdiff.schemes.thin_slices.slicing import Slicing, face_counts, matrix
 
 _PIECE, _DEVICE_PIECE = 2**16, 2**22  # voxels that go through the network at once
+_BAND = 2**15  # voxels of one slice
 
 
 class Window(NamedTuple):
@@ -92,7 +94,12 @@ def _along(
     thin = thin.baddbmm_(expansion, missing) if in_place else thin.baddbmm(expansion, missing)
     if slicing.is_nested:
         parts = thin.unflatten(1, (slicing.thick, -1))
-        thin = _within_range(parts, thick.unsqueeze(2), top.reshape(-1, 1, 1, 1)).flatten(1, 2)
+        means, top = thick.unsqueeze(2), top.reshape(-1, 1, 1, 1)
+        if in_place:
+            for part, mean in zip(parts.split(1, 1), means.split(1, 1), strict=True):
+                part.copy_(_within_range(part, mean, top))
+        else:
+            thin = _within_range(parts, means, top).flatten(1, 2)
     thin = thin.reshape(*turned.shape[:2], slicing.thin, *turned.shape[3:])
     thin = thin.movedim(2, axis + 2)
     return thin if thin.is_contiguous() else thin.clone(memory_format=torch.contiguous_format)
@@ -124,12 +131,23 @@ def _inflow(thick: Tensor, slicing: Slicing, weights: Weights, strength: Scalar)
                 places[index].copy_(sines[index] @ each)
             else:
                 fluxes.append(sines[index] @ each)
-    return (flux if is_plain else torch.cat(fluxes, 1)).diff(dim=1)
+    if not is_plain:
+        return torch.cat(fluxes, 1).diff(dim=1)
+    for before, after in itertools.pairwise(flux.unbind(1)):
+        before.neg_().add_(after)
+    return flux[:, :-1]
 
 
 def _amplitudes(slices: Tensor, *weights: Tensor) -> Tensor:
-    found = equations.amplitudes(Weights(*weights), equations.differences(slices))
-    return found.flatten(2).unflatten(0, (len(slices), -1))
+    """A large slice goes in overlapping bands, as the network's arrays would outweigh the scan."""
+    rows, columns = slices.shape[2:]
+    step, bands = 2 * max(_BAND // columns // 2, 2 * REACH) if concrete(slices) else rows, []
+    for start in range(0, rows, step):
+        low = max(start - REACH, 0)
+        rises = equations.differences(slices[:, :, low : start + step + REACH])
+        found = equations.amplitudes(Weights(*weights), rises)
+        bands.append(found[:, :, start - low : start - low + step])
+    return torch.cat(bands, 2).flatten(2).unflatten(0, (len(slices), -1))
 
 
 def _within_range(parts: Tensor, means: Tensor, top: Tensor) -> Tensor:
@@ -142,6 +160,4 @@ def _within_range(parts: Tensor, means: Tensor, top: Tensor) -> Tensor:
         room = F.relu(room)
         over = reach > room
         kept = kept.minimum(room.where(over, 1.0) / reach.where(over, 1.0))
-    if concrete(parts) and not needs_grad(parts):
-        return parts.sub_(means).mul_(kept).add_(means).clamp_min_(0)
     return torch.addcmul(means, kept, parts - means).clamp_min(0)
