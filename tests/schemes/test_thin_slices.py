@@ -108,3 +108,11 @@ def test_pieces_give_the_values_and_gradients_of_the_whole(monkeypatch):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         td.LearnedUpsampling(**options)
+
+
+@pytest.mark.parametrize("rows", [49, 62])
+def test_bands_of_a_slice_give_the_whole(monkeypatch, rows):
+    layer, x = td.LearnedUpsampling(factor=(1, 1, 3)).double(), randn(2, 1, rows, 6, 4)
+    whole = layer(x.clone().requires_grad_())
+    monkeypatch.setattr("torchdiff.schemes.thin_slices.run._BAND", 1)
+    torch.testing.assert_close(layer(x), whole)

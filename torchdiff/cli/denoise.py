@@ -88,11 +88,12 @@ from torchdiff.workflows.settings import VOLUMES, Files, Settings, Study
 def denoise(sources: tuple[Path, ...], output: Path, output_dir: Path, **flags: Any) -> None:
     """Remove the noise from scans and keep their edges.
 
-    \b
     Examples:
-      torchdiff denoise t1.nii.gz -o clean.nii.gz
-      torchdiff denoise dicom/ -o clean.nii.gz --report look.html
-      torchdiff denoise study/ --output-dir derivatives/clean
+
+        \b
+        torchdiff denoise t1.nii.gz -o clean.nii.gz
+        torchdiff denoise dicom/ -o clean.nii.gz --report look.html
+        torchdiff denoise study/ --output-dir derivatives/clean
 
     IN is an image file, or a DICOM folder or zip. No option is needed but the output: the command
     estimates the noise, chooses a filter, and prints what it chose.

@@ -69,10 +69,11 @@ COUNT = click.IntRange(1)
 def fit(output: Path, learn: str | None, overwrite: bool, **flags: Any) -> None:
     """Fit a filter to scans, for denoise --layer.
 
-    \b
     Examples:
-      torchdiff fit first/ --second repeats/ -o protocol.json --minutes 5
-      torchdiff fit bold.nii.gz --repeats -o protocol.json
+
+        \b
+        torchdiff fit first/ --second repeats/ -o protocol.json --minutes 5
+        torchdiff fit bold.nii.gz --repeats -o protocol.json
 
     SCANS are files or folders. With --clean the filter learns to give the references, and with
     --second or --repeats to predict one repeat from another. With neither it goes by the estimate

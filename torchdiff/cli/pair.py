@@ -47,9 +47,10 @@ from torchdiff.workflows.settings import PAIR_METHODS, Files, PairChoice, Settin
 def denoise_pair(first: Path, second: Path, output: Path, **flags: Any) -> None:
     """Denoise the mean of two scans with independent noise.
 
-    \b
     Example:
-      torchdiff denoise-pair first.nii.gz second.nii.gz -o clean.nii.gz
+
+        \b
+        torchdiff denoise-pair first.nii.gz second.nii.gz -o clean.nii.gz
 
     A and B are two repeats of an MR scan, or CT reconstructions from the even and the odd
     projections. B is shifted onto A, their difference shows the noise, and a preset filters their

@@ -92,10 +92,11 @@ def upsample(
 ) -> None:
     """Make thin slices from thick ones.
 
-    \b
     Examples:
-      torchdiff upsample flair.nii.gz -o thin.nii.gz --voxel-size 1
-      torchdiff upsample study/ --output-dir derivatives/thin --isotropic --denoise
+
+        \b
+        torchdiff upsample flair.nii.gz -o thin.nii.gz --voxel-size 1
+        torchdiff upsample study/ --output-dir derivatives/thin --isotropic --denoise
 
     The output covers exactly the input's field of view, and averaging its slices as the scanner did
     gives the input back.

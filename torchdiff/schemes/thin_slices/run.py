@@ -141,12 +141,13 @@ def _inflow(thick: Tensor, slicing: Slicing, weights: Weights, strength: Scalar)
 def _amplitudes(slices: Tensor, *weights: Tensor) -> Tensor:
     """A large slice goes in overlapping bands, as the network's arrays would outweigh the scan."""
     rows, columns = slices.shape[2:]
-    step, bands = 2 * max(_BAND // columns // 2, 2 * REACH) if concrete(slices) else rows, []
+    step = 2 * max(_BAND // columns // 2, 2 * REACH) if concrete(slices) else rows
+    bands = []
     for start in range(0, rows, step):
-        low = max(start - REACH, 0)
-        rises = equations.differences(slices[:, :, low : start + step + REACH])
+        low, high = max(start - REACH, 0), min(start + step + REACH, rows)
+        rises = equations.differences(slices.narrow(2, low, high - low))
         found = equations.amplitudes(Weights(*weights), rises)
-        bands.append(found[:, :, start - low : start - low + step])
+        bands.append(found.narrow(2, start - low, min(step, rows - start)))
     return torch.cat(bands, 2).flatten(2).unflatten(0, (len(slices), -1))
 
 
