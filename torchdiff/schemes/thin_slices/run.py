@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -107,35 +107,35 @@ def _along(
 
 def _inflow(thick: Tensor, slicing: Slicing, weights: Weights, strength: Scalar) -> Tensor:
     """What the learned fluxes bring to each thin slice, shaped (N, thin, voxels of a slice)."""
-    padded, counts = (
-        replicate(thick.unsqueeze(1), 0, NEIGHBOURS, NEIGHBOURS).squeeze(1),
-        face_counts(slicing),
-    )
+    counts = face_counts(slicing)
     sines = (matrix("sines", slicing, thick) * strength).split(counts)
-    piece = _PIECE if concrete(thick) else _DEVICE_PIECE
-    step, fluxes = max(piece // (thick.numel() // slicing.thick), 1), []
-    is_plain = concrete(thick) and not needs_grad(thick, *sines, *weights)
-    if is_plain:  # results that are kept between the network's arrays would fragment the heap
-        flux = thick.new_empty(len(thick), sum(counts), thick.shape[2:].numel())
-        places = flux.split(counts, 1)
-    for start in range(0, slicing.thick, step):
-        count = min(step, slicing.thick - start)
-        arguments = (padded.narrow(1, start, count + 2 * NEIGHBOURS), *weights)
-        found = (
-            _amplitudes(*arguments)
-            if step >= slicing.thick
-            else recomputed_if_eager(_amplitudes, *arguments)
-        )
-        for index, each in enumerate(found.unbind(1), start):
-            if is_plain:
-                places[index].copy_(sines[index] @ each)
-            else:
-                fluxes.append(sines[index] @ each)
-    if not is_plain:
-        return torch.cat(fluxes, 1).diff(dim=1)
+    fluxes = _fluxes(thick, sines, weights)
+    if not concrete(thick) or needs_grad(thick, *sines, *weights):
+        return torch.cat(list(fluxes), 1).diff(dim=1)
+    # Results that are kept between the network's arrays would fragment the heap.
+    flux = thick.new_empty(len(thick), sum(counts), thick.shape[2:].numel())
+    for place, found in zip(flux.split(counts, 1), fluxes, strict=True):
+        place.copy_(found)
     for before, after in itertools.pairwise(flux.unbind(1)):
         before.neg_().add_(after)
     return flux[:, :-1]
+
+
+def _fluxes(thick: Tensor, sines: Sequence[Tensor], weights: Weights) -> Iterator[Tensor]:
+    """Through the faces inside each thick slice in turn."""
+    padded = replicate(thick.unsqueeze(1), 0, NEIGHBOURS, NEIGHBOURS).squeeze(1)
+    piece, slices = _PIECE if concrete(thick) else _DEVICE_PIECE, len(sines)
+    step = max(piece // (thick.numel() // slices), 1)
+    for start in range(0, slices, step):
+        count = min(step, slices - start)
+        arguments = (padded.narrow(1, start, count + 2 * NEIGHBOURS), *weights)
+        found = (
+            _amplitudes(*arguments)
+            if step >= slices
+            else recomputed_if_eager(_amplitudes, *arguments)
+        )
+        for index, each in enumerate(found.unbind(1), start):
+            yield sines[index] @ each
 
 
 def _amplitudes(slices: Tensor, *weights: Tensor) -> Tensor:
