@@ -36,7 +36,7 @@ _pretrained = functools.cache(td.pretrained)
 def _preset(name: str, reason: str | None = None) -> Choice:
     plain, version = resolved(name)
     origin = f"preset {name}" if reason is None else f"preset {name} ({reason})"
-    return Choice(_pretrained(name), origin, plain != "ct", f"{plain}@{version}")
+    return Choice(_pretrained(name), origin, plain in ("mri", "mri-fast"), f"{plain}@{version}")
 
 
 def as_source(layer: nn.Module | PathLike | None) -> nn.Module | Path | None:
@@ -117,7 +117,8 @@ def default_choice(scan: Scan, settings: Settings, listener: Listener) -> Choice
     if settings.coupled:
         return fast_preset(Message("{coupled:True}"), listener)
     if scan.modality:
-        name = {"CT": "ct", "MR": "mri", "PT": "mri"}.get(scan.modality, "mri-fast")
+        for_pet = "pet" if "pet" in PRESETS else "mri"
+        name = {"CT": "ct", "MR": "mri", "PT": for_pet}.get(scan.modality, "mri-fast")
         reason = f"the modality is {scan.modality}"
     elif in_hounsfield_units(scan.image):
         name, reason = "ct", "the values are Hounsfield units"

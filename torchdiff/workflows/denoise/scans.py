@@ -13,9 +13,9 @@ from torchdiff.io.objects import Given
 from torchdiff.io.scan import Scan
 from torchdiff.measure.noise.estimates import as_level
 from torchdiff.measure.noise.sampling import voxels_of
+from torchdiff.solvers.acquired import AcquiredGrid, Planes, Shrunk
 from torchdiff.solvers.stack import TensorStack
 from torchdiff.workflows.choice import Choice
-from torchdiff.workflows.denoise.acquired import AcquiredGrid, Planes, Shrunk
 from torchdiff.workflows.denoise.given_noise import (
     Noise,
     check_given,

@@ -31,10 +31,10 @@ from torchdiff.measure.noise.profile import NoiseProfile, stretched, with_level
 from torchdiff.measure.noise.sampling import Voxels
 from torchdiff.measure.removal import THRESHOLD
 from torchdiff.messages import Argument, ArgumentError, Message
+from torchdiff.solvers.acquired import AcquiredGrid, find_grid
 from torchdiff.storage import to_record
 from torchdiff.workflows.choice import Choice, default_choice, is_current
 from torchdiff.workflows.denoise import noise_notes
-from torchdiff.workflows.denoise.acquired import AcquiredGrid, find_grid
 from torchdiff.workflows.denoise.given_noise import Noise, check_given, of_volume
 from torchdiff.workflows.denoise.phase import is_magnitude
 from torchdiff.workflows.inputs import check_dimensions, pick_device, spacing_for, with_spacing

@@ -24,10 +24,10 @@ from torchdiff.measure.noise.repeats import compare
 from torchdiff.measure.noise.sampling import voxels_of
 from torchdiff.messages import ArgumentError
 from torchdiff.presets import resolved
+from torchdiff.solvers.acquired import AcquiredGrid, Planes, Shrunk, find_grid
 from torchdiff.storage import save
 from torchdiff.training import SURE, Noise2Noise, PatchData, Supervised
 from torchdiff.workflows.choice import as_source, choose, default_choice, is_current
-from torchdiff.workflows.denoise.acquired import AcquiredGrid, Planes, Shrunk, find_grid
 from torchdiff.workflows.fit import learning
 from torchdiff.workflows.fit.trainer import last_checkpoint, stored_layer
 from torchdiff.workflows.guard import Inputs

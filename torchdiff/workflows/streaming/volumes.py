@@ -16,9 +16,9 @@ from torchdiff.core.image import checked_image, keep
 from torchdiff.measure.noise.estimates import overall
 from torchdiff.measure.noise.sampling import Index, Voxels, select, voxels_of
 from torchdiff.messages import ArgumentError, Message
+from torchdiff.solvers.acquired import AcquiredGrid, Planes, Shrunk
 from torchdiff.solvers.passes import SolvesInPasses
 from torchdiff.workflows.choice import Choice, fast_preset
-from torchdiff.workflows.denoise.acquired import AcquiredGrid, Planes, Shrunk
 from torchdiff.workflows.denoise.given_noise import Noise, of_planes
 from torchdiff.workflows.denoise.noise_map import NoiseMap
 from torchdiff.workflows.denoise.setup import Denoiser, levels, on_stored_grid, show_history
