@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-from torchdiff.storage import names as _names
+from torchdiff.core import former_names as _names
 
 _names.forward_old_modules()
 

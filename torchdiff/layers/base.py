@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdiff.core.checks import check_range
 from torchdiff.core.edge_stop import SMALLEST_THRESHOLD
+from torchdiff.core.former_names import with_former_name
 from torchdiff.core.image import Image, Spacing, checked_image, keep, scalar
 from torchdiff.core.interface import CallDefaults, Traits
 from torchdiff.core.lattice import Lattice
@@ -21,7 +22,6 @@ from torchdiff.layers.options import Learn, WithOptions
 from torchdiff.measure.noise.estimates import Sigma, noise_level
 from torchdiff.measure.pair.halves import Pair, checked_pair
 from torchdiff.messages import ArgumentError
-from torchdiff.storage.names import with_former_name
 
 __all__ = ["Layer", "Learn", "PairLayer", "Rule", "Solution", "as_function"]
 

@@ -13,6 +13,8 @@ from torchdiff.core.interface import CallDefaults, Filter
 from torchdiff.core.ranges import Range, Rule
 from torchdiff.core.runtime import BACKENDS, widest
 from torchdiff.layers.call import check_defaults
+from torchdiff.layers.pickles import bring_up_to_date
+from torchdiff.layers.state_dicts import note_meaning, prepare_to_load
 from torchdiff.layers.values import as_tensor, describe, detached, normalised, times
 from torchdiff.messages import ArgumentError
 
@@ -65,7 +67,7 @@ class WithOptions(Filter):
         self._derive(changes)
         for name, value in changes.items():
             self._hold(name, value)
-        self._note_meaning()
+        note_meaning(self)
 
     def _check(self, options: dict[str, Any]) -> None:
         """Raise if these options are not valid."""
@@ -155,24 +157,13 @@ class WithOptions(Filter):
             shown.append(f"backend={self.backend!r}")
         return ", ".join(shown)
 
-    # `storage` is built on the layers, so it is imported only when one of these runs.
-
-    def _note_meaning(self) -> None:
-        from torchdiff.storage.state_dicts import note_meaning
-
-        note_meaning(self)
-
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        from torchdiff.storage.state_dicts import prepare_to_load
-
         prepare_to_load(self, state, prefix)
         super()._load_from_state_dict(state, prefix, *rest)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        from torchdiff.storage.pickles import bring_up_to_date
-
         super().__setstate__(state)
-        bring_up_to_date(self)
+        bring_up_to_date(self, OPTIONAL)
 
 
 def _chosen(learn: Learn, learnable: Iterable[str], owner: str) -> tuple[str, ...]:

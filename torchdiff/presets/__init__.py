@@ -10,9 +10,9 @@ from torchdiff.core.interface import CallDefaults
 from torchdiff.core.runtime import BACKENDS
 from torchdiff.layers.call import check_defaults
 from torchdiff.layers.options import Learn
+from torchdiff.layers.state_dicts import accept_versions
 from torchdiff.measure.noise.estimates import Sigma
 from torchdiff.storage import from_record, read_record
-from torchdiff.storage.state_dicts import accept_versions
 
 _FOLDER = Path(__file__).parent
 _AIR = (0.7, 1.1, 0.8, 0.3)  # version 3 of mri is version 2 with these limits

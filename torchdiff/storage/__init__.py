@@ -1,6 +1,5 @@
-"""Layer files, and all that lets today's layers open what an earlier release stored."""
+"""Layer files, and the registry of the classes that they may name."""
 
-import lazy_loader
+from torchdiff.storage.files import from_record, load, read_record, save, to_record
 
-# `import torchdiff` needs `names`, and must not wait for torch.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__all__ = ["from_record", "load", "read_record", "save", "to_record"]

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from torchdiff.core.ranges import Rule
 from torchdiff.io.atomic import PathLike, staged
 from torchdiff.layers.base import Layer
+from torchdiff.layers.state_dicts import MEANING
 from torchdiff.measure.stopping import StopRule
 from torchdiff.schemes.per_dimension import PerDimension
 from torchdiff.storage.registry import class_named
-from torchdiff.storage.state_dicts import MEANING
 
 FORMAT = 1
 

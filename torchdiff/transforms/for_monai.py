@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchdiff.core.former_names import with_former_name
 from torchdiff.core.interface import Filter
 from torchdiff.core.subclasses import NOISE_KEY, is_subclass, like, own_spacing, plain
 from torchdiff.layers.scan_noise import as_note, scan_noise
-from torchdiff.storage.names import with_former_name
 from torchdiff.transforms.reduction import reduced
 
 if TYPE_CHECKING or find_spec("monai"):

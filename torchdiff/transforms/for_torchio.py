@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import nn
 
+from torchdiff.core.former_names import with_former_name
 from torchdiff.core.interface import Filter
 from torchdiff.io.scan import Scan
-from torchdiff.storage.names import with_former_name
 from torchdiff.transforms.reduction import reduced
 
 _OLD_SHAPE = "torchdiff_shape"

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchdiff.core.former_names import with_former_name
 from torchdiff.core.runtime import any_size, constant, size_tensor
 from torchdiff.measure.noise.sampling import Voxels, runs
-from torchdiff.storage.names import with_former_name
 
 BLOCK_SIDES = {3: 4, 2: 8, 1: 64}
 """By the number of axes."""

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchdiff.core.former_names import with_former_name
 from torchdiff.core.image import trailing
 from torchdiff.core.runtime import concrete, full_precision
 from torchdiff.measure.noise import estimator
 from torchdiff.measure.noise.cells import Grid, plan
 from torchdiff.measure.noise.sampling import Voxels, find_repeats
 from torchdiff.measure.noise.wavelet import white_noise
-from torchdiff.storage.names import with_former_name
 
 _AIR, _TISSUE = 3.0, 8.0  # sigmas above the least value, between which a cell comes to count
 

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.checks import Scalar, Schedule, per_iteration
+from torchdiff.core.former_names import with_former_name
 from torchdiff.core.image import Image
 from torchdiff.core.ranges import Positive, Width
 from torchdiff.core.runtime import concrete
 from torchdiff.messages import Argument, ArgumentError
 from torchdiff.solvers.explicit.equations import PASS_VARIANCE, blur_passes
-from torchdiff.storage.names import with_former_name
 
 
 def default_step(weight: Scalar, fidelity: Scalar) -> Scalar:

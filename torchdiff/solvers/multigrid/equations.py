@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.checks import check_count
+from torchdiff.core.former_names import with_former_name
 from torchdiff.core.runtime import recomputed
 from torchdiff.core.stencil import difference, midpoint, unit
 from torchdiff.solvers.multigrid.grids import corrected, every_other, interpolate, restrict
-from torchdiff.storage.names import with_former_name
 
 _EASY = 0.6
 """Below this face weight, Gauss-Seidel converges as fast alone as with a coarser grid."""

@@ -1,27 +1,28 @@
 """Layers that an earlier release pickled."""
 
 import inspect
+from collections.abc import Iterable
 from typing import Any
 
-from torchdiff.layers.options import OPTIONAL
+from torchdiff.layers.state_dicts import MEANING, note_meaning, settings_of
 from torchdiff.measure.noise.profile import CAUTIONS
-from torchdiff.storage.state_dicts import MEANING, note_meaning, settings_of
 
 
-def bring_up_to_date(layer: Any) -> None:
-    _from_fecc928(layer)
+def bring_up_to_date(layer: Any, optional: Iterable[str]) -> None:
+    """`optional` names the options that are None where a pickle lacks them."""
+    _from_fecc928(layer, optional)
     if MEANING not in layer._buffers:  # a8e2b4a had none
         note_meaning(layer)
 
 
-def _from_fecc928(layer: Any) -> None:
+def _from_fecc928(layer: Any, optional: Iterable[str]) -> None:
     """It left out the options that were None, and knew two versions of mri-fast."""
     state, ours = (
         vars(layer),
         (k for k in type(layer).__mro__ if k.__module__.startswith("torchdiff.")),
     )
     accepted = inspect.signature(next(ours)).parameters
-    unset = dict.fromkeys(name for name in OPTIONAL if name in accepted)
+    unset = dict.fromkeys(name for name in optional if name in accepted)
     layer._options = layer._options | unset | layer._options
     if (other := state.pop("_other_version", None)) is not None:
         own = 0 if layer.caution is None else len(layer.caution)
