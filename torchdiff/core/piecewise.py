@@ -17,6 +17,29 @@ from torchdiff.core.runtime import concrete, needs_grad
 _PIECE = 2**18  # voxels
 
 
+class Span(NamedTuple):
+    """The planes `start` to `stop` of an axis, and with their halo those from `low` to `high`."""
+
+    low: int
+    start: int
+    stop: int
+    high: int
+
+    @classmethod
+    def around(cls, start: int, stop: int, halo: int, depth: int) -> "Span":
+        return cls(max(start - halo, 0), start, stop, min(stop + halo, depth))
+
+    @property
+    def own(self) -> slice:
+        """The planes `start` to `stop`, in an image that begins at `low`."""
+        return slice(self.start - self.low, self.stop - self.low)
+
+
+def spans(depth: int, step: int, halo: int = 0) -> list[Span]:
+    """Cut an axis of `depth` planes into runs of `step`. All tiling in the package does it so."""
+    return [Span.around(at, min(at + step, depth), halo, depth) for at in range(0, depth, step)]
+
+
 class Piece(NamedTuple):
     """The planes `start` to `stop` of the first axis, and those around from `low` to `high`."""
 
@@ -55,10 +78,36 @@ def pieces(x: Tensor, reach: int = 0, voxels: int | None = None) -> list[Piece]:
         step = math.ceil(voxels * depth / x.numel() / unit) * unit
     elif concrete(x) and x.numel() > 2 * _PIECE and x.stride(2) == max(x.stride()[2:]):
         step = max(math.ceil(_PIECE * depth / x.numel() / unit) * unit, 16 * reach)
-    return [
-        Piece(x.shape, max(at - reach, 0), at, min(at + step, depth), min(at + step + reach, depth))
-        for at in range(0, depth, step)
+    return pieces_of(x, step, reach)
+
+
+def pieces_of(x: Tensor, step: int, halo: int) -> list[Piece]:
+    """Pieces of `step` planes along the first spatial axis."""
+    return [Piece(x.shape, *span) for span in spans(x.shape[2], step, halo)]
+
+
+def tiled(
+    function: Callable[..., Sequence[Tensor]], cuts: Sequence[Piece], *values: Any
+) -> Sequence[Tensor]:
+    """``function(*values)``, computed on each piece with its halo and joined."""
+    if len(cuts) == 1:
+        return function(*values)
+    parts = [[at.own(each, at.low) for each in function(*map(at.of, values))] for at in cuts]
+    return [torch.cat(each, 2) for each in zip(*parts, strict=True)]
+
+
+def batched(
+    function: Callable[..., Sequence[Tensor]], count: int, *values: Tensor | None
+) -> Sequence[Tensor]:
+    """``function(*values)``, computed on `count` samples at a time and joined."""
+    assert values[0] is not None
+    if len(values[0]) <= count:
+        return function(*values)
+    parts = [
+        function(*[None if value is None else value[at.start : at.stop] for value in values])
+        for at in spans(len(values[0]), count)
     ]
+    return [torch.cat(each) for each in zip(*parts, strict=True)]
 
 
 def piecewise(function: Callable[..., Tensor], x: Tensor, *others: Any, reach: int = 0) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.memory import fresh
-from torchdiff.core.piecewise import pieces
+from torchdiff.core.piecewise import pieces, tiled
 from torchdiff.core.runtime import concrete, eager, full_precision, needs_grad
 
 Function = Callable[..., Sequence[Tensor]]
@@ -47,10 +47,7 @@ def in_pieces(
 
     def joined(*values: Any) -> Sequence[Tensor]:
         cuts = pieces(values[0], reach, 2 * voxels)  # with no graph to hold, more of them fit
-        if len(cuts) == 1:
-            return plain(*values)
-        parts = [[cut.own(each, cut.low) for each in plain(*map(cut.of, values))] for cut in cuts]
-        return [torch.cat(each, 2) for each in zip(*parts, strict=True)]
+        return tiled(plain, cuts, *values)
 
     adjoint = functools.partial(_by_pieces, plain, reach, voxels=voxels)
     return stand_in(fused or joined, plain, adjoint, *values)

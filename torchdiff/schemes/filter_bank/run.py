@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdiff.core.checks import Scalar
 from torchdiff.core.edge_stop import SMALLEST_THRESHOLD
 from torchdiff.core.image import Image, is_map, keep, scalar, trailing
-from torchdiff.core.piecewise import Piece, piecewise
+from torchdiff.core.piecewise import batched, pieces_of, piecewise, tiled
 from torchdiff.core.runtime import (
     any_size,
     choose_eager_backend,
@@ -102,7 +102,7 @@ def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tens
 
     def change_of(batch: Sequence[Tensor], weights: Weights) -> Tensor:
         halvings = options.halvings or [0] * len(dilations)
-        diffuse = functools.partial(_in_groups if is_lean(backend) else in_tiles, backend)
+        diffuse = functools.partial(in_tiles, backend)
         u, taking, inverse = batch
         return cycle.change_of(u, taking, inverse, weights, dilations, halvings, diffuse)
 
@@ -146,24 +146,16 @@ def _changed(x: Tensor, valid: Tensor, change: Tensor) -> Tensor:
     return torch.where(valid, x + change, x)
 
 
-def _in_groups(backend: str, sweep: Sweep, *values: Any) -> Sequence[Tensor]:
-    """Many slices are taken a group at a time, since a piece has its rows from all in the batch."""
-    count = max(_tile(backend) // values[0].shape[2:].numel(), 1)
-    return _by_samples(functools.partial(device.diffuse, sweep, backend), count, *values)
-
-
-def _by_samples(diffuse: cycle.Diffuse, count: int, *values: Any) -> Sequence[Tensor]:
-    images, matrices, results = values[:4], values[4:], []
-    if len(images[0]) <= count:
-        return diffuse(*values)
-    for start in range(0, len(images[0]), count):
-        group = [None if image is None else image[start : start + count] for image in images]
-        results.append(diffuse(*group, *matrices))
-    return [torch.cat(each) for each in zip(*results, strict=True)]
-
-
 def in_tiles(backend: str, sweep: Sweep, *values: Any) -> Sequence[Tensor]:
     """`equations.diffuse`. A large volume is cut up, with enough overlap to change nothing."""
+    images, weights = values[:4], Weights(*values[4:])
+    x, most = images[0], _tile(backend)
+    if is_lean(backend):  # it cuts each image itself, but with rows from all in the batch
+        count = max(most // x.shape[2:].numel(), 1)
+        return batched(
+            lambda *part: device.diffuse(sweep, backend, *part, *weights), count, *images
+        )
+
     whole: cycle.Diffuse = functools.partial(equations.diffuse, sweep, backend)
     if backend == "fused":
         from torchdiff.schemes.filter_bank import cpu, cpu_backward
@@ -173,18 +165,13 @@ def in_tiles(backend: str, sweep: Sweep, *values: Any) -> Sequence[Tensor]:
         adjoint = functools.partial(cpu_backward.pull_back, sweep)
         whole = functools.partial(stand_in, fused, whole, adjoint)
 
-    x, weights = values[0], Weights(*values[4:])
-    if not concrete() or x.numel() <= _tile(backend) or needs_grad(*values):
+    if not concrete() or x.numel() <= most or needs_grad(*values):
         return whole(*values)
     if len(x) > 1:
-        return _by_samples(functools.partial(in_tiles, backend, sweep), (len(x) + 1) // 2, *values)
-    depth, reach = x.shape[2], equations.reach_of(weights.rank, sweep.dilations) + 2
+        half = (len(x) + 1) // 2
+        return batched(lambda *part: in_tiles(backend, sweep, *part, *weights), half, *images)
+    reach = equations.reach_of(weights.rank, sweep.dilations) + 2
     if weights.sees_neighbours:
         reach = len(sweep.dilations)
-    step, tiles = max(_tile(backend) * depth // x.numel() // 2 - reach, reach) * 2, []
-    for start in range(0, depth, step):
-        high = min(start + step + reach, depth)
-        cut = Piece(x.shape, max(start - reach, 0), start, start + step, high)
-        results = whole(*map(cut.of, values[:4]), *weights)
-        tiles.append([cut.own(result, cut.low) for result in results])
-    return [torch.cat(each, 2) for each in zip(*tiles, strict=True)]
+    step = max(most * x.shape[2] // x.numel() // 2 - reach, reach) * 2
+    return tiled(lambda *part: whole(*part, *weights), pieces_of(x, step, reach), *images)

@@ -44,6 +44,7 @@ class LearnedUpsampling(Layer):
         thickness: The slices' width over their step: below 1 with gaps, and up to 2 with overlap.
             One number is for the axis with the largest factor; you may also give one per axis.
         profile: Along that axis, ``"box"`` or ``"gaussian"``, whose width is that at half height.
+            You may also give one per axis.
         strength: Multiplies the learned fluxes. With 0 the result is just smooth.
         analysis: Matrices in place of the preset's, as in another layer's `weights`.
         down: Likewise.
@@ -69,7 +70,7 @@ class LearnedUpsampling(Layer):
         *,
         factor: float | Sequence[float] | None = None,
         thickness: float | Sequence[float] = 1.0,
-        profile: str = "box",
+        profile: str | Sequence[str] = "box",
         strength: Scalar = 1.0,
         analysis: Tensor | None = None,
         down: Tensor | None = None,
@@ -99,7 +100,8 @@ class LearnedUpsampling(Layer):
             if factor < 1:
                 raise ArgumentError("{} would shrink: use 1 or more.", Argument("factor", factor))
         check_range("thickness", options["thickness"], most=_MOST_THICKNESS, schedule=True)
-        check_choice("profile", options["profile"], PROFILES)
+        for profile in _each(options["profile"]):
+            check_choice("profile", profile, PROFILES)
         check_range("strength", options["strength"], zero=True)
         for name, shape in SHAPES.items():
             if not isinstance(options[name], Tensor) or options[name].shape != shape:
@@ -134,11 +136,13 @@ class LearnedUpsampling(Layer):
         else:
             widths, marked = [self.thickness] * len(ratios), []
         marked = marked or [max(range(len(ratios)), key=lambda axis: (ratios[axis], axis))]
+        profiles = [self.profile if axis in marked else "box" for axis in range(len(ratios))]
+        if isinstance(self.profile, tuple):
+            profiles = _per_axis("profile", self.profile, len(ratios))
+        widths = [max(w, _LEAST_THICKNESS) if k in marked else 1.0 for k, w in enumerate(widths)]
         return [
-            Slicing(n, m, n / m, 0.0, max(widths[axis], _LEAST_THICKNESS), self.profile)
-            if axis in marked
-            else Slicing(n, m, n / m)
-            for axis, (n, m) in enumerate(zip(coarse, fine, strict=True))
+            Slicing(n, m, n / m, 0.0, width, profile)
+            for n, m, width, profile in zip(coarse, fine, widths, profiles, strict=True)
         ]
 
     def _solve(self, image: Image, record: bool, window: Window | None = None) -> Tensor:
@@ -171,7 +175,7 @@ def _each(value: Any) -> tuple[Any, ...]:
     return value if isinstance(value, tuple) else (value,)
 
 
-def _per_axis(name: str, values: tuple[float, ...], rank: int) -> list[float]:
+def _per_axis(name: str, values: tuple[Any, ...], rank: int) -> list[Any]:
     if len(values) not in (1, rank):
         raise ArgumentError(
             "{} does not suit {} spatial axes: give 1 or {} numbers.",

@@ -11,11 +11,12 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar
 from torchdiff.core.image import keep, mean_of
+from torchdiff.core.piecewise import pieces_of, tiled
 from torchdiff.core.runtime import concrete, needs_grad, recomputed_if_eager
 from torchdiff.core.stencil import replicate
 from torchdiff.schemes.thin_slices import equations
 from torchdiff.schemes.thin_slices.equations import NEIGHBOURS, REACH, Weights
-from torchdiff.schemes.thin_slices.slicing import Slicing, face_counts, matrix
+from torchdiff.schemes.thin_slices.slicing import Slicing, face_counts, halo, matrix
 
 _PIECE, _DEVICE_PIECE = 2**16, 2**22  # voxels that go through the network at once
 _BAND = 2**15  # voxels of one slice
@@ -28,6 +29,8 @@ class Window(NamedTuple):
     """One for each spatial axis."""
     limits: tuple[Tensor, Tensor] | None = None
     """The whole scan's least and largest values."""
+    mean: Tensor | None = None
+    """The mean of the whole scan's valid voxels."""
 
 
 def upsampled(
@@ -41,12 +44,20 @@ def upsampled(
         keep(valid, x.detach(), math.inf).amin(spatial, keepdim=True).clamp_max(1e30),
         keep(valid, x.detach(), -math.inf).amax(spatial, keepdim=True).clamp_min(-1e30),
     )
-    y = x if valid is None else _filled(x, valid)
+    y = x if valid is None else _filled(x, valid, window.mean)
     y = y - least  # so that an offset costs no precision
     for axis in sorted(axes, key=lambda axis: slicings[axis].thin_step):
         y = _along(y, axis, slicings[axis], weights, strength, most - least)
     y = y + least if needs_grad(y) else y.add_(least)
     return y if valid is None else y.where(nearest(valid, slicings), nearest(x, slicings))
+
+
+def halo_along_last(slicings: Sequence[Slicing]) -> int:
+    """The thick slices that a slab along the last axis needs on each side to equal the whole."""
+    *others, last = slicings
+    within_slices = REACH * sum(each.thin_step != 1 for each in others)
+    across = halo(last) + NEIGHBOURS if last.thin_step != 1 else 0
+    return within_slices + across + NEIGHBOURS  # masked voxels are filled from so far away
 
 
 def nearest(x: Tensor, slicings: Sequence[Slicing]) -> Tensor:
@@ -64,13 +75,14 @@ def reduced(fine: Tensor, slicings: Sequence[Slicing]) -> Tensor:
     return fine
 
 
-def _filled(x: Tensor, valid: Tensor) -> Tensor:
+def _filled(x: Tensor, valid: Tensor, mean: Tensor | None) -> Tensor:
     """A voxel that takes no part stands in with the mean of the valid ones nearby."""
     total, count = keep(valid, x), valid.to(x.dtype).expand_as(x)
     for _ in range(NEIGHBOURS):
         for axis in range(x.ndim - 2):
             total, count = _blurred(total, axis), _blurred(count, axis)
-    nearby = torch.where(count > 0, total / count.clamp_min(1e-12), mean_of(x, valid))
+    mean = mean_of(x, valid) if mean is None else mean
+    nearby = torch.where(count > 0, total / count.clamp_min(1e-12), mean)
     return keep(valid, x, nearby)
 
 
@@ -142,13 +154,12 @@ def _amplitudes(slices: Tensor, *weights: Tensor) -> Tensor:
     """A large slice goes in overlapping bands, as the network's arrays would outweigh the scan."""
     rows, columns = slices.shape[2:]
     step = 2 * max(_BAND // columns // 2, 2 * REACH) if concrete(slices) else rows
-    bands = []
-    for start in range(0, rows, step):
-        low, high = max(start - REACH, 0), min(start + step + REACH, rows)
-        rises = equations.differences(slices.narrow(2, low, high - low))
-        found = equations.amplitudes(Weights(*weights), rises)
-        bands.append(found.narrow(2, start - low, min(step, rows - start)))
-    return torch.cat(bands, 2).flatten(2).unflatten(0, (len(slices), -1))
+
+    def network(band: Tensor) -> list[Tensor]:
+        return [equations.amplitudes(Weights(*weights), equations.differences(band))]
+
+    (found,) = tiled(network, pieces_of(slices, step, REACH), slices)
+    return found.contiguous().flatten(2).unflatten(0, (len(slices), -1))
 
 
 def _within_range(parts: Tensor, means: Tensor, top: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,8 @@ HARMONICS = 6
 
 _SMOOTHNESS = 1.5  # thick slices; the length over which the start takes the image to be alike
 _RIDGE = 1e-11
+_ROWS = 512  # of a matrix between thin slices at a time, which bounds the memory
+_NEGLIGIBLE = 1e-5  # the weight of a thick slice in a thin one that a slab may leave out
 
 Array = NDArray[np.float64]
 
@@ -31,6 +33,23 @@ class Slicing(NamedTuple):
     thickness: float = 1.0
     """The profile's width at half its height."""
     profile: str = "box"
+    whole: tuple[int, int, int, int] | None = None
+    """For a `part`: the thick and thin slices of the whole axis, and the first of each here."""
+
+    def part(self, low: int, high: int) -> "Slicing":
+        """The thick slices from `low` to `high`, with every thin slice that they touch.
+
+        Its matrices are blocks of the whole axis's. Solving for the part alone would give others,
+        and at a ratio near 1 there can be fewer thin slices than thick ones to solve for. The
+        first thin slice is an even one, so that the network's coarser grid lies as in the whole.
+        """
+        first, last = low * self.thin // self.thick // 2 * 2, -(-high * self.thin // self.thick)
+        return self._replace(
+            thick=high - low,
+            thin=last - first,
+            thin_start=first * self.thick / self.thin - low,
+            whole=(self.thick, self.thin, low, first),
+        )
 
     @property
     def is_nested(self) -> bool:
@@ -50,7 +69,9 @@ def _reduction(slicing: Slicing) -> Array:
     if slicing.profile == "box":
         passed = places.clip(-0.5, 0.5)
     else:
-        passed = np.vectorize(math.erf)(2 * math.sqrt(math.log(2)) * places.clip(-3, 3))
+        scaled, near = 2 * math.sqrt(math.log(2)) * places.clip(-3, 3), np.abs(places) < 3
+        passed = np.sign(places) * math.erf(2 * math.sqrt(math.log(2)) * 3)
+        passed[near] = [math.erf(value) for value in scaled[near]]
     weights = np.diff(passed, axis=1)
     return weights / weights.sum(1, keepdims=True)
 
@@ -64,8 +85,10 @@ def _homes(slicing: Slicing) -> NDArray[np.int64]:
 def _expansion(slicing: Slicing) -> Array:
     """Shaped (thin, thick): the smoothest thin slices that reduce to the thick ones."""
     reduction, faces = _reduction(slicing), slicing.faces()[1:]
-    apart = np.abs(faces[:, None] - faces) / _SMOOTHNESS
-    spread = ((1 + apart) * np.exp(-apart)) @ reduction.T
+    spread = np.empty((slicing.thin, slicing.thick))
+    for start in range(0, slicing.thin, _ROWS):
+        apart = np.abs(faces[start : start + _ROWS, None] - faces) / _SMOOTHNESS
+        spread[start : start + _ROWS] = ((1 + apart) * np.exp(-apart)) @ reduction.T
     matrix = np.linalg.solve(reduction @ spread + _RIDGE * np.eye(slicing.thick), spread.T).T
     lacking = np.zeros_like(matrix)  # for a flat image to stay flat
     lacking[np.arange(slicing.thin), _homes(slicing)] = 1 - matrix.sum(1)
@@ -91,7 +114,25 @@ _MATRICES = {"reduction": _reduction, "expansion": _expansion, "sines": _sines, 
 
 @functools.lru_cache(maxsize=32)
 def _made(name: str, slicing: Slicing) -> NDArray[np.generic]:
-    return _MATRICES[name](slicing)
+    if slicing.whole is None or name == "sines":
+        return _MATRICES[name](slicing)
+    thick, thin, low, first = slicing.whole
+    found: NDArray[Any] = _made(
+        name, slicing._replace(thick=thick, thin=thin, thin_start=0.0, whole=None)
+    )
+    own_thick, own_thin = slice(low, low + slicing.thick), slice(first, first + slicing.thin)
+    if name == "homes":
+        return (found[own_thin] - low).clip(0, slicing.thick - 1)
+    return found[own_thick, own_thin] if name == "reduction" else found[own_thin, own_thick]
+
+
+def halo(slicing: Slicing) -> int:
+    """Over how many thick slices the slice profile and its inverse together carry a value."""
+    homes, widest = _homes(slicing), 0
+    for weights in (_made("expansion", slicing), _made("reduction", slicing).T):
+        thin, thick = np.nonzero(np.abs(weights) > _NEGLIGIBLE)
+        widest += int(np.abs(homes[thin] - thick).max()) + 1
+    return widest
 
 
 def _fresh(name: str, slicing: Slicing, dtype: torch.dtype, device: torch.device) -> Tensor:
