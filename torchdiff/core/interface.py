@@ -1,12 +1,15 @@
 """All that workflows and training ask of a layer. None of it is public."""
 
 import math
-from collections.abc import Callable, Iterable
+import weakref
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
+import torch
 from torch import Tensor, nn
 
 from torchdiff.core.image import Image, Spacing
+from torchdiff.core.runtime import concrete
 
 
 class Traits(NamedTuple):
@@ -70,6 +73,34 @@ class Filter(nn.Module):
     solve: Callable[..., Any]
     of_scan = CallDefaults()
     """Within `whole_scan`, what is known of the scan from which the input is cut."""
+    handle: Tensor | None = None
+    """Names this layer to an operator in a compiled graph. As a tensor it is an input of that
+    graph, which can then serve other layers of the kind. A layer built within one has none."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._take_handle()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "handle"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._take_handle()
+
+    def _take_handle(self) -> None:
+        if concrete():
+            self.handle = torch.tensor(id(self), device="cpu")
+            _filters[id(self)] = self
+
+    def runs_as_operator(self) -> bool:
+        """Whether `torch.compile` should leave a call on the CPU to the kernels."""
+        parts = [isinstance(part, Filter) and part.runs_as_operator() for part in self.children()]
+        return type(self).__module__.startswith("torchdiff.") and all(parts)
+
+    def result_shape(self, x: Tensor, call: Mapping[str, Any]) -> Sequence[int] | None:
+        """The shape that a call with these keywords gives, if it is known beforehand."""
+        return None if self.traits.upsamples else x.shape
 
     @property
     def call_defaults(self) -> CallDefaults:
@@ -102,3 +133,11 @@ class Filter(nn.Module):
     def learning_copy(self, names: Iterable[str] | None = None) -> Self:
         """A copy that learns `names` from the present values; by default all, or what it does."""
         raise NotImplementedError
+
+
+_filters: weakref.WeakValueDictionary[int, Filter] = weakref.WeakValueDictionary()
+
+
+def filter_of(handle: Tensor) -> Filter:
+    """The layer that has this `handle`."""
+    return _filters[int(handle)]

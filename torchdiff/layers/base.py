@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -12,13 +12,14 @@ from torchdiff.core.checks import check_range
 from torchdiff.core.edge_stop import SMALLEST_THRESHOLD
 from torchdiff.core.former_names import with_former_name
 from torchdiff.core.image import Image, Spacing, checked_image, keep, scalar
-from torchdiff.core.interface import CallDefaults, Traits
+from torchdiff.core.interface import CallDefaults, Filter, Traits
 from torchdiff.core.lattice import Lattice
 from torchdiff.core.ranges import Fraction, NonNegative, Positive, Range, Rule
 from torchdiff.core.runtime import full_precision
 from torchdiff.core.solution import Solution
 from torchdiff.layers.call import checked_call
 from torchdiff.layers.options import Learn, WithOptions
+from torchdiff.layers.values import tensors_in
 from torchdiff.measure.noise.estimates import Sigma, noise_level
 from torchdiff.measure.pair.halves import Pair, checked_pair
 from torchdiff.messages import ArgumentError
@@ -102,6 +103,12 @@ class Layer(WithOptions):
             return Traits(follows_noise=True, noise=self._value("noise") or "white")
         return Traits()
 
+    def runs_as_operator(self) -> bool:
+        # The operator gives no gradient to tensors that a user's function, a rule or a list holds.
+        held = [value for value in self._options.values() if not isinstance(value, Tensor | Filter)]
+        hides = any(map(callable, held)) or any(each.requires_grad for each in tensors_in(held))
+        return self.backend == "auto" and not hides and super().runs_as_operator()
+
     def diffuse(self, u: Tensor, lattice: Lattice, sigma: Tensor) -> Tensor:
         """Your scheme: return the filtered image.
 
@@ -116,7 +123,10 @@ class Layer(WithOptions):
     def forward(
         self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None, **call: Any
     ) -> Tensor:
-        """Filter x, which is shaped (N, C, *spatial). The class says what else a call takes."""
+        """Filter x, shaped (N, C, *spatial). `sigma` may come second, as in ``layer(x, 0.1)``.
+
+        The class says what else a call takes.
+        """
         return _image_of(self._solve(checked_image(x, spacing, mask), False, **call))
 
     @checked_call
@@ -195,6 +205,10 @@ def as_function(kind: type[Layer], name: str) -> Callable[..., Tensor]:
         call = {key: options.pop(key) for key in of_call if key in options}
         return _image_of(kind(**(defaults | options))._solve(image, False, **call))  # noqa: SLF001
 
+    def result_shape(x: Tensor, keywords: Mapping[str, Any]) -> Sequence[int] | None:
+        options = {key: value for key, value in keywords.items() if key in of_layer}
+        return kind(**(defaults | options)).result_shape(x, keywords)
+
     def parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
         return dict(inspect.signature(function).parameters)
 
@@ -203,11 +217,13 @@ def as_function(kind: type[Layer], name: str) -> Callable[..., Tensor]:
     of_call = [key for key in ("sigma", "guide") if key in solving]
     # torch.compile cannot read a rule that stands as a default in the constructor itself.
     defaults = {k: v.default for k, v in parameters(kind).items() if isinstance(v.default, Rule)}
+    of_layer = [key for key in parameters(kind) if key not in of_call]
     listed = parameters(own) | parameters(kind)
     listed |= {key: solving[key].replace(kind=inspect.Parameter.KEYWORD_ONLY) for key in of_call}
     hidden = ("options", "learn", "noise", "estimator", "correction")
-    function: Any = functools.update_wrapper(checked_call(own), kind, ["__module__"], [])
-    function.__signature__ = inspect.Signature([v for k, v in listed.items() if k not in hidden])
+    shown = [value for key, value in listed.items() if key not in hidden]
+    own.__signature__ = inspect.Signature(shown, return_annotation=Tensor)
+    function = functools.update_wrapper(checked_call(own, result_shape), kind, ["__module__"], [])
     function.__name__ = function.__qualname__ = name
     function.__doc__ = f"`{kind.__name__}` as a function. Gradients reach every tensor given."
     return function

@@ -2,9 +2,11 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
+import torch
 from torch import Tensor
 
 from torchdiff.core.checks import check_choice, check_range
@@ -14,29 +16,49 @@ from torchdiff.core.interface import CallDefaults, Filter
 from torchdiff.core.runtime import concrete
 from torchdiff.core.solution import Solution
 from torchdiff.core.subclasses import like, own_spacing, plain
+from torchdiff.layers.compiled import as_operator, compiling_for_cpu, enlisted
 from torchdiff.layers.samples import by_spacing, spacing_rows
 from torchdiff.layers.scan_noise import applicable_noise, estimate_for, noise_from_note
+from torchdiff.layers.values import tensors_in
 from torchdiff.measure.noise.estimates import KINDS, Sigma, check_estimator
 from torchdiff.measure.noise.profile import NoiseProfile
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+ShapeRule = Callable[[Tensor, Mapping[str, Any]], Sequence[int] | None]
 
-def checked_call(function: _Function) -> _Function:
+_IMAGES = ("x", "u1", "image")  # the names of a first argument
+
+
+def checked_call(function: _Function, result_shape: ShapeRule | None = None) -> _Function:
     """For a layer's `forward` and `solve`, and for its function.
 
-    The scheme gets plain tensors, one spacing, and the sigma that applies. The result is an
-    ordinary tensor of the image's class.
+    The scheme gets plain tensors, one spacing, and the sigma that applies, which may follow a lone
+    image as the second argument. The result is an ordinary tensor of the image's class and memory
+    format. `result_shape` is for a function that changes the shape, as `Filter.result_shape`.
     """
+    signature, place_of_sigma = _with_sigma_second(inspect.signature(function))
+    is_ours = function.__module__.startswith("torchdiff.")
+    may_be_operator = is_ours and signature.return_annotation is Tensor
 
     @functools.wraps(function)
     def call(*args: Any, **keywords: Any) -> Any:
+        if len(args) - 1 == place_of_sigma:
+            if "sigma" in keywords:
+                raise TypeError("sigma is given twice: as the second argument, and by name.")
+            args, keywords = args[:-1], keywords | ({} if args[-1] is None else {"sigma": args[-1]})
         layer = args[0] if args and isinstance(args[0], Filter) else None
-        given = [*args, keywords.get("x"), keywords.get("u1")]
+        given = [*args, *[keywords.get(name) for name in _IMAGES]]
         images = [value for value in given if isinstance(value, Tensor)]
         if not images or images[0].ndim < 3:
             return function(*args, **keywords)  # which names the mistake
         x = images[0]
+        if may_be_operator and compiling_for_cpu(x) and keywords.get("backend", "auto") == "auto":
+            rule = result_shape if layer is None else layer.result_shape
+            shape = x.shape if rule is None else rule(x, keywords)
+            result = None if shape is None else as_operator(number, args, keywords, x, shape)
+            if result is not None:
+                return _in_format_of(x, result)
         spacing = _spacing(x, keywords.get("spacing"), layer)
         if layer is not None:
             keywords = _with_noise(layer, keywords, lambda: _of_whole_scan(x, keywords, layer))
@@ -55,11 +77,28 @@ def checked_call(function: _Function) -> _Function:
             result = run(arguments, keywords | {"spacing": spacing})
         else:
             result = by_spacing(run, arguments, keywords, rows, plain(x))
-        if isinstance(result, Solution):
-            return dataclasses.replace(result, image=like(_ordinary(result.image), x))
-        return like(_ordinary(result), x)
+        y = result.image if isinstance(result, Solution) else result
+        if not torch.jit.is_tracing() and x.shape[0] == 0:
+            y = _tied(y, tensors_in([arguments, keywords]), layer)
+        y = like(_ordinary(_in_format_of(plain(x), y)), x)
+        return dataclasses.replace(result, image=y) if isinstance(result, Solution) else y
 
+    number = enlisted(call) if may_be_operator else -1
+    call.__signature__ = signature  # type: ignore[attr-defined]
     return cast(_Function, call)
+
+
+def _with_sigma_second(signature: inspect.Signature) -> tuple[inspect.Signature, int | None]:
+    """The signature with sigma after a lone image, and sigma's place there if it was moved."""
+    listed = list(signature.parameters.values())
+    leading = [each for each in listed if each.kind <= each.VAR_POSITIONAL]
+    takes_sigma = any(each.name == "sigma" or each.kind == each.VAR_KEYWORD for each in listed)
+    if not takes_sigma or [each.name for each in leading if each.name != "self"] != ["x"]:
+        return signature, None
+    kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+    sigma = inspect.Parameter("sigma", kind, default=None, annotation=Sigma | None)
+    rest = [each for each in listed[len(leading) :] if each.name != "sigma"]
+    return signature.replace(parameters=[*leading, sigma, *rest]), len(leading)
 
 
 def check_defaults(defaults: CallDefaults) -> None:
@@ -114,6 +153,21 @@ def _of_whole_scan(x: Tensor, keywords: dict[str, Any], layer: Filter) -> Sigma 
     """The estimate for the scan from which x was cut, if there is one."""
     sigma = layer.of_scan.sigma
     return noise_from_note(_edges([x], keywords)) if sigma is None else sigma
+
+
+def _tied(empty: Tensor, given: list[Tensor], layer: Filter | None) -> Tensor:
+    """An empty result that gives everything a gradient, of 0. Distributed training needs one."""
+    for tensor in given if layer is None else [*given, *layer.parameters()]:
+        if tensor.requires_grad:
+            empty = empty + tensor.sum().to(empty)
+    return empty
+
+
+def _in_format_of(x: Tensor, y: Tensor) -> Tensor:
+    """y with its channels last in memory, if x has them so."""
+    if x.stride(1) != 1 or x.is_contiguous():
+        return y
+    return y.movedim(1, -1).contiguous().movedim(-1, 1)
 
 
 def _ordinary(y: Tensor) -> Tensor:

@@ -44,6 +44,16 @@ def as_tensor(value: Any) -> Tensor:
     return torch.tensor(1.0 if value is None else value, dtype=torch.float64)
 
 
+def tensors_in(value: Any) -> list[Tensor]:
+    """The value itself if it is a tensor, or those that a rule, a list or a dictionary holds."""
+    if isinstance(value, Rule):
+        return tensors_in(value.factor)
+    if isinstance(value, list | tuple | dict):
+        items = value.values() if isinstance(value, dict) else value
+        return [tensor for item in items for tensor in tensors_in(item)]
+    return [value] if isinstance(value, Tensor) else []
+
+
 def detached(value: Any) -> Any:
     if isinstance(value, Rule):
         return dataclasses.replace(value, factor=detached(value.factor))

@@ -19,7 +19,7 @@ from torchdiff.measure.noise.estimates import Sigma, as_level, known_noise
 from torchdiff.measure.noise.profile import NoiseProfile, threshold_map
 from torchdiff.measure.quantile import positive_quantile
 
-_LEAST_CHANNELS = 4  # with fewer, a low factor is more likely meant than a mistake
+LEAST_CHANNELS = 4  # with fewer, a low factor is more likely meant than a mistake
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,8 +73,10 @@ def gradient_quantile(sizes: Sequence[Tensor], q: float) -> Tensor:
 
 
 def check_kappa(kappa: Any) -> None:
-    if not isinstance(kappa, Rule):
-        check_range("kappa", kappa, schedule=True)
+    """A tensor may hold zeros, as a network's prediction does."""
+    for each in kappa if isinstance(kappa, list | tuple) and kappa else [kappa]:
+        if not isinstance(kappa, Rule):
+            check_range("kappa", each, zero=isinstance(each, Tensor))
 
 
 class Thresholds:
@@ -126,7 +128,7 @@ class Thresholds:
         noisy = torch.as_tensor(unit).flatten(2).amax(2) > 0
         if (noisy.any(1) & ~noisy.all(1)).any():
             cause = "one of them has no noise, so each of its slopes is an edge in all"
-        elif not self._maps and _LEAST_CHANNELS <= channels >= max(self.factors, default=0) ** 2:
+        elif not self._maps and LEAST_CHANNELS <= channels >= max(self.factors, default=0) ** 2:
             cause = f"their noise adds up to {math.sqrt(channels):.2g} sigmas"
         else:
             return

@@ -44,8 +44,10 @@ class _WholeGradient(ThresholdLayer):
     def footprint(self) -> Footprint:
         return Footprint(bytes=60) if self._needs_whole_image() else Footprint(self.iterations, 20)
 
-    def _solve(self, image: Image, record: bool, sigma: Sigma | None = None) -> Solution | Tensor:
-        run = Run(self._kind, image, sigma, self._own(), self.backend)
+    def _solve(
+        self, image: Image, record: bool, sigma: Sigma | None = None, kappa: Schedule | None = None
+    ) -> Solution | Tensor:
+        run = Run(self._kind, image, sigma, self._with_kappa(kappa, image), self.backend)
         return run.solution() if record else run.result()
 
 
@@ -54,8 +56,8 @@ class CurvatureDiffusion(_WholeGradient):
 
         du/dt = |grad u| div(g(|grad u| / kappa) grad u / |grad u|)
 
-    Channels are independent. The sum is not conserved. The history of `solve` has each iteration's
-    ``change`` and SNR figures.
+    Channels are independent. The sum is not conserved. A call may give its own `kappa`. The history
+    of `solve` has each iteration's ``change`` and SNR figures.
 
     Args:
         kappa: Gradients well above it are kept; raise it to smooth more. As for `PeronaMalik`.

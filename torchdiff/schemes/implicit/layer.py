@@ -26,9 +26,9 @@ from torchdiff.solvers.multigrid.run import Solver, solver_footprint
 class ImplicitDiffusion(ThresholdLayer):
     """Solve u - tau * div(g(|grad u| / kappa) grad u) = x by multigrid.
 
-    It is stable at any tau, so one solve does the work of many explicit steps. A call may give a
-    `guide` as for `PeronaMalik`, with one channel or as many as x. `solve` has each cycle's
-    ``residual`` in its history, and the ``initial_residual`` as a detail.
+    It is stable at any tau, so one solve does the work of many explicit steps. A call may give its
+    own `kappa`, and a `guide` as for `PeronaMalik`, with one channel or as many as x. `solve` has
+    each cycle's ``residual`` in its history, and the ``initial_residual`` as a detail.
 
     Args:
         kappa: Gradients above it are edges. A number, a tensor that broadcasts to the image,
@@ -91,10 +91,15 @@ class ImplicitDiffusion(ThresholdLayer):
         return solver_footprint(self.tau, window=0, cost=72)
 
     def _solve(
-        self, image: Image, record: bool, sigma: Sigma | None = None, guide: Tensor | None = None
+        self,
+        image: Image,
+        record: bool,
+        sigma: Sigma | None = None,
+        kappa: Scalar | None = None,
+        guide: Tensor | None = None,
     ) -> Solution:
         solver = Solver(Plan.of(self._options), self._depth, self.backend, record)
-        return run.solve(image, sigma, guide, self._own(), solver)
+        return run.solve(image, sigma, guide, self._with_kappa(kappa, image), solver)
 
 
 implicit_diffusion = as_function(ImplicitDiffusion, "implicit_diffusion")

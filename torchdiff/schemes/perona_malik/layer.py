@@ -186,14 +186,16 @@ class PeronaMalik(ThresholdLayer):
         kappa: Schedule | None = None,
         guide: Tensor | None = None,
     ) -> Solution | Tensor:
-        options = self._own().with_kappa(kappa, image.values)
+        options = self._with_kappa(kappa, image)
         if "time_step" in self.learn:
             first = self._options["time_step"]
             options, weight = options.with_learned_step(first, image, "fidelity" in self.learn)
             if concrete():
                 self.last_weight.fill_(weight)
         run = Run(image, sigma, guide, options, self._passes, self.backend)
-        return run.solution() if record else run.result()
+        result = run.solution() if record else run.result()
+        run.warn_if_stalled(result.image if isinstance(result, Solution) else result)
+        return result
 
 
 perona_malik = as_function(PeronaMalik, "perona_malik")

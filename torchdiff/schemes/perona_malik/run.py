@@ -2,7 +2,6 @@
 
 import functools
 import operator
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
@@ -12,16 +11,16 @@ from torchdiff.core.arcs import neighbourhood, total_weight
 from torchdiff.core.checks import Scalar, Schedule, check_count, check_range, per_iteration
 from torchdiff.core.edge_stop import EdgeStopLike, check_edge_stop
 from torchdiff.core.guide import checked_guide, within
-from torchdiff.core.hints import per_sample_advice
 from torchdiff.core.image import Image, scalar
 from torchdiff.core.ranges import Rule
-from torchdiff.core.runtime import choose_backend, full_precision
+from torchdiff.core.runtime import choose_backend, concrete, full_precision
 from torchdiff.core.solution import Solution
 from torchdiff.measure.noise.estimates import Sigma
 from torchdiff.measure.noise.profile import CAUTIONS
 from torchdiff.measure.stopping import StopRule
-from torchdiff.measure.thresholds import NoiseScaled, Thresholds, check_kappa
+from torchdiff.measure.thresholds import LEAST_CHANNELS, NoiseScaled, Thresholds, check_kappa
 from torchdiff.messages import Argument, ArgumentError
+from torchdiff.schemes.perona_malik.coupling import warn_if_stalled
 from torchdiff.schemes.perona_malik.equations import (
     as_like,
     check_stable,
@@ -74,15 +73,6 @@ class Options(NamedTuple):
         if self.time_step is not None:
             check_range("time_step", self.time_step, schedule=True)
         self._check_length()
-
-    def with_kappa(self, kappa: Schedule | None, x: Tensor) -> "Options":
-        """With a call's own threshold, if it gives one."""
-        if kappa is None:
-            return self
-        check_kappa(kappa)
-        if isinstance(kappa, Tensor) and (advice := per_sample_advice("kappa", kappa, x)):
-            warnings.warn(f"kappa is read as one value per iteration: {advice}.", stacklevel=2)
-        return self._replace(kappa=kappa)
 
     def with_learned_step(
         self, first: Schedule | None, image: Image, learns_fidelity: bool
@@ -140,8 +130,10 @@ class Run:
         check_stable(time_step, weight, options.fidelity, image, len(arcs))
         time_step = default_step(weight, fidelity) if time_step is None else time_step
         self.thresholds = Thresholds(options.kappa, edges, sigma, spread, self.backend, caution)
-        if options.coupled or edges.values.shape[1] != u.shape[1]:
+        is_coupled = options.coupled or edges.values.shape[1] != u.shape[1]
+        if is_coupled:
             self.thresholds.warn_if_idle(edges.values.shape[1])
+        self._may_stall = is_coupled and not isinstance(options.kappa, NoiseScaled)
         if caution is not None and u.shape[0] > 0:
             edges = Image(edges.values, image.lengths, edges.tissue(), image.dtype)
             image = edges if guide is None else within(image, edges)
@@ -191,6 +183,15 @@ class Run:
         return self._advance(u, scale, [step]), {
             "threshold": threshold.expand(self._guide_now.shape[:2])
         }
+
+    def warn_if_stalled(self, result: Tensor) -> None:
+        """Warn if coupling the channels has stopped the flow, where the noise could not tell."""
+        edges = self.image if self.guide is None else self.guide
+        if not self._may_stall or edges.values.shape[1] < LEAST_CHANNELS or not concrete(result):
+            return
+        if self.steps and self.network.arcs and result.numel():
+            first, scale = self.steps[0], self.thresholds.scale(0, edges.values)
+            warn_if_stalled(self.image, edges, result, scale, first, self.network)
 
     def solution(self) -> Solution:
         return iterate(self.image, self._step, len(self.steps), self.stop)

@@ -1,6 +1,9 @@
 """`ReverseDiffusion` and its function."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torch import Tensor
 
 from torchdiff.core.checks import Scalar
 from torchdiff.core.image import Image, Spacing
@@ -63,6 +66,10 @@ class ReverseDiffusion(Layer):
     @property
     def traits(self) -> Traits:
         return Traits(upsamples=True)
+
+    def result_shape(self, x: Tensor, call: Mapping[str, Any]) -> Sequence[int]:
+        pairs = zip(x.shape[2:], self._own().factors(x.ndim - 2), strict=True)
+        return [*x.shape[:2], *[size * factor for size, factor in pairs]]
 
     def _solve(self, image: Image, record: bool) -> Solution:
         return run.solve(image, self._own(), self.backend, record=record)

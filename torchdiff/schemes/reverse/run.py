@@ -46,6 +46,18 @@ class Options(NamedTuple):
         check_choice("start", self.start, ("nearest", "smooth"))
         check_range("rate", self.rate, zero=True, most=1)
 
+    def factors(self, rank: int) -> Sequence[int]:
+        """One for each spatial axis."""
+        factors = self.factor if isinstance(self.factor, Sequence) else [self.factor] * rank
+        if len(factors) != rank:
+            raise ArgumentError(
+                "{} does not suit {} spatial axes: give 1 or {} numbers.",
+                Argument("factor", tuple(factors)),
+                rank,
+                rank,
+            )
+        return factors
+
     @property
     def most_iterations(self) -> int:
         return self.max_iterations if self.iterations is None else self.iterations
@@ -59,14 +71,7 @@ def _primes(number: int) -> list[int]:
 def solve(image: Image, options: Options, backend: str, *, record: bool = False) -> Solution:
     x, valid = image.values, image.valid()
     rank, rate = x.ndim - 2, scalar(options.rate, x)
-    factors = options.factor if isinstance(options.factor, Sequence) else [options.factor] * rank
-    if len(factors) != rank:
-        raise ArgumentError(
-            "{} does not suit {} spatial axes: give 1 or {} numbers.",
-            Argument("factor", tuple(factors)),
-            rank,
-            rank,
-        )
+    factors = options.factors(rank)
     backend = choose_eager_backend(backend, x, rate)
     in_place = backend == "fused" and not needs_grad(x, rate)
     run = _in_place if in_place else _stepwise

@@ -19,7 +19,7 @@ class TensorDiffusion(ThresholdLayer):
     """Smooth along vessels, fibres and edges, and not across them: du/dt = div(D grad u).
 
     D has the eigenvectors of the structure tensor, the local mean of grad u grad u^T. The sum is
-    conserved, and no new extrema appear. Channels are independent.
+    conserved, and no new extrema appear. Channels are independent. A call may give its own `kappa`.
 
     Args:
         mode: ``"edge"`` smooths in every direction in which the image is flat, and so denoises.
@@ -82,8 +82,10 @@ class TensorDiffusion(ThresholdLayer):
     def scaled_copy(self, strength: float) -> Self:
         return super().scaled_copy(strength if self.mode == "edge" else 1 / strength)
 
-    def _solve(self, image: Image, record: bool, sigma: Sigma | None = None) -> Solution:
-        return run.solve(image, sigma, self._own(), self.backend)
+    def _solve(
+        self, image: Image, record: bool, sigma: Sigma | None = None, kappa: Scalar | None = None
+    ) -> Solution:
+        return run.solve(image, sigma, self._with_kappa(kappa, image), self.backend)
 
 
 tensor_diffusion = as_function(TensorDiffusion, "tensor_diffusion")
