@@ -68,7 +68,7 @@ def test_a_derived_series_has_new_uids_and_the_same_patient_and_study(tmp_path):
     assert {d.SourceImageSequence[0].ReferencedSOPInstanceUID for d in new} == {
         d.SOPInstanceUID for d in old
     }
-    assert all((d.pixel_array == -32768).all() for d in new)
+    close(io.read(tmp_path / "out").image, HU * 1000, 16)
     io.write(scan, tmp_path / "out", overwrite=True)
     close(io.read(tmp_path / "out").image, HU, 0)
     with pytest.raises(ValueError, match="never replaced"):

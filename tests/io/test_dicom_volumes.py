@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 import torchdiff as td
 from tests.helpers import bundled, close, item, mr_slice, noisy_ball, save_all, save_series
 from torchdiff import io
-from torchdiff.io.companions import acquisition_keys
+from torchdiff.io.metadata import derive
 from torchdiff.io.scan import in_axes_of, origin_of
 
 WHAT = {
@@ -142,7 +142,7 @@ def test_a_siemens_mosaic_is_read_as_dcm2niix_does_and_written_back(tmp_path):
     for own, other in zip(origin_of(ours).gradients, origin_of(theirs).gradients, strict=True):
         np.testing.assert_allclose(own, other, atol=1e-4)
     # dcm2niix turns the rows upside down.
-    directions = {acquisition_keys(each)["PhaseEncodingDirection"] for each in (scan, theirs)}
+    directions = {derive(each).sidecar()["PhaseEncodingDirection"] for each in (scan, theirs)}
     assert directions == {"j", "j-"}
     io.write(scan.with_image(scan.image + 1), tmp_path / "out")
     close(io.read(tmp_path / "out").image, scan.image + 1, 0)

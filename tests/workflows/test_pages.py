@@ -1,7 +1,9 @@
 """The viewer and the cohort page, in headless Chromium."""
 
+import base64
 import csv
 import html
+import io
 import os
 import re
 import shutil
@@ -10,10 +12,23 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from playwright.sync_api import sync_playwright
 
 import torchdiff as td
-from tests.helpers import OBLIQUE, ball, coarse_head, noisy_ball, randn, save_nifti, save_series
+from tests.helpers import (
+    OBLIQUE,
+    ball,
+    coarse_head,
+    load_nifti,
+    noisy_ball,
+    randn,
+    save_nifti,
+    save_series,
+)
+from torchdiff.workflows.cohort.page import figures_of
+from torchdiff.workflows.report import figure, viewer
+from torchdiff.workflows.report.comparison import Comparison
 
 MARKUP = "=<img src=x onerror=alert(1)>&'\"$title#.nii"
 FAST = ("--preset", "mri-fast")
@@ -196,3 +211,35 @@ def test_the_cohort_page_leads_with_trouble_sorts_and_links(run, opened):
         )
     )
     assert rows[1]["result"] == "removed anatomy" and f"'{MARKUP}" in [row["scan"] for row in rows]
+
+
+def test_the_viewer_keeps_a_large_change_and_the_small_ones(run, opened):
+    x = 100 + randn(32, 32, 12).float()
+    x[16, 16, 6] += 3000
+    save_nifti("in.nii", x.numpy(), np.eye(4))
+    blur = ("--method", "perona-malik", "--kappa", 3, "--iterations", 1)
+    run("denoise", "in.nii", "-o", "out.nii", *blur)
+    result = load_nifti("out.nii")
+    result[0, 0, 16, 16, 6] = 100
+    comparison = Comparison("spot", td.io.read("in.nii"), result, "", (), (1, 1, 1), score=0.0)
+    Path("look.html").write_text(viewer.page(comparison), "utf-8")
+    page, removed = opened("look.html"), x - result[0, 0]
+    line = page.evaluate("[...Array(32).keys()].map((i) => removedAt(volumes[0], [i, 16, 6]))")
+    np.testing.assert_allclose(line, removed[:, 16, 6], atol=0.5)
+    page.keyboard.press("d")
+    assert f"up to ±{removed.max():.0f}" in status(page)
+
+
+@pytest.mark.parametrize("turn", [np.eye(4), np.eye(4)[:, [1, 2, 0, 3]] * [-1, 1, -1, 1]])
+def test_thumbnails_and_figures_have_the_patients_right_on_the_left(turn):
+    affine = OBLIQUE @ turn
+    world = np.moveaxis(np.indices((20, 20, 20)), 0, -1) @ affine[:3, :3].T
+    x = torch.from_numpy(world[..., 0] + 0.5 * world[..., 1]).float()[None, None]
+    comparison = Comparison("", td.io.Scan(x, affine), x, "")
+    picture = Image.open(io.BytesIO(base64.b64decode(figures_of(comparison)["picture"])))
+    axial = figure.draw(comparison.scan, "", [figure.View("", x[0, 0], (0, 1))], []).axes[0]
+    assert "".join(each.get_text() for each in axial.texts) == "RLAP"
+    for rows in (np.array(picture, float)[:, : picture.width // 3], axial.images[0].get_array()):
+        assert rows[:, 0].mean() > rows[:, -1].mean() and rows[0].mean() > rows[-1].mean()
+    bare = td.io.Scan(x, np.diag([1.0, 2, 3, 1]))
+    assert not figure.draw(bare, "", [figure.View("", x[0, 0], (0, 1))], []).axes[0].texts

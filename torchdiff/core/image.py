@@ -13,7 +13,7 @@ from torchdiff.core.hints import per_sample_advice
 from torchdiff.core.piecewise import piecewise
 from torchdiff.core.runtime import concrete, constant
 from torchdiff.core.stencil import difference, unit
-from torchdiff.core.subclasses import plain
+from torchdiff.core.subclasses import as_tensor, plain
 
 Spacing = float | Sequence[float] | Sequence[Sequence[float]] | Tensor | None
 
@@ -137,7 +137,7 @@ def working_spacing(
 
 def aligned(name: str, value: Any, x: Tensor) -> Tensor:
     """`value` on x's device and with x's number of axes, provided that it broadcasts to x."""
-    value = torch.as_tensor(plain(value), device=x.device)
+    value = as_tensor(plain(value), device=x.device)
     advice = per_sample_advice(name, value, x)
     shape = (1,) * (x.ndim - value.ndim) + tuple(value.shape)
     if len(shape) > x.ndim or any(a != 1 and a != b for a, b in zip(shape, x.shape, strict=True)):
@@ -157,7 +157,7 @@ def per_channel(name: str, value: Any, x: Tensor) -> Tensor:
     """As `aligned` in x's type, but an (N, C) table such as a noise estimate is read as that."""
     if isinstance(value, int | float) and not x.is_cpu:
         value = constant(value, x)
-    value = torch.as_tensor(value, dtype=x.dtype, device=x.device)
+    value = as_tensor(value, dtype=x.dtype, device=x.device)
     if value.ndim == 2 and all(a in (1, b) for a, b in zip(value.shape, x.shape[:2], strict=True)):
         value = value.reshape(*value.shape, *(1,) * (x.ndim - 2))
     return aligned(name, value, x)

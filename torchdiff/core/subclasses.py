@@ -4,6 +4,7 @@ import copy
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -22,6 +23,15 @@ def is_subclass(value: Any) -> bool:
 
 def plain(value: Any) -> Any:
     return value.as_subclass(Tensor) if is_subclass(value) else value
+
+
+def as_tensor(value: Any, **options: Any) -> Tensor:
+    """`torch.as_tensor`, which also takes reversed, byte-swapped and read-only NumPy arrays."""
+    if not torch.compiler.is_compiling() and isinstance(value, np.ndarray):
+        has_odd_strides = any(step < 0 or step % value.itemsize for step in value.strides)
+        if has_odd_strides or not (value.dtype.isnative and value.flags.writeable):
+            value = np.array(value, value.dtype.newbyteorder("="), order="C")
+    return torch.as_tensor(value, **options)
 
 
 def like(result: Tensor, x: Tensor) -> Tensor:

@@ -7,23 +7,11 @@ from typing import Any
 
 from torchdiff.io.atomic import check_target, staged
 from torchdiff.io.gradients import fsl_texts
+from torchdiff.io.metadata import derive
 from torchdiff.io.scan import Scan, gradients_of, origin_of
 from torchdiff.io.sidecars import beside, json_text, read_json, sidecar_path
 
 _WITH_ROOM = (".nii", ".nii.gz", ".mgh", ".mgz", ".mha", ".nrrd")  # for a time step and for axes
-_OF_THE_GRID = ("SliceTiming", "SliceEncodingDirection")
-_OF_THE_SLICES = ("SliceThickness", "SpacingBetweenSlices")
-
-
-def acquisition_keys(scan: Scan) -> dict[str, Any]:
-    """Those of the source's sidecar, or of its DICOM headers, that still hold for the scan."""
-    origin = origin_of(scan)
-    facts = dict(origin.facts or {}) if origin.describe is None else origin.describe()
-    if scan.image.shape[4:] != origin.shape[4:]:  # the new slices were never acquired
-        facts = {name: value for name, value in facts.items() if name not in _OF_THE_GRID}
-    if scan.image.shape[2:] != origin.shape[2:]:
-        facts = {name: value for name, value in facts.items() if name not in _OF_THE_SLICES}
-    return facts
 
 
 class Companions:
@@ -42,7 +30,7 @@ class Companions:
         origin, table = origin_of(scan), gradients_of(scan)
         self._texts: dict[Path, str] = {}
         is_dicom = ending in ("", ".dcm")  # which keeps all that its source had
-        self._added = None if added is None else (sidecar_path(path), acquisition_keys(scan), added)
+        self._added = None if added is None else (sidecar_path(path), _keys(scan, warn), added)
         if added is None and origin.facts and not is_dicom:
             self._carry_sidecar(scan, sidecar_path(path), overwrite, warn)
         if is_dicom:
@@ -63,7 +51,7 @@ class Companions:
     def _carry_sidecar(
         self, scan: Scan, target: Path, overwrite: bool, warn: Callable[[str], None]
     ) -> None:
-        facts, origin, present = acquisition_keys(scan), origin_of(scan), read_json(target)
+        facts, origin, present = _keys(scan, warn), origin_of(scan), read_json(target)
         is_input = _is_among(target, origin.companions) or "layer" in present
         if not target.exists() or (overwrite and not is_input):
             self._texts[target] = json_text(facts)
@@ -77,6 +65,14 @@ class Companions:
             self._texts[target] = json_text(own | dict(added))
         for path, text in self._texts.items():
             stack.enter_context(staged(path, overwrite=True)).write_text(text, "utf-8")
+
+
+def _keys(scan: Scan, warn: Callable[[str], None]) -> dict[str, Any]:
+    notes: list[str] = []
+    keys = derive(scan).sidecar(notes)
+    for note in notes:
+        warn(note)
+    return keys
 
 
 def _is_among(path: Path, files: tuple[Path, ...]) -> bool:

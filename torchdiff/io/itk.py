@@ -131,19 +131,25 @@ def as_scan(image: Any, format_name: str) -> Scan:
     return assemble(to_tensor(data), LPS @ affine, Origin(format_name, Storage(data.dtype)))
 
 
-def image_like(original: Any, data: Array) -> Any:
-    """A SimpleITK image over the same field of view, from an array in NIfTI's order."""
+def image_like(original: Any, data: Array, affine: Array) -> Any:
+    """A SimpleITK image of the original's kind, from an array in NIfTI's order."""
     import SimpleITK
 
     rank, count = original.GetDimension(), original.GetNumberOfComponentsPerPixel()
     size = (*data.shape[: min(rank, 3)], *original.GetSize()[3:])
     array = data.reshape(*size, count).transpose(*reversed(range(rank)), rank)
     image = SimpleITK.GetImageFromArray(array if count > 1 else array[..., 0], isVector=count > 1)
-    shrinkage = np.divide(original.GetSize(), size)
-    image.SetSpacing((shrinkage * original.GetSpacing()).tolist())
-    image.SetDirection(original.GetDirection())
-    first_voxel = ((shrinkage - 1) / 2).tolist()
-    image.SetOrigin(original.TransformContinuousIndexToPhysicalPoint(first_voxel))
+    space, affine = min(rank, 3), LPS @ affine
+    origin, spacing = np.array(original.GetOrigin()), np.array(original.GetSpacing())
+    direction = np.reshape(original.GetDirection(), (rank, rank))
+    matrix = affine[:space, :space]
+    if not np.array_equal(matrix, (direction * spacing)[:space, :space]):
+        spacing[:space] = np.linalg.norm(matrix, axis=0)
+        direction[:space, :space] = matrix / spacing[:space]
+    origin[:space] = affine[:space, 3]
+    image.SetSpacing(spacing.tolist())
+    image.SetDirection(direction.ravel().tolist())
+    image.SetOrigin(origin.tolist())
     return image
 
 

@@ -8,7 +8,7 @@ import logging
 import logging.handlers
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,16 +30,17 @@ from torchdiff.io.scan import (
     check_held,
     check_voxels,
     origin_of,
+    slice_axis,
     storage_of,
     tensor_shape,
     to_tensor,
     with_origin,
 )
-from torchdiff.io.sidecars import beside, sidecar
+from torchdiff.io.sidecars import beside, number, sidecar
 
 MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's unit code: metres and microns
 _NIFTI_2_HEADER, _MOST_EXTENSIONS = 540, 256 << 20  # bytes
-_SECONDS = {8: 1.0, 16: 1e-3, 24: 1e-6}
+SECONDS = {8: 1.0, 16: 1e-3, 24: 1e-6}
 
 _NAMES = {
     "Nifti1": "NIfTI-1",
@@ -112,25 +113,40 @@ def describe(path: Path) -> tuple[Any, Scan]:
 def with_companions(scan: Scan, path: Path) -> Scan:
     """With what the files beside it say, unless its own header does."""
     origin, notes = origin_of(scan), list[str]()
+    facts = sidecar(path, notes) if origin.facts is None else origin.facts
     return with_origin(
-        scan,
+        with_stated_time_step(scan, facts),
         gradients=origin.gradients or read_gradients(path, scan.affine, len(scan.image), notes),
-        facts=sidecar(path, notes) if origin.facts is None else origin.facts,
+        facts=facts,
         companions=tuple(beside(path.absolute(), end) for end in (".json", ".bval", ".bvec")),
         notes=notes,
     )
 
 
-def _time_step(name: str, header: Any, facts: dict[str, Any]) -> float | None:
+def with_stated_time_step(scan: Scan, facts: Mapping[str, Any]) -> Scan:
+    """BIDS requires a sidecar and its header to agree. Tools that reset a header are common."""
+    own, stated = origin_of(scan).time_step, number(facts.get("RepetitionTime"))
+    if stated is None or stated <= 0 or len(scan.image) < 2:
+        return scan
+    notes = []
+    if own is not None and not math.isclose(own, stated, rel_tol=1e-3):
+        notes.append(
+            f"its header has {own:g} s between volumes and its sidecar {stated:g} s; "
+            "the sidecar's time is used"
+        )
+    return with_origin(scan, notes, time_step=stated)
+
+
+def _time_step(name: str, header: Any) -> float | None:
     """In seconds, where the unit is known."""
     zooms = header.get_zooms()
     if len(zooms) < 4:
         return None
     unit = {"MGH": 1e-3, "PAR/REC": 1.0, "MINC": 1.0}.get(name)
     if name.startswith("NIfTI"):
-        unit = _SECONDS.get(int(header["xyzt_units"]) & 0x38)
+        unit = SECONDS.get(int(header["xyzt_units"]) & 0x38)
     if unit is None:
-        return step if isinstance(step := facts.get("RepetitionTime"), int | float) else None
+        return None
     return float(f"{unit * float(zooms[0 if name == 'MINC' else 3]):.7g}") or None
 
 
@@ -172,7 +188,6 @@ def outline(image: Any, facts: dict[str, Any], remarks: Sequence[str] = ()) -> S
         unit = MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
         affine[:3] *= unit
         notes += _doubts(header)
-        thickness = float(header["pixdim"][3]) * unit if len(shape) > 2 else None
     elif name == "PAR/REC":
         thickness, facts = float(header.image_defs["slice thickness"][0]), {"Modality": "MR"}
     with contextlib.suppress(KeyError, TypeError, ValueError):
@@ -182,10 +197,13 @@ def outline(image: Any, facts: dict[str, Any], remarks: Sequence[str] = ()) -> S
     empty = torch.empty(
         tensor_shape([max(int(n), 0) for n in shape]), dtype=kind_of_values, device="meta"
     )
-    origin = Origin(name, storage, header, time_step=_time_step(name, header, facts), facts=given)
+    origin = Origin(name, storage, header, time_step=_time_step(name, header), facts=given)
     if name == "PAR/REC":
         origin = origin._replace(gradients=_parrec_gradients(header, affine))
-    return assemble(empty, affine, origin, notes, thickness=thickness, modality=modality)
+    scan = assemble(empty, affine, origin, notes, thickness=thickness, modality=modality)
+    if thickness is None and name.startswith("NIfTI") and (axis := slice_axis(scan)) is not None:
+        scan = dataclasses.replace(scan, thickness=scan.spacing[axis])
+    return with_stated_time_step(scan, given)
 
 
 def _doubts(header: Any) -> list[str]:

@@ -11,8 +11,11 @@ from isal import igzip
 from torch import Tensor
 
 from torchdiff.io import neuro
+from torchdiff.io.grids import GridChange
 from torchdiff.io.libraries import nib
+from torchdiff.io.metadata import derive
 from torchdiff.io.scan import (
+    Array,
     Refused,
     Scan,
     Storage,
@@ -25,6 +28,7 @@ from torchdiff.io.scan import (
 from torchdiff.messages import Message
 
 _UNKNOWN, _SCANNER, _ALIGNED = range(3)  # the codes of a qform and an sform
+_IN_SECONDS = 8  # the code of that unit
 
 
 def _form_code(scan: Scan) -> int:
@@ -52,26 +56,60 @@ def header_for(scan: Scan, storage: Storage) -> Any:
     header.set_data_shape(shape + beyond if math.prod(beyond) == 1 else shape)
     header.set_data_dtype(storage.dtype)
     header.set_slope_inter(storage.slope, storage.intercept)
+    metadata = derive(scan)
     if old is None:
-        timed = origin.time_step is not None and count > 1
-        header.set_xyzt_units("mm", "sec" if timed else None)
+        header.set_xyzt_units("mm")
         form = _form_code(scan)
         # A qform cannot hold a shear, so it would contradict the sform.
         header.set_qform(scan.affine, 0 if is_sheared(scan.affine) else form)
         header.set_sform(scan.affine, form)
-        if timed:
-            header["pixdim"][4] = origin.time_step
-        elif origin.format == "Analyze" and len(origin.header.get_zooms()) > 3:
+        if origin.format == "Analyze" and len(origin.header.get_zooms()) > 3:
             header["pixdim"][4] = origin.header.get_zooms()[3]  # in a unit that it does not state
-        return header
-    header["pixdim"] = old["pixdim"]
-    if origin.affine is not None and not np.array_equal(scan.affine, origin.affine):
-        change = np.linalg.solve(origin.affine, scan.affine)
-        header.set_qform(old.get_qform() @ change, int(old["qform_code"]))
-        header.set_sform(old.get_sform() @ change, int(old["sform_code"]))
-        for field in ("slice_code", "slice_start", "slice_end", "slice_duration"):
-            header[field] = 0  # the new slices were never acquired
+    else:
+        header["pixdim"] = old["pixdim"]
+        if origin.affine is not None and not np.array_equal(scan.affine, origin.affine):
+            _move_forms(header, old, metadata.change)
+            metadata.set_nifti_axes(header)
+    if metadata.time_step is not None:
+        _set_time_step(header, metadata.time_step)
     return header
+
+
+def _set_time_step(header: Any, seconds: float) -> None:
+    """In the header's own unit of time, if it has one."""
+    units = int(header["xyzt_units"])
+    if units & 0x38 not in neuro.SECONDS:
+        header["xyzt_units"] = units = units & 0x07 | _IN_SECONDS
+    header["pixdim"][4] = seconds / neuro.SECONDS[units & 0x38]
+
+
+def _move_forms(header: Any, old: Any, change: GridChange) -> None:
+    """Give `header` the new grid. A qform that leads to another space than the sform stays so."""
+    affine = change.new.affine.copy()
+    affine[:3] /= neuro.MILLIMETRES.get(int(old["xyzt_units"]) % 8, 1.0)
+    qform_code, sform_code = int(old["qform_code"]), int(old["sform_code"])
+    qform, sform = old.get_qform() @ change.matrix, old.get_sform() @ change.matrix
+    is_other = qform_code and sform_code and _is_another_space(old.get_qform(), old.get_sform())
+    has_sizes = np.allclose(nib.affines.voxel_sizes(qform), nib.affines.voxel_sizes(affine))
+    if is_sheared(qform) or not (is_other or has_sizes):
+        qform = affine
+        if is_other or is_sheared(affine):
+            qform_code, sform_code = _UNKNOWN, sform_code or qform_code
+    if is_sheared(change.old.affine) and not is_sheared(affine) and not is_other:
+        qform, qform_code = affine, sform_code
+    header.set_qform(qform, qform_code)  # which also sets the voxel sizes
+    header.set_sform(affine if sform_code else sform, sform_code)
+    if not (qform_code or sform_code or np.allclose(header.get_best_affine(), affine, atol=1e-3)):
+        header.set_sform(affine, _ALIGNED)
+
+
+def _is_another_space(qform: Array, sform: Array) -> bool:
+    """Forms that differ only in their voxel sizes are not: one of them is out of date."""
+    directions = [form[:3, :3] / np.linalg.norm(form[:3, :3], axis=0) for form in (qform, sform)]
+    is_turned = not np.allclose(directions[0], directions[1], atol=1e-4)
+    if is_turned and is_sheared(sform) and np.allclose(qform[:, 3], sform[:, 3], atol=1e-2):
+        return False  # the qform is the nearest to a tilted stack that it can hold
+    return is_turned or not np.allclose(qform[:, 3], sform[:, 3], atol=1e-3)
 
 
 @contextlib.contextmanager
@@ -111,7 +149,7 @@ def write_mgh(scan: Scan, path: Path, storage: Storage) -> None:
         stored, scan.affine, origin_of(scan).header if origin_of(scan).format == "MGH" else None
     )
     image.set_data_dtype(dtype)
-    if (step := origin_of(scan).time_step) and origin_of(scan).format != "MGH":
+    if step := origin_of(scan).time_step:
         image.header["tr"] = 1000 * step
     image.to_filename(path)
 

@@ -22,8 +22,8 @@ from torchdiff.io.scan import (
     Storage,
     assemble,
     check_voxels,
+    on_grid,
     origin_of,
-    regrid,
     single_precision,
     storage_of,
     to_array,
@@ -73,9 +73,16 @@ class Given:
             return dataclasses.replace(scan, affine=self.scan.affine)
         return scan
 
-    def like(self, voxels: Tensor, dtype: str = "float32") -> ImageLike:
-        """An image of the original's kind and field of view. `voxels` is shaped as in a scan."""
+    def like(
+        self, voxels: Tensor, dtype: str = "float32", affine: Array | None = None
+    ) -> ImageLike:
+        """An image of the original's kind. `voxels` is shaped as in a scan.
+
+        It fills the original's field of view, unless `affine` places it.
+        """
         original, result = self.original, self.scan.with_image(voxels)
+        if affine is not None:
+            result = on_grid(self.scan, voxels, affine)
         storage = storage_for(result, dtype)
         if isinstance(original, Scan):
             values = _as_stored(result.image.numpy(), storage)
@@ -83,7 +90,7 @@ class Given:
             return dataclasses.replace(result, image=image)
         data = _as_stored(to_array(result.image), storage)
         if _is_itk(original):
-            return itk.image_like(original, data)
+            return itk.image_like(original, data, result.affine)
         data = data.reshape(data.shape + (1,) * (original.ndim - data.ndim))
         if isinstance(original, Tensor):
             return _tensor_like(original, data, result, same_type=dtype == "same")
@@ -99,7 +106,8 @@ class Given:
             header = nifti.header_for(result, Storage(storage.dtype))
         if origin.format == "MINC" and data.ndim == 4:
             data = np.moveaxis(data, -1, 0)
-        change = regrid(self.scan.image.shape[2:], result.image.shape[2:])
+        is_moved = not np.array_equal(self.scan.affine, result.affine)
+        change = np.linalg.solve(self.scan.affine, result.affine) if is_moved else np.eye(4)
         image = type(self.original)(data, neuro.affine_of(self.original) @ change, header)
         image.set_data_dtype(storage.dtype)
         return image

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchdiff.core.limits import available_memory
+from torchdiff.core.subclasses import as_tensor
 from torchdiff.io.gradients import Gradients
+from torchdiff.io.grids import Grid, GridChange
 
 Array = NDArray[Any]
 
@@ -81,8 +83,8 @@ class Origin(NamedTuple):
     gradients: Gradients | None = None
     facts: Mapping[str, Any] | None = None
     """The keys of its sidecar."""
-    describe: Callable[[], dict[str, Any]] | None = None
-    """Works out such keys from the source's headers, which takes time."""
+    describe: Callable[[list[str]], dict[str, Any]] | None = None
+    """Works out such keys from the source's headers, which takes time. It may add to the notes."""
     companions: tuple[Path, ...] = ()
     """The files beside it from which those came."""
     kinds: tuple[str | None, ...] = ()
@@ -132,11 +134,31 @@ class Scan:
                 f"the new image has shape {tuple(image.shape)}, and the scan "
                 f"{tuple(self.image.shape)}: give it as many axes."
             )
-        scan = dataclasses.replace(self, image=image.detach().cpu())
         if image.shape == self.image.shape:
-            return scan
-        affine = self.affine @ regrid(self.image.shape[2:], image.shape[2:])
-        return dataclasses.replace(scan, affine=affine, mask=None, thickness=None)
+            return dataclasses.replace(self, image=_on_host(image))
+        return on_grid(self, image, self.affine @ regrid(self.image.shape[2:], image.shape[2:]))
+
+
+_AnyScan = TypeVar("_AnyScan", bound=Scan)
+
+
+def _on_host(image: Tensor) -> Tensor:
+    return image if image.is_meta else image.detach().cpu()
+
+
+def grid_of(scan: Scan) -> Grid:
+    return Grid.of(scan.image.shape[2:], scan.affine)
+
+
+def on_grid(scan: _AnyScan, image: Tensor, affine: Array) -> _AnyScan:
+    """The scan with other voxels on any grid. The writers derive its metadata from the change."""
+    change = GridChange(grid_of(scan), Grid.of(image.shape[2:], affine))
+    axis = slice_axis(scan)
+    keeps_slices = change.kept_slices(2 if axis is None else axis) is not None
+    thickness = scan.thickness if keeps_slices else None
+    return dataclasses.replace(
+        scan, image=_on_host(image), affine=affine, mask=None, thickness=thickness
+    )
 
 
 def with_origin(scan: Scan, notes: Sequence[str] = (), **changes: Any) -> Scan:
@@ -156,18 +178,45 @@ def gradients_of(scan: Scan) -> Gradients | None:
 
 def slice_axis(scan: Scan) -> int | None:
     """The spatial axis across the slices, by the source's word, or else by the voxels' shape."""
-    shape, origin = scan.image.shape[2:], origin_of(scan)
-    if len(shape) < 3:
+    if scan.image.ndim < 5:
         return None
-    if 1 in shape:
-        return shape.index(1)
-    stated = str((origin.facts or {}).get("SliceEncodingDirection"))[:1]
-    if stated in ("i", "j", "k"):
-        return "ijk".index(stated)
-    if origin.format.startswith("NIfTI") and (axis := origin.header.get_dim_info()[2]) is not None:
-        return int(axis)
-    _, middle, most = sorted(scan.spacing)
-    return scan.spacing.index(most) if origin.format != "DICOM" and most > 1.2 * middle else 2
+    origin, grid = origin_of(scan), grid_of(scan)
+    if 1 in grid.shape:
+        return grid.shape.index(1)
+    if (stated := _stated_slice_axis(origin)) is None:
+        return _thickest_axis(grid)
+    if origin.affine is None:
+        return stated
+    moved = GridChange(Grid.of(origin.shape[2:], origin.affine), grid).across(stated)
+    return stated if moved is None else moved.number
+
+
+def source_slice_axis(scan: Scan) -> int:
+    """As `slice_axis`, but on the grid on which the scan was read. A 2-D image gives 2."""
+    origin = origin_of(scan)
+    grid = grid_of(scan) if origin.affine is None else Grid.of(origin.shape[2:], origin.affine)
+    if 1 in grid.shape:
+        return 2 - grid.shape[::-1].index(1)
+    stated = _stated_slice_axis(origin)
+    return _thickest_axis(grid) if stated is None else stated
+
+
+def _stated_slice_axis(origin: Origin) -> int | None:
+    facts = origin.facts or {}
+    if (letter := str(facts.get("SliceEncodingDirection"))[:1]) in ("i", "j", "k"):
+        return "ijk".index(letter)
+    if origin.format.startswith("NIfTI") and origin.header is not None:
+        axis = origin.header.get_dim_info()[2]
+        if axis is not None:
+            return int(axis)
+    times = facts.get("SliceTiming")
+    has_times = isinstance(times, list) and (len(times),) == origin.shape[4:]
+    return 2 if origin.format == "DICOM" or has_times else None
+
+
+def _thickest_axis(grid: Grid) -> int:
+    _, middle, most = sorted(grid.spacing)
+    return int(grid.spacing.argmax()) if most > 1.2 * middle else 2
 
 
 def assemble(
@@ -203,6 +252,16 @@ def in_hounsfield_units(image: Tensor) -> bool:
         for low, high in ((-1100, -850), (-600, -350), (-150, 100))
     )
     return min(air, tissue) > max(0.01, 2 * gap)
+
+
+def has_orientation(scan: Scan) -> bool:
+    """Whether its affine tells the patient's left from right, and is no mere default."""
+    origin = origin_of(scan)
+    if origin.format.startswith("NIfTI") and origin.header is not None:
+        return bool(origin.header["qform_code"] or origin.header["sform_code"])
+    if origin.format in ("array", "memory"):
+        return not np.array_equal(scan.affine, np.diag(np.abs(np.diag(scan.affine))))
+    return origin.format not in ("NumPy", "PNG", "TIFF", "Analyze")
 
 
 def is_sheared(affine: Array) -> bool:
@@ -263,7 +322,7 @@ def to_tensor(data: Array) -> Tensor:
     dtype = np.complex64 if data.dtype.kind == "c" else np.float32
     result = torch.from_numpy(np.empty(shape, dtype))
     # torch transposes on all threads, but takes only some of NumPy's types.
-    return result.copy_(torch.from_numpy(np.require(data, dtype, "W")))
+    return result.copy_(as_tensor(data.astype(dtype, copy=False)))
 
 
 def single_precision(image: Tensor) -> Tensor:

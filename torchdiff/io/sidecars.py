@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import json
+import math
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -10,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 _DEPTH = 4  # folders from an image up to its dataset's, past the session's and the subject's
-_AXES = "ijk"
 _DERIVED = ("ADC", "EADC", "EXPADC", "FA", "COLFA", "TRACE", "S0MAP")
 
 PHASE, DERIVED, NOISE_SCAN = "a phase image", "a derived map", "a scan of noise alone"
@@ -86,6 +86,12 @@ def json_text(facts: Mapping[str, Any]) -> str:
     return json.dumps(facts, indent=2) + "\n"
 
 
+def number(value: Any) -> float | None:
+    """A key's value if it is one finite number. People edit sidecars by hand."""
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    return value if is_number and math.isfinite(value) else None
+
+
 def special_kind(image_type: Any) -> str | None:
     """What DICOM's ImageType says an image is, if it is no measured intensity."""
     is_listed = isinstance(image_type, Sequence) and not isinstance(image_type, str)
@@ -113,23 +119,3 @@ def is_phase(image: Path, facts: Mapping[str, Any]) -> bool:
     by_type = special_kind(facts.get("ImageType")) == PHASE
     by_name = bool(entities) and suffix in ("ph", "phase", "phase1", "phase2", "phasediff")
     return by_name or by_type or "part-phase" in entities or facts.get("Units") == "rad"
-
-
-def reoriented(facts: Mapping[str, Any], changes: Any) -> dict[str, Any]:
-    """The keys for the same image in other axes. `changes` is as `axis_changes` gives it."""
-
-    def turned(direction: str) -> str:
-        axis, sign = changes[_AXES.index(direction[0])]
-        return _AXES[axis] + ("-" if (sign < 0) != direction.endswith("-") else "")
-
-    found = dict(facts)
-    if "PhaseEncodingDirection" in found:
-        found["PhaseEncodingDirection"] = turned(found["PhaseEncodingDirection"])
-    if "PhaseEncodingAxis" in found:
-        found["PhaseEncodingAxis"] = turned(found["PhaseEncodingAxis"])[0]
-    if "SliceTiming" in found:
-        direction = turned(found.pop("SliceEncodingDirection", "k"))
-        found["SliceTiming"] = found["SliceTiming"][:: -1 if direction.endswith("-") else 1]
-        if direction[0] != "k":
-            found["SliceEncodingDirection"] = direction[0]
-    return found

@@ -1,6 +1,7 @@
 """Decompression that is bounded as it runs. A few bytes can unpack to more than any memory."""
 
 import bz2
+import contextlib
 import copy
 import io
 import itertools
@@ -20,6 +21,7 @@ from typing import IO, Any
 import pydicom
 from pydicom.filereader import read_dataset, read_preamble
 
+from torchdiff.io.atomic import scratch_folder
 from torchdiff.io.scan import Refused, check_claim
 
 _PIECE = 1 << 20
@@ -36,8 +38,9 @@ class Unpacked:
         with zipfile.ZipFile(path) as archive:
             members = [member for member in archive.infolist() if _is_wanted(member)]
             _check(members, path.stat().st_size)
-            folder = Path(tempfile.mkdtemp(prefix="torchdiff-"))
-            weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+            cleanup = contextlib.ExitStack()
+            folder = cleanup.enter_context(scratch_folder())
+            weakref.finalize(self, cleanup.close)
             self.files: list[Path] = []
             for index, member in enumerate(members):
                 # Nothing of a member's path is used, so none can lead out of the folder.

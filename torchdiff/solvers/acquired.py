@@ -59,6 +59,10 @@ class AcquiredGrid:
         """A whole image's mean over each voxel of this grid."""
         return self.down(_overlaps, x, 0)
 
+    def interpolated(self, coarse: Tensor) -> Tensor:
+        """A whole image on this grid, interpolated to the stored one."""
+        return self.up(_cosines, coarse, Planes(0, torch.empty(self.stored[-1]), torch.empty(0)))
+
     def up(self, kind: Callable[[int, int], Tensor], coarse: Tensor, planes: Planes) -> Tensor:
         """The planes' part of an enlarged volume."""
         *within, last = range(len(self.sizes))

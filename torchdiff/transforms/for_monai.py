@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from torchdiff.core.former_names import with_former_name
 from torchdiff.core.interface import Filter
-from torchdiff.core.subclasses import NOISE_KEY, is_subclass, like, own_spacing, plain
+from torchdiff.core.subclasses import NOISE_KEY, as_tensor, is_subclass, like, own_spacing, plain
 from torchdiff.layers.scan_noise import as_note, scan_noise
-from torchdiff.transforms.reduction import reduced
+from torchdiff.transforms.reduction import changes_grid, reduced
 
 if TYPE_CHECKING or find_spec("monai"):
     from monai.transforms import InvertibleTransform, MapTransform
@@ -23,7 +23,7 @@ Sample = Mapping[Hashable, Any]
 
 
 def _as_batch(image: Any) -> Tensor:
-    batch = plain(torch.as_tensor(image)).unsqueeze(0)
+    batch = plain(as_tensor(image)).unsqueeze(0)
     if not is_subclass(image):
         return batch
     batch = batch.as_subclass(type(image))
@@ -66,17 +66,13 @@ class Diffuse(InvertibleTransform):
         result = _as_image(
             plain(self.layer(batch, spacing=_spacing(self.layer, batch), **call)), batch
         )
-        if self._upsamples and hasattr(result, "applied_operations"):
+        if changes_grid(self.layer) and hasattr(result, "applied_operations"):
             self.push_transform(result, orig_size=batch.shape[2:], extra_info={"mode": "area"})
         return result.numpy() if isinstance(image, np.ndarray) else result
 
-    @property
-    def _upsamples(self) -> bool:
-        return isinstance(self.layer, Filter) and self.layer.traits.upsamples
-
     def inverse(self, image: Any) -> Any:
         """Each coarse voxel gets back what was measured or, if `Invertd` asks, its middle value."""
-        if not self._upsamples:
+        if not changes_grid(self.layer):
             return image
         record, batch = self.pop_transform(image), _as_batch(image)
         fine, mode = plain(batch), record["extra_info"]["mode"]

@@ -4,8 +4,8 @@ It is given copies of the files in which each frame's pixels spell that frame's 
 volumes are matched to ours by identity, and a frame that it mirrors shows that too.
 """
 
+import re
 import subprocess
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ import numpy as np
 import pydicom
 
 from torchdiff.io import sidecars
+from torchdiff.io.atomic import scratch_folder
 from torchdiff.io.dicom.frames import Frame, frame_count
 from torchdiff.io.gradients import Gradients, read_gradients
 from torchdiff.io.libraries import nib
@@ -22,6 +23,7 @@ from torchdiff.io.scan import Array
 
 _PATIENCE = 600  # seconds
 _BITS = 22
+_EXTRA = re.compile("_(ADC|Tilt|Eq)")  # images that it derives or resamples
 # Its own defaults; a sidecar without personal details; no turning of 3-D scans; no compression.
 _OPTIONS = ("-g", "i", "-b", "y", "-ba", "y", "-x", "i", "-z", "n", "-f", "scan")
 
@@ -39,23 +41,51 @@ class Output(NamedTuple):
     keys: dict[str, Any]
 
 
+class ConverterFailed(Exception):
+    """dcm2niix gave no usable result. The message says why, and follows the program's name."""
+
+
 def convert(frames: Sequence[Frame]) -> list[Output]:
-    """Nothing, if it refuses the series."""
+    """Nothing for colour, or for images too small to spell a number.
+
+    Raises:
+        ConverterFailed: It did not run, or refused the series.
+    """
     columns, rows = frames[0].size
     has_room = columns >= 3 and (rows - 2) * columns >= _BITS
     if not has_room or frames[0].dataset.get("SamplesPerPixel", 1) > 1:
         return []
-    with tempfile.TemporaryDirectory(prefix="torchdiff-") as folder:
-        try:
-            _write_marked(frames, Path(folder, "in"))
-            command = [dcm2niix.bin, *_OPTIONS, "-o", folder, Path(folder, "in")]
-            subprocess.run(command, capture_output=True, timeout=_PATIENCE, check=True)
-            made = sorted(path for path in Path(folder).glob("*.nii") if "_ADC" not in path.stem)
+    try:
+        with scratch_folder() as folder:
+            _write_marked(frames, folder / "in")
+            _run(folder)
+            made = sorted(path for path in folder.glob("*.nii") if not _EXTRA.search(path.stem))
             found = [_output(path, (columns, rows)) for path in made]
-        except Exception:  # whatever it or pydicom stumbles over, our own reading stands
-            return []
+    except ConverterFailed:
+        raise
+    except Exception as error:  # whatever it or pydicom stumbles over, our own reading stands
+        raise ConverterFailed(f"could not be used ({_reason(error)})") from error
     are_known = all(0 <= each.numbers.min() <= each.numbers.max() < len(frames) for each in found)
-    return found if are_known else []
+    if not (found and are_known):
+        raise ConverterFailed("gave no image that matches the series")
+    return found
+
+
+def _run(folder: Path) -> None:
+    command = [dcm2niix.bin, *_OPTIONS, "-o", folder, folder / "in"]
+    try:
+        done = subprocess.run(command, capture_output=True, timeout=_PATIENCE, check=False)
+    except subprocess.TimeoutExpired as error:
+        raise ConverterFailed(f"did not finish in {_PATIENCE} s") from error
+    except OSError as error:
+        raise ConverterFailed(f"could not be started ({_reason(error)})") from error
+    if done.returncode:
+        raise ConverterFailed(f"failed with exit code {done.returncode}")
+
+
+def _reason(error: Exception) -> str:
+    words = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    return " ".join(words.split())[:100]
 
 
 def _write_marked(frames: Sequence[Frame], folder: Path) -> None:

@@ -39,6 +39,7 @@ from torchdiff.io.scan import (
 from torchdiff.io.unpacking import Unpacked
 
 _GE_B = 0x00431039
+_LEAST_WEIGHTING = 50  # s/mm2; diffusion tools take lower b-values for 0
 
 
 class _Opened(NamedTuple):
@@ -153,12 +154,14 @@ def _scan(opened: _Opened, is_last: bool = True) -> Scan:
         notes.append("it is MONOCHROME1, with low values white; the values are kept as stored")
     if len(parts := {volumes.component(frame).lower() for frame in grid[0]} - {""}) > 1:
         notes.append(f"its volumes are of several kinds: {', '.join(sorted(parts))}")
+    gradients = reading.gradients or _gradients(grid[0], notes)
+    notes += _trace_notes(gradients)
     origin = Origin(
         "DICOM",
         storages.pop() if len(storages) == 1 else Storage(),
         grid,
         time_step=_time_step(grid[0], reading.time_step),
-        gradients=reading.gradients or _gradients(grid[0], notes),
+        gradients=gradients,
         kinds=tuple(map(volumes.kind, grid[0])),
         describe=functools.partial(_acquisition_keys, grid, affine, opened.archive),
     )
@@ -180,13 +183,22 @@ def _repetition_time(frame: Frame) -> float | None:
 
 
 def _time_step(frames: list[Frame], given: float | None) -> float | None:
-    """From the frames at one position. A volume may take many repetitions."""
+    """From the frames at one position. Volumes may lie further apart than the repetition time.
+
+    `given` is dcm2niix's. The first interval may include reference scans, so it is left out where
+    there are others. Alone it does not count in 2-D EPI, which takes a volume in one repetition.
+    """
     if len(frames) < 2:
         return None
-    usual, steps = given or _repetition_time(frames[0]), np.diff([*map(volumes.seconds, frames)])
-    is_even = steps.min() > 0 and np.ptp(steps) < 0.05 * steps.mean()
-    is_longer = is_even and steps.mean() > 1.05 * (usual or 0)
-    return round(float(steps.mean()), 4) if is_longer else usual
+    first, steps = frames[0], np.diff([*map(volumes.seconds, frames)])
+    repetition = _repetition_time(first)
+    is_epi = first.tile is not None or "EP" in (first.dataset.get("ScanningSequence") or "")
+    if len(steps) == 1 and repetition and is_epi and first.dataset.get("MRAcquisitionType") != "3D":
+        return repetition
+    usual, steps = given or repetition, steps[1:] if len(steps) > 2 else steps
+    mean = float(steps.mean())
+    is_even = steps.min() > 0 and np.ptp(steps) < 0.05 * mean and mean > 0.95 * (repetition or 0)
+    return round(mean, 4) if is_even and abs(mean - (usual or 0)) > 0.05 * (usual or 0) else usual
 
 
 def _gradients(frames: list[Frame], notes: list[str]) -> Gradients | None:
@@ -201,7 +213,21 @@ def _gradients(frames: list[Frame], notes: list[str]) -> Gradients | None:
     return Gradients(values, None) if values.any() else None
 
 
-def _acquisition_keys(grid: Grid, affine: Array, archive: Unpacked | None) -> dict[str, Any]:
+def _trace_notes(table: Gradients | None) -> list[str]:
+    """Some scanners append the mean over all directions, which stops a tensor fit."""
+    if table is None or table.vectors is None:
+        return []
+    found = np.flatnonzero((table.values > _LEAST_WEIGHTING) & ~table.vectors.any(1))
+    return [
+        f"its volume {index}, counted from 0, has a b-value but no direction, as a trace image "
+        "does; it is kept, so leave it out of a tensor fit"
+        for index in found
+    ]
+
+
+def _acquisition_keys(
+    grid: Grid, affine: Array, archive: Unpacked | None, notes: list[str]
+) -> dict[str, Any]:
     """`archive` is only held, so that its files last."""
     echoes = [volumes.echo_time(frame) / 1000 for frame in grid[0]]
     own = {
@@ -209,4 +235,5 @@ def _acquisition_keys(grid: Grid, affine: Array, archive: Unpacked | None) -> di
         "RepetitionTime": _repetition_time(grid[0][0]),
         "EchoTime": echoes if len(set(echoes)) > 1 else echoes[0],
     }
-    return {name: value for name, value in own.items() if value} | acquisition_keys(grid, affine)
+    own = {name: value for name, value in own.items() if value}
+    return own | acquisition_keys(grid, affine, notes)

@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdiff.io import sidecars
+from torchdiff.io import grids
 from torchdiff.io.dicom import vendors, volumes
-from torchdiff.io.dicom.converter import Output, convert
+from torchdiff.io.dicom.converter import ConverterFailed, Output, convert
 from torchdiff.io.dicom.volumes import Grid
 from torchdiff.io.gradients import Gradients
-from torchdiff.io.scan import Array, axis_changes
+from torchdiff.io.metadata import regridded_keys
+from torchdiff.io.scan import Array
 
 _NOT_OURS = ("BidsGuess", "ConversionSoftware", "UsePhilipsFloat")  # how such keys begin
 
@@ -22,7 +23,14 @@ class Reading(NamedTuple):
 
 
 def reconciled(grid: Grid, affine: Array, notes: list[str]) -> Reading:
-    outputs, count = convert([frame for row in grid for frame in row]), len(grid[0])
+    try:
+        outputs, count = convert([frame for row in grid for frame in row]), len(grid[0])
+    except ConverterFailed as failure:
+        notes.append(
+            f"dcm2niix {failure}, so the series is read by the standard's attributes alone; "
+            "check its orientation, the order of its volumes and any gradient directions"
+        )
+        return Reading(grid, affine)
     places = [np.divmod(output.numbers, count) for output in outputs]
     if not outputs:
         return Reading(grid, affine)
@@ -60,11 +68,8 @@ def _is_like_ours(slices: Array, volume: Array, depth: int) -> bool:
 
 def _geometry(output: Output, slices: Array, grid: Grid, affine: Array, notes: list[str]) -> Array:
     """Its affine in our axes, if that puts any corner of the scan in another place."""
-    last, to_theirs = np.subtract([*grid[0][0].size, len(grid)], 1), np.eye(4)
-    for axis, is_reversed in ((1, output.affine[:3, 1] @ affine[:3, 1] < 0), (2, slices[0] > 0)):
-        if is_reversed:
-            to_theirs[axis, [axis, 3]] = -1, last[axis]
-    theirs = output.affine @ to_theirs
+    shape = (*grid[0][0].size, len(grid))
+    last, theirs = np.subtract(shape, 1), output.affine @ _reversals(output, slices, shape, affine)
     theirs[:, 2] = theirs[:, 2] if len(grid) > 1 else affine[:, 2]
     apart = np.abs(theirs - affine)[:3] @ [*last, 1]
     if grid[0][0].position is None or not apart.max() > 0.25 * np.abs(affine[:3, :2]).max():
@@ -73,14 +78,32 @@ def _geometry(output: Output, slices: Array, grid: Grid, affine: Array, notes: l
     return theirs
 
 
-def acquisition_keys(grid: Grid, affine: Array) -> dict[str, Any]:
+def acquisition_keys(grid: Grid, affine: Array, notes: list[str]) -> dict[str, Any]:
     """BIDS' keys that hold for the whole series, in an image with this affine."""
-    found = [
-        sidecars.reoriented(output.keys, changes)
-        for output in convert([frame._replace(is_mirrored=False) for row in grid for frame in row])
-        if (changes := axis_changes(output.affine, affine)) is not None
-    ]
+    try:
+        outputs = convert([frame._replace(is_mirrored=False) for row in grid for frame in row])
+    except ConverterFailed as failure:
+        notes.append(f"dcm2niix {failure}, so the sidecar lacks most keys of the acquisition.")
+        return {}
+    found = [_keys_in_our_axes(output, grid, affine) for output in outputs]
     shared = [
         (k, v) for it in found[:1] for k, v in it.items() if all(o.get(k) == v for o in found)
     ]
     return {name: value for name, value in shared if not name.startswith(_NOT_OURS)}
+
+
+def _keys_in_our_axes(output: Output, grid: Grid, affine: Array) -> dict[str, Any]:
+    """Its image has our voxels, but its rows and its slices may run the other way."""
+    slices = output.numbers[:, 0] // len(grid[0])
+    ours = grids.Grid((*grid[0][0].size, len(slices)), np.eye(4))
+    theirs = ours._replace(affine=_reversals(output, slices, ours.shape, affine))
+    return regridded_keys(output.keys, grids.GridChange(theirs, ours), slice_axis=2)
+
+
+def _reversals(output: Output, slices: Array, shape: tuple[int, ...], affine: Array) -> Array:
+    """Between our voxel indices and its own, in either direction."""
+    matrix, rows_are_reversed = np.eye(4), output.affine[:3, 1] @ affine[:3, 1] < 0
+    for axis, is_reversed in ((1, rows_are_reversed), (2, slices[0] > slices[-1])):
+        if is_reversed:
+            matrix[axis, [axis, 3]] = -1, shape[axis] - 1
+    return matrix

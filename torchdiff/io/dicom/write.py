@@ -1,4 +1,4 @@
-"""Writing a derived series: one file for each of the source's."""
+"""Writing a derived series: one file for each of the source's, or for each new slice."""
 
 import copy
 import datetime
@@ -13,9 +13,10 @@ import pydicom
 from pydicom import uid
 
 from torchdiff._version import __version__
-from torchdiff.io.dicom.frames import Frame, frame_count
 from torchdiff.io.dicom.listing import PIXELS
-from torchdiff.io.scan import Array, Refused, Scan, Storage, origin_of
+from torchdiff.io.dicom.pixels import Encoding, Plane
+from torchdiff.io.dicom.reslice import check_resliceable, resliced
+from torchdiff.io.scan import Refused, Scan, origin_of
 
 _OUR_FILES = re.compile(r"torchdiff-\d+\.dcm")
 _STALE = (
@@ -41,10 +42,8 @@ def check_writable(scan: Scan, path: Path) -> None:
         raise Refused(
             "would be DICOM, which needs a DICOM input: end the name in .nii.gz or another format"
         )
-    if scan.image.shape != origin.shape or not np.array_equal(
-        scan.affine, np.asarray(origin.affine)
-    ):
-        raise Refused("would be DICOM, which keeps its source's grid: end the name in .nii.gz")
+    if not _keeps_grid(scan):
+        check_resliceable(scan)
     datasets = {id(frame.dataset): frame.dataset for frames in origin.header for frame in frames}
     if path.suffix.lower() == ".dcm" and len(datasets) > 1:
         raise Refused(
@@ -63,28 +62,48 @@ def check_writable(scan: Scan, path: Path) -> None:
         raise Refused("is a folder with other files, which are never replaced: name a new one")
 
 
+def _keeps_grid(scan: Scan) -> bool:
+    origin = origin_of(scan)
+    return scan.image.shape == origin.shape and np.array_equal(
+        scan.affine, np.asarray(origin.affine)
+    )
+
+
 def write(scans: Sequence[Scan], path: Path) -> None:
-    """The scans are the runs of one series. Each frame keeps its slope and intercept."""
-    files: dict[int, list[tuple[Frame, Array]]] = {}
-    for scan in scans:
-        image = scan.image.detach().cpu().float().numpy()
-        for k, frames in enumerate(origin_of(scan).header):
-            for t, frame in enumerate(frames):
-                files.setdefault(id(frame.dataset), []).append((frame, image[t, ..., k].T))
+    """The scans are the runs of one series."""
     single, series = path.suffix.lower() == ".dcm", uid.generate_uid(None)
-    if single and len(files) > 1:
-        raise Refused(f"is one file, and the series has {len(files)}: name a folder")
-    if not single:
-        path.mkdir()
-    with warnings.catch_warnings(action="ignore"):
-        for index, members in enumerate(files.values(), 1):
-            dataset = _derived(members[0][0].dataset, series, origin_of(scans[0]).filter)
-            _set_pixels(dataset, members)
+    applied, is_resampled = origin_of(scans[0]).filter, not _keeps_grid(scans[0])
+    with warnings.catch_warnings(action="ignore"):  # pydicom remarks on every irregular attribute
+        files = _planes_by_file(scans)
+        if single and len(files) > 1:
+            raise Refused(f"is one file, and the series has {len(files)}: name a folder")
+        if not single:
+            path.mkdir()
+        encoding = Encoding([plane for planes in files for plane in planes])
+        for index, planes in enumerate(files, 1):
+            dataset = _derived(planes[0].frame.dataset, series, applied, is_resampled)
+            encoding.store(dataset, planes)
             target = path if single else path / f"torchdiff-{index:05}.dcm"
             pydicom.dcmwrite(target, dataset, enforce_file_format=True)
+    if encoding.is_clipped:
+        warnings.warn(
+            f"{path.name} holds colour, which has no slope, so values outside its range are "
+            "clipped: NIfTI would keep them.",
+            stacklevel=2,
+        )
 
 
-def _derived(source: Any, series: str, applied: str | None) -> Any:
+def _planes_by_file(scans: Sequence[Scan]) -> list[list[Plane]]:
+    files: dict[int, list[Plane]] = {}
+    for scan in scans:
+        image = scan.image.detach().cpu().float().numpy()
+        for k, frames in enumerate(origin_of(scan).header if _keeps_grid(scan) else resliced(scan)):
+            for t, frame in enumerate(frames):
+                files.setdefault(id(frame.dataset), []).append(Plane(frame, image[t, ..., k].T))
+    return list(files.values())
+
+
+def _derived(source: Any, series: str, applied: str | None, is_resampled: bool) -> Any:
     dataset = pydicom.Dataset()
     for element in source:
         if (
@@ -111,37 +130,19 @@ def _derived(source: Any, series: str, applied: str | None) -> Any:
     dataset.SeriesDescription = (
         f"{str(source.get('SeriesDescription') or '')[:54]} torchdiff".strip()
     )
+    action = "Resampled" if is_resampled else "Filtered"
     maker = ", ".join(filter(None, [f"torchdiff {__version__}", applied]))
-    dataset.DerivationDescription = f"Filtered by {maker}; not validated for diagnosis"
+    dataset.DerivationDescription = f"{action} by {maker}; not validated for diagnosis"
     now = datetime.datetime.now()
     dataset.InstanceCreationDate, dataset.InstanceCreationTime = f"{now:%Y%m%d}", f"{now:%H%M%S}"
-    # The enhanced formats allow only PRIMARY in second place, and repeat the type for each frame.
+    # PET, NM and the enhanced formats allow only PRIMARY in second place.
     enhanced, kinds = "SharedFunctionalGroupsSequence" in source, source.get("ImageType")
     rest = [] if isinstance(kinds, str | None) else list(kinds)[2:]
-    dataset.ImageType = ["DERIVED", "PRIMARY" if enhanced else "SECONDARY", *rest]
+    is_primary = enhanced or source.get("Modality") in ("PT", "NM")
+    dataset.ImageType = ["DERIVED", "PRIMARY" if is_primary else "SECONDARY", *rest]
     for name in _PULSE_SEQUENCE if enhanced else ():
         dataset.pop(name, None)
     for element in dataset.iterall():
         if element.keyword == "FrameType" and element.VM > 1:
             element.value = ["DERIVED", *element.value[1:]]
     return dataset
-
-
-def _set_pixels(dataset: Any, members: list[tuple[Frame, Array]]) -> None:
-    size, limits = dataset.BitsAllocated // 8, None
-    if "PixelRepresentation" in dataset:
-        signed, bits = dataset.PixelRepresentation, dataset.get("BitsStored", 8 * size)
-        dtype = f"<i{size}" if signed else f"<u{size}"
-        name, kind = "PixelData", "OB" if size == 1 else "OW"
-        limits = -signed * 2 ** (bits - 1), 2 ** (bits - signed) - 1
-        dataset.HighBit = bits - 1
-    else:
-        dtype, name, kind = f"<f{size}", PIXELS[size // 4], "OF" if size == 4 else "OD"
-    channels = members[0][1].shape[2]
-    stored = np.zeros((frame_count(dataset), dataset.Rows, dataset.Columns, channels), dtype)
-    for frame, values in members:
-        stored[frame.region] = Storage(np.dtype(dtype), *frame.scaling).encode(values, limits)
-    if channels == 3:
-        dataset.PhotometricInterpretation, dataset.PlanarConfiguration = "RGB", 0
-    data = stored.tobytes()
-    dataset.add_new(name, kind, data + bytes(len(data) % 2))

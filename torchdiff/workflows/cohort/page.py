@@ -14,13 +14,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 
 from torchdiff.io.atomic import staged
+from torchdiff.io.scan import has_orientation
 from torchdiff.io.sidecars import json_text, read_json
 from torchdiff.io.tree import Passed
 from torchdiff.measure.removal import THRESHOLD
 from torchdiff.workflows.report.comparison import Comparison, typical_change, window
+from torchdiff.workflows.report.orientation import Orientation, Plane
 from torchdiff.workflows.report.viewer import fill, sentence, text
 from torchdiff.workflows.review import axes_across
 from torchdiff.workflows.text import plain
@@ -45,30 +47,37 @@ Entry = dict[str, Any]
 
 def figures_of(comparison: Comparison) -> Entry:
     """Of the middle volume."""
-    middle, steps = (
-        len(comparison.result) // 2,
-        list(comparison.scan.with_image(comparison.result).spacing),
-    )
+    middle, scan = len(comparison.result) // 2, comparison.scan
     before, after = (x[middle, 0] for x in (comparison.scan.image, comparison.result))
     if is_finer := before.shape != after.shape:
         before = torch.nn.functional.interpolate(
             before[None, None], after.shape, mode="nearest-exact"
         )[0, 0]
     (low, high), change = window(after, comparison.is_ct), typical_change(before, after)
-    if before.ndim == 3:
-        order = axes_across(comparison.scan.image.shape[2:], comparison.scan.spacing)
-        across = order[1] if is_finer and before.shape[order[0]] > 1 else order[0]
-        before, after = (x.select(across, x.shape[across] // 2) for x in (before, after))
-        del steps[across]
-    panels = [(x - low) / (high - low) for x in (before, after)]
-    panels.append(0.5 + (before - after) / (6 * change or 1))
-    grey = np.hstack([np.atleast_2d(x.nan_to_num(0).numpy()).T[::-1] for x in panels]).clip(0, 1)
-    sizes = np.multiply(before.shape, steps)
-    width, height = np.resize(np.ceil(_SIDE * sizes / sizes.max()), 2).astype(int)
-    picture = io.BytesIO()
-    Image.fromarray((255 * grey).astype(np.uint8)).resize((3 * width, height)).save(picture, "JPEG")
+    sizes, orientation = (*scan.image.shape[2:], 1, 1)[:3], Orientation(scan.affine)
+    order = axes_across(sizes, scan.spacing)
+    plane = orientation.plane_across(order[1] if is_finer and sizes[order[0]] > 1 else order[0])
+    first, second = (np.nan_to_num(orientation.picture(x, plane)) for x in (before, after))
+    panels = [(first - low) / (high - low), (second - low) / (high - low)]
+    panels.append(0.5 + (first - second) / (6 * change or 1))
+    lengths = np.multiply(sizes, (*scan.spacing, 1, 1)[:3])[orientation.order]
+    lengths = lengths[[plane.side, plane.up]]
+    width, height = np.ceil(_SIDE * lengths / lengths.max()).astype(int).tolist()
+    image = Image.fromarray((255 * np.hstack(panels).clip(0, 1)).astype(np.uint8))
+    image, picture = image.resize((3 * width, height)), io.BytesIO()
+    if has_orientation(scan):
+        _mark_sides(image, plane, width)
+    image.save(picture, "JPEG")
     removed = {} if is_finer else {"removed": change}
     return {"picture": base64.b64encode(picture.getvalue()).decode()} | removed
+
+
+def _mark_sides(image: Image.Image, plane: Plane, width: int) -> None:
+    """On the middle panel, which is `width` pixels wide. The letters must survive a reduction."""
+    pen, font = ImageDraw.Draw(image), ImageFont.load_default(28)
+    ends = (width + 3, 2 * width - 3)
+    for letter, x, anchor in zip(plane.letters[:2], ends, ("lm", "rm"), strict=True):
+        pen.text((x, image.height / 2), letter, 255, font, anchor, stroke_width=2, stroke_fill=0)
 
 
 def note_scan(folder: Path, output: Path, entry: Entry) -> None:
@@ -100,11 +109,18 @@ def _is_bad(entry: Entry) -> bool:
     return entry["result"] in ("failed", "removed anatomy")
 
 
+def _link(target: Path, page: Path) -> str:
+    try:
+        relative = Path(os.path.relpath(target, page.parent)).as_posix()
+    except ValueError:  # on Windows, no relative path leads to another drive
+        return target.absolute().as_uri()
+    return "./" + urllib.parse.quote(relative, errors="surrogateescape")
+
+
 def _row(entry: Entry, folder: Path, page: Path) -> str:
     name, viewer = text(entry["name"]), viewer_for(folder, folder / entry["name"])
     if viewer.exists() and entry.get("has_viewer"):
-        link = Path(os.path.relpath(viewer, page.parent)).as_posix()
-        name = f'<a href="./{urllib.parse.quote(link, errors="surrogateescape")}">{name}</a>'
+        name = f'<a href="{_link(viewer, page)}">{name}</a>'
     cells = {
         "name": f"<td>{name}",
         "result": f'<td class="{"bad" if _is_bad(entry) else "good"}">{entry["result"]}',

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchdiff.io.scan import Origin, Scan, in_hounsfield_units, origin_of
+from torchdiff.io.scan import Origin, Scan, has_orientation, in_hounsfield_units, origin_of
 from torchdiff.measure.noise.estimates import Sigma, as_level
 from torchdiff.measure.removal import THRESHOLD
 from torchdiff.workflows.review import verdict_map
@@ -33,7 +32,7 @@ class Comparison(NamedTuple):
     def bare(self) -> "Comparison":
         """Without the source's headers."""
         scan = self.scan
-        origin = Origin(origin_of(scan).format)
+        origin = Origin(origin_of(scan).format if has_orientation(scan) else "NumPy")
         return self._replace(
             scan=Scan(scan.image, scan.affine, modality=scan.modality, _origin=origin)
         )
@@ -73,7 +72,10 @@ def sample(volume: Tensor) -> Tensor:
 
 
 def typical_change(before: Tensor, after: Tensor) -> float:
-    """The root of the mean square, where there is any."""
+    """The root of the mean square, where there is any. A few large changes count for little."""
     step = before.numel() // 200_000 | 1
     change = (before.flatten()[::step] - after.flatten()[::step]).nan_to_num(0, 0, 0).double()
-    return float(torch.nan_to_num(change[change != 0].square().mean().sqrt()))
+    sizes = change[change != 0].abs()
+    if not len(sizes):
+        return 0.0
+    return float(sizes.clamp_max(3 * sizes.quantile(0.99)).square().mean().sqrt())

@@ -1,24 +1,26 @@
 """Pictures of what a job did."""
 
+import dataclasses
 import math
 import textwrap
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import nibabel as nib
 import numpy as np
+from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
 import torchdiff as td
-from torchdiff.io import Scan
+from torchdiff.io.scan import Scan, has_orientation
 from torchdiff.measure.noise.estimates import overall
 from torchdiff.measure.pair.halves import checked_pair
 from torchdiff.measure.pair.run import similarity
 from torchdiff.measure.removal import noise_left
 from torchdiff.workflows.report.comparison import Comparison, typical_change, window
+from torchdiff.workflows.report.orientation import PLANES, Orientation, Plane
 from torchdiff.workflows.report.viewer import sentence
 from torchdiff.workflows.review import Review
 from torchdiff.workflows.settings import Settings
@@ -44,43 +46,48 @@ class View(NamedTuple):
 def draw(scan: Scan, title: str, views: Sequence[View], panels: Sequence[Panel]) -> Figure:
     """The views through the middle of the scan in each plane, above rows of other panels."""
     sizes = np.array((*scan.image.shape[2:], 1, 1)[:3])
-    turn = nib.orientations.io_orientation(scan.affine)
-    order = np.argsort(turn[:, 0])
-    extent = (sizes * np.array((*scan.spacing, 1, 1)[:3]))[order]
-    planes = [
-        (name, across, [axis for axis in range(3) if axis != across])
-        for name, across in (("axial", 2), ("coronal", 1), ("sagittal", 0))
-        if (np.delete(sizes[order], across) > 1).all()
-    ]
-    heights = [float(np.clip(4.2 * extent[b] / extent[a], 1.2, 5.5)) for _, _, (a, b) in planes]
+    orientation, has_sides = Orientation(scan.affine), has_orientation(scan)
+    extent = (sizes * np.array((*scan.spacing, 1, 1)[:3]))[orientation.order]
+    sizes = sizes[orientation.order]
+    planes = [plane for plane in PLANES if min(sizes[plane.side], sizes[plane.up]) > 1]
+    heights = [float(np.clip(4.2 * extent[p.up] / extent[p.side], 1.2, 5.5)) for p in planes]
     width = len(views)
     heights += [2.8] * math.ceil(len(panels) / width)
 
-    def cut(volume: Tensor, across: int) -> Any:
-        data = volume.float().cpu().numpy()
-        data = nib.orientations.apply_orientation(data.reshape((*data.shape, 1, 1)[:3]), turn)
-        middle = (sizes[order][across] // 2 + 0.5) / sizes[order][across]
-        # As radiologists look at it: the patient's right, or front, on the left.
-        return data.take(int(middle * data.shape[across]), across).T[:, ::-1]
+    def cut(volume: Tensor, plane: Plane) -> Any:
+        middle = (sizes[plane.across] // 2 + 0.5) / sizes[plane.across]
+        return orientation.picture(volume, plane, middle)
 
     figure = Figure(figsize=(4.6 * width, sum(heights) + 1), dpi=110, layout="constrained")
     figure.suptitle(plain(title), parse_math=False)
     grid = figure.add_gridspec(len(heights), width, height_ratios=heights)
     for column, view in enumerate(views):
-        for row, (name, across, (a, b)) in enumerate(planes):
+        for row, plane in enumerate(planes):
             axes = figure.add_subplot(grid[row, column], xticks=[], yticks=[])
-            frame: Any = {"origin": "lower", "extent": (0, extent[a], 0, extent[b])}
+            frame: Any = {"extent": (0, extent[plane.side], 0, extent[plane.up])}
             frame["interpolation"] = "nearest"
-            shown = axes.imshow(cut(view.volume, across), view.colours, clim=view.limits, **frame)
+            shown = axes.imshow(cut(view.volume, plane), view.colours, clim=view.limits, **frame)
             if view.overlay is not None:
-                marked = np.ma.masked_equal(cut(view.overlay, across), 0)
+                marked = np.ma.masked_equal(cut(view.overlay, plane), 0)
                 axes.imshow(marked, "autumn", alpha=0.7, **frame)
-            axes.set(title=view.title if row == 0 else "", ylabel=name if column == 0 else "")
+            axes.set_title(view.title if row == 0 else "")
+            if has_sides:
+                axes.set_ylabel(plane.name if column == 0 else "")
+                _mark_sides(axes, plane)
             if row == len(planes) - 1:
                 figure.colorbar(shown, ax=axes, location="bottom", shrink=0.7, aspect=35)
     for index, panel in enumerate(panels):
         panel(figure.add_subplot(grid[len(planes) + index // width, index % width]))
     return figure
+
+
+def _mark_sides(axes: Axes, plane: Plane) -> None:
+    spots = [(0.01, 0.5, "left", "center"), (0.99, 0.5, "right", "center")]
+    spots += [(0.5, 0.99, "center", "top"), (0.5, 0.01, "center", "bottom")]
+    outline = [patheffects.withStroke(linewidth=2, foreground="black")]
+    for letter, (x, y, across, down) in zip(plane.letters, spots, strict=True):
+        style = {"ha": across, "va": down, "color": "#ffd866", "path_effects": outline}
+        axes.text(x, y, letter, style, transform=axes.transAxes)
 
 
 def profile(scan: Scan, volumes: dict[str, Tensor], part: tuple[float, float] = (0, 1)) -> Panel:
@@ -218,7 +225,7 @@ def upsampling_report(comparison: Comparison) -> Figure:
     zoom = np.divide(fine.shape, coarse.shape)
     cubic = ndimage.zoom(coarse.nan_to_num(0, 0, 0), zoom, order=3, mode="nearest", grid_mode=True)
     volumes = {"Nearest": coarse, "Reverse diffusion": fine, "Cubic": fine.new_tensor(cubic)}
-    crop = Scan(coarse[None, None], scan.affine)
+    crop = dataclasses.replace(scan, image=coarse[None, None])
     views = [
         View(name, volume, window(coarse, comparison.is_ct)) for name, volume in volumes.items()
     ]

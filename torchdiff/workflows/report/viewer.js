@@ -50,7 +50,7 @@ async function unpacked(part) {
 }
 
 async function unpackedVolume(volume) {
-  const names = ["after", "removed", "noise", "verdict"].filter((name) => name in volume);
+  const names = ["after", "removed", "rest", "noise", "verdict"].filter((name) => name in volume);
   const parts = await Promise.all(names.map((name) => unpacked(volume[name])));
   return { ...volume, ...Object.fromEntries(names.map((name, i) => [name, parts[i]])) };
 }
@@ -62,14 +62,24 @@ function valueAt(part, place, step = 1) {
   return part.start + part.step * part.values[index];
 }
 
+// Where a few changes are far larger than the others, a second image holds the fine part.
+function removedAt(volume, place) {
+  return valueAt(volume.removed, place) + (volume.rest ? valueAt(volume.rest, place) : 0);
+}
+
 function paint(pixels, at, mode, place) {
   const volume = volumes[state.volume];
-  const removed = valueAt(volume.removed, place);
+  const removed = removedAt(volume, place);
   const value = valueAt(volume.after, place) + (mode === "before" ? removed : 0);
   const grey = clamp(255 * (0.5 + (value - state.level) / state.width), 0, 255);
   let [red, green, blue] = [grey, grey, grey];
   if (mode === "removed") {
-    red = green = blue = 128 + (128 * removed) / (3 * volume.change);
+    const limit = 3 * volume.change;
+    red = green = blue = 128 + (128 * removed) / limit;
+    // Beyond the grey scale the colour deepens, so that a removed lesion stands out from the noise.
+    const beyond = (Math.abs(removed) - limit) / Math.max(volume.largest - limit, 2 * limit);
+    if (beyond > 0 && removed > 0) green = blue = 255 * (1 - beyond);
+    if (beyond > 0 && removed < 0) [green, blue] = [110 * beyond, 255 * beyond];
   } else if (mode === "noise") {
     const height = valueAt(volume.noise, place, data.mapStep) / (127 * volume.noise.step);
     [red, green, blue] = [400 * height, 255 * height ** 2, 200 * height * (1 - height) + 120 * height ** 6];
@@ -155,10 +165,10 @@ function status() {
   if (data.hasSides) parts[0] += ` (${plane.name}${tilt})`;
   if (volumes.length > 1) parts.push(`volume ${data.numbers[state.volume]}`);
   parts.push(`zoom ${short(state.zoom)}`, `window ${short(state.width)} wide at ${short(state.level)}`);
-  parts.push(`at the chosen point about ${short(after + valueAt(volume.removed, place))} before and ${short(after)} after`);
+  parts.push(`at the chosen point about ${short(after + removedAt(volume, place))} before and ${short(after)} after`);
   if (volume.noise) parts.push(`noise ${short(valueAt(volume.noise, place, data.mapStep))}`);
   const legends = {
-    removed: ` Black to white is ±${short(3 * volume.change)}.`,
+    removed: ` Black to white is ±${short(3 * volume.change)}. Larger changes go to red or blue, up to ±${short(volume.largest)}.`,
     noise: ` The brightest is ${short(127 * volume.noise?.step)}.`,
     verdict: " Red marks where what was removed is strong and follows the edges.",
   };

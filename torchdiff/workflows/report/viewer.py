@@ -20,22 +20,21 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdiff.io.libraries import nib
-from torchdiff.io.scan import origin_of
+from torchdiff.io.scan import has_orientation
 from torchdiff.measure.removal import THRESHOLD
 from torchdiff.workflows.report.comparison import (
     SOFT_TISSUE,
     Comparison,
-    sample,
     typical_change,
     window,
 )
+from torchdiff.workflows.report.orientation import Orientation
 from torchdiff.workflows.review import axes_across
 from torchdiff.workflows.text import joined, plain
 
 _FOLDER = Path(__file__).parent
 _MOST_VOXELS, _MOST_BYTES = 12_000_000, 10_400_000  # in base64, those make a page of 14 MB
 _LEAST_VOLUMES, _MAP_STEP = 6, 3
-_UNORIENTED = ("array", "NumPy", "PNG", "TIFF")
 
 
 def page(comparison: Comparison, most_voxels: int = _MOST_VOXELS) -> str:
@@ -84,14 +83,13 @@ def _content(comparison: Comparison, most_voxels: int) -> tuple[dict[str, Any], 
     shown = min(count * channels, max(most_voxels // math.prod(sizes), _LEAST_VOLUMES))
     numbers = np.linspace(0, count * channels - 1, shown).round().astype(int).tolist()
     strides = _strides(sizes, steps, most_voxels // shown)
-    turn = nib.orientations.io_orientation(fine.affine)
-    order = np.argsort(turn[:, 0])
+    orientation = Orientation(fine.affine)
+    order = orientation.order
 
     def arranged(volume: Tensor) -> Tensor:
         """Thinned, and indexed by height, then towards the front, then towards the right."""
         values = volume.reshape(sizes)[*[slice(None, None, stride) for stride in strides]]
-        values = values.flip([axis for axis in range(3) if turn[axis, 1] < 0])
-        return values.permute(*order[::-1].tolist()).nan_to_num(0, 0, 0).contiguous()
+        return orientation.arranged(values).permute(2, 1, 0).nan_to_num(0, 0, 0).contiguous()
 
     volumes = [_volume(comparison, n // channels, n % channels, arranged) for n in numbers]
     thinning = []
@@ -105,14 +103,13 @@ def _content(comparison: Comparison, most_voxels: int) -> tuple[dict[str, Any], 
     data = {
         "sizes": [kept[axis] for axis in order],
         "steps": [steps[axis] * strides[axis] for axis in order],
-        "across": order.tolist().index(_opening_axis(comparison, order.tolist())),
+        "across": order.index(_opening_axis(comparison, order)),
         "voxels": shown * math.prod(kept),
         "mapStep": _MAP_STEP,
         "numbers": numbers,
         "volumes": volumes,
         "isCT": comparison.is_ct,
-        "hasSides": origin_of(fine).format not in _UNORIENTED
-        or not np.array_equal(comparison.scan.affine, np.eye(4)),
+        "hasSides": has_orientation(comparison.scan),
         "tilt": round(math.degrees(nib.affines.obliquity(fine.affine).max())),
     }
     packed = (part for volume in volumes for part in volume.values() if isinstance(part, dict))
@@ -148,22 +145,25 @@ def _volume(comparison: Comparison, index: int, channel: int, arranged: Any) -> 
     if limits != SOFT_TISSUE:  # room for the noise of the brightest tissue
         limits = (limits[0], limits[1] + 2 * change)
     removed, after = arranged(before - after), arranged(after)
-    values = sample(after)
-    low, high = map(float, values.aminmax())
+    low, high = map(float, after.aminmax())
     low, high = (
         max(low, limits[0] - 50 * np.ptp(limits)),
         min(high, limits[1] + 50 * np.ptp(limits)),
     )
     step = max(min(change / 3, np.ptp(limits) / 150), np.ptp(limits) / 600, (high - low) / 30_000)
-    fine_step = max(
-        change / 2, float(removed.abs().max()) / 127 if comparison.score is None else 0, 1e-30
-    )
+    # One large change, such as a removed lesion, must neither be clipped nor coarsen the rest.
+    fine_step, largest = max(change / 2, 1e-30), float(removed.abs().max())
+    coarse_step = max(fine_step, largest / 127)
     found = {
         "window": limits,
         "change": change or 1.0,
         "after": _packed(after, float(low), float(step), np.int16),
-        "removed": _packed(removed, 0.0, fine_step, np.int8),
+        "removed": _packed(removed, 0.0, coarse_step, np.int8),
+        "largest": largest,
     }
+    if coarse_step > fine_step:
+        rest = removed - coarse_step * torch.round(removed / coarse_step)
+        found["rest"] = _packed(rest, 0.0, max(fine_step, coarse_step / 254), np.int8)
     if comparison.noises:
         noise = _smaller(arranged(comparison.noise_map(index)[0, channel]))
         found["noise"] = _packed(noise, 0.0, float(noise.max()) / 127 or 1.0, np.int8)

@@ -1,11 +1,11 @@
 """Upsampling from file to file."""
 
-import tempfile
 from pathlib import Path
 from typing import Any
 
 import torchdiff as td
 from torchdiff import io
+from torchdiff.io.atomic import scratch_folder
 from torchdiff.io.sidecars import sidecar_path
 from torchdiff.messages import ArgumentError
 from torchdiff.workflows.denoise.files import denoise_together
@@ -85,7 +85,7 @@ def _in_slabs(
         )
     upsampling.check_start(source, listener if not asked.denoise else Silent())
     layer = layer_for(scan, asked, listener)
-    with tempfile.TemporaryDirectory(prefix=".torchdiff-", dir=output.parent) as folder:
+    with scratch_folder(output.parent) as folder:
         if asked.denoise:
             clean, plain = Path(folder, "denoised.nii"), Files(max_memory=files.max_memory)
             denoise_together({source: clean}, None, Settings(device=asked.device), plain, listener)

@@ -1,0 +1,85 @@
+"""Voxel grids in the world, and how the axes of one relate to those of another."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+_TOLERANCE = 0.02  # voxels, anywhere in the grid; headers round their numbers
+
+
+class Grid(NamedTuple):
+    """The places of an image's voxels."""
+
+    shape: tuple[int, ...]
+    """Always of three axes."""
+    affine: NDArray[Any]
+    """From voxel indices to millimetres towards right, anterior and superior."""
+
+    @classmethod
+    def of(cls, shape: Sequence[int], affine: NDArray[Any]) -> Self:
+        """For one to three spatial axes."""
+        return cls((*map(int, shape), 1, 1)[:3], np.asarray(affine, np.float64))
+
+    @property
+    def spacing(self) -> NDArray[Any]:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+
+class Axis(NamedTuple):
+    """The axis of a new grid that corresponds to one of an old grid."""
+
+    number: int
+    size: int
+    step: float
+    """In old voxels. It is negative if the axis runs the other way."""
+    start: float
+    """The old index at which the first new voxel lies."""
+
+    def old_indices(self) -> NDArray[Any]:
+        return self.start + self.step * np.arange(self.size)
+
+    @property
+    def keeps_voxels(self) -> bool:
+        """Whether the voxels lie where they did, although they may be cropped or reversed."""
+        places = self.old_indices()
+        is_on_centres = np.abs(places - places.round()).max() < _TOLERANCE
+        return bool(is_on_centres and abs(abs(self.step) - 1) < _TOLERANCE)
+
+
+class GridChange:
+    """The way from an old grid to a new one."""
+
+    def __init__(self, old: Grid, new: Grid) -> None:
+        self.old, self.new = old, new
+        self.matrix = np.linalg.solve(old.affine, new.affine)
+        """From new voxel indices to old ones."""
+        self._moves = np.abs(self.matrix[:3, :3]) * new.shape > _TOLERANCE
+
+    @property
+    def is_none(self) -> bool:
+        drift = np.abs(self.matrix - np.eye(4))[:3] @ [*self.new.shape, 1]
+        return self.old.shape == self.new.shape and bool(drift.max() < _TOLERANCE)
+
+    def along(self, axis: int) -> Axis | None:
+        """The new axis that is parallel to an old one, if there is one."""
+        found = [new for new in range(3) if np.flatnonzero(self._moves[:, new]).tolist() == [axis]]
+        return self._axis(axis, found[0]) if found else None
+
+    def across(self, axis: int) -> Axis | None:
+        """The new axis whose slices are parallel to those of an old axis, if there is one."""
+        found = np.flatnonzero(self._moves[axis])
+        return self._axis(axis, int(found[0])) if len(found) == 1 else None
+
+    def kept_slices(self, axis: int) -> Axis | None:
+        """As `across`, but only if each new slice is one of the old ones."""
+        found = self.across(axis)
+        if found is None or not found.keeps_voxels:
+            return None
+        places = found.old_indices().round()
+        return found if places.min() >= 0 and places.max() < self.old.shape[axis] else None
+
+    def _axis(self, old: int, new: int) -> Axis:
+        step, start = self.matrix[old, [new, 3]]
+        return Axis(new, self.new.shape[new], float(step), float(start))
