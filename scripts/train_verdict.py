@@ -18,8 +18,9 @@ from torch import Tensor
 
 import torchdiff as td
 from torchdiff.measure import removal
-from torchdiff.workflows.review import Review
-from torchdiff.workflows.settings import METHODS, Settings
+from torchdiff.workflows.pipeline.source import Source
+from torchdiff.workflows.review import samples
+from torchdiff.workflows.settings import METHODS
 
 SCANS, SEEDS, FILTERS, HIDDEN = {False: 1100, True: 150}, (1, 2), 5, 32
 ODDS = (0.36, 0.16, 0.1, 0.14, 0.16, 0.05, 0.03)
@@ -55,9 +56,8 @@ def examples(scanner: Scanner, count: int) -> tuple[Tensor, Tensor]:
         for _ in range(FILTERS * bool(example.tissue.sum() > 500)):
             with mock.patch.object(removal, "score", return_value=0.0):  # it is not fitted yet
                 y = td.denoise(x, spacing, **some_filter(scanner, ct))
-            review = Review((1, 1, *x.shape), spacing, Settings())
-            review.whole(x[None, None], y[None, None], None)
-            if (signs := removal.signs(*review.samples()[0])) is not None:
+            images = (Source.of(td.io.Scan(each[None, None])) for each in (x, y))
+            if (signs := removal.signs(*samples(*images, spacing)[0])) is not None:
                 before, after = ((each - truth)[example.tissue].square().mean() for each in (x, y))
                 found.append(signs)
                 gains.append(10 * math.log10((before + 1e-12) / (after + 1e-12)))

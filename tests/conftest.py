@@ -50,8 +50,9 @@ def run(tmp_path, monkeypatch):
     """Run the command in an empty folder, and return what it printed."""
     monkeypatch.chdir(tmp_path)
 
-    def invoke(*arguments, code=0):
-        result = CliRunner().invoke(commands, list(map(str, arguments)), catch_exceptions=False)
+    def invoke(*arguments, code=0, slabs=None):
+        words, variables = list(map(str, arguments)), {"TORCHDIFF_SLABS": slabs and str(slabs)}
+        result = CliRunner().invoke(commands, words, env=variables, catch_exceptions=False)
         assert result.exit_code == code, result.output
         return result.output
 

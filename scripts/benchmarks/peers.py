@@ -17,9 +17,7 @@ from torch import Tensor
 
 import torchdiff as td
 from torchdiff.phantoms import add_noise, tissue_phantom
-from torchdiff.workflows.listener import Silent
-from torchdiff.workflows.review import Review
-from torchdiff.workflows.settings import SMOOTH, Settings
+from torchdiff.workflows.settings import SMOOTH
 
 
 def noisy_head(options: Namespace) -> Tensor:
@@ -189,9 +187,6 @@ def preset(options: Namespace) -> None:
     compare("The default preset on tissue with no air", jobs, options.rounds)
     jobs = {name: functools.partial(layer, x) for name, layer in layers.items()}
     memory = [(name, peak_bytes(job) / x.nbytes) for name, job in jobs.items()]
-    review = Review(x.shape, (1, 1, 1), Settings())
-    review.whole(x, jobs['pretrained("mri")'](), None)
-    jobs["The verdict alone"] = lambda: review.conclude(Silent())
     jobs["SimpleITK, five iterations"] = lambda: sitk.GradientAnisotropicDiffusion(image, 0.0625)
     compare("The default preset on Colin27, with air to 181x256x256", jobs, options.rounds)
     table("Its peak memory", ["", "Volumes"], memory)

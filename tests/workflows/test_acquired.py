@@ -9,9 +9,9 @@ from scipy import ndimage, signal
 
 import torchdiff as td
 from tests.helpers import ball, brain, load_nifti, randn, save_nifti
-from torchdiff.workflows.fit.function import _adjusted
+from torchdiff.workflows.fit.cases import prepared_case
+from torchdiff.workflows.listener import Silent
 from torchdiff.workflows.settings import FitData
-from torchdiff.workflows.streaming import volumes
 
 RESAMPLINGS = {
     "zero-filled": lambda x: signal.resample(signal.resample(x, 3 * 48), 3 * 54, axis=1),
@@ -64,15 +64,14 @@ def test_a_pinned_version_stays_on_the_stored_grid_with_its_own_estimate(run):
 
 
 @pytest.mark.parametrize("name", ["linear", "resliced"])
-def test_slabs_give_the_same(run, monkeypatch, name):
+def test_slabs_give_the_same(run, name):
     stored = RESAMPLINGS[name](scans()[1])
     stored[:9, :12] = 0
     save_nifti("in.nii", stored, np.diag([*STEPS * (48, 54, 11) / stored.shape, 1]))
     line = ("denoise", "in.nii", "--preset", "mri-fast", "--rician", "-o")
     run(*line, "whole.nii")
-    monkeypatch.setattr(volumes, "planes_that_fit", lambda *arguments: 4)
-    output = run(*line, "slabs.nii", "--max-memory", "20G")
-    assert "slabs of 4" in output and "acquired grid" in output
+    output = run(*line, "slabs.nii", slabs=7)
+    assert "slabs of" in output and "acquired grid" in output
     torch.testing.assert_close(load_nifti("slabs.nii"), load_nifti("whole.nii"), rtol=0, atol=0.02)
 
 
@@ -80,7 +79,9 @@ def test_slabs_give_the_same(run, monkeypatch, name):
 def test_fit_learns_on_the_grid_on_which_denoise_filters(width, expected):
     stored = signal.resample(scans()[1], width)
     scan = td.io.Scan(torch.from_numpy(stored)[None, None], np.diag([48 / width, 1, 4, 1]))
-    case = _adjusted(FitData(scans=[scan]), td.pretrained("mri-fast"), {"image": scan})
+    case = prepared_case(
+        FitData(scans=[scan]), td.pretrained("mri-fast"), Silent(), {"image": scan}
+    )
     description = td.denoise(scan, preset="mri-fast", details=True).description
     assert case["image"].image.shape[2] == expected
     assert ("acquired grid" in description) == (width != expected)

@@ -23,7 +23,6 @@ from tests.helpers import (
 )
 from torchdiff.workflows.denoise.phase import full_turn
 from torchdiff.workflows.settings import METHODS, PRESETS
-from torchdiff.workflows.streaming import volumes
 
 FAST, SHAPE = {"preset": "mri-fast"}, (24, 26, 12)
 FILTERS = [{"preset": name} for name in PRESETS] + [{"method": name} for name in METHODS]
@@ -65,12 +64,11 @@ def test_metal_and_bright_vessels_are_no_such_voxels(scale, value):
     assert not any("extreme" in note for note in td.denoise(x, details=True, **FAST).notes)
 
 
-def test_slabs_find_the_same_extremes(run, monkeypatch):
+def test_slabs_find_the_same_extremes(run):
     save_nifti("in.nii", with_value(noisy_ball(24, 26, 40)[0, 0], 1e20).numpy())
     line = ("denoise", "in.nii", "--preset", "mri-fast", "-o")
     run(*line, "whole.nii")
-    monkeypatch.setattr(volumes, "planes_that_fit", lambda *arguments: 6)
-    assert "2 voxels have" in run(*line, "slabs.nii", "--max-memory", "20G")
+    assert "2 voxels have" in run(*line, "slabs.nii", slabs=7)
     close(load_nifti("slabs.nii"), load_nifti("whole.nii"), 1e-3)
 
 
@@ -81,7 +79,7 @@ def steady():
 
 @pytest.mark.parametrize("is_streamed", [False, True])
 @pytest.mark.parametrize("kind", ["blank", "a scan of noise alone", "a trace image"])
-def test_another_kind_of_volume_is_left_out(run, monkeypatch, kind, is_streamed):
+def test_another_kind_of_volume_is_left_out(run, kind, is_streamed):
     x = steady()[1]
     other = {"b": 0 * x[..., 0], "s": 8 * randn(*SHAPE).float().abs(), "t": x.mean(-1)}[
         kind.removeprefix("a ")[0]
@@ -92,9 +90,9 @@ def test_another_kind_of_volume_is_left_out(run, monkeypatch, kind, is_streamed)
     if "trace" in kind:
         np.savetxt("in.bval", [[0] + [1000] * 8])
         np.savetxt("in.bvec", np.eye(3)[:, np.arange(9) % 3] * ~np.isin(np.arange(9), (0, 3)))
-    monkeypatch.setattr("torchdiff.workflows.streaming.series._SERIES_COPIES", 10**9)
-    limit = ("--max-memory", "50G") if is_streamed else ()
-    output = run("denoise", "in.nii", "-o", "out.nii", "--preset", "mri-fast", *limit)
+    output = run(
+        "denoise", "in.nii", "-o", "out.nii", "--preset", "mri-fast", slabs=is_streamed * 2 or None
+    )
     assert f"volume 3, counted from 0, is {kind}" in output and ("on disk" in output) == is_streamed
     result = load_nifti("out.nii")[0, 0]
     assert torch.equal(result[..., 3], other)

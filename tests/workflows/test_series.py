@@ -51,7 +51,7 @@ def z(run, clean):
 
 @pytest.fixture
 def streamed(monkeypatch):
-    monkeypatch.setattr("torchdiff.workflows.streaming.series._SERIES_COPIES", 10**9)
+    monkeypatch.setattr("torchdiff.workflows.denoise.files.MOST_BYTES", 10**9)
     return ("--max-memory", "50G")
 
 

@@ -1,5 +1,3 @@
-import types
-
 import nibabel as nib
 import numpy as np
 import pytest
@@ -7,7 +5,7 @@ import torch
 
 import torchdiff as td
 from tests.helpers import ball, close, load_nifti, noisy_ball, rms, save_nifti
-from torchdiff.workflows.streaming import slabs
+from torchdiff.workflows.pipeline import workspace
 
 SHAPE = (40, 37, 203)
 
@@ -15,9 +13,7 @@ SHAPE = (40, 37, 203)
 @pytest.fixture(autouse=True)
 def _scans(tmp_path, monkeypatch):
     """With the process's own memory left out, a small limit streams a small scan."""
-    monkeypatch.setattr(slabs, "_RESERVE", 0)
-    idle = types.SimpleNamespace(memory_info=lambda: types.SimpleNamespace(rss=0))
-    monkeypatch.setattr(slabs, "psutil", types.SimpleNamespace(Process=lambda: idle))
+    monkeypatch.setattr(workspace, "_overhead", lambda: 0)
     a, b = (noisy_ball(*SHAPE, seed=seed) * torch.linspace(1, 2, SHAPE[2]) for seed in (0, 1))
     for name, image in (
         ("a.nii.gz", a),
@@ -82,8 +78,8 @@ def test_a_scan_that_fits_is_not_cut(run):
     [
         ("b.nii -o out.nii --max-memory 1M", "give at least"),
         ("b.nii -o out.nii --max-memory 4M --layer stops.json", "whole volume"),
-        ("b.nii -o out.nrrd --max-memory 4M --preset mri-fast", "only NIfTI is written"),
-        ("b.npy -o out.nii --max-memory 4M --preset mri-fast", "only NIfTI is read"),
+        ("b.nii -o out.nrrd --max-memory 4M --preset mri-fast", "an output that is not NIfTI"),
+        ("b.npy -o out.nii --max-memory 4M --preset mri-fast", "give at least"),
     ],
 )
 def test_what_cannot_be_streamed_is_refused(refused, flags, message):
@@ -92,16 +88,15 @@ def test_what_cannot_be_streamed_is_refused(refused, flags, message):
     assert message in refused("denoise", *flags.split())
 
 
-def test_the_default_counts_its_noise_map_before_it_is_chosen(run):
-    # Enough for the preset mri alone, but not beside its map.
+def test_the_default_stays_where_its_slabs_fit(run):
     output = run("denoise", "b.nii", "-o", "out.nii", "--max-memory", "41M")
-    assert "mri-fast (the default for --max-memory)" in output
+    assert "preset mri (no sign of CT)" in output and "slabs of" in output
 
 
 def test_slabs_see_repeated_slices_and_negative_values_as_the_whole_does(run):
     x = (noisy_ball(40, 37, 100) - 42).clamp_min(0).repeat_interleave(2, 4)
     far = x.clone()
-    far[..., 5, 5, -1] = -1
+    far[..., :20, :20, -4:] = -1
     save_nifti("c.nii", torch.stack([x, far], -1)[0, 0].numpy())
     run("denoise", "c.nii", "-o", "whole.nii", "--preset", "mri@3")
     line = ("denoise", "c.nii", "-o", "slabs.nii", "--preset", "mri@3", "--max-memory", "18M")

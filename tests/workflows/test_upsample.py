@@ -19,7 +19,6 @@ from tests.helpers import (
     randn,
     save_nifti,
 )
-from torchdiff.workflows.streaming import upsampling
 
 
 @pytest.mark.parametrize(
@@ -100,12 +99,10 @@ def test_denoising_comes_first(thick):
     "flags",
     ["--voxel-size 1", "--factor 1 1 3 --denoise", "--factor 3 1 1", "--isotropic --thickness 6"],
 )
-def test_slabs_give_the_result_of_the_whole(run, thick, monkeypatch, flags):
+def test_slabs_give_the_result_of_the_whole(run, thick, flags):
     line = ("upsample", *flags.split(), "in.nii", "--sidecar", "-o")
     run(*line, "whole.nii")
-    monkeypatch.setattr(upsampling, "fits", lambda *arguments: False)
-    monkeypatch.setattr(upsampling.Job, "_planes", lambda *arguments: 8)
-    assert "slabs of 8" in run(*line, "slabs.nii", "--max-memory", "20G")
+    assert "slabs of" in run(*line, "slabs.nii", slabs=3)
     close(load_nifti("slabs.nii"), load_nifti("whole.nii"), 0.05)
     assert nib.load("slabs.nii").header == nib.load("whole.nii").header
     assert Path("slabs.json").read_text() == Path("whole.json").read_text()

@@ -10,7 +10,6 @@ import torch
 
 import torchdiff as td
 from tests.helpers import brain, close, coarse_head, load_nifti, randn, rms, save_nifti
-from torchdiff.workflows.streaming import volumes
 
 FAST = {"preset": "mri-fast"}
 
@@ -50,12 +49,11 @@ def test_the_score_ignores_scale_and_offset():
 
 
 @pytest.mark.parametrize("steps", [(1, 1, 1), (4, 1, 1)])
-def test_slabs_give_the_same_verdict_and_keep_the_same_noise(run, monkeypatch, steps):
+def test_slabs_give_the_same_verdict_and_keep_the_same_noise(run, steps):
     save_nifti("in.nii", noisy().numpy(), np.diag([*steps, 1]))
     line = ("denoise", "in.nii", "--kappa", 100, "--keep-noise", 0.2, "--sidecar", "-o")
     assert "removed anatomy" in run(*line, "whole.nii")
-    monkeypatch.setattr(volumes, "planes_that_fit", lambda *arguments: 7)
-    assert "removed anatomy" in run(*line, "slabs.nii", "--max-memory", "20G")
+    assert "removed anatomy" in run(*line, "slabs.nii", slabs=7)
     close(load_nifti("slabs.nii"), load_nifti("whole.nii"), 1e-3)
     whole, slabs = (
         json.loads(Path(f"{name}.json").read_text())["torchdiff"] for name in ("whole", "slabs")

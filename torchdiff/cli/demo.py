@@ -23,9 +23,10 @@ def demo(output_dir: Path | None, no_browser: bool, overwrite: bool) -> None:
     """Denoise a bundled MR slice, and open the result in the viewer."""
     from torchdiff import io
     from torchdiff.io.atomic import staged
-    from torchdiff.workflows.denoise.files import denoise_file, report_of
+    from torchdiff.workflows.denoise.files import denoise_file
     from torchdiff.workflows.guard import Inputs
     from torchdiff.workflows.install.demo import noisy_head
+    from torchdiff.workflows.pipeline.write import write_report
 
     folder = output_dir or next(name for name in _folders() if overwrite or not name.exists())
     folder.mkdir(parents=True, exist_ok=True)
@@ -38,9 +39,8 @@ def demo(output_dir: Path | None, no_browser: bool, overwrite: bool) -> None:
     click.echo(f"$ torchdiff denoise {source} -o {output} --rician --report {page}")
     files, terminal = Files(report=page, overwrite=overwrite), Terminal()
     done = denoise_file(source, output, FilterChoice(), Settings(rician=True), files, terminal)
-    assert done is not None
     with staged(picture, overwrite=overwrite) as draft:
-        report_of(done, source.name, None, terminal).write(picture, draft)
+        write_report(done, picture, draft)
     click.echo(f"{picture} shows the result as one picture. To look through it, open {page}")
     if not no_browser and sys.stdout.isatty() and _has_screen():
         webbrowser.open(page.absolute().as_uri())

@@ -31,7 +31,8 @@ def noise(source: Path, dimensions: int | None, as_json: bool, **flags: Any) -> 
     and of tissue, which read low.
     """
     from torchdiff import io
-    from torchdiff.workflows.inputs import read_mask, say_input
+    from torchdiff.workflows.inputs import say_input
+    from torchdiff.workflows.pipeline.inspection import read_mask
     from torchdiff.workflows.survey.noise import survey_noise
 
     files, terminal = grouped(Files, flags), Terminal()

@@ -56,7 +56,7 @@ def denoise_pair(first: Path, second: Path, output: Path, **flags: Any) -> None:
     projections. B is shifted onto A, their difference shows the noise, and a preset filters their
     mean.
     """
-    from torchdiff.workflows.pair.files import denoise_pair_files
+    from torchdiff.workflows.pair.job import denoise_pair_files
 
     asked, settings, files = (
         grouped(PairChoice, flags),

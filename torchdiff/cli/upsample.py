@@ -110,7 +110,7 @@ def upsample(
     asked = grouped(Upsampling, {**flags, "factor": [int(part) for part in parts] or None})
     files, study = grouped(Files, flags), grouped(Study, flags)
     if not options.is_cohort(sources, output, output_dir, study):
-        from torchdiff.workflows.upsample.files import upsample_file
+        from torchdiff.workflows.upsample.job import upsample_file
 
         upsample_file(sources[0], output, asked, files, Terminal())
         return

@@ -12,11 +12,11 @@ import torchdiff as td
 from torchdiff.core.checks import check_choice
 from torchdiff.core.interface import Filter
 from torchdiff.io.atomic import PathLike
-from torchdiff.io.scan import Scan, in_hounsfield_units
 from torchdiff.messages import Argument, ArgumentError, Command, Message
 from torchdiff.presets import resolved
 from torchdiff.storage import load
 from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.pipeline.inspection import Inspection
 from torchdiff.workflows.settings import METHODS, PINNED, PRESETS, FilterChoice, Settings
 
 
@@ -112,15 +112,16 @@ def fast_preset(cause: str, listener: Listener) -> Choice:
     return _preset("mri-fast", listener.phrase(Message("the default for {}", cause)))
 
 
-def default_choice(scan: Scan, settings: Settings, listener: Listener) -> Choice:
+def default_choice(found: Inspection, settings: Settings) -> Choice:
     """The best preset that is safe for this scan, and why."""
+    scan = found.header
     if settings.coupled:
-        return fast_preset(Message("{coupled:True}"), listener)
+        return fast_preset(Message("{coupled:True}"), found.space.listener)
     if scan.modality:
         for_pet = "pet" if "pet" in PRESETS else "mri"
         name = {"CT": "ct", "MR": "mri", "PT": for_pet}.get(scan.modality, "mri-fast")
         reason = f"the modality is {scan.modality}"
-    elif in_hounsfield_units(scan.image):
+    elif found.has_hounsfield_units:
         name, reason = "ct", "the values are Hounsfield units"
     else:
         name, reason = "mri", "no sign of CT"

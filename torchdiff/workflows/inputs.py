@@ -1,23 +1,23 @@
-"""What a job works on: the device, the scans' spacing, and the mask."""
+"""What a job works on: the device, the user's images, and their spacing."""
 
-import functools
-import operator
+import dataclasses
+import math
 import os
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchdiff.core.image import Spacing, arc_lengths, working_spacing
 from torchdiff.core.interface import Filter
-from torchdiff.io import Scan, read
 from torchdiff.io.objects import Given, ImageLike
-from torchdiff.io.scan import check_counterparts, check_same_grid, in_axes_of
+from torchdiff.io.scan import Scan, check_counterparts, slice_axis
 from torchdiff.messages import Argument, ArgumentError
 from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.text import joined
+
+_FAR = 1e6  # millimetres; stands for an infinite step in a header
 
 
 def pick_device(name: str | torch.device) -> torch.device:
@@ -43,14 +43,18 @@ def with_spacing(scan: Scan, spacing: Spacing) -> Scan:
         return scan
     shape = scan.image.shape[2:]
     arc_lengths(spacing, shape)  # which checks it
-    affine = np.eye(4)
-    affine[range(len(shape)), range(len(shape))] = np.asarray(spacing, float)
-    return _Respaced(**vars(scan) | {"affine": affine})
+    affine = scan.affine.copy()
+    affine[:3, : len(shape)] *= np.minimum(np.asarray(spacing, float), _FAR) / scan.spacing
+    axis = slice_axis(scan)  # a thickness that merely repeats the old step goes with that step
+    is_step = axis is not None and np.isclose(scan.thickness or 0, scan.spacing[axis], rtol=1e-3)
+    changes = {"affine": affine, "thickness": None if is_step else scan.thickness}
+    return _Respaced(**vars(scan) | changes)
 
 
 def spacing_for(scan: Scan, layer: Filter | None, dimensions: int | None) -> tuple[float, ...]:
     """The `working_spacing` of the one that was given, else the layer's, else the scan's own."""
-    shape, steps = scan.image.shape[2:], scan.spacing
+    shape = scan.image.shape[2:]
+    steps = tuple(step if step < _FAR / 2 else math.inf for step in scan.spacing)
     usual = None if layer is None or isinstance(scan, _Respaced) else layer.call_defaults.spacing
     if usual is not None:
         arc_lengths(usual, shape)  # which checks it
@@ -70,35 +74,26 @@ def say_input(scan: Scan, name: object, listener: Listener) -> None:
         listener.warn(f"{name}: {note}")
 
 
-def working_mask(
-    scans: Sequence[Scan],
-    mask: Scan | None = None,
-    name: object = "the image",
-    mask_name: object = "the mask",
-) -> Tensor | None:
-    """Where to work: inside the mask, and outside what any of the scans marks as padding."""
-    shape = (1, 1, *scans[0].image.shape[2:])
-    masks = [s.mask.flatten(0, 1).all(0).reshape(shape) for s in scans if s.mask is not None]
-    if mask is not None:
-        mask = in_axes_of(mask, scans[0])
-        check_same_grid(scans[0], mask, name, mask_name)
-        if mask.image.shape[:2] != (1, 1):
-            raise ValueError(f"{mask_name} holds several volumes: give a mask with one.")
-        masks.append(mask.image.abs().reshape(shape) > 0)
-        if not masks[-1].any():
-            raise ValueError(
-                f"{mask_name} is zero everywhere: give a mask that is non-zero where to work."
-            )
-    return functools.reduce(operator.and_, masks) if masks else None
+def open_given(
+    image: ImageLike, given: Given, spacing: Spacing, listener: Listener, name: str = "the image"
+) -> Source:
+    """The source for a function's image. A file keeps its name, which may say what it holds."""
+    scan = with_spacing(given.scan, spacing)
+    say_input(scan, name, listener)
+    return Source.of(scan, Path(image) if isinstance(image, str | os.PathLike) else name)
 
 
-def read_mask(path: Path | None, scans: Sequence[Scan], source: Path) -> Tensor | None:
-    return working_mask(scans, None if path is None else read(path), source, path)
-
-
-def given_mask(mask: ImageLike | None, image: Given, others: Sequence[Scan] = ()) -> Tensor | None:
-    found = None if mask is None else image.companion(mask, "the mask")
-    return working_mask([image.scan, *others], found)
+def open_companion(
+    image: ImageLike | None, name: str, given: Given, first: Source
+) -> Source | None:
+    """A mask or a second image. A spacing that was given for the first applies to it too."""
+    if image is None:
+        return None
+    scan = given.companion(image, name)
+    if isinstance(first.header, _Respaced):
+        change = first.header.affine @ np.linalg.inv(given.scan.affine)
+        scan = dataclasses.replace(scan, affine=change @ scan.affine)
+    return Source.of(scan, name)
 
 
 def check_repeats(scan: Scan, other: Scan, name: object, other_name: object) -> None:

@@ -85,6 +85,8 @@ class Files:
     phase: Path | None = None
     noise_map: Path | None = None
     report: Path | None = None
+    viewer: Path | None = None
+    """A cohort's report of one scan. It replaces an older one, and a scan on disk gets none."""
     sidecar: bool = False
     sidecar_keys: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     """For a sidecar to have, beside the source's and the record of the run."""

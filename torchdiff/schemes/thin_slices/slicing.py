@@ -52,6 +52,11 @@ class Slicing(NamedTuple):
         )
 
     @property
+    def first_thin(self) -> int:
+        """The number that its first thin slice has in the whole axis."""
+        return 0 if self.whole is None else self.whole[3]
+
+    @property
     def is_nested(self) -> bool:
         """Whether each thick slice measures only thin ones that lie inside it."""
         is_whole = (

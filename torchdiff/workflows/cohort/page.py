@@ -80,10 +80,20 @@ def _mark_sides(image: Image.Image, plane: Plane, width: int) -> None:
         pen.text((x, image.height / 2), letter, 255, font, anchor, stroke_width=2, stroke_fill=0)
 
 
+def _entry_file(folder: Path, name: str) -> Path:
+    return folder / _ENTRIES / hashlib.sha256(name.encode(errors="replace")).hexdigest()[:20]
+
+
+def is_noted(folder: Path, output: Path) -> bool:
+    """Whether the page knows that this output was written."""
+    entry = read_json(_entry_file(folder, output.relative_to(folder).as_posix()))
+    return bool(entry) and not entry.get("failed")
+
+
 def note_scan(folder: Path, output: Path, entry: Entry) -> None:
     name = output.relative_to(folder).as_posix()
     (folder / _ENTRIES).mkdir(exist_ok=True)
-    target = folder / _ENTRIES / hashlib.sha256(name.encode(errors="replace")).hexdigest()[:20]
+    target = _entry_file(folder, name)
     with staged(target, overwrite=True) as draft:
         draft.write_text(json_text({"name": name} | entry))
 

@@ -2,8 +2,9 @@
 
 import collections
 import os
-from collections.abc import Sequence
-from pathlib import Path
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path, PurePath
 from typing import NamedTuple
 
 from torchdiff.io.dicom.listing import Series, is_collection, listing_of
@@ -30,14 +31,34 @@ def _absolute(path: Path) -> Path:
     return Path(os.path.abspath(path))  # noqa: PTH100 (links must stay)
 
 
+def mirror_of(places: Sequence[PurePath]) -> Callable[[PurePath], PurePath]:
+    """From an absolute path in one of these folders to its relative place among the outputs.
+
+    That is its path below the folder that all share. Folders on several drives share none, and
+    each drive then gets a folder of its own.
+    """
+    roots: dict[PurePath, PurePath] = {}
+    for place in places:
+        drive = type(place)(place.anchor)
+        shared = roots.get(drive, place)
+        roots[drive] = next(
+            each for each in (shared, *shared.parents) if place.is_relative_to(each)
+        )
+
+    def mirrored(path: PurePath) -> PurePath:
+        root = roots[type(path)(path.anchor)]
+        relative = path.relative_to(root) if path != root else type(path)(root.name)
+        return re.sub(r"\W+", "_", path.drive).strip("_") / relative if len(roots) > 1 else relative
+
+    return mirrored
+
+
 def make_plan(sources: Sequence[Path], folder: Path, series: str | None) -> Plan:
-    """Outputs mirror the inputs' paths below the folder that they all share."""
-    root = Path(os.path.commonpath([_absolute(s if s.is_dir() else s.parent) for s in sources]))
+    relative = mirror_of([_absolute(s if s.is_dir() else s.parent) for s in sources])
 
     def mirrored(scan: Path, tag: str = "") -> Path:
         scan = scan.parent if scan.name.upper() == "DICOMDIR" else scan
-        relative = Path(os.path.relpath(scan, root))
-        output = folder / (relative if relative.name else root.name)
+        output = folder / relative(_absolute(scan))
         ending = "" if scan.is_dir() else extension(scan)
         stem = output.name[: len(output.name) - len(ending)]
         return output if ending in WRITERS else output.with_name(f"{stem}{tag}.nii.gz")

@@ -20,11 +20,11 @@ from torchdiff.workflows import cluster
 from torchdiff.workflows.cohort import page
 from torchdiff.workflows.cohort.bids import Derivative, study_root
 from torchdiff.workflows.cohort.plan import Job, check_names, make_plan
-from torchdiff.workflows.cohort.tasks import Denoising, Task
+from torchdiff.workflows.cohort.tasks import Denoising, Task, entry_of
 from torchdiff.workflows.denoise.files import denoise_together
 from torchdiff.workflows.guard import Inputs
 from torchdiff.workflows.listener import Listener, WarningsOnly
-from torchdiff.workflows.outputs import check_report, check_sidecars, drafts, sidecar_keys
+from torchdiff.workflows.pipeline.write import check_report, check_sidecars, drafts, sidecar_keys
 from torchdiff.workflows.settings import Files, Study
 
 _NAMED = 3  # of the files that were passed over for one reason; the page has all
@@ -62,11 +62,13 @@ class _Cohort:
 
     def do(self, job: Job) -> str:
         """Returns what became of it."""
-        if self.is_there(job):
-            return "already there"
         listener = WarningsOnly(self.listener, job.source)
         try:
-            entry = self._made(job, listener)
+            if self.is_there(job):
+                if not page.is_noted(self.folder, job.output):  # a run was cut short just there
+                    self._finish(job, {})
+                return "already there"
+            self._finish(job, self._made(job, listener) | {"notes": listener.notes})
         except Exception as error:  # whatever is wrong with one scan must not stop the rest
             if isinstance(error, FileExistsError) and self.is_there(job):  # another job was faster
                 return "already there"
@@ -78,8 +80,15 @@ class _Cohort:
                     {"failed": True, "notes": [listener.phrase(Message("{}", error))]},
                 )
             return "failed"
-        page.note_scan(self.folder, job.output, entry | {"notes": listener.notes})
         return "copied" if job.unfiltered else self.task.verb
+
+    def _finish(self, job: Job, more: page.Entry) -> None:
+        """What follows once an output is there. It can be done again."""
+        if (entry := entry_of(job.output)) is not None:
+            if self.derivative is not None and not job.unfiltered:
+                self.derivative.name_gradients(job)
+            has_viewer = page.viewer_for(self.folder, job.output).exists()
+            page.note_scan(self.folder, job.output, entry | {"has_viewer": has_viewer} | more)
 
     def _made(self, job: Job, listener: Listener) -> dict[str, Any]:
         self.claim(job)
@@ -88,23 +97,23 @@ class _Cohort:
             files = dataclasses.replace(files, sidecar_keys=self.derivative.keys_for(job))
             self.put(self.derivative.copies(self.derivative.records_of(job)))
         if job.unfiltered:
-            _copy(job, files, listener)
+            _copy(job, dataclasses.replace(files, report=None), listener)
             return {}
         if files.report is not None:
-            files = dataclasses.replace(files, report=page.viewer_for(self.folder, job.output))
-            self.inputs.protect(page.viewer_for(self.folder, job.output))
-        entry = self.task.do(job, files, self.inputs, listener)
-        if self.derivative is not None:
-            self.derivative.name_gradients(job)
-        return entry
+            self.inputs.protect(viewer := page.viewer_for(self.folder, job.output))
+            files = dataclasses.replace(files, report=None, viewer=viewer)
+        done = self.task.do(job, files, self.inputs, listener)
+        if not (done.before.in_memory and done.after.in_memory):  # it was too large to draw
+            return {"has_viewer": False}
+        return page.figures_of(done.comparison) | {"has_viewer": files.viewer is not None}
 
 
 def _copy(job: Job, files: Files, listener: Listener) -> None:
     listener.warn(f"{job.source} is {job.unfiltered}, and is copied unfiltered.")
-    check_sidecars({job.source: job.output}, files.overwrite)
+    check_sidecars([job.output], files)
     scan = io.read(job.source, series=job.series)
     sidecars = {job.output: sidecar_keys(job.source, {"filter": None}, files)}
-    with drafts({job.output: scan}, files.overwrite, sidecars, listener) as draft:
+    with drafts({job.output: scan}, sidecars, None, files, listener) as draft:
         if job.source.is_file() and extension(job.source) == extension(job.output):
             shutil.copyfile(job.source, draft[job.output])
         else:

@@ -1,44 +1,26 @@
 """Denoising from file to file: one scan, or several coupled ones."""
 
 import dataclasses
-import functools
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-import psutil
 import torch
-from torch import Tensor
 
-from torchdiff import io
-from torchdiff.core.limits import available_memory, is_confined
-from torchdiff.io.files import check_writable, extension, read_real_or_complex
-from torchdiff.io.scan import UnevenCT, check_counterparts, origin_of
-from torchdiff.io.sidecars import is_phase, sidecar_path
-from torchdiff.measure.noise.profile import NoiseProfile
-from torchdiff.messages import Message
+from torchdiff.io.files import check_writable, extension, reading
+from torchdiff.io.scan import UnevenCT, check_counterparts
+from torchdiff.messages import ArgumentError, Message
 from torchdiff.workflows.choice import Choice, choose
-from torchdiff.workflows.denoise.ct_runs import denoise_runs
-from torchdiff.workflows.denoise.given_noise import from_file
-from torchdiff.workflows.denoise.noise_map import NoiseMap
-from torchdiff.workflows.denoise.phase import check_phase_turn, with_phase
-from torchdiff.workflows.denoise.scans import Denoised, denoise_scans
-from torchdiff.workflows.denoise.series import try_jointly
-from torchdiff.workflows.denoise.setup import levels
-from torchdiff.workflows.guard import Inputs
-from torchdiff.workflows.inputs import check_repeats, read_mask, say_input
+from torchdiff.workflows.denoise.denoiser import check_settings
+from torchdiff.workflows.denoise.job import denoise_sources
+from torchdiff.workflows.denoise.phase import check_phase_turn
+from torchdiff.workflows.inputs import say_input
 from torchdiff.workflows.listener import Listener
-from torchdiff.workflows.outputs import Report, check_outputs, check_sidecars, deliver, sidecar_keys
-from torchdiff.workflows.report.comparison import Comparison
+from torchdiff.workflows.pipeline import write
+from torchdiff.workflows.pipeline.estimate import from_file, levels, noise_map
+from torchdiff.workflows.pipeline.result import Result
+from torchdiff.workflows.pipeline.source import Source
+from torchdiff.workflows.pipeline.workspace import MOST_BYTES, Workspace
 from torchdiff.workflows.settings import Files, FilterChoice, Settings
-from torchdiff.workflows.streaming.series import SeriesJob
-from torchdiff.workflows.streaming.slabs import look
-from torchdiff.workflows.streaming.volumes import affordable, denoise_if_large
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_MOST_BYTES = 200  # for each voxel, that any filter needs
 
 
 def denoise_file(
@@ -48,12 +30,10 @@ def denoise_file(
     settings: Settings,
     files: Files,
     listener: Listener,
-) -> Denoised | None:
-    inputs = Inputs([source, files.mask, files.phase, asked.file, settings.sigma_file])
-    check_outputs(output, files, inputs)
-    if files.sidecar:
-        inputs.protect(sidecar_path(output))
+) -> Result:
+    write.check_outputs(output, files, [source, files.phase, asked.file, settings.sigma_file])
     choice = choose(asked)
+    check_settings(settings)
     try:
         return denoise_together({source: output}, choice, settings, files, listener)
     except ValueError as error:
@@ -68,126 +48,97 @@ def denoise_together(
     settings: Settings,
     files: Files,
     listener: Listener,
-) -> Denoised | None:
-    """`outputs` maps each input to an output that is free to be written. Slabs give None."""
+) -> Result:
+    """`outputs` maps each input to an output that is free to be written."""
     start, first = time.perf_counter(), next(iter(outputs))
     check_phase_turn(settings.phase_turn, has_phase=files.phase is not None)
-    if files.sidecar:
-        check_sidecars(outputs, files.overwrite)
-    series, scans, files = files.series_of(0), {}, _within_cgroup(first, files, listener)
-    if files.max_memory:
-        # Where only reading tells the size, the reader's own limit guards that.
-        outline = look(first) or io.read(first, series=series)
-        settings = dataclasses.replace(settings, sigma=from_file(settings.sigma, outline, first))
-        choice, settings, is_done = _within_memory(
-            outline, outputs, choice, settings, files, listener
-        )
-        if is_done:
-            listener.say("Time", f"{time.perf_counter() - start:.1f} s")
-            return None
-        if not outline.image.is_meta:
-            scans[first] = outline
-    scans |= {path: read_real_or_complex(path, series) for path in outputs if path not in scans}
-    for source, scan in scans.items():
-        check_writable(outputs[source], scan)
-        check_counterparts(scans[first], scan, first, source)
-        if scan.image.is_complex() and len(scans) > 1:
-            raise ValueError(f"{source} is complex, and cannot be coupled: denoise it by itself.")
-    settings = dataclasses.replace(settings, sigma=from_file(settings.sigma, scans[first], first))
-    mask = read_mask(files.mask, list(scans.values()), first)
-    for source, scan in scans.items():
-        say_input(scan, source, listener)
-        if is_phase(source, origin_of(scan).facts or {}):
-            advice = Message(
-                "is a phase image, which wraps: give its magnitude, with this as {phase}."
-            )
-            listener.warn(Message("{} {}", source, advice))
-    if files.phase is None:
-        done = denoise_scans(list(scans.values()), mask, choice, settings, listener)
-    else:
-        angles = io.read(files.phase)
-        check_repeats(scans[first], angles, first, files.phase)
-        both = with_phase(scans[first], angles, settings.phase_turn, listener)
-        done = denoise_scans([both], mask, choice, settings, listener).magnitudes()
+    write.check_sidecars(outputs.values(), files)
+    space = Workspace.for_files(first, outputs.values(), files, listener)
+    if settings.tune or settings.coupled:
+        space.keep_in_memory(Message("{tune:True}" if settings.tune else "{coupled:True}"))
+    sources = [space.open(path, files.series_of(0), complex_too=True) for path in outputs]
+    for source, output in zip(sources, outputs.values(), strict=True):
+        check_writable(output, source.header)
+        check_counterparts(sources[0].header, source.header, first, source.name)
+        if source.header.image.is_complex() and len(sources) > 1:
+            raise ValueError(f"{source.name} is complex, and cannot be coupled: denoise it alone.")
+        say_input(source.header, source.name, listener)
+    settings = dataclasses.replace(settings, sigma=from_file(settings.sigma, sources[0]))
+    space.room -= getattr(settings.sigma, "nbytes", 0)
+    angles = [] if files.phase is None else [space.open(files.phase)]
+    headers = [source.header for source in (*sources, *angles)]
+    loaded = space.load([*sources, *angles], headers, MOST_BYTES * headers[0].image[0].numel())
+    sources, phase = loaded[: len(sources)], loaded[-1] if angles else None
+    mask = None if files.mask is None else space.open(files.mask)
 
-    counts = [done.result.shape[1]]  # of channels from each scan
-    if len(scans) > 1:
-        counts = [scan.image.shape[1] for scan in scans.values()]
-    parts = zip(done.result.split(counts, 1), levels(done.noises).split(counts, 1), strict=True)
-    written, sidecars = {}, {}
-    for (source, scan), (result, sigma) in zip(scans.items(), parts, strict=True):
-        written[outputs[source]] = done.denoiser.derived(scan, result)
-        if files.sidecar:
-            record = done.denoiser.record(sigma, files.mask, done.score)
-            sidecars[outputs[source]] = sidecar_keys(source, record, files)
+    done = denoise_sources(sources, mask, choice, settings, space, phase)
+    done = dataclasses.replace(done, title=first.name)
+    images, sidecars = {}, {}
+    parts = zip(outputs.items(), _parts(done, sources), strict=True)
+    for (path, output), (image, sigma) in parts:
+        images[output] = write.derived(image, done)
+        sidecars[output] = write.sidecar_keys(path, _record(done, sigma, files), files)
     if files.noise_map is not None:
-        found = NoiseMap(done.scan, done.noises, shared=done.denoiser.kind == "series").scan()
-        if settings.coupled:  # the volumes were filtered as channels
-            found = found.with_image(found.image.reshape(scans[first].image.shape))
-        written[files.noise_map] = found
-    deliver(written, files, listener, report_of(done, first.name, mask, listener), sidecars)
+        sigma = levels(done.noises)
+        is_shared = done.layer.traits.takes_series and (sigma == sigma[0]).all()  # type: ignore[union-attr]
+        found = noise_map(done.noises[:1] if is_shared else done.noises, done.after)
+        images[files.noise_map] = found.reshaped(sources[0].shape) if settings.coupled else found
+    write.write(images, sidecars, done, files, space)
     listener.say("Time", f"{time.perf_counter() - start:.1f} s")
     return done
 
 
-def _within_cgroup(source: Path, files: Files, listener: Listener) -> Files:
-    """A job that passes its cgroup's limit is killed without a word, so that limit is obeyed."""
-    outline = look(source) if files.max_memory is None and is_confined() else None
-    if outline is None or _MOST_BYTES * outline.image.numel() < (left := available_memory()):
-        return files
-    limit = left + psutil.Process().memory_info().rss
-    listener.say(
-        "Memory",
-        listener.phrase(Message("the job's limit serves as {max_memory}: {:.1f} GB", limit / 1e9)),
+def _parts(done: Result, sources: list[Source]) -> list[tuple[Source, torch.Tensor]]:
+    """For each input, its part of the result under its own header, and that part's noise."""
+    sigma = levels(done.noises)
+    if len(sources) == 1 and done.after.shape == sources[0].shape:
+        return [(done.after, sigma)]
+    counts = [each.shape[1] for each in sources] if len(sources) > 1 else [done.after.shape[1]]
+    parts = zip(
+        sources, done.after.scan().image.split(counts, 1), sigma.split(counts, 1), strict=True
     )
-    return dataclasses.replace(files, max_memory=limit)
+    return [(Source.of(s.header.with_image(y.reshape(s.shape))), own) for s, y, own in parts]
 
 
-def _within_memory(
-    scan: io.Scan,
-    outputs: dict[Path, Path],
+def _record(done: Result, sigma: torch.Tensor, files: Files) -> write.Keys:
+    own = {"sigma": sigma.flatten().tolist(), "notes": list(done.listener.notes)}
+    return done.record | own | {"mask": files.mask and str(files.mask)}
+
+
+def denoise_runs(
+    path: Path,
+    output: Path,
     choice: Choice | None,
     settings: Settings,
     files: Files,
     listener: Listener,
-) -> tuple[Choice | None, Settings, bool]:
-    """The filter and settings that the limit allows, and whether the job was done by streaming."""
-    limit, (source, output) = files.max_memory or 0, next(iter(outputs.items()))
-    if files.phase is not None:
-        scan = dataclasses.replace(scan, image=scan.image.to(torch.complex64))
+) -> Result:
+    """CT with uneven steps, run by run. The output is DICOM, and the longest run is returned."""
+    from torchdiff.io.dicom import read
+    from torchdiff.io.dicom.write import write as write_dicom
 
-    def as_series() -> bool:
-        return SeriesJob(scan, choice, settings, files, listener).stream_if_large(source, output)
-
-    is_done, settings = try_jointly(scan, choice, settings, listener, as_series)
-    if is_done is not None:
-        return choice, settings, is_done
-    choice = choice or affordable(scan, settings, limit, listener)
-    return (
-        choice,
-        settings,
-        denoise_if_large(scan, outputs, choice, settings, files, listener),
-    )
-
-
-def report_of(done: Denoised, name: str, mask: Tensor | None, listener: Listener) -> Report:
-    return Report(done.comparison(name, listener), functools.partial(_figure, done, mask))
-
-
-def _figure(done: Denoised, mask: Tensor | None, comparison: Comparison) -> "Figure":
-    from torchdiff.workflows.report.figure import View, before_and_after, findings, scatter_plots
-    from torchdiff.workflows.report.series import series_findings
-
-    done = done.magnitudes() if done.result.is_complex() else done
-    scan, denoiser, noise = done.scan, done.denoiser, done.noises[0]
-    views, panels = findings(scan, denoiser.solution)
-    if denoiser.settings.coupled:
-        panels += scatter_plots(scan.image, done.result)
-    if isinstance(noise, NoiseProfile) and denoiser.kind in ("local", "series"):
-        drawn = noise.map()[0, 0]
-        views.append(View("Noise map", drawn, (0, float(drawn.max()) or 1), "magma"))
-    if denoiser.kind == "series":
-        view, more = series_findings(scan.image, done.result, done.noise_map(), mask)
-        views, panels = [*views, view], [*panels, *more]
-    titled = comparison._replace(title=f"{comparison.title}: {denoiser.origin}")
-    return before_and_after(titled, views, panels)
+    if files.mask or files.report or files.noise_map or files.phase or settings.sigma_file:
+        raise ArgumentError(
+            "{} has uneven steps between slices, and so no one grid: leave out {mask}, {report}, "
+            "{noise_map}, {phase} and a map as {sigma}.",
+            path,
+        )
+    space = Workspace.for_files(path, [output], files, listener)
+    with reading(path):
+        scans = read.read_runs(path, files.series_of(0))
+    for scan in scans:
+        check_writable(output, scan)
+    counts = ", ".join(str(scan.image.shape[-1]) for scan in scans)
+    listener.warn(f"{path}: its steps are uneven, so it is filtered in runs of {counts} slices.")
+    runs = []
+    for source in space.load([Source.of(scan, path) for scan in scans], scans, 0):
+        say_input(source.header, path, listener)
+        runs.append(denoise_sources([source], None, choice, settings, space))
+    longest = dataclasses.replace(max(runs, key=lambda run: run.after.depth), title=path.name)
+    worst = max(runs, key=lambda run: run.score or 0).record["verdict"]
+    record = _record(longest, levels(longest.noises), files) | {"verdict": worst}
+    results = [write.derived(run.after, run).scan() for run in runs]
+    sidecars = {output: write.sidecar_keys(path, record, files)}
+    with write.drafts({output: results[0]}, sidecars, longest, files, listener) as draft:
+        write_dicom(results, draft[output])
+    return longest

@@ -11,11 +11,13 @@ from torchdiff.io.files import check_dtype
 from torchdiff.io.objects import Given, ImageLike
 from torchdiff.measure.noise.profile import NoiseProfile
 from torchdiff.workflows.choice import as_source, choose
-from torchdiff.workflows.denoise.given_noise import from_argument
-from torchdiff.workflows.denoise.phase import check_phase_turn, with_phase
-from torchdiff.workflows.denoise.scans import denoise_scans
-from torchdiff.workflows.inputs import check_repeats, given_mask, say_input, with_spacing
+from torchdiff.workflows.denoise.denoiser import check_settings
+from torchdiff.workflows.denoise.job import denoise_sources
+from torchdiff.workflows.denoise.phase import check_phase_turn
+from torchdiff.workflows.inputs import open_companion, open_given
 from torchdiff.workflows.listener import Listener, Progress
+from torchdiff.workflows.pipeline.estimate import from_argument
+from torchdiff.workflows.pipeline.workspace import Workspace
 from torchdiff.workflows.settings import FilterChoice, Settings
 
 
@@ -115,15 +117,10 @@ def denoise(
         dimensions=dimensions,
         device=given.device if device is None else device,
     )
-    scan, inside = with_spacing(given.scan, spacing), given_mask(mask, given)
-    say_input(scan, "the image", listener)
+    check_settings(settings)
     check_phase_turn(phase_turn, has_phase=phase is not None)
-    if phase is not None:
-        angles = given.companion(phase, "the phase")
-        check_repeats(given.scan, angles, "the image", "the phase")
-        scan = with_phase(scan, angles, phase_turn, listener)
-    done = denoise_scans([scan], inside, choice, settings, listener)
-    done = done if phase is None else done.magnitudes()
-    if details:
-        return done.like(given, dtype, listener)
-    return given.like(done.result.reshape(scan.image.shape), dtype)
+    source = open_given(image, given, spacing, listener)
+    inside = open_companion(mask, "the mask", given, source)
+    angles = open_companion(phase, "the phase", given, source)
+    done = denoise_sources([source], inside, choice, settings, Workspace(listener), angles)
+    return done.like(given, dtype, details)

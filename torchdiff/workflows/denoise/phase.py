@@ -1,6 +1,5 @@
 """Complex volumes: making them from a magnitude and a phase, and taking their smooth phase out."""
 
-import dataclasses
 import math
 from collections.abc import Iterable
 
@@ -8,20 +7,17 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.checks import check_range
-from torchdiff.io.scan import Scan, origin_of
+from torchdiff.io.scan import origin_of
 from torchdiff.messages import ArgumentError
-from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.inputs import check_repeats
+from torchdiff.workflows.pipeline.inspection import Inspection
+from torchdiff.workflows.pipeline.source import Source
 
 _SMOOTHING = 2.0  # voxels; the phase of a diffusion scan is smooth within a slice, and not across
-_MOST_NEGATIVE = 0.2  # of the non-zero voxels; interpolation gives a magnitude image a few
 _WRAP = 0.95  # of the phase's range; neighbours that differ by more lie on both sides of a wrap
 _LEAST_WRAPS = 3
 _TURNS = dict.fromkeys(["rad", "radian", "radians"], math.tau)
 _TURNS |= dict.fromkeys(["deg", "degree", "degrees", "°"], 360.0)
-
-
-def is_magnitude(x: Tensor) -> bool:
-    return bool((x < 0).sum() <= _MOST_NEGATIVE * (x != 0).sum())
 
 
 def check_phase_turn(turn: float | None, *, has_phase: bool) -> None:
@@ -62,15 +58,6 @@ def full_turn(volumes: Iterable[Tensor], units: object = None) -> float:
     )
 
 
-def as_complex(magnitude: Tensor, phase: Tensor, turn: float) -> Tensor:
-    if not is_magnitude(magnitude):
-        raise ArgumentError(
-            "the scan is largely negative, so it is no magnitude: give the magnitude as the "
-            "scan, and the phase as {phase}."
-        )
-    return torch.polar(magnitude, phase.nan_to_num(0, 0, 0) * (math.tau / turn))
-
-
 def smooth_phase(volume: Tensor, across: int | None) -> Tensor:
     """Within the slices, as complex numbers of size 1. Dividing by them leaves the noise as it was.
 
@@ -83,21 +70,27 @@ def smooth_phase(volume: Tensor, across: int | None) -> Tensor:
     return torch.polar(torch.ones(()).expand(smooth.shape), smooth.angle())
 
 
-def with_phase(scan: Scan, phase: Scan, turn: float | None, listener: Listener) -> Scan:
-    """The complex scan, from two that are known to match."""
-    angles = phase.image.reshape(scan.image.shape)
-    turn = phase_unit(scan, phase, angles.split(1), turn, listener)
-    return dataclasses.replace(scan, image=as_complex(scan.image, angles, turn))
-
-
-def phase_unit(
-    scan: Scan, phase: Scan, volumes: Iterable[Tensor], given: float | None, listener: Listener
-) -> float:
-    """A full turn of the phase, whose `volumes` these are, said aloud."""
-    if scan.image.is_complex() or phase.image.is_complex():
+def with_phase(magnitude: Inspection, phase: Source, turn: float | None) -> Source:
+    """The complex scan. Unless `turn` gives the phase's unit, the phase itself must show it."""
+    source = magnitude.source
+    check_repeats(source.header, phase.header, source.name, phase.name)
+    if source.header.image.is_complex():
         raise ArgumentError(
             "{phase} goes with a magnitude, and complex data has its own: leave it out."
         )
-    turn = given or full_turn(volumes, (origin_of(phase).facts or {}).get("Units"))
-    listener.say("Phase", "in radians" if turn == math.tau else f"a full turn is {turn:.4g}")
-    return turn
+    if not magnitude.is_magnitude:
+        raise ArgumentError(
+            "the scan is largely negative, so it is no magnitude: give the magnitude as the "
+            "scan, and the phase as {phase}."
+        )
+    phase = phase.reshaped(source.shape)
+    volumes = (phase.read(index) for index in range(phase.count))
+    unit = turn or full_turn(volumes, (origin_of(phase.header).facts or {}).get("Units"))
+    text = "in radians" if unit == math.tau else f"a full turn is {unit:.4g}"
+    magnitude.space.listener.say("Phase", text)
+
+    def read(*planes: int) -> Tensor:
+        angles = phase.read(*planes).nan_to_num(0, 0, 0) * (math.tau / unit)
+        return torch.polar(source.read(*planes), angles)
+
+    return source.derived(read, torch.complex64)

@@ -7,12 +7,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import nn
 
 import torchdiff as td
 from torchdiff.core.checks import check_count, check_range
-from torchdiff.core.image import checked_image
 from torchdiff.core.interface import Filter
 from torchdiff.io.atomic import PathLike
 from torchdiff.io.folders import find_scans
@@ -20,20 +18,20 @@ from torchdiff.io.objects import Given, ImageLike
 from torchdiff.io.scan import Scan
 from torchdiff.layers.options import learned_values
 from torchdiff.layers.values import describe
-from torchdiff.measure.noise.repeats import compare
-from torchdiff.measure.noise.sampling import voxels_of
 from torchdiff.messages import ArgumentError
 from torchdiff.presets import resolved
-from torchdiff.solvers.acquired import AcquiredGrid, Planes, Shrunk, find_grid
 from torchdiff.storage import save
 from torchdiff.training import SURE, Noise2Noise, PatchData, Supervised
 from torchdiff.workflows.choice import as_source, choose, default_choice, is_current
 from torchdiff.workflows.fit import learning
+from torchdiff.workflows.fit.cases import prepared_case
 from torchdiff.workflows.fit.trainer import last_checkpoint, stored_layer
 from torchdiff.workflows.guard import Inputs
-from torchdiff.workflows.inputs import check_dimensions, spacing_for
-from torchdiff.workflows.listener import Listener, Progress, Silent
-from torchdiff.workflows.screening import without_extremes
+from torchdiff.workflows.inputs import check_dimensions
+from torchdiff.workflows.listener import Listener, Progress
+from torchdiff.workflows.pipeline.inspection import inspect
+from torchdiff.workflows.pipeline.source import Source
+from torchdiff.workflows.pipeline.workspace import Workspace
 from torchdiff.workflows.settings import FilterChoice, FitData, Settings, Training
 
 _STEPS, _STENCIL_STEPS = 100, 500
@@ -155,7 +153,7 @@ def _fit(
     )
     data, has_pair = with_data(), bool(given.clean and given.second)
     both = _pair_start(asked) if has_pair else _start(asked, given, training, listener)
-    adjust = functools.partial(_adjusted, given, both)
+    adjust = functools.partial(prepared_case, given, both, listener)
     data.for_fitting(adjust=adjust)
     batch = data.train_dataloader().dataset[0]
     start = both.for_image(batch["image"], batch["spacing"])
@@ -217,7 +215,7 @@ def _start(asked: FilterChoice, given: FitData, training: Training, listener: Li
     if choice is None:
         first = given.scans[0]
         scan = first if isinstance(first, Scan) else td.io.read(find_scans(first)[0])
-        choice = default_choice(scan, Settings(), listener)
+        choice = default_choice(inspect(Source.of(scan), None, Workspace(listener)), Settings())
     listener.say("Start", choice.origin)
     began_with = stored_layer(last_checkpoint(training))
     if choice.preset is None or began_with is None or is_current(began_with):
@@ -226,39 +224,3 @@ def _start(asked: FilterChoice, given: FitData, training: Training, listener: Li
     has_fit = {"given_caution", "given_adaptation"} & began_with.state_dict().keys()
     version = 1 if not has_fit else 3 if "given_air" in began_with.state_dict() else 2
     return td.pretrained(name, version=version)
-
-
-def _adjusted(given: FitData, layer: Filter, scans: dict[str, Scan]) -> dict[str, Scan]:
-    """A case as `denoise` would filter it, with its repeat in place."""
-    scans = {role: without_extremes(scan, Silent()) for role, scan in scans.items()}
-    first = scans["image"]
-    if given.repeats:
-        if len(first.image) < 2:
-            raise ArgumentError(
-                "{repeats:True} needs scans of two volumes or more: give {second} instead."
-            )
-        mask = None if first.mask is None else first.mask.all(0, keepdim=True)
-        first, second = (
-            dataclasses.replace(first, image=x, mask=mask)
-            for x in (first.image[:-1], first.image[1:])
-        )
-        scans = {"image": first, "second": second}
-    spacing = spacing_for(first, layer, given.dimensions)
-    if "second" in scans and "target" not in scans:
-        volumes = (
-            each.image.reshape(-1, 1, 1, *first.image.shape[2:])
-            for each in (first, scans["second"])
-        )
-        moved = [
-            compare(checked_image(a, spacing), b).second for a, b in zip(*volumes, strict=True)
-        ]
-        scans = scans | {"second": first.with_image(torch.cat(moved).reshape(first.image.shape))}
-    if not is_current(layer):
-        return scans
-    grid = find_grid(voxels_of(checked_image(first.image[:1])), spacing, given.dimensions)
-    return scans if grid is None else {role: _shrunk(scan, grid) for role, scan in scans.items()}
-
-
-def _shrunk(scan: Scan, grid: AcquiredGrid) -> Scan:
-    small = Shrunk(grid, functools.partial(list, [Planes.of(scan.image, scan.mask)]))
-    return scan.with_image(small.image.where(small.mask, torch.nan))

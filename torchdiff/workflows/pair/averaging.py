@@ -8,19 +8,22 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.image import Image, checked_image, keep
-from torchdiff.io.scan import Scan
+from torchdiff.core.interface import Footprint
+from torchdiff.core.piecewise import Span
 from torchdiff.measure.alignment import Alignment
 from torchdiff.measure.noise.profile import NoiseProfile, joined, with_level
 from torchdiff.measure.noise.repeats import DOUBT, Comparison, compare
 from torchdiff.measure.pair.halves import checked_pair
 from torchdiff.measure.pair.run import similarity
-from torchdiff.workflows.choice import choose, default_choice
-from torchdiff.workflows.denoise.scans import Denoised, denoise_scans
-from torchdiff.workflows.denoise.series import is_joint
+from torchdiff.workflows.choice import Choice
+from torchdiff.workflows.denoise.job import denoised
+from torchdiff.workflows.denoise.series import is_joint_by_default
 from torchdiff.workflows.inputs import spacing_for
-from torchdiff.workflows.listener import Listener
-from torchdiff.workflows.screening import without_extremes
-from torchdiff.workflows.settings import FilterChoice, Settings
+from torchdiff.workflows.pipeline.inspection import Inspection
+from torchdiff.workflows.pipeline.result import Result
+from torchdiff.workflows.pipeline.run import Step, run
+from torchdiff.workflows.pipeline.source import Source
+from torchdiff.workflows.settings import Settings
 
 _WINDOW_VOXELS = 45  # as many independent ones as Mayer's window is worth, in white noise
 _AGREE, _DISAGREE = 7.0, 11.0  # deviations of the local variance; the mean is then a sigma off
@@ -34,40 +37,57 @@ class _Mean(NamedTuple):
     """The share of the voxels in which the first scan counts alone."""
 
 
-@torch.no_grad()
+class Average(Step):
+    """Aligns the second scan to the first, and weighs the two. That also measures their noise."""
+
+    footprint = Footprint(bytes=150)
+
+    def __init__(
+        self, first: Inspection, second: Inspection, choice: Choice, dimensions: int | None
+    ) -> None:
+        self.grid, self._first, self._second = first.header, first, second
+        self.fixed_bytes = 2 * first.header.image.nbytes  # the mean, and the map of its noise
+        self._spacing = spacing_for(first.header, choice.layer, dimensions)
+        self._estimator = choice.layer.call_defaults.estimator
+        self.profiles: dict[int, list[NoiseProfile]] = {}
+        """Of the mean, for each channel of the volumes that both scans have."""
+        self.alone: list[float] = []
+
+    def __call__(self, source: Source, volume: int, span: Span) -> Tensor:
+        first, second = self._first, self._second
+        if volume in first.others or volume in second.others:
+            return first.source.read(volume)
+        channels = (each.read(volume).split(1, 1) for each in (source, second.measured))
+        means: list[_Mean] = []
+        for a, b in zip(*channels, strict=True):
+            image = checked_image(a, self._spacing, first.inside())
+            found = compare(image, b, self._estimator)
+            if not self.alone and not means:
+                first.space.listener.say("Aligned", in_words(found.alignment, self.grid.spacing))
+            means.append(_weighted_mean(image, found))
+        self.profiles[volume] = [each.profile for each in means]
+        self.alone += [each.alone for each in means]
+        mean = torch.cat([each.image for each in means], 1)
+        return keep(first.valid(volume, 0, source.depth), mean, first.source.read(volume))
+
+
 def denoise_mean(
-    scan: Scan,
-    second: Tensor,
-    mask: Tensor | None,
-    preset: str | None,
-    settings: Settings,
-    listener: Listener,
-) -> Denoised:
-    choice = choose(FilterChoice(preset=preset)) or default_choice(scan, settings, listener)
-    spacing, means = spacing_for(scan, choice.layer, settings.dimensions), list[_Mean]()
-    first, scan = scan.image, without_extremes(scan, listener)
-    second = without_extremes(Scan(second), listener).image
-    is_hidden = scan.image.isinf()
-    for a, b in zip(*[x.flatten(0, 1)[:, None, None] for x in (scan.image, second)], strict=True):
-        image = checked_image(a, spacing, mask)
-        found = compare(image, b, choice.layer.call_defaults.estimator)
-        if not means:
-            listener.say("Aligned", in_words(found.alignment, scan.spacing))
-        means.append(_weighted_mean(image, found))
-    if (alone := sum(mean.alone for mean in means) / len(means)) > _WORTH_SAYING:
-        listener.note(
+    first: Inspection, second: Inspection, choice: Choice, settings: Settings
+) -> Result:
+    step = Average(first, second, choice, settings.dimensions)
+    mean = dataclasses.replace(first, source=run(first.measured, [step], first.space))
+    if step.alone and (alone := sum(step.alone) / len(step.alone)) > _WORTH_SAYING:
+        first.space.listener.note(
             f"in {alone:.0%} of the scan the two differ by more than their noise, or do not "
             "overlap, and the first counts alone."
         )
-    scan = scan.with_image(torch.cat([mean.image for mean in means]).reshape(scan.image.shape))
-    if not is_joint(scan, choice, settings, listener):  # a series shows its own noise
-        profile = joined([mean.profile for mean in means], scan.image.shape[:2])
-        settings = dataclasses.replace(
-            settings, sigma=profile, sigma_origin="of the mean, measured"
-        )
-    done = denoise_scans([scan], mask, choice, settings, listener)
-    result = first.where(is_hidden, done.result.reshape(first.shape))
-    return done._replace(result=result.reshape(done.result.shape))
+    is_measured = step.profiles.keys() == set(first.kept)
+    if is_measured and not is_joint_by_default(mean, choice, settings):  # a series shows its own
+        spare = step.profiles[first.kept[0]]  # for the volumes that are not filtered
+        profiles = [each for k in range(mean.source.count) for each in step.profiles.get(k, spare)]
+        sigma, origin = joined(profiles, mean.source.shape[:2]), "of the mean, measured"
+        settings = dataclasses.replace(settings, sigma=sigma, sigma_origin=origin)
+    return denoised(mean, choice, settings)
 
 
 def in_words(alignment: Alignment, spacing: tuple[float, ...]) -> str:

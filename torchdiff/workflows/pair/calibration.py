@@ -6,8 +6,9 @@ noise alone, with this scan's grain: the difference image, and a shifted copy of
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
+import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
@@ -31,14 +32,22 @@ def _probe_size(shape: Sequence[int]) -> list[int]:
     return [min(size, _DEPTH if axis == shortest else side) for axis, size in enumerate(shape)]
 
 
-def _middle(noise: Tensor) -> Tensor:
-    """A box around the median place of the voxels in which the two images differ."""
-    shape, usable = noise.shape[2:], noise[0, 0] != 0
-    for axis, (size, length) in enumerate(zip(shape, _probe_size(shape), strict=True)):
-        counts = usable.movedim(axis, 0).reshape(size, -1).sum(1).cpu().double()
-        middle = int((counts.cumsum(0) < counts.sum() / 2).sum())
-        noise = noise.narrow(axis + 2, min(max(middle - length // 2, 0), size - length), length)
-    return noise
+def probe_box(slabs: Iterable[Tensor], shape: Sequence[int]) -> list[slice]:
+    """A box around the median place of the voxels in which two images differ.
+
+    `slabs` are true at those voxels, and follow one another along the last axis.
+    """
+    by_slab = [
+        [each.movedim(axis, 0).reshape(each.shape[axis], -1).sum(1) for axis in range(len(shape))]
+        for each in slabs
+    ]
+    *within, across = zip(*by_slab, strict=True)
+    planes, box = [*[torch.stack(parts).sum(0) for parts in within], torch.cat(across)], []
+    for counts, size, length in zip(planes, shape, _probe_size(shape), strict=True):
+        middle = int((2 * counts.cumsum(0) < counts.sum()).sum())
+        start = min(max(middle - length // 2, 0), size - length)
+        box.append(slice(start, start + length))
+    return box
 
 
 class NoiseProbe:
@@ -47,7 +56,8 @@ class NoiseProbe:
     def __init__(self, u1: Tensor, u2: Tensor, spacing: Spacing, mask: Tensor | None) -> None:
         pair = checked_pair(u1[:1, :1], u2[:1, :1], spacing, mask)
         first, second = pair.apart
-        noise = _middle(keep(pair.valid, first - second))
+        noise = keep(pair.valid, first - second)
+        noise = noise[slice(None), slice(None), *probe_box([noise[0, 0] != 0], noise.shape[2:])]
         along = max(range(2, noise.ndim), key=noise.size)
         length = max(noise.shape[along] - _SHIFT, 0)
         self._halves = [

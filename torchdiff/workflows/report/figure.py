@@ -19,11 +19,11 @@ from torchdiff.measure.noise.estimates import overall
 from torchdiff.measure.pair.halves import checked_pair
 from torchdiff.measure.pair.run import similarity
 from torchdiff.measure.removal import noise_left
+from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.report.comparison import Comparison, typical_change, window
 from torchdiff.workflows.report.orientation import PLANES, Orientation, Plane
 from torchdiff.workflows.report.viewer import sentence
-from torchdiff.workflows.review import Review
-from torchdiff.workflows.settings import Settings
+from torchdiff.workflows.review import samples
 from torchdiff.workflows.text import plain
 
 Panel = Callable[[Axes], object]
@@ -178,9 +178,8 @@ def before_and_after(
     noise_before: Any = comparison.noises[0]
     if isinstance(noise_before, Tensor) and noise_before.ndim > 2:
         noise_before = noise_before[noise_before > 0].median().nan_to_num(0).reshape(1, 1)
-    review = Review(x.shape, comparison.spacing, Settings())
-    review.whole(x, y, None)
-    sigma, left = float(overall(noise_before)[0, 0]), noise_left(*review.samples()[0])
+    planes = samples(Source.of(Scan(x)), Source.of(Scan(y)), comparison.spacing)[0]
+    sigma, left = float(overall(noise_before)[0, 0]), noise_left(*planes)
     noise = f"The noise in flat regions is {sigma:.3g} before, and about {sigma * left:.2g} after."
     notes = [sentence(note) for note in comparison.notes]
     verdict = (

@@ -9,8 +9,8 @@ from torchdiff.io.scan import Scan
 from torchdiff.measure.noise.estimates import estimate_noise, profile_noise
 from torchdiff.measure.noise.quietest import quietest_windows
 from torchdiff.workflows.denoise import noise_notes
-from torchdiff.workflows.listener import Listener, Silent
-from torchdiff.workflows.screening import without_extremes
+from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.pipeline.inspection import screened
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +41,7 @@ def survey_noise(
     scan: Scan, mask: Tensor | None, dimensions: int | None, listener: Listener
 ) -> list[VolumeNoise]:
     """One entry for each volume and channel."""
-    scan = without_extremes(scan, Silent())
+    scan = screened(scan)
     spacing, found = working_spacing(scan.spacing, scan.image.shape[2:], dimensions), []
     for index, volume in enumerate(scan.image.flatten(0, 1)[:, None, None]):
         windows = quietest_windows(checked_image(volume, scan.spacing, mask))

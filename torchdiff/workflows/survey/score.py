@@ -15,11 +15,13 @@ from torchdiff.measure.metrics import bright_tissue, repeat_gain
 from torchdiff.measure.noise.repeats import align
 from torchdiff.messages import ArgumentError, Message
 from torchdiff.workflows.choice import Choice, choose
-from torchdiff.workflows.denoise.scans import denoise_scans
-from torchdiff.workflows.inputs import check_repeats, read_mask, working_mask
+from torchdiff.workflows.denoise.job import denoise_sources
+from torchdiff.workflows.inputs import check_repeats
 from torchdiff.workflows.listener import Silent
 from torchdiff.workflows.pair.averaging import in_words
-from torchdiff.workflows.screening import without_extremes
+from torchdiff.workflows.pipeline.inspection import read_mask, screened
+from torchdiff.workflows.pipeline.source import Source
+from torchdiff.workflows.pipeline.workspace import Workspace
 from torchdiff.workflows.settings import PRESETS, Files, FilterChoice, Settings
 
 _AIR = -1000.0  # Hounsfield units
@@ -48,9 +50,9 @@ def read_repeats(
     as_stored: bool = False,
 ) -> Repeats:
     """Without `second`, the two middle volumes of the first scan are the repeats."""
-    scan, other = (without_extremes(each, Silent()) for each in _two_scans(first, second, files))
+    scan, other = map(screened, _two_scans(first, second, files))
     a, b = scan.image, other.image.reshape(scan.image.shape)
-    measured = working_mask([scan, other])
+    measured = read_mask(None, [scan, other], first)
     alignment = None
     if not as_stored:
         b, alignment = _aligned(scan, b, measured)
@@ -120,9 +122,10 @@ def contestants(presets: Sequence[str], layers: Sequence[Path]) -> dict[str, Cho
 
 def gain(repeats: Repeats, choice: Choice | None, settings: Settings) -> float:
     """In decibels, over all volumes together."""
-    done = denoise_scans([repeats.scan], repeats.measured, choice, settings, Silent())
+    scan = dataclasses.replace(repeats.scan, mask=repeats.measured)
+    done = denoise_sources([Source.of(scan)], None, choice, settings, Workspace(Silent()))
     y, a, b, scored = (
         images.flatten(0, 1)[None]
-        for images in (done.result, repeats.scan.image, repeats.second, repeats.scored)
+        for images in (done.after.scan().image, scan.image, repeats.second, repeats.scored)
     )
     return float(repeat_gain(y, a, b, mask=scored))

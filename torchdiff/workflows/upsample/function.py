@@ -1,32 +1,22 @@
-"""Upsampling in memory: the function, and the part of it that the command shares."""
+"""`td.upsample`."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import nn
 
-from torchdiff import io
 from torchdiff.core.image import Spacing
 from torchdiff.io.atomic import PathLike
 from torchdiff.io.files import check_dtype
 from torchdiff.io.objects import Given, ImageLike
 from torchdiff.workflows.choice import as_source
-from torchdiff.workflows.denoise.scans import denoise_scans
-from torchdiff.workflows.inputs import pick_device, say_input, with_spacing, working_mask
-from torchdiff.workflows.listener import Listener, Progress, Silent
-from torchdiff.workflows.outcome import Outcome
-from torchdiff.workflows.report.comparison import Comparison
-from torchdiff.workflows.screening import extreme_voxels
-from torchdiff.workflows.settings import Settings, Upsampling
-from torchdiff.workflows.text import joined
-from torchdiff.workflows.upsample.setup import (
-    check_no_labels,
-    check_upsampling,
-    description,
-    layer_for,
-)
+from torchdiff.workflows.inputs import open_given
+from torchdiff.workflows.listener import Listener, Progress
+from torchdiff.workflows.pipeline.workspace import Workspace
+from torchdiff.workflows.settings import Upsampling
+from torchdiff.workflows.upsample.job import upsampled
+from torchdiff.workflows.upsample.options import check_upsampling, layer_for
 
 
 def upsample(
@@ -106,49 +96,6 @@ def upsample(
         device=given.device if device is None else device,
     )
     check_upsampling(asked)
-    scan = with_spacing(given.scan, spacing)
-    say_input(scan, "the image", listener)
-    used, comparison = upsample_scan(scan, "the image", asked, listener)
-    result = given.like(comparison.result, dtype)
-    if not details:
-        return result
-    return Outcome(
-        image=result,
-        layer=used,
-        description=description(used),
-        spacing=tuple(comparison.spacing),
-        notes=comparison.notes,
-        _comparison=comparison.bare(),
-    )
-
-
-@torch.no_grad()
-def upsample_scan(
-    scan: io.Scan, name: object, asked: Upsampling, listener: Listener
-) -> tuple[Any, Comparison]:
-    """The layer that ran, and its result beside the scan."""
-    layer, x, mask = layer_for(scan, asked, listener), scan.image, scan.mask
-    if not asked.is_from_paper:
-        check_no_labels(scan, name)
-    if asked.denoise:
-        done = denoise_scans(
-            [scan], working_mask([scan]), None, Settings(device=asked.device), listener
-        )
-        x = done.result.reshape(x.shape)
-    if (extreme := extreme_voxels(x, Silent() if asked.denoise else listener)) is not None:
-        mask = ~extreme if mask is None else mask & ~extreme
-    layer = layer.to(device := pick_device(asked.device))
-    if asked.tune:
-        from torchdiff.workflows.upsample.tuning import tuned
-
-        layer = tuned(layer, dataclasses.replace(scan, image=x, mask=mask), asked, listener)
-    listener.say("Filter", layer)
-    fine = scan.with_image(layer(x.to(device), mask=mask))
-    sizes = f"{joined(fine.image.shape[2:])} at {joined(fine.spacing)} mm"
-    listener.say("Output", sizes)
-    account = (
-        f"The voxels of {joined(scan.spacing)} mm were {'denoised, and ' * asked.denoise}made "
-        f"smaller by {description(layer)}. The result is {sizes}."
-    )
-    title = getattr(name, "name", "The image")
-    return layer, Comparison(title, scan, fine.image, account, tuple(listener.notes), fine.spacing)
+    source = open_given(image, given, spacing, listener)
+    done = upsampled(source, layer_for(source.header, asked, listener), asked, Workspace(listener))
+    return done.like(given, dtype, details)

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchdiff import io
-from torchdiff.core.image import keep
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.settings import Upsampling
 
@@ -27,7 +26,7 @@ class _Patch(NamedTuple):
 def tuned(start: Any, scan: io.Scan, asked: Upsampling, listener: Listener) -> Any:
     """`start` is set up for the scan. It comes back unless planes that were held back gain."""
     across, began = int(np.argmax(start.factor)), time.monotonic()
-    ratio, x = start.factor[across], keep(scan.mask, scan.image, math.nan).flatten(0, 1)
+    ratio, x = start.factor[across], scan.image.flatten(0, 1)
     finer = [
         axis
         for axis, size in enumerate(x.shape[1:])

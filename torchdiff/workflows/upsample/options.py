@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 import torchdiff as td
 from torchdiff import io
@@ -17,13 +16,13 @@ from torchdiff.io.sidecars import name_parts
 from torchdiff.messages import ArgumentError, Message
 from torchdiff.workflows.inputs import pick_device
 from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.pipeline.inspection import Inspection
 from torchdiff.workflows.settings import NEAREST, SLICE_PROFILES, SMOOTH, Upsampling
 from torchdiff.workflows.text import joined
 
 _GAP = 0.98  # slices thinner than this part of their step do not touch
 _OVERLAP, _MOST_OVERLAP = 1.5, 2.0  # steps; undoing more than the first amplifies the noise
 _LABEL_INTENT = 1002  # NIfTI's code
-_EVEN = 0.7  # of the labelled voxels equal their neighbour, at least
 
 
 def check_upsampling(asked: Upsampling) -> None:
@@ -68,13 +67,12 @@ def layer_for(scan: io.Scan, asked: Upsampling, listener: Listener) -> Any:
     if max(factors) == 1 and asked.factor is None:
         reason = "already close to cubes" if asked.isotropic else "no larger than that already"
         listener.warn(f"the voxels are {reason}, so nothing changes.")
+    axis = slice_axis(scan)
     if asked.is_from_paper:
-        if len(factors) == 3 and scan.thickness and scan.thickness < _GAP * scan.spacing[2]:
+        step = scan.spacing[axis or 0]
+        if axis is not None and scan.thickness and scan.thickness < _GAP * step:
             _warn_of_gaps(
-                scan.thickness,
-                scan.spacing[2],
-                "the result treats the slices as touching",
-                listener,
+                scan.thickness, step, "the result treats the slices as touching", listener
             )
         return td.ReverseDiffusion(factor=[int(each) for each in factors], **_paper_options(asked))
     layer = td.load(asked.layer) if isinstance(asked.layer, Path) else copy.deepcopy(asked.layer)
@@ -82,7 +80,11 @@ def layer_for(scan: io.Scan, asked: Upsampling, listener: Listener) -> Any:
     if not isinstance(layer, td.LearnedUpsampling):
         raise ArgumentError("{layer} is a {}: give a LearnedUpsampling.", type(layer).__name__)
     layer.factor, layer.thickness = factors, _thicknesses(scan, factors, asked.thickness, listener)
-    layer.profile = asked.slice_profile or layer.profile
+    layer.profile = profile = asked.slice_profile or layer.profile
+    if axis is not None and factors[axis] > 1 and isinstance(profile, str) and profile != "box":
+        is_thick = scan.spacing[axis] > 1.2 * min(scan.spacing)
+        if is_thick or factors[axis] == max(factors):
+            layer.profile = [profile if other == axis else "box" for other in range(3)]
     return layer
 
 
@@ -174,32 +176,21 @@ def _ratios(scan: io.Scan, voxel_size: float | Sequence[float]) -> list[float]:
     return [max(int(n * step / size + 0.5) / n, 1.0) if n > 1 else 1.0 for n, step, size in axes]
 
 
-def check_no_labels(scan: io.Scan, name: object) -> None:
-    """The scan may be a part of itself."""
-    header, x = origin_of(scan).header, scan.image[:1, :1]
+def is_in_patches(found: Inspection) -> bool:
+    """Whether the scan may be a label map. One that surely is gets refused."""
+    origin, name, values = origin_of(found.header), found.source.name, found.labels()
     is_declared = (
-        origin_of(scan).format.startswith("NIfTI") and header["intent_code"] == _LABEL_INTENT
+        origin.format.startswith("NIfTI") and origin.header["intent_code"] == _LABEL_INTENT
     )
     entities, suffix, _ = name_parts(name) if isinstance(name, Path) else ((), "", "")
-    if (
-        is_declared
-        or (entities and suffix in ("dseg", "mask"))
-        or _looks_labelled(x, origin_of(scan).storage.dtype)
-    ):
+    is_sure = is_declared or bool(entities and suffix in ("dseg", "mask"))
+    if values is not None:
+        signs = [origin.storage.dtype.kind != "f" or values[-1] <= 2 * len(values), values[0] == 0]
+        is_sure = is_sure or all(signs)
+    if is_sure:
         raise ArgumentError(
             "{} is a label map, whose values are no intensities: resample it by nearest neighbour. "
             "If it is an image after all, give {start:smooth}.",
             name,
         )
-
-
-def _looks_labelled(x: torch.Tensor, stored: np.dtype[Any]) -> bool:
-    """A few whole numbers from 0, in even patches. Stored as floats, they must also be small."""
-    values = x.flatten()[:: x.numel() // 200_000 | 1].unique()
-    if not 2 <= len(values) <= 1000 or values[0] != 0 or (values % 1).any():
-        return False
-    if stored.kind == "f" and values[-1] > 2 * len(values):
-        return False
-    axis = max(range(2, x.ndim), key=lambda dim: x.shape[dim])
-    first, second = x.narrow(axis, 0, x.shape[axis] - 1), x.narrow(axis, 1, x.shape[axis] - 1)
-    return bool((first == second)[first != 0].float().mean() > _EVEN)
+    return values is not None and any(signs)

@@ -1,0 +1,145 @@
+"""Denoising, from opened sources to a result, for the function and the command alike."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdiff.measure.noise.profile import NoiseProfile
+from torchdiff.measure.removal import THRESHOLD
+from torchdiff.messages import ArgumentError, Message
+from torchdiff.workflows.choice import Choice, default_choice, fast_preset
+from torchdiff.workflows.denoise.denoiser import Denoiser
+from torchdiff.workflows.denoise.phase import with_phase
+from torchdiff.workflows.denoise.series import (
+    JointFiltering,
+    NoSeriesError,
+    is_joint_by_default,
+    must_be_joint,
+)
+from torchdiff.workflows.denoise.steps import Filtering, filtering
+from torchdiff.workflows.pipeline.correct import Correct
+from torchdiff.workflows.pipeline.estimate import check_given, levels, noise_map
+from torchdiff.workflows.pipeline.inspection import Inspection, holds_phase, inspect, working_mask
+from torchdiff.workflows.pipeline.result import Result
+from torchdiff.workflows.pipeline.run import run
+from torchdiff.workflows.pipeline.source import Source
+from torchdiff.workflows.pipeline.workspace import Workspace
+from torchdiff.workflows.report.comparison import Comparison
+from torchdiff.workflows.review import review
+from torchdiff.workflows.settings import Settings
+
+_LEAST_OWN_PLANES = 32  # in a slab of the default preset; with fewer, most work is on the halos
+
+
+def denoise_sources(
+    sources: Sequence[Source],
+    mask: Source | None,
+    choice: Choice | None,
+    settings: Settings,
+    space: Workspace,
+    phase: Source | None = None,
+) -> Result:
+    """Filter one scan, or several on one grid as coupled channels."""
+    inside, source = working_mask(sources, mask, space), sources[0]
+    check_given(settings.sigma, source.shape)
+    for each in filter(holds_phase, sources):
+        text = "{} is a phase image, which wraps: give its magnitude, with this as {phase}."
+        space.listener.warn(Message(text, each.name))
+    if phase is not None:
+        source = with_phase(inspect(source, inside, space), phase, settings.phase_turn)
+
+    (count, channels), grid = source.shape[:2], source.shape[2:]
+    if len(sources) > 1:
+        parts = [each.scan().image.reshape(*each.shape[:2], *grid) for each in sources]
+        source = Source.of(source.header.with_image(torch.cat(parts, 1)), source.name)
+    elif settings.coupled or must_be_joint(source, choice, settings):
+        lead = (1, count * channels) if settings.coupled else (count * channels, 1)
+        source, sigma = source.reshaped((*lead, *grid)), settings.sigma
+        if isinstance(sigma, Tensor) and sigma.shape[:2] != (1, 1):
+            sigma = sigma.expand(count, channels, *grid).reshape(source.shape)
+            settings = dataclasses.replace(settings, sigma=sigma)
+
+    done = denoised(inspect(source, inside, space).tell(space.listener), choice, settings)
+    if phase is not None:
+        done = dataclasses.replace(
+            done, before=done.before.magnitude(), after=done.after.magnitude()
+        )
+    return done
+
+
+@torch.no_grad()
+def denoised(found: Inspection, choice: Choice | None, settings: Settings) -> Result:
+    """Estimate, Plan and Run, for a scan that has been inspected."""
+    if settings.rician and not found.is_magnitude:
+        raise ArgumentError(
+            "the scan is largely negative, so no magnitude image: leave out {rician:True}."
+        )
+    step = _filter_step(found, choice, settings)
+    denoiser, noises, listener = step.denoiser, step.noises, found.space.listener
+    after = run(
+        found.measured, [step, Correct(found.source, [found], noises, settings)], found.space
+    )
+    score = review(found, found.source, after, denoiser.spacing, settings)
+    sigma = levels([noises[index] for index in found.kept]).median()
+    return Result(
+        before=found.source,
+        after=after,
+        layer=denoiser.layer,
+        description=denoiser.origin,
+        account=f"The noise's standard deviation was taken to be {sigma:.3g}. "
+        f"The scan was filtered by {denoiser.summary.removeprefix('from ')}.",
+        spacing=denoiser.spacing,
+        draw=functools.partial(_figure, denoiser, found),
+        listener=listener,
+        noises=noises,
+        score=score,
+        record=denoiser.record()
+        | {"verdict": {"score": round(score, 3), "removed_anatomy": score > THRESHOLD}},
+    )
+
+
+def _filter_step(found: Inspection, choice: Choice | None, settings: Settings) -> Filtering:
+    space, listener = found.space, found.space.listener
+    chosen = choice or default_choice(found, settings)
+    is_needed = must_be_joint(found.source, choice, settings)
+    if is_needed or is_joint_by_default(found, choice, settings):
+        try:
+            denoiser = Denoiser(found.header, chosen, settings, listener, "series")
+            return JointFiltering(denoiser, found, is_optional=not is_needed)
+        except NoSeriesError as cause:
+            if is_needed:
+                raise
+            listener.warn(Message("the volumes are filtered one by one, since {}", cause))
+    denoiser = Denoiser(found.header, chosen, settings, listener)
+    is_tight = space.least_room(denoiser.footprint(), found.header, _LEAST_OWN_PLANES) > space.room
+    if is_tight and choice is None and not (settings.coupled or settings.tune):
+        chosen = fast_preset(Message("{max_memory}"), listener)
+        denoiser = Denoiser(found.header, chosen, settings, listener)
+    return filtering(denoiser, found)
+
+
+def _figure(denoiser: Denoiser, found: Inspection, comparison: Comparison) -> Any:
+    from torchdiff.workflows.report.figure import View, before_and_after, findings, scatter_plots
+    from torchdiff.workflows.report.series import series_findings
+
+    before, after, noise = (
+        comparison.scan.image,
+        comparison.result,
+        comparison.noises[found.kept[0]],
+    )
+    views, panels = findings(comparison.scan, denoiser.solution)
+    if denoiser.settings.coupled:
+        panels += scatter_plots(before, after)
+    if isinstance(noise, NoiseProfile) and denoiser.kind in ("local", "series"):
+        drawn = noise.map()[0, 0]
+        views.append(View("Noise map", drawn, (0, float(drawn.max()) or 1), "magma"))
+    if denoiser.kind == "series":
+        sigma = noise_map(comparison.noises, found.source).scan().image  # type: ignore[arg-type]
+        view, more = series_findings(before, after, sigma, found.inside())
+        views, panels = [*views, view], [*panels, *more]
+    titled = comparison._replace(title=f"{comparison.title}: {denoiser.origin}")
+    return before_and_after(titled, views, panels)

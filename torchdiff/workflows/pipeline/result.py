@@ -1,0 +1,66 @@
+"""What a job made, in the one form from which files, reports and `Outcome` are all derived."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import nn
+
+from torchdiff.io.objects import Given
+from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.outcome import Outcome, Verdict
+from torchdiff.workflows.pipeline.estimate import Noise, levels, noise_map
+from torchdiff.workflows.pipeline.source import Source
+from torchdiff.workflows.report.comparison import Comparison
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    before: Source
+    """What was filtered or resampled. Coupled volumes or scans are its channels."""
+    after: Source
+    layer: nn.Module
+    description: str
+    """Which filter that is, and why."""
+    account: str
+    """What was done, in whole sentences."""
+    spacing: tuple[float, ...]
+    draw: Callable[[Comparison], Any]
+    """Gives a Matplotlib figure."""
+    listener: Listener
+    title: str = "The image"
+    noises: Sequence[Noise] = ()
+    """One for each volume, or none."""
+    score: float | None = None
+    """The verdict's."""
+    record: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """What a sidecar says of the run."""
+
+    @functools.cached_property
+    def comparison(self) -> Comparison:
+        """It holds both images in memory."""
+        before, after = self.before.magnitude().scan(), self.after.magnitude().scan().image
+        notes = tuple(self.listener.notes)
+        return Comparison(
+            self.title, before, after, self.account, notes, self.spacing, self.noises, self.score
+        )
+
+    def like(self, given: Given, dtype: str, details: bool) -> Any:
+        """An image of the kind that was given, or an `Outcome` with such images."""
+        shape = (*given.scan.image.shape[:2], *self.after.shape[2:])
+        image = given.like(self.after.scan().image.reshape(shape), dtype)
+        if not details:
+            return image
+        noise = noise_map(self.noises, self.after).scan().image if self.noises else None
+        return Outcome(
+            image=image,
+            layer=self.layer,
+            description=self.description,
+            spacing=self.spacing,
+            noise=None if noise is None else given.like(noise.reshape(shape).contiguous()),
+            sigma=tuple(levels(self.noises).flatten().tolist()) if self.noises else (),
+            notes=tuple(self.listener.notes),
+            verdict=None if self.score is None else Verdict.of(self.comparison, given),
+            _comparison=self.comparison.bare(),
+        )

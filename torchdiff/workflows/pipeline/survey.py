@@ -1,0 +1,166 @@
+"""The statistics of each volume, from which Inspect tells measurements from everything else.
+
+None of them depends on how the volume is cut into slabs, or on what lies outside the mask.
+"""
+
+import collections
+import math
+import statistics
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdiff.io.scan import Scan, gradients_of, origin_of
+from torchdiff.io.sidecars import NOISE_SCAN
+from torchdiff.workflows.pipeline.source import Source
+
+_HUGE = 5e5  # no scanner stores as much, unless all its values are large
+_FAR_IF_HUGE, _FAR = 100, 2000  # times the 99th percentile; metal in CT reaches about 30
+_MOST_HUGE, _MOST_FAR = 0.1, 0.001  # of the non-zero voxels; any more are the image itself
+_UNWEIGHTED = 50  # a b-value up to which a volume needs no direction
+_STEADY, _DARK = 0.25, 0.25  # of the mean of a series' usual volume
+_LIKE_THE_OTHERS = 0.3  # correlation; noise that merely follows the coils' geometry has less
+_LABELS, _EVEN = 1000, 0.7  # a label map's most values, and its voxels that equal a neighbour
+
+Slabs = Callable[[], Iterator[Tensor]]
+"""Each call goes through one volume."""
+
+
+class Survey(NamedTuple):
+    sample: Tensor
+    """The absolute values on a lattice of voxels, with 0 for those that are no measurements."""
+    limit: float
+    """The absolute value above which a voxel is extreme; infinite if none is."""
+    extremes: int
+    is_finite: bool
+    negative: Tensor
+    """For each channel, the fraction of the non-zero voxels that are negative, less one voxel."""
+    has_negative: bool
+    flat: list[Tensor]
+    """For each spatial axis, the planes across it that hold one value or none."""
+    zero: list[Tensor]
+    """Likewise, those that hold nothing but zeros."""
+
+
+def lattice(source: Source, volume: int, voxels: float) -> Tensor:
+    """About so many voxels, evenly spread over all of a volume."""
+    sizes = source.shape[2:]
+    rank = max(sum(size > 1 for size in sizes), 1)
+    step = max(round((math.prod(sizes) / voxels) ** (1 / rank)), 1)
+    return source.pick(volume, [slice(min(step, size) // 2, None, step) for size in sizes])
+
+
+def survey(slabs: Slabs, sample: Tensor) -> Survey:
+    """Of a real volume in which masked voxels are 0. `sample` is its `lattice`."""
+    lows, highs, is_finite = [], [], True
+    for x in slabs():
+        low, high = _by_plane(x, torch.amin), _by_plane(x, torch.amax)
+        if not (low[0].isfinite().all() and high[0].isfinite().all()):
+            x, is_finite = x.nan_to_num(0, 0, 0), False
+            low, high = _by_plane(x, torch.amin), _by_plane(x, torch.amax)
+        lows.append(low)
+        highs.append(high)
+    low, high = _joined(lows, torch.amin), _joined(highs, torch.amax)
+    least, most, sample = float(low[0].min()), float(high[0].max()), sample.abs().nan_to_num(0, 0)
+
+    top = _usual_top(sample)
+    limits = sorted([(_FAR * top, _MOST_FAR), (max(_FAR_IF_HUGE * top, _HUGE), _MOST_HUGE)])
+    limit, extremes, negative = math.inf, 0, torch.zeros(sample.shape[1])
+    if max(-least, most) > limits[0][0]:
+        present = int(_count(slabs, lambda x: x != 0).sum())
+        for candidate, fraction in limits:
+            found = int(_count(slabs, lambda x, above=candidate: x.abs() > above).sum())
+            if 0 < found <= max(fraction * present, 1.0):
+                limit, extremes = candidate, found
+                break
+    if least < 0:
+        below = _count(slabs, lambda x: (x < 0) & (x >= -limit))
+        negative = (below - 1).clamp_min(0) / _count(slabs, lambda x: x != 0).clamp_min(1)
+    flat = [a == b for a, b in zip(low, high, strict=True)]
+    zero = [(a == 0) & (b == 0) for a, b in zip(low, high, strict=True)]
+    sample = sample.where(sample <= limit, 0)
+    return Survey(sample, limit, extremes, is_finite, negative, least < 0, flat, zero)
+
+
+def _count(slabs: Slabs, condition: Callable[..., Tensor]) -> Tensor:
+    """For each channel, the finite voxels that meet a condition."""
+    counts = (
+        [int(each.count_nonzero()) for each in condition(x.nan_to_num(0, 0, 0))[0]] for x in slabs()
+    )
+    return torch.tensor(list(counts)).sum(0)
+
+
+def plane_maxima(slabs: Iterable[Tensor]) -> list[Tensor]:
+    """For each spatial axis, the largest value in each plane across it."""
+    return _joined([_by_plane(x, torch.amax) for x in slabs], torch.amax)
+
+
+def _by_plane(x: Tensor, reduce: Callable[..., Tensor]) -> list[Tensor]:
+    """For each spatial axis, the reduction over each plane across it."""
+    rest = reduce(x, (0, 1, 2))  # the later axes need not look at all voxels again
+    later = _by_plane(rest[None, None], reduce) if rest.ndim else []
+    return [reduce(x, [dim for dim in range(x.ndim) if dim != 2]), *later]
+
+
+def _joined(by_slab: list[list[Tensor]], reduce: Callable[..., Tensor]) -> list[Tensor]:
+    *within, across = zip(*by_slab, strict=True)
+    return [*[reduce(torch.stack(parts), 0) for parts in within], torch.cat(across)]
+
+
+def _usual_top(sample: Tensor) -> float:
+    values = sample[sample > 0].numpy()
+    modest = values[values < _HUGE]
+    values = modest if 2 * len(modest) > len(values) else values
+    return float(np.quantile(values, 0.99, method="lower")) if len(values) else math.inf
+
+
+def other_volumes(scan: Scan, surveys: Sequence[Survey]) -> dict[int, str]:
+    """What each volume is that is no image of the series. If all are such, they are the series."""
+    named, table = origin_of(scan).kinds, gradients_of(scan)
+    kinds = {k: kind for k, kind in enumerate(named) if kind and len(named) == len(surveys)}
+    if table is not None and table.vectors is not None and table.vectors.any():
+        is_trace = (table.values > _UNWEIGHTED) & ~table.vectors.any(1)
+        kinds |= dict.fromkeys(np.flatnonzero(is_trace).tolist(), "a trace image")
+    shells = collections.defaultdict[int, dict[int, float]](dict)
+    for index, each in enumerate(surveys):
+        if all(planes.all() for planes in each.flat):
+            kinds[index] = "blank"
+        elif index not in kinds:
+            shell = 0 if table is None else round(table.values[index] / 100)
+            shells[shell][index] = float(each.sample.mean())
+    for means in shells.values():
+        usual = statistics.median_high(means.values())
+        dark = [index for index, mean in means.items() if mean < _DARK * usual]
+        steady = sum(abs(mean - usual) <= _STEADY * usual for mean in means.values())
+        if steady + len(dark) == len(means) and (table is not None or steady > 2 * len(dark)):
+            bright = next(surveys[index].sample for index in means if means[index] == usual)
+            empty = [k for k in dark if not _shows_anatomy(surveys[k].sample, bright)]
+            kinds |= dict.fromkeys(empty, NOISE_SCAN)
+    return kinds if len(kinds) < len(surveys) else {}
+
+
+def _shows_anatomy(dark: Tensor, bright: Tensor) -> bool:
+    """Whether a dark volume follows a bright one, as it does before a contrast agent arrives."""
+    both = torch.stack([dark, bright])[:, (dark > 0) & (bright > 0)].double()
+    return both.shape[1] > 2 and bool(torch.corrcoef(both)[0, 1].abs() > _LIKE_THE_OTHERS)
+
+
+def label_values(slabs: Slabs, sample: Tensor) -> Tensor | None:
+    """A volume's values, if they are a few whole numbers that lie in even patches."""
+    values = sample[sample.isfinite()].unique()
+    for x in slabs():
+        if len(values) > _LABELS or (values % 1).any() or (values < 0).any():
+            return None
+        values = torch.cat([values, x[x.isfinite()].unique()]).unique()
+    if not 2 <= len(values) <= _LABELS or (values % 1).any() or values[0] < 0:
+        return None
+    equal = labelled = 0
+    for x in slabs():
+        for dim in range(2, max(x.ndim - 1, 3)):  # within planes, which no slab divides
+            inside = x.narrow(dim, 1, x.shape[dim] - 1) > values[0]
+            equal += int((inside & (x.diff(dim=dim) == 0)).count_nonzero())
+            labelled += int(inside.count_nonzero())
+    return values if equal > _EVEN * labelled else None

@@ -1,1 +1,0 @@
-"""Jobs that do not fit in memory."""
