@@ -1,7 +1,8 @@
 """Check that the working tree gives, bit for bit, the results of an earlier commit.
 
 Both versions run the same cases, each in a process of its own: every layer on every backend with
-its gradients, and the commands with what they write and print.
+its gradients, and the commands with the voxels, headers and layers that they write. Presets are
+pinned. Text, sidecars and pictures may change, and are listed apart.
 """
 
 import contextlib
@@ -29,6 +30,7 @@ import torchdiff as td
 from torchdiff.cli import commands
 
 ROOT = Path(__file__).parents[1]
+PRESENTATION = re.compile(r"^denoise.*\.json$|\.(png|html|tsv)$|: text$")
 Fingerprints = Iterator[tuple[str, str]]
 
 LAYERS = [
@@ -51,38 +53,47 @@ LAYERS = [
     partial(td.ReverseDiffusion, max_iterations=12),
     partial(td.ReverseDiffusion, factor=3, start="smooth", iterations=1, rate=0.25),
     partial(td.FilterBankDiffusion, dilations=(1, 2)),
-    *[partial(td.pretrained, name) for name in ("mri", "ct", "mri-fast")],
+    *[partial(td.pretrained, name) for name in ("mri@4", "ct@3", "mri-fast@3")],
     *[partial(td.pretrained, name, version=2) for name in ("ct", "mri-fast")],
     partial(td.pretrained, "mri", version=3),
     partial(td.pretrained, "mri-fast", version=1),
 ]
 
 COMMANDS = """
-denoise a.nii -o out.nii --sidecar --report out.png
-denoise ct.nii -o out.nii --dtype same --sidecar
-denoise series.nii -o out.nii --rician --mask mask.nii --strength 0.8
-denoise series.nii -o out.nii --coupled --sidecar --report out.png
-denoise a.nii b.nii --coupled --output-dir out
-denoise a.nii series.nii --output-dir out --preset mri-fast --dimensions 2
+denoise a.nii -o out.nii --preset mri@4 --sidecar --report out.png
+denoise a.nii -o out.nii --preset mri@4 --sigma 6 --keep-noise 0.3 --noise-map out-map.nii
+denoise a.nii -o out.nii --preset mri@3 --mask mask.nii
+denoise ct.nii -o out.nii --preset ct@3 --dtype same --sidecar
+denoise enlarged.nii -o out.nii --preset mri@4 --noise-map out-map.nii
+denoise stripped.nii -o out.nii --preset mri@4
+denoise stripped.nii -o out.nii --preset mri-fast@3
+denoise damaged.nii -o out.nii --preset mri-fast@3
+denoise damaged.nii -o out.nii --preset mri-fast@3 --volumes separate
+denoise long.nii -o out.nii --preset mri@4 --rician --noise-map out-map.nii
+denoise long.nii -o out.nii --preset mri-fast@3 --phase phase.nii
+denoise series.nii -o out.nii --preset mri@4 --rician --mask mask.nii --strength 0.8
+denoise series.nii -o out.nii --preset mri-fast@3 --coupled --sidecar --report out.png
+denoise a.nii b.nii --preset mri-fast@3 --coupled --output-dir out
+denoise a.nii series.nii --output-dir out --preset mri-fast@3 --dimensions 2
 denoise a.nii -o out.nii --kappa 9,5 --presmooth 0.5 --rician --noise correlated
 denoise a.nii -o out.nii --method adaptive --sidecar
 denoise a.nii -o out.nii --method operational --report out.png
 denoise a.nii -o out.nii --method implicit --sigma 4
 denoise a.nii -o out.nii --tune --kappa 8
-denoise-pair a.nii b.nii -o out.nii --report out.png
+denoise-pair a.nii b.nii -o out.nii --preset mri@4 --report out.png
 denoise-pair a.nii b.nii -o out.nii --method anisotropic --noise-reduction 40 --mask mask.nii
 denoise-pair series.nii series.nii -o out.nii --method wavelet --power 2
 upsample a.nii -o out.nii --factor 2 --report out.png
+upsample ct.nii -o out.nii --voxel-size 1.3
 upsample ct.nii -o out.nii --isotropic --tolerance 0.1
-fit a.nii b.nii -o out.json --steps 3
+fit a.nii b.nii --preset mri@4 -o out.json --steps 3
 fit a.nii --second b.nii -o out.json --steps 2 --method implicit --learn tau
 fit a.nii --second b.nii --clean clean.nii -o out.json --steps 2
 noise series.nii --mask mask.nii
 noise ct.nii --json
-score a.nii b.nii
-score series.nii --json --preset mri-fast --match-scale
+score a.nii b.nii --preset mri@4
+score series.nii --json --preset mri-fast@3 --match-scale
 info ct.nii
-demo --output-dir out
 """
 
 
@@ -116,7 +127,15 @@ def layer_results() -> Fingerprints:
 def command_results() -> Fingerprints:
     shape = (40, 46, 24)
     a, b, clean = noisy(shape, 0), noisy(shape, 1), td.phantoms.tissue_phantom(shape)
+    long = torch.stack([noisy(shape, seed) for seed in range(5)], -1)
+    damaged = long.clone()
+    damaged[..., 9, 9, 9, 0], damaged[..., 7, 1], damaged[..., 3] = 1e12, 0, 0
     inputs = {
+        "long": long,
+        "damaged": damaged,
+        "phase": torch.linspace(-3, 3, 40).reshape(40, 1, 1, 1).expand_as(long).contiguous(),
+        "stripped": a * (clean > 20),
+        "enlarged": torch.nn.functional.interpolate(a, (80, 92, 24), mode="trilinear"),
         "a": a,
         "b": b,
         "clean": clean,
@@ -138,13 +157,13 @@ def command_results() -> Fingerprints:
                         yield f"{line}: {file}", hashlib.sha256(stream.read()).hexdigest()
 
 
-def fingerprints(tree: Path, record: Path) -> dict[str, str]:
-    line = [sys.executable, __file__, "--record", str(record)]
+def fingerprints(tree: Path, record: Path, only: str | None) -> dict[str, str]:
+    line = [sys.executable, __file__, "--record", str(record), *(["--only", only] if only else [])]
     subprocess.run(line, check=True, env=os.environ | {"PYTHONPATH": str(tree)})
     return json.loads(record.read_text())
 
 
-def compare(commit: str) -> int:
+def compare(commit: str, only: str | None) -> int:
     archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True)
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -152,14 +171,14 @@ def compare(commit: str) -> int:
     ):
         tar.extractall(folder, filter="data")
         before, now = (
-            fingerprints(tree, Path(folder, "record.json")) for tree in (Path(folder), ROOT)
+            fingerprints(tree, Path(folder, "record.json"), only) for tree in (Path(folder), ROOT)
         )
-    differing = [name for name in before | now if before.get(name) != now.get(name)]
-    for name in differing:
-        print(f"Differs: {name}")
-    print(
-        f"{len(before | now) - len(differing)} results are the same, and {len(differing)} differ."
-    )
+    changed = [name for name in before | now if before.get(name) != now.get(name)]
+    results = [name for name in before | now if not PRESENTATION.search(name)]
+    differing = [name for name in changed if name in results]
+    for name in changed:
+        print(f"{'Differs' if name in differing else 'Is presented otherwise'}: {name}")
+    print(f"{len(results) - len(differing)} results are the same, and {len(differing)} differ.")
     return len(differing)
 
 
@@ -167,7 +186,10 @@ if __name__ == "__main__":
     arguments = parser(__doc__, data=False)
     arguments.add_argument("commit", nargs="?", default="HEAD")
     arguments.add_argument("--record", type=Path, help="only write this version's fingerprints")
+    arguments.add_argument("--only", choices=("layers", "commands"))
     options = arguments.parse_args()
     if options.record is None:
-        sys.exit(compare(options.commit) > 0)
-    options.record.write_text(json.dumps(dict([*layer_results(), *command_results()])))
+        sys.exit(compare(options.commit, options.only) > 0)
+    parts = {"layers": layer_results, "commands": command_results}
+    found = [part() for name, part in parts.items() if options.only in (None, name)]
+    options.record.write_text(json.dumps(dict(itertools.chain(*found))))

@@ -12,8 +12,7 @@ import pytest
 import torch
 
 from tests.helpers import mr_slice, noisy_ball, save_all, save_nifti
-from torchdiff.core import limits
-from torchdiff.workflows import cluster
+from torchdiff.core import cluster, limits
 
 QUICK = ("--kappa", 9)
 ASL = {

@@ -21,7 +21,7 @@ from tests.helpers import (
     rms,
     save_nifti,
 )
-from torchdiff.workflows.denoise.phase import full_turn
+from torchdiff.measure.phase import full_turn
 from torchdiff.workflows.settings import METHODS, PRESETS
 
 FAST, SHAPE = {"preset": "mri-fast"}, (24, 26, 12)

@@ -23,8 +23,8 @@ def demo(output_dir: Path | None, no_browser: bool, overwrite: bool) -> None:
     """Denoise a bundled MR slice, and open the result in the viewer."""
     from torchdiff import io
     from torchdiff.io.atomic import staged
+    from torchdiff.io.guard import Inputs
     from torchdiff.workflows.denoise.files import denoise_file
-    from torchdiff.workflows.guard import Inputs
     from torchdiff.workflows.install.demo import noisy_head
     from torchdiff.workflows.pipeline.write import write_report
 

@@ -50,7 +50,7 @@ def noise(source: Path, dimensions: int | None, as_json: bool, **flags: Any) -> 
 
 
 def _show(found: "VolumeNoise") -> None:
-    from torchdiff.workflows.denoise.noise_notes import margin
+    from torchdiff.measure.noise.notes import margin
 
     say("Sigma", f"{found.correlated:.4g}, {margin(found.doubt)}")
     grain = ", ".join(f"{value:z.2f}" for value in found.grain)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdiff.core.image import checked_image
 from torchdiff.io import itk, neuro, nifti
-from torchdiff.io.files import read_real_or_complex, storage_for
+from torchdiff.io.files import read, read_real_or_complex, storage_for
 from torchdiff.io.libraries import nib
 from torchdiff.io.scan import (
     Array,
@@ -44,7 +44,7 @@ class Given:
         self, image: ImageLike, name: str = "the image", *, complex_too: bool = False
     ) -> None:
         if isinstance(image, str | os.PathLike):
-            image = read_real_or_complex(Path(image), None)
+            image = read_real_or_complex(Path(image), None) if complex_too else read(image)
         self.original: ImageLike = image
         try:
             self.scan = _as_scan(image, name)

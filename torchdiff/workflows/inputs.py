@@ -80,7 +80,7 @@ def open_given(
     """The source for a function's image. A file keeps its name, which may say what it holds."""
     scan = with_spacing(given.scan, spacing)
     say_input(scan, name, listener)
-    return Source.of(scan, Path(image) if isinstance(image, str | os.PathLike) else name)
+    return Source.of(scan, _name_of(image, name))
 
 
 def open_companion(
@@ -93,7 +93,11 @@ def open_companion(
     if isinstance(first.header, _Respaced):
         change = first.header.affine @ np.linalg.inv(given.scan.affine)
         scan = dataclasses.replace(scan, affine=change @ scan.affine)
-    return Source.of(scan, name)
+    return Source.of(scan, _name_of(image, name))
+
+
+def _name_of(image: ImageLike, otherwise: str) -> object:
+    return Path(image) if isinstance(image, str | os.PathLike) else otherwise
 
 
 def check_repeats(scan: Scan, other: Scan, name: object, other_name: object) -> None:

@@ -9,20 +9,20 @@ from pathlib import Path
 from typing import Any
 
 from torchdiff import io
+from torchdiff.core import cluster
 from torchdiff.io.atomic import staged
 from torchdiff.io.dicom.listing import listed_once
 from torchdiff.io.files import extension, write_draft
 from torchdiff.io.folders import files_of
+from torchdiff.io.guard import Inputs
 from torchdiff.io.sidecars import beside, read_json, sidecar_path
 from torchdiff.io.tree import Passed
 from torchdiff.messages import Argument, ArgumentError, Message
-from torchdiff.workflows import cluster
 from torchdiff.workflows.cohort import page
 from torchdiff.workflows.cohort.bids import Derivative, study_root
 from torchdiff.workflows.cohort.plan import Job, check_names, make_plan
 from torchdiff.workflows.cohort.tasks import Denoising, Task, entry_of
 from torchdiff.workflows.denoise.files import denoise_together
-from torchdiff.workflows.guard import Inputs
 from torchdiff.workflows.listener import Listener, WarningsOnly
 from torchdiff.workflows.pipeline.write import check_report, check_sidecars, drafts, sidecar_keys
 from torchdiff.workflows.settings import Files, Study

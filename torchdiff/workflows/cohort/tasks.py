@@ -4,6 +4,7 @@ import statistics
 from pathlib import Path
 from typing import Protocol
 
+from torchdiff.io.guard import Inputs
 from torchdiff.io.scan import UnevenCT
 from torchdiff.io.sidecars import beside, read_json, sidecar_path
 from torchdiff.workflows.choice import choose
@@ -11,7 +12,6 @@ from torchdiff.workflows.cohort import page
 from torchdiff.workflows.cohort.plan import Job
 from torchdiff.workflows.denoise.denoiser import check_settings
 from torchdiff.workflows.denoise.files import denoise_runs, denoise_together
-from torchdiff.workflows.guard import Inputs
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline.result import Result
 from torchdiff.workflows.settings import Files, FilterChoice, Settings, Upsampling

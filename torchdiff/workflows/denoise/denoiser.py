@@ -16,6 +16,7 @@ from torchdiff.core.image import checked_image
 from torchdiff.core.interface import Footprint
 from torchdiff.core.solution import Solution
 from torchdiff.io.scan import Scan
+from torchdiff.measure.noise import notes as noise_notes
 from torchdiff.measure.noise.estimates import KINDS
 from torchdiff.measure.noise.profile import NoiseProfile
 from torchdiff.measure.noise.sampling import Voxels
@@ -23,7 +24,6 @@ from torchdiff.messages import Argument, ArgumentError, Message
 from torchdiff.solvers.acquired import AcquiredGrid
 from torchdiff.storage import to_record
 from torchdiff.workflows.choice import Choice
-from torchdiff.workflows.denoise import noise_notes
 from torchdiff.workflows.inputs import check_dimensions, pick_device, spacing_for, with_spacing
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline import estimate

@@ -16,12 +16,12 @@ from torchdiff.io.scratch import DiskStack
 from torchdiff.measure.noise.estimates import Sigma
 from torchdiff.measure.noise.profile import NoiseProfile, scaled
 from torchdiff.measure.noise.series import GROUP, SeriesNoise, in_every_volume, series_noise
+from torchdiff.measure.phase import smooth_phase
 from torchdiff.messages import ArgumentError, Message
+from torchdiff.schemes.joint import gain_alone
 from torchdiff.solvers.stack import SolvesSeries, Stack, TensorStack, volume_groups
 from torchdiff.workflows.choice import Choice, default_choice, is_current
-from torchdiff.workflows.denoise import contrasts
 from torchdiff.workflows.denoise.denoiser import Denoiser
-from torchdiff.workflows.denoise.phase import smooth_phase
 from torchdiff.workflows.denoise.steps import Filtering
 from torchdiff.workflows.pipeline.estimate import Noise, of_volume
 from torchdiff.workflows.pipeline.inspection import Inspection
@@ -31,6 +31,7 @@ from torchdiff.workflows.settings import Settings
 LEAST_VOLUMES = 3
 """From so many on, an MR series is filtered as a whole unless told otherwise."""
 
+_MOST_CONTRASTS = 6  # more volumes have enough in common, whatever their contrasts
 _FEW_AGREE = 0.2  # of the eigenvalues; the scans as acquired that were tried have 0.29 or more
 _LEAST_SHARED = 0.4  # of the voxels; scanners that zero the air do so differently in each volume
 _UNEVEN = 2.1  # the volumes of a diffusion scan as acquired can seem to differ by a factor of 2
@@ -126,8 +127,8 @@ class JointFiltering(Filtering):
         self._stack = empty.from_volumes(self._stacked())
         self._mask = None if (inside := found.inside()) is None else inside.to(denoiser.device)
         noises = self._estimated() if denoiser.given is None else self._given(denoiser.given)
-        is_open = self._is_optional and is_current(denoiser.layer) and count <= contrasts.MOST
-        if is_open and contrasts.gain_alone(
+        is_open = self._is_optional and is_current(denoiser.layer) and count <= _MOST_CONTRASTS
+        if is_open and gain_alone(
             denoiser.layer, self._stack.volumes(0, count), denoiser.spacing, self._mask
         ):
             raise NoSeriesError(

@@ -14,6 +14,7 @@ from torchdiff.core.checks import check_count, check_range
 from torchdiff.core.interface import Filter
 from torchdiff.io.atomic import PathLike
 from torchdiff.io.folders import find_scans
+from torchdiff.io.guard import Inputs
 from torchdiff.io.objects import Given, ImageLike
 from torchdiff.io.scan import Scan
 from torchdiff.layers.options import learned_values
@@ -26,7 +27,6 @@ from torchdiff.workflows.choice import as_source, choose, default_choice, is_cur
 from torchdiff.workflows.fit import learning
 from torchdiff.workflows.fit.cases import prepared_case
 from torchdiff.workflows.fit.trainer import last_checkpoint, stored_layer
-from torchdiff.workflows.guard import Inputs
 from torchdiff.workflows.inputs import check_dimensions
 from torchdiff.workflows.listener import Listener, Progress
 from torchdiff.workflows.pipeline.inspection import inspect

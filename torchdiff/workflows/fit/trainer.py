@@ -16,13 +16,13 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from torchdiff.core.cluster import is_alone_in_slurm
 from torchdiff.core.interface import Filter
 from torchdiff.layers.values import describe
 from torchdiff.messages import ArgumentError, Message
 from torchdiff.storage import from_record
 from torchdiff.training import PatchData
 from torchdiff.training.base import FilterModule
-from torchdiff.workflows.cluster import is_alone_in_slurm
 from torchdiff.workflows.listener import Listener, Silent
 from torchdiff.workflows.settings import Training
 

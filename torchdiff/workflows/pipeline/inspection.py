@@ -11,23 +11,17 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.image import checked_image, keep
-from torchdiff.io.scan import Scan, in_hounsfield_units, origin_of, slice_axis
-from torchdiff.io.sidecars import is_phase
+from torchdiff.io.scan import Scan, gradients_of, in_hounsfield_units, origin_of, slice_axis
+from torchdiff.io.sidecars import NOISE_SCAN, is_phase
 from torchdiff.measure.noise.sampling import Voxels, voxels_of
+from torchdiff.measure.survey import Survey, label_values, noise_scans, plane_maxima, survey
 from torchdiff.solvers.acquired import AcquiredGrid, find_grid
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline.source import Source, on_grid_of, open_file, outline
-from torchdiff.workflows.pipeline.survey import (
-    Survey,
-    label_values,
-    lattice,
-    other_volumes,
-    plane_maxima,
-    survey,
-)
 from torchdiff.workflows.pipeline.workspace import Workspace
 
 _SAMPLE, _LEAST_SAMPLE, _ALL_SAMPLES = 60_000, 4_000, 2_000_000  # voxels: of a volume, of a scan
+_UNWEIGHTED = 50  # a b-value up to which a volume needs no direction
 _MOST_NEGATIVE = 0.2  # of the non-zero voxels; interpolation gives a magnitude image a few
 _STRAY_NEGATIVE = 0.001  # so few do not show that the quantity itself can be negative
 
@@ -64,10 +58,33 @@ def inspect(source: Source, mask: Source | None, space: Workspace) -> "Inspectio
         inside = sum(int(part.count_nonzero()) for part in space.slabs(mask, 0))
         voxels = min(voxels * math.prod(mask.shape) / max(inside, 1), 8 * voxels)
     surveys = [
-        survey(functools.partial(space.slabs, values, k), lattice(values, k, voxels))
+        survey(functools.partial(space.slabs, values, k), _lattice(values, k, voxels))
         for k in range(source.count)
     ]
-    return Inspection(source, mask, surveys, other_volumes(source.header, surveys), space)
+    return Inspection(source, mask, surveys, _other_volumes(source.header, surveys), space)
+
+
+def _lattice(source: Source, volume: int, voxels: float) -> Tensor:
+    """About so many voxels, evenly spread over all of a volume."""
+    sizes = source.shape[2:]
+    rank = max(sum(size > 1 for size in sizes), 1)
+    step = max(round((math.prod(sizes) / voxels) ** (1 / rank)), 1)
+    return source.pick(volume, [slice(min(step, size) // 2, None, step) for size in sizes])
+
+
+def _other_volumes(scan: Scan, surveys: Sequence[Survey]) -> dict[int, str]:
+    """What each volume is that is no image of the series. If all are such, they are the series."""
+    named, table = origin_of(scan).kinds, gradients_of(scan)
+    kinds = {k: kind for k, kind in enumerate(named) if kind and len(named) == len(surveys)}
+    if table is not None and table.vectors is not None and table.vectors.any():
+        is_trace = (table.values > _UNWEIGHTED) & ~table.vectors.any(1)
+        kinds |= dict.fromkeys(is_trace.nonzero()[0].tolist(), "a trace image")
+    kinds |= {k: "blank" for k, each in enumerate(surveys) if all(map(torch.all, each.flat))}
+    rest = {index: each for index, each in enumerate(surveys) if index not in kinds}
+    kinds |= dict.fromkeys(
+        noise_scans(rest, None if table is None else table.values.tolist()), NOISE_SCAN
+    )
+    return kinds if len(kinds) < len(surveys) else {}
 
 
 def holds_phase(source: Source) -> bool:
@@ -104,7 +121,7 @@ class Inspection:
     def has_hounsfield_units(self) -> bool:
         """The whole field of view counts, since a mask usually leaves out the air."""
         voxels = max(_ALL_SAMPLES // 10 // len(self.kept), _LEAST_SAMPLE)
-        sample = torch.cat([lattice(self.source, k, voxels).flatten() for k in self.kept])
+        sample = torch.cat([_lattice(self.source, k, voxels).flatten() for k in self.kept])
         sample = sample[sample != 0]
         return not sample.is_complex() and len(sample) > 0 and in_hounsfield_units(sample)
 
@@ -121,7 +138,7 @@ class Inspection:
         """The values of a scan that looks like a label map; else None."""
         first = self.kept[0]
         slabs = functools.partial(self.space.slabs, self.source, first)
-        return label_values(slabs, lattice(self.source, first, _LEAST_SAMPLE))
+        return label_values(slabs, _lattice(self.source, first, _LEAST_SAMPLE))
 
     def acquired_grid(
         self, spacing: Sequence[float], dimensions: int | None

@@ -15,9 +15,9 @@ from torchdiff.io import nifti
 from torchdiff.io.atomic import check_target, staged
 from torchdiff.io.companions import Companions
 from torchdiff.io.files import WRITERS, check_writable, extension, storage_for, write_draft
+from torchdiff.io.guard import Inputs
 from torchdiff.io.scan import Scan, with_origin
 from torchdiff.io.sidecars import read_json, sidecar_path
-from torchdiff.workflows.guard import Inputs
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline.result import Result
 from torchdiff.workflows.pipeline.source import Source

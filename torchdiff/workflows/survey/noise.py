@@ -6,9 +6,9 @@ from torch import Tensor
 
 from torchdiff.core.image import checked_image, working_spacing
 from torchdiff.io.scan import Scan
+from torchdiff.measure.noise import notes as noise_notes
 from torchdiff.measure.noise.estimates import estimate_noise, profile_noise
 from torchdiff.measure.noise.quietest import quietest_windows
-from torchdiff.workflows.denoise import noise_notes
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline.inspection import screened
 

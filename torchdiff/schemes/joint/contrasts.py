@@ -13,9 +13,6 @@ from torchdiff.measure.noise.estimates import as_level
 from torchdiff.measure.risk import STEP, probe_for
 from torchdiff.solvers.multigrid.grids import restrict
 
-MOST = 6
-"""Volumes. More than so many have enough in common, whatever their contrasts."""
-
 _PART = (96, 96, 12)
 _PROPORTIONAL = 0.98  # a correlation from which two volumes show one contrast
 

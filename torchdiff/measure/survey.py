@@ -1,4 +1,4 @@
-"""The statistics of each volume, from which Inspect tells measurements from everything else.
+"""The statistics of each volume, which tell measurements from everything else.
 
 None of them depends on how the volume is cut into slabs, or on what lies outside the mask.
 """
@@ -6,21 +6,16 @@ None of them depends on how the volume is cut into slabs, or on what lies outsid
 import collections
 import math
 import statistics
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiff.io.scan import Scan, gradients_of, origin_of
-from torchdiff.io.sidecars import NOISE_SCAN
-from torchdiff.workflows.pipeline.source import Source
-
 _HUGE = 5e5  # no scanner stores as much, unless all its values are large
 _FAR_IF_HUGE, _FAR = 100, 2000  # times the 99th percentile; metal in CT reaches about 30
 _MOST_HUGE, _MOST_FAR = 0.1, 0.001  # of the non-zero voxels; any more are the image itself
-_UNWEIGHTED = 50  # a b-value up to which a volume needs no direction
 _STEADY, _DARK = 0.25, 0.25  # of the mean of a series' usual volume
 _LIKE_THE_OTHERS = 0.3  # correlation; noise that merely follows the coils' geometry has less
 _LABELS, _EVEN = 1000, 0.7  # a label map's most values, and its voxels that equal a neighbour
@@ -45,16 +40,8 @@ class Survey(NamedTuple):
     """Likewise, those that hold nothing but zeros."""
 
 
-def lattice(source: Source, volume: int, voxels: float) -> Tensor:
-    """About so many voxels, evenly spread over all of a volume."""
-    sizes = source.shape[2:]
-    rank = max(sum(size > 1 for size in sizes), 1)
-    step = max(round((math.prod(sizes) / voxels) ** (1 / rank)), 1)
-    return source.pick(volume, [slice(min(step, size) // 2, None, step) for size in sizes])
-
-
 def survey(slabs: Slabs, sample: Tensor) -> Survey:
-    """Of a real volume in which masked voxels are 0. `sample` is its `lattice`."""
+    """Of a real volume in which masked voxels are 0. `sample` is a lattice of its voxels."""
     lows, highs, is_finite = [], [], True
     for x in slabs():
         low, high = _by_plane(x, torch.amin), _by_plane(x, torch.amax)
@@ -117,29 +104,20 @@ def _usual_top(sample: Tensor) -> float:
     return float(np.quantile(values, 0.99, method="lower")) if len(values) else math.inf
 
 
-def other_volumes(scan: Scan, surveys: Sequence[Survey]) -> dict[int, str]:
-    """What each volume is that is no image of the series. If all are such, they are the series."""
-    named, table = origin_of(scan).kinds, gradients_of(scan)
-    kinds = {k: kind for k, kind in enumerate(named) if kind and len(named) == len(surveys)}
-    if table is not None and table.vectors is not None and table.vectors.any():
-        is_trace = (table.values > _UNWEIGHTED) & ~table.vectors.any(1)
-        kinds |= dict.fromkeys(np.flatnonzero(is_trace).tolist(), "a trace image")
-    shells = collections.defaultdict[int, dict[int, float]](dict)
-    for index, each in enumerate(surveys):
-        if all(planes.all() for planes in each.flat):
-            kinds[index] = "blank"
-        elif index not in kinds:
-            shell = 0 if table is None else round(table.values[index] / 100)
-            shells[shell][index] = float(each.sample.mean())
+def noise_scans(surveys: Mapping[int, Survey], b_values: Sequence[float] | None) -> list[int]:
+    """The volumes of a steady series that are far darker than the rest, and show no anatomy."""
+    shells, found = collections.defaultdict[int, dict[int, float]](dict), []
+    for index, each in surveys.items():
+        shell = 0 if b_values is None else round(b_values[index] / 100)
+        shells[shell][index] = float(each.sample.mean())
     for means in shells.values():
         usual = statistics.median_high(means.values())
         dark = [index for index, mean in means.items() if mean < _DARK * usual]
         steady = sum(abs(mean - usual) <= _STEADY * usual for mean in means.values())
-        if steady + len(dark) == len(means) and (table is not None or steady > 2 * len(dark)):
+        if steady + len(dark) == len(means) and (b_values is not None or steady > 2 * len(dark)):
             bright = next(surveys[index].sample for index in means if means[index] == usual)
-            empty = [k for k in dark if not _shows_anatomy(surveys[k].sample, bright)]
-            kinds |= dict.fromkeys(empty, NOISE_SCAN)
-    return kinds if len(kinds) < len(surveys) else {}
+            found += [k for k in dark if not _shows_anatomy(surveys[k].sample, bright)]
+    return found
 
 
 def _shows_anatomy(dark: Tensor, bright: Tensor) -> bool:

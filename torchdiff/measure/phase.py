@@ -1,0 +1,58 @@
+"""The unit of a phase image, and the smooth phase of a complex volume."""
+
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torchdiff.messages import ArgumentError
+
+_SMOOTHING = 2.0  # voxels; the phase of a diffusion scan is smooth within a slice, and not across
+_WRAP = 0.95  # of the phase's range; neighbours that differ by more lie on both sides of a wrap
+_LEAST_WRAPS = 3
+_TURNS = dict.fromkeys(["rad", "radian", "radians"], math.tau)
+_TURNS |= dict.fromkeys(["deg", "degree", "degrees", "°"], 360.0)
+
+
+def full_turn(volumes: Iterable[Tensor], units: object = None) -> float:
+    """What 2 pi is in a phase's units, by all its volumes and by what its sidecar calls them.
+
+    Scanners store a turn as 4096, 8192, 360 or other numbers. A phase that wraps shows its own.
+    """
+    low, high, is_whole, jumps = math.inf, -math.inf, True, [torch.zeros(_LEAST_WRAPS)]
+    for volume in volumes:
+        values = volume[volume.isfinite()]
+        if len(values):
+            low, high = min(low, float(values.min())), max(high, float(values.max()))
+            is_whole = is_whole and bool((values % 1 == 0).all())
+        unmasked = volume.where(volume != 0, math.nan)  # the step into a mask's zeros is no wrap
+        for axis in range(2, volume.ndim):
+            steps = unmasked.diff(dim=axis).abs().nan_to_num(0, 0).flatten()
+            jumps.append(steps.topk(min(_LEAST_WRAPS, len(steps))).values)
+    span, named = high - low, _TURNS.get(str(units).strip().lower())
+    wraps = span > 0 and torch.cat(jumps).topk(_LEAST_WRAPS).values[-1] > _WRAP * span
+    if named is not None and not (wraps and span > 1.05 * named):  # a label can outlive its truth
+        return named
+    if wraps:
+        return math.tau if math.isclose(span, math.tau, rel_tol=0.05) else span
+    if not span > 0 or (units is None and not is_whole and max(-low, high) < 1.05 * math.tau):
+        return math.tau
+    raise ArgumentError(
+        "the phase runs from {:.4g} to {:.4g} and never wraps, so its unit is not known: say "
+        "what a full turn is with {phase_turn}, such as 6.2832 for radians or 360 for degrees.",
+        low,
+        high,
+    )
+
+
+def smooth_phase(volume: Tensor, across: int | None) -> Tensor:
+    """Within the slices, as complex numbers of size 1. Dividing by them leaves the noise as it was.
+
+    Motion gives each slice of each volume a phase of its own, which would hide what they share.
+    """
+    from scipy.ndimage import gaussian_filter
+
+    widths = [0, 0, *[0 if axis == across else _SMOOTHING for axis in range(volume.ndim - 2)]]
+    smooth = torch.from_numpy(gaussian_filter(volume.nan_to_num(0, 0, 0).numpy(), widths))
+    return torch.polar(torch.ones(()).expand(smooth.shape), smooth.angle())
