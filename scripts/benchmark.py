@@ -31,6 +31,7 @@ SECTIONS = {
         processes.large_ct,
         processes.viewer,
         processes.streaming,
+        processes.scaling,
         processes.series,
         processes.listing,
     )

@@ -1,5 +1,6 @@
 """The command as a whole process."""
 
+import contextlib
 import os
 import shutil
 import subprocess
@@ -168,6 +169,42 @@ def _write_series(data: Path, volumes: int, path: Path) -> None:
             signal + random.normal(0, 30, head.shape), random.normal(0, 30, head.shape)
         )
     nib.Nifti1Image(values, np.diag([2, 2, 2, 1])).to_filename(path)
+
+
+_SCALED_JOBS = {
+    "denoise a.nii": (128, 128, 80),
+    "denoise a.nii --preset mri-fast": (256, 256, 80),
+    "denoise a.nii --volumes joint": (64, 64, 30, 12),
+    "denoise-pair a.nii b.nii": (96, 96, 24),
+    "denoise-pair a.nii b.nii --method wavelet": (128, 128, 80),
+    "upsample a.nii --factor 1 1 3": (160, 160, 40),
+}
+"""With the smaller size. The larger is ten times as long along the last axis."""
+
+
+def scaling(options: Namespace) -> None:
+    """Processor time, which other work on the machine disturbs less than the clock's."""
+    head, random, rows = colin27(options.data)[0, 0].numpy(), np.random.default_rng(0), []
+    for job, shape in _SCALED_JOBS.items():
+        figures = []
+        for scale in (1, 1, 10):  # the first run fills the cache of kernels
+            sizes = (*shape[:-1], scale * shape[-1])
+            planes = [
+                np.arange(30, 30 + n) % whole for n, whole in zip(sizes, head.shape, strict=False)
+            ]
+            clean = head[np.ix_(*planes)].reshape(*sizes[:3], *[1] * (len(sizes) - 3))
+            with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+                for name in {"a.nii", "b.nii"} & set(job.split()):
+                    noisy = np.abs(clean + 9 * random.standard_normal(sizes, np.float32))
+                    nib.Nifti1Image(noisy, np.eye(4)).to_filename(name)
+                line = (*job.split(), "-o", "out.nii", "--max-memory", "1.3G")
+                start = sum(os.times()[2:4])
+                peak = int(_process("-c", _WITH_PEAK, *line)().split()[-1]) * 1024 / 1e9
+                figures.append((sum(os.times()[2:4]) - start, peak))
+        (small, _), (large, peak) = figures[1:]
+        rows.append((f"`{job}`", "x".join(map(str, shape)), small, large / small, peak))
+    header = ["", "Size", "Processor seconds", "Ratio at ten times the size", "Its peak memory, GB"]
+    table("Each job under --max-memory 1.3G, once", header, rows)
 
 
 def series(options: Namespace) -> None:

@@ -1,9 +1,13 @@
 import pytest
 import torch
+from scipy import ndimage
 
 import torchdiff as td
-from tests.helpers import brain, load_nifti, randn, rms, save_nifti
+from tests.helpers import brain, load_nifti, noise_like, randn, rms, save_nifti
 from torchdiff.phantoms import add_noise
+from torchdiff.workflows.fit.cases import prepared_case
+from torchdiff.workflows.listener import Silent
+from torchdiff.workflows.settings import FitData
 
 WEAK = ("--kappa", 8, "--edge-stop", "tukey")
 
@@ -106,3 +110,22 @@ def test_frames_teach_the_stencils_a_noise_that_they_never_met():
 def test_a_limit_on_time_ends_the_run(run, truth):
     output = run("fit", "a.nii", *WEAK, "--steps", 10**6, "--minutes", 0.01, "-o", "layer.json")
     assert "1000000 steps" not in output and td.load("layer.json").edge_stop == "tukey"
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1, 0), (0.01, 0), (1, 1.5)])
+def test_a_reference_is_brought_to_its_scans_scale_and_place(scale, shift):
+    clean = brain()[..., :48, :52, :24]
+    stored = (
+        torch.from_numpy(ndimage.shift(clean.numpy(), (0, 0, shift, 0, 0), mode="reflect")) * scale
+    )
+    scans = {"image": td.io.Scan(clean + 6 * noise_like(clean)), "target": td.io.Scan(stored)}
+    listener = Silent()
+    target = prepared_case(FitData(scans=[]), td.PeronaMalik(), listener, scans)["target"].image
+    assert rms((target - clean)[..., 4:-4, :, :]) < 1.5
+    assert len(listener.notes) == ((scale, shift) != (1, 0))
+
+
+def test_a_reference_of_other_anatomy_is_refused(refused):
+    save_nifti("scan.nii", brain()[..., :30, :32, :20] + 6 * randn(30, 32, 20).float())
+    save_nifti("other.nii", brain()[..., 40:70, 40:72, 20:40])
+    assert "other anatomy" in refused("fit", "scan.nii", "--clean", "other.nii", "-o", "new.json")

@@ -1,9 +1,10 @@
+import errno
 import json
 import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from matplotlib.image import imread
 
 import torchdiff as td
 from tests.helpers import close, load_nifti, noisy_ball, save_nifti
+from torchdiff.workflows.cohort.plan import mirror_of
 
 COHORT = ("denoise", "bids", "--output-dir", "bids/derivatives/clean")
 
@@ -150,3 +152,29 @@ def test_info_shows_what_was_understood(run):
         part in output
         for part in ("4 x 5 x 6 at 0.9 x 1.1 x 1.4 mm, 2 volumes", "NIfTI-1", "int16", "L, A, S")
     )
+
+
+def test_inputs_on_several_drives_get_a_folder_for_each():
+    path = PureWindowsPath
+    mirrored = mirror_of(
+        [path("C:/study/a"), path("C:/study/b"), path("D:/more"), path("//nas/mr/x")]
+    )
+    assert mirrored(path("C:/study/a/t1.nii")) == path("C/a/t1.nii")
+    assert mirrored(path("D:/more/t1.nii")) == path("D/t1.nii")
+    assert mirrored(path("//nas/mr/x/t1.nii")) == path("nas_mr/t1.nii")
+    assert mirror_of([path("C:/study/a")])(path("C:/study/a/t1.nii")) == path("t1.nii")
+
+
+@pytest.mark.parametrize("writer", ["pipeline.write.write_report", "cohort.page.note_scan"])
+def test_a_rerun_completes_what_a_full_disk_cut_short(run, monkeypatch, writer):
+    def full(*arguments):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    save_nifti("in.nii", noisy_ball(16, 18, 8))
+    line = ("denoise", "in.nii", "--output-dir", "out", "--report", "all.html", "--kappa", 9)
+    with monkeypatch.context() as patch:
+        patch.setattr(f"torchdiff.workflows.{writer}", full)
+        assert "1 failed" in run(*line, code=1)
+    assert "0 failed" in run(*line)
+    assert "torchdiff-viewers/in.nii.html" in Path("out/torchdiff-report.html").read_text()
+    assert "failed" not in Path("out/torchdiff-report.tsv").read_text()

@@ -160,3 +160,34 @@ def test_a_cohort_copies_noise_scans_and_derived_maps(run):
         save_nifti(f"in/{name}.nii", noisy_ball(*SHAPE))
     assert "1 denoised" in run("denoise", "in", "--output-dir", "out", "--preset", "mri-fast")
     assert Path("out/sub-1_FA.nii").read_bytes() == Path("in/sub-1_FA.nii").read_bytes()
+
+
+@pytest.mark.parametrize("options", [FAST, {"method": "perona-malik"}, {"preset": "mri@4"}])
+@pytest.mark.parametrize("plane", [0, 6])
+def test_a_slice_of_zeros_in_every_volume_stays_zero(options, plane):
+    x = steady()[1][..., :3] - 35
+    x[:, :, plane] = 0
+    assert not td.denoise(x, **options)[:, :, plane].any()
+    assert not td.denoise(x[..., 0], **options)[:, :, plane].any()
+
+
+def test_a_dark_volume_that_shows_anatomy_is_filtered():
+    clean = steady()[0] * torch.tensor([0.15] + [1.0] * 7)
+    x = (clean + 4 * noise_like(clean)).abs()
+    outcome = td.denoise(x, details=True, **FAST)
+    assert rms((outcome.image - clean)[..., 0]) < 0.5 * rms((x - clean)[..., 0])
+
+
+def test_one_negative_voxel_does_not_lift_the_floor_at_zero():
+    x = (noisy_ball(*SHAPE)[0, 0] - 42).clamp_min(0)
+    x[1, 1, 1] = -30
+    assert (td.denoise(x, preset="mri@3") < 0).sum() <= 1
+
+
+@pytest.mark.parametrize("slabs", [None, 3])
+def test_a_ct_series_is_ct_on_every_route_and_within_any_border(run, slabs):
+    clean = steady()[0][..., :3]
+    x = torch.where(clean > 50, clean - 110, -1000) + 8 * noise_like(clean)
+    save_nifti("in.nii", np.pad(x.numpy(), [(0, 60), (0, 60), (0, 0), (0, 0)]))
+    said = run("denoise", "in.nii", "-o", "out.nii", slabs=slabs)
+    assert "preset ct" in said and "jointly" not in said

@@ -159,7 +159,7 @@ def _amplitudes(slices: Tensor, *weights: Tensor) -> Tensor:
         return [equations.amplitudes(Weights(*weights), equations.differences(band))]
 
     (found,) = tiled(network, pieces_of(slices, step, REACH), slices)
-    return found.contiguous().flatten(2).unflatten(0, (len(slices), -1))
+    return found.flatten(2).unflatten(0, (len(slices), -1))
 
 
 def _within_range(parts: Tensor, means: Tensor, top: Tensor) -> Tensor:

@@ -153,7 +153,7 @@ class Inspection:
         is_volume = len(shape) == 3 and 1 not in shape
         return [
             torch.stack(planes).all(0)
-            & (is_volume and (axis == across or 1.2 * steps[axis] >= max(steps)))
+            & (is_volume and (axis == across or 1.1 * steps[axis] >= max(steps)))
             for axis, planes in enumerate(
                 zip(*[self.surveys[k].zero for k in self.kept], strict=True)
             )

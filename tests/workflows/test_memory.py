@@ -1,3 +1,5 @@
+import re
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -115,3 +117,18 @@ def test_slabs_find_the_same_air(run):
     run(*line, "-o", "whole.nii")
     assert "slabs of" in run(*line, "--preset", "mri", "-o", "slabs.nii", "--max-memory", "18M")
     close(load_nifti("slabs.nii"), load_nifti("whole.nii"), 2e-3)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "denoise b.nii",
+        "denoise series.nii --volumes joint --preset mri-fast",
+        "denoise b.nii --preset mri-fast --report look.html",
+        "denoise-pair a.nii.gz b.nii --method wavelet",
+        "upsample b.nii --factor 1 1 2",
+    ],
+)
+def test_the_limit_that_a_refusal_names_is_enough(run, refused, line):
+    line = (*line.split(), "-o", "out.nii", "--max-memory")
+    run(*line, re.search(r"at least (\d+M)", refused(*line, "0.3M"))[1])
