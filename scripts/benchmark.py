@@ -24,6 +24,7 @@ SECTIONS = {
         peers.pair,
         peers.upsampling,
         peers.thin_slices,
+        peers.alignment,
         layers.forward,
         layers.training,
         layers.guided,

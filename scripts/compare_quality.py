@@ -23,6 +23,7 @@ from common import CROP, PEAK, colin27, medians, parser, psnr, quality_case, tab
 from dipy.denoise.nlmeans import nlmeans
 from quality.ct import ct, faint
 from quality.exports import pet, resampled
+from quality.motion import real_motion, simulated_motion, stacks
 from quality.repeats import real
 from quality.second_scan import pairs
 from quality.series import activation, diffusion, few_volumes, noise_maps, relaxation, statistics
@@ -242,6 +243,7 @@ def main() -> None:
     parts = (real, quality, unseen, robustness, wrong_sigma, pipelines, lesions, ct, faint)
     parts += (diffusion, activation, statistics, noise_maps, few_volumes, relaxation)
     parts += (tubes, family, resampled, pet, pairs, verdicts, discs, thin_slices, small_lesions)
+    parts += (real_motion, simulated_motion, stacks)
     sections = {part.__name__: part for part in parts}
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", choices=sections, default=list(sections))

@@ -22,6 +22,7 @@ from torch import Tensor
 from torchdiff.schemes.thin_slices import Slicing, Window, run
 from torchdiff.schemes.thin_slices.equations import SHAPES, Weights
 from torchdiff.schemes.thin_slices.layer import PRESET
+from torchdiff.schemes.thin_slices.slicing import reduced
 
 MINUTES, BATCH, RATE = 28, 4, 0.003
 GROUPS = {"brain": 0.3, "colin": 0.2, "body": 0.18, "ct": 0.28, "organ": 0.025, "object": 0.015}
@@ -61,7 +62,7 @@ class Cutter(Dice):
         if self.chance(0.01):  # noise alone, in which there is nothing to find
             thin = 0.05 * torch.randn_like(thin)
         limits = (thin.min().clamp_max(0), thin.max() + 1)  # a crop's range is not the scan's
-        return Case(run.reduced(thin, slicings), thin, Window(slicings, limits))
+        return Case(reduced(thin, slicings), thin, Window(slicings, limits))
 
     def _anatomy(self, shape: Sequence[int]) -> Tensor:
         odds = np.array([GROUPS[name] for name in self._groups])

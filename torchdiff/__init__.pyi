@@ -41,4 +41,5 @@ from .workflows.fit.function import fit as fit
 from .workflows.outcome import Outcome as Outcome
 from .workflows.outcome import Verdict as Verdict
 from .workflows.pair.function import denoise_pair as denoise_pair
+from .workflows.pair.function import denoise_repeats as denoise_repeats
 from .workflows.upsample.function import upsample as upsample

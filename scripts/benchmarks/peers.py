@@ -12,10 +12,13 @@ import SimpleITK as sitk
 import torch
 from common import CROP, PEAK, colin27, compare, medians, peak_bytes, table
 from medpy.filter.smoothing import anisotropic_diffusion
+from quality.motion import rigid
 from scipy import ndimage
 from torch import Tensor
 
 import torchdiff as td
+from torchdiff.core.image import checked_image
+from torchdiff.measure.noise.repeats import align
 from torchdiff.phantoms import add_noise, tissue_phantom
 from torchdiff.workflows.settings import SMOOTH
 
@@ -205,3 +208,20 @@ def thin_slices(options: Namespace) -> None:
         memory = peak_bytes(functools.partial(layer, x)) / (5 * x.nbytes)
         rows.append((name, time.perf_counter() - start, memory))
     table("The same, once", ["", "Seconds", "Peak memory over the output's"], rows)
+
+
+def alignment(options: Namespace) -> None:
+    head = torch.nn.functional.interpolate(colin27(options.data), (256, 256, 170), mode="trilinear")
+    head = head[0, 0].numpy()
+    moved = ndimage.affine_transform(
+        head, rigid(head.shape, (1, 1, 1), (3, -2, 4), (4, -6, 2.5)), order=1
+    )
+    first, second = (
+        add_noise(torch.from_numpy(x)[None, None], 9.0, kind="rician", seed=n)
+        for n, x in enumerate([head, moved])
+    )
+    jobs = {
+        "Denoising one": lambda: td.denoise(first[0, 0]),
+        "Aligning the two": lambda: align(checked_image(first), second),
+    }
+    compare("Two heads of 256x256x170", jobs, options.rounds)

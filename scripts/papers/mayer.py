@@ -11,9 +11,9 @@ from scipy import ndimage, optimize
 from torch import Tensor
 
 import torchdiff as td
+from torchdiff.measure.pair.calibration import NoiseProbe
 from torchdiff.phantoms import ct_edges, ct_phantom, simulate_ct
 from torchdiff.phantoms.ct import CTPair
-from torchdiff.workflows.pair.calibration import NoiseProbe
 
 CONTRASTS = (20, 40, 60, 100)
 FLAT = (..., slice(185, 215), slice(100, 156), slice(None))

@@ -23,7 +23,7 @@ def _moved(x: Tensor, shift: tuple[float, ...]) -> Tensor:
     ).float()
 
 
-def _gain(y: Tensor, a: Tensor, b: Tensor, c: Tensor) -> float:
+def gain(y: Tensor, a: Tensor, b: Tensor, c: Tensor) -> float:
     """In predicting c, with the noise and the tissue that a and b show."""
     smooth = ndimage.gaussian_filter((a + b).numpy(), (1, 1, 0))
     tissue = torch.from_numpy(smooth > np.percentile(smooth, 98) / 4)
@@ -45,7 +45,7 @@ def pairs(data: Path) -> None:
             td.denoise_pair(a, each, spacing)
             for each in (b, *[_moved(b, shift) for shift in SHIFTS])
         ]
-        rows.append((name, *[_gain(y, a, b, c) for y in results]))
+        rows.append((name, *[gain(y, a, b, c) for y in results]))
     body = anatomies(data)["ct_abdomen_dicom"]
     size, middle = body.shape[2], body.shape[4] // 2
     outside = (

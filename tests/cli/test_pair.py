@@ -77,9 +77,9 @@ def test_identical_inputs_give_a_warning(run, halves):
         (SHAPE, OBLIQUE + 2 * np.eye(4, k=3), "position (by 2 mm)"),
     ],
 )
-def test_pairs_that_differ_are_refused(refused, halves, shape, affine, message):
+def test_mayers_filters_refuse_pairs_that_differ(refused, halves, shape, affine, message):
     save_nifti("b.nii", np.ones(shape, np.float32), affine)
-    assert message in refused(*PAIR)
+    assert message in refused(*PAIR, "--method", "isotropic")
 
 
 @pytest.mark.parametrize(

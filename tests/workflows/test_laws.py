@@ -26,6 +26,7 @@ law = settings(max_examples=int(os.environ.get("TORCHDIFF_DRAWS", "8")), phases=
 
 SIGMA, SHAPE = 6.0, (26, 30, 44)
 AS_ACQUIRED = ((0, 1), (1, 1), (2, 1))
+LIKE = nib.affines.from_matvec(nib.eulerangles.euler2mat(0.2, 0, 0.1) * [0.9, 1.6, 1.2], [6, 1, 3])
 FAST = {"preset": "mri-fast"}
 OPTIONS = {
     "denoise": [
@@ -49,7 +50,12 @@ OPTIONS = {
         {"method": "isotropic", "noise_reduction": 40},
         {"method": "wavelet"},
     ],
+    "denoise-repeats": [{}, FAST | {"keep_noise": 0.2}],
     "upsample": [
+        {"cubes": 0.9},
+        {"like": "like.nii"},
+        {"like": "like.nii", "labels": "labels.nii", "denoise": True},
+        {"isotropic": True, "labels": "labels.nii"},
         {"isotropic": True},
         {"voxel_size": 0.97},
         {"voxel_size": 0.8, "slice_profile": "gaussian"},
@@ -113,11 +119,19 @@ class Case(NamedTuple):
         for seed, name in enumerate(self.inputs):
             x, steps = voxels(self.kind, seed)
             affine = np.diag([*steps, 1.0])
-            self._save(name, change(x, self.inside(x.shape)), affine)
+            changed = change(x, self.inside(x.shape))
+            if seed == 2:  # the third scan has a field of view of its own
+                self._save(name, changed[3:], affine + 3 * steps[0] * np.eye(4, k=3))
+            else:
+                self._save(name, changed, affine)
             across, direction = self.order[2]
             keys = {"SliceEncodingDirection": "ijk"[across] + "-" * (direction < 0)}
             keys |= {"SliceTiming": np.linspace(0, 1.9, x.shape[2]).tolist(), "RepetitionTime": 2}
             Path(name).with_suffix(".json").write_text(json.dumps(keys))
+        if "like" in self.options:
+            nib.Nifti1Image(np.zeros((24, 20, 30), np.uint8), LIKE).to_filename("like.nii")
+        if "labels" in self.options:
+            self._save("labels.nii", 5 * self.inside(x.shape).astype(np.uint8) + 2, affine)
         if self.mask:  # it stays in the first order, whatever the scan's
             nib.Nifti1Image(self.inside(x.shape).astype(np.uint8), affine).to_filename("mask.nii")
 
@@ -129,7 +143,9 @@ class Case(NamedTuple):
 
     @property
     def inputs(self):
-        return ["a.nii", "b.nii"] if self.job == "denoise-pair" else ["a.nii"]
+        return ["a.nii", "b.nii", "c.nii"][
+            : {"denoise-pair": 2, "denoise-repeats": 3}.get(self.job, 1)
+        ]
 
     @property
     def keywords(self):
@@ -153,7 +169,8 @@ class Case(NamedTuple):
         return image
 
     def function(self):
-        return getattr(td, self.job.replace("-", "_"))(*self.inputs, **self.keywords)
+        inputs = [self.inputs] if self.job == "denoise-repeats" else self.inputs
+        return getattr(td, self.job.replace("-", "_"))(*inputs, **self.keywords)
 
 
 @st.composite
@@ -198,6 +215,10 @@ def test_slabs_equal_the_whole(case):
 def test_the_command_equals_the_function(case):
     with written(case):
         expected, found = case.result(), case.function()
+        if "labels" in case.options:
+            found, labels = found
+            np.testing.assert_array_equal(labels.image[0, 0], nib.load("out_labels.nii").dataobj)
+            assert labels.image.unique().tolist() == [2, 7]
         image = found.image.numpy()[:, 0].transpose(1, 2, 3, 0).reshape(expected.shape)
         np.testing.assert_array_equal(image, expected.get_fdata())
         np.testing.assert_allclose(found.affine, expected.affine, atol=1e-5)
@@ -221,7 +242,8 @@ def test_the_storage_order_hardly_changes_the_result_in_the_world(case):
 
 @law
 @given(
-    cases(jobs=("denoise", "denoise-pair"), masks=("ball", "end")), st.sampled_from([0, -77, 3e4])
+    cases(jobs=("denoise", "denoise-pair", "denoise-repeats"), masks=("ball", "end")),
+    st.sampled_from([0, -77, 3e4]),
 )
 def test_what_is_masked_has_no_influence_and_is_not_changed(case, value):
     if not {"preset", "method", "coupled"} & case.options.keys():  # air outside tells CT from MR
@@ -254,18 +276,24 @@ def test_geometry_and_metadata_are_consistent(case, is_cut):
                 image.affine, [[-0.5] * 3, np.add(image.shape[:3], -0.5)]
             )
 
-        np.testing.assert_allclose(corners(result), corners(source), atol=1e-3)
+        if "like" in case.options:
+            np.testing.assert_allclose(corners(result), corners(nib.load("like.nii")), atol=1e-3)
+        else:
+            slack = case.options.get("cubes", 0) / 4 + 1e-3
+            np.testing.assert_allclose(corners(result), corners(source), atol=slack)
         sizes = nib.affines.voxel_sizes(result.affine)
         np.testing.assert_allclose(header.get_zooms()[:3], sizes, rtol=1e-5)
         assert result.shape[3:] == source.shape[3:]
         assert keys["RepetitionTime"] == 2 and header.get_zooms()[3:] in ((), (2,))
         across = case.order[2][0]
-        if result.shape[across] == source.shape[across]:
+        if result.shape[across] == source.shape[across] and not {"like", "cubes"} & {*case.options}:
             assert len(keys["SliceTiming"]) == source.shape[across]
         else:
             assert "SliceTiming" not in keys
+        before, after = source.get_fdata(), result.get_fdata()
+        if case.job == "upsample" and "denoise" not in case.options:
+            assert np.nanmin(before) <= np.nanmin(after) and np.nanmax(after) <= np.nanmax(before)
         if case.job != "upsample":
-            before, after = source.get_fdata(), result.get_fdata()
             is_blank = ~before.any(tuple(set(range(before.ndim)) - {across}))
             assert not after.compress(is_blank, across).any()
             assert (before < 0).any() or np.nanmin(after) >= 0
@@ -310,7 +338,7 @@ def test_a_bad_input_gets_the_same_refusal_on_every_route(fault, case):
         case = case._replace(mask="ball")
 
     def without_arguments(text):
-        return re.sub(r"--\w+( smooth)?|\w+=[^\s.]+", "", text.removeprefix("Error: "))
+        return re.sub(r"--\w+( smooth)?|\w+=[^\s.]*", "", text.removeprefix("Error: "))
 
     with written(case):
         FAULTS[fault]()

@@ -55,7 +55,7 @@ def test_bad_options(halves, options, message):
         td.denoise_pair(*halves, **options)
 
 
-def test_halves_on_two_grids_are_refused(halves):
+def test_mayers_filters_refuse_halves_on_two_grids(halves):
     moved = nib.Nifti1Image(halves[1].get_fdata(), OBLIQUE + np.eye(4, k=3))
     with pytest.raises(ValueError, match="differ in position"):
-        td.denoise_pair(halves[0], moved)
+        td.denoise_pair(halves[0], moved, method="isotropic")

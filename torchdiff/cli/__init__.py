@@ -17,7 +17,7 @@ from torchdiff.cli.doctor import doctor
 from torchdiff.cli.fit import fit
 from torchdiff.cli.info import info
 from torchdiff.cli.noise import noise
-from torchdiff.cli.pair import denoise_pair
+from torchdiff.cli.pair import denoise_pair, denoise_repeats
 from torchdiff.cli.score import score
 from torchdiff.cli.terminal import FAILURES, explain, is_out_of_memory
 from torchdiff.cli.upsample import upsample
@@ -44,7 +44,7 @@ def commands() -> None:
     """Edge-preserving diffusion filters for MRI and CT."""
 
 
-for _command in (denoise, denoise_pair, upsample, fit, noise, score, info, demo):
+for _command in (denoise, denoise_repeats, denoise_pair, upsample, fit, noise, score, info, demo):
     commands.add_command(_command)
 commands.add_command(compile_kernels)
 commands.add_command(doctor)

@@ -110,7 +110,7 @@ series = option(
     help="The number, description or UID of the series, if a DICOM folder has several.",
 )
 two_series = option(
-    "--series", multiple=True, help="Choose from DICOM folders: give it for A, and again for B."
+    "--series", multiple=True, help="Choose from DICOM folders: give it once for each scan."
 )
 as_json = option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 dtype = option(

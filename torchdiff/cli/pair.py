@@ -1,4 +1,4 @@
-"""torchdiff denoise-pair."""
+"""torchdiff denoise-repeats and denoise-pair."""
 
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,38 @@ from torchdiff.cli.options import FILE, POSITIVE, grouped
 from torchdiff.cli.terminal import Terminal
 from torchdiff.workflows.settings import PAIR_METHODS, Files, PairChoice, Settings
 
+_preset = option(
+    "--preset", type=options.PRESET, help="The trained filter.  [default: chosen by the scan]"
+)
+
+
+@cloup.command("denoise-repeats")
+@cloup.argument("scans", metavar="A B [C]...", nargs=-1, required=True, type=FILE)
+@option_group("What to write", options.output(), options.report, options.dtype, options.overwrite)
+@option_group(
+    "How to filter",
+    _preset,
+    options.keep_noise,
+    options.mask,
+    options.dimensions,
+    options.two_series,
+)
+@option_group("Resources", options.max_memory, options.device)
+def denoise_repeats(scans: tuple[Path, ...], output: Path, **flags: Any) -> None:
+    """Align repeats of a scan, and denoise their mean.
+
+    Example:
+
+        \b
+        torchdiff denoise-repeats run-1.nii.gz run-2.nii.gz run-3.nii.gz -o clean.nii.gz
+
+    The result is on A's grid. The others may differ in position, field of view, axis order, scale
+    and shading. Each weighs by its noise, and counts for nothing where it disagrees or has no data.
+    """
+    if len(scans) < 2:
+        raise click.UsageError("give two or more scans, or use torchdiff denoise for one.")
+    _run(scans, output, flags)
+
 
 @cloup.command("denoise-pair")
 @cloup.argument("first", metavar="A", type=FILE)
@@ -19,9 +51,7 @@ from torchdiff.workflows.settings import PAIR_METHODS, Files, PairChoice, Settin
 @option_group("What to write", options.output(), options.report, options.dtype, options.overwrite)
 @option_group(
     "How to filter",
-    option(
-        "--preset", type=options.PRESET, help="The trained filter.  [default: chosen by the scan]"
-    ),
+    _preset,
     options.keep_noise,
     options.mask,
     options.dimensions,
@@ -53,9 +83,12 @@ def denoise_pair(first: Path, second: Path, output: Path, **flags: Any) -> None:
         torchdiff denoise-pair first.nii.gz second.nii.gz -o clean.nii.gz
 
     A and B are two repeats of an MR scan, or CT reconstructions from the even and the odd
-    projections. B is shifted onto A, their difference shows the noise, and a preset filters their
-    mean.
+    projections. By default this is denoise-repeats for two scans.
     """
+    _run((first, second), output, flags)
+
+
+def _run(scans: tuple[Path, ...], output: Path, flags: dict[str, Any]) -> None:
     from torchdiff.workflows.pair.job import denoise_pair_files
 
     asked, settings, files = (
@@ -63,4 +96,4 @@ def denoise_pair(first: Path, second: Path, output: Path, **flags: Any) -> None:
         grouped(Settings, flags),
         grouped(Files, flags),
     )
-    denoise_pair_files((first, second), output, asked, settings, files, Terminal())
+    denoise_pair_files(scans, output, asked, settings, files, Terminal())

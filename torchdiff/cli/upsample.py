@@ -32,6 +32,12 @@ class _Command(cloup.Command):
     "What to write",
     options.output(required=False),
     options.output_dir,
+    option("--labels", type=options.FILE, help="Take this label map along, with no new values."),
+    option(
+        "--labels-output",
+        type=options.FILE,
+        help="Where it goes.  [default: the output's name with _labels]",
+    ),
     options.report,
     options.sidecar,
     options.dtype,
@@ -45,6 +51,10 @@ class _Command(cloup.Command):
         metavar="MM [MM MM]",
         help="The size to reach, by any ratio. An axis that is finer already stays as it is.",
     ),
+    option(
+        "--cubes", type=options.POSITIVE, metavar="MM", help="Exactly cubic voxels of this side."
+    ),
+    option("--like", type=options.FILE, metavar="IMAGE", help="Exactly the grid of this image."),
     option("--isotropic", is_flag=True, help="Use the whole factors that come closest to cubes."),
     option(
         "--factor", metavar="N [N N]", help="A whole number, or one for each axis, as in 1 1 3."
@@ -96,10 +106,11 @@ def upsample(
 
         \b
         torchdiff upsample flair.nii.gz -o thin.nii.gz --voxel-size 1
+        torchdiff upsample t2.nii.gz -o on-t1.nii.gz --like t1.nii.gz --labels lesions.nii.gz
         torchdiff upsample study/ --output-dir derivatives/thin --isotropic --denoise
 
-    The output covers exactly the input's field of view, and averaging its slices as the scanner did
-    gives the input back.
+    Without --cubes or --like the output covers the input's field of view. It never leaves the
+    input's range. Tilted or unevenly spaced CT comes out on an orthogonal, even grid.
     """
     parts = [] if factor is None else factor.split(",")
     if not all(part.isdecimal() and int(part) for part in parts):
@@ -109,7 +120,10 @@ def upsample(
         )
     asked = grouped(Upsampling, {**flags, "factor": [int(part) for part in parts] or None})
     files, study = grouped(Files, flags), grouped(Study, flags)
-    if not options.is_cohort(sources, output, output_dir, study):
+    is_cohort = options.is_cohort(sources, output, output_dir, study)
+    if (files.labels and is_cohort) or (files.labels_output and not files.labels):
+        raise ValueError("a label map goes with one scan: give --labels and -o.")
+    if not is_cohort:
         from torchdiff.workflows.upsample.job import upsample_file
 
         upsample_file(sources[0], output, asked, files, Terminal())

@@ -1,6 +1,7 @@
 """Reading and writing by file name."""
 
 import contextlib
+import os
 import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -13,7 +14,7 @@ from torchdiff.core.image import checked_image
 from torchdiff.io import arrays, itk, neuro, nifti
 from torchdiff.io.atomic import PathLike, staged
 from torchdiff.io.companions import Companions
-from torchdiff.io.scan import Refused, Scan, Storage, origin_of
+from torchdiff.io.scan import Refused, Scan, Storage, UnevenCT, origin_of
 from torchdiff.messages import ArgumentError
 
 _NEURO = ".nii .nii.gz .nii.bz2 .hdr .hdr.gz .img .img.gz .mgh .mgz .mnc .mnc.gz .par .rec"
@@ -89,6 +90,16 @@ def read_real_or_complex(path: Path, series: str | None) -> Scan:
         return read(path, series=series)
     with reading(path):
         return neuro.read(path, complex_too=True)
+
+
+def read_if_uneven(path: object, series: str | None, error: ValueError) -> Scan:
+    """After `error` from reading `path`: the scan if it is uneven CT, or else that error."""
+    if not (isinstance(error.__cause__, UnevenCT) and isinstance(path, str | os.PathLike)):
+        raise error
+    from torchdiff.io.dicom.read import read_uneven
+
+    with reading(Path(path)):
+        return read_uneven(Path(path), series)
 
 
 def check_writable(path: Path, scan: Scan | None = None) -> None:

@@ -83,3 +83,36 @@ class GridChange:
     def _axis(self, old: int, new: int) -> Axis:
         step, start = self.matrix[old, [new, 3]]
         return Axis(new, self.new.shape[new], float(step), float(start))
+
+    def refinement(self, axis: int) -> float:
+        """By how much the new grid is finer along an old axis. It is below 1 if that is coarser."""
+        return 1 / float(np.abs(self.matrix[axis, :3]).max())
+
+    def fills(self, axis: int) -> Axis | None:
+        """As `along`, but only if the new axis has the old one's outer faces."""
+        found = self.along(axis)
+        if found is None or self.across(axis) is None:
+            return None
+        faces = sorted(found.start + found.step * np.array([-0.5, found.size - 0.5]))
+        is_filled = np.allclose(faces, [-0.5, self.old.shape[axis] - 0.5], 0, _TOLERANCE / 10)
+        return found if is_filled else None
+
+
+def orthogonal(grid: Grid, slice_axis: int, spacing: Sequence[float] | None = None) -> Grid:
+    """An orthogonal grid that covers another, with slices parallel to that one's.
+
+    A tilted stack gets wider. By default the voxels keep their size within the slices, and the
+    slices stay where they are. With a `spacing`, each axis takes the nearest number of voxels.
+    """
+    order = [*[axis for axis in range(3) if axis != slice_axis], slice_axis]
+    directions, sides = np.linalg.qr(grid.affine[:3, order])
+    back, signs = np.argsort(order), np.sign(sides.diagonal())
+    directions, own = (directions * signs)[:, back], np.abs(sides.diagonal())[back]
+    steps = own if spacing is None else np.asarray(spacing, float)
+    lengths = np.abs(directions.T @ grid.affine[:3, :3]) @ np.subtract(grid.shape, 1) + own
+    shape = np.maximum(np.floor(lengths / steps + 0.5), 1).astype(int)
+    middle = grid.affine[:3] @ [*np.subtract(grid.shape, 1) / 2, 1]
+    affine = np.eye(4)
+    affine[:3, :3] = directions * steps
+    affine[:3, 3] = middle - affine[:3, :3] @ ((shape - 1) / 2)
+    return Grid.of(shape.tolist(), affine)

@@ -39,7 +39,7 @@ class Metadata:
     @property
     def slices(self) -> Axis | None:
         """The new slice axis, if each new slice is one that was acquired."""
-        return self.change.kept_slices(self.slice_axis)
+        return None if self.origin.positions else self.change.kept_slices(self.slice_axis)
 
     def sidecar(self, notes: list[str] | None = None) -> Keys:
         """The keys of the source's sidecar or DICOM headers, each kept, updated or dropped."""
@@ -49,6 +49,8 @@ class Metadata:
         else:
             keys = origin.describe([] if notes is None else notes)
             _set_time_step(keys, self.time_step)
+        if origin.positions:
+            _drop(keys, *_SLICE_SIZES)
         return keys if self.change.is_none else regridded_keys(keys, self.change, self.slice_axis)
 
     def set_nifti_axes(self, header: Any) -> None:

@@ -98,6 +98,8 @@ def _move_forms(header: Any, old: Any, change: GridChange) -> None:
     if is_sheared(change.old.affine) and not is_sheared(affine) and not is_other:
         qform, qform_code = affine, sform_code
     header.set_qform(qform, qform_code)  # which also sets the voxel sizes
+    if not is_other:
+        header["pixdim"][1:4] = nib.affines.voxel_sizes(affine)  # without the old ones' rounding
     header.set_sform(affine if sform_code else sform, sform_code)
     if not (qform_code or sform_code or np.allclose(header.get_best_affine(), affine, atol=1e-3)):
         header.set_sform(affine, _ALIGNED)

@@ -24,6 +24,7 @@ from torchdiff.io.scan import (
     check_voxels,
     on_grid,
     origin_of,
+    regrid,
     single_precision,
     storage_of,
     to_array,
@@ -72,6 +73,29 @@ class Given:
         if _is_bare(other) or _is_bare(self.original):
             return dataclasses.replace(scan, affine=self.scan.affine)
         return scan
+
+    def reference(self, other: ImageLike, scan: Scan) -> Scan:
+        """An image whose grid `scan` is to get. If either is bare, they share a field of view."""
+        found = self.companion(other, "the reference image")
+        if _is_bare(other) or _is_bare(self.original):
+            change = regrid(scan.image.shape[2:], found.image.shape[2:])
+            return dataclasses.replace(found, affine=scan.affine @ change)
+        return found
+
+    def companion_like(self, other: ImageLike, moved: Scan, before: Scan) -> ImageLike:
+        """A `companion` that went from one grid to another, in its own kind and type again."""
+        given, change = Given(other), np.linalg.solve(before.affine, moved.affine)
+        voxels = moved.image
+        if (_is_bare(other) and _is_itk(self.original)) or (
+            _is_bare(self.original) and _is_itk(other)
+        ):
+            rank = voxels.ndim - 2
+            order = [*reversed(range(rank)), *range(rank, 4)]
+            voxels, change = (
+                voxels.permute(0, 1, *range(rank + 1, 1, -1)),
+                change[np.ix_(order, order)],
+            )
+        return given.like(voxels, "same", given.scan.affine @ change)
 
     def like(
         self, voxels: Tensor, dtype: str = "float32", affine: Array | None = None

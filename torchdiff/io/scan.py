@@ -89,6 +89,8 @@ class Origin(NamedTuple):
     """The files beside it from which those came."""
     kinds: tuple[str | None, ...] = ()
     """For each volume, what the source says it is, if it is no measured intensity."""
+    positions: tuple[float, ...] | None = None
+    """If the slices are unevenly spaced: the index at which each truly lies along the last axis."""
     filter: str | None = None
     """What has been applied to the voxels since."""
 
@@ -236,7 +238,9 @@ def assemble(
     if abs(np.linalg.det(directions)) < 1e-3:
         raise Refused("has axes that coincide in space: repair its orientation")
     if is_sheared(affine):
-        notes.append("its slices are sheared, as by a gantry tilt; they are kept so, not resampled")
+        notes.append(
+            "its slices are sheared, as by a gantry tilt; only upsampling straightens them"
+        )
     origin = origin._replace(affine=affine.copy(), shape=tuple(image.shape))
     return Scan(image, affine, notes=tuple(notes), _origin=origin, **facts)
 

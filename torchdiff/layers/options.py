@@ -20,7 +20,7 @@ from torchdiff.messages import ArgumentError
 
 Learn = bool | str | Iterable[str]
 
-OPTIONAL = (*CallDefaults._fields, "caution", "adaptation", "air", "halvings")
+OPTIONAL = (*CallDefaults._fields, "caution", "adaptation", "air", "halvings", "bounded")
 """Options that are neither shown nor stored while they are None."""
 
 

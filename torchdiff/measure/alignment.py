@@ -1,167 +1,135 @@
-"""Bringing a repeat of a scan to the first one's place and scale, with its noise as it was.
-
-The shift is a phase ramp, which keeps the noise's spectrum. Any interpolation would smooth it, and
-would make a wrong shift look better than none.
-"""
+"""Bringing a repeat of a scan to the first one's grid, place and intensities."""
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-Array = NDArray[np.float32]
+from torchdiff.measure import resampling, shading
+from torchdiff.measure.registration import find_motion
+from torchdiff.measure.resampling import Array
+from torchdiff.measure.shears import as_shears, sheared
 
-_SHORTEST, _LONGEST = 8, 160  # voxels of an axis along which a shift is sought, and that are used
-_ROUNDS, _STEPS_A_VOXEL = 3, 100
-_WORTHWHILE = 0.004  # of the squared difference, which a shift must remove
-_SLIGHT, _PLAIN = 0.1, 0.1  # so few voxels hardly blur a mean, unless they explain this share
-_CHANCE = 4.0  # the best shift of pure noise removes up to this, over the root of the voxels
+_SLIGHT = 0.1  # the sine of a phase that is too small to matter
 _UNLIKE, _PATTERNED = 0.3, 0.25  # both must be passed for two scans to show different things
+
+
+class Placement(NamedTuple):
+    """What the headers of two scans say."""
+
+    axes: Array
+    """The step along each of the first's axes in the world, as the columns of a 3x3 matrix."""
+    matrix: Array
+    """From the first's voxel indices to the repeat's."""
 
 
 class Alignment(NamedTuple):
     moved: Array
-    """The repeat. It is NaN where it does not reach."""
+    """The repeat on the first scan's grid. It is NaN where it has no measurement."""
     shift: tuple[float, ...]
-    """By which it was moved, in voxels."""
-    scale: float
-    offset: float
+    """By which the middle of its anatomy was moved, in voxels."""
+    intensities: shading.Intensities
+    degrees: float = 0.0
+    millimetres: float = 0.0
+    is_exact: bool = True
+    """False if it was interpolated, or moved across thick slices, which it does not resolve."""
+
+    @property
+    def scale(self) -> float:
+        return self.intensities.scale
+
+    @property
+    def offset(self) -> float:
+        return float(np.median(self.intensities.offset))
 
     @property
     def image(self) -> Array:
         """At the first scan's intensities too."""
-        return self.moved * self.scale + self.offset
+        matched = _as_volume(self.moved) * self.intensities.gain + self.intensities.offset
+        return matched.reshape(self.moved.shape)
+
+    def in_words(self) -> str:
+        """What was done to the repeat, to follow "it was"."""
+        steps = ", ".join(f"{round(step, 2) + 0.0:.2f}" for step in self.shift)
+        parts = [f"turned by {self.degrees:.2f} degrees"] if self.degrees else []
+        if self.millimetres:
+            parts.append(f"moved by ({steps}) voxels, or {self.millimetres:.3g} mm")
+        parts = parts or ["in place, with no shift"]
+        if abs(self.scale - 1) > 0.01:
+            parts.append(f"scaled by {self.scale:.3g}")
+        if self.intensities.shading > 0.01:
+            parts.append(f"corrected for shading of {self.intensities.shading:.0%}")
+        if abs(self.offset) > 0.05 * self.scale * np.nanstd(shading.thinned(self.moved)):
+            parts.append(f"raised by {self.offset:.3g}")
+        return ", and ".join(parts)
 
 
-def aligned(first: Array, second: Array, valid: NDArray[np.bool_]) -> Alignment:
-    """For one volume each. Only the `valid` voxels decide."""
-    is_known = np.isfinite(second)
-    level = float(np.median(first[valid])) if valid.any() else 0.0
-    a = np.where(np.isfinite(first), first, level)
-    b = np.where(is_known, second, a)
-    middle = tuple(slice(max((n - _LONGEST) // 2, 0), (n + _LONGEST) // 2) for n in a.shape)
-
-    def misfit(moved: Array, part: tuple[slice, ...]) -> float:
-        gain, offset = _line(a[part], moved, valid[part])
-        return float(np.square(a[part] - gain * moved - offset, dtype=float)[valid[part]].sum())
-
-    shift = _shift_between(a[middle], b[middle], valid[middle])
-    least = max(_WORTHWHILE, _CHANCE / np.sqrt(max(valid[middle].sum(), 1)))
-    for axis in np.flatnonzero(shift):  # a cylinder has no place along its axis
-        without = shift * (np.arange(a.ndim) != axis)
-        fits = [misfit(_moved(b[middle], each, False), middle) for each in (shift, without)]
-        is_worthwhile = fits[0] < (1 - least) * fits[1]
-        if abs(shift[axis]) < _SLIGHT:
-            is_worthwhile = fits[0] < (1 - _PLAIN) * fits[1]
-        shift = shift if is_worthwhile else without
-    if shift.any():
-        # What leaves an MR image on one side enters it on the other, unless it was cropped.
-        inner = _reached(a.shape, shift)
-        wrapped, mirrored = (_moved(b, shift, wraps) for wraps in (True, False))
-        whole = (slice(None),) * a.ndim
-        wraps = misfit(wrapped, whole) < misfit(mirrored, whole)
-        is_known = ndimage.shift(is_known, shift.round(), order=0, mode="nearest") & (inner | wraps)
-        rough, axes = (wrapped if wraps else mirrored)[middle], np.flatnonzero(shift).tolist()
-        rest = _rest_of_shift(a[middle], rough, (valid & is_known)[middle], axes)
-        shift = (shift + rest).round(2)
-        b = _moved(b, shift, wraps)
-        if wraps:
-            gain, offset = _line(a, b, valid & is_known)
-            b = _with_finest_wave(b, ((a - offset) / gain).astype(b.dtype), shift)
-    gain, offset = _line(a, b, valid & is_known)
-    moved = np.where(is_known, b, np.nan).astype(first.dtype)
-    return Alignment(moved, tuple(shift.tolist()), gain, offset)
+def _as_volume(x: Array) -> Array:
+    return x.reshape((*x.shape, 1, 1)[:3])
 
 
-def _detail(x: Array) -> Array:
-    """Without the finest grain, and without shading."""
-    return ndimage.gaussian_filter(x, 0.8) - ndimage.gaussian_filter(x, 3.0)
+def aligned(
+    first: Array, second: Array, valid: Array, placement: Placement | None = None
+) -> Alignment:
+    """For one volume each. Only the first's `valid` voxels and the repeat's finite ones count.
 
-
-def _shift_between(a: Array, b: Array, valid: NDArray[np.bool_]) -> NDArray[np.float64]:
-    """A window holds each estimate back towards 0, so the rest is found in further rounds."""
-    from skimage.registration import phase_cross_correlation
-
-    can_move, window = (
-        np.array(a.shape) >= _SHORTEST,
-        ndimage.gaussian_filter(valid.astype(a.dtype), 1.5, mode="constant"),
+    The repeat is moved by Fourier shears, which keep its noise as it was. One with voxels of
+    another size is interpolated. Without a placement, both have the same grid of cubes.
+    """
+    axes, headers = placement or (np.eye(3), np.eye(4))
+    a = _as_volume(np.where(valid & np.isfinite(first), first, np.nan).astype(np.float32))
+    b, headers = resampling.in_nearest_axes(_as_volume(second).astype(np.float32), headers)
+    motion, spacing = find_motion(a, b, axes, headers), np.linalg.norm(axes, axis=0)
+    is_known = np.isfinite(b)
+    whole, shears = resampling.filled(b, is_known), as_shears(motion.matrix, a.shape, spacing)
+    if shears is None:
+        moved = resampling.interpolated(whole, motion.matrix, a.shape)
+    else:
+        moved = sheared(whole, shears, a.shape)
+    moved[~resampling.nearest(is_known, motion.matrix, a.shape, False)] = np.nan
+    if a.shape == b.shape and is_known.all() and np.allclose(motion.matrix[:3, :3], np.eye(3)):
+        moved = _wrapped_if_better(a, b, moved, motion.matrix[:3, 3])
+    ends = resampling.corners(motion.matrix - np.eye(4), a.shape)[spacing > 1.5 * spacing.min()]
+    return Alignment(
+        moved.reshape(first.shape).astype(first.dtype, copy=False),
+        tuple(-step for step in motion.shift[: first.ndim]),
+        shading.matched(a, moved, np.isfinite(a + moved)),
+        motion.degrees,
+        motion.millimetres,
+        shears is not None
+        and bool((np.abs(ends - ends.mean(1, keepdims=True).round()) < 0.05).all()),
     )
-    fixed, moving, shift = _detail(a) * window**2, _detail(b), np.zeros(a.ndim)
-    if not (fixed.any() and moving.any()):
-        return shift
-    for _ in range(_ROUNDS):
-        moved = _moved(moving, shift, False) * window**2
-        step, _, _ = phase_cross_correlation(
-            fixed / np.abs(fixed).max(),
-            moved / np.abs(moving).max(),
-            upsample_factor=_STEPS_A_VOXEL,
-            normalization=None,
-        )
-        shift += step * can_move
-        if np.abs(step * can_move).max() < 0.02:
-            break
-    return shift.round(2)
 
 
-def _rest_of_shift(a: Array, moved: Array, valid: NDArray[np.bool_], axes: list[int]) -> Array:
-    """By least squares: the peak of a correlation leans a little where the image is cut off."""
-    fixed, moving = (ndimage.gaussian_filter(each, 0.8) for each in (a, moved))
-    inside, rest = ndimage.minimum_filter(valid, 3), np.zeros(a.ndim, np.float32)
-    slopes = [np.gradient(fixed, axis=axis) for axis in axes]
-    columns = np.stack([each[inside] for each in (*slopes, fixed, np.ones_like(a))], 1)
-    *steps, gain, _ = np.linalg.lstsq(columns.astype(float), moving[inside], rcond=None)[0]
-    if gain > 0:
-        rest[axes] = np.clip(np.divide(steps, gain), -_SLIGHT, _SLIGHT)
-    return rest
-
-
-def _moved(x: Array, shift: NDArray[np.float64], wraps: bool) -> Array:
-    for axis in np.flatnonzero(shift).tolist():
-        size = x.shape[axis]
-        lines = np.moveaxis(x if wraps else np.concatenate([x, np.flip(x, axis)], axis), axis, -1)
-        ramp = np.exp(-2j * np.pi * fft.rfftfreq(lines.shape[-1]) * shift[axis])
-        spectrum = fft.rfft(lines)
-        spectrum *= ramp
-        x = np.moveaxis(fft.irfft(spectrum, lines.shape[-1])[..., :size], -1, axis)
-    return x
-
-
-def _with_finest_wave(moved: Array, first: Array, shift: NDArray[np.float64]) -> Array:
-    """The wave of two voxels has no phase that a ramp could turn, so the first scan lends it."""
-    for axis, size in enumerate(moved.shape):
-        if size % 2 == 0 and abs(np.sin(np.pi * shift[axis])) > _SLIGHT:
-            wave = np.resize([1, -1], size).reshape(-1, *[1] * (moved.ndim - 1 - axis))
-            lent = wave * (wave * (first - moved)).mean(axis, keepdims=True)
-            moved = (moved + lent).astype(moved.dtype)
-    return moved
-
-
-def _reached(shape: tuple[int, ...], shift: NDArray[np.float64]) -> NDArray[np.bool_]:
-    inside = np.zeros(shape, bool)
-    ends = np.round(shift).astype(int)
-    inside[*[slice(max(end, 0), n + min(end, 0)) for end, n in zip(ends, shape, strict=True)]] = (
-        True
+def _wrapped_if_better(first: Array, second: Array, moved: Array, shift: Array) -> Array:
+    """What leaves an MR image on one side enters it on the other, unless it was cropped."""
+    axes = np.flatnonzero(np.abs(shift) > 0.01).tolist()
+    if not axes:
+        return moved
+    sizes = [second.shape[axis] for axis in axes]
+    spectrum = fft.rfftn(second, axes=axes)
+    spectrum = ndimage.fourier_shift(
+        spectrum, -shift * np.isin(range(3), axes), sizes[-1], axes[-1]
     )
-    return inside
+    wrapped, both = fft.irfftn(spectrum, sizes, axes).astype(np.float32), np.isfinite(first + moved)
+    gain, offset = shading.line(*map(shading.thinned, (first, moved, both)))
+    target, beyond = (first - offset) / gain, np.isfinite(first) & ~both
+    for axis in axes:  # the wave of two voxels has no phase to turn, so the first scan lends it
+        if second.shape[axis] % 2 == 0 and abs(np.sin(np.pi * shift[axis])) > _SLIGHT:
+            wave = np.resize(np.array([1, -1], "f4"), second.shape[axis]).reshape(
+                -1, *[1] * (2 - axis)
+            )
+            wrapped += wave * np.nan_to_num(wave * (target - wrapped)).mean(axis, keepdims=True)
+    errors, others = np.square(target - wrapped), np.square(target - moved)
+    if not both.any() or errors[both].mean() > others[both].mean():
+        return moved
+    is_right_beyond = beyond.any() and errors[beyond].mean() < 1.5 * others[both].mean()
+    return wrapped if is_right_beyond else np.where(np.isnan(moved), moved, wrapped)
 
 
-def _line(a: Array, b: Array, valid: NDArray[np.bool_]) -> tuple[float, float]:
-    """The gain and the offset that take b to a. Blurring keeps the noise from lowering the gain."""
-    if not valid.any():
-        return 1.0, 0.0
-    x, y = (ndimage.uniform_filter(np.where(valid, v, 0), 5)[valid].astype(float) for v in (a, b))
-    share = ndimage.uniform_filter(valid.astype(a.dtype), 5)[valid]
-    x, y = x / share, y / share
-    if not (x.std() > 0 and y.std() > 0) or np.corrcoef(x, y)[0, 1] < 0.9:  # no contrast to go by
-        is_bright = x.mean() > 10 * x.std() and y.mean() > 10 * y.std()
-        return (float(x.mean() / y.mean()), 0.0) if is_bright else (1.0, float((x - y).mean()))
-    gain = x.std() / y.std()
-    return float(gain), float(x.mean() - gain * y.mean())
-
-
-def are_unlike(first: Array, second: Array, valid: NDArray[np.bool_]) -> bool:
+def are_unlike(first: Array, second: Array, valid: Array) -> bool:
     """Whether two aligned scans differ by much of their anatomy, and not just by their noise."""
+    first, second, valid = map(shading.thinned, (first, second, valid))
     valid = valid & np.isfinite(first + second)
     if not valid.any():
         return True

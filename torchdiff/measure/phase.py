@@ -13,6 +13,10 @@ _WRAP = 0.95  # of the phase's range; neighbours that differ by more lie on both
 _LEAST_WRAPS = 3
 _TURNS = dict.fromkeys(["rad", "radian", "radians"], math.tau)
 _TURNS |= dict.fromkeys(["deg", "degree", "degrees", "°"], 360.0)
+# One turn: in radians, from either start, and in Siemens' and GE's integers.
+_WRAPS = ((-math.pi, math.pi), (0, math.tau), (-4096, 4096), (-3142, 3142))
+_SLACK, _JUMP = 0.02, 0.8  # of a turn
+_LEAST_JUMPS = 1e-3  # of the voxels
 
 
 def full_turn(volumes: Iterable[Tensor], units: object = None) -> float:
@@ -56,3 +60,20 @@ def smooth_phase(volume: Tensor, across: int | None) -> Tensor:
     widths = [0, 0, *[0 if axis == across else _SMOOTHING for axis in range(volume.ndim - 2)]]
     smooth = torch.from_numpy(gaussian_filter(volume.nan_to_num(0, 0, 0).numpy(), widths))
     return torch.polar(torch.ones(()).expand(smooth.shape), smooth.angle())
+
+
+def is_wrapped(slabs: Iterable[Tensor]) -> bool:
+    """Whether a volume spans exactly one turn, and jumps from one end of it to the other."""
+    low, high, jumps, voxels = math.inf, -math.inf, [0] * len(_WRAPS), 0
+    for slab in slabs:
+        x = slab.nan_to_num(0, 0, 0)
+        low, high, voxels = min(low, float(x.min())), max(high, float(x.max())), voxels + x.numel()
+        for index, (start, end) in enumerate(_WRAPS):
+            if start - _SLACK * (end - start) < low and high < end + _SLACK * (end - start):
+                for dim in range(2, max(x.ndim - 1, 3)):  # within planes, which no slab divides
+                    jumps[index] += int((x.diff(dim=dim).abs() > _JUMP * (end - start)).sum())
+    return any(
+        max(abs(low - start), abs(high - end)) < _SLACK * (end - start)
+        and count > _LEAST_JUMPS * voxels
+        for (start, end), count in zip(_WRAPS, jumps, strict=True)
+    )

@@ -64,6 +64,7 @@ class Outcome:
         sigma: The same as one figure for each volume and channel.
         notes: What was assumed, and why the filter did little, if it did.
         verdict: Whether the filter removed anatomy. It is None after `upsample`.
+        labels: The label map that `upsample` took along.
     """
 
     image: Any = dataclasses.field(repr=False)
@@ -74,6 +75,7 @@ class Outcome:
     sigma: tuple[float, ...] = ()
     notes: tuple[str, ...] = ()
     verdict: Verdict | None = None
+    labels: Any = dataclasses.field(default=None, repr=False)
     _comparison: "Comparison | None" = dataclasses.field(default=None, repr=False)
 
     def _repr_html_(self) -> str | None:

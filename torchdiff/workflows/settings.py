@@ -83,6 +83,8 @@ class Files:
     max_memory: int | None = None
     """In bytes, for the whole process."""
     phase: Path | None = None
+    labels: Path | None = None
+    labels_output: Path | None = None
     noise_map: Path | None = None
     report: Path | None = None
     viewer: Path | None = None
@@ -133,6 +135,9 @@ class Upsampling:
     factor: int | Sequence[int] | None = None
     isotropic: bool = False
     voxel_size: float | Sequence[float] | None = None
+    cubes: float | None = None
+    like: Any = None
+    """A path or an image."""
     thickness: float | None = None
     slice_profile: str | None = None
     layer: "torch.nn.Module | Path | None" = None
@@ -150,8 +155,9 @@ class Upsampling:
         return (self.start, self.tolerance, self.iterations) != (None, None, None)
 
     @property
-    def layer_file(self) -> Path | None:
-        return self.layer if isinstance(self.layer, Path) else None
+    def files(self) -> list[Path | None]:
+        """Those that the job reads beside its scan."""
+        return [each for each in (self.layer, self.like) if isinstance(each, Path)]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,7 @@
 """Reading a series as a scan."""
 
 import collections
+import dataclasses
 import functools
 import hashlib
 import warnings
@@ -22,7 +23,7 @@ from torchdiff.io.dicom.listing import (
     stubs,
 )
 from torchdiff.io.dicom.reconcile import Reading, acquisition_keys, reconciled
-from torchdiff.io.dicom.stack import affine_of, arrange, even_runs
+from torchdiff.io.dicom.stack import affine_of, arrange, even_runs, mean_affine
 from torchdiff.io.dicom.volumes import Grid
 from torchdiff.io.gradients import Gradients
 from torchdiff.io.scan import (
@@ -35,6 +36,7 @@ from torchdiff.io.scan import (
     check_claim,
     check_held,
     to_tensor,
+    with_origin,
 )
 from torchdiff.io.unpacking import Unpacked
 
@@ -58,6 +60,19 @@ def read_runs(path: Path, series: str | None) -> list[Scan]:
     with warnings.catch_warnings(action="ignore"):
         opened = _open(path, series)
         return [_scan(opened._replace(grid=run), is_last=False) for run in even_runs(opened.grid)]
+
+
+def read_uneven(path: Path, series: str | None) -> Scan:
+    """A series with uneven steps as one scan, whose origin has the slices' true `positions`."""
+    with warnings.catch_warnings(action="ignore"):
+        opened = _open(path, series)
+        affine, positions = mean_affine(opened.grid)
+        scan = dataclasses.replace(_scan(opened, affine=affine), thickness=None)
+    steps = np.diff(positions) * scan.spacing[2]
+    note = (
+        f"its steps are uneven, from {steps.min():.3g} to {steps.max():.3g} mm, and are made even"
+    )
+    return with_origin(scan, [note], positions=tuple(positions.tolist()))
 
 
 def _open(path: Path, series: str | None) -> _Opened:
@@ -126,9 +141,10 @@ def _is_padding(dataset: Any, stored: Array) -> Array | None:
     return (stored >= ends.min()) & (stored <= ends.max())
 
 
-def _scan(opened: _Opened, is_last: bool = True) -> Scan:
+def _scan(opened: _Opened, is_last: bool = True, affine: Array | None = None) -> Scan:
     """The last use of the files lets go of their pixels, which another run may still need."""
-    reading, notes = Reading(opened.grid, affine_of(opened.grid)), list(opened.notes)
+    affine = affine_of(opened.grid) if affine is None else affine
+    reading, notes = Reading(opened.grid, affine), list(opened.notes)
     if opened.grid[0][0].dataset.get("Modality") == "MR":
         reading = reconciled(reading.grid, reading.affine, notes)
     grid, affine, first = reading.grid, reading.affine, reading.grid[0][0]

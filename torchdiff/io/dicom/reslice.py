@@ -54,7 +54,8 @@ def resliced(scan: Scan) -> Grid:
     metadata, sources = derive(scan), origin_of(scan).header
     columns, rows, count = metadata.change.new.shape
     middles = np.array([[(columns - 1) / 2, (rows - 1) / 2, k, 1] for k in range(count)])
-    nearest = np.rint(middles @ metadata.change.matrix[2]).astype(int).clip(0, len(sources) - 1)
+    positions = origin_of(scan).positions or range(len(sources))
+    nearest = np.abs((middles @ metadata.change.matrix[2])[:, None] - positions).argmin(1)
     axes = [metadata.change.along(axis) for axis in (0, 1)]
     keeps_axes = [axis and axis.number for axis in axes] == [0, 1]
     volumes = []

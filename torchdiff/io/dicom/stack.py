@@ -64,12 +64,30 @@ def affine_of(grid: Grid) -> Array:
         )
         found = f"has uneven steps between slices, from {gaps.min():.3g} to {gaps.max():.3g} mm"
         if first.dataset.get("Modality") == "CT" and len(grid) > 1:
-            raise UnevenCT(f"{found}: denoise it into a DICOM folder, whose name has no extension")
+            raise UnevenCT(
+                f"{found}: upsample it onto an even grid, or denoise it into a DICOM "
+                "folder, whose name has no extension"
+            )
         raise Refused(f"{found}: add the missing slices, or resample it")
+    return _affine(first, step, corners[0, 0])
+
+
+def _affine(first: Frame, step: Array, corner: Array) -> Array:
     affine = np.eye(4)
     in_plane = first.directions[:2] * _pixel(first)[:, None]
-    affine[:3] = np.stack([*in_plane, step, corners[0, 0]], 1)
+    affine[:3] = np.stack([*in_plane, step, corner], 1)
     return LPS @ affine
+
+
+def mean_affine(grid: Grid) -> tuple[Array, Array]:
+    """For uneven steps: an even grid with the stack's outer faces, and each slice's index in it."""
+    corners = np.array([_place(row[0]) for row in grid])
+    start, end = 1.5 * corners[0] - corners[1] / 2, 1.5 * corners[-1] - corners[-2] / 2
+    step = (end - start) / len(grid)
+    indices = (corners - start) @ step / (step @ step)
+    if np.linalg.norm(start + indices[:, None] * step - corners, axis=1).max() > _tolerance(step):
+        raise Refused("has uneven slices that do not lie along one line: give one stack")
+    return _affine(grid[0][0], step, start + step / 2), indices - 0.5
 
 
 def even_runs(grid: Grid) -> list[Grid]:

@@ -64,8 +64,10 @@ def check_writable(scan: Scan, path: Path) -> None:
 
 def _keeps_grid(scan: Scan) -> bool:
     origin = origin_of(scan)
-    return scan.image.shape == origin.shape and np.array_equal(
-        scan.affine, np.asarray(origin.affine)
+    return (
+        not origin.positions
+        and scan.image.shape == origin.shape
+        and np.array_equal(scan.affine, np.asarray(origin.affine))
     )
 
 

@@ -6,22 +6,28 @@ frequencies, so the map's shape is taken from the difference's finest detail, aw
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+import torch.nn.functional as F
 from scipy import ndimage
 from torch import Tensor
 
-from torchdiff.core.image import Image, keep
-from torchdiff.measure.alignment import Alignment, aligned, are_unlike
+from torchdiff.core.image import Image, checked_image, keep
+from torchdiff.measure.alignment import Alignment, Placement, aligned, are_unlike
 from torchdiff.measure.noise.profile import NoiseProfile, from_map, joined, read_profile
 from torchdiff.measure.noise.sampling import voxels_of
+from torchdiff.measure.resampling import nearest
 
 DOUBT = 0.05
 _WINDOW = {1: 30.0, 2: 4.0, 3: 2.5}  # voxels, by the number of axes
 _MOTION = 0.15  # voxels, by which edges are taken to be out of place even after aligning
 _MOST_SQUARE = 10.0  # local variances; noise passes this once in 600 voxels
-_ALIKE = 1.3  # repeats whose blind estimates are within this factor count as equally noisy
+REMEDY = "Give separate acquisitions of one scan, or denoise each by itself."
+_ALIKE = (1.12, 1.25)  # ratios of blind estimates between which a difference comes to count
+_THICK = 3.0  # stands for the unknown step between slices that are filtered one by one
+_LEAST_OVERLAP = 0.1  # of the smaller scan
 _SHARED = 0.7  # of the least that the blind estimate allows; a smaller difference shares noise
 
 
@@ -34,7 +40,22 @@ class Comparison(NamedTuple):
     profile: NoiseProfile
     """Of the first scan."""
     ratio: float
-    """The second scan's noise over the first's."""
+    """The repeat's noise over the first scan's."""
+    ratios: Tensor
+    """The same for each voxel, shaped to broadcast."""
+    weighing_ratios: Tensor
+    """Likewise, but for the noise at low frequencies, by which the repeat is weighted."""
+
+
+class Unusable(ValueError):
+    """A scan cannot serve as a repeat of the first."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return f"the second scan is no usable repeat: {self.reason}. {REMEDY}"
 
 
 def measured_profile(image: Image, repeat: Tensor, estimator: int | None) -> NoiseProfile:
@@ -55,41 +76,92 @@ def measured_profile(image: Image, repeat: Tensor, estimator: int | None) -> Noi
     return joined(found, x.shape[:2]).to(x.device)
 
 
-def align(image: Image, repeat: Tensor) -> tuple[Tensor, Alignment]:
-    """For one volume and channel on the CPU."""
+def align(
+    image: Image, repeat: Tensor, placement: Placement | None = None
+) -> tuple[Tensor, Alignment]:
+    """For one volume and channel on the CPU. By default the repeat is on the image's grid."""
+    if placement is None:
+        steps = [min(step, _THICK) for step in (*image.lengths, 1, 1)[:3]]
+        placement = Placement(np.diag(steps), np.eye(4))
     a, b, valid = (each[0, 0].numpy() for each in (image.values, repeat, image.tissue()))
-    found = aligned(a, b, valid)
-    if are_unlike(a, found.image, valid):
-        raise ValueError(
-            "the two scans cannot be aligned by a shift, as their anatomy or their contrast "
-            "differs: give two repeats of one scan, or denoise each by itself."
+    has_data = checked_image(repeat).tissue()[0, 0].numpy()
+    if image.mask is not None:
+        mask = image.mask.expand_as(image.values).reshape((*a.shape, 1, 1)[:3]).numpy()
+        inside = nearest(mask, np.linalg.inv(placement.matrix), (*b.shape, 1, 1)[:3], False)
+        has_data &= inside.reshape(b.shape)
+    if not has_data.any():
+        raise Unusable("it holds no data where the first scan does")
+    found = aligned(a, np.where(has_data, b, np.nan), valid, placement)
+    matched = found.image
+    if np.isfinite(matched[valid]).sum() < _LEAST_OVERLAP * min(valid.sum(), has_data.sum()):
+        raise Unusable("it hardly overlaps the first scan")
+    if are_unlike(a, matched, valid):
+        raise Unusable(
+            "it cannot be aligned with the first scan, as its anatomy or contrast differs"
         )
-    return torch.from_numpy(found.image)[None, None], found
+    return torch.from_numpy(matched)[None, None], found
 
 
-def compare(image: Image, repeat: Tensor, estimator: int | None = None) -> Comparison:
-    """For one volume and channel on the CPU. It refuses what is no pair of repeats."""
-    a, (b, alignment) = image.values, align(image, repeat)
+def compare(
+    image: Image,
+    repeat: Tensor,
+    estimator: int | None = None,
+    placement: Placement | None = None,
+    blind: NoiseProfile | None = None,
+) -> Comparison:
+    """For one volume and channel on the CPU. `blind` is the image's own estimate, if it is known.
+
+    Raises:
+        Unusable: The two are no repeats of one scan.
+    """
+    a, (b, alignment) = image.values, align(image, repeat, placement)
     valid = image.tissue() & b.isfinite()
-    blind, other = (
-        read_profile(voxels_of(image.with_values(each)), version=estimator) for each in (a, b)
-    )
+    blind = blind or read_profile(voxels_of(image), version=estimator)
+    other = read_profile(voxels_of(image.with_values(b)), version=estimator)
     is_bright = valid & (a + b >= (a + b)[valid].mean())  # each level would weigh air its own way
-    ratio = float((other.map() / blind.map())[is_bright].median().nan_to_num(1, 1).clamp(0.1, 10))
-    ratio = 1.0 if 1 / _ALIKE < ratio < _ALIKE else ratio
-    noise = keep(valid, a - b) / math.hypot(1, ratio)
+    ratio, ratios = _noise_ratios(other.map() / blind.map(), is_bright, image.axes)
+    noise = keep(valid, a - b) / (1 + ratios**2) ** 0.5
     level, tissue = _noise_map(noise, keep(valid, a + b) / 2, valid, image.axes)
     sigma = level[tissue].median().nan_to_num(0).reshape(1, 1)
     least = blind.map()[tissue].median() * (-4 * blind.doubt).exp()
     if not sigma > _SHARED * least.nan_to_num(0):
-        raise ValueError(
-            "the two scans differ by less than the noise of one, so their noise is not "
-            "independent: give two separate acquisitions, or denoise one by itself."
+        raise Unusable(
+            "it differs from the first scan by less than the noise of one, so their noise is not "
+            "independent"
         )
     grain = _grain(keep(valid, noise / level), tissue, image.axes)
     share = (blind.share * sigma / blind.sigma).nan_to_num(0.5).clamp(1e-3, 1.0)
     profile = from_map(level, sigma, grain, torch.full_like(sigma, DOUBT), share)
-    return Comparison(b, alignment, profile, ratio)
+    # Interpolation lowers the noise of each voxel, but not the coarse noise that a filter leaves.
+    spread = float(((1 + 2 * other.grain.relu()) / (1 + 2 * blind.grain.relu())).prod().sqrt())
+    weighing = ratios.maximum((ratios * spread).clamp_max(1))
+    return Comparison(b, alignment, profile, ratio, ratios, weighing)
+
+
+def _noise_ratios(ratios: Tensor, tissue: Tensor, axes: Sequence[int]) -> tuple[float, Tensor]:
+    """The typical ratio of two estimated noise maps, and a smooth map of it.
+
+    What lies within the estimates' own error counts as equal.
+    """
+
+    def beyond_error(logarithm: Tensor) -> Tensor:
+        low, high = map(math.log, _ALIKE)
+        return logarithm * ((logarithm.abs() - low) / (high - low)).clamp(0, 1)
+
+    logarithms = ratios.nan_to_num(1, 1).clamp(0.1, 10).log()
+    middle = logarithms[tissue].median()
+    stride: Any = (
+        ...,
+        *[slice(None, None, 4 if axis in axes else 1) for axis in range(ratios.ndim - 2)],
+    )
+    local = local_mean((logarithms - middle)[stride], tissue[stride] + 0.02, axes, 1.5)
+    local = beyond_error(local + middle - (typical := beyond_error(middle)))
+    mode = ("linear", "bilinear", "trilinear")[ratios.ndim - 3]
+    if local.any():
+        return float(typical.exp()), (
+            F.interpolate(local, ratios.shape[2:], mode=mode) + typical
+        ).exp()
+    return float(typical.exp()), typical.exp()
 
 
 def local_mean(values: Tensor, weights: Tensor, axes: Sequence[int], width: float) -> Tensor:

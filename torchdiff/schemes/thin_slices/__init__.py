@@ -1,8 +1,9 @@
 """Learned reverse diffusion, which makes thin slices from thick ones."""
 
-from torchdiff.schemes.thin_slices.layer import LearnedUpsampling, learned_upsampling
-from torchdiff.schemes.thin_slices.run import Window, halo_along_last, nearest
-from torchdiff.schemes.thin_slices.slicing import Slicing
+from torchdiff.schemes.thin_slices.layer import LearnedUpsampling, learned_upsampling, noise_gain
+from torchdiff.schemes.thin_slices.run import Window, halo_along_last
+from torchdiff.schemes.thin_slices.slicing import Slicing, nearest
+from torchdiff.schemes.thin_slices.tuning import tuned
 
 __all__ = [
     "LearnedUpsampling",
@@ -11,4 +12,6 @@ __all__ = [
     "halo_along_last",
     "learned_upsampling",
     "nearest",
+    "noise_gain",
+    "tuned",
 ]

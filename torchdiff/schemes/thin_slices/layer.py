@@ -24,7 +24,7 @@ from torchdiff.messages import Argument, ArgumentError
 from torchdiff.schemes.thin_slices import run
 from torchdiff.schemes.thin_slices.equations import REACH, SHAPES, Weights
 from torchdiff.schemes.thin_slices.run import Window
-from torchdiff.schemes.thin_slices.slicing import PROFILES, Slicing
+from torchdiff.schemes.thin_slices.slicing import PROFILES, Slicing, reduced
 
 PRESET = Path(__file__).with_name("weights-1.npz")
 _LEAST_THICKNESS, _MOST_THICKNESS = 0.05, 2.0
@@ -46,6 +46,9 @@ class LearnedUpsampling(Layer):
         profile: Along that axis, ``"box"`` or ``"gaussian"``, whose width is that at half height.
             You may also give one per axis.
         strength: Multiplies the learned fluxes. With 0 the result is just smooth.
+        bounded: Allow no overshoot, as `upsample` does. The result then stays within the input's
+            range, and near edges within that of the neighbouring voxels. Where that conflicts with
+            `reduce` giving the input back, the bounds win.
         analysis: Matrices in place of the preset's, as in another layer's `weights`.
         down: Likewise.
         middle: Likewise.
@@ -72,6 +75,7 @@ class LearnedUpsampling(Layer):
         thickness: float | Sequence[float] = 1.0,
         profile: str | Sequence[str] = "box",
         strength: Scalar = 1.0,
+        bounded: bool | None = None,
         analysis: Tensor | None = None,
         down: Tensor | None = None,
         middle: Tensor | None = None,
@@ -90,6 +94,7 @@ class LearnedUpsampling(Layer):
             "thickness": thickness,
             "profile": profile,
             "strength": strength,
+            "bounded": bounded,
         }
         ranges: dict[str, Range] = {"strength": NonNegative(), **dict.fromkeys(weights, Free())}
         super().__init__(options | weights, ranges, learn, backend, spacing=spacing)
@@ -125,7 +130,7 @@ class LearnedUpsampling(Layer):
 
     def reduce(self, fine: Tensor, size: Sequence[int]) -> Tensor:
         """The thick slices that a scanner would measure of `fine`, with this spatial `size`."""
-        return run.reduced(fine, self.slicings(size, fine.shape[2:]))
+        return reduced(fine, self.slicings(size, fine.shape[2:]))
 
     def slicings(self, coarse: Sequence[int], fine: Sequence[int]) -> list[Slicing]:
         """For each axis. This is no public interface."""
@@ -157,13 +162,24 @@ class LearnedUpsampling(Layer):
         valid, values = image.valid(), [self._value(name).to(x) for name in SHAPES]
 
         def upsampled(x: Tensor, strength: Scalar, *weights: Tensor) -> list[Tensor]:
-            return [run.upsampled(x, valid, window, Weights(*weights), strength)]
+            return [
+                run.upsampled(x, valid, window, Weights(*weights), strength, bool(self.bounded))
+            ]
 
         # Autocast would lower the backward pass of plain operations too.
         is_cast = eager() and not x.is_meta and torch.is_autocast_enabled(x.device.type)
         compute = functools.partial(stand_in, upsampled, upsampled, None) if is_cast else upsampled
         with full_precision(x):
             return compute(x, scalar(self.strength, x), *values)[0].to(image.dtype)
+
+
+@torch.no_grad()
+def noise_gain(layer: LearnedUpsampling, rank: int) -> float:
+    """The factor by which the layer raises the standard deviation of white noise."""
+    factors = _per_axis("factor", _each(layer.factor), rank)
+    sizes = [12 if factor > 1 else 24 for factor in factors]
+    noise = torch.randn(1, 1, *sizes, generator=torch.Generator().manual_seed(0))
+    return float(layer(noise.to(layer.analysis.device), spacing=1).std() / noise.std())
 
 
 @functools.cache

@@ -15,8 +15,9 @@ from torchdiff.core.piecewise import pieces_of, tiled
 from torchdiff.core.runtime import concrete, needs_grad, recomputed_if_eager
 from torchdiff.core.stencil import replicate
 from torchdiff.schemes.thin_slices import equations
+from torchdiff.schemes.thin_slices.bounds import bounded, bounds_halo
 from torchdiff.schemes.thin_slices.equations import NEIGHBOURS, REACH, Weights
-from torchdiff.schemes.thin_slices.slicing import Slicing, face_counts, halo, matrix
+from torchdiff.schemes.thin_slices.slicing import Slicing, face_counts, halo, matrix, nearest
 
 _PIECE, _DEVICE_PIECE = 2**16, 2**22  # voxels that go through the network at once
 _BAND = 2**15  # voxels of one slice
@@ -34,7 +35,12 @@ class Window(NamedTuple):
 
 
 def upsampled(
-    x: Tensor, valid: Tensor | None, window: Window, weights: Weights, strength: Scalar
+    x: Tensor,
+    valid: Tensor | None,
+    window: Window,
+    weights: Weights,
+    strength: Scalar,
+    is_bounded: bool = False,
 ) -> Tensor:
     spatial, slicings = tuple(range(2, x.ndim)), window.slicings
     axes = [axis for axis, each in enumerate(slicings) if each.thin_step != 1]
@@ -44,11 +50,12 @@ def upsampled(
         keep(valid, x.detach(), math.inf).amin(spatial, keepdim=True).clamp_max(1e30),
         keep(valid, x.detach(), -math.inf).amax(spatial, keepdim=True).clamp_min(-1e30),
     )
-    y = x if valid is None else _filled(x, valid, window.mean)
-    y = y - least  # so that an offset costs no precision
+    thick = x if valid is None else _filled(x, valid, window.mean)
+    y = thick - least  # so that an offset costs no precision
     for axis in sorted(axes, key=lambda axis: slicings[axis].thin_step):
         y = _along(y, axis, slicings[axis], weights, strength, most - least)
     y = y + least if needs_grad(y) else y.add_(least)
+    y = bounded(y, thick, slicings, (least, most)) if is_bounded else y
     return y if valid is None else y.where(nearest(valid, slicings), nearest(x, slicings))
 
 
@@ -57,22 +64,8 @@ def halo_along_last(slicings: Sequence[Slicing]) -> int:
     *others, last = slicings
     within_slices = REACH * sum(each.thin_step != 1 for each in others)
     across = halo(last) + NEIGHBOURS if last.thin_step != 1 else 0
-    return within_slices + across + NEIGHBOURS  # masked voxels are filled from so far away
-
-
-def nearest(x: Tensor, slicings: Sequence[Slicing]) -> Tensor:
-    for axis, slicing in enumerate(slicings):
-        if slicing.thin_step != 1:
-            x = x.index_select(axis + 2, matrix("homes", slicing, x))
-    return x
-
-
-def reduced(fine: Tensor, slicings: Sequence[Slicing]) -> Tensor:
-    for axis, slicing in enumerate(slicings):
-        if slicing.thin_step != 1:
-            lines = fine.movedim(axis + 2, -1) @ matrix("reduction", slicing, fine).T
-            fine = lines.movedim(-1, axis + 2)
-    return fine
+    # Masked voxels are filled from `NEIGHBOURS` away.
+    return within_slices + across + NEIGHBOURS + bounds_halo(slicings)
 
 
 def _filled(x: Tensor, valid: Tensor, mean: Tensor | None) -> Tensor:

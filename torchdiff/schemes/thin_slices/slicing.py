@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,7 +115,19 @@ def _sines(slicing: Slicing) -> Array:
     )
 
 
-_MATRICES = {"reduction": _reduction, "expansion": _expansion, "sines": _sines, "homes": _homes}
+def _spreading(slicing: Slicing) -> Array:
+    """Shaped (thin, thick): the mean over the thick slices that measure each thin one."""
+    weights = _reduction(slicing).T
+    return weights / weights.sum(1, keepdims=True).clip(1e-3)
+
+
+_MATRICES = {
+    "reduction": _reduction,
+    "spreading": _spreading,
+    "expansion": _expansion,
+    "sines": _sines,
+    "homes": _homes,
+}
 
 
 @functools.lru_cache(maxsize=32)
@@ -176,5 +189,31 @@ def matrix(name: str, slicing: Slicing, like: Tensor) -> Tensor:
         return _kept(name, slicing, like.dtype, like.device)
     dtype = torch.long if name == "homes" else like.dtype
     values = torch.tensor(_listed(name, *slicing), dtype=dtype, device=like.device)
-    columns = {"reduction": slicing.thin, "expansion": slicing.thick, "sines": HARMONICS}
+    columns = {
+        "reduction": slicing.thin,
+        "spreading": slicing.thick,
+        "expansion": slicing.thick,
+        "sines": HARMONICS,
+    }
     return values.reshape(-1, columns[name]) if name in columns else values
+
+
+def nearest(x: Tensor, slicings: Sequence[Slicing]) -> Tensor:
+    """Each thin voxel gets the value of the thick one in which it lies."""
+    for axis, slicing in enumerate(slicings):
+        if slicing.thin_step != 1:
+            x = x.index_select(axis + 2, matrix("homes", slicing, x))
+    return x
+
+
+def transformed(name: str, x: Tensor, slicings: Sequence[Slicing]) -> Tensor:
+    """With that matrix applied along each axis that changes."""
+    for axis, slicing in enumerate(slicings):
+        if slicing.thin_step != 1:
+            x = (x.movedim(axis + 2, -1) @ matrix(name, slicing, x).T).movedim(-1, axis + 2)
+    return x
+
+
+def reduced(fine: Tensor, slicings: Sequence[Slicing]) -> Tensor:
+    """The thick slices that a scanner would measure."""
+    return transformed("reduction", fine, slicings)

@@ -53,7 +53,7 @@ class Upsampler:
 
     def __init__(self, asked: Upsampling) -> None:
         check_upsampling(asked)
-        self._asked, self.inputs = asked, [asked.layer_file]
+        self._asked, self.inputs = asked, asked.files
 
     def do(self, job: Job, files: Files, inputs: Inputs, listener: Listener) -> Result:
         return upsample_to(job.source, job.output, self._asked, files, listener)

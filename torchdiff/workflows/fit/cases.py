@@ -75,13 +75,7 @@ def _matched(x: torch.Tensor, clean: torch.Tensor, listener: Listener) -> torch.
     before, after = ((x - each)[bright].square().sum() for each in (clean, moved))
     if not after < _WORTHWHILE * before:
         return clean
-    text = Message(
-        "a reference in {clean} did not match its scan, so it was moved by ({}) voxels, multiplied "
-        "by {:.3g} and raised by {:.3g}.",
-        ", ".join(f"{step + 0.0:.2f}" for step in found.shift),
-        found.scale,
-        found.offset,
-    )
+    text = Message("a reference in {clean} did not match its scan, so it was {}.", found.in_words())
     if listener.phrase(text) not in listener.notes:  # a case is read more than once
         listener.warn(text)
     return moved

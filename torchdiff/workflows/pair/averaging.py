@@ -1,86 +1,115 @@
-"""The default for a pair: align the two, and filter their mean by the noise that they show."""
+"""The default for repeats: align them, and filter their mean by the noise that they show."""
 
 import dataclasses
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchdiff.core.image import Image, checked_image, keep
+from torchdiff.core.image import checked_image, keep
 from torchdiff.core.interface import Footprint
 from torchdiff.core.piecewise import Span
-from torchdiff.measure.alignment import Alignment
-from torchdiff.measure.noise.profile import NoiseProfile, joined, with_level
-from torchdiff.measure.noise.repeats import DOUBT, Comparison, compare
-from torchdiff.measure.pair.halves import checked_pair
-from torchdiff.measure.pair.run import similarity
+from torchdiff.io.scan import slice_axis
+from torchdiff.measure.alignment import Placement
+from torchdiff.measure.averaging import Mean, averaged
+from torchdiff.measure.noise.profile import NoiseProfile, joined
+from torchdiff.measure.noise.repeats import REMEDY
 from torchdiff.workflows.choice import Choice
 from torchdiff.workflows.denoise.job import denoised
 from torchdiff.workflows.denoise.series import is_joint_by_default
 from torchdiff.workflows.inputs import spacing_for
-from torchdiff.workflows.pipeline.inspection import Inspection
+from torchdiff.workflows.pipeline.inspection import Inspection, inspect
 from torchdiff.workflows.pipeline.result import Result
 from torchdiff.workflows.pipeline.run import Step, run
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.settings import Settings
 
-_WINDOW_VOXELS = 45  # as many independent ones as Mayer's window is worth, in white noise
-_AGREE, _DISAGREE = 7.0, 11.0  # deviations of the local variance; the mean is then a sigma off
-_WORTH_SAYING = 0.02  # of the voxels
-
-
-class _Mean(NamedTuple):
-    image: Tensor
-    profile: NoiseProfile
-    alone: float
-    """The share of the voxels in which the first scan counts alone."""
+_WORTH_SAYING = 0.02  # of the tissue
 
 
 class Average(Step):
-    """Aligns the second scan to the first, and weighs the two. That also measures their noise."""
+    """Aligns the repeats to the first scan, and weighs them. That also measures their noise."""
 
-    footprint = Footprint(bytes=150)
-
-    def __init__(
-        self, first: Inspection, second: Inspection, choice: Choice, dimensions: int | None
-    ) -> None:
-        self.grid, self._first, self._second = first.header, first, second
-        self.fixed_bytes = 2 * first.header.image.nbytes  # the mean, and the map of its noise
-        self._spacing = spacing_for(first.header, choice.layer, dimensions)
+    def __init__(self, scans: Sequence[Inspection], choice: Choice, dimensions: int | None) -> None:
+        self._scans, self.grid = scans, scans[0].header
+        self.footprint, self.fixed_bytes = self.memory([each.source for each in scans])
+        self._spacing = spacing_for(self.grid, choice.layer, dimensions)
         self._estimator = choice.layer.call_defaults.estimator
         self.profiles: dict[int, list[NoiseProfile]] = {}
-        """Of the mean, for each channel of the volumes that both scans have."""
-        self.alone: list[float] = []
+        """Of the mean, for each channel of the volumes that have a usable repeat."""
+        self.unused: dict[int, list[float]] = {}
+        """By the scan's number: in each volume, the fraction in which it does not count."""
+        self.fills_gaps = False
+
+    @staticmethod
+    def memory(sources: Sequence[Source]) -> tuple[Footprint, int]:
+        """It needs whole volumes, and keeps the mean and the map of its noise."""
+        first, *others = (math.prod(each.shape[2:]) for each in sources)
+        working = 120 * max(first, *others) / first + 40 * len(others)
+        return Footprint(bytes=math.ceil(working)), 2 * sources[0].header.image.nbytes
 
     def __call__(self, source: Source, volume: int, span: Span) -> Tensor:
-        first, second = self._first, self._second
-        if volume in first.others or volume in second.others:
-            return first.source.read(volume)
-        channels = (each.read(volume).split(1, 1) for each in (source, second.measured))
-        means: list[_Mean] = []
-        for a, b in zip(*channels, strict=True):
-            image = checked_image(a, self._spacing, first.inside())
-            found = compare(image, b, self._estimator)
-            if not self.alone and not means:
-                first.space.listener.say("Aligned", in_words(found.alignment, self.grid.spacing))
-            means.append(_weighted_mean(image, found))
-        self.profiles[volume] = [each.profile for each in means]
-        self.alone += [each.alone for each in means]
+        first, stored = self._scans[0], self._scans[0].source.read(volume)
+        if volume in first.others:
+            return stored
+        means = [self._mean(volume, channel) for channel in range(source.shape[1])]
+        if profiles := [each.profile for each in means if each.profile is not None]:
+            self.profiles[volume] = (profiles * len(means))[: len(means)]
         mean = torch.cat([each.image for each in means], 1)
-        return keep(first.valid(volume, 0, source.depth), mean, first.source.read(volume))
+        return mean.where(mean.isfinite(), stored)
+
+    def _mean(self, volume: int, channel: int) -> Mean:
+        def read(found: Inspection) -> Tensor:
+            x = keep(
+                found.valid(volume, 0, found.source.depth), found.source.read(volume), math.nan
+            )
+            return x[:, channel : channel + 1]
+
+        first, affine, is_first = self._scans[0], self.grid.affine, not self.unused
+        repeats = {
+            number: (
+                read(each),
+                Placement(affine[:3, :3], np.linalg.solve(each.header.affine, affine)),
+            )
+            for number, each in enumerate(self._scans)
+            if number and volume not in each.others
+        }
+        image = checked_image(read(first), self._spacing, first.inside())
+        empty = first.source.read(volume)[:, channel : channel + 1] == 0
+        mean = averaged(image, repeats, self._estimator, empty, slice_axis(self.grid))
+        names, listener = [each.source.name for each in self._scans], first.space.listener
+        if is_first and repeats and not mean.alignments:
+            reasons = "; ".join(
+                f"{names[n]} is no usable repeat: {r}" for n, r in mean.refused.items()
+            )
+            raise ValueError(f"{reasons}. {REMEDY}")
+        for number, reason in mean.refused.items():
+            where = "" if first.source.count == 1 else f" of volume {volume}"
+            listener.warn(f"{names[number]} is left out{where}: {reason}.")
+        for number, alignment in mean.alignments.items() if is_first else ():
+            listener.say("Aligned", f"{names[number]} was {alignment.in_words()}")
+        for number, fraction in mean.unused.items():
+            self.unused.setdefault(number, []).append(fraction)
+        self.fills_gaps |= mean.fills_gaps
+        return mean
 
 
-def denoise_mean(
-    first: Inspection, second: Inspection, choice: Choice, settings: Settings
-) -> Result:
-    step = Average(first, second, choice, settings.dimensions)
-    mean = dataclasses.replace(first, source=run(first.measured, [step], first.space))
-    if step.alone and (alone := sum(step.alone) / len(step.alone)) > _WORTH_SAYING:
+def denoise_mean(scans: Sequence[Inspection], choice: Choice, settings: Settings) -> Result:
+    first, step = scans[0], Average(scans, choice, settings.dimensions)
+    mean = dataclasses.replace(first, source=run(first.source, [step], first.space))
+    if step.fills_gaps:
+        mean = inspect(mean.source, first.mask, first.space)
         first.space.listener.note(
-            f"in {alone:.0%} of the scan the two differ by more than their noise, or do not "
-            "overlap, and the first counts alone."
+            f"empty slices of {first.source.name} are filled from its repeats."
         )
+    for number, fractions in step.unused.items():
+        if (unused := sum(fractions) / len(fractions)) > _WORTH_SAYING:
+            first.space.listener.note(
+                f"{scans[number].source.name} does not count in {unused:.0%} of the tissue, where "
+                "it has no data or differs from the rest by more than the noise."
+            )
     is_measured = step.profiles.keys() == set(first.kept)
     if is_measured and not is_joint_by_default(mean, choice, settings):  # a series shows its own
         spare = step.profiles[first.kept[0]]  # for the volumes that are not filtered
@@ -88,32 +117,3 @@ def denoise_mean(
         sigma, origin = joined(profiles, mean.source.shape[:2]), "of the mean, measured"
         settings = dataclasses.replace(settings, sigma=sigma, sigma_origin=origin)
     return denoised(mean, choice, settings)
-
-
-def in_words(alignment: Alignment, spacing: tuple[float, ...]) -> str:
-    shift = ", ".join(f"{step + 0.0:.2f}" for step in alignment.shift)
-    length = math.hypot(*[a * b for a, b in zip(alignment.shift, spacing, strict=True)])
-    moved = (
-        f"moved by ({shift}) voxels, or {length:.2g} mm" if length else "in place, with no shift"
-    )
-    scaled = f", and scaled by {alignment.scale:.3g}" if abs(alignment.scale - 1) > 0.01 else ""
-    return f"the second scan was {moved}{scaled}"
-
-
-def _weighted_mean(image: Image, found: Comparison) -> _Mean:
-    """Each scan weighs by its noise. Mayer's local variance shows where they disagree."""
-    a, valid, level, ratio = image.values, image.tissue(), found.profile.map(), found.ratio
-    both = valid & found.second.isfinite()
-    b = keep(both, found.second, a)
-    pair = checked_pair(a, b, image.lengths, both)
-    excess = 4 * similarity(pair, "fused")[1] * pair.unit**2 / (level.square() * (1 + ratio**2))
-    grain = found.profile.grain.flatten().clamp_min(0)
-    voxels = _WINDOW_VOXELS / (1 + 2 * grain**2 + 2 * grain**8).prod()
-    deviations = (excess.nan_to_num(1) - 1) / (2 / voxels.clamp_min(2)).sqrt()
-    trust = both * ((_DISAGREE - deviations) / (_DISAGREE - _AGREE)).clamp(0, 1)
-    weight = trust / (1 + ratio**2)
-    left = torch.hypot(1 - weight, weight * ratio)
-    sigma = found.profile.sigma * left[valid].median()
-    profile = with_level(found.profile, level * left, sigma, DOUBT)
-    mean = keep(both, torch.lerp(a, b, weight), a)
-    return _Mean(mean, profile, float((trust[valid] < 0.5).float().mean()))

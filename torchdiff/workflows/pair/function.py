@@ -1,6 +1,8 @@
-"""`td.denoise_pair`."""
+"""`td.denoise_repeats`, and `td.denoise_pair`, which also has Mayer's filters."""
 
 import dataclasses
+import os
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -16,6 +18,8 @@ from torchdiff.workflows.listener import Listener, Progress
 from torchdiff.workflows.pair.job import PairJob
 from torchdiff.workflows.pipeline.workspace import Workspace
 from torchdiff.workflows.settings import PairChoice, Settings
+
+_ORDINALS = ("first", "second", "third", "fourth")
 
 
 def denoise_pair(
@@ -43,15 +47,13 @@ def denoise_pair(
 ) -> Any:
     """Denoise the mean of two scans with independent noise, as ``torchdiff denoise-pair`` does.
 
-    By default it shifts the second scan onto the first, measures the noise from their difference,
-    and filters their mean with a preset. Where they disagree beyond their noise, the first counts
-    alone. `method`, `layer` or any of their options gives one of Mayer's filters instead, with no
-    alignment.
+    By default it is `denoise_repeats` for two. `method`, `layer` or any of their options gives one
+    of Mayer's filters instead, with no alignment.
 
     Args:
         first: A CT reconstruction from the even projections, or one repeat of an MR scan. It may
             be of any kind that `denoise` takes.
-        second: The other, on the same grid.
+        second: The other. Mayer's filters need it on the same grid.
         spacing: As for `denoise`.
         mask: As for `denoise`.
         preset: As for `denoise`.
@@ -82,7 +84,6 @@ def denoise_pair(
         >>> round(float(denoise_pair(a, b, noise_reduction=50).std() / ((a + b) / 2).std()), 1)
         0.5
     """
-    check_dtype(dtype)
     asked = PairChoice(
         preset=preset,
         method=method,
@@ -95,19 +96,67 @@ def denoise_pair(
         levels=levels,
         power=power,
     )
-    given, listener = Given(first, "the first image"), Listener(progress)
-    settings = Settings(
-        keep_noise=keep_noise,
-        dimensions=dimensions,
-        device=given.device if device is None else device,
-    )
-    job = PairJob(asked, settings)
-    a = open_given(first, given, spacing, listener, "the first image")
-    b = open_companion(second, "the second image", given, a)
-    if b is None:
-        raise TypeError("the second image is None: give a repeat of the first, or use `denoise`.")
-    for note in b.header.notes:
-        listener.warn(f"the second image: {note}")
-    inside = open_companion(mask, "the mask", given, a)
-    done = job(a, b, inside, Workspace(listener), with_noise=details)
-    return dataclasses.replace(done, title="The mean of the two images").like(given, dtype, details)
+    settings = {"keep_noise": keep_noise, "dimensions": dimensions, "device": device}
+    return _denoised([first, second], spacing, mask, asked, settings, dtype, details, progress)
+
+
+def denoise_repeats(
+    images: Sequence[ImageLike],
+    spacing: Spacing = None,
+    mask: ImageLike | None = None,
+    *,
+    preset: str | None = None,
+    keep_noise: float = 0.0,
+    dimensions: int | None = None,
+    dtype: str = "float32",
+    device: str | torch.device | None = None,
+    details: bool = False,
+    progress: Progress | None = None,
+) -> Any:
+    """Align repeats of a scan and denoise their mean, as ``torchdiff denoise-repeats`` does.
+
+    Each repeat is moved rigidly onto the first scan, and matched to its scale and shading. It then
+    weighs by its local noise, and counts for nothing where it disagrees or has no data. One that
+    cannot be used is left out with a warning, as long as two scans remain.
+
+    Args:
+        images: Two or more, of any kind that `denoise` takes. Their grids may differ.
+        spacing: As for `denoise`, and so are all the other options.
+
+    Returns:
+        An image like the first, or an `Outcome` whose noise is that of the weighted mean.
+    """
+    if not isinstance(images, list | tuple) or len(images) < 2:
+        raise ValueError("images is no list of two or more scans: give one, or use `denoise`.")
+    settings = {"keep_noise": keep_noise, "dimensions": dimensions, "device": device}
+    asked = PairChoice(preset=preset)
+    return _denoised(images, spacing, mask, asked, settings, dtype, details, progress)
+
+
+def _denoised(
+    images: Sequence[ImageLike],
+    spacing: Spacing,
+    mask: ImageLike | None,
+    asked: PairChoice,
+    settings: dict[str, Any],
+    dtype: str,
+    details: bool,
+    progress: Progress | None,
+) -> Any:
+    check_dtype(dtype)
+    given, listener = Given(images[0], "the first image"), Listener(progress)
+    job = PairJob(asked, Settings(**settings | {"device": settings["device"] or given.device}))
+    sources = [open_given(images[0], given, spacing, listener, "the first image")]
+    for number, image in enumerate(images[1:], 1):
+        name = (
+            f"the {_ORDINALS[number]} image" if number < len(_ORDINALS) else f"image {number + 1}"
+        )
+        name = str(image) if isinstance(image, str | os.PathLike) else name
+        if (source := open_companion(image, name, given, sources[0])) is None:
+            raise TypeError(f"{name} is None: give a repeat of the first, or use `denoise`.")
+        for note in source.header.notes:
+            listener.warn(f"{name}: {note}")
+        sources.append(source)
+    inside = open_companion(mask, "the mask", given, sources[0])
+    done = job(sources, inside, Workspace(listener), with_noise=details)
+    return dataclasses.replace(done, title="The mean of the images").like(given, dtype, details)

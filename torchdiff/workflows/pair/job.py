@@ -1,11 +1,15 @@
-"""Denoising a pair, from opened sources to a result, and from files to a file."""
+"""Denoising repeats, from opened sources to a result, and from files to a file."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from torchdiff.io.files import check_writable
+from torchdiff.io.scan import Scan, grid_of
+from torchdiff.measure.resampling import nearest
 from torchdiff.messages import Message
 from torchdiff.workflows.choice import choose, default_choice
 from torchdiff.workflows.denoise.denoiser import check_settings
@@ -14,7 +18,7 @@ from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pair.averaging import Average, denoise_mean
 from torchdiff.workflows.pair.mayer import PairFiltering
 from torchdiff.workflows.pipeline import write
-from torchdiff.workflows.pipeline.inspection import inspect, working_mask
+from torchdiff.workflows.pipeline.inspection import Inspection, inspect, working_mask
 from torchdiff.workflows.pipeline.result import Result
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.pipeline.workspace import MOST_BYTES, Workspace
@@ -32,17 +36,21 @@ class PairJob:
 
     @torch.no_grad()
     def __call__(
-        self, a: Source, b: Source, mask: Source | None, space: Workspace, with_noise: bool
+        self, sources: Sequence[Source], mask: Source | None, space: Workspace, with_noise: bool
     ) -> Result:
+        footprint, fixed = Average.memory(sources)
+        needed = space.least_room(footprint, sources[0].header) + fixed
+        can_align = needed <= space.room or self._choice is not None or len(sources) > 2
+        if self._mayer is None and can_align:
+            scans = _inspected(sources, mask, space)
+            choice = self._choice or default_choice(scans[0], self._settings)
+            return denoise_mean(scans, choice, self._settings)
+        a, b = sources
         check_repeats(a.header, b.header, a.name, b.name)
         inside, b = working_mask([a, b], mask, space), b.reshaped(a.shape)
         first, second = (inspect(each, inside, space).tell(space.listener) for each in (a, b))
         if self._mayer is not None:
             return self._mayer.result(first, second, with_noise)
-        needed = space.least_room(Average.footprint, a.header) + 2 * a.header.image.nbytes
-        if needed <= space.room or self._choice is not None:
-            choice = self._choice or default_choice(first, self._settings)
-            return denoise_mean(first, second, choice, self._settings)
         text = (
             "the pair is too large to align in {max_memory}, so it gets {method:isotropic}, which "
             "removes less noise and needs two scans with no motion between them. {}M would do."
@@ -51,8 +59,37 @@ class PairJob:
         return PairFiltering(self._asked, self._settings).result(first, second, with_noise)
 
 
+def _inspected(
+    sources: Sequence[Source], mask: Source | None, space: Workspace
+) -> list[Inspection]:
+    """The scans that have the first one's volumes. The mask holds for each, in its place."""
+    first = sources[0]
+    scans = [inspect(first, inside := working_mask([first], mask, space), space)]
+    for other in sources[1:]:
+        if other.shape[:2] != first.shape[:2]:
+            axis = int(other.count == first.count)
+            kind, counts = ("volumes", "channels")[axis], (first.shape[axis], other.shape[axis])
+            text = f"{first.name} and {other.name} differ in their number of {kind} "
+            text += "({} against {})".format(*counts)
+            if other is sources[-1] and len(scans) == 1:
+                raise ValueError(f"{text}: give scans that match.")
+            space.listener.warn(f"{text}, so the latter is left out.")
+            continue
+        own = None
+        if inside is not None and mask is not None:
+            matrix = np.linalg.solve(first.header.affine, other.header.affine)
+            whole = inside.read(0).reshape(grid_of(first.header).shape).numpy()
+            moved = torch.from_numpy(nearest(whole, matrix, grid_of(other.header).shape, False))
+            own = Source.of(
+                Scan(moved.float().reshape(1, 1, *other.shape[2:]), other.header.affine)
+            )
+        own = own if own is None or own.header.image.any() else None
+        scans.append(inspect(other, working_mask([other], own, space), space))
+    return [each.tell(space.listener) for each in scans]
+
+
 def denoise_pair_files(
-    paths: tuple[Path, Path],
+    paths: Sequence[Path],
     output: Path,
     asked: PairChoice,
     settings: Settings,
@@ -66,8 +103,9 @@ def denoise_pair_files(
     check_writable(output, header := sources[0].header)
     for source in sources:
         say_input(source.header, source.name, listener)
-    a, b = space.load(sources, [header], MOST_BYTES * header.image.numel())
+    sources = space.load(sources, [header], MOST_BYTES * header.image.numel())
     mask = None if files.mask is None else space.open(files.mask)
-    done = job(a, b, mask, space, with_noise=files.report is not None)
-    done = dataclasses.replace(done, title=f"The mean of {paths[0].name} and {paths[1].name}")
+    done = job(sources, mask, space, with_noise=files.report is not None)
+    names = ", ".join(path.name for path in paths[:-1])
+    done = dataclasses.replace(done, title=f"The mean of {names} and {paths[-1].name}")
     write.write({output: write.derived(done.after, done)}, {}, done, files, space)

@@ -11,12 +11,12 @@ import torchdiff as td
 from torchdiff.core.checks import check_choice, check_range
 from torchdiff.core.interface import Filter
 from torchdiff.core.piecewise import Span
+from torchdiff.measure.pair.calibration import NoiseProbe, probe_box
 from torchdiff.measure.pair.halves import checked_pair
 from torchdiff.measure.pair.run import similarity
 from torchdiff.messages import Argument, ArgumentError
 from torchdiff.workflows.choice import given_layer
 from torchdiff.workflows.inputs import pick_device, spacing_for
-from torchdiff.workflows.pair.calibration import NoiseProbe, probe_box
 from torchdiff.workflows.pipeline.correct import Correct
 from torchdiff.workflows.pipeline.inspection import Inspection
 from torchdiff.workflows.pipeline.result import Result

@@ -36,6 +36,8 @@ class Result:
     """The verdict's."""
     record: dict[str, Any] = dataclasses.field(default_factory=dict)
     """What a sidecar says of the run."""
+    change: Any = None
+    """From the result's voxel indices to the input's, if it has another field of view."""
 
     @functools.cached_property
     def comparison(self) -> Comparison:
@@ -49,7 +51,8 @@ class Result:
     def like(self, given: Given, dtype: str, details: bool) -> Any:
         """An image of the kind that was given, or an `Outcome` with such images."""
         shape = (*given.scan.image.shape[:2], *self.after.shape[2:])
-        image = given.like(self.after.scan().image.reshape(shape), dtype)
+        affine = None if self.change is None else given.scan.affine @ self.change
+        image = given.like(self.after.scan().image.reshape(shape), dtype, affine)
         if not details:
             return image
         noise = noise_map(self.noises, self.after).scan().image if self.noises else None

@@ -126,7 +126,7 @@ def write(
     headers = {path: image.header for path, image in images.items()}
     with drafts(headers, sidecars, done, files, space.listener) as draft:
         for path, image in images.items():
-            dtype = "float32" if path == files.noise_map else files.dtype
+            dtype = {files.noise_map: "float32", files.labels_output: "same"}.get(path, files.dtype)
             if not space.on_disk:
                 write_draft(image.scan(), path, draft[path], dtype)
                 continue

@@ -224,10 +224,12 @@ def upsampling_report(comparison: Comparison) -> Figure:
     zoom = np.divide(fine.shape, coarse.shape)
     cubic = ndimage.zoom(coarse.nan_to_num(0, 0, 0), zoom, order=3, mode="nearest", grid_mode=True)
     volumes = {"Nearest": coarse, "Reverse diffusion": fine, "Cubic": fine.new_tensor(cubic)}
+    if comparison.scan.image.shape == comparison.result.shape:  # it is shown on the new grid
+        del volumes["Cubic"]
     crop = dataclasses.replace(scan, image=coarse[None, None])
     views = [
         View(name, volume, window(coarse, comparison.is_ct)) for name, volume in volumes.items()
     ]
     words = text([comparison.account, *map(sentence, comparison.notes)])
-    panels = [words, profile(crop, volumes), profile(crop, volumes, (0.35, 0.65))]
+    panels = [words, profile(crop, volumes), profile(crop, volumes, (0.35, 0.65))][: len(views)]
     return draw(crop, comparison.title, views, panels)

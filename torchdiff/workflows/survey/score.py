@@ -13,12 +13,12 @@ from torchdiff.core.image import checked_image
 from torchdiff.io.scan import in_hounsfield_units
 from torchdiff.measure.metrics import bright_tissue, repeat_gain
 from torchdiff.measure.noise.repeats import align
+from torchdiff.measure.shading import Intensities
 from torchdiff.messages import ArgumentError, Message
 from torchdiff.workflows.choice import Choice, choose
 from torchdiff.workflows.denoise.job import denoise_sources
 from torchdiff.workflows.inputs import check_repeats
 from torchdiff.workflows.listener import Silent
-from torchdiff.workflows.pair.averaging import in_words
 from torchdiff.workflows.pipeline.inspection import read_mask, screened
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.pipeline.workspace import Workspace
@@ -95,7 +95,8 @@ def _aligned(scan: io.Scan, second: Tensor, mask: Tensor | None) -> tuple[Tensor
     pairs = zip(*[x.flatten(0, 1)[:, None, None] for x in (scan.image, second)], strict=True)
     found = [align(checked_image(a, mask=mask), b)[1] for a, b in pairs]
     moved = torch.stack([torch.from_numpy(each.moved) for each in found]).reshape(second.shape)
-    return moved, in_words(found[0]._replace(scale=1.0), scan.spacing)
+    motion = found[0]._replace(intensities=Intensities(1.0, 1.0, 0.0))
+    return moved, f"the second scan was {motion.in_words()}"
 
 
 def _two_scans(first: Path, second: Path | None, files: Files) -> tuple[io.Scan, io.Scan]:

@@ -1,5 +1,6 @@
 """`td.upsample`."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,15 +9,15 @@ from torch import nn
 
 from torchdiff.core.image import Spacing
 from torchdiff.io.atomic import PathLike
-from torchdiff.io.files import check_dtype
+from torchdiff.io.files import check_dtype, read_if_uneven
 from torchdiff.io.objects import Given, ImageLike
 from torchdiff.workflows.choice import as_source
-from torchdiff.workflows.inputs import open_given
+from torchdiff.workflows.inputs import open_companion, open_given
 from torchdiff.workflows.listener import Listener, Progress
 from torchdiff.workflows.pipeline.workspace import Workspace
 from torchdiff.workflows.settings import Upsampling
-from torchdiff.workflows.upsample.job import upsampled
-from torchdiff.workflows.upsample.options import check_upsampling, layer_for
+from torchdiff.workflows.upsample.job import moved_labels, upsampled
+from torchdiff.workflows.upsample.options import check_upsampling, plan_for
 
 
 def upsample(
@@ -25,6 +26,9 @@ def upsample(
     *,
     isotropic: bool = False,
     voxel_size: float | Sequence[float] | None = None,
+    cubes: float | None = None,
+    like: ImageLike | None = None,
+    labels: ImageLike | None = None,
     thickness: float | None = None,
     slice_profile: str | None = None,
     spacing: Spacing = None,
@@ -42,9 +46,10 @@ def upsample(
 ) -> Any:
     """Make thin slices from thick ones, exactly as ``torchdiff upsample`` does.
 
-    The result covers the input's field of view, and what was measured stays: reducing it by the
-    slice profile gives the input back. It uses `LearnedUpsampling`, unless `start`, `tolerance` or
-    `iterations` asks for `ReverseDiffusion`.
+    Without `cubes` or `like` the result covers the input's field of view, and reducing it by the
+    slice profile gives the input back, unless that would take an overshoot.
+    It uses `LearnedUpsampling`, unless `start`, `tolerance` or `iterations` asks for
+    `ReverseDiffusion`.
 
     Args:
         image: Of any kind that `denoise` takes, but no label map.
@@ -52,6 +57,10 @@ def upsample(
         isotropic: In place of `factor`, choose those that bring the voxels close to cubes.
         voxel_size: In place of either, the size to reach in millimetres, or one per axis. Any ratio
             will do. An axis that is finer already stays as it is.
+        cubes: In place of those, the side of exactly cubic voxels, in millimetres.
+        like: In place of those, an image whose grid the result gets exactly, at any orientation.
+            If either is a bare array, the two are taken to have the same field of view.
+        labels: A label map to take along, by nearest neighbour.
         thickness: The slices' own thickness in millimetres. By default it is the one in the DICOM
             headers or the sidecar, and else the step between them.
         slice_profile: ``"box"``, the default, or ``"gaussian"``.
@@ -71,7 +80,8 @@ def upsample(
         progress: As for `denoise`.
 
     Returns:
-        An image of the kind that was given, with the geometry of the finer grid; or an `Outcome`.
+        An image of the kind that was given, with the geometry of the new grid; or an `Outcome`.
+        With `labels` and without `details`, a tuple of that image and the new label map.
 
     Examples:
         >>> import numpy as np
@@ -79,11 +89,16 @@ def upsample(
         (8, 8, 23)
     """
     check_dtype(dtype)
-    given, listener = Given(image), Listener(progress)
+    try:
+        given, listener = Given(image), Listener(progress)
+    except ValueError as error:
+        given, listener = Given(read_if_uneven(image, None, error)), Listener(progress)
     asked = Upsampling(
         factor=factor,
         isotropic=isotropic,
         voxel_size=voxel_size,
+        cubes=cubes,
+        like=like,
         thickness=thickness,
         slice_profile=slice_profile,
         layer=as_source(layer),
@@ -97,5 +112,12 @@ def upsample(
     )
     check_upsampling(asked)
     source = open_given(image, given, spacing, listener)
-    done = upsampled(source, layer_for(source.header, asked, listener), asked, Workspace(listener))
-    return done.like(given, dtype, details)
+    scan, space = source.header, Workspace(listener)
+    plan = plan_for(scan, asked, None if like is None else given.reference(like, scan), listener)
+    found = open_companion(labels, "the label map", given, source)
+    moved = None if found is None else moved_labels(found, plan, scan, space).scan()
+    result = upsampled(source, plan, asked, space).like(given, dtype, details)
+    if moved is None or found is None:
+        return result
+    new_labels = given.companion_like(labels, moved, found.header)
+    return dataclasses.replace(result, labels=new_labels) if details else (result, new_labels)

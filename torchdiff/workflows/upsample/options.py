@@ -4,50 +4,61 @@ import copy
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import torchdiff as td
 from torchdiff import io
 from torchdiff.core.checks import check_choice, check_count, check_range
-from torchdiff.io.scan import origin_of, slice_axis
-from torchdiff.io.sidecars import name_parts
+from torchdiff.io.grids import Grid, GridChange, orthogonal
+from torchdiff.io.scan import grid_of, is_sheared, origin_of, regrid, slice_axis
+from torchdiff.io.sidecars import PHASE, name_parts
+from torchdiff.measure.phase import is_wrapped
+from torchdiff.measure.regridding import fraction_inside
 from torchdiff.messages import ArgumentError, Message
 from torchdiff.workflows.inputs import pick_device
 from torchdiff.workflows.listener import Listener
-from torchdiff.workflows.pipeline.inspection import Inspection
+from torchdiff.workflows.pipeline.inspection import Inspection, holds_phase
 from torchdiff.workflows.settings import NEAREST, SLICE_PROFILES, SMOOTH, Upsampling
 from torchdiff.workflows.text import joined
 
 _GAP = 0.98  # slices thinner than this part of their step do not touch
 _OVERLAP, _MOST_OVERLAP = 1.5, 2.0  # steps; undoing more than the first amplifies the noise
+_WORTH_A_LAYER, _MOST_FACTOR = 1.5, 12  # within slices, a spline serves smaller ratios
 _LABEL_INTENT = 1002  # NIfTI's code
 
 
+class Plan(NamedTuple):
+    layer: Any
+    """It makes the voxels smaller along the scan's own axes."""
+    grid: Grid
+    """The result's."""
+    resamples: bool
+    """Whether that is another grid than the layer gives."""
+    slices: int
+    """The number of even slices that uneven ones become."""
+
+
 def check_upsampling(asked: Upsampling) -> None:
-    if (asked.factor is not None) + asked.isotropic + (asked.voxel_size is not None) != 1:
+    sizes = (asked.factor, asked.isotropic or None, asked.voxel_size, asked.cubes, asked.like)
+    if sum(each is not None for each in sizes) != 1:
         raise ArgumentError(
-            "say how far to upsample: give either {factor} or {isotropic:True}, or else "
-            "{voxel_size}."
+            "say how far to upsample: give either {factor} or {isotropic:True}, or else one of "
+            "{voxel_size}, {cubes} and {like}."
         )
     if asked.tolerance is not None and asked.iterations is not None:
         raise ArgumentError("{tolerance} and {iterations} each end the run: keep one.")
-    learned = (
-        asked.voxel_size,
-        asked.thickness,
-        asked.slice_profile,
-        asked.layer,
-        asked.tune or None,
-    )
+    learned = (*sizes[2:], asked.thickness, asked.slice_profile, asked.layer, asked.tune or None)
     if asked.is_from_paper and any(each is not None for each in learned):
         raise ArgumentError(
             "{start}, {tolerance} and {iterations} choose the paper's method, which takes no "
-            "{voxel_size}, {thickness}, {slice_profile}, {layer} or {tune:True}: keep one kind."
+            "{voxel_size}, {cubes}, {like}, {thickness}, {slice_profile}, {layer} or {tune:True}: "
+            "keep one kind."
         )
     if asked.minutes is not None and not asked.tune:
         raise ArgumentError("{minutes} bounds the time of {tune:True}: give both, or neither.")
-    for name in ("voxel_size", "thickness", "minutes"):
+    for name in ("voxel_size", "cubes", "thickness", "minutes"):
         if (value := getattr(asked, name)) is not None:
             check_range(name, np.ravel(value).tolist(), schedule=True)
     if asked.start is not None:
@@ -57,16 +68,58 @@ def check_upsampling(asked: Upsampling) -> None:
     pick_device(asked.device)
 
 
-def layer_for(scan: io.Scan, asked: Upsampling, listener: Listener) -> Any:
-    """The scan need not hold voxels."""
-    factors = (
-        _whole_factors(scan, asked.factor)
-        if asked.voxel_size is None
-        else _ratios(scan, asked.voxel_size)
-    )
-    if max(factors) == 1 and asked.factor is None:
-        reason = "already close to cubes" if asked.isotropic else "no larger than that already"
-        listener.warn(f"the voxels are {reason}, so nothing changes.")
+def plan_for(scan: io.Scan, asked: Upsampling, like: io.Scan | None, listener: Listener) -> Plan:
+    """The scans need not hold voxels."""
+    old, rank, positions = grid_of(scan), len(scan.spacing), origin_of(scan).positions
+    across = 2 if (axis := slice_axis(scan)) is None else axis
+    if positions and asked.is_from_paper:
+        raise ArgumentError("the paper's method needs even slices: leave out its options.")
+    is_tilted = rank == 3 and is_sheared(scan.affine) and not asked.is_from_paper
+    if like is None and asked.cubes is None:
+        steps = orthogonal(old, across).spacing if is_tilted else old.spacing
+        by_size = asked.voxel_size is not None
+        factors = (
+            _ratios(scan, steps, asked.voxel_size)
+            if by_size
+            else _whole_factors(scan, asked.factor)
+        )
+        sizes = tuple(int(n * f + 0.5) for n, f in zip(old.shape, factors, strict=False))
+        grid = Grid.of(sizes, old.affine @ regrid(old.shape, sizes))
+        grid, resamples = (
+            orthogonal(grid, across) if is_tilted else grid,
+            is_tilted or bool(positions),
+        )
+        if max(factors) == 1 and asked.factor is None and not resamples:
+            reason = "already close to cubes" if asked.isotropic else "no larger than that already"
+            listener.warn(f"the voxels are {reason}, so nothing changes.")
+    else:
+        cubes = np.where(np.array(old.shape) > 1, asked.cubes or 0, old.spacing).tolist()
+        grid, resamples = orthogonal(old, across, cubes) if like is None else grid_of(like), True
+        change = GridChange(old, grid)
+        if (
+            not fraction_inside(change.matrix, grid.shape, old.shape)
+            or math.prod(grid.shape[rank:]) > 1
+        ):
+            raise ArgumentError(
+                "{like} lies outside the scan, or has more axes: give an image of the same place."
+            )
+        factors = [_factor_for(change, axis, axis == across) for axis in range(rank)]
+    slices = int(old.shape[2] * factors[-1] + 0.5)
+    if positions:  # fine enough for the widest step to be divided anywhere
+        factors[-1] = min(math.ceil(1.5 * factors[-1] * np.diff(positions).max()), 2 * _MOST_FACTOR)
+    return Plan(_layer_for(scan, factors, asked, listener), grid, resamples, slices)
+
+
+def _factor_for(change: GridChange, axis: int, is_across_slices: bool) -> float:
+    """That which gives the new voxels themselves, or else a whole one that gives finer ones."""
+    size, ratio, filling = change.old.shape[axis], change.refinement(axis), change.fills(axis)
+    if filling is not None and filling.size >= size:
+        return filling.size / size
+    is_worthwhile = size > 1 and ratio > (1.05 if is_across_slices else _WORTH_A_LAYER)
+    return min(math.ceil(ratio - 0.05), _MOST_FACTOR) if is_worthwhile else 1
+
+
+def _layer_for(scan: io.Scan, factors: list[float], asked: Upsampling, listener: Listener) -> Any:
     axis = slice_axis(scan)
     if asked.is_from_paper:
         step = scan.spacing[axis or 0]
@@ -79,6 +132,7 @@ def layer_for(scan: io.Scan, asked: Upsampling, listener: Listener) -> Any:
     layer = td.LearnedUpsampling() if layer is None else layer
     if not isinstance(layer, td.LearnedUpsampling):
         raise ArgumentError("{layer} is a {}: give a LearnedUpsampling.", type(layer).__name__)
+    layer.bounded = True
     layer.factor, layer.thickness = factors, _thicknesses(scan, factors, asked.thickness, listener)
     layer.profile = profile = asked.slice_profile or layer.profile
     if axis is not None and factors[axis] > 1 and isinstance(profile, str) and profile != "box":
@@ -166,14 +220,33 @@ def _whole_factors(scan: io.Scan, factor: int | Sequence[int] | None) -> list[fl
     return list(given)
 
 
-def _ratios(scan: io.Scan, voxel_size: float | Sequence[float]) -> list[float]:
+def _ratios(scan: io.Scan, steps: Any, voxel_size: Any) -> list[float]:
     """Those that fill the field of view with a whole number of voxels. No axis gets coarser."""
     shape, wanted = scan.image.shape[2:], np.ravel(voxel_size).tolist()
     if len(wanted) not in (1, len(shape)):
         text = "{voxel_size} has {} numbers for {} axes: give 1 or {}."
         raise ArgumentError(text, len(wanted), len(shape), len(shape))
-    axes = zip(shape, scan.spacing, np.broadcast_to(wanted, len(shape)).tolist(), strict=True)
+    axes = zip(
+        shape,
+        steps[: len(shape)].tolist(),
+        np.broadcast_to(wanted, len(shape)).tolist(),
+        strict=True,
+    )
     return [max(int(n * step / size + 0.5) / n, 1.0) if n > 1 else 1.0 for n, step, size in axes]
+
+
+def check_no_phase(found: Inspection) -> None:
+    """A phase is known by its name, its headers or its values."""
+    source, is_named = (
+        found.source,
+        holds_phase(found.source) or PHASE in origin_of(found.header).kinds,
+    )
+    if is_named or is_wrapped(found.space.slabs(source, found.kept[0])):
+        text = (
+            "{} {} a phase image, which wraps: upsample the real and the imaginary part instead, "
+            "or unwrap it and give it another name."
+        )
+        raise ArgumentError(text, source.name, "is" if is_named else "has the values of")
 
 
 def is_in_patches(found: Inspection) -> bool:
@@ -189,8 +262,8 @@ def is_in_patches(found: Inspection) -> bool:
         is_sure = is_sure or all(signs)
     if is_sure:
         raise ArgumentError(
-            "{} is a label map, whose values are no intensities: resample it by nearest neighbour. "
-            "If it is an image after all, give {start:smooth}.",
+            "{} is a label map, whose values are no intensities: give its scan, with this as "
+            "{labels}. If it is an image after all, give {start:smooth}.",
             name,
         )
     return values is not None and any(signs)

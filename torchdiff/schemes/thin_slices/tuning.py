@@ -2,15 +2,12 @@
 
 import math
 import time
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-
-from torchdiff import io
-from torchdiff.workflows.listener import Listener
-from torchdiff.workflows.settings import Upsampling
 
 _STEPS, _BATCH, _TRIALS, _RATE = 150, 2, 48, 2e-4
 _THICK, _SIDE, _DEPTH = 8, 48, 8  # a patch's thick slices, and its sides within them
@@ -23,22 +20,32 @@ class _Patch(NamedTuple):
     """Both are coarse along the scan's slice axis too, and the first also along axis 0."""
 
 
-def tuned(start: Any, scan: io.Scan, asked: Upsampling, listener: Listener) -> Any:
-    """`start` is set up for the scan. It comes back unless planes that were held back gain."""
+class Tuning(NamedTuple):
+    layer: Any
+    """The tuned layer, or the initial one unless the validation planes clearly gained."""
+    gain: float | None = None
+    """In decibels, on those planes. None if the scan has nothing to learn from."""
+
+
+def tuned(
+    start: Any,
+    image: Tensor,
+    spacing: Sequence[float],
+    minutes: float | None,
+    counted: Callable[[range], Iterable[int]],
+) -> Tuning:
+    """`start` is set up for the image, which is NaN where masked. `counted` shows progress."""
     across, began = int(np.argmax(start.factor)), time.monotonic()
-    ratio, x = start.factor[across], scan.image.flatten(0, 1)
+    ratio, x = start.factor[across], image.flatten(0, 1)
     finer = [
         axis
         for axis, size in enumerate(x.shape[1:])
-        if axis != across and size >= 4 * ratio and scan.spacing[axis] < scan.spacing[across] / 1.4
+        if axis != across and size >= 4 * ratio and spacing[axis] < spacing[across] / 1.4
     ]
     if x.ndim != 4 or not finer or x.shape[across + 1] < 4:
-        listener.note(
-            "the scan has no finer axis to learn from, or too few slices, so the preset is kept."
-        )
-        return start
+        return Tuning(start)
     layer = start.learning_copy(list(start.weights))
-    layer.thickness = start.thickness[across]
+    layer.thickness, layer.bounded = start.thickness[across], None
     taught, held = x.to(start.analysis.device).tensor_split(
         [x.shape[across + 1] * 3 // 4], across + 1
     )
@@ -50,11 +57,9 @@ def tuned(start: Any, scan: io.Scan, asked: Upsampling, listener: Listener) -> A
     trials = [patch(held) for _ in range(_TRIALS)]
     before = torch.stack([_error(layer, each) for each in trials])
     optimiser = torch.optim.Adam(layer.parameters(), _RATE)
-    limit = (
-        math.inf if asked.minutes is None else 60 * asked.minutes - 2 * (time.monotonic() - began)
-    )
+    limit = math.inf if minutes is None else 60 * minutes - 2 * (time.monotonic() - began)
     began = time.monotonic()
-    for step in listener.counted("step", range(_STEPS)):
+    for step in counted(range(_STEPS)):
         if limit <= 0 or (done := max(step / _STEPS, (time.monotonic() - began) / limit)) >= 1:
             break
         optimiser.param_groups[0]["lr"] = _RATE * min((step + 1) / 10, 1 - done)
@@ -66,15 +71,14 @@ def tuned(start: Any, scan: io.Scan, asked: Upsampling, listener: Listener) -> A
             optimiser.step()
     after = torch.stack([_error(layer, each) for each in trials])
     gain = float(10 * (before.sum() / after.sum()).log10().nan_to_num(0))
-    listener.say("Tuning", f"{gain:+.2f} dB over the preset, on planes that were held back")
     lead = before - after
     if not (
         gain > _LEAST_GAIN and lead.mean() > _STANDARD_ERRORS * lead.std() / math.sqrt(_TRIALS)
     ):
-        listener.note("tuning did not make the layer clearly better, so the preset is kept.")
-        return start
+        return Tuning(start, gain)
     layer.factor, layer.thickness = start.factor, start.thickness
-    return layer.learning_copy(())
+    layer.bounded = start.bounded
+    return Tuning(layer.learning_copy(()), gain)
 
 
 def _patch(

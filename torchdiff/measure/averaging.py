@@ -1,0 +1,225 @@
+"""The mean of aligned repeats, in which each weighs by its local noise, and that mean's noise."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdiff.core.image import Image, keep
+from torchdiff.measure.alignment import Alignment, Placement
+from torchdiff.measure.noise.profile import NoiseProfile, read_profile, with_level
+from torchdiff.measure.noise.repeats import DOUBT, Comparison, Unusable, compare, local_mean
+from torchdiff.measure.noise.sampling import voxels_of
+from torchdiff.measure.pair.halves import checked_pair
+from torchdiff.measure.pair.run import similarity
+
+_WINDOW_VOXELS = 45  # as many independent ones as Mayer's window is worth, in white noise
+_AGREE, _DISAGREE = 7.0, 11.0  # standard deviations of the local variance of a difference
+_PATCH_WIDTH = {1: 20.0, 2: 2.5, 3: 1.5}  # voxels, by the number of axes
+_PATCH_AGREES, _PATCH_DISAGREES = 4.0, 6.0  # standard deviations of its local mean
+_NOISE_LEFT = 0.3  # the variance that a filter leaves near an edge, over what it was given
+_BLURRED = 1.05  # the first scan's fine detail over a repeat's, from which that counts as blurred
+_STRIPPED = 0.01  # of the voxels; with more of them empty, a scan was stripped
+_SHARED = 0.5  # two repeats whose difference has less of the expected variance share their noise
+
+
+class Mean(NamedTuple):
+    """The repeats are known by the numbers that they were given, and the first scan by 0."""
+
+    image: Tensor
+    profile: NoiseProfile | None
+    """None if no repeat could be used."""
+    alignments: dict[int, Alignment]
+    refused: dict[int, str]
+    """Why each of the others was left out."""
+    unused: dict[int, float]
+    """The fraction of the tissue in which each scan that was taken hardly counts."""
+    fills_gaps: bool = False
+
+
+class _Scan(NamedTuple):
+    values: Tensor
+    valid: Tensor
+    level: Tensor
+    """The standard deviation of its noise."""
+    variance: Tensor
+    """By which it is weighted."""
+
+
+def averaged(
+    first: Image,
+    repeats: Mapping[int, tuple[Tensor, Placement]],
+    estimator: int | None,
+    empty: Tensor,
+    slice_axis: int | None,
+) -> Mean:
+    """Align repeats to one volume and channel of a scan, and take their weighted mean.
+
+    A repeat counts where it agrees with the first scan. Where two agree with each other and none
+    with the first, they replace it. They also fill whole slices of it that are `empty`.
+    """
+    blind, taken, refused = (
+        read_profile(voxels_of(first), version=estimator),
+        dict[int, Comparison](),
+        {},
+    )
+    for number, (values, placement) in repeats.items():
+        try:
+            found = compare(first, values, estimator, placement, blind)
+        except Unusable as error:
+            refused[number] = error.reason
+            continue
+        if any(_share_noise(found, other) for other in taken.values()):
+            refused[number] = "it has the same noise as another repeat"
+        else:
+            taken[number] = found
+    if not taken:
+        return Mean(first.values, None, {}, refused, {})
+    gaps = _gaps(first, empty, slice_axis)
+    image, profile, unused = _weighted_mean(first, list(taken.values()), gaps)
+    if not (first.values < 0).any():  # a phase ramp undershoots beside an edge
+        image = image.clamp_min(0)
+    alignments = {number: found.alignment for number, found in taken.items()}
+    is_filled = gaps is not None and bool((gaps & (image.nan_to_num(0) != 0)).any())
+    return Mean(
+        image, profile, alignments, refused, dict(zip([0, *taken], unused, strict=True)), is_filled
+    )
+
+
+def _gaps(first: Image, empty: Tensor, slice_axis: int | None) -> Tensor | None:
+    """The empty slices. A scan that was stripped or defaced has none: it is empty on purpose."""
+    if slice_axis is None:
+        return None
+    inside = torch.ones_like(empty) if first.mask is None else first.mask
+    others = [dim for dim in range(empty.ndim) if dim != slice_axis + 2]
+    gaps = (empty | ~inside).all(others, keepdim=True) & inside
+    rest = inside & ~gaps
+    return None if (rest & empty & ~first.tissue()).sum() > _STRIPPED * rest.sum() else gaps
+
+
+def _weighted_mean(
+    first: Image, repeats: Sequence[Comparison], gaps: Tensor | None
+) -> tuple[Tensor, NoiseProfile, list[float]]:
+    valid, profile = first.tissue(), repeats[0].profile
+    level = _first_level(valid, repeats)
+    wanted = valid if gaps is None else valid | gaps
+    scans = [_Scan(keep(valid, first.values), valid, level, level.square())]
+    for found in repeats:
+        inside = wanted & found.second.isfinite()
+        own, variance = level * found.ratios, (level * found.weighing_ratios).square()
+        scan = _Scan(keep(inside, found.second), inside, own, variance)
+        if not found.alignment.is_exact or _is_blurred(first, scans[0], scan):
+            errors = _resampling_error(first, scans[0], scan)
+            scan = scan._replace(variance=variance + errors / _NOISE_LEFT)
+        scans.append(scan)
+    trusts = _trusts(first, scans, profile)
+    unit = level[valid].median().square()
+    weights = [t * (unit / s.variance).nan_to_num(1, 1) for t, s in zip(trusts, scans, strict=True)]
+    total = sum(weights, torch.zeros(()))
+    weights = [(weight / total).nan_to_num(0) for weight in weights]
+    pairs = list(zip(weights, scans, strict=True))
+    mean = keep(total > 0, sum((w * s.values for w, s in pairs), torch.zeros(())), first.values)
+    left = sum(((w * s.level).square() for w, s in pairs), torch.zeros(())).sqrt()
+    left = keep(total > 0, left, level)
+    kept = (left / level)[valid].nanmedian().nan_to_num(1)
+    # The noise fraction is over all the fine detail, of which the noise is itself a part.
+    fraction = profile.share / (1 - profile.share**2 * (1 - kept**2)).sqrt()
+    profile = with_level(
+        dataclasses.replace(profile, share=fraction), left, profile.sigma * kept, DOUBT
+    )
+    is_tissue = valid & (first.values >= first.values[valid].mean())
+    unused = [float((trust[is_tissue] < 0.5).float().mean()) for trust in trusts]
+    return mean, profile, unused
+
+
+def _share_noise(one: Comparison, other: Comparison) -> bool:
+    """Whether two repeats differ by so little that one must be a copy of the other."""
+    level = one.profile.map()
+    apart = (one.second - other.second).square() / (level * one.ratios).square()
+    # Half of the squares of a normal variable lie below 0.455.
+    return bool(apart.nanmedian() < _SHARED * 0.455)
+
+
+def _first_level(valid: Tensor, repeats: Sequence[Comparison]) -> Tensor:
+    """Each comparison shows the first scan's noise, and shows it best where the repeat is quiet."""
+    if len(repeats) == 1:
+        return repeats[0].profile.map()
+    least = min(float(found.profile.sigma) for found in repeats)
+    total = count = torch.zeros(())
+    for found in repeats:
+        weight = (found.second.isfinite() + 1e-3) / (1 + found.ratio**2) ** 2
+        weight = weight * (least / float(found.profile.sigma)) ** 4  # disagreement inflates it
+        total, count = total + weight * found.profile.map().square(), count + weight
+    return (total / count).sqrt()
+
+
+def _trusts(image: Image, scans: list[_Scan], profile: NoiseProfile) -> list[Tensor]:
+    """How far each scan counts in each voxel, from 0 to 1."""
+    first, *others = scans
+    trusts = [_agreement(image, first, scan, profile) for scan in others]
+    is_alone = 1 - torch.stack(trusts).amax(0)
+    outvoted = torch.zeros_like(is_alone)
+    backing = [(scan.valid & ~first.valid).float() for scan in others]
+    for j, k in itertools.combinations(range(len(others)), 2):
+        if (is_alone * (others[j].valid & others[k].valid & first.valid)).any():
+            agreed = is_alone * _agreement(image, others[j], others[k], profile)
+            outvoted = outvoted.maximum(agreed)
+            backing[j], backing[k] = backing[j].maximum(agreed), backing[k].maximum(agreed)
+    return [first.valid * (1 - outvoted), *map(torch.maximum, trusts, backing)]
+
+
+def _agreement(image: Image, a: _Scan, b: _Scan, profile: NoiseProfile) -> Tensor:
+    """1 where two scans differ by their noise, and 0 where they differ by well more."""
+    both, variance = a.valid & b.valid, a.level.square() + b.level.square()
+    if not both.any():
+        return both.float()
+    pair = checked_pair(a.values, keep(both, b.values, a.values), image.lengths, both)
+    excess = 4 * similarity(pair, "fused")[1] * pair.unit**2 / variance
+    correlation = profile.grain.flatten().clamp_min(0)
+    voxels = _WINDOW_VOXELS / (1 + 2 * correlation**2 + 2 * correlation**8).prod()
+    deviations = (excess.nan_to_num(1) - 1) / (2 / voxels.clamp_min(2)).sqrt()
+    in_detail = (_DISAGREE - deviations) / (_DISAGREE - _AGREE)
+
+    # A faint patch stays below that limit, but a filter would keep it while it removes the noise.
+    width = _PATCH_WIDTH.get(len(image.axes), 1.0)
+    apart = keep(both, (a.values - b.values) / variance.sqrt()).nan_to_num(0, 0, 0)
+    patches = local_mean(apart, torch.ones_like(both), image.axes, width).abs()
+    usual = patches[both].median() / 0.675
+    in_patches = (_PATCH_DISAGREES - patches / usual) / (_PATCH_DISAGREES - _PATCH_AGREES)
+    return both * in_detail.minimum(in_patches.nan_to_num(1)).clamp(0, 1)
+
+
+def _is_blurred(image: Image, a: _Scan, b: _Scan) -> bool:
+    """Whether the repeat has clearly less of the detail that the two share."""
+    both = a.valid & b.valid
+    first, second = (
+        local_mean(x, both, image.axes, 0.8) - local_mean(x, both, image.axes, 1.6)
+        for x in (keep(both, a.values), keep(both, b.values))
+    )
+    first, second = first[both].double(), second[both].double()
+    # Noise lowers the slope of either scan on the other, so a slope above 1 is not its doing.
+    return bool((first * second).sum() > _BLURRED * second.square().sum())
+
+
+def _resampling_error(image: Image, a: _Scan, b: _Scan) -> Tensor:
+    """The squared error of a repeat that does not resolve the first scan's detail.
+
+    It is taken to grow with the squared gradient, at the rate that their difference shows.
+    """
+    both, variance = a.valid & b.valid, a.level.square() + b.level.square()
+    smooth = local_mean(keep(both, a.values + b.values) / 2, both, image.axes, 0.8)
+    slopes = [
+        torch.gradient(smooth, dim=dim)[0].square()
+        for dim in range(2, smooth.ndim)
+        if smooth.shape[dim] > 1
+    ]
+    detail = local_mean(sum(slopes, 0 * smooth), both, image.axes, 1.0)
+    x, y = (detail / variance)[both], ((a.values - b.values).square() / variance)[both]
+    x, y = x.nan_to_num(0, 0, 0), y.nan_to_num(1, 1, 1)
+    weights = 1 / (1 + x / x.mean())
+    x = x - (weights * x).sum() / weights.sum()
+    rate = (weights * x * y).sum() / (weights * x * x).sum()
+    return rate.nan_to_num(0).clamp_min(0) * detail
