@@ -7,7 +7,7 @@ from Linux's /proc, or from torch on CUDA.
 import diplib
 import SimpleITK as sitk
 import torch
-from benchmarks import layers, peers, processes
+from benchmarks import layers, peers, processes, solver
 from common import parser
 
 SECTIONS = {
@@ -28,6 +28,9 @@ SECTIONS = {
         layers.forward,
         layers.training,
         layers.guided,
+        solver.walker,
+        solver.features,
+        solver.compiled,
         processes.command,
         processes.large_ct,
         processes.viewer,

@@ -51,6 +51,10 @@ def _jobs() -> dict[str, tuple[bool, Any]]:
         "mri": (True, call_of(mri, _VOLUME, False)),
         "mri on slices": (True, call_of(mri, _SLICES, False)),
         "ImplicitDiffusion": (True, call_of(implicit, _VOLUME, False)),
+        "WeightedDiffusion": (
+            True,
+            call_of(td.WeightedDiffusion(iterations=1, **learning), (1, 2, 96, 96, 96), True),
+        ),
         "Every option, three channels": (
             False,
             call_of(everything, (1, 3, 96, 96, 96), True, mask=mask),

@@ -33,6 +33,7 @@ FIXED = {
     "flow": (td.CurvatureFlow, {"iterations": 2, "rate": 0.8}),
     "edge": (td.TensorDiffusion, {"mode": "edge", "iterations": 2, "rate": 0.8}),
     "coherence": (td.TensorDiffusion, {"iterations": 2, "rate": 0.8}),
+    "weighted": (td.WeightedDiffusion, {"iterations": 1, "tau": 0.7}),
     "wavelet": (td.CorrelationWavelet, {"levels": 2}),
     "thin": (td.LearnedUpsampling, {"factor": 2}),
     "reverse": (td.ReverseDiffusion, {"iterations": 2, "start": "smooth", "rate": 0.7}),
@@ -84,7 +85,8 @@ def trained(make, **options):
 def test_every_layer_is_listed():
     public = {getattr(td, name) for name in td.__all__ if name[0].isupper()}
     assert {kind for kind in public - {td.Layer} if issubclass(kind, torch.nn.Module)} == {
-        kind for kind, _ in LAYERS.values()
+        td.RandomWalker,  # which needs seeds, so its own tests run those of these that apply
+        *[kind for kind, _ in LAYERS.values()],
     }
 
 

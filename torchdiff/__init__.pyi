@@ -33,6 +33,9 @@ from .schemes.reverse import ReverseDiffusion as ReverseDiffusion
 from .schemes.tensor import TensorDiffusion as TensorDiffusion
 from .schemes.thin_slices import LearnedUpsampling as LearnedUpsampling
 from .schemes.wavelet import CorrelationWavelet as CorrelationWavelet
+from .schemes.weighted import RandomWalker as RandomWalker
+from .schemes.weighted import WeightedDiffusion as WeightedDiffusion
+from .schemes.weighted import conductance as conductance
 from .storage.files import load as load
 from .storage.files import save as save
 from .storage.registry import register as register

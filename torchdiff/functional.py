@@ -18,8 +18,10 @@ _SCHEMES = {
     "learned_upsampling": "thin_slices",
     "operational_diffusion": "operational",
     "perona_malik": "perona_malik",
+    "random_walker": "weighted",
     "reverse_diffusion": "reverse",
     "tensor_diffusion": "tensor",
+    "weighted_diffusion": "weighted",
 }
 
 __all__ = list(_SCHEMES)

@@ -13,3 +13,5 @@ from .schemes.perona_malik import perona_malik as perona_malik
 from .schemes.reverse import reverse_diffusion as reverse_diffusion
 from .schemes.thin_slices import learned_upsampling as learned_upsampling
 from .schemes.wavelet import correlation_wavelet as correlation_wavelet
+from .schemes.weighted import random_walker as random_walker
+from .schemes.weighted import weighted_diffusion as weighted_diffusion

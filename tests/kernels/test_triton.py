@@ -161,6 +161,23 @@ def test_the_multigrid_smoother(shape, spacing):
     assert_agree(function, x, number(1.5), number(2.0))
 
 
+@pytest.mark.parametrize(
+    ("shape", "spacing", "by_channel"),
+    [((2, 2, 3), None, False), ((1, 2, 3, 4), (1, 3), True), ((1, 1, 2, 3, 4), None, False)],
+)
+def test_the_v_cycle_serves_both_directions(shape, spacing, by_channel):
+    rank = len(shape) - 2
+    w = randn(*shape[: 1 + by_channel], rank, *shape[2:], seed=1).exp()
+    m = randn(shape[0], 1, *shape[2:], seed=2).abs()
+    m.view(-1)[:2] = torch.tensor([math.inf, 0])
+
+    def function(x, w, m, backend):
+        layer = td.WeightedDiffusion(tau=3.0, iterations=1, backend=backend)
+        return layer(x, w, fidelity=m, spacing=spacing)
+
+    assert_agree(function, randn(*shape), w, m)
+
+
 def test_the_smoother_serves_a_pair():
     def function(a, b, backend):
         return td.functional.correlation_diffusion(
@@ -175,6 +192,7 @@ def test_indices_of_64_bits_give_the_same(monkeypatch):
     layers = (
         lambda backend: td.PeronaMalik(kappa=9.0, iterations=1, presmooth=0.5, backend=backend),
         lambda backend: td.ImplicitDiffusion(kappa=9.0, cycles=1, levels=1, backend=backend),
+        lambda backend: td.WeightedDiffusion(iterations=1, backend=backend),
         lambda backend: td.FilterBankDiffusion(dilations=(1, 1), sigma=5.0, backend=backend),
     )
     x = torch.cat([noisy_ball(3, 4, 5, seed=seed) for seed in (0, 1)])
@@ -193,7 +211,7 @@ def test_every_kernel_compiles_for_three_gpus_and_no_default_spills():
     script = Path(__file__).parents[2] / "scripts" / "compile_triton.py"
     done = subprocess.run([sys.executable, script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    for name in ("step", "step_backward", "flux", "sum", "sweep"):
+    for name in ("step", "step_backward", "flux", "sum", "sweep", "relax", "restrict", "correct"):
         assert f"| {name}_kernel |" in done.stdout
 
 

@@ -31,6 +31,8 @@ class Traits(NamedTuple):
     """Whether channels can share their edges."""
     has_weights: bool = False
     """Whether it holds too many values to list in a record of the run."""
+    takes_seeds: bool = False
+    """Whether it segments an image from seeds, and so is no filter of an image alone."""
 
 
 class Footprint(NamedTuple):

@@ -14,6 +14,7 @@ class Solution:
     iterations: Tensor
     """The number of iterations that each sample took, shaped (N,)."""
     history: dict[str, Tensor] = dataclasses.field(default_factory=dict)
-    """Figures shaped (iterations, N) or (iterations, N, C); NaN once a sample has stopped."""
+    """Figures shaped (iterations, N) or (iterations, N, C). They are NaN once a sample has stopped,
+    except that a linear solver repeats its last residual."""
     details: dict[str, Tensor] = dataclasses.field(default_factory=dict)
     """Whatever else the scheme found: regions, maps, curves."""

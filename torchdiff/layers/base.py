@@ -214,7 +214,7 @@ def as_function(kind: type[Layer], name: str) -> Callable[..., Tensor]:
 
     own: Any = pair if issubclass(kind, PairLayer) else single
     solving = parameters(kind._solve)  # noqa: SLF001
-    of_call = [key for key in ("sigma", "guide") if key in solving]
+    of_call = [key for key in ("sigma", "guide", "conductance", "fidelity") if key in solving]
     # torch.compile cannot read a rule that stands as a default in the constructor itself.
     defaults = {k: v.default for k, v in parameters(kind).items() if isinstance(v.default, Rule)}
     of_layer = [key for key in parameters(kind) if key not in of_call]

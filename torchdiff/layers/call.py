@@ -27,7 +27,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 ShapeRule = Callable[[Tensor, Mapping[str, Any]], Sequence[int] | None]
 
-_IMAGES = ("x", "u1", "image")  # the names of a first argument
+_IMAGES = ("x", "u1", "guide")  # the names of a first argument
 
 
 def checked_call(function: _Function, result_shape: ShapeRule | None = None) -> _Function:
@@ -136,7 +136,8 @@ def _is_told_how(layer: Filter) -> bool:
 def _with_noise(
     layer: Filter, keywords: dict[str, Any], estimate: Callable[[], Sigma | None]
 ) -> dict[str, Any]:
-    if keywords.get("kappa") is not None or not layer.traits.follows_noise:
+    is_given = keywords.get("kappa") is not None or keywords.get("conductance") is not None
+    if is_given or not layer.traits.follows_noise:
         return keywords
     sigma = applicable_noise(layer, keywords.get("sigma"), estimate=estimate)
     return keywords if sigma is None else keywords | {"sigma": sigma}

@@ -16,7 +16,7 @@ from torchdiff.measure.noise.profile import NoiseProfile, samples_of
 
 Row = tuple[float, ...]
 
-_BY_SAMPLE = ("x", "u1", "u2", "mask", "guide", "sigma", "kappa")
+_BY_SAMPLE = ("x", "u1", "u2", "mask", "guide", "sigma", "kappa", "conductance", "fidelity")
 _MAY_BE_TABLES = ("sigma", "kappa")
 
 
@@ -90,7 +90,7 @@ def _part(value: Any, index: Tensor, x: Tensor, may_be_table: bool) -> Any:
     if not isinstance(value, Tensor | np.ndarray) or not value.ndim or len(value) != len(x):
         return value
     is_table = may_be_table and value.ndim == 2 and value.shape[1] in (1, x.shape[1])
-    if value.ndim == x.ndim or is_table:
+    if value.ndim >= x.ndim or is_table:
         return torch.as_tensor(value, device=index.device).index_select(0, index)
     return value
 

@@ -28,7 +28,7 @@ class System(NamedTuple):
     faces: dict[int, Tensor]
     """By spatial axis, the weights between neighbours: one fewer than cells along that axis."""
     mass: Tensor | None = None
-    """The share of each cell that lies inside the finest grid; None for all of it."""
+    """None for 1. A coarse cell has the mean of its children's, with 0 for those outside."""
 
     def flat(self, rank: int) -> list[Tensor | None]:
         """As arguments that autograd can see: the mass, and each axis's faces."""
@@ -44,6 +44,32 @@ class System(NamedTuple):
             stencil = difference(unit(axis, u.ndim - 2))
             result = result - stencil.scatter(weight * stencil.gather(u, backend), backend)
         return result
+
+    def diagonal(self, like: Tensor, backend: str) -> Tensor:
+        """Each cell's mass plus the weights of its faces. `like` gives the rank and the type."""
+        result = like.new_ones(()) if self.mass is None else self.mass
+        for axis, weight in self.faces.items():
+            halves = midpoint(unit(axis, like.ndim - 2)).scatter(weight, backend)
+            result = torch.add(result, halves, alpha=2)
+        return result
+
+    def relaxed(self, u: Tensor, f: Tensor, gains: Sequence[Tensor], backend: str) -> Tensor:
+        """u after a half sweep for each gain, which is the inverse diagonal on one colour."""
+        for gain in gains:
+            u = torch.addcmul(u, gain, self.residual(u, f, backend))
+        return u
+
+    def coarsened(self, axes: Sequence[int], like: Tensor) -> "System":
+        """The system with half as many cells along these axes. `like` lies on the finest grid."""
+        faces = {}
+        for axis, weight in self.faces.items():
+            if axis in axes:  # the faces between pairs remain, at twice the distance
+                weight = every_other(weight, axis, 1)
+            if weight.shape[axis + 2]:
+                weight = restrict(weight, [a for a in axes if a != axis])
+                faces[axis] = weight / 4 if axis in axes else weight
+        mass = like.new_ones(()).expand(1, 1, *like.shape[2:]) if self.mass is None else self.mass
+        return System(faces, restrict(mass, axes))
 
 
 Smoother = Callable[[System, Tensor, Tensor, int, str], Tensor]
@@ -76,16 +102,13 @@ class Plan(NamedTuple):
 def gauss_seidel(system: System, u: Tensor, f: Tensor, sweeps: int, backend: str) -> Tensor:
     """Red-black sweeps: each colour's cells are solved for, with the other colour held."""
     rank = u.ndim - 2
-    diagonal = u.new_ones(()) if system.mass is None else system.mass
+    diagonal = system.diagonal(u, backend)
     parity = torch.zeros((), dtype=torch.long, device=u.device)
-    for axis, weight in system.faces.items():
-        diagonal = torch.add(diagonal, midpoint(unit(axis, rank)).scatter(weight, backend), alpha=2)
+    for axis in system.faces:
         index = torch.arange(u.shape[axis + 2], device=u.device)
         parity = parity + index.reshape(-1, *(1,) * (rank - 1 - axis))
     gains = [(parity % 2 == colour) / diagonal for colour in (0, 1)]
-    for gain in gains * sweeps:
-        u = torch.addcmul(u, gain, system.residual(u, f, backend))
-    return u
+    return system.relaxed(u, f, gains * sweeps, backend)
 
 
 def flat_sweeps(sweeps: int, u: Tensor, f: Tensor, *flat: Tensor | None) -> list[Tensor]:
@@ -154,17 +177,8 @@ class Multigrid(NamedTuple):
 
     def _coarsened(self, system: System, u: Tensor) -> list[System]:
         systems = [system]
-        mass = u.new_ones(()).expand(1, 1, *u.shape[2:])
         for axes in self.halved:
-            faces = {}
-            for axis, weight in systems[-1].faces.items():
-                if axis in axes:  # the faces between pairs remain, at twice the distance
-                    weight = every_other(weight, axis, 1)
-                if weight.shape[axis + 2]:
-                    weight = restrict(weight, [a for a in axes if a != axis])
-                    faces[axis] = weight / 4 if axis in axes else weight
-            mass = restrict(mass, axes)
-            systems.append(System(faces, mass))
+            systems.append(systems[-1].coarsened(axes, u))
         return systems
 
     def _nested(self, systems: list[System], level: int, f: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ _BLOCK = 256
 
 
 @triton.jit
-def _along(
+def along_axis(
     u: tl.tensor,
     here: tl.tensor,
     faces: tl.tensor,
@@ -76,13 +76,13 @@ def sweep_kernel(
         diagonal = tl.load(mass + place, own, 1.0)
     residual = tl.load(f + at, own, 0.0) - diagonal * here
     if z_faces is not None:
-        inflow, weight = _along(u, here, z_faces, at, z, depth, size // depth, own)
+        inflow, weight = along_axis(u, here, z_faces, at, z, depth, size // depth, own)
         residual, diagonal = residual + inflow, diagonal + weight
     if y_faces is not None:
-        inflow, weight = _along(u, here, y_faces, at, y, rows, columns, own)
+        inflow, weight = along_axis(u, here, y_faces, at, y, rows, columns, own)
         residual, diagonal = residual + inflow, diagonal + weight
     if x_faces is not None:
-        inflow, weight = _along(u, here, x_faces, at, x, columns, 1, own)
+        inflow, weight = along_axis(u, here, x_faces, at, x, columns, 1, own)
         residual, diagonal = residual + inflow, diagonal + weight
     tl.store(out + at, residual if COLOUR is None else here + residual / diagonal, own)
 

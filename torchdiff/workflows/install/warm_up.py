@@ -17,7 +17,8 @@ def every_layer(backend: str = "auto") -> dict[str, Filter]:
         if issubclass(kind, Filter) and kind is not td.Layer:
             options = {"factor": 2} if kind is td.LearnedUpsampling else {}
             layers[kind.__name__] = kind(backend=backend, **options)
-    return layers
+    # The random walker runs on the kernels of WeightedDiffusion.
+    return {name: layer for name, layer in layers.items() if not layer.traits.takes_seeds}
 
 
 def sample_images(layer: Filter, shape: tuple[int, ...]) -> torch.Tensor:

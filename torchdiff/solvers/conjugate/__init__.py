@@ -1,0 +1,1 @@
+"""Linear diffusion with given weights, by conjugate gradients with a multigrid preconditioner."""
