@@ -22,6 +22,7 @@ WITH_KERNELS: dict[str, Make] = {
     "ImplicitDiffusion": td.ImplicitDiffusion,
     "CorrelationDiffusion": td.CorrelationDiffusion,
     "The same, anisotropic": partial(td.CorrelationDiffusion, anisotropic=True),
+    "WeightedDiffusion": td.WeightedDiffusion,
 }
 WITHOUT: dict[str, tuple[Make, tuple[int, ...]]] = {
     "CorrelationWavelet": (td.CorrelationWavelet, SHAPE),

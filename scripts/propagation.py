@@ -126,11 +126,10 @@ def _hand_set(edge_stop: str, kappa: float, across: float, image: Tensor, seeds:
     return td.RandomWalker(tolerance=1e-3)(seeds, conductance=w)
 
 
-def _best_hand_set(cases: Cases, factors: tuple[float, ...]) -> Model:
-    grid = [("exponential", k) for k in (0.2, 0.3, 0.45, 0.7)] + [
-        ("rational", k) for k in (0.03, 0.1, 0.3)
-    ]
-    models = [functools.partial(_hand_set, *each, factor) for each in grid for factor in factors]
+def _best_hand_set(cases: Cases) -> Model:
+    grid = [("exponential", kappa) for kappa in (0.05, 0.08, 0.12, 0.18, 0.27)]
+    grid += [("rational", kappa) for kappa in (0.003, 0.01, 0.03)]
+    models = [functools.partial(_hand_set, *each, across) for each in grid for across in (1, 3)]
     best = max(models, key=lambda model: _dice(model, cases))
     print(f"The best edge stop, kappa and factor across the slices: {best.args}")
     return best
@@ -147,8 +146,7 @@ def main() -> None:
     )
     seeds = range(options.seeds)
     models = {
-        "Conductances from the intensities": [_best_hand_set(training, (1.0,))],
-        "The same, stronger across the slices": [_best_hand_set(training, (2.0, 4.0))],
+        "The best hand-set conductances": [_best_hand_set(training)],
         "Learned conductances": [_trained(Learned, training, seed) for seed in seeds],
         "The network without the solver": [_trained(Direct, training, seed) for seed in seeds],
     }

@@ -63,7 +63,7 @@ def test_the_api_pages_have_every_public_name():
     )
     listed = {*re.findall(r"^::: (\S+)", pages, re.M), *[f"torchdiff{name}" for name in functions]}
     modules = [td, *[item for name in td.__all__ if inspect.ismodule(item := getattr(td, name))]]
-    modules += [td.compat.sitk, td.compat.medpy]
+    modules += [td.compat.sitk, td.compat.medpy, td.compat.skimage]
     public = {
         f"{module.__name__}.{name}"
         for module in modules

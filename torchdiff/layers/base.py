@@ -223,7 +223,8 @@ def as_function(kind: type[Layer], name: str) -> Callable[..., Tensor]:
     hidden = ("options", "learn", "noise", "estimator", "correction")
     shown = [value for key, value in listed.items() if key not in hidden]
     own.__signature__ = inspect.Signature(shown, return_annotation=Tensor)
-    function = functools.update_wrapper(checked_call(own, result_shape), kind, ["__module__"], [])
+    function: Any = checked_call(own, result_shape)
+    functools.update_wrapper(function, kind, ["__module__"], [])
     function.__name__ = function.__qualname__ = name
     function.__doc__ = f"`{kind.__name__}` as a function. Gradients reach every tensor given."
     return function

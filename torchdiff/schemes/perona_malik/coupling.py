@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdiff.core.checks import Scalar
 from torchdiff.core.edge_stop import conductance, squared_ratio
 from torchdiff.core.image import Image, keep
-from torchdiff.core.stencil import difference
+from torchdiff.core.stencil import cut, difference
 from torchdiff.solvers.explicit.equations import Network, Step
 
 _ARCS = 256  # of each sample, spread over the whole image
@@ -28,7 +28,7 @@ def warn_if_stalled(
 
     def ends(x: Tensor) -> list[Tensor]:
         views = difference(arc.offset).views(x.expand(-1, -1, *sizes))
-        return [view[(..., *[slice(None, None, stride)] * len(sizes))] for view in views]
+        return [cut(view, [slice(None, None, stride)] * len(sizes)) for view in views]
 
     def rise(part: Image) -> Tensor:
         is_open = None if part.mask is None else torch.logical_and(*ends(part.mask))
