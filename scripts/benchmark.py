@@ -15,6 +15,7 @@ SECTIONS = {
     for section in (
         peers.explicit,
         peers.preset,
+        peers.measurements,
         peers.itk,
         peers.tensors,
         peers.colour,

@@ -27,10 +27,11 @@ from quality.motion import real_motion, simulated_motion, stacks
 from quality.repeats import real
 from quality.second_scan import pairs
 from quality.series import activation, diffusion, few_volumes, noise_maps, relaxation, statistics
+from quality.tensors import noise_floor, test_retest
 from quality.thin_slices import small_lesions, thin_slices
 from quality.trust import pipelines, wrong_sigma
 from quality.tubes import family, tubes
-from quality.verdict import discs, verdicts
+from quality.verdict import default_runs, discs, verdicts
 from scipy import ndimage
 from skimage.restoration import denoise_tv_chambolle
 from torch import Tensor
@@ -242,8 +243,9 @@ def lesions(data: Path) -> None:
 def main() -> None:
     parts = (real, quality, unseen, robustness, wrong_sigma, pipelines, lesions, ct, faint)
     parts += (diffusion, activation, statistics, noise_maps, few_volumes, relaxation)
-    parts += (tubes, family, resampled, pet, pairs, verdicts, discs, thin_slices, small_lesions)
     parts += (real_motion, simulated_motion, stacks)
+    parts += (tubes, family, resampled, pet, pairs, thin_slices, small_lesions)
+    parts += (verdicts, default_runs, discs, noise_floor, test_retest)
     sections = {part.__name__: part for part in parts}
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", choices=sections, default=list(sections))

@@ -69,3 +69,8 @@ def test_a_name_outside_the_code_page_is_printed_all_the_same(tmp_path):
         line, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True
     )
     assert done.returncode == 0 and rb"Dvo\u0159" in done.stdout
+
+
+def test_the_citation_names_this_release():
+    citation = (Path(__file__).parents[1] / "CITATION.cff").read_text()
+    assert f"\nversion: {td.__version__}\n" in citation

@@ -10,6 +10,7 @@ from ._version import __version__ as __version__
 from .core.solution import Solution as Solution
 from .layers.base import Layer as Layer
 from .layers.scan_noise import whole_scan as whole_scan
+from .measure.evidence import Measurements as Measurements
 from .measure.noise import estimate_noise as estimate_noise
 from .measure.noise import profile_noise as profile_noise
 from .measure.noise import remove_rician_bias as remove_rician_bias

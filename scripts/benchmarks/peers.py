@@ -1,9 +1,12 @@
 """Each scheme beside the fastest other tool for its job."""
 
 import functools
+import itertools
 import time
 from argparse import Namespace
 from collections.abc import Callable
+from typing import Any
+from unittest import mock
 
 import cv2
 import diplib
@@ -20,6 +23,7 @@ import torchdiff as td
 from torchdiff.core.image import checked_image
 from torchdiff.measure.noise.repeats import align
 from torchdiff.phantoms import add_noise, tissue_phantom
+from torchdiff.workflows.denoise import job
 from torchdiff.workflows.settings import SMOOTH
 
 
@@ -132,6 +136,29 @@ def small(options: Namespace) -> None:
     times = medians(jobs, options.rounds)
     rows = [(name, round(1e6 * t), t / next(iter(times.values()))) for name, t in times.items()]
     table("One call on 64x64", ["", "Microseconds", "Ratio"], rows)
+
+
+def measurements(options: Namespace) -> None:
+    """What it costs to measure the filter's effect, in processor time."""
+    head, rows = noisy_head(options)[0, 0], []
+    scans = {"Colin27": (head, 1), "The same, as 36 thick slices": (head[..., :180:5], (1, 1, 5))}
+    for (name, (x, spacing)), preset in itertools.product(scans.items(), ("mri", "mri-fast")):
+        spent, review = [0.0], job.review
+
+        def timed(*arguments: Any, spent: list[float] = spent, review: Any = review) -> Any:
+            spent[0] -= time.process_time()
+            found = review(*arguments)
+            spent[0] += time.process_time()
+            return found
+
+        td.denoise(x[:40], spacing, preset=preset)
+        with mock.patch.object(job, "review", timed):
+            start = time.process_time()
+            for _ in range(options.rounds):
+                td.denoise(x, spacing, preset=preset)
+            rest = time.process_time() - start - spent[0]
+        rows.append((name, preset, rest / options.rounds, f"{spent[0] / rest:.1%}"))
+    table("The measurements", ["", "Preset", "Seconds without them", "They add"], rows)
 
 
 def itk(options: Namespace) -> None:

@@ -85,7 +85,9 @@ def test_a_layer_file_a_mask_and_the_rician_bias(run, x):
     td.save(layer, "layer.json")
     save_nifti("mask.nii.gz", mask.to(torch.uint8))
     run(*DENOISE, "--layer", "layer.json", "--mask", "mask.nii.gz", "--rician", "--sigma", 20)
-    expected = td.remove_rician_bias(layer(x, spacing=SPACING, mask=mask), 20.0).where(mask, x)
+    expected = td.remove_rician_bias(layer(x, spacing=SPACING, mask=mask), 20.0, coils=1).where(
+        mask, x
+    )
     close(load_nifti("out.nii.gz"), expected, 1e-3)
 
 

@@ -1,5 +1,6 @@
 """Whole studies and exports, on one machine or several."""
 
+import itertools
 import json
 import os
 import subprocess
@@ -11,7 +12,8 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import mr_slice, noisy_ball, save_all, save_nifti
+import torchdiff as td
+from tests.helpers import OBLIQUE, ball, mr_slice, noisy_ball, save_all, save_nifti
 from torchdiff.core import cluster, limits
 
 QUICK = ("--kappa", 9)
@@ -236,3 +238,52 @@ def test_the_stimuli_that_events_name_go_along_and_no_other_file(run):
         Path("study", name).write_text(text)
     run("denoise", "study", "--output-dir", "out", "--kappa", 9)
     assert [file.name for file in Path("out").rglob("*.txt")] == ["face.txt"]
+
+
+def acquisition(parts, turn=8192):
+    """Three echoes of one scan, as complex numbers, and written as a study."""
+    put(Path("echoes/dataset_description.json"), '{"Name": "Echoes", "BIDSVersion": "1.9.0"}')
+    i, _, _, echo = np.indices((24, 26, 10, 3))
+    clean = ball(24, 26, 10)[0, 0, ..., None].numpy() * 0.7**echo * np.exp(0.2j * i * (1 + echo))
+    real, imaginary = np.random.default_rng(0).normal(0, 8, (2, *clean.shape))
+    z = clean + real + 1j * imaginary
+    for n, part in itertools.product(range(3), parts):
+        name = Path(f"echoes/sub-1/anat/sub-1_echo-{n + 1}_part-{part}_MEGRE.nii")
+        put(name.with_suffix(".json"), json.dumps({"EchoTime": n + 1}))
+        values = np.abs(z) if part == "mag" else np.angle(z) % (2 * np.pi) * turn / (2 * np.pi)
+        save_nifti(name, values[..., n].astype(np.float32))
+    return clean, z
+
+
+def written(part):
+    names = [f"out/sub-1/anat/sub-1_echo-{n}_part-{part}_MEGRE.nii" for n in (1, 2, 3)]
+    times = [json.loads(Path(name).with_suffix(".json").read_text())["EchoTime"] for name in names]
+    assert times == [1, 2, 3]
+    return np.stack([nib.load(name, mmap=False).get_fdata() for name in names], -1)
+
+
+@pytest.mark.parametrize("slabs", [None, 2])
+def test_echoes_are_one_series_and_a_rerun_writes_only_what_is_missing(run, slabs):
+    _, z = acquisition(["mag"])
+    line = ("denoise", "echoes", "--output-dir", "out", "--preset", "mri-fast")
+    assert "3 denoised" in run(*line, slabs=slabs)
+    Path("out/sub-1/anat/sub-1_echo-2_part-mag_MEGRE.nii").unlink()
+    assert "1 denoised, 2 already there" in run(*line, slabs=slabs)
+    expected = td.denoise(nib.Nifti1Image(np.abs(z), OBLIQUE), preset="mri-fast")
+    np.testing.assert_allclose(written("mag"), expected.get_fdata(), atol=0.01)
+
+
+def test_a_magnitude_and_its_phase_are_filtered_together_and_keep_their_units(run):
+    clean, z = acquisition(["mag", "phase"])
+    assert "6 denoised" in run("denoise", "echoes", "--output-dir", "out", "--preset", "mri-fast")
+    phase = written("phase")
+    assert 0 <= phase.min() < 100 and 8100 < phase.max() <= 8192
+    found = written("mag") * np.exp(2j * np.pi * phase / 8192)
+    assert np.abs(found - clean).mean() < 0.6 * np.abs(z - clean).mean()
+
+
+def test_where_the_phase_cannot_be_used_the_magnitudes_still_go_together(run):
+    acquisition(["mag", "phase"])
+    said = run("denoise", "echoes", "--output-dir", "out", "--preset", "mri-fast", "--rician")
+    assert "without its phase" in said and "3 denoised" in said and "3 copied" in said
+    assert "jointly" in Path("out/sub-1/anat/sub-1_echo-1_part-mag_MEGRE.json").read_text()

@@ -37,6 +37,7 @@ OPTIONS = {
         FAST | {"sigma": SIGMA},
         FAST | {"volumes": "separate", "dimensions": 2},
         FAST | {"rician": True},
+        FAST | {"rician": True, "coils": 4},
         {"coupled": True},
         {"method": "perona-malik", "noise": "local"},
         {"method": "adaptive"},

@@ -243,3 +243,37 @@ def test_thumbnails_and_figures_have_the_patients_right_on_the_left(turn):
         assert rows[:, 0].mean() > rows[:, -1].mean() and rows[0].mean() > rows[-1].mean()
     bare = td.io.Scan(x, np.diag([1.0, 2, 3, 1]))
     assert not figure.draw(bare, "", [figure.View("", x[0, 0], (0, 1))], []).axes[0].texts
+
+
+def test_a_region_has_its_mean_and_deviation_and_a_voxel_its_time_course(run, opened):
+    course = torch.tensor([100.0, 100, 160, 160, 100, 130])
+    x = course + 8 * randn(40, 40, 9, 6).float()
+    save_nifti("in.nii", x.numpy(), np.diag([1, 1, 3, 1]))
+    run("denoise", "in.nii", "-o", "out.nii", "--report", "look.html", *FAST)
+    page = opened("look.html")
+    page.locator("#volume").fill("2")
+    page.locator("#slice").fill("4")
+    page.click("#tools button")
+    box = page.locator("#axial").bounding_box()
+    middle, reach = (
+        np.array([box["x"] + box["width"] / 2, box["y"] + box["height"] / 2]),
+        0.24 * box["height"],
+    )
+    page.mouse.move(*(middle - reach))
+    page.mouse.down()
+    page.mouse.move(*(middle + reach), steps=3)
+    page.mouse.up()
+    count, *figures = map(float, re.findall(r"\d+\.?\d*", page.inner_text("#region")))
+    inside = (torch.arange(40.0)[:, None] - 19.5).hypot(torch.arange(40.0) - 19.5) <= 10
+    before, after = (each[..., 4, 2][inside] for each in (x, load_nifti("out.nii")[0, 0]))
+    assert count == inside.sum()
+    assert figures == pytest.approx(
+        torch.stack([before.mean(), before.std(), after.mean(), after.std()]).tolist(), abs=0.3
+    )
+
+    lines = [line.get_attribute("points") for line in page.locator("#course polyline").all()]
+    raw, filtered = (-np.array([p.split(",")[1] for p in each.split()], float) for each in lines)
+    assert np.corrcoef(filtered, course)[0, 1] > np.corrcoef(raw, course)[0, 1] > 0.8
+    assert "spot at twice the noise keeps" in page.inner_text("#measured")
+    page.click("#methods summary")
+    assert "mri-fast@" in page.inner_text("#methods") and "Perona P" in page.inner_text("#methods")

@@ -23,7 +23,7 @@ def noisy(sigma=4.0):
     [
         ({"strength": 8}, "lower strength="),
         ({"sigma": 30.0, **FAST}, "check that sigma="),
-        ({"layer": td.PeronaMalik(kappa=100.0)}, "The presets are the safest"),
+        ({"layer": td.PeronaMalik(kappa=100.0)}, "use the default preset"),
     ],
 )
 def test_a_result_that_is_worse_than_its_input_is_flagged(options, remedy):
@@ -60,6 +60,53 @@ def test_slabs_give_the_same_verdict_and_keep_the_same_noise(run, steps):
     )
     assert whole["verdict"] == slabs["verdict"] and slabs["verdict"]["removed_anatomy"]
     assert "removed anatomy" in slabs["notes"][-1] and slabs["keep_noise"] == 0.2
+
+
+def test_a_linear_filter_is_measured_as_its_kernel_says():
+    x, layer = (
+        100 + 5 * randn(40, 40, 40).float(),
+        td.PeronaMalik(kappa=1e6, iterations=1, time_step=0.1),
+    )
+    found = td.denoise(x, layer=layer, details=True).measurements
+    spot = (
+        (torch.stack(torch.meshgrid([torch.arange(-4.0, 5)] * 3, indexing="ij")) ** 2).sum(0)
+        <= 2.25
+    ).float()
+    assert found.contrast_kept == pytest.approx(
+        layer(spot[None, None])[0, 0][spot > 0].mean().item(), abs=0.01
+    )
+    assert found.noise_kept == pytest.approx(0.4, abs=0.02) and found.spot_size == 3
+    assert found.removed == pytest.approx((0.6**2 + 6 * 0.1**2) ** 0.5, rel=0.06)
+    half = td.denoise(x, layer=layer, keep_noise=0.5, details=True).measurements
+    assert half.contrast_kept == pytest.approx((1 + found.contrast_kept) / 2)
+    assert half.removed == pytest.approx(found.removed / 2, rel=0.01)
+
+
+def test_a_series_reports_its_response_and_smoothness_everywhere(run):
+    x = brain()[0, 0, :48, :48, :12, None] + 6 * randn(48, 48, 12, 12).float()
+    save_nifti("in.nii", x.numpy(), np.eye(4))
+    said = run("denoise", "in.nii", "--output-dir", "out", "--preset", "mri-fast")
+    record = json.loads(Path("out/in.json").read_text())["torchdiff"]
+    figures = record["measurements"]
+    assert 0 < figures["response_kept"] < 1.05 and figures["added_smoothness"] > 1
+    assert record["verdict"]["finding"] == "removed noise" and "Warning" not in said
+    assert f"{figures['contrast_kept']:.4g}" in Path("out/torchdiff-report.tsv").read_text()
+    assert record["preset"] in record["methods"] and td.__version__ in record["methods"]
+    said = run("denoise", "in.nii", "-o", "one.nii", "--preset", "mri-fast")
+    assert "a change over time" in said and record["preset"] in said and "Diffusion(" not in said
+
+
+def test_it_cannot_tell_where_there_is_too_little_to_measure():
+    outcome = td.denoise(100 + randn(7, 8).float(), details=True, **FAST)
+    assert outcome.verdict.finding == "cannot tell" and not outcome.verdict.removed_anatomy
+    assert outcome.measurements.contrast_kept is None
+
+
+def test_the_verdict_looks_inside_the_mask():
+    inside = torch.zeros_like(noisy(), dtype=torch.bool)
+    inside[20:45, 25:50, 40:46] = True
+    blur = td.PeronaMalik(kappa=500.0, iterations=10)
+    assert td.denoise(noisy(), mask=inside, layer=blur, details=True).verdict.removed_anatomy
 
 
 def test_that_share_of_what_was_removed_is_put_back():

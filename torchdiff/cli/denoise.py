@@ -43,6 +43,12 @@ from torchdiff.workflows.settings import VOLUMES, Files, Settings, Study
     option(
         "--rician", is_flag=True, help="Also remove the bias that noise gives a magnitude image."
     ),
+    option(
+        "--coils",
+        type=click.IntRange(1),
+        metavar="N",
+        help="For --rician: the number of coils whose squares were summed.  [default: 1]",
+    ),
     option("--tune", is_flag=True, help="First try to adapt the filter to this scan."),
     options.minutes,
 )

@@ -1,15 +1,13 @@
-"""Whether a filter removed anatomy, from its input and its output alone.
+"""The verdict on whether a filter removed anatomy, and the map of where it did.
 
-Removed noise is as strong on the result's edges as between them, has the grain that the input has
-in flat regions, and does not follow the result. Removed anatomy differs in each of these. A small
-classifier weighs these signs and the blind estimate of the noise. `scripts/train_verdict.py` fits
-it on simulated scans.
+By Stein's identity a filter's mean squared error, over the noise's variance, is R^2 + 2 D - 1. R is
+the RMS of what it removed over the noise, and D the fraction of the noise that it lets through. The
+best possible filter has an error of just D. So R^2 + D - 1 is the error that comes from smoothing
+too much, and the verdict is a threshold on that excess.
 """
 
-import functools
 import math
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -17,11 +15,17 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdiff.core.image import checked_image
-from torchdiff.measure.noise.estimates import profile_noise
 
-WEIGHTS = Path(__file__).with_name("removal.npz")
 THRESHOLD = 0.5
+FINDINGS = {
+    "removed noise": "what was removed looks like noise",
+    "removed anatomy": "the filter removed anatomy, and not only noise",
+    "cannot tell": "cannot tell whether more than noise was removed",
+}
 
+_EXCESS, _LEAST_EXCESS, _MOST_EXCESS = 0.8, 0.05, 0.4  # the threshold over D, and its limits
+_USUAL_UNCERTAINTY = 0.08  # the threshold allows for so much
+_MAP_PLANES = 16  # at a time
 _FLAT, _STEEP = 0.3, 0.85  # quantiles of the result's slope
 _DARK = 0.15  # of the range; what lies below is air
 _LEAST_VOXELS = 200
@@ -43,7 +47,7 @@ def _quantiles(values: Tensor, levels: list[float]) -> list[float]:
 
 
 class _Planes:
-    """Planes of the result and of what was removed, shaped (planes, H, W), each in three bands."""
+    """Planes of the result and of what was removed, shaped (planes, H, W), and their detail."""
 
     def __init__(self, before: Tensor, after: Tensor) -> None:
         valid = checked_image(before[:, None], (1, 1)).tissue()[:, 0] & after.isfinite()
@@ -51,10 +55,9 @@ class _Planes:
         low, high = _quantiles(after[valid], [0.01, 0.99]) if valid.any() else (0.0, 0.0)
         unit = max(high - low, 1e-6 * max(abs(low), abs(high)), 1e-30)
         both = torch.stack([after - low, before - after]).div_(unit).where(valid, 0.0).float()
-        self.given = both.sum(0).where(valid, math.nan)
         once = _blurred(both.clamp_(-1e3, 1e3))
         twice = _blurred(once, 2)
-        self.fine, self.middle, self.coarse = both - once, once - twice, twice - _blurred(twice, 4)
+        self.detail = both - twice
         down, across = torch.gradient(once[0], dim=(1, 2))
         self.slope = _blurred(down * down + across * across, 2)
         inner = _blurred(_blurred(valid.float()), 2) > 0.999
@@ -70,62 +73,30 @@ def _can_judge(before: Tensor) -> bool:
     return min(before.shape[1:]) >= 8 and before.numel() >= _LEAST_VOXELS
 
 
-def signs(before: Tensor, after: Tensor) -> Tensor | None:
-    """The classifier's inputs, for planes shaped (planes, H, W). None if they tell nothing."""
-    planes = _Planes(before, after) if _can_judge(before) else None
-    if planes is None or planes.tissue.sum() < _LEAST_VOXELS:
-        return None
-    (y1, d1), (y2, d2), (y3, d3) = planes.fine, planes.middle, planes.coarse
-    removed = (d1 + d2).square()
-    products = [d1 * d1, d2 * d2, d3 * d3, y1 * y1, y2 * y2, y3 * y3, d1 * y1, d2 * y2, d3 * y3]
-    regions = torch.stack([planes.tissue, *planes.flat_and_steep()]).flatten(1).float()
-    sums = torch.stack([*products, removed, removed.sqrt()]).flatten(1) @ regions.T
-    means = (sums / regions.sum(1)).double()
-    gone, left, shared = means[0:3] + _TINY, means[3:6] + _TINY, means[6:9]  # band by region
-    given = (gone + left + 2 * shared).clamp_min(_TINY)
-    noise = given[:, 1:2]  # the input where the result is flat
-    ratios = [
-        (gone / noise).flatten(),
-        (given[:, ::2] / noise).flatten(),
-        noise[1:, 0] / noise[0, 0],
-        ((means[9] + _TINY) / (means[10].square() + _TINY))[:2],
-    ]
-    ratios.append(_against_estimate(planes, means[9]))
-    following = (shared / (gone * left).sqrt())[:, :2].flatten()
-    return torch.cat([torch.cat(ratios).log().clamp(-7, 7) / 2, 2 * following]).float()
+def judge(removed: float | None, kept: float | None, uncertainty: float) -> tuple[float, str]:
+    """The score and the finding, from R, D and the uncertainty of the noise's logarithm."""
+    if removed is None:
+        return 0.0, "cannot tell"
+
+    def excess(removed: float, kept: float) -> float:
+        """Over the threshold, which is lower for a filter that leaves little error otherwise."""
+        kept = min(max(kept, 0.0), 1.0)
+        threshold = min(max(_EXCESS * kept, _LEAST_EXCESS), _MOST_EXCESS)
+        return (min(removed, 1e3) ** 2 + kept - 1) / threshold
+
+    # If D is unknown, it may be anything from 0 to 1.
+    low, high = (0.0, 1.0) if kept is None else (kept, kept)
+    score = (1 + math.erf(1.5 * (excess(removed, low) - 1))) / 2
+    higher_noise = math.exp(2 * max(uncertainty - _USUAL_UNCERTAINTY, 0))
+    if score > THRESHOLD and excess(removed / higher_noise, low) > 0:
+        return score, "removed anatomy"
+    is_open = score > THRESHOLD or excess(removed, high) > 1
+    return min(score, THRESHOLD), "cannot tell" if is_open else "removed noise"
 
 
-def _against_estimate(planes: _Planes, removed: Tensor) -> Tensor:
-    """Ratios by the blind estimate of the input's noise. They are some signs among many."""
-    stack = planes.given.movedim(0, -1)[None, None]
-    profile = profile_noise(stack, spacing=(1, 1, math.inf), estimator=2)
-    variance = profile.map()[0, 0].movedim(-1, 0).square() + _TINY
-    local = ((planes.fine[1] + planes.middle[1]).square() / variance)[planes.tissue]
-    figures = [
-        removed[:2] / variance[planes.tissue].mean(),
-        local.clamp_max(1e4).mean()[None],
-        local.clamp_max(1e4).sqrt().mean().square()[None],
-        (profile.doubt[0] / 0.15).square(),
-        (profile.share[0] / 0.3).square(),
-        (1 - profile.grain[0, 0, :2].mean())[None].square(),
-    ]
-    return torch.cat(figures) + _TINY
-
-
-def logit(found: Tensor, weights: Mapping[str, Tensor]) -> Tensor:
-    hidden = F.linear(found, weights["hidden"], weights["hidden_bias"]).tanh()
-    return F.linear(hidden, weights["output"], weights["output_bias"]).squeeze(-1)
-
-
-@functools.cache
-def _shipped() -> dict[str, Tensor]:
-    return {name: torch.from_numpy(array) for name, array in np.load(WEIGHTS).items()}
-
-
-def score(samples: list[tuple[Tensor, Tensor]]) -> float:
-    """From 0 to 1, for planes of one or more volumes, before and after."""
-    found = [each for sample in samples if (each := signs(*sample)) is not None]
-    return float(logit(torch.stack(found), _shipped()).mean().sigmoid()) if found else 0.0
+def in_words(score: float, finding: str | None = None) -> str:
+    finding = finding or ("removed anatomy" if score > THRESHOLD else "removed noise")
+    return f"{FINDINGS[finding]} (score {score:.2f} of 1)"
 
 
 def noise_left(before: Tensor, after: Tensor) -> float:
@@ -133,7 +104,7 @@ def noise_left(before: Tensor, after: Tensor) -> float:
     planes = _Planes(before, after) if _can_judge(before) else None
     if planes is None or planes.tissue.sum() < _LEAST_VOXELS:
         return 1.0
-    left, gone = (planes.fine + planes.middle)[:, planes.flat_and_steep()[0]]
+    left, gone = planes.detail[:, planes.flat_and_steep()[0]]
     return math.sqrt(float(left.square().sum() / ((left + gone).square().sum() + _TINY)))
 
 
@@ -142,10 +113,46 @@ def structure_map(before: Tensor, after: Tensor) -> Tensor:
     planes = _Planes(before, after) if _can_judge(before) else None
     if planes is None or planes.tissue.sum() < _LEAST_VOXELS:
         return torch.zeros(before.shape)
-    left, gone = planes.fine + planes.middle
+    left, gone = planes.detail
     usual = gone[planes.flat_and_steep()[0]].square().mean() + _TINY
     energy, detail, shared = _blurred(
         _blurred(torch.stack([gone * gone, left * left, gone * left])), 2
     )
     following = (shared / (energy * detail + _TINY**2).sqrt()).clamp(0, 1)
     return following * ((energy / usual).clamp_min(1).log2() / 2).clamp_max(1) * planes.tissue
+
+
+def axes_across(shape: Sequence[int], spacing: Sequence[float]) -> list[int]:
+    """Three axes, first the one across the planes that show the most: thick slices, or a slab."""
+    sizes, steps = (*shape, 1, 1)[:3], (*spacing, 1, 1)[:3]
+
+    def claim(axis: int) -> tuple[bool, float, bool, int]:
+        is_slab = 2 * sizes[axis] <= sorted(sizes)[1]
+        return sizes[axis] < 8, round(steps[axis], 1), is_slab, axis
+
+    return sorted(range(3), key=claim, reverse=True)
+
+
+def spread(size: int, count: int) -> list[int]:
+    """At most so many indices, away from both ends."""
+    if size <= count:
+        return list(range(size))
+    return sorted({int(size * (0.15 + 0.7 * (k + 0.5) / count)) for k in range(count)})
+
+
+def verdict_map(before: Tensor, after: Tensor, spacing: Sequence[float]) -> Tensor:
+    """Shaped like the images."""
+    across = axes_across(before.shape[2:], spacing)[0]
+
+    def planes(image: Tensor) -> list[Tensor]:
+        values = image.abs() if image.is_complex() else image
+        volumes = values.reshape(-1, *(*image.shape[2:], 1, 1)[:3]).movedim(across + 1, 1)
+        return list(volumes)
+
+    maps = []
+    for x, y in zip(planes(before), planes(after), strict=True):
+        found, step = torch.empty(x.shape), math.ceil(len(x) / _MAP_PLANES)
+        for first in range(step):  # each group spans the volume, so all have one idea of noise
+            found[first::step] = structure_map(x[first::step], y[first::step])
+        maps.append(found)
+    return torch.stack(maps).movedim(1, across + 1).reshape(before.shape)

@@ -28,15 +28,20 @@ class Choice(NamedTuple):
     """Whether it is a preset for MR, which filters a series as a whole unless told not to."""
     preset: str | None = None
     """With its version, as in "mri@4"."""
+    coils: int | None = 1
+    """The default for the Rician bias. None is the formula of an earlier, pinned preset."""
 
 
+_WITH_FORMER_BIAS = {"mri": 4, "ct": 3, "mri-fast": 3}  # the last version of each
 _pretrained = functools.cache(td.pretrained)
 
 
 def _preset(name: str, reason: str | None = None) -> Choice:
     plain, version = resolved(name)
     origin = f"preset {name}" if reason is None else f"preset {name} ({reason})"
-    return Choice(_pretrained(name), origin, plain in ("mri", "mri-fast"), f"{plain}@{version}")
+    coils = None if "@" in name and version <= _WITH_FORMER_BIAS.get(plain, 0) else 1
+    for_mr = plain in ("mri", "mri-fast")
+    return Choice(_pretrained(name), origin, for_mr, f"{plain}@{version}", coils)
 
 
 def as_source(layer: nn.Module | PathLike | None) -> nn.Module | Path | None:

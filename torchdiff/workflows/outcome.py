@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
+from torchdiff.measure.evidence import Measurements
 from torchdiff.measure.removal import THRESHOLD
 
 if TYPE_CHECKING:
@@ -19,22 +20,26 @@ _NOTEBOOK_VOXELS = 3_000_000
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Verdict:
-    """Whether a filter removed anatomy, judged by its input and its output alone.
+    """Whether a filter removed anatomy, judged by its `Measurements`.
 
     Args:
         score: From 0, when what was removed looks like noise, to 1, when it is surely anatomy.
+        finding: ``"removed noise"``, ``"removed anatomy"``, or ``"cannot tell"`` where the scan
+            is too small or its noise too uncertain.
     """
 
     score: float
     _make_map: Callable[[], Any] = dataclasses.field(repr=False)
+    finding: str | None = None
 
     @staticmethod
     def of(comparison: "Comparison", given: "Given") -> "Verdict":
-        return Verdict(comparison.score or 0.0, functools.partial(_map_like, comparison, given))
+        make_map = functools.partial(_map_like, comparison, given)
+        return Verdict(comparison.score or 0.0, make_map, comparison.finding)
 
     @property
     def removed_anatomy(self) -> bool:
-        """Whether the score is above 0.5. The result is then probably worse than the input."""
+        """Whether the score is above 0.5. A weaker filter would then give a better result."""
         return self.score > THRESHOLD
 
     @functools.cached_property
@@ -65,6 +70,8 @@ class Outcome:
         notes: What was assumed, and why the filter did little, if it did.
         verdict: Whether the filter removed anatomy. It is None after `upsample`.
         labels: The label map that `upsample` took along.
+        measurements: What the filter did to this scan, in figures. It is None after `upsample`.
+        methods: A paragraph for a paper that says what was done, with references.
     """
 
     image: Any = dataclasses.field(repr=False)
@@ -76,6 +83,8 @@ class Outcome:
     notes: tuple[str, ...] = ()
     verdict: Verdict | None = None
     labels: Any = dataclasses.field(default=None, repr=False)
+    measurements: Measurements | None = None
+    methods: str = dataclasses.field(default="", repr=False)
     _comparison: "Comparison | None" = dataclasses.field(default=None, repr=False)
 
     def _repr_html_(self) -> str | None:

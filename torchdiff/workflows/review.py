@@ -1,99 +1,199 @@
-"""Judging a result: whether the filter removed anatomy."""
+"""Measuring what a filter did to a scan, and the verdict that follows from that."""
 
+import contextlib
 import math
+import warnings
 from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchdiff.core.image import keep
-from torchdiff.measure import removal
+from torchdiff.measure import evidence, removal
+from torchdiff.measure.evidence import Block, Measurements
+from torchdiff.measure.noise import rician
 from torchdiff.messages import Message
+from torchdiff.workflows.pipeline.correct import Floor
+from torchdiff.workflows.pipeline.estimate import Reference, noise_map
 from torchdiff.workflows.pipeline.inspection import Inspection
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.settings import Settings
 
-_VOLUMES, _VOXELS, _PLANES, _SIDE = 3, 80_000, (2, 10), 256  # the most that are looked at
-_MAP_PLANES = 16  # at a time
+_VOLUMES, _SERIES_VOLUMES, _SAMPLE = 3, 8, 40_000  # the most that are looked at
+_BLOCK_FRACTION, _BLOCK_VOXELS, _BLOCKS = 0.02, 32_768, 4  # of a volume; the least; the most
+_SERIES_VOXELS, _SERIES_VALUES = 14_000, 6_000_000  # the least of a block, and its most values
+_NEAR_FLOOR, _MUCH = 4.0, 0.25  # sigmas, and the fraction of a series' tissue below that
+
+
+class Refilters(Protocol):
+    """A filter step that can be tried again on a part of its scan."""
+
+    spacing: tuple[float, ...]
+    is_series: bool
+
+    def image(self, volume: int) -> Source:
+        """One volume as the filter got it, on the filter's own grid."""
+
+    def reference(self, volume: int) -> Reference: ...
+
+    def block(self, volume: int, box: list[slice]) -> Block: ...
+
+
+class Review(NamedTuple):
+    measurements: Measurements
+    score: float
+    finding: str
+    """One of `removal.FINDINGS`."""
+
+    def record(self) -> dict[str, object]:
+        figures = {k: v and round(v, 3) for k, v in vars(self.measurements).items()}
+        verdict = {"score": round(self.score, 3), "removed_anatomy": self.score > removal.THRESHOLD}
+        return {"verdict": verdict | {"finding": self.finding}, "measurements": figures}
+
+
+class _Sample(NamedTuple):
+    """Of one volume, on a lattice inside the mask. Each image is NaN where nothing was measured."""
+
+    volume: int
+    before: Tensor
+    after: Tensor
+    sigma: Tensor
 
 
 def review(
-    found: Inspection, before: Source, after: Source, spacing: Sequence[float], settings: Settings
-) -> float:
-    """Say the verdict, and return its score."""
-    volumes = [found.kept[index] for index in _spread(len(found.kept), _VOLUMES)]
-    inside = before.derived(lambda *at: keep(found.valid(*at), before.read(*at), math.nan))
-    is_plain = found.measured is found.source
-    pairs = samples(before if is_plain else inside, after, spacing, volumes, found.extent)
-    score, listener = removal.score(pairs), found.space.listener
-    if score <= removal.THRESHOLD:
-        listener.say("Verdict", f"what was removed looks like noise (score {score:.2f} of 1)")
-        return score
-    remedy = Message("give {keep_noise}, or filter less. The presets are the safest filters")
+    found: Inspection,
+    step: Refilters,
+    images: tuple[Source, Source],
+    settings: Settings,
+    floor: Floor | None = None,
+    is_preset: bool = False,
+) -> Review:
+    """Measure and say what the step did. `images` are before and after."""
+    listener, most = found.space.listener, _SERIES_VOLUMES if step.is_series else _VOLUMES
+    volumes = [found.kept[k] for k in removal.spread(len(found.kept), most)]
+    stride = (math.prod(map(len, found.extent)) * len(volumes) / _SAMPLE) ** (1 / len(found.extent))
+    lattice = [each[len(each) // 2 % (n := math.ceil(stride)) :: n] for each in found.extent]
+    samples = [_sample(found, step, images, floor, volume, lattice) for volume in volumes]
+    figures = _figures(step, samples, lattice, found.source.shape, settings)
+    uncertainty = max(step.reference(volume).uncertainty for volume in volumes)
+    score, finding = removal.judge(figures.get("removed"), figures.get("noise_kept"), uncertainty)
+    if figures.get("removed") == math.inf:  # there is no noise to compare it with
+        del figures["removed"]
+    measured = Measurements(**figures)
+
+    for index, clause in enumerate(measured.clauses()):
+        listener.say("" if index else "Measured", clause)
+    if found.source.count >= 3 and found.is_mr_magnitude and not settings.rician:
+        _note_floor(samples, found)
+    if score > removal.THRESHOLD:
+        text = removal.in_words(score, finding)
+        listener.warn(Message("{}: {}.", text, _remedy(settings, is_preset)))
+    else:
+        listener.say("Verdict", removal.in_words(score, finding))
+    return Review(measured, score, finding)
+
+
+def _sample(
+    found: Inspection,
+    step: Refilters,
+    images: tuple[Source, Source],
+    floor: Floor | None,
+    volume: int,
+    lattice: Sequence[Tensor],
+) -> _Sample:
+    before, reference = images[0], step.reference(volume)
+    if found.measured is not found.source:
+        before = before.derived(lambda *at: keep(found.valid(*at), images[0].read(*at), math.nan))
+    x, y = before.pick(volume, lattice), images[1].pick(volume, lattice)
+    if floor is not None:  # the bias is no part of what the filter removed
+        sigma, coils = floor.sigma.pick(volume, lattice), floor.coils
+        y = torch.hypot(y, sigma) if coils is None else rician.mean_magnitude(y, sigma, coils)
+    own = step.image(volume)  # the noise is on the filter's grid, which may be coarser
+    ratios = zip(lattice, own.shape[2:], before.shape[2:], strict=True)
+    sigma = noise_map([reference.noise], own).pick(
+        0, [at * n // stored for at, n, stored in ratios]
+    )
+    return _Sample(volume, x.where(x.isfinite() & (x != 0), math.nan), y, sigma)
+
+
+def _tissue(sample: _Sample) -> tuple[Tensor, float]:
+    values = sample.after.abs() if sample.after.is_complex() else sample.after
+    valid = sample.before.isfinite() & values.isfinite()
+    if not valid.any():
+        return valid, 0.0
+    level = evidence.tissue_level(values[valid], float(sample.sigma[valid].median()))
+    return valid & (values > level), level
+
+
+def _figures(
+    step: Refilters,
+    samples: list[_Sample],
+    lattice: Sequence[Tensor],
+    shape: Sequence[int],
+    settings: Settings,
+) -> dict[str, float]:
+    tissues = [_tissue(each) for each in samples]
+    own = step.image(samples[0].volume)
+    voxels, least = _BLOCK_FRACTION * math.prod(own.shape[2:]), _BLOCK_VOXELS
+    count = min(max(int(voxels / least), 2 if voxels > least / 10 else 1), _BLOCKS)
+    voxels = min(max(voxels / count, least), 2 * least)
+    if step.is_series:
+        count, voxels = 1, min(max(voxels / 4, _SERIES_VOXELS), _SERIES_VALUES / shape[0])
+    indices = tissues[0][0][0].any(0).nonzero()
+    places = torch.stack([planes[indices[:, k]] for k, planes in enumerate(lattice)], 1)
+    places = places * torch.tensor(own.shape[2:]) // torch.tensor(shape[2:])
+
+    trials = []
+    for k, box in enumerate(
+        evidence.boxes(places, own.shape[2:], step.spacing, int(voxels), count)
+    ):
+        # A layer with a map of its own takes only the whole scan. Its warnings have been given.
+        with (
+            contextlib.suppress(ValueError, RuntimeError),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            index = k % len(samples)
+            trials.append(evidence.trial(step.block(samples[index].volume, box), tissues[index][1]))
+    figures, back = evidence.ratios(trials), settings.keep_noise
+    for name in {"noise_kept", "contrast_kept", "response_kept"} & figures.keys():
+        figures[name] += back * (1 - figures[name])
+    if back:  # the blocks were filtered without it
+        figures.pop("added_smoothness", None)
+    if "contrast_kept" in figures:
+        figures["spot_size"] = evidence.spot_size(own.header.spacing, own.shape[2:])
+
+    if (
+        tuple(shape[2:]) != own.shape[2:] and "removed" in figures
+    ):  # sigma is that of the filter's grid
+        return figures | {"removed": (1 - back) * math.sqrt(figures["removed"])}
+    removed = noise = 0.0
+    for each, (tissue, _) in zip(samples, tissues, strict=True):
+        removed += float((each.before - each.after)[tissue].abs().double().square().sum())
+        noise += float(each.sigma[tissue].double().square().sum()) * (1 + each.after.is_complex())
+    figures.pop("removed", None)
+    if (noise or removed) and sum(int(each.sum()) for each, _ in tissues) >= evidence.LEAST_VOXELS:
+        figures["removed"] = math.sqrt(removed / noise) if noise else math.inf
+    return figures
+
+
+def _note_floor(samples: list[_Sample], found: Inspection) -> None:
+    tissue = torch.stack([_tissue(each)[0] for each in samples]).any(0)
+    ratios = torch.cat([(each.after / each.sigma)[tissue & (each.sigma > 0)] for each in samples])
+    if (near := float((ratios < _NEAR_FLOOR).float().mean())) > _MUCH:
+        text = (
+            "{:.0%} of the series' tissue lies within {:g} times the noise of zero, where noise "
+            "raises a magnitude's mean. Filtering keeps that bias, and it lowers FA and "
+            "diffusivity: {rician:True} removes it."
+        )
+        found.space.listener.note(Message(text, near, _NEAR_FLOOR))
+
+
+def _remedy(settings: Settings, is_preset: bool) -> str:
     if settings.strength > 1:
-        remedy = Message("lower {strength} to 1")
-    elif settings.sigma is not None and settings.sigma_origin == "given":
-        remedy = Message("check that {sigma} is not too high, or leave it out")
-    text = "the filter removed anatomy, and not only noise (score {:.2f} of 1): {}."
-    listener.warn(Message(text, score, remedy))
-    return score
-
-
-def samples(
-    before: Source,
-    after: Source,
-    spacing: Sequence[float],
-    volumes: Sequence[int] = (0,),
-    extent: Sequence[Tensor] = (),
-) -> list[tuple[Tensor, Tensor]]:
-    """Planes of each volume, before and after, from among the planes of each axis in `extent`."""
-    extent = extent or [torch.arange(size) for size in before.shape[2:]]
-    across = axes_across([len(each) for each in extent], spacing)[0]
-    wanted = [each[max((len(each) - _SIDE) // 2, 0) :][:_SIDE] for each in extent]
-    if across < len(extent):
-        area = math.prod(len(each) for axis, each in enumerate(wanted) if axis != across)
-        count = int(np.clip(_VOXELS // area // len(volumes), *_PLANES))
-        wanted[across] = extent[across][_spread(len(extent[across]), count)]
-
-    def planes(source: Source, volume: int) -> Tensor:
-        values = source.magnitude().pick(volume, wanted)[0, source.shape[1] // 2]
-        return values.reshape((*values.shape, 1, 1)[:3]).movedim(across, 0)
-
-    return [(planes(before, volume), planes(after, volume)) for volume in volumes]
-
-
-def axes_across(shape: Sequence[int], spacing: Sequence[float]) -> list[int]:
-    """Three axes, first the one across the planes that show the most: thick slices, or a slab."""
-    sizes, steps = (*shape, 1, 1)[:3], (*spacing, 1, 1)[:3]
-
-    def claim(axis: int) -> tuple[bool, float, bool, int]:
-        is_slab = 2 * sizes[axis] <= sorted(sizes)[1]
-        return sizes[axis] < 8, round(steps[axis], 1), is_slab, axis
-
-    return sorted(range(3), key=claim, reverse=True)
-
-
-def _spread(size: int, count: int) -> list[int]:
-    """At most so many indices, away from both ends."""
-    if size <= count:
-        return list(range(size))
-    return sorted({int(size * (0.15 + 0.7 * (k + 0.5) / count)) for k in range(count)})
-
-
-def verdict_map(before: Tensor, after: Tensor, spacing: Sequence[float]) -> Tensor:
-    """Shaped like the images."""
-    across = axes_across(before.shape[2:], spacing)[0]
-
-    def planes(image: Tensor) -> list[Tensor]:
-        values = image.abs() if image.is_complex() else image
-        volumes = values.reshape(-1, *(*image.shape[2:], 1, 1)[:3]).movedim(across + 1, 1)
-        return list(volumes)
-
-    maps = []
-    for x, y in zip(planes(before), planes(after), strict=True):
-        found, step = torch.empty(x.shape), math.ceil(len(x) / _MAP_PLANES)
-        for first in range(step):  # each group spans the volume, so all have one idea of noise
-            found[first::step] = removal.structure_map(x[first::step], y[first::step])
-        maps.append(found)
-    return torch.stack(maps).movedim(1, across + 1).reshape(before.shape)
+        return Message("lower {strength} to 1")
+    if settings.sigma is not None and settings.sigma_origin == "given":
+        return Message("check that {sigma} is not too high, or leave it out")
+    if not is_preset:
+        return Message("filter less, or use the default preset, which follows the noise")
+    return Message("put some of it back with {keep_noise}, or lower {strength}")

@@ -58,6 +58,7 @@ class Settings:
     sigma_origin: str = "given"
     noise: str | None = None
     rician: bool = False
+    coils: int | None = None
     tune: bool = False
     minutes: float | None = None
     coupled: bool = False

@@ -11,6 +11,7 @@ from torchdiff.core.subclasses import like
 from torchdiff.measure.noise.estimator import VERSIONS
 from torchdiff.measure.noise.profile import NoiseProfile, level_map, read_profile, without_map
 from torchdiff.measure.noise.quietest import quietest_windows
+from torchdiff.measure.noise.rician import check_coils, signal_of
 from torchdiff.measure.noise.sampling import Voxels, find_repeats, voxels_of
 from torchdiff.measure.noise.wavelet import white_noise
 
@@ -193,21 +194,30 @@ def noise_level(
     return as_level(known_noise(image, sigma, kind, backend), image.values)
 
 
-def remove_rician_bias(y: Tensor, sigma: Sigma) -> Tensor:
-    """Remove the offset that noise gives a magnitude image: sqrt(max(y^2 - sigma^2, 0)).
+def remove_rician_bias(y: Tensor, sigma: Sigma, *, coils: int | None = None) -> Tensor:
+    """Remove the offset that noise gives a magnitude image. Gradients reach `y` and `sigma`.
 
     Args:
         y: A filtered magnitude image shaped (N, C, *spatial).
         sigma: The noise before filtering: a number, (N, C), a map that broadcasts to `y`, or a
-            `NoiseProfile`.
+            `NoiseProfile`. It is that of each real or imaginary channel.
+        coils: The number of coils whose squares were summed, or 1 for Rician noise. The mean of
+            that law is then inverted exactly. Without it the result is sqrt(max(y^2 - sigma^2, 0)),
+            which leaves most of the floor where the signal is below twice the noise.
 
     Examples:
         >>> import torch
+        >>> remove_rician_bias(torch.tensor([[[1.2533, 1.5486]]]), 1.0, coils=1).round(decimals=2)
+        tensor([[[0., 1.]]])
         >>> remove_rician_bias(torch.tensor([[[5.0, 2.0]]]), 3.0)
         tensor([[[4., 0.]]])
     """
     image = checked_image(y)
     valid, level = image.valid(), noise_level(image, sigma)
     u = keep(valid, image.values)
-    result = keep(valid, root((u - level).clamp_min(0) * (u + level)), image.values)
-    return like(result.to(image.dtype), y)
+    if coils is None:
+        signal = root((u - level).clamp_min(0) * (u + level))
+    else:
+        check_coils(coils)
+        signal = signal_of(u, level, coils)
+    return like(keep(valid, signal, image.values).to(image.dtype), y)

@@ -23,6 +23,7 @@ from torchdiff.workflows.cohort.plan import Job, Plan
 from torchdiff.workflows.settings import Study
 
 _RECORDS = {"events": ".tsv", "physio": ".tsv.gz", "stim": ".tsv.gz", "aslcontext": ".tsv"}
+_OF_ONE_ACQUISITION = re.compile(r"_(echo-\d+|part-mag|part-phase)(?=_)")
 _OF_THE_STUDY = ("README*", "LICENSE*", "participants.*")
 
 
@@ -76,6 +77,20 @@ class Derivative:
             return name
         folder, slash, last = name.rpartition("/")
         return folder + slash + self._renamed(last)
+
+    def acquisitions(self) -> list[list[Job]]:
+        """The jobs in groups whose names differ only by their echo and their part, by echo."""
+        groups: dict[object, list[Job]] = {}
+        for job in self.jobs:
+            name, is_phase = job.source.name, "_part-phase_" in job.source.name
+            is_image = (
+                job.series is None
+                and (not job.unfiltered or is_phase)
+                and job.source.parent.name != "fmap"
+            )
+            key = job.source.with_name(_OF_ONE_ACQUISITION.sub("", name)) if is_image else job
+            groups.setdefault(key, []).append(job)
+        return [sorted(group, key=lambda job: _echo(job.source)) for group in groups.values()]
 
     def keys_for(self, job: Job) -> dict[str, Any]:
         own = sidecar(job.source)
@@ -163,6 +178,11 @@ class Derivative:
             self._folder / "dataset_description.json": json_text(facts).encode(),
             self._folder / ".bidsignore": f"{PAGE}\n{TABLE}\n{VIEWERS}\n".encode(),
         }
+
+
+def _echo(path: Path) -> int:
+    found = re.search(r"_echo-(\d+)_", path.name)
+    return int(found[1]) if found else 0
 
 
 def _subjects(root: Path, labels: Sequence[str]) -> set[str]:

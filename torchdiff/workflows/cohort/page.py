@@ -20,11 +20,10 @@ from torchdiff.io.atomic import staged
 from torchdiff.io.scan import has_orientation
 from torchdiff.io.sidecars import json_text, read_json
 from torchdiff.io.tree import Passed
-from torchdiff.measure.removal import THRESHOLD
+from torchdiff.measure.removal import THRESHOLD, axes_across
 from torchdiff.workflows.report.comparison import Comparison, typical_change, window
 from torchdiff.workflows.report.orientation import Orientation, Plane
 from torchdiff.workflows.report.viewer import fill, sentence, text
-from torchdiff.workflows.review import axes_across
 from torchdiff.workflows.text import plain
 
 PAGE, TABLE, VIEWERS = "torchdiff-report.html", "torchdiff-report.tsv", "torchdiff-viewers"
@@ -38,9 +37,14 @@ _COLUMNS = {
     "filter": "Filter",
     "sigma": "Noise",
     "removed": "Removed",
+    "relative": "Removed over noise",
+    "contrast_kept": "Contrast kept",
+    "response_kept": "Response kept",
+    "added_smoothness": "Added FWHM",
     "notes": "Notes",
 }
-_NUMBERS = {"score": ".2f", "sigma": ".3g", "removed": ".3g"}
+_NUMBERS = {"score": ".2f", "sigma": ".3g", "removed": ".3g", "relative": ".2f"}
+_NUMBERS |= {"contrast_kept": ".0%", "response_kept": ".0%", "added_smoothness": ".1f"}
 
 Entry = dict[str, Any]
 
@@ -112,7 +116,8 @@ def _result(entry: Entry) -> str:
         return "failed"
     if "score" not in entry:
         return "done" if entry.get("filter") else "copied"
-    return "removed anatomy" if entry["score"] > THRESHOLD else "removed noise"
+    by_score = "removed anatomy" if entry["score"] > THRESHOLD else "removed noise"
+    return entry.get("finding", by_score)
 
 
 def _is_bad(entry: Entry) -> bool:

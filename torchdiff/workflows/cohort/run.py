@@ -24,6 +24,7 @@ from torchdiff.workflows.cohort.plan import Job, check_names, make_plan
 from torchdiff.workflows.cohort.tasks import Denoising, Task, entry_of
 from torchdiff.workflows.denoise.files import denoise_together
 from torchdiff.workflows.listener import Listener, WarningsOnly
+from torchdiff.workflows.pipeline.result import Result
 from torchdiff.workflows.pipeline.write import check_report, check_sidecars, drafts, sidecar_keys
 from torchdiff.workflows.settings import Files, Study
 
@@ -90,19 +91,49 @@ class _Cohort:
             has_viewer = page.viewer_for(self.folder, job.output).exists()
             page.note_scan(self.folder, job.output, entry | {"has_viewer": has_viewer} | more)
 
-    def _made(self, job: Job, listener: Listener) -> dict[str, Any]:
+    def do_together(self, jobs: list[Job]) -> list[str]:
+        """The echoes and phases of one acquisition. What cannot go together goes without them."""
+        missing = [job for job in jobs if not self.is_there(job)]
+        magnitudes, phases = ([job for job in jobs if bool(job.unfiltered) == k] for k in (0, 1))
+        if not (isinstance(self.task, Denoising) and len(jobs) > 1 and missing and magnitudes):
+            return [self.do(job) for job in jobs]
+        listener = WarningsOnly(self.listener, magnitudes[0].source)
+        try:
+            if phases and len(phases) != len(magnitudes):
+                raise ValueError("not every magnitude has its phase.")
+            outputs = {job.source: (job.output, self._prepared(job)) for job in missing}
+            paths = ([job.source for job in part] for part in (magnitudes, phases))
+            done = self.task.do_together(next(paths), next(paths), outputs, listener)
+            for job in missing:
+                shown = self._pictures(done, outputs[job.source][1]) if job is missing[0] else {}
+                self._finish(job, shown)
+        except Exception as error:  # each scan then fails by itself, if it must
+            how = "without its phase" if phases else "apart from the other echoes"
+            listener.warn(Message("it is filtered {}: {}", how, error))
+            rest = self.do_together(magnitudes) if phases else [self.do(job) for job in magnitudes]
+            return rest + [self.do(job) for job in phases]
+        return [self.task.verb if job in missing else "already there" for job in jobs]
+
+    def _prepared(self, job: Job) -> Files:
+        """Claim the job's names, and copy the files that go along with it."""
         self.claim(job)
         files = dataclasses.replace(self.files, series=() if job.series is None else (job.series,))
         if self.derivative is not None:
             files = dataclasses.replace(files, sidecar_keys=self.derivative.keys_for(job))
             self.put(self.derivative.copies(self.derivative.records_of(job)))
-        if job.unfiltered:
-            _copy(job, dataclasses.replace(files, report=None), listener)
-            return {}
         if files.report is not None:
             self.inputs.protect(viewer := page.viewer_for(self.folder, job.output))
             files = dataclasses.replace(files, report=None, viewer=viewer)
-        done = self.task.do(job, files, self.inputs, listener)
+        return files
+
+    def _made(self, job: Job, listener: Listener) -> dict[str, Any]:
+        files = self._prepared(job)
+        if job.unfiltered:
+            _copy(job, files, listener)
+            return {}
+        return self._pictures(self.task.do(job, files, self.inputs, listener), files)
+
+    def _pictures(self, done: Result, files: Files) -> page.Entry:
         if not (done.before.in_memory and done.after.in_memory):  # it was too large to draw
             return {"has_viewer": False}
         return page.figures_of(done.comparison) | {"has_viewer": files.viewer is not None}
@@ -148,15 +179,19 @@ def run_cohort(
             _coupled(cohort, task, jobs, len(sources))
             return 0
         _check_page(files, inputs, folder)
-        own = _own_partition(jobs, sources, study, listener)
+        is_grouped = derivative is not None and isinstance(task, Denoising) and task.takes_series
+        groups = derivative.acquisitions() if derivative and is_grouped else [[job] for job in jobs]
+        own = _own_partition(groups, sources, study, listener)
         folder.mkdir(parents=True, exist_ok=True)
         if derivative is not None:
             cohort.put(derivative.description() | derivative.copies(derivative.tables()))
             if study.desc is None:
                 hint = "{} would give the outputs proper BIDS names"
                 listener.say("Hint", listener.phrase(Message(hint, Argument("desc", task.verb))))
-        counts = collections.Counter(cohort.do(job) for job in listener.counted("scan", own))
-    counts["left to other tasks"] = len(jobs) - len(own)
+        counts = collections.Counter(
+            each for group in listener.counted("scan", own) for each in cohort.do_together(group)
+        )
+    counts["left to other tasks"] = len(jobs) - sum(map(len, own))
     _sum_up(cohort, counts, _unused(plan.passed, jobs, derivative))
     return counts["failed"]
 
@@ -193,8 +228,8 @@ def _coupled(cohort: _Cohort, task: Denoising, jobs: list[Job], count: int) -> N
 
 
 def _own_partition(
-    jobs: list[Job], sources: Sequence[Path], study: Study, listener: Listener
-) -> list[Job]:
+    jobs: list[list[Job]], sources: Sequence[Path], study: Study, listener: Listener
+) -> list[list[Job]]:
     """A job of an array that names one subject or scan has evidently been given its own."""
     is_own = (
         len(jobs) == 1

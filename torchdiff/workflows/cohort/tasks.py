@@ -10,10 +10,12 @@ from torchdiff.io.sidecars import beside, read_json, sidecar_path
 from torchdiff.workflows.choice import choose
 from torchdiff.workflows.cohort import page
 from torchdiff.workflows.cohort.plan import Job
+from torchdiff.workflows.denoise.acquisition import denoise_acquisition
 from torchdiff.workflows.denoise.denoiser import check_settings
 from torchdiff.workflows.denoise.files import denoise_runs, denoise_together
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline.result import Result
+from torchdiff.workflows.pipeline.write import check_sidecars
 from torchdiff.workflows.settings import Files, FilterChoice, Settings, Upsampling
 from torchdiff.workflows.upsample.job import upsample_to
 from torchdiff.workflows.upsample.options import check_upsampling
@@ -36,6 +38,22 @@ class Denoising:
         check_settings(settings)
         self.choice, self.settings = choose(asked), settings
         self.inputs = [asked.file, settings.sigma_file]
+        is_apart = settings.volumes == "separate" or settings.coupled or settings.sigma_file
+        self.takes_series = not is_apart
+        """Whether the options let the files of one acquisition be filtered together."""
+
+    def do_together(
+        self,
+        magnitudes: list[Path],
+        phases: list[Path],
+        outputs: dict[Path, tuple[Path, Files]],
+        listener: Listener,
+    ) -> Result:
+        for output, files in outputs.values():
+            check_sidecars([output], files)
+        return denoise_acquisition(
+            magnitudes, phases, outputs, self.choice, self.settings, listener
+        )
 
     def do(self, job: Job, files: Files, inputs: Inputs, listener: Listener) -> Result:
         how = (self.choice, self.settings, files, listener)
@@ -69,5 +87,11 @@ def entry_of(output: Path) -> page.Entry | None:
         "notes": record.get("notes", []),
     }
     if "verdict" in record:
-        entry |= {"sigma": statistics.median(record["sigma"]), "score": record["verdict"]["score"]}
+        entry |= {"sigma": statistics.median(record["sigma"])} | record["verdict"]
+        figures = record.get("measurements", {})
+        entry |= {
+            "relative" if k == "removed" else k: value
+            for k, value in figures.items()
+            if value is not None
+        }
     return entry

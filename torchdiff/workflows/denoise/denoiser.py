@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-import torchdiff as td
 from torchdiff.core.checks import check_choice, check_range
 from torchdiff.core.image import checked_image
 from torchdiff.core.interface import Footprint
@@ -19,6 +18,7 @@ from torchdiff.io.scan import Scan
 from torchdiff.measure.noise import notes as noise_notes
 from torchdiff.measure.noise.estimates import KINDS
 from torchdiff.measure.noise.profile import NoiseProfile
+from torchdiff.measure.noise.rician import check_coils
 from torchdiff.measure.noise.sampling import Voxels
 from torchdiff.messages import Argument, ArgumentError, Message
 from torchdiff.solvers.acquired import AcquiredGrid
@@ -51,6 +51,10 @@ def check_settings(settings: Settings) -> None:
         check_range("minutes", settings.minutes)
         if not settings.tune:
             raise ArgumentError("{minutes} bounds the time of {tune:True}: give both, or neither.")
+    if settings.coils is not None:
+        check_coils(settings.coils)
+        if not settings.rician:
+            raise ArgumentError("{coils} sets up {rician:True}: give both, or neither.")
     check_dimensions(settings.dimensions)
     if settings.noise is not None:
         check_choice("noise", settings.noise, KINDS)
@@ -74,6 +78,7 @@ class Denoiser:
         self.origin = self.summary = choice.origin
         """The summary has all that `announce` says of how it runs."""
         self.given = estimate.given_noise(choice.layer, settings.sigma, settings.noise)
+        self.coils = settings.coils or choice.coils
         self.device = pick_device(settings.device)
         self.spacing = spacing_for(scan, choice.layer, settings.dimensions)
         shaped = outline(scan, scan.image.shape, torch.float32).image
@@ -156,12 +161,16 @@ class Denoiser:
         if self.settings.strength != 1:
             parts.append(f"at strength {self.settings.strength:g}")
         if self.settings.rician:
-            parts.append("Rician bias removed")
+            several = f" for {self.coils} coils" * ((self.coils or 1) > 1)
+            parts.append(f"Rician bias removed{several}")
         if self.settings.keep_noise:
             parts.append(f"with {self.settings.keep_noise:.0%} of what it removes put back")
         self.summary = ", ".join(part.removesuffix(hint) for part in parts)
         listener.say("Filter", ", ".join(parts))
-        listener.say("", self.layer)
+        pin = Message(
+            "this is {}; {} pins it", self.choice.preset, Argument("preset", self.choice.preset)
+        )
+        listener.say("", listener.phrase(pin) if self.choice.preset else self.layer)
         if self.layer.traits.follows_noise and not high:
             text = "no noise was found, so nothing will change. Set a level with {sigma}."
             listener.warn(Message(text))
@@ -169,14 +178,16 @@ class Denoiser:
             for note in noise_notes.notes([n for n in noises if isinstance(n, NoiseProfile)]):
                 listener.note(note)
 
-    def __call__(self, x: Tensor, mask: Tensor | None, sigma: Noise) -> Tensor:
-        """Filter one volume, or a slab of it."""
+    def __call__(
+        self, x: Tensor, mask: Tensor | None, sigma: Noise, is_trial: bool = False
+    ) -> Tensor:
+        """Filter one volume, or a part of it."""
         x = x.to(self.device).contiguous()
         mask = None if mask is None else mask.to(self.device)
         call: dict[str, Any] = {"spacing": self.spacing, "mask": mask}
         if self.layer.traits.follows_noise:
             call["sigma"] = sigma.to(self.device)
-        if self.solution is None and self.layer.traits.stops_itself:
+        if self.solution is None and self.layer.traits.stops_itself and not is_trial:
             self.solution = solution = self.layer.solve(x, **call)
             self.show_history(solution.history)
             return solution.image.cpu()
@@ -197,13 +208,14 @@ class Denoiser:
             with contextlib.suppress(TypeError):  # a user's class need not be registered
                 layer = to_record(self.layer)
         return {
-            "version": td.__version__,
-            "filter": self.origin,
             "preset": self.choice.preset,
             "layer": layer,
             "spacing": [step if step < math.inf else None for step in self.spacing],
             "noise_estimate": self.kind if self.given is None else None,
+            "noise_origin": self.settings.sigma_origin.removeprefix("of the mean, "),
             "strength": self.settings.strength,
             "keep_noise": self.settings.keep_noise,
             "rician": self.settings.rician,
+            "coils": self.coils if self.settings.rician else None,
+            "tuned": "tuned to this scan" in self.origin,
         }

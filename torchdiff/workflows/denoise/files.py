@@ -101,8 +101,7 @@ def _parts(done: Result, sources: list[Source]) -> list[tuple[Source, torch.Tens
 
 
 def _record(done: Result, sigma: torch.Tensor, files: Files) -> write.Keys:
-    own = {"sigma": sigma.flatten().tolist(), "notes": list(done.listener.notes)}
-    return done.record | own | {"mask": files.mask and str(files.mask)}
+    return done.full_record(sigma) | {"mask": files.mask and str(files.mask)}
 
 
 def denoise_runs(
@@ -135,8 +134,8 @@ def denoise_runs(
         say_input(source.header, path, listener)
         runs.append(denoise_sources([source], None, choice, settings, space))
     longest = dataclasses.replace(max(runs, key=lambda run: run.after.depth), title=path.name)
-    worst = max(runs, key=lambda run: run.score or 0).record["verdict"]
-    record = _record(longest, levels(longest.noises), files) | {"verdict": worst}
+    worst = max((run.review for run in runs if run.review), key=lambda review: review.score)
+    record = _record(dataclasses.replace(longest, review=worst), levels(longest.noises), files)
     results = [write.derived(run.after, run).scan() for run in runs]
     sidecars = {output: write.sidecar_keys(path, record, files)}
     with write.drafts({output: results[0]}, sidecars, longest, files, listener) as draft:

@@ -34,6 +34,7 @@ def denoise(
     sigma: float | ImageLike | NoiseProfile | None = None,
     noise: str | None = None,
     rician: bool = False,
+    coils: int | None = None,
     tune: bool = False,
     minutes: float | None = None,
     coupled: bool = False,
@@ -71,6 +72,8 @@ def denoise(
         noise: How to estimate it otherwise: ``"white"``, ``"correlated"`` or ``"local"``. By
             default a local map for the presets, and one level of white noise for the methods.
         rician: Also remove the bias of a magnitude MR image.
+        coils: For that, the number of coils whose squares were summed. By default 1, which suits
+            SENSE and adaptive combination.
         tune: First fit the filter to this scan, by itself. It stays as it is unless a part of the
             scan that was held back clearly gains.
         minutes: The most time to spend on that.
@@ -109,6 +112,7 @@ def denoise(
         sigma=from_argument(sigma, given),
         noise=noise,
         rician=rician,
+        coils=coils,
         tune=tune,
         minutes=minutes,
         coupled=coupled,

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchdiff.measure.noise.profile import NoiseProfile
-from torchdiff.measure.removal import THRESHOLD
 from torchdiff.messages import ArgumentError, Message
 from torchdiff.workflows.choice import Choice, default_choice, fast_preset
 from torchdiff.workflows.denoise.denoiser import Denoiser
@@ -21,7 +20,7 @@ from torchdiff.workflows.denoise.series import (
     must_be_joint,
 )
 from torchdiff.workflows.denoise.steps import Filtering, filtering
-from torchdiff.workflows.pipeline.correct import Correct
+from torchdiff.workflows.pipeline.correct import Correct, noise_floor
 from torchdiff.workflows.pipeline.estimate import check_given, levels, noise_map
 from torchdiff.workflows.pipeline.inspection import Inspection, holds_phase, inspect, working_mask
 from torchdiff.workflows.pipeline.result import Result
@@ -80,10 +79,15 @@ def denoised(found: Inspection, choice: Choice | None, settings: Settings) -> Re
         )
     step = _filter_step(found, choice, settings)
     denoiser, noises, listener = step.denoiser, step.noises, found.space.listener
-    after = run(
-        found.measured, [step, Correct(found.source, [found], noises, settings)], found.space
+    floor = None
+    if settings.rician:
+        kind = denoiser.kind if denoiser.given is None else None
+        floor = noise_floor(found, noises, denoiser.coils, kind)
+    left = None if floor is None or step.removes(floor) else floor
+    after = run(found.measured, [step, Correct(found.source, [found], settings, left)], found.space)
+    judged = review(
+        found, step, (found.source, after), settings, floor, bool(denoiser.choice.preset)
     )
-    score = review(found, found.source, after, denoiser.spacing, settings)
     sigma = levels([noises[index] for index in found.kept]).median()
     return Result(
         before=found.source,
@@ -96,9 +100,8 @@ def denoised(found: Inspection, choice: Choice | None, settings: Settings) -> Re
         draw=functools.partial(_figure, denoiser, found),
         listener=listener,
         noises=noises,
-        score=score,
-        record=denoiser.record()
-        | {"verdict": {"score": round(score, 3), "removed_anatomy": score > THRESHOLD}},
+        review=judged,
+        record=denoiser.record() | {"masked": found.mask is not None},
     )
 
 

@@ -21,6 +21,11 @@ def check_phase_turn(turn: float | None, *, has_phase: bool) -> None:
             raise ArgumentError("{phase_turn} gives the unit of {phase}: give both, or neither.")
 
 
+def phase_turn(phase: Source, given: float | None) -> float:
+    volumes = (phase.read(index) for index in range(phase.count))
+    return given or full_turn(volumes, (origin_of(phase.header).facts or {}).get("Units"))
+
+
 def with_phase(magnitude: Inspection, phase: Source, turn: float | None) -> Source:
     """The complex scan. Unless `turn` gives the phase's unit, the phase itself must show it."""
     source = magnitude.source
@@ -35,8 +40,7 @@ def with_phase(magnitude: Inspection, phase: Source, turn: float | None) -> Sour
             "scan, and the phase as {phase}."
         )
     phase = phase.reshaped(source.shape)
-    volumes = (phase.read(index) for index in range(phase.count))
-    unit = turn or full_turn(volumes, (origin_of(phase.header).facts or {}).get("Units"))
+    unit = phase_turn(phase, turn)
     text = "in radians" if unit == math.tau else f"a full turn is {unit:.4g}"
     magnitude.space.listener.say("Phase", text)
 

@@ -1,20 +1,23 @@
 """The step that filters a series as a whole."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import cast
 
 import torch
 from torch import Tensor
 
 import torchdiff as td
-from torchdiff.core.image import checked_image
+from torchdiff.core.image import checked_image, trailing
 from torchdiff.core.interface import Footprint
 from torchdiff.core.piecewise import Span
 from torchdiff.io.scan import slice_axis
 from torchdiff.io.scratch import DiskStack
-from torchdiff.measure.noise.estimates import Sigma
-from torchdiff.measure.noise.profile import NoiseProfile, scaled
+from torchdiff.measure.evidence import Block, boxes
+from torchdiff.measure.noise.estimates import Sigma, remove_rician_bias
+from torchdiff.measure.noise.profile import NoiseProfile, scaled, stretched, without_map
+from torchdiff.measure.noise.sampling import select
 from torchdiff.measure.noise.series import GROUP, SeriesNoise, in_every_volume, series_noise
 from torchdiff.measure.phase import smooth_phase
 from torchdiff.messages import ArgumentError, Message
@@ -23,7 +26,8 @@ from torchdiff.solvers.stack import SolvesSeries, Stack, TensorStack, volume_gro
 from torchdiff.workflows.choice import Choice, default_choice, is_current
 from torchdiff.workflows.denoise.denoiser import Denoiser
 from torchdiff.workflows.denoise.steps import Filtering
-from torchdiff.workflows.pipeline.estimate import Noise, of_volume
+from torchdiff.workflows.pipeline.correct import Floor
+from torchdiff.workflows.pipeline.estimate import Noise, of_block, of_volume
 from torchdiff.workflows.pipeline.inspection import Inspection
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.settings import Settings
@@ -35,6 +39,7 @@ _MOST_CONTRASTS = 6  # more volumes have enough in common, whatever their contra
 _FEW_AGREE = 0.2  # of the eigenvalues; the scans as acquired that were tried have 0.29 or more
 _LEAST_SHARED = 0.4  # of the voxels; scanners that zero the air do so differently in each volume
 _UNEVEN = 2.1  # the volumes of a diffusion scan as acquired can seem to differ by a factor of 2
+_MIDDLE_VOXELS = 20_000  # in which a given noise is checked
 _STACKS = 4  # copies of the series while it is filtered
 _GROUP_COPIES, _GROUP = 5, 64  # of so many volumes, while local signals are sought in them
 _WINDOW_BYTES = 100 << 20  # for a row of windows, and the allocator's slack around it
@@ -87,7 +92,7 @@ def is_joint_by_default(found: Inspection, choice: Choice | None, settings: Sett
 class JointFiltering(Filtering):
     """A complex volume is two in the stack: its real and imaginary parts, less its smooth phase."""
 
-    footprint = Footprint(bytes=0)
+    footprint, is_series = Footprint(bytes=0), True
 
     def __init__(self, denoiser: Denoiser, found: Inspection, is_optional: bool) -> None:
         self._is_optional, self._parts = is_optional, 2 if found.header.image.is_complex() else 1
@@ -100,8 +105,9 @@ class JointFiltering(Filtering):
             raise NoSeriesError(text, space.least_limit(working))
         self._on_disk = space.on_disk or working + _STACKS * 4 * math.prod(self._shape) > space.room
         self._everywhere, self._somewhere = torch.tensor(True), torch.tensor(False)
-        self._estimate: SeriesNoise | None = None
+        self._of_series: SeriesNoise | None = None
         self._solved: Stack | None = None
+        self.floor: Floor | None = None
         super().__init__(denoiser, found)
         for warning in self._warnings():
             denoiser.listener.warn(warning)
@@ -144,10 +150,58 @@ class JointFiltering(Filtering):
             tissue = checked_image(values, self.denoiser.spacing, self.found.inside()).tissue()
             self._everywhere = self._everywhere & in_every_volume(tissue)
             self._somewhere = self._somewhere | tissue
-            if x.is_complex():
-                turned = x / smooth_phase(x, slice_axis(self.grid))
-                x = torch.cat([turned.real, turned.imag], 1)
-            yield x
+            yield self._as_real(x)
+
+    def _as_real(self, x: Tensor) -> Tensor:
+        if not x.is_complex():
+            return x
+        turned = x / smooth_phase(x, slice_axis(self.grid))
+        return torch.cat([turned.real, turned.imag], 1)
+
+    def _part(self, box: Sequence[slice]) -> Tensor:
+        """A box of all volumes, as the stack had them."""
+        planes = (self.found.measured.read(k, box[-1].start, box[-1].stop) for k in self.found.kept)
+        return torch.cat(
+            [self._as_real(select(x, [*box[:-1], slice(None)])).clone() for x in planes], 1
+        )
+
+    def _estimate(self, volume: int) -> NoiseProfile:
+        """The series' own, from its middle if the noise was given."""
+        own = self.noises[volume]
+        return (
+            own if self._of_series is not None and isinstance(own, NoiseProfile) else self._middle
+        )
+
+    @functools.cached_property
+    def _middle(self) -> NoiseProfile:
+        centre = torch.tensor([[int(planes.median()) for planes in self.found.extent]])
+        (box,) = boxes(centre, self._shape[2:], self.spacing, _MIDDLE_VOXELS, 1)
+        image = checked_image(self._part(box)[:, :GROUP], self.spacing)
+        found = series_noise([image.along(self.denoiser.axes)]).profile
+        return stretched(without_map(found), self._shape[2:])
+
+    def block(self, volume: int, box: list[slice]) -> Block:
+        whole, noise, device = self._part(box), self._noise, self.denoiser.device
+        if isinstance(noise, SeriesNoise):
+            profile = cast(NoiseProfile, of_block(noise.profile, box))
+            noise = noise._replace(profile=profile)
+            sigma = (profile.map() * trailing(noise.levels, whole)).cpu()
+        else:
+            noise = of_block(noise, box) if isinstance(noise, Tensor) else noise
+            sigma = self.reference(volume).level(box, whole[:, :1]).expand_as(whole)
+        real = (slice(None), slice(None, None, self._parts))
+
+        def again(x: Tensor) -> Tensor:
+            stack = whole.clone()
+            stack[real] = x
+            layer = cast(SolvesSeries, self.denoiser.layer)
+            solved = layer.solve_stack(
+                TensorStack(stack.to(device)), self.spacing, None, noise, lambda done: None
+            )
+            return solved.volumes(0, stack.shape[1])[real].cpu()
+
+        correlation = self.reference(volume).correlation
+        return Block(whole[real], sigma[real], correlation, self.grid.spacing, again, True)
 
     def _estimated(self) -> list[Noise]:
         denoiser = self.denoiser
@@ -156,7 +210,7 @@ class JointFiltering(Filtering):
             for group in volume_groups(self._stack, GROUP)
         )
         found = series_noise(groups, denoiser.layer.call_defaults.estimator)
-        self._estimate = found
+        self._of_series = found
         self._noise: SeriesNoise | Sigma = found
         if self._is_optional and _is_dependent(found):
             text = "{}. {} {volumes:joint} takes them together all the same."
@@ -174,18 +228,37 @@ class JointFiltering(Filtering):
             self._noise = level[None].to(self.denoiser.device)
         return [of_volume(given, index, 1) for index in self.found.kept]
 
+    def removes(self, floor: Floor) -> bool:
+        """It subtracts the bias that its first result shows, and then filters once more.
+
+        Inverting the result instead would magnify its error near the floor, and so lower FA.
+        """
+        self.floor = floor if floor.coils else None
+        return self.floor is not None
+
+    def _unbiased(self, solved: Stack, floor: Floor) -> Iterator[Tensor]:
+        for index, volume in enumerate(self.found.kept):
+            x, y = self._stack.volumes(index, index + 1), solved.volumes(index, index + 1)
+            signal = remove_rician_bias(y, floor.sigma.read(volume).to(y), coils=floor.coils)
+            yield (x - y + signal).where(x.isfinite(), x)
+
+    def _solve(self) -> Stack:
+        layer = cast(SolvesSeries, self.denoiser.layer)
+        with self.denoiser.listener.counter("component", self._shape[1]) as reach:
+            return layer.solve_stack(self._stack, self.spacing, self._mask, self._noise, reach)
+
     def _filtered(self, source: Source, volume: int, span: Span) -> Tensor:
         if self._solved is None:
-            layer, spacing = cast(SolvesSeries, self.denoiser.layer), self.denoiser.spacing
-            with self.denoiser.listener.counter("component", self._shape[1]) as reach:
-                self._solved = layer.solve_stack(
-                    self._stack, spacing, self._mask, self._noise, reach
-                )
+            self._solved = self._solve()
+            if self.floor is not None:
+                self._stack = self._stack.from_volumes(self._unbiased(self._solved, self.floor))
+                self._solved = None
+                self._solved = self._solve()
             del self._stack
         first = self._parts * self.found.kept.index(volume)
         y = self._solved.volumes(first, first + self._parts).cpu()
         if self._parts == 1:
-            return y
+            return y if self.floor is None else y.clamp_min(0)
         return torch.complex(*y.split(1, 1)) * smooth_phase(
             source.read(volume), slice_axis(self.grid)
         )
@@ -198,7 +271,7 @@ class JointFiltering(Filtering):
                 "is. {volumes:separate} filters all of it.",
                 shared,
             )
-        if (found := self._estimate) is None or not found.profile.sigma.any():
+        if (found := self._of_series) is None or not found.profile.sigma.any():
             return
         if dependent := int(found.dependent):
             yield (

@@ -1,5 +1,7 @@
 """The steps that filter one volume at a time: as stored, in passes, or on the acquired grid."""
 
+import copy
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -11,14 +13,24 @@ from torch import Tensor
 from torchdiff.core.image import checked_image
 from torchdiff.core.interface import Footprint
 from torchdiff.core.piecewise import Span, spans
+from torchdiff.measure.evidence import Block
 from torchdiff.measure.noise.estimates import overall
+from torchdiff.measure.noise.profile import NoiseProfile, read_profile
 from torchdiff.measure.noise.sampling import voxels_of
 from torchdiff.messages import Message
 from torchdiff.solvers.acquired import AcquiredGrid, Planes, Shrunk
 from torchdiff.solvers.passes import Slab, SolvesInPasses
 from torchdiff.workflows.choice import is_current
 from torchdiff.workflows.denoise.denoiser import Denoiser
-from torchdiff.workflows.pipeline.estimate import Noise, for_all_volumes, of_planes, on_stored_grid
+from torchdiff.workflows.pipeline.correct import Floor
+from torchdiff.workflows.pipeline.estimate import (
+    Noise,
+    Reference,
+    for_all_volumes,
+    of_block,
+    of_planes,
+    on_stored_grid,
+)
 from torchdiff.workflows.pipeline.inspection import Inspection
 from torchdiff.workflows.pipeline.run import Step
 from torchdiff.workflows.pipeline.source import Source
@@ -31,9 +43,14 @@ _SHRUNK_BYTES, _MAP_BYTES = 24, 12  # for a voxel of the acquired grid, and of e
 class Filtering(Step):
     """Building one estimates the noise and announces the filter."""
 
+    is_series = False
+
     def __init__(self, denoiser: Denoiser, found: Inspection) -> None:
         self.denoiser, self.found, self.grid = denoiser, found, found.header
         found.space.cut(self.footprint, self.grid, self.fixed_bytes)  # refuse before any work
+        self.spacing, self.reference = denoiser.spacing, functools.cache(self._reference)
+        self._own_noises: dict[int, Noise] = {}
+        """On the filter's grid, if that is not the scan's."""
         noises = self._prepare()
         denoiser.announce(list(noises.values()))
         self.noises = for_all_volumes(noises, found.source)
@@ -59,6 +76,44 @@ class Filtering(Step):
         at = (span.low, span.high)
         noise = of_planes(self.noises[volume], *at)
         return self.denoiser(source.read(volume, *at), self.found.inside(*at), noise)[..., span.own]
+
+    def removes(self, floor: Floor) -> bool:
+        """Whether it will remove that bias by itself."""
+        return False
+
+    def image(self, volume: int) -> Source:
+        source = self.found.measured
+        if source.in_memory:
+            return Source.of(dataclasses.replace(source.header, image=source.read(volume)))
+        return source.volumes([volume])
+
+    def _own_noise(self, volume: int) -> Noise:
+        return self._own_noises.get(volume, self.noises[volume])
+
+    def _estimate(self, volume: int) -> NoiseProfile:
+        """The best that the image alone gives."""
+        denoiser, own = self.denoiser, self._own_noise(volume)
+        is_best = is_current(denoiser.layer) and denoiser.kind == "local"
+        if is_best and denoiser.given is None and isinstance(own, NoiseProfile):
+            return own
+        image = self.image(volume)
+        voxels = (
+            image.voxels(0) if self.found.space.on_disk else voxels_of(checked_image(image.read(0)))
+        )
+        return read_profile(voxels._replace(axes=denoiser.axes))
+
+    def _reference(self, volume: int) -> Reference:
+        given = None if self.denoiser.given is None else self._own_noise(volume)
+        found = Reference.of(self._estimate(volume), given)
+        if given is not None and self.denoiser.settings.sigma_origin != "given":  # it was measured
+            return found._replace(noise=given, uncertainty=0.0)
+        return found
+
+    def block(self, volume: int, box: list[slice]) -> Block:
+        image, reference = self.image(volume), self.reference(volume)
+        x, noise = image.pick(0, box), of_block(self._own_noise(volume), box)
+        again = functools.partial(self.denoiser, mask=None, sigma=noise, is_trial=True)
+        return Block(x, reference.level(box, x), reference.correlation, image.header.spacing, again)
 
 
 def filtering(denoiser: Denoiser, found: Inspection) -> Filtering:
@@ -113,12 +168,15 @@ class _OnAcquiredGrid(Filtering):
             images = torch.cat([self._shrunk(index).image for index in kept])
             denoiser.tune(self.grid.with_image(images), self._shrunk(kept[0]).mask[:, :1])
         denoiser.settle()
-        self._own_noises = {}
         for index in kept:
             small = self._shrunk(index)
             voxels = voxels_of(checked_image(small.image, mask=small.mask))
             self._own_noises[index] = denoiser.noise(voxels, index, self._acquired)
         return {k: on_stored_grid(noise, self._acquired) for k, noise in self._own_noises.items()}
+
+    def image(self, volume: int) -> Source:
+        small = self._shrunk(volume)
+        return Source.of(self.grid.with_image(small.image.where(small.mask, math.nan)))
 
     def _enlarge(self, volume: int) -> Callable[[Planes], Tensor]:
         small = self._shrunk(volume)
@@ -140,7 +198,7 @@ class _InPasses(Filtering):
         if span.stop - span.start == source.depth:
             return super()._filtered(source, volume, span)
         if span.start == 0:
-            space, layer = self.found.space, self.denoiser.layer.cpu()
+            space, layer = self.found.space, copy.deepcopy(self.denoiser.layer).cpu()
             assert isinstance(layer, SolvesInPasses)
             fits = space.least_room(self.footprint, self.grid, source.depth) <= space.room
             self._volume = _Iterates(self.found.measured.volumes([volume]), span.stop, space, fits)

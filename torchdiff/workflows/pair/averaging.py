@@ -116,4 +116,5 @@ def denoise_mean(scans: Sequence[Inspection], choice: Choice, settings: Settings
         profiles = [each for k in range(mean.source.count) for each in step.profiles.get(k, spare)]
         sigma, origin = joined(profiles, mean.source.shape[:2]), "of the mean, measured"
         settings = dataclasses.replace(settings, sigma=sigma, sigma_origin=origin)
-    return denoised(mean, choice, settings)
+    done = denoised(mean, choice, settings)
+    return dataclasses.replace(done, record=done.record | {"repeats": 1 + len(step.unused)})

@@ -1,6 +1,7 @@
 """Mayer's filters of pairs, which take both scans as they are and align nothing."""
 
 import copy
+import functools
 import itertools
 from typing import Any
 
@@ -9,8 +10,11 @@ from torch import Tensor
 
 import torchdiff as td
 from torchdiff.core.checks import check_choice, check_range
+from torchdiff.core.image import checked_image
 from torchdiff.core.interface import Filter
 from torchdiff.core.piecewise import Span
+from torchdiff.measure.evidence import Block
+from torchdiff.measure.noise.profile import read_profile
 from torchdiff.measure.pair.calibration import NoiseProbe, probe_box
 from torchdiff.measure.pair.halves import checked_pair
 from torchdiff.measure.pair.run import similarity
@@ -18,6 +22,7 @@ from torchdiff.messages import Argument, ArgumentError
 from torchdiff.workflows.choice import given_layer
 from torchdiff.workflows.inputs import pick_device, spacing_for
 from torchdiff.workflows.pipeline.correct import Correct
+from torchdiff.workflows.pipeline.estimate import Reference
 from torchdiff.workflows.pipeline.inspection import Inspection
 from torchdiff.workflows.pipeline.result import Result
 from torchdiff.workflows.pipeline.run import Step, run
@@ -86,7 +91,7 @@ class PairFiltering(Step):
         )
         differs = a.derived(lambda *at: (a.read(*at) - b.read(*at)).nan_to_num(0, 0, 0) != 0)
         box = probe_box((each[0, 0] for each in first.space.slabs(differs, index)), a.shape[2:])
-        probe = NoiseProbe(a.pick(index, box), b.pick(index, box), self._spacing, None)
+        probe = NoiseProbe(a.pick(index, box), b.pick(index, box), self.spacing, None)
         if not any(each.any() for k in first.kept for each in first.space.slabs(differs, k)):
             listener.warn(
                 "the two images are identical, so no noise can be told apart and nothing changes."
@@ -104,21 +109,21 @@ class PairFiltering(Step):
             each.read(*at).to(self._device).contiguous() for each in (source, self._second.measured)
         )
         mask = None if mask is None else mask.to(self._device)
-        return self.layer(a, b, spacing=self._spacing, mask=mask)[..., span.own].cpu()
+        return self.layer(a, b, spacing=self.spacing, mask=mask)[..., span.own].cpu()
 
     @torch.no_grad()
     def result(self, first: Inspection, second: Inspection, with_noise: bool) -> Result:
         """The noise of the plain mean is measured only `with_noise`, which needs whole volumes."""
         settings, space, a, b = self._settings, first.space, first.source, second.source
-        self._spacing = spacing_for(first.header, self.layer, settings.dimensions)
+        self.spacing = spacing_for(first.header, self.layer, settings.dimensions)
         self._calibrate(first, second)
         self.grid, self.footprint, self._second = first.header, self.layer.footprint(), second
         self.layer.to(self._device)
         mean = a.derived(lambda *at: a.read(*at) / 2 + b.read(*at) / 2)
-        after = run(first.measured, [self, Correct(mean, [first, second], (), settings)], space)
+        after = run(first.measured, [self, Correct(mean, [first, second], settings)], space)
 
         def noise(volume: int) -> Tensor:
-            pair = checked_pair(a.read(volume), b.read(volume), self._spacing, first.inside())
+            pair = checked_pair(a.read(volume), b.read(volume), self.spacing, first.inside())
             return similarity(pair, "fused")[1].sqrt() * pair.unit
 
         def draw(comparison: Comparison) -> Any:
@@ -132,9 +137,42 @@ class PairFiltering(Step):
             layer=self.layer,
             description=self._origin,
             account=f"Their mean was filtered by {self._origin.removeprefix('from ')}.",
-            spacing=self._spacing,
+            spacing=self.spacing,
             draw=draw,
             listener=space.listener,
             noises=[noise(volume) for volume in range(a.count)] if with_noise else (),
-            score=review(first, mean, after, self._spacing, settings),
+            review=review(first, _Again(self, first, second), (mean, after), settings),
         )
+
+
+class _Again:
+    """The filter as one of the mean. What is added to that is added to both scans."""
+
+    is_series = False
+
+    def __init__(self, step: PairFiltering, first: Inspection, second: Inspection) -> None:
+        self._layer, self.spacing = copy.deepcopy(step.layer).cpu(), step.spacing
+        a, b = first.measured, second.measured
+        self._mean = a.derived(lambda *at: (a.read(*at) + b.read(*at)) / 2)
+        self._apart = a.derived(lambda *at: (a.read(*at) - b.read(*at)) / 2)
+        self.reference = functools.cache(self._reference)
+
+    def image(self, volume: int) -> Source:
+        return self._mean.volumes([volume])
+
+    def _reference(self, volume: int) -> Reference:
+        """Half the difference has the mean's noise, and none of its anatomy."""
+        axes = checked_image(self._apart.header.image, self.spacing).axes
+        return Reference.of(read_profile(self._apart.voxels(volume)._replace(axes=axes)))
+
+    def block(self, volume: int, box: list[slice]) -> Block:
+        x, apart, noise = (
+            self._mean.pick(volume, box),
+            self._apart.pick(volume, box),
+            self.reference(volume),
+        )
+
+        def again(mean: Tensor) -> Tensor:
+            return self._layer(mean + apart, mean - apart, spacing=self.spacing)
+
+        return Block(x, noise.level(box, x), noise.correlation, self._mean.header.spacing, again)

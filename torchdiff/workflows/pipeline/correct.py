@@ -2,19 +2,60 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdiff.core.image import keep, trailing
 from torchdiff.core.interface import Footprint
-from torchdiff.core.piecewise import Span
+from torchdiff.core.piecewise import Span, spans
 from torchdiff.measure.noise.estimates import remove_rician_bias
-from torchdiff.workflows.pipeline.estimate import Noise, of_planes
+from torchdiff.measure.noise.rician import channel_sigma
+from torchdiff.workflows.pipeline.estimate import Noise, levels, noise_map
 from torchdiff.workflows.pipeline.inspection import Inspection
 from torchdiff.workflows.pipeline.run import Step
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.settings import Settings
+
+_VOLUMES, _PLANES = 16, 4  # from which the sigma of a series' channels is found, and at a time
+_ALIKE = 1.6  # the floor alone makes the deviations of two volumes differ by up to this factor
+
+
+class Floor(NamedTuple):
+    """What the Rician bias of a scan follows."""
+
+    sigma: Source
+    """The deviation of each complex channel."""
+    coils: int | None
+    """None stands for the formula of earlier releases."""
+
+
+def noise_floor(
+    found: Inspection, noises: Sequence[Noise], coils: int | None, estimate: str | None
+) -> Floor:
+    """`estimate` is the kind by which the noise was found, or None if it was given.
+
+    The estimate from a series is the deviation of the magnitude, which near the floor is less than
+    that of its channels. So is the local one of a single image, unless it has just one coil.
+    """
+    sigma, x = noise_map(noises, found.source), found.measured
+    if coils is None or not (estimate == "series" or (estimate == "local" and coils > 1)):
+        return Floor(sigma, coils)
+    low, high = levels([noises[index] for index in found.kept]).aminmax()
+    is_shared = estimate == "series" and high <= _ALIKE * low
+
+    def read(volume: int, start: int, stop: int) -> Tensor:
+        volumes = found.kept[:: math.ceil(len(found.kept) / _VOLUMES)] if is_shared else [volume]
+        parts = []
+        for at in spans(stop - start, _PLANES if len(x.shape) == 5 else stop - start):
+            planes = [(k, start + at.start, start + at.stop) for k in volumes]
+            values, deviations = (torch.cat([each.read(*p) for p in planes]) for each in (x, sigma))
+            parts.append(channel_sigma(values, deviations, coils))
+        return torch.cat(parts, -1)
+
+    stored = found.space.store(sigma.derived(read).volumes([0] if is_shared else range(x.count)))
+    return Floor(sigma.derived(lambda k, *at: stored.read(k % stored.count, *at)), coils)
 
 
 class Correct(Step):
@@ -26,18 +67,18 @@ class Correct(Step):
         self,
         before: Source,
         found: Sequence[Inspection],
-        noises: Sequence[Noise],
         settings: Settings,
+        floor: Floor | None = None,
     ) -> None:
         """`before` is what was filtered: the scan that was inspected, or the mean of several."""
         self.grid, self._before, self._found = before.header, before, found
-        self._noises, self._settings = noises, settings
+        self._settings, self._floor = settings, floor
 
     def __call__(self, source: Source, volume: int, span: Span) -> Tensor:
         at = (volume, span.start, span.stop)
         x, y = self._before.read(*at), source.read(*at)
-        if self._settings.rician:
-            y = remove_rician_bias(y, of_planes(self._noises[volume], span.start, span.stop))
+        if self._floor is not None:
+            y = remove_rician_bias(y, self._floor.sigma.read(*at), coils=self._floor.coils)
         y = self._without_undershoot(volume, x, y)
         if fraction := self._settings.keep_noise:
             y = (y + fraction * (x - y)).where((x - y).isfinite(), y)

@@ -1,10 +1,11 @@
 """Estimate: the noise from the user or from repeats, else from the series, else from the image."""
 
 import functools
+import math
 import numbers
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -15,8 +16,16 @@ from torchdiff.core.interface import Filter
 from torchdiff.io.objects import Given
 from torchdiff.layers.scan_noise import applicable_noise
 from torchdiff.measure.noise.estimates import Sigma, as_level, in_tissue, measure, overall
-from torchdiff.measure.noise.profile import NoiseProfile, samples_of, slab_of, stretched, with_level
-from torchdiff.measure.noise.sampling import Voxels
+from torchdiff.measure.noise.profile import (
+    NoiseProfile,
+    samples_of,
+    slab_of,
+    stretched,
+    voxel_maps,
+    with_level,
+    with_voxel_maps,
+)
+from torchdiff.measure.noise.sampling import Voxels, select
 from torchdiff.messages import ArgumentError
 from torchdiff.solvers.acquired import AcquiredGrid
 from torchdiff.workflows.choice import is_current
@@ -24,6 +33,9 @@ from torchdiff.workflows.pipeline.source import Source, on_grid_of, open_file, o
 
 Noise = Tensor | NoiseProfile
 """Of one volume: a level shaped (1, C), a map, or a profile."""
+
+_MAP_PLANES, _ALL = 4, slice(None)
+_DEVIATIONS = 3.0  # of its uncertainty, by which the estimate from an image may be too low
 
 
 def from_argument(sigma: Any, image: Given) -> Sigma | None:
@@ -114,6 +126,41 @@ def of_planes(noise: Noise, start: int, stop: int) -> Noise:
     if isinstance(noise, NoiseProfile):
         return slab_of(noise, start, stop)
     return noise[..., start:stop] if noise.ndim > 2 else noise
+
+
+def of_block(noise: Noise, box: Sequence[slice]) -> Noise:
+    """For a box of voxels. A smooth map is computed on a few of its planes, for speed."""
+    if not isinstance(noise, NoiseProfile):
+        return select(noise, box) if noise.ndim > 2 else noise
+    *within, across = box
+    planes = torch.arange(across.start, across.stop)
+    every = max(len(planes) // _MAP_PLANES, 1)
+    maps = [
+        select(voxel_maps(slab_of(noise, k, k + 1)), [_ALL, *within, _ALL])
+        for k in planes[::every].tolist()
+    ]
+    return with_voxel_maps(noise, torch.cat(maps, -1)[..., (planes - across.start) // every])
+
+
+class Reference(NamedTuple):
+    """The noise against which a result is judged. It need not be what the filter was given."""
+
+    noise: Noise
+    """On the filter's grid."""
+    correlation: Tensor
+    uncertainty: float
+
+    @classmethod
+    def of(cls, estimate: NoiseProfile, given: Noise | None = None) -> "Reference":
+        """A `given` noise counts, unless it is far more than the estimate from the image allows."""
+        correlation, uncertainty = estimate.grain.mean((0, 1)), float(estimate.doubt.mean())
+        most = estimate.sigma.mean() * math.exp(_DEVIATIONS * uncertainty)
+        if given is None or overall(given).mean() > most > 0:
+            return cls(estimate, correlation, uncertainty)
+        return cls(given, correlation, 0.0)
+
+    def level(self, box: Sequence[slice], like: Tensor) -> Tensor:
+        return as_level(of_block(self.noise, box), like)
 
 
 def on_stored_grid(noise: Noise, grid: AcquiredGrid) -> Noise:

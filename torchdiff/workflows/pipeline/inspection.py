@@ -130,6 +130,12 @@ class Inspection:
         negative = torch.stack([self.surveys[index].negative for index in self.kept])
         return bool(negative.mean() <= _MOST_NEGATIVE)
 
+    @property
+    def is_mr_magnitude(self) -> bool:
+        """Whether nothing says otherwise."""
+        is_mr = self.header.modality in (None, "MR") and not self.header.image.is_complex()
+        return is_mr and all(self.is_non_negative(index).all() for index in self.kept)
+
     def is_non_negative(self, volume: int) -> Tensor:
         """For each channel, whether it is so but for a few stray voxels."""
         return self.surveys[volume].negative <= _STRAY_NEGATIVE

@@ -5,14 +5,17 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
+from torchdiff._version import __version__
 from torchdiff.io.objects import Given
+from torchdiff.storage.methods import paragraph
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.outcome import Outcome, Verdict
 from torchdiff.workflows.pipeline.estimate import Noise, levels, noise_map
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.report.comparison import Comparison
+from torchdiff.workflows.review import Review
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,8 +35,7 @@ class Result:
     title: str = "The image"
     noises: Sequence[Noise] = ()
     """One for each volume, or none."""
-    score: float | None = None
-    """The verdict's."""
+    review: Review | None = None
     record: dict[str, Any] = dataclasses.field(default_factory=dict)
     """What a sidecar says of the run."""
     change: Any = None
@@ -44,9 +46,19 @@ class Result:
         """It holds both images in memory."""
         before, after = self.before.magnitude().scan(), self.after.magnitude().scan().image
         notes = tuple(self.listener.notes)
-        return Comparison(
-            self.title, before, after, self.account, notes, self.spacing, self.noises, self.score
+        judged = {} if self.review is None else self.review._asdict()
+        parts = (self.title, before, after, self.account, notes, self.spacing, self.noises)
+        return Comparison(*parts, **judged, methods=self.full_record()["methods"])
+
+    def full_record(self, sigma: Tensor | None = None) -> dict[str, Any]:
+        """For a sidecar. `sigma` is the noise of its own part of the result."""
+        record = {"version": __version__, "filter": self.description} | self.record
+        record |= {"notes": list(self.listener.notes)} | (
+            self.review.record() if self.review else {}
         )
+        if self.noises:
+            record["sigma"] = (levels(self.noises) if sigma is None else sigma).flatten().tolist()
+        return record | {"methods": paragraph(record, self.layer)}
 
     def like(self, given: Given, dtype: str, details: bool) -> Any:
         """An image of the kind that was given, or an `Outcome` with such images."""
@@ -64,6 +76,8 @@ class Result:
             noise=None if noise is None else given.like(noise.reshape(shape).contiguous()),
             sigma=tuple(levels(self.noises).flatten().tolist()) if self.noises else (),
             notes=tuple(self.listener.notes),
-            verdict=None if self.score is None else Verdict.of(self.comparison, given),
+            verdict=None if self.review is None else Verdict.of(self.comparison, given),
+            measurements=None if self.review is None else self.review.measurements,
+            methods=self.comparison.methods,
             _comparison=self.comparison.bare(),
         )

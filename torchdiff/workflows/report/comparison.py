@@ -7,9 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from torchdiff.io.scan import Origin, Scan, has_orientation, in_hounsfield_units, origin_of
+from torchdiff.measure.evidence import Measurements
 from torchdiff.measure.noise.estimates import Sigma, as_level
-from torchdiff.measure.removal import THRESHOLD
-from torchdiff.workflows.review import verdict_map
+from torchdiff.measure.removal import in_words, verdict_map
 
 SOFT_TISSUE = (-160.0, 240.0)
 
@@ -28,6 +28,10 @@ class Comparison(NamedTuple):
     """One for each volume, or none."""
     score: float | None = None
     """The verdict's."""
+    finding: str | None = None
+    measurements: Measurements = Measurements()
+    methods: str = ""
+    """A paragraph for a paper."""
 
     def bare(self) -> "Comparison":
         """Without the source's headers."""
@@ -42,11 +46,12 @@ class Comparison(NamedTuple):
         return self.scan.modality == "CT" or in_hounsfield_units(self.scan.image)
 
     def verdict_in_words(self) -> str:
-        if self.score is None:
-            return ""
-        if self.score > THRESHOLD:
-            return f"The filter removed anatomy, and not only noise (score {self.score:.2f} of 1)."
-        return f"What was removed looks like noise (score {self.score:.2f} of 1)."
+        words = "" if self.score is None else in_words(self.score, self.finding)
+        return words and f"{words[0].upper()}{words[1:]}."
+
+    def measurements_in_words(self) -> str:
+        clauses = self.measurements.clauses()
+        return f"In this scan {'; '.join(clauses)}." if clauses else ""
 
     def noise_map(self, volume: int) -> Tensor:
         like = self.result[:1]

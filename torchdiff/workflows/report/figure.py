@@ -18,12 +18,10 @@ from torchdiff.io.scan import Scan, has_orientation
 from torchdiff.measure.noise.estimates import overall
 from torchdiff.measure.pair.halves import checked_pair
 from torchdiff.measure.pair.run import similarity
-from torchdiff.measure.removal import noise_left
-from torchdiff.workflows.pipeline.source import Source
+from torchdiff.measure.removal import axes_across, noise_left, spread
 from torchdiff.workflows.report.comparison import Comparison, typical_change, window
 from torchdiff.workflows.report.orientation import PLANES, Orientation, Plane
 from torchdiff.workflows.report.viewer import sentence
-from torchdiff.workflows.review import samples
 from torchdiff.workflows.text import plain
 
 Panel = Callable[[Axes], object]
@@ -178,7 +176,9 @@ def before_and_after(
     noise_before: Any = comparison.noises[0]
     if isinstance(noise_before, Tensor) and noise_before.ndim > 2:
         noise_before = noise_before[noise_before > 0].median().nan_to_num(0).reshape(1, 1)
-    planes = samples(Source.of(Scan(x)), Source.of(Scan(y)), comparison.spacing)[0]
+    across = axes_across(before.shape, comparison.spacing)[0]
+    stacks = [each.reshape((*each.shape, 1, 1)[:3]).movedim(across, 0) for each in (before, after)]
+    planes = [each[spread(len(each), 6)] for each in stacks]
     sigma, left = float(overall(noise_before)[0, 0]), noise_left(*planes)
     noise = f"The noise in flat regions is {sigma:.3g} before, and about {sigma * left:.2g} after."
     notes = [sentence(note) for note in comparison.notes]
@@ -187,7 +187,7 @@ def before_and_after(
     )
     pair = {"before": before, "after": after}
     panels = [
-        text([noise, verdict, *notes]),
+        text([noise, comparison.measurements_in_words(), verdict, *notes]),
         profile(scan, pair),
         profile(scan, pair, (0.38, 0.62)),
     ]

@@ -149,6 +149,17 @@ function drawPlane(plane) {
     context.fillRect(state.wipe * width - 1, 0, 2, height);
     label(context, "Before", margin, margin, "left");
   }
+  if (state.region?.plane === plane) {
+    const [left, top, across, down] = frame(plane);
+    const [[x, a], [y, b]] = ellipse().map(([middle, radius], k) => {
+      const size = data.sizes[[plane.side, plane.up][k]];
+      return [1 - (middle + 0.5) / size, radius / size];
+    });
+    context.beginPath();
+    context.ellipse(left + x * across, top + y * down, a * across, b * down, 0, 0, 2 * Math.PI);
+    Object.assign(context, { strokeStyle: "#7fe0ea", lineWidth: 2 }).stroke();
+    context.strokeStyle = "#000";
+  }
   const title = isLarge ? MODES.find((mode) => mode.id === shown).label : data.hasSides ? plane.name : "";
   label(context, title, width - margin, margin, "right");
   if (!data.hasSides) return;
@@ -175,6 +186,47 @@ function status() {
   return `${parts.join(", ")}.${legends[state.mode] ?? ""}`;
 }
 
+// The region is the ellipse in the box that was dragged: its middle and radius along each axis.
+function ellipse() {
+  const { plane, from, to } = state.region;
+  return [plane.side, plane.up].map((axis) => [(from[axis] + to[axis]) / 2, (Math.abs(to[axis] - from[axis]) + 1) / 2]);
+}
+
+function beforeAndAfter(volume, place) {
+  const after = valueAt(volume.after, place);
+  return [after + removedAt(volume, place), after];
+}
+
+function regionInWords() {
+  if (!state.region) return state.draws ? "Drag on the large picture to draw a region." : "";
+  const { plane } = state.region;
+  const [[x, a], [y, b]] = ellipse();
+  const values = [];
+  for (let i = Math.ceil(x - a); i < x + a; i++) {
+    for (let j = Math.ceil(y - b); j < y + b; j++) {
+      const place = state.place.with(plane.side, i).with(plane.up, j);
+      if (Math.hypot((i - x) / a, (j - y) / b) <= 1) values.push(beforeAndAfter(volumes[state.volume], place));
+    }
+  }
+  const [before, after] = [0, 1].map((k) => {
+    const mean = values.reduce((sum, each) => sum + each[k], 0) / values.length;
+    const squares = values.reduce((sum, each) => sum + (each[k] - mean) ** 2, 0);
+    return `${short(mean)} ± ${Number(Math.sqrt(squares / Math.max(values.length - 1, 1)).toPrecision(2))}`;
+  });
+  return `Mean ± standard deviation in the region's ${values.length} voxels: ${before} before, ${after} after.`;
+}
+
+function drawTimeCourse() {
+  const course = volumes.map((volume) => beforeAndAfter(volume, state.place));
+  const [low, high] = [Math.min(...course.flat()), Math.max(...course.flat())];
+  const x = (n) => (600 * data.numbers[n]) / data.numbers.at(-1);
+  element("course").querySelectorAll("polyline").forEach((line, k) => {
+    line.setAttribute("points", course.map((each, n) => [x(n), 57 - (54 * (each[k] - low)) / (high - low || 1)]).join(" "));
+  });
+  element("course").lastChild.textContent =
+    `The chosen voxel in ${volumes.length} volumes, from ${short(low)} to ${short(high)}: grey before, yellow after.`;
+}
+
 function draw() {
   const across = state.plane.across;
   for (const plane of planes) plane.canvas.classList.toggle("large", plane === state.plane);
@@ -186,6 +238,10 @@ function draw() {
   element("volume-control").hidden = volumes.length < 2;
   element("wipe-control").hidden = state.mode !== "wipe";
   element("status").textContent = status();
+  element("region").textContent = regionInWords();
+  element("tools").firstChild.setAttribute("aria-pressed", Boolean(state.draws));
+  element("course").hidden = volumes.length < 3;
+  if (volumes.length > 2) drawTimeCourse();
   planes.forEach(drawPlane);
 }
 
@@ -218,7 +274,7 @@ function reset() {
   const volume = doubts.indexOf(Math.max(...doubts));
   const place = doubts[volume] ? volumes[volume].worst : data.sizes.map((size) => size >> 1);
   const plane = planes.find((each) => each.across === data.across) ?? planes[0];
-  change({ ...ownWindow(volume), place, centre: place, plane, zoom: 1, wipe: 0.5 });
+  change({ ...ownWindow(volume), place, centre: place, plane, zoom: 1, wipe: 0.5, region: null });
 }
 
 function point(plane, event) {
@@ -228,6 +284,8 @@ function point(plane, event) {
   [plane.side, plane.up].forEach((axis, k) => {
     place[axis] = clamp(Math.floor((1 - parts[k]) * data.sizes[axis]), 0, data.sizes[axis] - 1);
   });
+  const from = event.type === "pointerdown" ? place : state.region?.from;
+  if ((state.draws || event.shiftKey) && from) return change({ region: { plane, from, to: place } });
   change({ place, wipe: state.mode === "wipe" ? event.offsetX / plane.canvas.clientWidth : state.wipe });
 }
 
@@ -285,6 +343,7 @@ async function start() {
   for (const { level, width, ...named } of data.isCT ? CT_WINDOWS : []) {
     addButton("windows", named, () => change({ level, width }));
   }
+  addButton("tools", { key: "m", label: "Measure a region" }, () => change({ draws: !state.draws, region: null }));
   element("slice").oninput = (event) => goTo(state.plane.across, Number(event.target.value));
   element("volume").oninput = (event) => showVolume(Number(event.target.value));
   element("wipe").oninput = (event) => change({ wipe: event.target.value / 100 });

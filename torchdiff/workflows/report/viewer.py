@@ -21,7 +21,7 @@ from torch import Tensor
 
 from torchdiff.io.libraries import nib
 from torchdiff.io.scan import has_orientation
-from torchdiff.measure.removal import THRESHOLD
+from torchdiff.measure.removal import THRESHOLD, axes_across
 from torchdiff.workflows.report.comparison import (
     SOFT_TISSUE,
     Comparison,
@@ -29,7 +29,6 @@ from torchdiff.workflows.report.comparison import (
     window,
 )
 from torchdiff.workflows.report.orientation import Orientation
-from torchdiff.workflows.review import axes_across
 from torchdiff.workflows.text import joined, plain
 
 _FOLDER = Path(__file__).parent
@@ -50,8 +49,14 @@ def page(comparison: Comparison, most_voxels: int = _MOST_VOXELS) -> str:
         "viewer",
         title=text(comparison.title),
         account=text(comparison.account),
+        measured=text(comparison.measurements_in_words()),
+        methods="".join(f"<p>{text(line)}</p>" for line in comparison.methods.splitlines()),
         verdict=text(" ".join([verdict, *map(sentence, remedies)])),
-        verdict_kind="bad" if score > THRESHOLD else "good",
+        verdict_kind="bad"
+        if score > THRESHOLD
+        else ""
+        if comparison.finding == "cannot tell"
+        else "good",
         notes="".join(f"<li>{text(sentence(note))}</li>" for note in (*notes, *thinning)),
         data=json.dumps(data),
     )

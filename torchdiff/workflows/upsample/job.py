@@ -203,6 +203,6 @@ def upsample_to(
     if files.labels is not None and files.labels_output is not None:
         images[files.labels_output] = moved_labels(space.open(files.labels), plan, scan, space)
     done = upsampled(source, plan, asked, space)
-    sidecars = {output: write.sidecar_keys(path, done.record, files)}
+    sidecars = {output: write.sidecar_keys(path, done.full_record(), files)}
     write.write({output: done.after} | images, sidecars, done, files, space)
     return done
