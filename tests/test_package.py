@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+import torchdiff as td
 from tests.helpers import noisy_ball, save_nifti
 
 PACKAGE = Path(__file__).parents[1] / "torchdiff"

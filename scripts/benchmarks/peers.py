@@ -23,7 +23,7 @@ import torchdiff as td
 from torchdiff.core.image import checked_image
 from torchdiff.measure.noise.repeats import align
 from torchdiff.phantoms import add_noise, tissue_phantom
-from torchdiff.workflows.denoise import job
+from torchdiff.workflows.denoise import job as denoising
 from torchdiff.workflows.settings import SMOOTH
 
 
@@ -143,7 +143,7 @@ def measurements(options: Namespace) -> None:
     head, rows = noisy_head(options)[0, 0], []
     scans = {"Colin27": (head, 1), "The same, as 36 thick slices": (head[..., :180:5], (1, 1, 5))}
     for (name, (x, spacing)), preset in itertools.product(scans.items(), ("mri", "mri-fast")):
-        spent, review = [0.0], job.review
+        spent, review = [0.0], denoising.review
 
         def timed(*arguments: Any, spent: list[float] = spent, review: Any = review) -> Any:
             spent[0] -= time.process_time()
@@ -152,7 +152,7 @@ def measurements(options: Namespace) -> None:
             return found
 
         td.denoise(x[:40], spacing, preset=preset)
-        with mock.patch.object(job, "review", timed):
+        with mock.patch.object(denoising, "review", timed):
             start = time.process_time()
             for _ in range(options.rounds):
                 td.denoise(x, spacing, preset=preset)
