@@ -21,7 +21,7 @@ from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.settings import Settings
 
 _VOLUMES, _SERIES_VOLUMES, _SAMPLE = 3, 8, 40_000  # the most that are looked at
-_BLOCK_FRACTION, _BLOCK_VOXELS, _BLOCKS = 0.02, 32_768, 4  # of a volume; the least; the most
+_BLOCK_FRACTION, _BLOCK_VOXELS, _BLOCKS = 0.015, 32_768, 4  # of a volume; the least; the most
 _SERIES_VOXELS, _SERIES_VALUES = 14_000, 6_000_000  # the least of a block, and its most values
 _NEAR_FLOOR, _MUCH = 4.0, 0.25  # sigmas, and the fraction of a series' tissue below that
 

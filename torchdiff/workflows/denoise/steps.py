@@ -14,7 +14,7 @@ from torchdiff.core.image import checked_image
 from torchdiff.core.interface import Footprint
 from torchdiff.core.piecewise import Span, spans
 from torchdiff.measure.evidence import Block
-from torchdiff.measure.noise.estimates import overall
+from torchdiff.measure.noise.estimates import as_level, overall
 from torchdiff.measure.noise.profile import NoiseProfile, read_profile
 from torchdiff.measure.noise.sampling import voxels_of
 from torchdiff.messages import Message
@@ -113,7 +113,9 @@ class Filtering(Step):
         image, reference = self.image(volume), self.reference(volume)
         x, noise = image.pick(0, box), of_block(self._own_noise(volume), box)
         again = functools.partial(self.denoiser, mask=None, sigma=noise, is_trial=True)
-        return Block(x, reference.level(box, x), reference.correlation, image.header.spacing, again)
+        is_same = reference.noise is self._own_noise(volume)
+        sigma = as_level(noise, x) if is_same else reference.level(box, x)
+        return Block(x, sigma, reference.correlation, image.header.spacing, again)
 
 
 def filtering(denoiser: Denoiser, found: Inspection) -> Filtering:

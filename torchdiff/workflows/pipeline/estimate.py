@@ -34,7 +34,7 @@ from torchdiff.workflows.pipeline.source import Source, on_grid_of, open_file, o
 Noise = Tensor | NoiseProfile
 """Of one volume: a level shaped (1, C), a map, or a profile."""
 
-_MAP_PLANES, _ALL = 4, slice(None)
+_MAP_PLANES, _ALL = 2, slice(None)
 _DEVIATIONS = 3.0  # of its uncertainty, by which the estimate from an image may be too low
 
 
@@ -134,10 +134,10 @@ def of_block(noise: Noise, box: Sequence[slice]) -> Noise:
         return select(noise, box) if noise.ndim > 2 else noise
     *within, across = box
     planes = torch.arange(across.start, across.stop)
-    every = max(len(planes) // _MAP_PLANES, 1)
+    every = math.ceil(len(planes) / _MAP_PLANES)
     maps = [
         select(voxel_maps(slab_of(noise, k, k + 1)), [_ALL, *within, _ALL])
-        for k in planes[::every].tolist()
+        for k in (planes[::every] + every // 2).clamp_max(across.stop - 1).tolist()
     ]
     return with_voxel_maps(noise, torch.cat(maps, -1)[..., (planes - across.start) // every])
 
