@@ -11,6 +11,8 @@ from torchdiff.measure.resampling import Array
 from torchdiff.measure.shears import as_shears, sheared
 
 _SLIGHT = 0.1  # the sine of a phase that is too small to matter
+_THICK = 1.5  # a step over the finest, from which slices count as thick
+_FAR_BETWEEN = 0.2  # the squared sine of about a seventh of a slice
 _UNLIKE, _PATTERNED = 0.3, 0.25  # both must be passed for two scans to show different things
 
 
@@ -31,8 +33,8 @@ class Alignment(NamedTuple):
     intensities: shading.Intensities
     degrees: float = 0.0
     millimetres: float = 0.0
-    is_exact: bool = True
-    """False if it was interpolated, or moved across thick slices, which it does not resolve."""
+    inexactness: float | Array = 0.0
+    """How much error the resampling can have left in each voxel, where 1 is an interpolation's."""
 
     @property
     def scale(self) -> float:
@@ -89,16 +91,27 @@ def aligned(
     moved[~resampling.nearest(is_known, motion.matrix, a.shape, False)] = np.nan
     if a.shape == b.shape and is_known.all() and np.allclose(motion.matrix[:3, :3], np.eye(3)):
         moved = _wrapped_if_better(a, b, moved, motion.matrix[:3, 3])
-    ends = resampling.corners(motion.matrix - np.eye(4), a.shape)[spacing > 1.5 * spacing.min()]
     return Alignment(
         moved.reshape(first.shape).astype(first.dtype, copy=False),
         tuple(-step for step in motion.shift[: first.ndim]),
         shading.matched(a, moved, np.isfinite(a + moved)),
         motion.degrees,
         motion.millimetres,
-        shears is not None
-        and bool((np.abs(ends - ends.mean(1, keepdims=True).round()) < 0.05).all()),
+        1.0 if shears is None else _between_slices(motion.matrix, a.shape, spacing),
     )
+
+
+def _between_slices(matrix: Array, shape: tuple[int, ...], spacing: Array) -> float | Array:
+    """Thick slices do not resolve what is between them. It is 0 on a slice, and about 1 on average."""
+    axis = int(spacing.argmax())
+    if spacing[axis] < _THICK * spacing.min() or shape[axis] == 1:
+        return 0.0
+    places = sum(
+        map(np.multiply, matrix[axis, :3], np.indices(shape, sparse=True)), matrix[axis, 3]
+    )
+    apart = np.sin(np.pi * places, dtype=np.float32) ** 2
+    weight = min((float(apart.mean()) / _FAR_BETWEEN) ** 2, 1.0)
+    return apart * (weight / apart.mean()) if weight > 0.02 else 0.0
 
 
 def _wrapped_if_better(first: Array, second: Array, moved: Array, shift: Array) -> Array:

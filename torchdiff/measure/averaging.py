@@ -19,8 +19,8 @@ from torchdiff.measure.pair.run import similarity
 _WINDOW_VOXELS = 45  # as many independent ones as Mayer's window is worth, in white noise
 _AGREE, _DISAGREE = 7.0, 11.0  # standard deviations of the local variance of a difference
 _PATCH_WIDTH = {1: 20.0, 2: 2.5, 3: 1.5}  # voxels, by the number of axes
-_PATCH_AGREES, _PATCH_DISAGREES = 4.0, 6.0  # standard deviations of its local mean
-_NOISE_LEFT = 0.3  # the variance that a filter leaves near an edge, over what it was given
+_PATCH_AGREES, _PATCH_DISAGREES = 6.0, 9.0  # standard deviations of its local mean
+_NOISE_LEFT = 0.05  # a filter removes noise and keeps errors, so noise counts this much beside them
 _BLURRED = 1.05  # the first scan's fine detail over a repeat's, from which that counts as blurred
 _STRIPPED = 0.01  # of the voxels; with more of them empty, a scan was stripped
 _SHARED = 0.5  # two repeats whose difference has less of the expected variance share their noise
@@ -111,8 +111,12 @@ def _weighted_mean(
         inside = wanted & found.second.isfinite()
         own, variance = level * found.ratios, (level * found.weighing_ratios).square()
         scan = _Scan(keep(inside, found.second), inside, own, variance)
-        if not found.alignment.is_exact or _is_blurred(first, scans[0], scan):
-            errors = _resampling_error(first, scans[0], scan)
+        inexactness = torch.as_tensor(found.alignment.inexactness, dtype=level.dtype)
+        if _is_blurred(first, scans[0], scan):
+            inexactness = inexactness.clamp_min(1)
+        if inexactness.any():
+            inexactness = inexactness.reshape(level.shape) if inexactness.ndim else inexactness
+            errors = inexactness * _resampling_error(first, scans[0], scan)
             scan = scan._replace(variance=variance + errors / _NOISE_LEFT)
         scans.append(scan)
     trusts = _trusts(first, scans, profile)

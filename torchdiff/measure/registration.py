@@ -26,7 +26,7 @@ _BLUR, _COVERED = 0.7, 0.85  # voxels, and the part of that kernel which must ho
 _VOXELS_A_SAMPLE = 15  # of blurred noise, for each independent value
 _MOST_STEPS, _SETTLED = 25, 0.003  # and the change in voxels at which to stop
 _GOOD_FIT, _TRIED_ANGLE = 0.95, math.radians(8)  # a correlation, and where else to start
-_SLIGHT, _PLAIN = 0.05, 0.1  # so few voxels hardly blur a mean, unless they explain this fraction
+_SLIGHT, _PLAIN = 0.1, 0.1  # so few voxels hardly blur a mean, unless they explain this fraction
 
 
 class Motion(NamedTuple):
@@ -115,9 +115,16 @@ class _Fit:
         gradients = slopes.T @ np.linalg.inv(to_mm[:3, :3]) / self._spread
         self._jacobian = np.hstack([np.cross(places, gradients), gradients])
         extent = np.sqrt(np.square(places).sum(0) / max(len(places), 1))
-        arms = [np.hypot(*np.delete(extent, axis)) for axis in range(3)]
-        self.voxels = np.array([*arms, 1, 1, 1]) / first.steps.min()
-        """How far a unit of each parameter moves a typical point."""
+        arms = [
+            [extent[3 - turn - along] if turn != along else 0 for along in range(3)]
+            for turn in range(3)
+        ]
+        moves = np.vstack([arms, np.eye(3)])
+        self.voxels = np.linalg.norm(moves, axis=1).clip(1e-9) / first.steps.min()
+        """How far a unit of each parameter moves a typical point, in this level's finest steps."""
+        self._in_voxels = np.linalg.norm(
+            moves / np.linalg.norm(frame.to_mm[:3, :3], axis=0), axis=1
+        )
         unit = [np.ones(len(places)), *(places / np.maximum(extent, 1e-9)).T]
         degree = 1 if most <= _COARSE_POINTS else 2 if len(places) < _COARSE_POINTS else 4
         gains = map(math.prod, itertools.combinations_with_replacement(unit, degree))
@@ -168,7 +175,8 @@ class _Fit:
         distance = float(np.linalg.norm((parameters - simpler) * self.voxels))
         samples = inside.sum() / max(_VOXELS_A_SAMPLE / self.stride, 1)
         least = 3 * min(distance, 1.5) / math.sqrt(samples) + 10 / samples
-        return with_it < without / (1 + max(least, _PLAIN * (distance < _SLIGHT)))
+        is_slight = np.linalg.norm((parameters - simpler) * self._in_voxels) < _SLIGHT
+        return with_it < without / (1 + max(least, _PLAIN * bool(is_slight)))
 
 
 def _edge_points(level: _Level, most: int) -> tuple[Array, Array, int]:
@@ -283,6 +291,7 @@ def find_motion(first: Array, second: Array, axes: Array, headers: Array) -> Mot
         )
     if (is_shown != frame.is_free).any():
         parameters = fit.refined(parameters * is_shown, is_shown, _SETTLED)
-    shift = np.linalg.solve(frame.to_mm[:3, :3], parameters[3:])
+    shift = np.linalg.solve(frame.to_mm[:3, :3], parameters[3:]).round(2)  # as it is reported
+    parameters[3:] = frame.to_mm[:3, :3] @ shift
     angle, distance = np.linalg.norm(parameters.reshape(2, 3), axis=1).tolist()
     return Motion(frame.matrix(parameters), math.degrees(angle), tuple(shift.tolist()), distance)
