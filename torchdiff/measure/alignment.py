@@ -13,6 +13,7 @@ from torchdiff.measure.shears import as_shears, sheared
 _SLIGHT = 0.1  # the sine of a phase that is too small to matter
 _THICK = 1.5  # a step over the finest, from which slices count as thick
 _FAR_BETWEEN = 0.2  # the squared sine of about a seventh of a slice
+_MOST_WRAPPED = 2_500_000  # voxels; in a larger volume the borders count for too little
 _UNLIKE, _PATTERNED = 0.3, 0.25  # both must be passed for two scans to show different things
 
 
@@ -47,7 +48,8 @@ class Alignment(NamedTuple):
     @property
     def image(self) -> Array:
         """At the first scan's intensities too."""
-        matched = _as_volume(self.moved) * self.intensities.gain + self.intensities.offset
+        matched = _as_volume(self.moved) * self.intensities.gain
+        matched += self.intensities.offset
         return matched.reshape(self.moved.shape)
 
     def in_words(self) -> str:
@@ -79,8 +81,10 @@ def aligned(
     another size is interpolated. Without a placement, both have the same grid of cubes.
     """
     axes, headers = placement or (np.eye(3), np.eye(4))
-    a = _as_volume(np.where(valid & np.isfinite(first), first, np.nan).astype(np.float32))
-    b, headers = resampling.in_nearest_axes(_as_volume(second).astype(np.float32), headers)
+    a = _as_volume(np.where(valid, first, np.nan).astype(np.float32, copy=False))
+    b, headers = resampling.in_nearest_axes(
+        _as_volume(second).astype(np.float32, copy=False), headers
+    )
     motion, spacing = find_motion(a, b, axes, headers), np.linalg.norm(axes, axis=0)
     is_known = np.isfinite(b)
     whole, shears = resampling.filled(b, is_known), as_shears(motion.matrix, a.shape, spacing)
@@ -88,13 +92,14 @@ def aligned(
         moved = resampling.interpolated(whole, motion.matrix, a.shape)
     else:
         moved = sheared(whole, shears, a.shape)
-    moved[~resampling.nearest(is_known, motion.matrix, a.shape, False)] = np.nan
-    if a.shape == b.shape and is_known.all() and np.allclose(motion.matrix[:3, :3], np.eye(3)):
+    moved = np.where(resampling.reached(is_known, motion.matrix, a.shape), moved, np.float32("nan"))
+    is_shift = a.shape == b.shape and np.allclose(motion.matrix[:3, :3], np.eye(3))
+    if is_shift and a.size <= _MOST_WRAPPED and is_known.all():
         moved = _wrapped_if_better(a, b, moved, motion.matrix[:3, 3])
     return Alignment(
         moved.reshape(first.shape).astype(first.dtype, copy=False),
         tuple(-step for step in motion.shift[: first.ndim]),
-        shading.matched(a, moved, np.isfinite(a + moved)),
+        shading.matched(a, moved, np.isfinite(a) & np.isfinite(moved)),
         motion.degrees,
         motion.millimetres,
         1.0 if shears is None else _between_slices(motion.matrix, a.shape, spacing),
@@ -102,7 +107,7 @@ def aligned(
 
 
 def _between_slices(matrix: Array, shape: tuple[int, ...], spacing: Array) -> float | Array:
-    """Thick slices do not resolve what is between them. It is 0 on a slice, and about 1 on average."""
+    """The inexactness across thick slices. It is 0 on a slice, and up to 1 in the mean."""
     axis = int(spacing.argmax())
     if spacing[axis] < _THICK * spacing.min() or shape[axis] == 1:
         return 0.0

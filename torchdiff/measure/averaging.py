@@ -19,7 +19,7 @@ from torchdiff.measure.pair.run import similarity
 _WINDOW_VOXELS = 45  # as many independent ones as Mayer's window is worth, in white noise
 _AGREE, _DISAGREE = 7.0, 11.0  # standard deviations of the local variance of a difference
 _PATCH_WIDTH = {1: 20.0, 2: 2.5, 3: 1.5}  # voxels, by the number of axes
-_PATCH_AGREES, _PATCH_DISAGREES = 6.0, 9.0  # standard deviations of its local mean
+_PATCH_AGREES, _PATCH_DISAGREES = 9.0, 13.0  # standard deviations of its local mean
 _NOISE_LEFT = 0.05  # a filter removes noise and keeps errors, so noise counts this much beside them
 _BLURRED = 1.05  # the first scan's fine detail over a repeat's, from which that counts as blurred
 _STRIPPED = 0.01  # of the voxels; with more of them empty, a scan was stripped

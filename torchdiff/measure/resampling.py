@@ -51,22 +51,39 @@ def _chunks(matrix: Array, shape: Sequence[int]) -> Iterator[tuple[slice, Array]
 
 def nearest(volume: Array, matrix: Array, shape: Sequence[int], outside: Any = 0) -> Array:
     """Each new voxel takes the value of the old one in which it lies, or else `outside`."""
-    return ndimage.affine_transform(
-        volume,
-        translation([_TIE] * 3) @ matrix,
-        None,
-        tuple(shape),
-        None,
-        0,
-        "grid-constant",
-        outside,
-    )
+    result, threads = np.empty(shape, volume.dtype), torch.get_num_threads()
+    count = math.ceil(shape[0] / threads)
+
+    def fill(start: int) -> None:
+        part, own = result[start : start + count], matrix @ translation((start, 0, 0))
+        own[:3, 3] += _TIE
+        ndimage.affine_transform(volume, own, None, part.shape, part, 0, "grid-constant", outside)
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(fill, range(0, shape[0], count)))
+    return result
+
+
+def reached(known: Array, matrix: Array, shape: Sequence[int]) -> Array:
+    """Which new voxels lie in one that is `known`."""
+    if not known.all():
+        return nearest(known, matrix, shape, False)
+    # Each line along the last axis then lies within the volume from one place to another.
+    i, j = np.indices(shape[:2], sparse=True)
+    first, last = np.zeros(shape[:2]), np.full(shape[:2], float(shape[2]))
+    for row, size in zip(matrix[:3], known.shape, strict=True):
+        start, slope = row[0] * i + row[1] * j + row[3] + _TIE, row[2] or 1e-12
+        ends = (-0.5 - start) / slope, (size - 0.5 - start) / slope
+        first, last = np.maximum(first, np.minimum(*ends)), np.minimum(last, np.maximum(*ends))
+    k = np.arange(shape[2], dtype=np.int32)
+    first, last = (np.ceil(x.clip(0, shape[2])).astype(np.int32)[..., None] for x in (first, last))
+    return (k >= first) & (k < last)
 
 
 def filled(volume: Array, known: Array) -> Array:
     """With a smooth continuation of the known voxels in place of the others."""
     if known.all() or not known.any():
-        return np.where(known, volume, 0)
+        return volume if known.all() else np.zeros_like(volume)
     weights = torch.from_numpy(known.astype(np.float32))[None, None]
     values = torch.from_numpy(np.where(known, volume, 0).astype(np.float32))[None, None]
     return np.where(known, volume, _continued(values, weights)[0, 0].numpy())

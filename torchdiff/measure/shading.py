@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from torchdiff.measure.resampling import Array
 
-_MOST_VOXELS, _MOST_BLOCKS = 2_500_000, 20_000
+_MOST_VOXELS, _MOST_BLOCKS = 1_200_000, 20_000
 _DEGREES = (1, 2, 4, 6)  # of the polynomials that are tried
 _WORTHWHILE = 0.05  # of the blocks' squared difference, which a higher degree must remove
 _RIDGE = 1e-5  # keeps a polynomial flat where there is no tissue
@@ -40,15 +40,15 @@ def thinned(volume: Array) -> Array:
 def matched(first: Array, second: Array, valid: Array) -> Intensities:
     """For two aligned volumes of three axes. Shading counts only if it is beyond their noise."""
     scale, offset = line(*map(thinned, (first, second, valid)))
-    found = _shading(first, second * scale + offset, valid) if valid.any() else None
+    found = _shading(first, second, valid, scale, offset) if valid.any() else None
     if found is None:
         return Intensities(scale, scale, offset)
     gain, added = found
     levels = thinned(first)[thinned(valid)]
-    gains = thinned(gain)[thinned(valid)][levels >= levels.mean()]
-    typical = float(np.median(gains)) if len(gains) else 1.0
+    gains = thinned(gain)[thinned(valid)][levels >= levels.mean()][::7]
+    typical = float(np.median(gains)) if len(gains) else scale
     spread = float(np.quantile(np.abs(gains / typical - 1), 0.9)) if len(gains) else 0.0
-    return Intensities(scale * typical, scale * gain, offset * gain + added, spread)
+    return Intensities(typical, gain, added, spread)
 
 
 def line(a: Array, b: Array, valid: Array) -> tuple[float, float]:
@@ -65,8 +65,10 @@ def line(a: Array, b: Array, valid: Array) -> tuple[float, float]:
     return float(gain), float(x.mean() - gain * y.mean())
 
 
-def _shading(a: Array, b: Array, valid: Array) -> tuple[Array, Array] | None:
-    """Maps of the gain and the offset that take b to a.
+def _shading(
+    a: Array, b: Array, valid: Array, scale: float, offset: float
+) -> tuple[Array, Array] | None:
+    """Maps of the gain and the offset that take b to a, from the overall ones.
 
     The difference of the two is fitted as a polynomial times their mean. Unlike either scan, the
     mean has noise that is independent of the difference's.
@@ -76,12 +78,13 @@ def _shading(a: Array, b: Array, valid: Array) -> tuple[Array, Array] | None:
         sides[counts.argmax()] += 1
         if (sides > a.shape).any():
             return None
+    inside = torch.from_numpy(valid)
     x, y, cover = (
-        F.avg_pool3d(torch.from_numpy(each)[None], sides.tolist())[0].double().numpy()
-        for each in (np.where(valid, a, 0), np.where(valid, b, 0), valid.astype(a.dtype))
+        F.avg_pool3d(torch.where(inside, each, 0)[None], sides.tolist())[0].double().numpy()
+        for each in (torch.from_numpy(a), torch.from_numpy(b), torch.ones(()))
     )
     blocks = np.nonzero(cover > 0.5)
-    x, y = x[blocks] / cover[blocks], y[blocks] / cover[blocks]
+    x, y = x[blocks] / cover[blocks], y[blocks] / cover[blocks] * scale + offset
     if len(x) < 50 or not (unit := math.sqrt(np.mean((x + y) ** 2)) / 2):
         return None
     apart, mean = (x - y) / unit, (x + y) / (2 * unit)
@@ -105,8 +108,12 @@ def _shading(a: Array, b: Array, valid: Array) -> tuple[Array, Array] | None:
     table = np.zeros([degree + 1] * 3, np.float32)
     table[*np.transpose(orders)] = weights[:-1]
     terms = [_legendre(np.arange(n) + 0.5, n, degree).astype(np.float32) for n in a.shape]
-    half = np.einsum("pqr,pi,qj,rk->ijk", table / 2, *terms, optimize=True).clip(-0.6, 0.6)
-    return (1 + half) / (1 - half), np.float32(weights[-1] * unit) / (1 - half)
+    factors = map(torch.from_numpy, (table / 2, *terms))
+    inverse = (
+        torch.einsum("pqr,pi,qj,rk->ijk", *factors).clamp_(-0.6, 0.6).neg_().add_(1).reciprocal_()
+    )
+    gain = (2 * inverse).sub_(1)  # which is (1 + p / 2) / (1 - p / 2)
+    return (gain * scale).numpy(), inverse.mul_(weights[-1] * unit).add_(gain, alpha=offset).numpy()
 
 
 def _legendre(places: Array, size: int, degree: int) -> Array:

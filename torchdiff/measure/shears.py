@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdiff.core.memory import fresh
 from torchdiff.measure.resampling import Array, corners, translation
 
 _TOLERANCE = 0.02  # voxels by which any voxel may miss its place
@@ -84,7 +85,7 @@ def sheared(volume: Array, shears: Sequence[Shear], shape: Sequence[int]) -> Arr
         row = shear.row @ translation(start)
         row[3] += low - start[axis]
         x, start[axis] = _moved_lines(x, axis, row, high + 1 - low), low
-    return x.numpy()
+    return x.contiguous().numpy()
 
 
 def _moved_lines(x: Tensor, axis: int, row: Array, size: int) -> Tensor:
@@ -103,7 +104,7 @@ def _moved_lines(x: Tensor, axis: int, row: Array, size: int) -> Tensor:
         )
         for slope, offset, n in zip(slopes, offsets, lines.shape, strict=False)
     )
-    result, count = x.new_empty(*lines.shape[:2], size), max(_CHUNK // lines[0].numel(), 1)
+    result, count = fresh((*lines.shape[:2], size), x.dtype), max(_CHUNK // lines[0].numel(), 1)
     for part, ramp, target in zip(*[t.split(count) for t in (lines, first, result)], strict=True):
         spectrum = torch.fft.rfft(_periodic(part, length)).mul_(ramp[:, None]).mul_(second)
         moved = torch.fft.irfft(spectrum, length)

@@ -26,6 +26,7 @@ _MOTION = 0.15  # voxels, by which edges are taken to be out of place even after
 _MOST_SQUARE = 10.0  # local variances; noise passes this once in 600 voxels
 REMEDY = "Give separate acquisitions of one scan, or denoise each by itself."
 _ALIKE = (1.25, 1.4)  # ratios of blind estimates between which a difference comes to count
+_LOCALLY_ALIKE = (1.4, 1.8)  # likewise for a part of the scan, where they are less sure
 _THICK = 3.0  # stands for the unknown step between slices that are filtered one by one
 _LEAST_OVERLAP = 0.1  # of the smaller scan
 _SHARED = 0.7  # of the least that the blind estimate allows; a smaller difference shares noise
@@ -93,7 +94,9 @@ def align(
         raise Unusable("it holds no data where the first scan does")
     found = aligned(a, np.where(has_data, b, np.nan), valid, placement)
     matched = found.image
-    if np.isfinite(matched[valid]).sum() < _LEAST_OVERLAP * min(valid.sum(), has_data.sum()):
+    if np.count_nonzero(np.isfinite(matched) & valid) < _LEAST_OVERLAP * min(
+        map(np.count_nonzero, (valid, has_data))
+    ):
         raise Unusable("it hardly overlaps the first scan")
     if are_unlike(a, matched, valid):
         raise Unusable(
@@ -144,8 +147,8 @@ def _noise_ratios(ratios: Tensor, tissue: Tensor, axes: Sequence[int]) -> tuple[
     What lies within the estimates' own error counts as equal.
     """
 
-    def beyond_error(logarithm: Tensor) -> Tensor:
-        low, high = map(math.log, _ALIKE)
+    def beyond_error(logarithm: Tensor, limits: tuple[float, float]) -> Tensor:
+        low, high = map(math.log, limits)
         return logarithm * ((logarithm.abs() - low) / (high - low)).clamp(0, 1)
 
     logarithms = ratios.nan_to_num(1, 1).clamp(0.1, 10).log()
@@ -155,7 +158,7 @@ def _noise_ratios(ratios: Tensor, tissue: Tensor, axes: Sequence[int]) -> tuple[
         *[slice(None, None, 4 if axis in axes else 1) for axis in range(ratios.ndim - 2)],
     )
     local = local_mean((logarithms - middle)[stride], tissue[stride] + 0.02, axes, 1.5)
-    local = beyond_error(local + middle - (typical := beyond_error(middle)))
+    local = beyond_error(local + middle - (typical := beyond_error(middle, _ALIKE)), _LOCALLY_ALIKE)
     mode = ("linear", "bilinear", "trilinear")[ratios.ndim - 3]
     if local.any():
         return float(typical.exp()), (
