@@ -48,7 +48,10 @@ def _network(inputs: int) -> nn.Module:
     """Five layers of 12 channels, with three outputs."""
     widths, layers = (inputs, 12, 12, 12, 12, 3), []
     for (before, after), dilation in zip(itertools.pairwise(widths), (1, 2, 4, 2, 1), strict=True):
-        layers += [nn.Conv3d(before, after, 3, padding=dilation, dilation=dilation), nn.ELU()]
+        layers += [
+            nn.Conv3d(before, after, 3, padding=dilation, dilation=dilation),
+            nn.LeakyReLU(0.1),
+        ]
     return nn.Sequential(*layers[:-1]).to(memory_format=torch.channels_last_3d)
 
 
@@ -58,7 +61,10 @@ class Learned(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.network = _network(1)
-        self.quick, self.walker = td.RandomWalker(iterations=10, tolerance=None), td.RandomWalker()
+        self.quick, self.walker = (
+            td.RandomWalker(labels=3, iterations=10, tolerance=None),
+            td.RandomWalker(),
+        )
 
     def forward(self, image: Tensor, seeds: Tensor) -> Tensor:
         w = torch.exp(5 * torch.tanh(self.network(image) / 2))
@@ -77,6 +83,20 @@ class Direct(nn.Module):
         return self.network(torch.cat([image, *marks], 1)).softmax(1)
 
 
+def _batch(cases: Cases, chance: random.Random) -> tuple[Tensor, Tensor]:
+    """Random crops of two scans, each of 25 coronal slices."""
+    chosen = chance.sample(cases, 2)
+    sizes = [min(image.shape[dim] for image, _ in chosen) for dim in (2, 4)]
+    crops = []
+    for pair in chosen:
+        for dim, size in zip((2, AXIAL, CORONAL), (*sizes, 25), strict=True):
+            start = chance.randint(0, pair[0].shape[dim] - size)
+            pair = [each.narrow(dim, start, size) for each in pair]
+        crops.append(pair)
+    images, labels = zip(*crops, strict=True)
+    return torch.cat(images), torch.cat(labels)
+
+
 def _trained(kind: type[nn.Module], cases: Cases, seed: int) -> nn.Module:
     """On every eighth coronal slice, with cross-entropy plus soft Dice. It is kept in `results`."""
     torch.manual_seed(seed)
@@ -86,14 +106,14 @@ def _trained(kind: type[nn.Module], cases: Cases, seed: int) -> nn.Module:
         optimiser = torch.optim.Adam(model.parameters())
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 8e-3, STEPS, pct_start=0.1)
         for _ in range(STEPS):
-            image, labels = chance.choice(cases)
+            image, labels = _batch(cases, chance)
             seeds = _seeds(labels, 8, CORONAL, chance.randrange(8))
             p = model(image * chance.uniform(0.8, 1.2), seeds)
             truth, free = F.one_hot(labels[:, 0], 3).movedim(-1, 1), seeds == 0
             sums = [(each * free).sum((0, 2, 3, 4))[1:] for each in (2 * p * truth, p + truth)]
             entropy = -(p.gather(1, labels) + 1e-3).log()[free].mean()
             optimiser.zero_grad()
-            (entropy + 1 - (sums[0] / sums[1]).mean()).backward()
+            (entropy + 1 - (sums[0] / (sums[1] + 1)).mean()).backward()
             nn.utils.clip_grad_norm_(model.parameters(), 1.0)
             optimiser.step()
             schedule.step()

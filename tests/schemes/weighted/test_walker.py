@@ -161,7 +161,7 @@ def test_fixed_iterations_need_no_sync_on_a_device():
 @pytest.mark.parametrize(
     ("options", "whole"),
     [
-        ({"labels": 3}, True),
+        ({}, True),
         ({}, False),
         ({"labels": 3, "iterations": 1, "tolerance": None, "backend": "shift"}, True),
         ({"labels": 3, "backend": "shift"}, False),
@@ -180,8 +180,8 @@ def test_it_compiles_with_its_gradient(options, whole):
 @pytest.mark.slow
 def test_it_exports_with_a_number_of_iterations():
     image, seeds = randn(2, 1, 4, 3), scattered(2, 1, 4, 3)
-    layer = td.RandomWalker(kappa=2.0, labels=3, iterations=2, tolerance=None)
-    other = (image.flip(2), seeds.flip(3))
+    layer = td.RandomWalker(kappa=2.0, iterations=1, tolerance=None)
+    other = (image.flip(2), seeds.flip(3).clamp_max(2))
     close(torch.export.export(layer, (image, seeds)).module()(*other), layer(*other))
     with pytest.raises(ValueError, match="give a number of iterations"):
         torch.export.export(td.RandomWalker(kappa=2.0, labels=3), (image, seeds))

@@ -19,7 +19,7 @@ from torchdiff.layers.threshold import ThresholdLayer
 from torchdiff.measure.noise.estimates import Sigma
 from torchdiff.measure.thresholds import NoiseScaled
 from torchdiff.schemes.weighted.conductances import from_edges
-from torchdiff.schemes.weighted.walker_run import Options, checked_seeds, count_labels, walk
+from torchdiff.schemes.weighted.walker_run import Options, checked_seeds, label_numbers, walk
 
 _KAPPA = NoiseScaled(3.0)
 
@@ -37,7 +37,7 @@ class RandomWalker(ThresholdLayer):
         edge_stop: As for `PeronaMalik`.
         floor: The least conductance of an edge in the image, so that none seals a region off.
         labels: The number of labels. By default it is the largest seed, which has to be read
-            from the device. Give it to compile or export, or if a batch may lack the last label.
+            from the device. Give it to avoid that sync, or if a batch may lack the last label.
         iterations: The most iterations, or their number if `tolerance` is None. None allows 1000.
         tolerance: Stop each label once its residual has fallen to this fraction of its first,
             and warn if it does not.
@@ -85,7 +85,7 @@ class RandomWalker(ThresholdLayer):
         return self._threshold_traits()._replace(takes_seeds=True)
 
     def result_shape(self, x: Tensor, call: Mapping[str, Any]) -> Sequence[int]:
-        return x.shape[0], call["labels"], *x.shape[2:]
+        return x.shape[0], call["numbers"].shape[0], *x.shape[2:]
 
     def forward(  # type: ignore[override]
         self, image: Tensor | None = None, seeds: Tensor | None = None, **call: Any
@@ -101,20 +101,20 @@ class RandomWalker(ThresholdLayer):
             **call: ``conductance``, shaped (N, axes, *spatial), in place of the image's edges.
                 Also ``spacing``, ``mask``, and ``kappa`` or ``sigma``.
         """
-        x, seeds, labels = self._arguments(image, seeds, call)
-        return self._probabilities(x, seeds, labels=labels, **call)
+        x, seeds, numbers = self._arguments(image, seeds, call)
+        return self._probabilities(x, seeds, numbers=numbers, **call)
 
     def solve(  # type: ignore[override]
         self, image: Tensor | None = None, seeds: Tensor | None = None, **call: Any
     ) -> Solution:
         """As a call. The history has the labels' largest ``residual``, and the details its last."""
-        x, seeds, labels = self._arguments(image, seeds, call)
-        return self._solution(x, seeds, labels=labels, **call)
+        x, seeds, numbers = self._arguments(image, seeds, call)
+        return self._solution(x, seeds, numbers=numbers, **call)
 
     def _arguments(
         self, image: Any, seeds: Any, call: dict[str, Any]
-    ) -> tuple[Tensor, Tensor, int]:
-        """The image, the seeds, and the number of labels of the whole batch."""
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The image, the seeds, and the labels of the whole batch."""
         conductance = call.get("conductance")
         if seeds is None and conductance is not None:
             image, seeds = None, image
@@ -126,7 +126,7 @@ class RandomWalker(ThresholdLayer):
         if image is None:
             image = _blank_image(seeds, conductance)
         seeds = checked_seeds(seeds, image if _is_image(image) else checked_image(image).values)
-        return image, seeds, count_labels(seeds, self.labels)
+        return image, seeds, label_numbers(seeds, self.labels)
 
     @checked_call
     def _probabilities(self, x: Tensor, seeds: Tensor, **call: Any) -> Tensor:
@@ -142,7 +142,7 @@ class RandomWalker(ThresholdLayer):
         seeds: Tensor,
         record: bool,
         *,
-        labels: int,
+        numbers: Tensor,
         conductance: Tensor | None = None,
         kappa: Scalar | None = None,
         sigma: Sigma | None = None,
@@ -158,7 +158,7 @@ class RandomWalker(ThresholdLayer):
             raise ValueError(
                 "kappa and sigma have no effect if the conductance is given: drop them."
             )
-        return walk(image, seeds, labels, conductance, options.method, self.backend, record)
+        return walk(image, seeds, numbers, conductance, options.method, self.backend, record)
 
 
 def _is_image(value: Any) -> bool:

@@ -12,7 +12,7 @@ from torchdiff.core.edge_stop import EdgeStopLike
 from torchdiff.core.image import Image, aligned, keep
 from torchdiff.core.piecewise import piecewise
 from torchdiff.core.ranges import Rule
-from torchdiff.core.runtime import concrete, is_exporting, is_fake
+from torchdiff.core.runtime import concrete, is_fake
 from torchdiff.core.solution import Solution
 from torchdiff.core.subclasses import plain
 from torchdiff.schemes.weighted import run
@@ -58,30 +58,31 @@ def checked_seeds(seeds: Any, x: Tensor) -> Tensor:
     return aligned("seeds", seeds.detach(), x).expand(x.shape[0], 1, *x.shape[2:])
 
 
-def count_labels(seeds: Tensor, labels: int | None) -> int:
-    """The number of probabilities for each voxel: `labels`, or else the largest seed."""
+def label_numbers(seeds: Tensor, labels: int | None) -> Tensor:
+    """1, 2, ... up to `labels`, or else to the largest seed. A graph can carry such a length."""
     if labels is not None:
-        return labels
-    if torch.jit.is_tracing() or is_exporting() or not seeds.numel() or _has_no_values(seeds):
+        return torch.arange(1, labels + 1, device=seeds.device)
+    is_compiled = torch.compiler.is_compiling()
+    has_no_values = seeds.is_meta or (not is_compiled and is_fake(seeds))
+    if torch.jit.is_tracing() or not seeds.numel() or has_no_values:
         raise ValueError(
             "the number of labels cannot be read from these seeds, which are empty or are being "
             "traced: give it, as in RandomWalker(labels=3)."
         )
-    if not (largest := seeds.max().item()) >= 1:
+    largest = seeds.max().long().item()
+    if is_compiled:
+        torch._check(largest >= 1)
+    elif largest < 1:
         raise ValueError(
             "there are no seeds: mark some voxels with 1, 2, ..., and the rest with 0."
         )
-    return math.ceil(largest)
-
-
-def _has_no_values(seeds: Tensor) -> bool:
-    return seeds.is_meta or (not torch.compiler.is_compiling() and is_fake(seeds))
+    return torch.arange(1, largest + 1, device=seeds.device)
 
 
 def walk(
     image: Image,
     seeds: Tensor,
-    labels: int,
+    numbers: Tensor,
     conductance: Any,
     method: Method,
     backend: str,
@@ -97,7 +98,8 @@ def walk(
     if getattr(conductance, "ndim", 0) > x.ndim:
         raise ValueError("all labels share one conductance: give it the shape (N, axes, *spatial).")
     faces = face_weights(image.with_values(x.narrow(1, 0, 1)), conductance, 1.0, valid)
-    marks, is_seed = _one_hot(seeds, labels, valid)
+    labels = len(numbers) if torch.jit.is_tracing() else numbers.shape[0]
+    marks, is_seed = _one_hot(seeds, numbers, valid)
     is_present = marks.view(torch.uint8) if concrete(marks) else marks.to(torch.uint8)
     is_present = is_present.amax(tuple(range(2, x.ndim)), keepdim=True).long()
     count = is_present.sum(1, keepdim=True)
@@ -106,7 +108,7 @@ def walk(
     is_possible = ((is_present > 0) | (count == 0)).to(x.dtype)
     equal = is_possible / is_possible.sum(1, keepdim=True)
 
-    marks = (marks & is_last.logical_not()).narrow(1, 0, max(labels - 1, 1))
+    marks = (marks & is_last.logical_not()).narrow(1, 0, torch.sym_max(labels - 1, 1))
     problem = Problem(faces, piecewise(lambda s: _held(s, x), is_seed), marks)
     y, solved, convergence = run.solve(problem, image, valid, method, backend, record, _LOST)
 
@@ -122,11 +124,11 @@ def walk(
     return run.solution_of(result, convergence, method, record)
 
 
-def _one_hot(seeds: Tensor, labels: int, valid: Tensor | None) -> tuple[Tensor, Tensor]:
+def _one_hot(seeds: Tensor, numbers: Tensor, valid: Tensor | None) -> tuple[Tensor, Tensor]:
     """The valid seeds of each label, and those of any."""
     seeds = seeds if valid is None else seeds * valid
-    numbers = torch.arange(1, labels + 1, device=seeds.device)
-    numbers = numbers.reshape(-1, *[1] * (seeds.ndim - 2))
+    labels = numbers.shape[0]
+    numbers = numbers.reshape(labels, *[1] * (seeds.ndim - 2))
     if concrete(seeds):  # in the seeds' own type, since a comparison would convert them all
         _check_values(seeds, labels)
         numbers = numbers.to(seeds.dtype) if labels < 128 and seeds.dtype != torch.bool else numbers
