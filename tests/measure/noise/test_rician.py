@@ -62,3 +62,9 @@ def test_a_series_near_the_floor_draws_a_note(signal, is_said):
     x = magnitude(np.array([200.0] + [signal] * 7) * np.ones((24, 24, 8, 1)), 10, 1)
     notes = td.denoise(x, preset="mri-fast", details=True).notes
     assert any("rician=True removes it" in note for note in notes) == is_said
+
+
+def test_ct_is_refused_even_if_little_of_it_is_negative():
+    scan = td.io.Scan(40 + 10 * torch.randn(1, 1, 16, 16, 8), modality="CT")
+    with pytest.raises(ValueError, match="only MR has a Rician bias"):
+        td.denoise(scan, rician=True)

@@ -77,6 +77,9 @@ def denoised(found: Inspection, choice: Choice | None, settings: Settings) -> Re
         raise ArgumentError(
             "the scan is largely negative, so no magnitude image: leave out {rician:True}."
         )
+    if settings.rician and found.header.modality in ("CT", "PT"):
+        text = "the modality is {}, and only MR has a Rician bias: leave out {rician:True}."
+        raise ArgumentError(text, found.header.modality)
     step = _filter_step(found, choice, settings)
     denoiser, noises, listener = step.denoiser, step.noises, found.space.listener
     floor = None
