@@ -152,3 +152,13 @@ def test_a_stripped_scan_stays_stripped():
     inside = np.square(np.indices(SHAPE).T - np.divide(SHAPE, 2)).sum(-1).T < 11**2
     result = td.denoise_pair(scan(0).get_fdata() * inside, scan(1).get_fdata(), **FAST)
     assert not result[~inside].any()
+
+
+@pytest.mark.parametrize("fault", ["an empty end slice", "a bright plate"])
+def test_what_one_scan_alone_shows_is_not_taken_for_noise(fault):
+    second = scan(1).get_fdata()
+    second[..., 12:] = np.nan
+    second[..., 11] = 0 if "empty" in fault else 600
+    outcome = td.denoise_pair(scan(0), second, details=True, **FAST)
+    assert np.quantile(outcome.noise.get_fdata(), 0.99) < 1.3 * SIGMA
+    assert error(outcome.image) < error(td.denoise(scan(0), **FAST))

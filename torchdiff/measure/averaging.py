@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -11,7 +12,14 @@ from torch import Tensor
 from torchdiff.core.image import Image, keep
 from torchdiff.measure.alignment import Alignment, Placement
 from torchdiff.measure.noise.profile import NoiseProfile, read_profile, with_level
-from torchdiff.measure.noise.repeats import DOUBT, Comparison, Unusable, compare, local_mean
+from torchdiff.measure.noise.repeats import (
+    DOUBT,
+    Comparison,
+    Unusable,
+    compare,
+    holds_data,
+    local_mean,
+)
 from torchdiff.measure.noise.sampling import voxels_of
 from torchdiff.measure.pair.halves import checked_pair
 from torchdiff.measure.pair.run import similarity
@@ -61,6 +69,7 @@ def averaged(
     A repeat counts where it agrees with the first scan. Where two agree with each other and none
     with the first, they replace it. They also fill whole slices of it that are `empty`.
     """
+    first = first.with_values(keep(holds_data(first), first.values, math.nan))
     blind, taken, refused = (
         read_profile(voxels_of(first), version=estimator),
         dict[int, Comparison](),

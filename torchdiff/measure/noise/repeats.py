@@ -28,6 +28,8 @@ REMEDY = "Give separate acquisitions of one scan, or denoise each by itself."
 _ALIKE = (1.25, 1.4)  # ratios of blind estimates between which a difference comes to count
 _LOCALLY_ALIKE = (1.4, 1.8)  # likewise for a part of the scan, where they are less sure
 _THICK = 3.0  # stands for the unknown step between slices that are filtered one by one
+_SHEET = 3  # the side of a square of zeros that is no chance
+_GROSS = 15.0  # times the median of a smoothed difference, or ten standard deviations
 _LEAST_OVERLAP = 0.1  # of the smaller scan
 _SHARED = 0.7  # of the least that the blind estimate allows; a smaller difference shares noise
 
@@ -77,6 +79,19 @@ def measured_profile(image: Image, repeat: Tensor, estimator: int | None) -> Noi
     return joined(found, x.shape[:2]).to(x.device)
 
 
+def holds_data(image: Image) -> Tensor:
+    """As `Image.tissue`, but also without zeros that are one voxel thick, as an empty slice is."""
+    valid = image.tissue()
+    zeros = (image.values == 0)[0, 0].numpy()
+    if np.count_nonzero(zeros & valid[0, 0].numpy()) < _SHEET**2:
+        return valid
+    empty = zeros & ~valid[0, 0].numpy()
+    for sides in (np.where(row, 1, _SHEET) for row in np.eye(3) if zeros.ndim == 3):
+        if (sides <= zeros.shape).all():
+            empty |= ndimage.maximum_filter(ndimage.minimum_filter(zeros, sides), sides)
+    return valid & torch.from_numpy(~(zeros & ndimage.maximum_filter(empty, 3)))
+
+
 def align(
     image: Image, repeat: Tensor, placement: Placement | None = None
 ) -> tuple[Tensor, Alignment]:
@@ -85,7 +100,7 @@ def align(
         steps = [min(step, _THICK) for step in (*image.lengths, 1, 1)[:3]]
         placement = Placement(np.diag(steps), np.eye(4))
     a, b, valid = (each[0, 0].numpy() for each in (image.values, repeat, image.tissue()))
-    has_data = checked_image(repeat).tissue()[0, 0].numpy()
+    has_data = holds_data(checked_image(repeat))[0, 0].numpy()
     if image.mask is not None:
         mask = image.mask.expand_as(image.values).reshape((*a.shape, 1, 1)[:3]).numpy()
         inside = nearest(mask, np.linalg.inv(placement.matrix), (*b.shape, 1, 1)[:3], False)
@@ -124,7 +139,15 @@ def compare(
     is_bright = valid & (a + b >= (a + b)[valid].mean())  # each level would weigh air its own way
     ratio, ratios = _noise_ratios(other.map() / blind.map(), is_bright, image.axes)
     noise = keep(valid, a - b) / (1 + ratios**2) ** 0.5
-    level, tissue = _noise_map(noise, keep(valid, a + b) / 2, valid, image.axes)
+    usual = blind.map()
+    valid = valid & ~_differs_grossly(noise / usual, valid, image.axes)
+    level, tissue = _noise_map(keep(valid, noise), keep(valid, a + b) / 2, valid, image.axes)
+    if not (valid | ~image.tissue()).all():  # where they show nothing, the estimate is calibrated
+        covered = local_mean(valid.to(level.dtype), image.tissue(), image.axes, 2.0)
+        calibrated = usual * (level / usual)[tissue].nanmedian()
+        level = torch.lerp(
+            calibrated.where(calibrated.isfinite(), level), level, (3 * covered).clamp(0, 1)
+        )
     sigma = level[tissue].median().nan_to_num(0).reshape(1, 1)
     least = blind.map()[tissue].median() * (-4 * blind.doubt).exp()
     if not sigma > _SHARED * least.nan_to_num(0):
@@ -139,6 +162,14 @@ def compare(
     spread = float(((1 + 2 * other.grain.relu()) / (1 + 2 * blind.grain.relu())).prod().sqrt())
     weighing = ratios.maximum((ratios * spread).clamp_max(1))
     return Comparison(b, alignment, profile, ratio, ratios, weighing)
+
+
+def _differs_grossly(difference: Tensor, valid: Tensor, axes: Sequence[int]) -> Tensor:
+    """Where something is in one scan only, which would pass for a great deal of noise."""
+    smooth = local_mean(difference.nan_to_num(0, 0, 0), torch.ones_like(valid), axes, 1.0).abs()
+    is_gross = (smooth > _GROSS * smooth[valid].median()).numpy()
+    sides = [3 if dim - 2 in axes else 1 for dim in range(valid.ndim)]
+    return torch.from_numpy(ndimage.maximum_filter(is_gross, sides) if is_gross.any() else is_gross)
 
 
 def _noise_ratios(ratios: Tensor, tissue: Tensor, axes: Sequence[int]) -> tuple[float, Tensor]:
