@@ -24,6 +24,7 @@ SPLINE_HALO = 10
 _CHUNK = 2**17  # points that are interpolated at once
 _COARSER = 1.05  # the ratio of steps from which a grid needs anti-aliasing
 _SAMPLE_STEP = 0.8  # voxels between the samples of an oblique anti-aliasing kernel
+_OBLIQUE = 0.08  # the variance across the volume's axes below which a kernel may follow them
 _TIE = 1e-4  # voxels; a place halfway between two goes to the later one, whatever the rounding
 
 
@@ -134,7 +135,7 @@ def _anti_aliased(volume: Array, matrix: Array) -> tuple[Array, list[tuple[Array
     common = variances.min()  # blurs all directions alike, so it needs no direction
     own, kernels = np.full(3, common), []
     for direction, variance in zip(directions.T, variances - common, strict=True):
-        if variance * (1 - (direction**2).max()) < 0.02:
+        if variance * (1 - (direction**2).max()) < _OBLIQUE:
             own += variance * direction**2
         else:
             places, weights = _triangle(variance, _SAMPLE_STEP)

@@ -58,6 +58,17 @@ def line(a: Array, b: Array, valid: Array) -> tuple[float, float]:
     x, y = (ndimage.uniform_filter(np.where(valid, v, 0), 5)[valid].astype(float) for v in (a, b))
     fraction = ndimage.uniform_filter(valid.astype(a.dtype), 5)[valid]
     x, y = x / fraction, y / fraction
+    for _ in range(4):  # what only one scan shows is left out
+        gain, offset = _matched_moments(x, y)
+        rest = x - gain * y
+        rest = np.abs(rest - np.median(rest[::5]))
+        if (is_shared := rest <= max(1.5 * x.std(), 6 * np.median(rest[::5]))).all():
+            break
+        x, y = x[is_shared], y[is_shared]
+    return gain, offset
+
+
+def _matched_moments(x: Array, y: Array) -> tuple[float, float]:
     if not (x.std() > 0 and y.std() > 0) or np.corrcoef(x, y)[0, 1] < 0.9:  # no contrast to go by
         is_bright = x.mean() > x.std() and y.mean() > y.std() and min(x.min(), y.min()) > 0
         return (float(x.mean() / y.mean()), 0.0) if is_bright else (1.0, float((x - y).mean()))

@@ -47,7 +47,7 @@ class Average(Step):
     def memory(sources: Sequence[Source]) -> tuple[Footprint, int]:
         """It needs whole volumes, and keeps the mean and the map of its noise."""
         first, *others = (math.prod(each.shape[2:]) for each in sources)
-        working = 120 * max(first, *others) / first + 40 * len(others)
+        working = 130 * max(first, *others) / first + 66 * len(others)
         return Footprint(bytes=math.ceil(working)), 2 * sources[0].header.image.nbytes
 
     def __call__(self, source: Source, volume: int, span: Span) -> Tensor:

@@ -92,7 +92,8 @@ def upsampled(source: Source, plan: Plan, asked: Upsampling, space: Workspace) -
         inside_part = fraction_inside(last.matrix, plan.grid.shape, grid_of(after.header).shape)
         if inside_part < 0.995:
             listener.note(
-                f"{1 - inside_part:.0%} of the new grid lies outside the scan, and is {outside:g}."
+                f"{1 - inside_part:.0%} of the new grid lies outside the scan, and "
+                f"is filled with {outside:g}."
             )
         after, gain = run(after, [last], space), noise_kept(last.matrix)
         before, name = nearest_on(source, plan, scan, outside), f"{name}, and resampling"

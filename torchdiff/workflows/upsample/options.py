@@ -113,9 +113,11 @@ def plan_for(scan: io.Scan, asked: Upsampling, like: io.Scan | None, listener: L
 def _factor_for(change: GridChange, axis: int, is_across_slices: bool) -> float:
     """That which gives the new voxels themselves, or else a whole one that gives finer ones."""
     size, ratio, filling = change.old.shape[axis], change.refinement(axis), change.fills(axis)
-    if filling is not None and filling.size >= size:
+    is_thick = is_across_slices and change.old.spacing[axis] > 1.2 * change.old.spacing.min()
+    is_worthwhile = size > 1 and ratio > (1.05 if is_thick else _WORTH_A_LAYER)
+    is_exact = ratio > _WORTH_A_LAYER or all(map(change.fills, range(3)))
+    if filling is not None and filling.size >= size and is_exact:
         return filling.size / size
-    is_worthwhile = size > 1 and ratio > (1.05 if is_across_slices else _WORTH_A_LAYER)
     return min(math.ceil(ratio - 0.05), _MOST_FACTOR) if is_worthwhile else 1
 
 
