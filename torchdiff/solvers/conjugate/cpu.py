@@ -16,11 +16,10 @@ from torchdiff.kernels.threads import per_axis, share_out
 from torchdiff.solvers.conjugate import cpu_kernels as kernels
 from torchdiff.solvers.conjugate.cpu_layout import Grid, Volumes, parents, zeros
 from torchdiff.solvers.conjugate.equations import (
-    Halved,
+    Cycle,
     Problem,
     coarse_shift,
     least_weight,
-    sweeps_on,
 )
 from torchdiff.solvers.conjugate.iteration import Convergence, Stop, conjugate_gradients
 
@@ -30,10 +29,10 @@ Group = tuple[slice, slice]
 """Some channels of one sample, or all channels of some samples."""
 
 
-def solve(problem: Problem, halved: Halved, stop: Stop) -> tuple[Tensor, Convergence]:
+def solve(problem: Problem, cycle: Cycle, stop: Stop) -> tuple[Tensor, Convergence]:
     shape, dtype = problem.given.shape, problem.mass.dtype
     groups = list(_groups(shape))
-    vectors = _Vectors(problem, halved, groups[0])
+    vectors = _Vectors(problem, cycle, groups[0])
     result, found = fresh(shape, dtype), []
     for group in groups:
         vectors.start(group)
@@ -82,12 +81,12 @@ class _Level:
 class _Vectors:
     """`iteration.Vectors` for one group after another, in the same memory."""
 
-    def __init__(self, problem: Problem, halved: Halved, largest: Group) -> None:
+    def __init__(self, problem: Problem, cycle: Cycle, largest: Group) -> None:
         shape, dtype = problem.given.shape, problem.mass.dtype
-        self._problem, self._lead = problem, problem.systems
+        self._problem, self._cycle, self._lead = problem, cycle, problem.systems
         self._assembled: Group | None = None
         axes = range(len(shape) - 2)
-        self._shifts = [tuple(per_axis([int(a in each) for a in axes], 0)) for each in halved]
+        self._shifts = [tuple(per_axis([int(a in each) for a in axes], 0)) for each in cycle.halved]
         grids = itertools.accumulate(
             self._shifts, Grid.coarser, initial=Grid(*per_axis(shape[2:], 1))
         )
@@ -189,7 +188,7 @@ class _Vectors:
             mass = level.fields[0].cells(self._systems)
             torch.div(level.r.cells(self._shape), mass, out=level.z.cells(self._shape))
             return
-        coarse, halves = self._levels[index + 1], 2 * sweeps_on(index)
+        coarse, halves = self._levels[index + 1], 2 * self._cycle.sweeps_on(index)
         common, transfer = (level.system, owners, level.sizes, halves), self._transfer(index)
         down = (*common, (level.r.array, level.red, coarse.r.array), *transfer)
         up = (*common, (level.r.array, level.red, coarse.z.array, level.z.array), *transfer)

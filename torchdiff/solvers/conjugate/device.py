@@ -6,9 +6,8 @@ from torch import Tensor
 
 from torchdiff.core.runtime import is_lean
 from torchdiff.kernels.trials import may_launch, random_like, small_sizes
-from torchdiff.solvers.conjugate.equations import Problem, TensorVectors
+from torchdiff.solvers.conjugate.equations import Problem, TensorVectors, cycle_for
 from torchdiff.solvers.conjugate.iteration import Stop, conjugate_gradients
-from torchdiff.solvers.multigrid.equations import hierarchy
 
 
 def device_vectors(problem: Problem, backend: str) -> type[TensorVectors] | None:
@@ -24,7 +23,7 @@ def device_vectors(problem: Problem, backend: str) -> type[TensorVectors] | None
         small = Problem(faces, weights.where(weights < 1.9, math.inf), x)
         lengths = [1.0 if axis in axes else math.inf for axis in range(len(sizes))]
         kind = TensorVectors if backend == "shift" else _kernel_vectors()
-        vectors = kind(small, hierarchy(sizes, lengths, math.inf, None), backend)
+        vectors = kind(small, cycle_for(sizes, lengths, False), backend)
         conjugate_gradients(vectors, Stop(1, None, record=False))
         return [vectors.u]
 

@@ -13,11 +13,8 @@ from torch import Tensor
 
 from torchdiff.core.image import trailing
 from torchdiff.core.stencil import difference, unit
-from torchdiff.solvers.multigrid.equations import System
+from torchdiff.solvers.multigrid.equations import System, hierarchy
 from torchdiff.solvers.multigrid.grids import corrected, restrict
-
-Halved = Sequence[tuple[int, ...]]
-"""The axes that are halved from each grid to the next."""
 
 
 class Problem(NamedTuple):
@@ -49,12 +46,22 @@ class Problem(NamedTuple):
         return max([shape[0] for shape in shapes]), max([shape[1] for shape in shapes])
 
 
-def sweeps_on(level: int) -> int:
-    """The red-black sweeps before a grid's coarse-grid correction, and again after it.
+class Cycle(NamedTuple):
+    """The shape of the V-cycle."""
 
-    Small clusters of well-connected voxels converge slowest, and only the finest grid sees them.
-    """
-    return 2 if level == 0 else 1
+    halved: Sequence[tuple[int, ...]]
+    """The axes that are halved from each grid to the next, until no faces are left."""
+    sweeps: int
+    """The red-black sweeps on the finest grid, before its correction and again after it."""
+
+    def sweeps_on(self, level: int) -> int:
+        """Small clusters of voxels converge slowest, and only the finest grid sees them."""
+        return self.sweeps if level == 0 else 1
+
+
+def cycle_for(sizes: Sequence[int], lengths: Sequence[float], is_long: bool) -> Cycle:
+    """A third sweep saves a fifth of the time of a long solve, but makes each iteration dearer."""
+    return Cycle(hierarchy(sizes, lengths, math.inf, None), 3 if is_long else 2)
 
 
 def least_weight(dtype: torch.dtype) -> float:
@@ -79,7 +86,7 @@ class Level(NamedTuple):
     """The inverse of the diagonal, and 0 for an eliminated cell."""
 
 
-def levels_of(problem: Problem, halved: Halved, backend: str) -> list[Level]:
+def levels_of(problem: Problem, cycle: Cycle, backend: str) -> list[Level]:
     """The finest grid and all coarser ones."""
     sizes, dtype = problem.given.shape[2:], problem.mass.dtype
     mass = problem.mass.expand(-1, -1, *sizes)
@@ -95,7 +102,7 @@ def levels_of(problem: Problem, halved: Halved, backend: str) -> list[Level]:
     diagonal = diagonal.where(is_free, 0.0)
     levels = [Level(System(inner, mass), _inverse(diagonal))]
     system = System(inner, mass + coarse_shift(dtype) * diagonal)
-    for axes in halved:
+    for axes in cycle.halved:
         system = system.coarsened(axes, mass)
         levels.append(Level(system, _inverse(system.diagonal(mass, backend))))
     return levels
@@ -123,9 +130,9 @@ def outflow(faces: dict[int, Tensor], u: Tensor, backend: str) -> Tensor:
 class TensorVectors:
     """`iteration.Vectors` as tensors. Nothing is changed in place, so autograd sees through it."""
 
-    def __init__(self, problem: Problem, halved: Halved, backend: str) -> None:
-        self.halved, self.backend = halved, backend
-        self.levels = levels_of(problem, halved, backend)
+    def __init__(self, problem: Problem, cycle: Cycle, backend: str) -> None:
+        self.cycle, self.backend = cycle, backend
+        self.levels = levels_of(problem, cycle, backend)
         self._gains: list[list[Tensor]] = []
         if problem.x is None:
             u, r = torch.zeros_like(problem.given), problem.given
@@ -165,11 +172,11 @@ class TensorVectors:
     def v_cycle(self, index: int, r: Tensor) -> Tensor:
         """An approximate solution on one grid, for the right side r."""
         system, gain = self.levels[index]
-        if index == len(self.halved):  # no faces are left
+        if index == len(self.cycle.halved):  # no faces are left
             return gain * r
         if index == len(self._gains):
             self._gains.append([gain * colour for colour in _colours(r)])
-        gains, axes = self._gains[index] * sweeps_on(index), self.halved[index]
+        gains, axes = self._gains[index] * self.cycle.sweeps_on(index), self.cycle.halved[index]
         z = system.relaxed(gains[0] * r, r, gains[1:], self.backend)
         coarse = self.v_cycle(index + 1, restrict(system.residual(z, r, self.backend), axes))
         return system.relaxed(corrected(z, coarse, axes), r, gains[::-1], self.backend)

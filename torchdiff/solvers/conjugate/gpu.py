@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchdiff.kernels import gpu
 from torchdiff.kernels.gpu import locate
-from torchdiff.solvers.conjugate.equations import Halved, Problem, TensorVectors, sweeps_on
+from torchdiff.solvers.conjugate.equations import Cycle, Problem, TensorVectors
 from torchdiff.solvers.multigrid.gpu import along_axis
 
 _BLOCK = 256
@@ -157,8 +157,8 @@ def correct_kernel(
 class KernelVectors(TensorVectors):
     """The hierarchy is built, and the vectors are updated, by tensor operations."""
 
-    def __init__(self, problem: Problem, halved: Halved, backend: str) -> None:
-        super().__init__(problem, halved, backend)
+    def __init__(self, problem: Problem, cycle: Cycle, backend: str) -> None:
+        super().__init__(problem, cycle, backend)
         (samples, channels), rank = problem.systems, problem.mass.ndim - 2
         steps = (problem.given.shape[1], channels if samples > 1 else 0, int(channels > 1))
         self._operands = []
@@ -182,19 +182,19 @@ class KernelVectors(TensorVectors):
         return out
 
     def v_cycle(self, index: int, r: Tensor) -> Tensor:
-        if index == len(self.halved):
+        if index == len(self.cycle.halved):
             return (self.levels[index].gain * r).contiguous()
         r, z, operands = r.contiguous(), r.new_zeros(r.shape), self._operands[index]
-        children = [2 if axis in self.halved[index] else 1 for axis in range(r.ndim - 2)]
+        children = [2 if axis in self.cycle.halved[index] else 1 for axis in range(r.ndim - 2)]
         shape = [triton.cdiv(size, n) for size, n in zip(r.shape[2:], children, strict=True)]
         coarse = torch.empty((*r.shape[:2], *shape), dtype=r.dtype, device=r.device)
         constants = dict(zip("ZYX", gpu.as_volume(children), strict=True))
-        for colour in (0, 1) * sweeps_on(index):
+        for colour in (0, 1) * self.cycle.sweeps_on(index):
             _launch(relax_kernel, z, z, z, r, *operands, COLOUR=colour)
         _launch(restrict_kernel, coarse, z, coarse, r, *operands, **constants)
         coarse = self.v_cycle(index + 1, coarse)
         _launch(correct_kernel, z, z, coarse, *gpu.as_volume(r.shape[2:]), **constants)
-        for colour in (1, 0) * sweeps_on(index):
+        for colour in (1, 0) * self.cycle.sweeps_on(index):
             _launch(relax_kernel, z, z, z, r, *operands, COLOUR=colour)
         return z
 

@@ -21,9 +21,8 @@ from torchdiff.core.runtime import (
 )
 from torchdiff.core.stencil import difference, unit
 from torchdiff.solvers.conjugate.device import device_vectors
-from torchdiff.solvers.conjugate.equations import Problem, TensorVectors, outflow
+from torchdiff.solvers.conjugate.equations import Problem, TensorVectors, cycle_for, outflow
 from torchdiff.solvers.conjugate.iteration import Convergence, Stop, conjugate_gradients
-from torchdiff.solvers.multigrid.equations import hierarchy
 
 MOST_ITERATIONS = 1000
 """Where ``iterations=None`` gives up."""
@@ -96,15 +95,15 @@ def _iterate(problem: Problem, call: _Call) -> tuple[Tensor, Convergence]:
     backend = _resolved(call.backend, given, problem.mass, problem.source, *problem.faces.values())
     may_read = tolerance is not None and not _is_batched(given) and call.method.may_read(given)
     stop = Stop(iterations or MOST_ITERATIONS, tolerance, call.record, may_read)
-    halved = hierarchy(given.shape[2:], call.lengths, math.inf, None)
+    cycle = cycle_for(given.shape[2:], call.lengths, is_long=tolerance is not None)
     with full_precision(given):
         if backend == "fused":
             from torchdiff.solvers.conjugate import cpu
 
-            y, convergence = cpu.solve(problem, halved, stop)
+            y, convergence = cpu.solve(problem, cycle, stop)
         else:
             kind = device_vectors(problem, backend) or TensorVectors
-            vectors = kind(problem, halved, backend)
+            vectors = kind(problem, cycle, backend)
             convergence = conjugate_gradients(vectors, stop)
             y = vectors.u
     if tolerance is not None and may_read:
