@@ -103,6 +103,7 @@ def _channels_first(data: NDArray[Any], shape: Sequence[int], axis: int | None) 
         )
     if data.shape[1:] != tuple(shape):
         raise ValueError(f"Incompatible data and labels shapes: {data.shape[1:]} and {shape}.")
+    data = data.astype(data.dtype.newbyteorder("="), copy=False)
     return np.require(img_as_float(data), requirements=("C", "W"))
 
 

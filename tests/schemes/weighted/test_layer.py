@@ -111,6 +111,32 @@ def test_a_wall_and_an_unknown_voxel_have_one_sided_gradients():
         close(leaf.grad[place], change / 1e-8, 1e-3)
 
 
+@pytest.mark.parametrize("backend", ["fused", "shift"])
+@pytest.mark.parametrize("tau", [1e3, 1e5])
+def test_regions_behind_walls_converge_to_their_own_levels(tau, backend):
+    x, w = rand(2, 2, 21, 19).float(), (rand(2, 2, 21, 19, seed=1) > 0.5).float()
+    y = td.WeightedDiffusion(tau=tau, iterations=None, tolerance=1e-4, backend=backend)(x, w)
+    close(y[1, 0].double(), direct(x[1, 0], w[1], torch.ones(()), tau), 5e-3)
+
+
+@pytest.mark.parametrize("tau", [1e4, 1e8, 1e12])
+@pytest.mark.parametrize("tolerance", [None, 1e-4])
+def test_a_long_diffusion_keeps_the_mean_in_float32(tau, tolerance):
+    x = rand(1, 1, 13, 11).float()
+    y = td.WeightedDiffusion(tau=tau, iterations=20, tolerance=tolerance)(x)
+    close(y, x.mean().expand_as(x), 1e-3)
+
+
+def test_unrolled_gradients_hold_for_a_constant_image_and_an_unknown_voxel():
+    found = []
+    for gradient in ("implicit", "unrolled"):
+        x = torch.tensor([[[0.0, 5, 1, 2], [3, 3, 3, 3]]], requires_grad=True)
+        m = torch.tensor([[[1.0, 0, 1, 1]]], requires_grad=True)
+        y = td.WeightedDiffusion(gradient=gradient)(x, fidelity=m)
+        found.append(torch.autograd.grad(y[..., 1].sum(), (x, m)))
+    close(*found, 1e-3)
+
+
 def test_function_transforms_give_the_same_gradient():
     x, w, m = problem((5, 6))
     layer = td.WeightedDiffusion(iterations=3)

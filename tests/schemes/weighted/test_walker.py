@@ -57,6 +57,16 @@ def test_the_defaults_segment_from_one_seed_each_at_any_scale(sigma):
     close(td.RandomWalker()(image * 1e-5, seeds), p, 1e-3)
 
 
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_closed_region_without_seeds_takes_its_level_from_its_surroundings(nested):
+    image, seeds = torch.zeros(1, 1, 32, 32), torch.zeros(1, 1, 32, 32, dtype=torch.uint16)
+    image[..., 3:27, 10:20], image[..., 5:12, 12:17] = 1, 1 + nested
+    seeds[..., 0, :], seeds[..., -1, :] = 1, 2
+    p, marks = td.RandomWalker(kappa=0.1)(image, seeds), seeds[0, 0].long()
+    w, held = td.conductance(image, floor=1e-6)[0], torch.where(marks > 0, math.inf, 0)
+    close(p[0, 0].double(), direct(marks == 1, w, held), 5e-3)
+
+
 def test_unconverged_probabilities_are_valid_and_do_not_depend_on_the_batch():
     image, seeds = randn(2, 1, 21, 18), scattered(2, 1, 21, 18, labels=4)
     seeds[1][seeds[1] % 2 == 0] = 0

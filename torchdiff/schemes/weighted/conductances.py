@@ -61,6 +61,8 @@ def conductance(
     """
     image = checked_image(guide, spacing, mask)
     check_edges(kappa, edge_stop, floor)
+    limits = torch.finfo(image.dtype)
+    floor = max(floor, limits.tiny * limits.eps) if floor else floor  # it must not round to 0
     return from_edges(image, kappa, edge_stop, floor, sigma, "auto").to(image.dtype)
 
 

@@ -48,6 +48,8 @@ class Options(NamedTuple):
 def checked_seeds(seeds: Any, x: Tensor) -> Tensor:
     """The seeds with as many axes as x, and one channel. They may lack the channel axis."""
     seeds = torch.as_tensor(plain(seeds), device=x.device)
+    if seeds.dtype in (torch.uint16, torch.uint32, torch.uint64):  # torch cannot compare these
+        seeds = seeds.long()
     if seeds.ndim == x.ndim - 1:
         seeds = seeds.unsqueeze(1)
     if seeds.ndim == x.ndim and seeds.shape[1] != 1:
@@ -69,7 +71,7 @@ def label_numbers(seeds: Tensor, labels: int | None) -> Tensor:
             "the number of labels cannot be read from these seeds, which are empty or are being "
             "traced: give it, as in RandomWalker(labels=3)."
         )
-    largest = seeds.max().long().item()
+    largest = seeds.max().nan_to_num(1, 1).long().item()
     if is_compiled:
         torch._check(largest >= 1)
     elif largest < 1:

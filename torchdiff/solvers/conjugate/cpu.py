@@ -21,6 +21,7 @@ from torchdiff.solvers.conjugate.equations import (
     coarse_shift,
     least_weight,
 )
+from torchdiff.solvers.conjugate.islands import Islands, IslandTerm
 from torchdiff.solvers.conjugate.iteration import Convergence, Stop, conjugate_gradients
 
 _GROUP = 2**19  # the voxels that are solved together, for each thread
@@ -29,13 +30,15 @@ Group = tuple[slice, slice]
 """Some channels of one sample, or all channels of some samples."""
 
 
-def solve(problem: Problem, cycle: Cycle, stop: Stop) -> tuple[Tensor, Convergence]:
+def solve(
+    problem: Problem, cycle: Cycle, stop: Stop, islands: list[Islands] | None
+) -> tuple[Tensor, Convergence]:
     shape, dtype = problem.given.shape, problem.mass.dtype
     groups = list(_groups(shape))
     vectors = _Vectors(problem, cycle, groups[0])
     result, found = fresh(shape, dtype), []
     for group in groups:
-        vectors.start(group)
+        vectors.start(group, islands)
         found.append(conjugate_gradients(vectors, stop))
         vectors.u.read(result[group])
     rows = max(len(each.residuals) for each in found)
@@ -140,7 +143,7 @@ class _Vectors:
         coarse, shifts = self._levels[index + 1].sizes, self._shifts[index]
         return parents(self._levels[index].grid, shifts), (coarse[0], coarse[1], shifts[0])
 
-    def start(self, group: Group) -> None:
+    def start(self, group: Group, islands: list[Islands] | None) -> None:
         """Set u to the group's first guess, and r to its residual, scaled to at most 1."""
         self._assemble(group)
         problem, fine = self._problem, self._levels[0]
@@ -164,7 +167,11 @@ class _Vectors:
         r.div_(scale)
         if not scale.isfinite().all():
             u.add_(0 * scale)
-        self._scale = scale.numpy().ravel()
+        self._scale, self._islands = scale.numpy().ravel(), None
+        if islands is not None:
+            systems = np.arange(len(islands)).reshape(self._lead)
+            own = np.broadcast_to(systems, problem.given.shape[:2])[group].ravel()
+            self._islands = IslandTerm([islands[each] for each in own], r, fine.grid.places)
 
     def _owners_of(self, active: Tensor | None) -> Array:
         return (
@@ -180,6 +187,10 @@ class _Vectors:
     def precondition(self, active: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         self._v_cycle(0, self._owners_of(active))
         energy, squares, sizes = self._totals(self._levels[0].sums)
+        if self._islands is not None:
+            fine = self._levels[0]
+            more = self._islands.add(fine.r.cells(self._shape), fine.z.cells(self._shape))
+            energy, sizes = energy + more[0], sizes + more[1]
         return energy, squares.sqrt(), sizes
 
     def _v_cycle(self, index: int, owners: Array) -> None:

@@ -43,6 +43,12 @@ class Grid(NamedTuple):
         """The depth, the length, and the offset of the next row, which is -1 if there is none."""
         return self.depth, self.length, self.stride // 2 if self.rows > 1 else -1
 
+    def places(self, voxels: Array) -> Array:
+        """From flat indices into a volume, the places in its memory."""
+        z, y, x = np.unravel_index(voxels, self)
+        cell = y * self.stride + x
+        return (2 * z + cell % 2) * self.length + cell // 2
+
     def coarser(self, shifts: Sequence[int]) -> "Grid":
         """The grid that is halved along each axis whose shift is 1."""
         return Grid(*[(size + shift) >> shift for size, shift in zip(self, shifts, strict=True)])

@@ -4,17 +4,21 @@ The matrix is symmetric, and so is the V-cycle, because its sweeps after the coa
 run in the reverse order of those before. So the cycle can precondition conjugate gradients.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdiff.core.image import trailing
+from torchdiff.core.runtime import concrete, needs_grad
 from torchdiff.core.stencil import difference, unit
 from torchdiff.solvers.multigrid.equations import System, hierarchy
 from torchdiff.solvers.multigrid.grids import corrected, restrict
+
+_SLIGHT = 1e-4  # a mass, as a fraction of the largest weight
 
 
 class Problem(NamedTuple):
@@ -115,9 +119,32 @@ def _inverse(diagonal: Tensor) -> Tensor:
 
 def first_guess(x: Tensor, mass: Tensor) -> Tensor:
     """x where it is known, and elsewhere the mean of the known values."""
+    return x.where(mass > 0, _known_mean(x, mass))
+
+
+def _known_mean(x: Tensor, mass: Tensor) -> Tensor:
     is_known, axes = (mass > 0).expand(-1, -1, *x.shape[2:]), tuple(range(2, x.ndim))
     total, count = x.where(is_known, 0.0).sum(axes, True), is_known.sum(axes, True)
-    return x.where(is_known, total / count.clamp_min(1))
+    return total / count.clamp_min(1)
+
+
+def well_started(problem: Problem) -> Problem:
+    """The same problem, with the first guess at the mean wherever the mass is next to nothing.
+
+    Starting from x there, the rounding errors of the first fluxes would outweigh the mass, and
+    shift the solution. The rest of x moves into the source.
+    """
+    faces, mass, x, source = problem
+    if x is None or not x.is_floating_point():
+        return problem
+    axes = tuple(range(2, x.ndim))
+    strongest = [weight.detach().amax(axes, keepdim=True) for weight in faces.values()]
+    is_slight = mass <= _SLIGHT * functools.reduce(torch.maximum, strongest)
+    if concrete(mass) and not needs_grad(mass) and not (is_slight & (mass > 0)).any():
+        return problem
+    start = torch.where(is_slight, _known_mean(x, mass), x)
+    rest = mass.where(is_slight, 0.0) * (x - start)
+    return Problem(faces, mass, start, rest if source is None else source + rest)
 
 
 def outflow(faces: dict[int, Tensor], u: Tensor, backend: str) -> Tensor:
@@ -133,6 +160,8 @@ class TensorVectors:
     def __init__(self, problem: Problem, cycle: Cycle, backend: str) -> None:
         self.cycle, self.backend = cycle, backend
         self.levels = levels_of(problem, cycle, backend)
+        self.second_term: Callable[[Tensor, Tensor], object] | None = None
+        """Adds a further term of the preconditioner for r to z, in place."""
         self._gains: list[list[Tensor]] = []
         if problem.x is None:
             u, r = torch.zeros_like(problem.given), problem.given
@@ -151,6 +180,9 @@ class TensorVectors:
 
     def precondition(self, active: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         self._z = self.v_cycle(0, self._r) * self._is_free
+        if self.second_term is not None:
+            self._z = self._z.contiguous()
+            self.second_term(self._r, self._z)
         r, z = self._r.detach(), self._z.detach()
         return _total(self._r * self._z), _total(r * r).sqrt(), _total(z.abs())
 

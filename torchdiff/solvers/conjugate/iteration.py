@@ -13,7 +13,7 @@ class Vectors(Protocol):
     """The solution u, the residual r, the preconditioned residual z and the search direction p.
 
     Arguments and results are shaped (N, C). A backend may skip the channels that are not `active`,
-    and then returns their last figures again.
+    whose figures are ignored.
     """
 
     def precondition(self, active: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
@@ -58,10 +58,10 @@ def conjugate_gradients(vectors: Vectors, stop: Stop) -> Convergence:
     """
     energy, first_r, first_z = vectors.precondition(None)
     active = energy > 0
-    has_work, beta = active, torch.zeros_like(energy)
+    residual, beta = active.to(energy.dtype), torch.zeros_like(energy)
     goal = max(stop.tolerance or 0.0, torch.finfo(energy.dtype).eps)
     is_measured = stop.record or stop.tolerance is not None
-    taken, residuals = torch.zeros_like(active, dtype=torch.long), [active.to(energy.dtype)]
+    taken, residuals = torch.zeros_like(active, dtype=torch.long), [residual]
     for index in range(stop.iterations):
         if index and stop.may_read and not active.any():
             break
@@ -72,7 +72,7 @@ def conjugate_gradients(vectors: Vectors, stop: Stop) -> Convergence:
         if index == stop.iterations - 1 and not is_measured:
             break
         new_energy, size_r, size_z = vectors.precondition(active)
-        residual = torch.maximum(size_r / first_r, size_z / first_z).where(has_work, 0.0)
+        residual = torch.maximum(size_r / first_r, size_z / first_z).where(active, residual)
         active = active & (residual > goal) & (new_energy > 0)
         energy, beta = new_energy, _ratio(new_energy, energy, active)
         if is_measured:

@@ -5,10 +5,12 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdiff.core.checks import check_choice, check_count, check_range
+from torchdiff.core.image import trailing
 from torchdiff.core.runtime import (
     choose_eager_backend,
     concrete,
@@ -21,7 +23,14 @@ from torchdiff.core.runtime import (
 )
 from torchdiff.core.stencil import difference, unit
 from torchdiff.solvers.conjugate.device import device_vectors
-from torchdiff.solvers.conjugate.equations import Problem, TensorVectors, cycle_for, outflow
+from torchdiff.solvers.conjugate.equations import (
+    Problem,
+    TensorVectors,
+    cycle_for,
+    outflow,
+    well_started,
+)
+from torchdiff.solvers.conjugate.islands import IslandTerm, find_islands
 from torchdiff.solvers.conjugate.iteration import Convergence, Stop, conjugate_gradients
 
 MOST_ITERATIONS = 1000
@@ -84,8 +93,16 @@ def _differentiable(problem: Problem, call: _Call) -> tuple[Tensor, Convergence]
     # Exported graphs and forward-mode derivatives cannot hold a custom backward pass.
     is_plain = torch.jit.is_tracing() or is_exporting()
     is_plain = is_plain or torch.autograd.forward_ad._current_level >= 0
-    if call.method.gradient == "unrolled" or is_plain or not needs_grad(*tensors):
+    if is_plain or not needs_grad(*tensors):
         return _iterate(problem, call)
+    if call.method.gradient == "unrolled":
+        y, convergence = _iterate(problem, call)
+        # A channel whose first guess is exact, such as a constant one, has no step to unroll.
+        is_idle = convergence.iterations == 0
+        if not concrete(y) or is_idle.any():
+            implicit = call._replace(method=call.method._replace(gradient="implicit"))
+            y = torch.where(trailing(is_idle, y), _Implicit.apply(implicit, *tensors)[0], y)
+        return y, convergence
     y, iterations, residuals = _Implicit.apply(call, *tensors)
     return y, Convergence(iterations, residuals)
 
@@ -96,14 +113,20 @@ def _iterate(problem: Problem, call: _Call) -> tuple[Tensor, Convergence]:
     may_read = tolerance is not None and not _is_batched(given) and call.method.may_read(given)
     stop = Stop(iterations or MOST_ITERATIONS, tolerance, call.record, may_read)
     cycle = cycle_for(given.shape[2:], call.lengths, is_long=tolerance is not None)
+    islands = find_islands(problem) if may_read and eager() else None
     with full_precision(given):
+        problem = well_started(problem)
         if backend == "fused":
             from torchdiff.solvers.conjugate import cpu
 
-            y, convergence = cpu.solve(problem, cycle, stop)
+            y, convergence = cpu.solve(problem, cycle, stop, islands)
         else:
             kind = device_vectors(problem, backend) or TensorVectors
             vectors = kind(problem, cycle, backend)
+            if islands is not None:
+                own = np.arange(len(islands)).reshape(problem.systems)
+                own = np.broadcast_to(own, given.shape[:2]).ravel()
+                vectors.second_term = IslandTerm([islands[each] for each in own], vectors.u).add
             convergence = conjugate_gradients(vectors, stop)
             y = vectors.u
     if tolerance is not None and may_read:
