@@ -19,7 +19,8 @@ from torchdiff.measure.risk import probe_for
 
 _SPOT_MM, _SPOT_PIXELS = 3.0, (2.5, 9.0)  # a spot's diameter, and the limits to it
 _CONTRAST, _CHANGE, _PROBE = 2.0, 1.0, 0.25  # in sigmas: of spots, of changes in time, of noise
-_GAP, _MARGIN = 5, 3  # voxels between spots, and at the faces of a block
+_GAPS, _ROOMY = (5, 10), 48  # voxels between spots; close ones look like texture, and keep more
+_MARGIN = 3  # voxels at the faces of a block
 _THICK_SLICES = 6  # in a block that is filtered slice by slice
 _LEAST_SPOTS = 2
 LEAST_VOXELS = 200
@@ -125,7 +126,7 @@ def _spots(valid: Tensor, tissue: Tensor, spacing: Sequence[float], diameter: fl
     distance, number = torch.zeros(()), torch.zeros((), dtype=torch.long)
     for axis, (size, step) in enumerate(zip(tissue.shape, spacing, strict=True)):
         width = 2 * int(diameter / 2 / step) + 1
-        pitch = min(width + (_GAP if width > 1 else 2), size)
+        pitch = min(width + (_GAPS[size >= _ROOMY] if width > 1 else 2), size)
         at = torch.arange(size).reshape(-1, *[1] * (tissue.ndim - 1 - axis))
         offset = (at % pitch - pitch // 2) * step
         distance = distance + offset.where(at < size // pitch * pitch, math.inf).square()

@@ -24,7 +24,7 @@ FINDINGS = {
 }
 
 _EXCESS, _LEAST_EXCESS, _MOST_EXCESS = 0.8, 0.05, 0.4  # the threshold over D, and its limits
-_USUAL_UNCERTAINTY = 0.08  # the threshold allows for so much
+USUAL_UNCERTAINTY = 0.08  # the threshold allows for so much
 _MAP_PLANES = 16  # at a time
 _FLAT, _STEEP = 0.3, 0.85  # quantiles of the result's slope
 _DARK = 0.15  # of the range; what lies below is air
@@ -87,7 +87,7 @@ def judge(removed: float | None, kept: float | None, uncertainty: float) -> tupl
     # If D is unknown, it may be anything from 0 to 1.
     low, high = (0.0, 1.0) if kept is None else (kept, kept)
     score = (1 + math.erf(1.5 * (excess(removed, low) - 1))) / 2
-    higher_noise = math.exp(2 * max(uncertainty - _USUAL_UNCERTAINTY, 0))
+    higher_noise = math.exp(2 * max(uncertainty - USUAL_UNCERTAINTY, 0))
     if score > THRESHOLD and excess(removed / higher_noise, low) > 0:
         return score, "removed anatomy"
     is_open = score > THRESHOLD or excess(removed, high) > 1

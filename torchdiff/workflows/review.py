@@ -77,6 +77,8 @@ def review(
     samples = [_sample(found, step, images, floor, volume, lattice) for volume in volumes]
     figures = _figures(step, samples, lattice, found.source.shape, settings)
     uncertainty = max(step.reference(volume).uncertainty for volume in volumes)
+    if is_preset and settings.strength <= 1 and settings.sigma is None:
+        uncertainty += removal.USUAL_UNCERTAINTY  # a preset's excess is mostly the estimate's error
     score, finding = removal.judge(figures.get("removed"), figures.get("noise_kept"), uncertainty)
     if figures.get("removed") == math.inf:  # there is no noise to compare it with
         del figures["removed"]

@@ -68,3 +68,11 @@ def test_ct_is_refused_even_if_little_of_it_is_negative():
     scan = td.io.Scan(40 + 10 * torch.randn(1, 1, 16, 16, 8), modality="CT")
     with pytest.raises(ValueError, match="only MR has a Rician bias"):
         td.denoise(scan, rician=True)
+
+
+@pytest.mark.parametrize("volumes", [1, 4])
+def test_keeping_noise_does_not_bring_the_bias_back(volumes):
+    x = magnitude(np.full((24, 24, 12, volumes), 20.0), 10, 1)
+    found = td.denoise(x, sigma=10, rician=True, keep_noise=1, preset="mri-fast")
+    assert found.mean() == pytest.approx(20, abs=0.5) and x.mean() > 22.4
+    assert found.std() == pytest.approx(x.std(), rel=0.05)

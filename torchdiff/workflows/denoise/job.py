@@ -86,8 +86,10 @@ def denoised(found: Inspection, choice: Choice | None, settings: Settings) -> Re
     if settings.rician:
         kind = denoiser.kind if denoiser.given is None else None
         floor = noise_floor(found, noises, denoiser.coils, kind)
-    left = None if floor is None or step.removes(floor) else floor
-    after = run(found.measured, [step, Correct(found.source, [found], settings, left)], found.space)
+        floor = floor._replace(is_removed=step.removes(floor))
+    after = run(
+        found.measured, [step, Correct(found.source, [found], settings, floor)], found.space
+    )
     judged = review(
         found, step, (found.source, after), settings, floor, bool(denoiser.choice.preset)
     )

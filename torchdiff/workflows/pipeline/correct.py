@@ -11,7 +11,7 @@ from torchdiff.core.image import keep, trailing
 from torchdiff.core.interface import Footprint
 from torchdiff.core.piecewise import Span, spans
 from torchdiff.measure.noise.estimates import remove_rician_bias
-from torchdiff.measure.noise.rician import channel_sigma
+from torchdiff.measure.noise.rician import channel_sigma, mean_magnitude
 from torchdiff.workflows.pipeline.estimate import Noise, levels, noise_map
 from torchdiff.workflows.pipeline.inspection import Inspection
 from torchdiff.workflows.pipeline.run import Step
@@ -29,6 +29,8 @@ class Floor(NamedTuple):
     """The deviation of each complex channel."""
     coils: int | None
     """None stands for the formula of earlier releases."""
+    is_removed: bool = False
+    """Whether the filter step has already removed it."""
 
 
 def noise_floor(
@@ -77,11 +79,15 @@ class Correct(Step):
     def __call__(self, source: Source, volume: int, span: Span) -> Tensor:
         at = (volume, span.start, span.stop)
         x, y = self._before.read(*at), source.read(*at)
-        if self._floor is not None:
-            y = remove_rician_bias(y, self._floor.sigma.read(*at), coils=self._floor.coils)
+        floor = self._floor
+        if floor is not None and not floor.is_removed:
+            y = remove_rician_bias(y, floor.sigma.read(*at), coils=floor.coils)
         y = self._without_undershoot(volume, x, y)
         if fraction := self._settings.keep_noise:
-            y = (y + fraction * (x - y)).where((x - y).isfinite(), y)
+            noise = x - y
+            if floor is not None and floor.coils:  # the bias must not come back with it
+                noise = x - mean_magnitude(y, floor.sigma.read(*at), floor.coils)
+            y = (y + fraction * noise).where(noise.isfinite(), y)
             y = self._without_undershoot(volume, x, y)  # an aligned mean has its own
         for each in self._found:
             y = keep(each.changeable(*at), y, x)
