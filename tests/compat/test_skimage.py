@@ -50,6 +50,14 @@ def test_it_gives_the_same_results(shape, kind):
     assert (labels == original).all()
 
 
+def test_a_region_that_edges_seal_off_gets_the_exact_label():
+    data, labels = np.zeros((32, 32), ">f8"), np.zeros((32, 32), int)
+    data[3:27, 10:20], labels[0], labels[-1] = 1, 1, 2
+    assert (
+        random_walker(data, labels) == segmentation.random_walker(data, labels, mode="bf")
+    ).all()
+
+
 @pytest.mark.parametrize("full", [False, True])
 @pytest.mark.parametrize("row", [[1, 2, 2], [0, -1, 2]])
 def test_with_nothing_to_segment_it_returns_the_labels(row, full):

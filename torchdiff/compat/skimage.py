@@ -22,6 +22,7 @@ __all__ = ["random_walker"]
 _MODES = ("cg_mg", "cg", "bf", "cg_j", None)
 _OFFSET = 1e-10  # which scikit-image adds to every conductance
 _SINGLE = 1e-4  # the finest tolerance that is solved in float32
+_SMALL = 2**18  # up to so many voxels, float64 is always used, since only it resolves the offset
 _EXACT = 1e-10  # the tolerance of mode "bf", for a volume too large to factorise
 _WIDEST_CUT = 2000  # in voxels; the cost of a factorisation grows with its cube
 
@@ -77,7 +78,8 @@ def random_walker(
             return _unchanged(labels, return_full_prob, "all unlabeled pixels are isolated")
 
     tolerance = _EXACT if mode == "bf" else max(tol, 1e-15)
-    w = _conductance(data, beta, spacing, torch.float32 if tolerance >= _SINGLE else torch.float64)
+    is_single = tolerance >= _SINGLE and labels.size > _SMALL
+    w = _conductance(data, beta, spacing, torch.float32 if is_single else torch.float64)
     if mode == "bf" and labels.size / max(labels.shape) <= _WIDEST_CUT:
         p = _factorised(w[0].numpy(), seeds, is_free)
     else:
