@@ -1,6 +1,8 @@
 """Repeats as they come off a scanner: moved, shaded, masked, and on grids of their own."""
 
+import json
 import os
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -11,7 +13,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import torchdiff as td
-from tests.helpers import OBLIQUE, brain, load_nifti
+from tests.helpers import OBLIQUE, brain, load_nifti, save_nifti
 from torchdiff.measure.alignment import Placement, aligned
 from torchdiff.measure.resampling import nearest, translation
 from torchdiff.measure.shears import as_shears, sheared
@@ -162,3 +164,46 @@ def test_what_one_scan_alone_shows_is_not_taken_for_noise(fault):
     outcome = td.denoise_pair(scan(0), second, details=True, **FAST)
     assert np.quantile(outcome.noise.get_fdata(), 0.99) < 1.3 * SIGMA
     assert error(outcome.image) < error(td.denoise(scan(0), **FAST))
+
+
+@pytest.mark.parametrize("fault", ["blur", "interleaved motion"])
+def test_a_repeat_that_differs_all_over_does_no_harm_and_is_named(fault):
+    clean = anatomy()
+    other = ndimage.gaussian_filter(clean, 1.2) if fault == "blur" else clean.copy()
+    if fault != "blur":
+        other[..., ::2] = anatomy(motion(shift=(2, 0, 0)))[..., ::2]
+    first = scan(0, sigma=4)
+    second = other + 4 * np.random.default_rng(1).standard_normal(SHAPE)
+    outcome = td.denoise_pair(first, second, details=True, **FAST)
+    assert error(outcome.image) < error(td.denoise(first, **FAST)) + 0.1
+    assert any("second image hardly counts" in note for note in outcome.notes)
+
+
+def test_metadata_and_phases_tell_what_is_no_repeat(run, refused):
+    for seed, (name, direction) in enumerate({"a": "j", "b": "j-"}.items()):
+        volumes = np.stack([scan(2 * seed + k).get_fdata()[:30, :30, :10] for k in (0, 1)], -1)
+        save_nifti(f"{name}.nii", volumes)
+        Path(f"{name}.json").write_text(json.dumps({"PhaseEncodingDirection": direction}))
+        Path(f"{name}.bval").write_text("0 1000")
+    line = (
+        "denoise-repeats",
+        "a.nii",
+        "b.nii",
+        "--preset",
+        "mri-fast",
+        "--overwrite",
+        "-o",
+        "c.nii",
+    )
+    said = run(*line, "--strength", 0.8, "--volumes", "joint")
+    assert "differ in PhaseEncodingDirection" in said and "strength 0.8" in said
+    Path("b.bval").write_text("0 2000")
+    assert "differ in their b-values" in refused(*line)
+    phases = [np.angle(np.exp(0.1j * scan(seed).get_fdata())) for seed in (0, 1)]
+    with pytest.raises(ValueError, match="phase image"):
+        td.denoise_repeats(phases)
+
+
+def test_mayers_filters_warn_of_motion():
+    outcome = td.denoise_pair(scan(0), scan(1, motion((0, 0, 3))), method="wavelet", details=True)
+    assert "motion" in outcome.notes[0]

@@ -10,7 +10,7 @@ from cloup import option, option_group
 from torchdiff.cli import methods, options
 from torchdiff.cli.options import FILE, POSITIVE, grouped
 from torchdiff.cli.terminal import Terminal
-from torchdiff.workflows.settings import VOLUMES, Files, Settings, Study
+from torchdiff.workflows.settings import Files, Settings, Study
 
 
 @cloup.command()
@@ -34,9 +34,7 @@ from torchdiff.workflows.settings import VOLUMES, Files, Settings, Study
         "[default: chosen by the scan]",
     ),
     option("--layer", type=FILE, help="Use the filter in this file, as torchdiff fit writes it."),
-    option(
-        "--strength", type=POSITIVE, default=1.0, help="Above 1 smooths more, and below 1 less."
-    ),
+    options.strength,
     options.keep_noise,
     options.mask,
     options.dimensions,
@@ -67,12 +65,7 @@ from torchdiff.workflows.settings import VOLUMES, Files, Settings, Study
 )
 @option_group(
     "Scans with several volumes",
-    option(
-        "--volumes",
-        type=click.Choice(VOLUMES),
-        help="Filter them together or one by one. By default, MR scans with three or more "
-        "volumes are filtered jointly.",
-    ),
+    options.volumes,
     option(
         "--coupled", is_flag=True, help="Let the volumes, or all the inputs, share their edges."
     ),

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import click
 from cloup import option
 
-from torchdiff.workflows.settings import PINNED, PRESETS, Study
+from torchdiff.workflows.settings import PINNED, PRESETS, VOLUMES, Study
 
 _Group = TypeVar("_Group")
 
@@ -108,6 +108,15 @@ series = option(
     "--series",
     callback=_as_tuple,
     help="The number, description or UID of the series, if a DICOM folder has several.",
+)
+strength = option(
+    "--strength", type=POSITIVE, default=1.0, help="Above 1 smooths more, and below 1 less."
+)
+volumes = option(
+    "--volumes",
+    type=click.Choice(VOLUMES),
+    help="Filter them together or one by one. By default, MR scans with three or more "
+    "volumes are filtered jointly.",
 )
 two_series = option(
     "--series", multiple=True, help="Choose from DICOM folders: give it once for each scan."

@@ -23,7 +23,9 @@ _preset = option(
 @option_group(
     "How to filter",
     _preset,
+    options.strength,
     options.keep_noise,
+    options.volumes,
     options.mask,
     options.dimensions,
     options.two_series,
@@ -52,7 +54,9 @@ def denoise_repeats(scans: tuple[Path, ...], output: Path, **flags: Any) -> None
 @option_group(
     "How to filter",
     _preset,
+    options.strength,
     options.keep_noise,
+    options.volumes,
     options.mask,
     options.dimensions,
     options.two_series,

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
+from torch import Tensor
 
 from torchdiff.measure import resampling, shading
 from torchdiff.measure.registration import find_motion
@@ -64,7 +65,7 @@ class Alignment(NamedTuple):
         if self.intensities.shading > 0.01:
             parts.append(f"corrected for shading of {self.intensities.shading:.0%}")
         if abs(self.offset) > 0.05 * self.scale * np.nanstd(shading.thinned(self.moved)):
-            parts.append(f"raised by {self.offset:.3g}")
+            parts.append(f"{'raised' if self.offset > 0 else 'lowered'} by {abs(self.offset):.3g}")
         return ", and ".join(parts)
 
 
@@ -104,6 +105,13 @@ def aligned(
         motion.millimetres,
         1.0 if shears is None else _between_slices(motion.matrix, a.shape, spacing),
     )
+
+
+def has_moved(first: Tensor, second: Tensor) -> bool:
+    """Whether two images on one grid, shaped (1, C, *spatial), lie over half a voxel apart."""
+    a, b = (_as_volume(x[0, 0].numpy()) for x in (first, second))
+    matrix = find_motion(a, b, np.eye(3), np.eye(4)).matrix
+    return bool(np.abs(resampling.corners(matrix - np.eye(4), a.shape)).max() > 0.5)
 
 
 def _between_slices(matrix: Array, shape: tuple[int, ...], spacing: Array) -> float | Array:

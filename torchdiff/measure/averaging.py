@@ -30,6 +30,8 @@ _PATCH_WIDTH = {1: 20.0, 2: 2.5, 3: 1.5}  # voxels, by the number of axes
 _PATCH_AGREES, _PATCH_DISAGREES = 9.0, 13.0  # standard deviations of its local mean
 _NOISE_LEFT = 0.05  # a filter removes noise and keeps errors, so noise counts this much beside them
 _BLURRED = 1.05  # the first scan's fine detail over a repeat's, from which that counts as blurred
+_UNCERTAINTIES = 4.0  # of its logarithm, by which a blind estimate may be too low
+_MISMATCH = (1.06, 1.16)  # factors beyond that, between which a difference stops counting as noise
 _STRIPPED = 0.01  # of the voxels; with more of them empty, a scan was stripped
 _SHARED = 0.5  # two repeats whose difference has less of the expected variance share their noise
 
@@ -55,6 +57,8 @@ class _Scan(NamedTuple):
     """The standard deviation of its noise."""
     variance: Tensor
     """By which it is weighted."""
+    can_outvote: bool = True
+    """False if it lacks detail that the first scan has."""
 
 
 def averaged(
@@ -88,7 +92,7 @@ def averaged(
     if not taken:
         return Mean(first.values, None, {}, refused, {})
     gaps = _gaps(first, empty, slice_axis)
-    image, profile, unused = _weighted_mean(first, list(taken.values()), gaps)
+    image, profile, unused = _weighted_mean(first, list(taken.values()), gaps, blind)
     if not (first.values < 0).any():  # a phase ramp undershoots beside an edge
         image = image.clamp_min(0)
     alignments = {number: found.alignment for number, found in taken.items()}
@@ -110,13 +114,20 @@ def _gaps(first: Image, empty: Tensor, slice_axis: int | None) -> Tensor | None:
 
 
 def _weighted_mean(
-    first: Image, repeats: Sequence[Comparison], gaps: Tensor | None
+    first: Image, repeats: Sequence[Comparison], gaps: Tensor | None, blind: NoiseProfile
 ) -> tuple[Tensor, NoiseProfile, list[float]]:
-    valid, profile = first.tissue(), repeats[0].profile
+    valid = first.tissue()
+    is_tissue = valid & (first.values >= first.values[valid].mean())
+    mismatches = [_mismatch(found, blind, is_tissue) for found in repeats]
+    repeats = [
+        found._replace(profile=_blended(found.profile, blind, mismatch, is_tissue))
+        for found, mismatch in zip(repeats, mismatches, strict=True)
+    ]
+    profile = repeats[mismatches.index(min(mismatches))].profile
     level = _first_level(valid, repeats)
     wanted = valid if gaps is None else valid | gaps
     scans = [_Scan(keep(valid, first.values), valid, level, level.square())]
-    for found in repeats:
+    for found, mismatch in zip(repeats, mismatches, strict=True):
         inside = wanted & found.second.isfinite()
         own, variance = level * found.ratios, (level * found.weighing_ratios).square()
         scan = _Scan(keep(inside, found.second), inside, own, variance)
@@ -127,7 +138,10 @@ def _weighted_mean(
             inexactness = inexactness.reshape(level.shape) if inexactness.ndim else inexactness
             errors = inexactness * _resampling_error(first, scans[0], scan)
             scan = scan._replace(variance=variance + errors / _NOISE_LEFT)
-        scans.append(scan)
+        if mismatch:
+            errors = mismatch * _excess(first, scans[0], scan)
+            scan = scan._replace(variance=scan.variance + errors / _NOISE_LEFT)
+        scans.append(scan._replace(can_outvote=not (mismatch or inexactness.mean() > 0.5)))
     trusts = _trusts(first, scans, profile)
     unit = level[valid].median().square()
     weights = [t * (unit / s.variance).nan_to_num(1, 1) for t, s in zip(trusts, scans, strict=True)]
@@ -143,9 +157,44 @@ def _weighted_mean(
     profile = with_level(
         dataclasses.replace(profile, share=fraction), left, profile.sigma * kept, DOUBT
     )
-    is_tissue = valid & (first.values >= first.values[valid].mean())
-    unused = [float((trust[is_tissue] < 0.5).float().mean()) for trust in trusts]
+    # A repeat hardly counts where its errors leave it a quarter of the weight that its noise would.
+    limits = [level.square(), *[4 * (level * each.weighing_ratios).square() for each in repeats]]
+    unused = [
+        float(((trust < 0.5) | (scan.variance > limit))[is_tissue].float().mean())
+        for trust, scan, limit in zip(trusts, scans, limits, strict=True)
+    ]
     return mean, profile, unused
+
+
+def _mismatch(found: Comparison, blind: NoiseProfile, tissue: Tensor) -> float:
+    """From 0 to 1: how sure it is that two scans differ all over by more than their noise.
+
+    Their difference then shows more noise than the first scan's own estimate allows.
+    """
+    ratios = (found.profile.map() / blind.map())[tissue & found.second.isfinite()]
+    beyond = ratios.nanmedian().log() - _UNCERTAINTIES * blind.doubt
+    low, high = map(math.log, _MISMATCH)
+    return float(((beyond - low) / (high - low)).nan_to_num(0, 0, 0).clamp(0, 1))
+
+
+def _blended(
+    measured: NoiseProfile, blind: NoiseProfile, weight: float, tissue: Tensor
+) -> NoiseProfile:
+    """The measured noise, moved towards the blind estimate by that weight."""
+    if not weight:
+        return measured
+    level = torch.lerp(measured.map(), blind.map(), weight)
+    correlation = torch.lerp(measured.grain, blind.grain, weight)
+    sigma = level[tissue].median().reshape(1, 1)
+    return with_level(dataclasses.replace(blind, grain=correlation), level, sigma, DOUBT)
+
+
+def _excess(image: Image, a: _Scan, b: _Scan) -> Tensor:
+    """By how much the local squared difference of two scans passes that of their noise."""
+    both = a.valid & b.valid
+    excess = keep(both, (a.values - b.values).square() - a.level.square() - b.level.square())
+    near, wide = (local_mean(excess, both, image.axes, width) for width in (1.5, 4.0))
+    return near.maximum(wide).clamp_min(0)
 
 
 def _share_noise(one: Comparison, other: Comparison) -> bool:
@@ -177,7 +226,8 @@ def _trusts(image: Image, scans: list[_Scan], profile: NoiseProfile) -> list[Ten
     outvoted = torch.zeros_like(is_alone)
     backing = [(scan.valid & ~first.valid).float() for scan in others]
     for j, k in itertools.combinations(range(len(others)), 2):
-        if (is_alone * (others[j].valid & others[k].valid & first.valid)).any():
+        are_sound = others[j].can_outvote and others[k].can_outvote
+        if are_sound and (is_alone * (others[j].valid & others[k].valid & first.valid)).any():
             agreed = is_alone * _agreement(image, others[j], others[k], profile)
             outvoted = outvoted.maximum(agreed)
             backing[j], backing[k] = backing[j].maximum(agreed), backing[k].maximum(agreed)

@@ -18,7 +18,7 @@ from torchdiff.measure.noise.profile import NoiseProfile, joined
 from torchdiff.measure.noise.repeats import REMEDY
 from torchdiff.workflows.choice import Choice
 from torchdiff.workflows.denoise.job import denoised
-from torchdiff.workflows.denoise.series import is_joint_by_default
+from torchdiff.workflows.denoise.series import is_joint_by_default, must_be_joint
 from torchdiff.workflows.inputs import spacing_for
 from torchdiff.workflows.pipeline.inspection import Inspection, inspect
 from torchdiff.workflows.pipeline.result import Result
@@ -26,7 +26,7 @@ from torchdiff.workflows.pipeline.run import Step, run
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.settings import Settings
 
-_WORTH_SAYING = 0.02  # of the tissue
+_WORTH_SAYING = (1e-4, 0.02)  # of the tissue: for the first scan, and for a repeat
 
 
 class Average(Step):
@@ -84,7 +84,8 @@ class Average(Step):
             reasons = "; ".join(
                 f"{names[n]} is no usable repeat: {r}" for n, r in mean.refused.items()
             )
-            raise ValueError(f"{reasons}. {REMEDY}")
+            hint = " If the first scan is at fault, leave that out." * (len(repeats) > 1)
+            raise ValueError(f"{reasons}. {REMEDY}{hint}")
         for number, reason in mean.refused.items():
             where = "" if first.source.count == 1 else f" of volume {volume}"
             listener.warn(f"{names[number]} is left out{where}: {reason}.")
@@ -105,13 +106,15 @@ def denoise_mean(scans: Sequence[Inspection], choice: Choice, settings: Settings
             f"empty slices of {first.source.name} are filled from its repeats."
         )
     for number, fractions in step.unused.items():
-        if (unused := sum(fractions) / len(fractions)) > _WORTH_SAYING:
+        if (unused := sum(fractions) / len(fractions)) > _WORTH_SAYING[number > 0]:
+            percent = min(100 * unused, 99)
             first.space.listener.note(
-                f"{scans[number].source.name} does not count in {unused:.0%} of the tissue, where "
-                "it has no data or differs from the rest by more than the noise."
+                f"{scans[number].source.name} hardly counts in {percent:.2g}% of the tissue, "
+                "where it has no data or differs from the rest by more than the noise."
             )
     is_measured = step.profiles.keys() == set(first.kept)
-    if is_measured and not is_joint_by_default(mean, choice, settings):  # a series shows its own
+    is_joint = must_be_joint(mean.source, choice, settings)
+    if is_measured and not (is_joint or is_joint_by_default(mean, choice, settings)):
         spare = step.profiles[first.kept[0]]  # for the volumes that are not filtered
         profiles = [each for k in range(mean.source.count) for each in step.profiles.get(k, spare)]
         sigma, origin = joined(profiles, mean.source.shape[:2]), "of the mean, measured"

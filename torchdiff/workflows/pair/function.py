@@ -38,6 +38,8 @@ def denoise_pair(
     cycles: int | None = None,
     levels: int | None = None,
     power: float | None = None,
+    strength: float = 1.0,
+    volumes: str | None = None,
     keep_noise: float = 0.0,
     dimensions: int | None = None,
     dtype: str = "float32",
@@ -68,6 +70,8 @@ def denoise_pair(
         cycles: As for `CorrelationDiffusion`.
         levels: As for either layer.
         power: As for `CorrelationWavelet`.
+        strength: As for `denoise`.
+        volumes: As for `denoise`.
         keep_noise: As for `denoise`.
         dimensions: As for `denoise`.
         dtype: As for `denoise`.
@@ -97,6 +101,7 @@ def denoise_pair(
         power=power,
     )
     settings = {"keep_noise": keep_noise, "dimensions": dimensions, "device": device}
+    settings |= {"strength": strength, "volumes": volumes}
     return _denoised([first, second], spacing, mask, asked, settings, dtype, details, progress)
 
 
@@ -106,6 +111,8 @@ def denoise_repeats(
     mask: ImageLike | None = None,
     *,
     preset: str | None = None,
+    strength: float = 1.0,
+    volumes: str | None = None,
     keep_noise: float = 0.0,
     dimensions: int | None = None,
     dtype: str = "float32",
@@ -129,6 +136,7 @@ def denoise_repeats(
     if not isinstance(images, list | tuple) or len(images) < 2:
         raise ValueError("images is no list of two or more scans: give one, or use `denoise`.")
     settings = {"keep_noise": keep_noise, "dimensions": dimensions, "device": device}
+    settings |= {"strength": strength, "volumes": volumes}
     asked = PairChoice(preset=preset)
     return _denoised(images, spacing, mask, asked, settings, dtype, details, progress)
 

@@ -8,9 +8,11 @@ import numpy as np
 import torch
 
 from torchdiff.io.files import check_writable
+from torchdiff.io.protocols import other_settings, other_volumes
 from torchdiff.io.scan import Scan, grid_of
+from torchdiff.measure.alignment import has_moved
 from torchdiff.measure.resampling import nearest
-from torchdiff.messages import Message
+from torchdiff.messages import ArgumentError, Message
 from torchdiff.workflows.choice import choose, default_choice
 from torchdiff.workflows.denoise.denoiser import check_settings
 from torchdiff.workflows.inputs import check_repeats, say_input
@@ -18,7 +20,12 @@ from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pair.averaging import Average, denoise_mean
 from torchdiff.workflows.pair.mayer import PairFiltering
 from torchdiff.workflows.pipeline import write
-from torchdiff.workflows.pipeline.inspection import Inspection, inspect, working_mask
+from torchdiff.workflows.pipeline.inspection import (
+    Inspection,
+    check_no_phase,
+    inspect,
+    working_mask,
+)
 from torchdiff.workflows.pipeline.result import Result
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.pipeline.workspace import MOST_BYTES, Workspace
@@ -32,6 +39,8 @@ class PairJob:
         check_settings(settings)
         self._asked, self._settings = asked, settings
         self._mayer = PairFiltering(asked, settings) if asked.is_from_paper else None
+        if self._mayer is not None and (settings.strength != 1 or settings.volumes):
+            raise ArgumentError("{strength} and {volumes} go with none of Mayer's methods.")
         self._choice = choose(FilterChoice(preset=asked.preset))
 
     @torch.no_grad()
@@ -50,6 +59,8 @@ class PairJob:
         inside, b = working_mask([a, b], mask, space), b.reshaped(a.shape)
         first, second = (inspect(each, inside, space).tell(space.listener) for each in (a, b))
         if self._mayer is not None:
+            if a.in_memory and has_moved(first.measured.read(0), second.measured.read(0)):
+                space.listener.warn("the scans show motion, which only the default corrects.")
             return self._mayer.result(first, second, with_noise)
         text = (
             "the pair is too large to align in {max_memory}, so it gets {method:isotropic}, which "
@@ -66,15 +77,15 @@ def _inspected(
     first = sources[0]
     scans = [inspect(first, inside := working_mask([first], mask, space), space)]
     for other in sources[1:]:
-        if other.shape[:2] != first.shape[:2]:
-            axis = int(other.count == first.count)
-            kind, counts = ("volumes", "channels")[axis], (first.shape[axis], other.shape[axis])
-            text = f"{first.name} and {other.name} differ in their number of {kind} "
-            text += "({} against {})".format(*counts)
+        if difference := other_volumes(first.header, other.header):
+            text = f"{first.name} and {other.name} differ in {difference}"
             if other is sources[-1] and len(scans) == 1:
                 raise ValueError(f"{text}: give scans that match.")
             space.listener.warn(f"{text}, so the latter is left out.")
             continue
+        if keys := ", ".join(other_settings(first.header, other.header)):
+            text = f"{first.name} and {other.name} differ in {keys}, as repeats do not."
+            space.listener.warn(text)
         own = None
         if inside is not None and mask is not None:
             matrix = np.linalg.solve(first.header.affine, other.header.affine)
@@ -85,6 +96,8 @@ def _inspected(
             )
         own = own if own is None or own.header.image.any() else None
         scans.append(inspect(other, working_mask([other], own, space), space))
+    for each in scans:
+        check_no_phase(each, each.kept, "average")
     return [each.tell(space.listener) for each in scans]
 
 

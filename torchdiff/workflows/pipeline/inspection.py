@@ -12,9 +12,11 @@ from torch import Tensor
 
 from torchdiff.core.image import checked_image, keep
 from torchdiff.io.scan import Scan, gradients_of, in_hounsfield_units, origin_of, slice_axis
-from torchdiff.io.sidecars import NOISE_SCAN, is_phase
+from torchdiff.io.sidecars import NOISE_SCAN, PHASE, is_phase
 from torchdiff.measure.noise.sampling import Voxels, voxels_of
+from torchdiff.measure.phase import is_wrapped
 from torchdiff.measure.survey import Survey, label_values, noise_scans, plane_maxima, survey
+from torchdiff.messages import ArgumentError
 from torchdiff.solvers.acquired import AcquiredGrid, find_grid
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline.source import Source, on_grid_of, open_file, outline
@@ -91,6 +93,18 @@ def holds_phase(source: Source) -> bool:
     """By its file's name or its sidecar."""
     name = source.name if isinstance(source.name, Path) else Path("image")
     return is_phase(name, origin_of(source.header).facts or {})
+
+
+def check_no_phase(found: "Inspection", volumes: Iterable[int], verb: str) -> None:
+    """A phase is known by its name, its headers or its values."""
+    source, kinds = found.source, dict(enumerate(origin_of(found.header).kinds))
+    is_named = holds_phase(source) or PHASE in map(kinds.get, volumes)
+    if is_named or is_wrapped(found.space.slabs(source, found.kept[0])):
+        text = (
+            "{} {} a phase image, which wraps: {} the real and the imaginary part instead, or "
+            "unwrap it and give it another name."
+        )
+        raise ArgumentError(text, source.name, "is" if is_named else "has the values of", verb)
 
 
 def _masked(source: Source, mask: Source | None, value: float) -> Source:

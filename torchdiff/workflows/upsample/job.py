@@ -24,7 +24,7 @@ from torchdiff.workflows.denoise.job import denoised
 from torchdiff.workflows.inputs import pick_device, say_input
 from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline import write
-from torchdiff.workflows.pipeline.inspection import inspect, working_mask
+from torchdiff.workflows.pipeline.inspection import check_no_phase, inspect, working_mask
 from torchdiff.workflows.pipeline.result import Result
 from torchdiff.workflows.pipeline.run import run
 from torchdiff.workflows.pipeline.source import Source, look, open_file
@@ -34,7 +34,6 @@ from torchdiff.workflows.settings import Files, Settings, Upsampling
 from torchdiff.workflows.text import joined
 from torchdiff.workflows.upsample.options import (
     Plan,
-    check_no_phase,
     check_upsampling,
     description,
     is_in_patches,
@@ -59,7 +58,7 @@ def upsampled(source: Source, plan: Plan, asked: Upsampling, space: Workspace) -
         )
     found = inspect(source, None, space)
     if not asked.is_from_paper:
-        check_no_phase(found)
+        check_no_phase(found, range(source.count), "upsample")
     if repeats := not asked.is_from_paper and is_in_patches(found):
         text = (
             "{} has a few whole values in even patches, as a label map has, so each voxel is only "
@@ -137,6 +136,8 @@ def moved_labels(labels: Source, plan: Plan, scan: Scan, space: Workspace) -> So
     values = torch.cat([x.nan_to_num(0).unique() for x in parts])
     if values.abs().max() > _EXACT_LABELS:
         raise ValueError(f"{labels.name} has labels above {_EXACT_LABELS:,}: renumber them.")
+    if (values % 1).any():
+        space.listener.warn(f"{labels.name} has fractions, so it may be no label map.")
     return nearest_on(labels, plan, scan, 0.0 if (values == 0).any() else float(values.min()))
 
 

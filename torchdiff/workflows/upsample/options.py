@@ -13,13 +13,12 @@ from torchdiff import io
 from torchdiff.core.checks import check_choice, check_count, check_range
 from torchdiff.io.grids import Grid, GridChange, orthogonal
 from torchdiff.io.scan import grid_of, is_sheared, origin_of, regrid, slice_axis
-from torchdiff.io.sidecars import PHASE, name_parts
-from torchdiff.measure.phase import is_wrapped
+from torchdiff.io.sidecars import name_parts
 from torchdiff.measure.regridding import fraction_inside
 from torchdiff.messages import ArgumentError, Message
 from torchdiff.workflows.inputs import pick_device
 from torchdiff.workflows.listener import Listener
-from torchdiff.workflows.pipeline.inspection import Inspection, holds_phase
+from torchdiff.workflows.pipeline.inspection import Inspection
 from torchdiff.workflows.settings import NEAREST, SLICE_PROFILES, SMOOTH, Upsampling
 from torchdiff.workflows.text import joined
 
@@ -93,7 +92,7 @@ def plan_for(scan: io.Scan, asked: Upsampling, like: io.Scan | None, listener: L
             reason = "already close to cubes" if asked.isotropic else "no larger than that already"
             listener.warn(f"the voxels are {reason}, so nothing changes.")
     else:
-        cubes = np.where(np.array(old.shape) > 1, asked.cubes or 0, old.spacing).tolist()
+        cubes = np.where(np.arange(3) < rank, asked.cubes or 0, old.spacing).tolist()
         grid, resamples = orthogonal(old, across, cubes) if like is None else grid_of(like), True
         change = GridChange(old, grid)
         if (
@@ -235,20 +234,6 @@ def _ratios(scan: io.Scan, steps: Any, voxel_size: Any) -> list[float]:
         strict=True,
     )
     return [max(int(n * step / size + 0.5) / n, 1.0) if n > 1 else 1.0 for n, step, size in axes]
-
-
-def check_no_phase(found: Inspection) -> None:
-    """A phase is known by its name, its headers or its values."""
-    source, is_named = (
-        found.source,
-        holds_phase(found.source) or PHASE in origin_of(found.header).kinds,
-    )
-    if is_named or is_wrapped(found.space.slabs(source, found.kept[0])):
-        text = (
-            "{} {} a phase image, which wraps: upsample the real and the imaginary part instead, "
-            "or unwrap it and give it another name."
-        )
-        raise ArgumentError(text, source.name, "is" if is_named else "has the values of")
 
 
 def is_in_patches(found: Inspection) -> bool:
