@@ -237,6 +237,8 @@ def test_the_storage_order_hardly_changes_the_result_in_the_world(case):
         np.testing.assert_allclose(turned.affine, expected.affine, atol=1e-4)
         apart = turned.get_fdata() - expected.get_fdata()
         is_edge = case.job == "upsample" and "ct" in case.kind  # of 1000, and not of 100
+        if case.job == "upsample":  # a thin slice midway between a lost one and the next is either
+            apart *= (turned.get_fdata() != 0) & (expected.get_fdata() != 0)
         apart = apart[np.abs(apart) < 1e6]  # an extreme voxel may be copied either way
         assert np.sqrt(np.nanmean(apart**2)) < 0.5 * SIGMA * (10 if is_edge else 1)
 
