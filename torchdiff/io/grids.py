@@ -84,6 +84,13 @@ class GridChange:
         step, start = self.matrix[old, [new, 3]]
         return Axis(new, self.new.shape[new], float(step), float(start))
 
+    def fraction_inside(self) -> float:
+        """The fraction of the new voxels that lie within the old field of view."""
+        lines = [np.linspace(0, size - 1, min(size, 60)) for size in self.new.shape]
+        places = self.matrix[:3] @ np.reshape(np.meshgrid(*lines, [1.0]), (4, -1))
+        halves = np.array(self.old.shape)[:, None] / 2
+        return float((np.abs(places + 0.5 - halves) <= halves + 1e-3).all(0).mean())
+
     def refinement(self, axis: int) -> float:
         """By how much the new grid is finer along an old axis. It is below 1 if that is coarser."""
         return 1 / float(np.abs(self.matrix[axis, :3]).max())

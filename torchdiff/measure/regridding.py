@@ -170,14 +170,6 @@ def evening_weights(positions: Sequence[float], planes: int, count: int, *, mixe
     return torch.from_numpy(overlaps / overlaps.sum(1, keepdims=True)).float()
 
 
-def fraction_inside(matrix: Array, sizes: Sequence[int], old_sizes: Sequence[int]) -> float:
-    """The fraction of a new grid's voxels that lie within an old grid's field of view."""
-    lines = [np.linspace(0, size - 1, min(size, 60)) for size in sizes]
-    places = matrix[:3, :3] @ np.reshape(np.meshgrid(*lines), (3, -1)) + matrix[:3, 3:]
-    limits = np.array(old_sizes)[:, None] / 2
-    return float((np.abs(places + 0.5 - limits) <= limits + 1e-3).all(0).mean())
-
-
 def noise_kept(matrix: Array) -> float:
     """About the factor by which anti-aliasing lowers white noise."""
     return 1 / math.sqrt(np.linalg.norm(matrix[:3, :3], axis=0).clip(1).prod())

@@ -1,7 +1,7 @@
 """Learned reverse diffusion, which makes thin slices from thick ones."""
 
 from torchdiff.schemes.thin_slices.layer import LearnedUpsampling, learned_upsampling, noise_gain
-from torchdiff.schemes.thin_slices.run import Window, halo_along_last
+from torchdiff.schemes.thin_slices.run import Window, halo_along_last, range_and_mean
 from torchdiff.schemes.thin_slices.slicing import Slicing, nearest
 from torchdiff.schemes.thin_slices.tuning import tuned
 
@@ -13,5 +13,6 @@ __all__ = [
     "learned_upsampling",
     "nearest",
     "noise_gain",
+    "range_and_mean",
     "tuned",
 ]

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -57,6 +57,19 @@ def upsampled(
     y = y + least if needs_grad(y) else y.add_(least)
     y = bounded(y, thick, slicings, (least, most)) if is_bounded else y
     return y if valid is None else y.where(nearest(valid, slicings), nearest(x, slicings))
+
+
+def range_and_mean(slabs: Iterable[tuple[Tensor, Tensor | None]]) -> tuple[Tensor, ...]:
+    """For a `Window`: each channel's least, largest and mean valid value, over slabs with masks."""
+    rows = []
+    for x, valid in slabs:
+        axes = tuple(range(2, x.ndim))
+        ends = [keep(valid, sign * x, -1e30).amax(axes, True) for sign in (-1, 1)]
+        sums = [keep(valid, each).sum(axes, True, dtype=torch.float64) for each in (x, x * 0 + 1)]
+        rows.append(torch.stack([*ends, *sums]))
+    found = torch.stack(rows)
+    (least, most), (total, count) = found[:, :2].amax(0), found[:, 2:].sum(0)
+    return torch.stack([-least, most, total / count.clamp_min(1)]).float().unbind()
 
 
 def halo_along_last(slicings: Sequence[Slicing]) -> int:

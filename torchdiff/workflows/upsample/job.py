@@ -17,7 +17,7 @@ from torchdiff.io.files import WRITERS, check_writable, extension, read_if_uneve
 from torchdiff.io.grids import GridChange
 from torchdiff.io.scan import Scan, grid_of
 from torchdiff.io.sidecars import beside
-from torchdiff.measure.regridding import fraction_inside, noise_kept
+from torchdiff.measure.regridding import noise_kept
 from torchdiff.messages import Message
 from torchdiff.schemes.thin_slices import noise_gain, tuned
 from torchdiff.workflows.denoise.job import denoised
@@ -49,13 +49,11 @@ _EXACT_LABELS = 2**24  # float32 holds whole numbers up to this
 @torch.no_grad()
 def upsampled(source: Source, plan: Plan, asked: Upsampling, space: Workspace) -> Result:
     listener, scan, device = space.listener, source.header, pick_device(asked.device)
+    header = placed(scan, plan.to.grid)
     if not space.on_disk:
         check_room_to_upsample(scan.image, plan.layer.factor, 4)
-        check_room_to_upsample(
-            scan.image,
-            np.divide(plan.grid.shape, grid_of(scan).shape)[: len(scan.spacing)].tolist(),
-            2,
-        )
+        ratios = np.divide(header.image.shape[2:], scan.image.shape[2:])
+        check_room_to_upsample(scan.image, ratios.tolist(), 2)
     found = inspect(source, None, space)
     if not asked.is_from_paper:
         check_no_phase(found, range(source.count), "upsample")
@@ -76,24 +74,20 @@ def upsampled(source: Source, plan: Plan, asked: Upsampling, space: Workspace) -
     if asked.tune:
         step.layer = _tuned(step, clean, asked, listener)
 
-    header = placed(scan, plan.grid)
     sizes = f"{joined(header.image.shape[2:])} at {joined(header.spacing)} mm"
     name = "nearest neighbour" if repeats else description(step.layer)
     listener.say("Filter", name if repeats else step.layer)
     listener.say("Output", sizes)
     before, after, gain = source, run(clean, [step], space), 1.0
-    if plan.resamples:
+    if plan.to.resamples:
         (least, most), _ = step.statistics(source, found.kept[0])
         is_ct = scan.modality == "CT" or found.has_hounsfield_units
         outside = min(max(_AIR if is_ct else 0.0, float(least.min())), float(most.max()))
-        after = evened(after, scan, plan.slices, mixes=not repeats)
-        last = Regrid(after.header, plan.grid, outside, None if repeats else step)
-        inside_part = fraction_inside(last.matrix, plan.grid.shape, grid_of(after.header).shape)
-        if inside_part < 0.995:
-            listener.note(
-                f"{1 - inside_part:.0%} of the new grid lies outside the scan, and "
-                f"is filled with {outside:g}."
-            )
+        after = evened(after, scan, plan.to.slices, mixes=not repeats)
+        last = Regrid(after.header, plan.to.grid, outside, None if repeats else step)
+        if (beyond := 1 - GridChange(grid_of(scan), plan.to.grid).fraction_inside()) > 0.005:
+            text = f"{beyond:.0%} of the new grid lies outside the scan"
+            listener.note(f"{text}, and is filled with {outside:g}.")
         after, gain = run(after, [last], space), noise_kept(last.matrix)
         before, name = nearest_on(source, plan, scan, outside), f"{name}, and resampling"
     is_learned = not (repeats or asked.is_from_paper or asked.denoise)
@@ -113,24 +107,22 @@ def upsampled(source: Source, plan: Plan, asked: Upsampling, space: Workspace) -
         listener=listener,
         title=getattr(source.name, "name", "The image"),
         record=record | {"denoised": asked.denoise, "notes": listener.notes},
-        change=np.linalg.solve(scan.affine, plan.grid.affine) if plan.resamples else None,
+        change=np.linalg.solve(scan.affine, plan.to.grid.affine) if plan.to.resamples else None,
     )
 
 
 def nearest_on(source: Source, plan: Plan, scan: Scan, outside: float) -> Source:
     """On the result's grid, by nearest neighbour. What is on the scan's grid shares its steps."""
     if GridChange(grid_of(scan), grid_of(source.header)).is_none:
-        source = evened(source, scan, plan.slices, mixes=False)
-    step = Regrid(source.header, plan.grid, outside, None)
+        source = evened(source, scan, plan.to.slices, mixes=False)
+    step = Regrid(source.header, plan.to.grid, outside, None)
     return Source(step.grid, lambda k, a, b: step(source, k, Span(a, a, b, b)), source.name)
 
 
 def moved_labels(labels: Source, plan: Plan, scan: Scan, space: Workspace) -> Source:
     """Beyond its own field of view a label map gets 0, or its lowest value if it has no 0."""
-    labels, grid = space.store(labels), grid_of(labels.header)
-    if not fraction_inside(
-        np.linalg.solve(grid.affine, plan.grid.affine), plan.grid.shape, grid.shape
-    ):
+    labels = space.store(labels)
+    if not GridChange(grid_of(labels.header), plan.to.grid).fraction_inside():
         raise ValueError(f"{labels.name} lies outside the new grid: give the scan's own labels.")
     parts = (x for volume in range(labels.count) for x in space.slabs(labels, volume))
     values = torch.cat([x.nan_to_num(0).unique() for x in parts])
@@ -198,8 +190,8 @@ def upsample_to(
     say_input(scan := source.header, path, listener)
     like = None if asked.like is None else look(asked.like) or open_file(asked.like).header
     plan = plan_for(scan, asked, like, listener)
-    check_writable(output, grid := placed(scan, plan.grid))
-    results = [finer_grid(scan, plan.layer), *[grid] * plan.resamples]
+    check_writable(output, grid := placed(scan, plan.to.grid))
+    results = [finer_grid(scan, plan.layer), *[grid] * plan.to.resamples]
     (source,) = space.load([source], results, MOST_BYTES * results[0].image[0].numel())
     images = {}
     if files.labels is not None and files.labels_output is not None:

@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 import torchdiff as td
-from torchdiff.core.image import keep
 from torchdiff.core.interface import Footprint
 from torchdiff.core.piecewise import Span
 from torchdiff.io.grids import Grid
 from torchdiff.io.scan import Scan, grid_of, on_grid, origin_of
 from torchdiff.measure import regridding
-from torchdiff.schemes.thin_slices import Slicing, Window, halo_along_last, nearest
+from torchdiff.schemes.thin_slices import Slicing, Window, halo_along_last, nearest, range_and_mean
 from torchdiff.workflows.pipeline.inspection import Inspection
 from torchdiff.workflows.pipeline.run import Step
 from torchdiff.workflows.pipeline.source import Source, outline
@@ -93,19 +92,9 @@ class Resample(Step):
 
     def statistics(self, source: Source, volume: int) -> tuple[tuple[Tensor, Tensor], Tensor]:
         """The range and the mean of each channel, as the layer takes them from a whole volume."""
-        rows, axes = [], tuple(range(2, len(source.shape)))
-        for span in self._found.space.plain_cut(source):
-            x, valid = (read(volume, span.start, span.stop) for read in (source.read, self.valid))
-            assert x is not None
-            ends = [keep(valid, sign * x, -1e30).amax(axes, True) for sign in (-1, 1)]
-            sums = [
-                keep(valid, each).sum(axes, True, dtype=torch.float64) for each in (x, x * 0 + 1)
-            ]
-            rows.append(torch.stack([*ends, *sums]))
-        found = torch.stack(rows)
-        (least, most), (total, count) = found[:, :2].amax(0), found[:, 2:].sum(0)
-        figures = torch.stack([-least, most, total / count.clamp_min(1)]).float().to(self._device)
-        return (figures[0], figures[1]), figures[2]
+        cut = [(volume, span.start, span.stop) for span in self._found.space.plain_cut(source)]
+        least, most, mean = range_and_mean((source.read(*at), self.valid(*at)) for at in cut)
+        return (least.to(self._device), most.to(self._device)), mean.to(self._device)
 
 
 class Regrid(Step):
@@ -118,10 +107,8 @@ class Regrid(Step):
         self.fixed_bytes = regridding.working_bytes(grid_of(old).shape, self.matrix)
 
     def __call__(self, source: Source, volume: int, span: Span) -> Tensor:
-        whole, measured = (
-            regridding.Volume(functools.partial(source.read, volume), source.shape),
-            None,
-        )
+        whole = regridding.Volume(functools.partial(source.read, volume), source.shape)
+        measured = None
         if (before := self._before) is not None:
             measured = regridding.Volume(functools.partial(before.valid, volume), before.coarse)
         sizes = self.grid.image.shape[2:]
