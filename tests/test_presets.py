@@ -93,7 +93,7 @@ def test_exports_with_its_estimate(name):
 @PRESETS
 @pytest.mark.parametrize("learn", [False, True])
 @pytest.mark.parametrize(
-    ("saved", "built"), [(1, None), (2, 1), (2, None), (None, 2), (None, None)]
+    ("saved", "built"), [(1, None), (2, 1), (2, None), (3, None), (None, 2), (None, None)]
 )
 def test_a_state_dict_brings_its_version_back(name, learn, saved, built):
     source = nn.Sequential(td.pretrained(name, version=saved, learn=learn))
@@ -145,17 +145,29 @@ def test_an_unknown_version_or_a_misplaced_fit_is_named():
     with pytest.raises(ValueError, match="version=9 of mri does not exist"):
         td.pretrained("mri", version=9)
     with pytest.raises(ValueError, match="kappa=NoiseScaled"):
-        td.PeronaMalik(kappa=3.0, caution=td.pretrained("mri-fast", ndim=2).caution)
+        td.PeronaMalik(kappa=3.0, adaptation=td.pretrained("mri-fast", ndim=2).adaptation)
     with pytest.raises(ValueError, match="adaptation has shape"):
         td.FilterBankDiffusion(adaptation=td.pretrained("mri", ndim=2).adaptation)
 
 
-def test_the_change_fades_where_the_noise_is_a_small_share_of_the_detail(monkeypatch):
+def test_mri_4_changes_less_where_the_noise_is_a_small_fraction_of_the_detail(monkeypatch):
     x = add_noise(coarse_head()[..., 20:36], 0.3, kind="rician", seed=0)
-    layer, profile = td.pretrained("mri", ndim=3), td.profile_noise(x)
-    fade = profile.share.item() * math.exp(-run.DOUBTS * profile.doubt.item()) / run.LEAST_SHARE
-    faded = layer(x, sigma=profile) - x
-    monkeypatch.setattr(run, "LEAST_SHARE", 1e-6)
+    layer, profile = td.pretrained("mri@4", ndim=3), td.profile_noise(x, estimator=2)
+    fade = profile.share.item() * math.exp(-4 * profile.doubt.item()) / 0.08
+    faded = layer(x) - x
+    monkeypatch.setattr(run, "_is_of_release_0_3", lambda options: False)
     inside = x > 40
     assert fade < 0.8
-    close(faded[inside], fade * (layer(x, sigma=profile) - x)[inside], 1e-3)
+    close(faded[inside], fade * (layer(x) - x)[inside], 1e-3)
+
+
+@PRESETS
+def test_the_rules_for_thick_slices_come_and_go_with_a_state_dict(name):
+    x, newest, third = noisy_ball(20, 23, 5), td.pretrained(name), td.pretrained(name, version=3)
+    for source, target in ((newest, copy.deepcopy(third)), (third, copy.deepcopy(newest))):
+        target.load_state_dict(source.state_dict())
+        close(target(x, spacing=(1, 1, 4)), source(x, spacing=(1, 1, 4)), 0)
+        assert (target.thick_ratio, target.outlier_limits) == (
+            source.thick_ratio,
+            source.outlier_limits,
+        )

@@ -4,11 +4,14 @@ import io
 import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
 import torchdiff as td
 from tests.helpers import close
+from tests.references import results_of
+from torchdiff._version import PRESET_VERSIONS
 from torchdiff.solvers.multigrid.equations import Plan
 
 DATA = Path(__file__).parent / "data"
@@ -44,6 +47,23 @@ def test_layers_of_format_1(case, opened, tmp_path):
     close(layer(*images, **case["call"]).detach(), case["result"], 1e-3)
     td.save(layer, tmp_path / "again.json")
     assert repr(td.load(tmp_path / "again.json")) == repr(layer)
+
+
+@pytest.mark.parametrize(
+    "preset",
+    [f"{name}@{number}" for name, numbers in PRESET_VERSIONS.items() for number in numbers],
+)
+def test_a_pinned_preset_gives_what_its_release_gave(preset):
+    results, compared = results_of(td.pretrained(preset)), set()
+    for file in DATA.glob("presets-*.npz"):
+        for key, stored in np.load(file).items():
+            name, case = key.split(" ", 1)
+            if name == preset:
+                np.testing.assert_allclose(
+                    results[case], stored, atol=0.02, err_msg=f"{file}: {key}"
+                )
+                compared.add(case)
+    assert compared == set(results)
 
 
 def test_pickled_functions():

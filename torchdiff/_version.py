@@ -1,3 +1,8 @@
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
-PRESET_VERSIONS = {"mri": (1, 2, 3, 4), "ct": (1, 2, 3), "mri-fast": (1, 2, 3)}
+PRESET_VERSIONS = {
+    "mri": (1, 2, 3, 4, 5),
+    "ct": (1, 2, 3, 4),
+    "mri-fast": (1, 2, 3, 4),
+    "pet": (1,),
+}

@@ -217,7 +217,7 @@ def test_the_preset_follows_the_scan(run, x, tmp_path):
     assert "preset mri (no sign of CT)" in run(*DENOISE)
     save_nifti("ct.nii", torch.where(ball(*SHAPE) > 50, x - 120, x - 1040))
     assert "preset ct (the values are Hounsfield" in run("denoise", "ct.nii", "-o", "a.nii")
-    for modality, preset in (("CT", "ct"), ("MR", "mri"), ("PT", "mri"), ("NM", "mri-fast")):
+    for modality, preset in (("CT", "ct"), ("MR", "mri"), ("PT", "pet"), ("NM", "mri-fast")):
         stored = x[0, 0, ..., :5].short().numpy()
         save_series(
             tmp_path / modality, stored, change=lambda d, k, m=modality: setattr(d, "Modality", m)

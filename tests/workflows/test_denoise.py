@@ -96,7 +96,7 @@ def test_options_mean_what_the_flags_do(run, flags, options):
 def test_a_nibabel_images_sidecar_counts_as_for_the_command(tmp_path, x):
     (tmp_path / "in.json").write_text(json.dumps({"Modality": "PT"}))
     image = nib.load(save_nifti(tmp_path / "in.nii", x))
-    assert "mri (the modality is PT)" in td.denoise(image, details=True).description
+    assert "pet (the modality is PT)" in td.denoise(image, details=True).description
 
 
 def test_the_outcome_has_the_noise_and_the_layer_that_ran(x):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchdiff.core.checks import Scalar
@@ -18,6 +19,9 @@ from torchdiff.core.subclasses import as_tensor, plain
 Spacing = float | Sequence[float] | Sequence[Sequence[float]] | Tensor | None
 
 _ANY_SHAPE = "give it the image's size, or 1, along each axis"
+_DARK_ROWS = 8  # the padding's value is the least that so many rows of the image reach
+THICK_RATIO = 2.995
+"""Slices of three pixels or more are thick, as Gerig advises, whatever the header's rounding."""
 
 
 class Image(NamedTuple):
@@ -59,6 +63,15 @@ class Image(NamedTuple):
         if least is None:
             least = keep(valid, values, math.inf).amin(tuple(range(2, values.ndim)), keepdim=True)
         return piecewise(self._outside_padding, values, valid, least, reach=1)
+
+    def without_padding(self) -> Tensor:
+        """As `tissue`, but a few voxels that are darker than the padding do not hide it."""
+        rows = keep(self.valid(), self.values.detach(), math.inf).amin(-1)
+        rows = F.pad(rows.unsqueeze(2).flatten(2), [0, _DARK_ROWS], value=math.inf)
+        darkest = rows.topk(_DARK_ROWS, largest=False).values
+        first, last = darkest.select(2, 0), darkest.select(2, -1)
+        least = last.where(last < math.inf, first)
+        return self.tissue(trailing(least, self.values))
 
     def _outside_padding(self, values: Tensor, valid: Tensor | None, least: Scalar) -> Tensor:
         padding = (values == 0) | (values == least)
@@ -120,16 +133,19 @@ def arc_lengths(spacing: Any, shape: Sequence[int]) -> tuple[float, ...]:
 
 
 def working_spacing(
-    spacing: Sequence[float], shape: Sequence[int], dimensions: int | None
+    spacing: Sequence[float],
+    shape: Sequence[int],
+    dimensions: int | None,
+    thick_ratio: float = THICK_RATIO,
 ) -> tuple[float, ...]:
     """The spacing, made infinite across slices that are to be filtered one by one.
 
-    By default those are slices three pixels thick or more, as Gerig advises.
+    By default those are the slices that are `thick_ratio` pixels thick or more.
     """
     steps = list(spacing)
     if len(steps) == 3 and 1 not in shape:
         across = max(range(3), key=lambda axis: (round(steps[axis], 3), axis))
-        thick = steps[across] >= 2.995 * sorted(steps)[1]  # whatever the header's rounding
+        thick = steps[across] >= thick_ratio * sorted(steps)[1]
         if dimensions == 2 or (dimensions is None and thick):
             steps[across] = math.inf
     return tuple(steps)

@@ -113,6 +113,12 @@ class Filter(nn.Module):
     def traits(self) -> Traits:
         return Traits()
 
+    def screened(
+        self, x: Tensor, spacing: Spacing, mask: Tensor | None
+    ) -> tuple[Spacing, Tensor | None]:
+        """The spacing and the mask after a preset's rules for thick slices and extreme voxels."""
+        return spacing, mask
+
     def for_image(self, x: Tensor, spacing: Spacing) -> "Filter":
         """The layer that would filter x."""
         return self

@@ -66,6 +66,8 @@ def checked_call(function: _Function, result_shape: ShapeRule | None = None) -> 
         keywords = {name: plain(value) for name, value in keywords.items()}
 
         def run(arguments: list[Any], keywords: dict[str, Any]) -> Any:
+            if layer is not None:
+                keywords = _screened(layer, arguments, keywords)
             if layer is not None and _is_told_how(layer):
                 image = _edges([v for v in arguments if isinstance(v, Tensor)], keywords)
                 how = (layer, image, keywords["spacing"], keywords.get("mask"))
@@ -123,6 +125,14 @@ def _spacing(x: Tensor, spacing: Spacing, layer: Filter | None) -> Spacing:
     if spacing is None:
         spacing = own_spacing(x)
     return layer.of_scan.spacing if spacing is None and layer is not None else spacing
+
+
+def _screened(layer: Filter, arguments: list[Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    """The keywords with the spacing and the mask that `Filter.screened` gives."""
+    given = [*arguments, *keywords.values()]
+    x = keywords.get("x", next(value for value in given if isinstance(value, Tensor)))
+    spacing, mask = layer.screened(x, keywords["spacing"], keywords.get("mask"))
+    return keywords | {"spacing": spacing} | ({} if mask is None else {"mask": mask})
 
 
 def _is_told_how(layer: Filter) -> bool:

@@ -14,13 +14,13 @@ from torchdiff.core.ranges import Range, Rule
 from torchdiff.core.runtime import BACKENDS, widest
 from torchdiff.layers.call import check_defaults
 from torchdiff.layers.pickles import bring_up_to_date
-from torchdiff.layers.state_dicts import note_meaning, prepare_to_load
+from torchdiff.layers.state_dicts import FITTED, note_meaning, prepare_to_load
 from torchdiff.layers.values import as_tensor, describe, detached, normalised, times
 from torchdiff.messages import ArgumentError
 
 Learn = bool | str | Iterable[str]
 
-OPTIONAL = (*CallDefaults._fields, "caution", "adaptation", "air", "halvings", "bounded")
+OPTIONAL = (*CallDefaults._fields, *FITTED, "halvings", "bounded")
 """Options that are neither shown nor stored while they are None."""
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from torchdiff.layers.state_dicts import MEANING, note_meaning, settings_of
-from torchdiff.measure.noise.profile import CAUTIONS
+from torchdiff.measure.noise.conditioning import CAUTIONS
 
 
 def bring_up_to_date(layer: Any, optional: Iterable[str]) -> None:

@@ -111,7 +111,8 @@ def estimate_for(layer: Filter, x: Tensor, spacing: Spacing, mask: Tensor | None
 
 
 def scan_noise(layer: Filter, x: Tensor, spacing: Spacing, mask: Tensor | None) -> Sigma:
-    """Without a map."""
+    """The layer's blind estimate for a whole scan, without a map."""
+    spacing, mask = layer.screened(x, spacing, mask)
     if layer.traits.takes_series:
         groups = x.tensor_split(-(-x.shape[1] // GROUP), 1)
         series = series_noise(

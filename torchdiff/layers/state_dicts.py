@@ -23,7 +23,8 @@ MEANING = "meaning"
 _RULE, _QUANTILE, _COUPLED, _FIRST_STEP = range(4)  # the entries for a threshold
 _INTENSITY, _NOISE, _GRADIENTS = range(3)  # the rules
 _MILLIONTHS = 1_000_000
-_FITTED = ("caution", "adaptation", "air")  # tensors that a layer may lack
+FITTED = ("caution", "adaptation", "air", "shrinkage", "noise_exponent")
+"""The tensors of a preset, which a layer may lack."""
 _WEIGHTS = ("analysis", "encode", "decode", "synthesis", "pull")
 
 State = dict[str, Any]
@@ -68,12 +69,12 @@ def prepare_to_load(layer: Any, state: State, prefix: str) -> None:
     """Make the layer one that fits the state. `state` is torch's own copy, and is completed."""
     own = {key.removeprefix(prefix): v for key, v in state.items() if key.startswith(prefix)}
     if not own:  # the state says nothing of this layer, and a preset once had no tensors
-        unlearned = [MEANING, "given_caution"]
+        unlearned = [MEANING, *[f"given_{name}" for name in FITTED if _has_threshold(layer)]]
         state.update({prefix + k: layer._buffers[k] for k in unlearned if k in layer._buffers})
         return
     stored = own.get(MEANING)
     meaning = None if stored is None or stored.is_meta else [round(n) for n in stored.tolist()]
-    _take_version(layer, own.get("given_caution"))
+    _take_version(layer, own.get("given_caution", own.get("given_adaptation")))
     if _has_threshold(layer) and stored is None:
         _take_threshold_of_a8e2b4a(layer, own)
     elif _has_threshold(layer) and meaning is not None:
@@ -91,7 +92,7 @@ def prepare_to_load(layer: Any, state: State, prefix: str) -> None:
 def _take_fitted(layer: Any, own: State) -> None:
     """These tensors come and go with the state, which then acts as when it was saved."""
     is_whole = any(name in own for name in layer.state_dict() if name != MEANING)
-    for name in _FITTED:
+    for name in FITTED:
         stored = own.get(f"given_{name}")
         if name not in layer._options or (stored is None and not is_whole):
             continue
@@ -108,7 +109,7 @@ def _take_threshold(layer: Any, meaning: list[int], has_kappa: bool) -> None:
         kappa = options["kappa"].factor if isinstance(options["kappa"], Rule) else options["kappa"]
         if meaning[_RULE] == _NOISE:
             kappa = NoiseScaled(kappa)
-        elif any(options.get(name) is not None for name in ("sigma", "noise", "caution")):
+        elif any(options.get(name) is not None for name in ("sigma", "noise", *FITTED)):
             raise RuntimeError(
                 "the state dict's kappa does not follow the noise, and this layer's must: "
                 "load it into a layer built as the saved one was."
@@ -149,28 +150,36 @@ def _take_stages(layer: Any, own: State, meaning: list[int] | None) -> None:
             options[name] = held.detach().clone() if name in layer.learn else held
 
 
-# The schedule of mri-fast is no part of a state dict, so the length of `caution` tells the version.
+# The schedule of mri-fast is no part of a state dict. The number of coefficients in its `caution`
+# or its `adaptation` tells the version.
 
 
 def settings_of(layer: Any) -> dict[str, Any]:
-    options = layer._options | {"caution": None}
+    options = {name: None if name in FITTED else value for name, value in layer._options.items()}
     return {"_options": options, "_ranges": layer._ranges, "_passes": layer._passes}
 
 
 def accept_versions(layer: Any, versions: Sequence[Any]) -> None:
     """Let a preset become one of these on loading a state dict of its."""
-    layer._versions = {_length(each.caution): settings_of(each) for each in versions}
+    layer._versions = {_coefficient_count(each): settings_of(each) for each in versions}
 
 
-def _length(caution: Tensor | None) -> int:
-    return 0 if caution is None else len(caution)
+def _coefficient_count(layer: Any) -> int:
+    held = [layer._value(name) for name in ("caution", "adaptation")]
+    return sum(len(each) for each in held if each is not None)
 
 
-def _take_version(layer: Any, caution: Tensor | None) -> None:
-    versions = getattr(layer, "_versions", {})
-    if _length(caution) in versions and _length(caution) != _length(layer.caution):
-        layer._hold("caution", None)
-        vars(layer).update(copy.deepcopy(versions[_length(caution)]))
+def _take_version(layer: Any, coefficients: Tensor | None) -> None:
+    versions, count = (
+        getattr(layer, "_versions", {}),
+        0 if coefficients is None else len(coefficients),
+    )
+    if count in versions and count != _coefficient_count(layer):
+        unset = dict.fromkeys(layer._options)  # an older pickle's versions lack the newer options
+        for name in FITTED:
+            layer._hold(name, None)
+        vars(layer).update(copy.deepcopy(versions[count]))
+        layer._options = unset | layer._options
 
 
 # Release fecc928

@@ -9,13 +9,11 @@ import statistics
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-_HUGE = 5e5  # no scanner stores as much, unless all its values are large
-_FAR_IF_HUGE, _FAR = 100, 2000  # times the 99th percentile; metal in CT reaches about 30
-_MOST_HUGE, _MOST_FAR = 0.1, 0.001  # of the non-zero voxels; any more are the image itself
+from torchdiff.measure.outliers import OutlierLimits, candidate_limits, usual_top
+
 _STEADY, _DARK = 0.25, 0.25  # of the mean of a series' usual volume
 _LIKE_THE_OTHERS = 0.3  # correlation; noise that merely follows the coils' geometry has less
 _LABELS, _EVEN = 1000, 0.7  # a label map's most values, and its voxels that equal a neighbour
@@ -53,8 +51,8 @@ def survey(slabs: Slabs, sample: Tensor) -> Survey:
     low, high = _joined(lows, torch.amin), _joined(highs, torch.amax)
     least, most, sample = float(low[0].min()), float(high[0].max()), sample.abs().nan_to_num(0, 0)
 
-    top = _usual_top(sample)
-    limits = sorted([(_FAR * top, _MOST_FAR), (max(_FAR_IF_HUGE * top, _HUGE), _MOST_HUGE)])
+    top = usual_top(sample.flatten(), OutlierLimits())
+    limits = sorted((float(size), most) for size, most in candidate_limits(top, OutlierLimits()))
     limit, extremes, negative = math.inf, 0, torch.zeros(sample.shape[1])
     if max(-least, most) > limits[0][0]:
         present = int(_count(slabs, lambda x: x != 0).sum())
@@ -95,13 +93,6 @@ def _by_plane(x: Tensor, reduce: Callable[..., Tensor]) -> list[Tensor]:
 def _joined(by_slab: list[list[Tensor]], reduce: Callable[..., Tensor]) -> list[Tensor]:
     *within, across = zip(*by_slab, strict=True)
     return [*[reduce(torch.stack(parts), 0) for parts in within], torch.cat(across)]
-
-
-def _usual_top(sample: Tensor) -> float:
-    values = sample[sample > 0].numpy()
-    modest = values[values < _HUGE]
-    values = modest if 2 * len(modest) > len(values) else values
-    return float(np.quantile(values, 0.99, method="lower")) if len(values) else math.inf
 
 
 def noise_scans(surveys: Mapping[int, Survey], b_values: Sequence[float] | None) -> list[int]:

@@ -15,8 +15,9 @@ from torchdiff.core.image import Image, keep, per_channel
 from torchdiff.core.ranges import Rule
 from torchdiff.core.runtime import concrete
 from torchdiff.core.stencil import difference
+from torchdiff.measure.noise.conditioning import threshold_map
 from torchdiff.measure.noise.estimates import Sigma, as_level, known_noise
-from torchdiff.measure.noise.profile import NoiseProfile, threshold_map
+from torchdiff.measure.noise.profile import NoiseProfile
 from torchdiff.measure.quantile import positive_quantile
 
 LEAST_CHANNELS = 4  # with fewer, a low factor is more likely meant than a mistake
@@ -89,7 +90,7 @@ class Thresholds:
         sigma: Sigma | None,
         spread: Callable[..., list[Any]],
         backend: str,
-        caution: Tensor | None = None,
+        coefficients: Tensor | None = None,
     ) -> None:
         if sigma is not None and not isinstance(kappa, NoiseScaled):
             raise ValueError(
@@ -100,9 +101,9 @@ class Thresholds:
         self._unit: Scalar = 1.0
         self._follows_noise = isinstance(kappa, NoiseScaled)
         if isinstance(kappa, NoiseScaled):
-            noise = known_noise(image, sigma, "white" if caution is None else "local", backend)
-            if caution is not None and isinstance(noise, NoiseProfile):
-                noise = threshold_map(noise, caution)
+            noise = known_noise(image, sigma, "white" if coefficients is None else "local", backend)
+            if coefficients is not None and isinstance(noise, NoiseProfile):
+                noise = threshold_map(noise, coefficients)
             self._unit = as_level(noise, u)
         if isinstance(given, Tensor) and given.ndim > 1:
             if given.ndim <= u.ndim:

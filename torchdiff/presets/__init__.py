@@ -32,14 +32,16 @@ def pretrained(
     """A ready layer that needs no parameter.
 
     Args:
-        name: ``"mri"`` and ``"ct"`` are trained `FilterBankDiffusion` layers, and the most
-            accurate. ``"mri-fast"`` is a `PeronaMalik` schedule, and far quicker. A name such as
-            ``"mri@3"`` gives the version too.
-        version: From 1 to 4 for ``"mri"``, and to 3 for the others; by default the newest. A
-            version never changes, and neither does its noise estimate. Loading a state dict that
-            was saved from another version brings that version back.
+        name: ``"mri"``, ``"ct"`` and ``"pet"`` are trained `FilterBankDiffusion` layers, and the
+            most accurate. ``"mri-fast"`` is a `PeronaMalik` schedule, and far quicker. A name such
+            as ``"mri@3"`` gives the version too.
+        version: From 1 to 5 for ``"mri"``, to 4 for ``"ct"`` and ``"mri-fast"``, and 1 for
+            ``"pet"``; by default the newest. A version never changes, and neither does its noise
+            estimate. Loading a state dict that was saved from another version brings that version
+            back.
         ndim: 2 or 3 gives the plain layer fitted for slices or for volumes. By default you get
-            both in one module, which chooses by its input.
+            both in one module, which chooses by its input. In the newest versions that module also
+            filters thick slices one by one and leaves extreme voxels out, as `denoise` does.
         spacing: For calls that give none.
         sigma: Likewise, in place of an estimate.
         noise: What to estimate otherwise: ``"white"`` noise, ``"correlated"`` noise, or a
@@ -65,7 +67,7 @@ def pretrained(
     def read(number: int) -> Any:
         has_air = (name, number) == ("mri", 3)
         record = read_record(_FOLDER / f"{name}-{2 if has_air else number}.json")
-        for part in record["options"].values():
+        for part in (record["options"]["slices"], record["options"]["volumes"]):
             part["options"].setdefault("estimator", 1)
             if has_air:
                 part["options"]["air"] = {"dtype": "float32", "shape": [4], "values": _AIR}

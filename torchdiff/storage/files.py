@@ -91,7 +91,7 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _encode(value: Any) -> Any:
     if isinstance(value, PerDimension):
-        parts = {name: _encode(part) for name, part in value.named_children()}
+        parts = {name: _encode(part) for name, part in value.stored_options().items()}
         return {"layer": "PerDimension", "options": parts}
     if isinstance(value, Layer):
         if class_named(type(value).__name__) is not type(value):

@@ -123,8 +123,7 @@ def default_choice(found: Inspection, settings: Settings) -> Choice:
     if settings.coupled:
         return fast_preset(Message("{coupled:True}"), found.space.listener)
     if scan.modality:
-        for_pet = "pet" if "pet" in PRESETS else "mri"
-        name = {"CT": "ct", "MR": "mri", "PT": for_pet}.get(scan.modality, "mri-fast")
+        name = {"CT": "ct", "MR": "mri", "PT": "pet"}.get(scan.modality, "mri-fast")
         reason = f"the modality is {scan.modality}"
     elif found.has_hounsfield_units:
         name, reason = "ct", "the values are Hounsfield units"

@@ -106,16 +106,16 @@ def profile_noise(
             measured from their difference, once the repeat is brought to x's place and scale.
         spacing: As for a layer. An axis with an infinite step takes no part.
         mask: The voxels to look at. Padding and non-finite voxels are left out anyway.
-        estimator: The network's version, 1 or 2; by default the newest. A version never changes.
+        estimator: The network's version, from 1 to 3; by default the newest. None ever changes.
 
     Returns:
-        The level, the map, the grain and the doubt. They have no gradient.
+        The level, the map, the correlation and the uncertainty. They have no gradient.
 
     Examples:
         >>> import torch
         >>> x = 100 + 5 * torch.randn(1, 1, 40, 48, 32, generator=torch.Generator().manual_seed(0))
         >>> found = profile_noise(x)
-        >>> round(found.sigma.item()), bool(found.grain.abs().max() < 0.1), found.map().shape
+        >>> round(found.sigma.item()), bool(found.correlation.abs().max() < 0.1), found.map().shape
         (5, True, torch.Size([1, 1, 40, 48, 32]))
     """
     check_estimator(estimator)

@@ -4,12 +4,12 @@ Noise is alike from block to block and has a smooth spectrum; anatomy is patchy,
 low frequencies. The network measures each block in learned frequency bands, compares it with its
 neighbours and with the whole image, and decides how far to believe it. The believed blocks give
 each cell its noise. All it sees is in units of the image's own detail, so it follows any scale and
-offset exactly. Version 2 also reads each cell at half the resolution, where coarse grain shows as
-fine grain does in a block. `scripts/train_estimator.py` makes the weights.
+offset exactly. From version 2 on it also reads each cell at half the resolution, which shows noise
+that is correlated over several voxels. From version 3 on, only tissue counts in what it knows of
+the whole image. `scripts/train_estimator.py` makes the weights.
 """
 
 import functools
-import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -21,37 +21,42 @@ from torch import Tensor
 
 from torchdiff.core.runtime import may_keep_constants
 from torchdiff.core.stencil import line
+from torchdiff.measure.noise import pinned_blocks
+from torchdiff.measure.noise.blocks import LOG_SCALE, RANGE, Blocks, Limits, prepare, total
 
 Weights = Mapping[str, Tensor]
 """Matrices by name. The last column of a dense one is its bias."""
 
-VERSIONS = (1, 2)
+VERSIONS = (1, 2, 3)
 FILES = {version: Path(__file__).with_name(f"estimator-{version}.npz") for version in VERSIONS}
 _STORED = {version: dict(np.load(file)) for version, file in FILES.items()}
+_LIMITS = {
+    version: Limits(*arrays["limits"].tolist())
+    for version, arrays in _STORED.items()
+    if "limits" in arrays
+}
 
-_RANGE = 1e4  # detail this far from the typical block's says no more, and squares would overflow
-_FAINTEST = 1e-3  # of the mean detail; the air of PET has less, and tells nothing of the tissue
-_MOST_TIES = 20  # of 63 pairs; integers with a sigma of 1 have 17
 _GATES = 2  # each picks the blocks that it believes
-_LOG = 0.5  # brings logarithms to about the size of the other inputs
 
 
 class Reading(NamedTuple):
     """Figures of each cell, shaped (images, *grid)."""
 
     log_sigma: Tensor
-    doubt: Tensor
+    uncertainty: Tensor
     """The expected absolute error of `log_sigma`."""
-    grain: Tensor
+    correlation: Tensor
     """With one more axis, for those of a block."""
     log_detail: Tensor
     """The typical deviation within a block nearby: noise and anatomy together."""
     height: Tensor
-    """The mean above the image's least value."""
+    """The mean above the image's darkest level."""
     usable: Tensor
     """The number of blocks that could be read."""
+    tissue: Tensor
+    """How many of those count as tissue."""
     rough: Tensor
-    """How many of those have few equal neighbours, as noise has and a drawn shape has not."""
+    """How many of these have few equal neighbours, as noise has and a drawn shape has not."""
 
 
 def shipped_weights(version: int, rank: int, like: Tensor) -> Weights:
@@ -77,78 +82,33 @@ def _kept_weights(version: int, rank: int, dtype: torch.dtype, device: torch.dev
         return _weights(version, rank, dtype, device)
 
 
-class _Blocks(NamedTuple):
-    """Shaped (images, *grid, blocks of a cell, features)."""
-
-    detail: Tensor
-    """The voxels less their mean, in units."""
-    facts: Tensor
-    usable: Tensor
-    log_size: Tensor
-    height: Tensor
-    unit: Tensor
-    """The typical block's deviation, one for each image."""
+def read_version(cells: Tensor, axes: Sequence[int], version: int) -> Reading:
+    """What a shipped network reads in `cells`, which is as `Grid.take` gives it."""
+    weights = shipped_weights(version, len(axes), cells)
+    if version in _LIMITS:
+        return read(prepare(cells, _LIMITS[version]), axes, weights)
+    return read(pinned_blocks.prepare(cells, "coarse.pool" in weights), axes, weights)
 
 
-def _prepare(cells: Tensor, skip_faint: bool) -> _Blocks:
-    finite, whole = cells.abs() < math.inf, tuple(range(1, cells.ndim))
-    low = cells.where(finite, math.inf).amin(-1, keepdim=True)
-    high = cells.where(finite, -math.inf).amax(-1, keepdim=True)
-    least, most = low.amin(whole, keepdim=True), high.amax(whole, keepdim=True)
-    present = finite.to(cells.dtype)
-    count = present.sum(-1, keepdim=True)
-    # Voxels at either end of the range are padding, or clipped.
-    clipped = ((cells == least) | (cells == most)).to(cells.dtype).sum(-1, keepdim=True)
-    usable = (high > low) & (count - clipped >= 32)
-    above = (cells - low).where(finite & usable, 0.0)
-    mean = above.sum(-1, keepdim=True) / count.clamp_min(1)
-    detail = (above - mean) * present
-    size = detail.abs().sum(-1, keepdim=True) * (math.sqrt(math.pi / 2) / count)
-    if skip_faint:
-        usable = _without_flat_stretches(cells, usable, (low, high), (least, most))
-        usual = _total(size.where(usable, 0.0)) / _total(usable.to(size.dtype)).clamp_min(1)
-        usable = usable & (size > _FAINTEST * usual)
-    log_size, height = size.log().where(usable, 0.0), (mean + (low - least)).where(usable, 0.0)
-    weight = usable.to(cells.dtype)
-    unit = (_total(log_size) / _total(weight).clamp_min(1)).exp()
-    brightness = _LOG * (height / unit + 0.1).clamp_max(_RANGE).log()
-    facts = torch.cat([brightness, 1 - count / 64, clipped / 32], -1)
-    return _Blocks((detail / unit).clamp(-_RANGE, _RANGE), facts, weight, log_size, height, unit)
-
-
-def _without_flat_stretches(
-    cells: Tensor, usable: Tensor, own: Sequence[Tensor], whole: Sequence[Tensor]
-) -> Tensor:
-    """Padding may lie within the range too. The ranges are each block's and the image's.
-
-    Where most blocks have many equal neighbours, those are coarse integers, and all blocks stay.
-    """
-    has_several = usable & ((cells > own[0]) & (cells < own[1])).any(-1, keepdim=True)
-    inner = cells.where((cells > whole[0]) & (cells < whole[1]), math.nan)
-    is_rough = has_several & (_ties(inner) < _MOST_TIES)
-    rough, several = (_total(each.to(cells.dtype)) for each in (is_rough, has_several))
-    return is_rough | (usable & (2 * rough <= several))
-
-
-def read(cells: Tensor, axes: Sequence[int], weights: Weights) -> Reading:
-    """`cells` is as `Grid.take` gives it, and `axes` are the grid's."""
-    has_two_scales = "coarse.pool" in weights
-    blocks = _prepare(cells, skip_faint=has_two_scales)
+def read(blocks: Blocks, axes: Sequence[int], weights: Weights) -> Reading:
+    """Run the network with these weights. `axes` are those along which the blocks extend."""
     bands, usable = _bands(blocks.detail, weights["filters"], weights["bands"]), blocks.usable
-    count = usable.sum(-2, keepdim=True)
-    if has_two_scales:
+    count, tissue = usable.sum(-2, keepdim=True), blocks.tissue.sum(-2, keepdim=True)
+    tissue_fraction, all_tissue = tissue / count.clamp_min(1), total(tissue) + 1e-3
+    if "coarse.pool" in weights:
         halved = _halved(blocks, weights["coarse.pool"])
         coarse = _bands(halved, weights["coarse.filters"], weights["coarse.bands"])
         bands = torch.cat([bands, coarse.expand(*bands.shape[:-1], -1)], -1)
-    spectrum = _LOG * bands.log()
+    spectrum = LOG_SCALE * bands.log()
 
     # What each block is like by itself, and what that says of the image.
     hidden = _dense(weights["block.1"], spectrum, blocks.facts).relu()
     traits = _dense(weights["block.2"], hidden)
     summed = (traits * usable).sum(-2, keepdim=True)
     believed = _believed(_dense(weights["block.gates"], hidden), bands, traits, usable)
-    overall = _summary(_total(believed), traits.shape[-1])
-    context = _dense(weights["context"], overall, _total(summed) / (_total(count) + 1e-3)).relu()
+    overall = _summary(total(believed * tissue_fraction), traits.shape[-1])
+    mean_traits = total(summed * tissue_fraction) / all_tissue
+    context = _dense(weights["context"], overall, mean_traits).relu()
 
     # A second look at each block, beside its neighbours and the image.
     nearby = neighbourhood_sums(summed, axes) / (neighbourhood_sums(count, axes) + 1e-3)
@@ -161,8 +121,8 @@ def read(cells: Tensor, axes: Sequence[int], weights: Weights) -> Reading:
     believed = _believed(_dense(weights["again.gates"], hidden), bands, traits, usable)
 
     # Each cell's answer, from itself, a narrow window, a wide one and the image.
-    everywhere = _total(believed)
-    prior = 0.05 * everywhere / (_total(count) + 1e-3)  # decides far from any usable block
+    everywhere = total(believed * tissue_fraction)
+    prior = 0.05 * everywhere / all_tissue  # decides far from any usable block
     narrow = neighbourhood_sums(believed, axes)
     wide = neighbourhood_sums(narrow, axes, 2)
     own, narrow, wide, overall = (
@@ -172,48 +132,41 @@ def read(cells: Tensor, axes: Sequence[int], weights: Weights) -> Reading:
     hidden = _dense(weights["cell.near"], own, narrow, wide)
     hidden = (hidden + _dense(weights["cell.context"], overall, context)).relu()
     answers = _dense(weights["cell.3"], _dense(weights["cell.2"], hidden).relu())
-    correction, doubt, grain = answers.split([1, 1, len(axes)], -1)
-    level = wide.narrow(-1, 0, len(weights["bands"])).mean(-1, keepdim=True) / _LOG
+    correction, uncertainty, correlation = answers.split([1, 1, len(axes)], -1)
+    level = wide.narrow(-1, 0, len(weights["bands"])).mean(-1, keepdim=True) / LOG_SCALE
 
-    log_unit, sizes = blocks.unit.log(), blocks.log_size.sum(-2, keepdim=True)
+    log_unit, sizes = blocks.unit.log(), (blocks.log_size * blocks.tissue).sum(-2, keepdim=True)
     log_detail = (neighbourhood_sums(sizes, axes) + 1e-3 * log_unit) / (
-        neighbourhood_sums(count, axes) + 1e-3
+        neighbourhood_sums(tissue, axes) + 1e-3
     )
     return Reading(
         log_sigma=(level + correction + log_unit).flatten(-3),
-        doubt=(0.01 + F.softplus(doubt - 2)).flatten(-3),
-        grain=grain.squeeze(-2).clamp(-0.2, 0.99),
+        uncertainty=(0.01 + F.softplus(uncertainty - 2)).flatten(-3),
+        correlation=correlation.squeeze(-2).clamp(-0.2, 0.99),
         log_detail=log_detail.flatten(-3),
         height=(blocks.height.sum(-2, keepdim=True) / count.clamp_min(1)).flatten(-3),
         usable=count.flatten(-3),
-        rough=(usable * (_ties(cells) < _MOST_TIES)).sum(-2, keepdim=True).flatten(-3),
+        tissue=tissue.flatten(-3),
+        rough=(blocks.tissue * blocks.rough).sum(-2, keepdim=True).flatten(-3),
     )
 
 
 def _bands(detail: Tensor, filters: Tensor, logits: Tensor) -> Tensor:
     """The deviation in each band, which is a weighted mean of the filters' power."""
-    return (F.linear(F.linear(detail, filters).square(), logits.softmax(1)) + _RANGE**-2).sqrt()
+    return (F.linear(F.linear(detail, filters).square(), logits.softmax(1)) + RANGE**-2).sqrt()
 
 
-def _halved(blocks: _Blocks, pool: Tensor) -> Tensor:
+def _halved(blocks: Blocks, pool: Tensor) -> Tensor:
     """Each cell as one block of half the resolution, less its mean."""
     usable = blocks.usable
     mean = blocks.height.sum(-2, keepdim=True) / usable.sum(-2, keepdim=True).clamp_min(1)
-    offsets = ((blocks.height - mean) / blocks.unit).clamp(-_RANGE, _RANGE)
+    offsets = ((blocks.height - mean) / blocks.unit).clamp(-RANGE, RANGE)
     return ((F.linear(blocks.detail, pool) + offsets) * usable).flatten(-2).unsqueeze(-2)
-
-
-def _ties(cells: Tensor) -> Tensor:
-    return (cells.narrow(-1, 1, 63) == cells.narrow(-1, 0, 63)).sum(-1, keepdim=True)
 
 
 def _dense(matrix: Tensor, *inputs: Tensor) -> Tensor:
     weight, bias = matrix.split([matrix.shape[1] - 1, 1], 1)
     return F.linear(torch.cat(inputs, -1) if len(inputs) > 1 else inputs[0], weight, bias.flatten())
-
-
-def _total(values: Tensor) -> Tensor:
-    return values.sum(tuple(range(1, values.ndim - 1)), keepdim=True)
 
 
 def neighbourhood_sums(values: Tensor, axes: Sequence[int], step: int = 1) -> Tensor:
@@ -237,5 +190,5 @@ def _summary(sums: Tensor, traits: int) -> Tensor:
     bands = (sums.shape[-1] - traits - _GATES - 1) // _GATES
     *spectra, described, counts = sums.split([*[bands] * _GATES, traits, _GATES + 1], -1)
     weights = (counts + 1e-6).split(1, -1)
-    logs = [_LOG * (s / w + 1 / _RANGE).log() for s, w in zip(spectra, weights, strict=False)]
+    logs = [LOG_SCALE * (s / w + 1 / RANGE).log() for s, w in zip(spectra, weights, strict=False)]
     return torch.cat([*logs, described / weights[0], 0.25 * (counts + 0.01).log()], -1)

@@ -7,10 +7,11 @@ from torchdiff.measure.noise.profile import NoiseProfile
 from torchdiff.messages import Command, Message
 
 CLEAN = 0.2
-"""Where the noise is less than this share of the fine detail, the presets gain little."""
+"""Where the noise is less than this fraction of the fine detail, the presets gain little."""
 UNSURE = 0.2
-"""With more doubt than this they hold back."""
-_MARGIN = 4.0  # doubts by which the estimate may be low, and the scan still be clean
+"""With a greater uncertainty than this they filter noticeably less."""
+_UNSURE_IF_CLEAN = 0.15  # from this uncertainty on, every preset lowers its estimate
+_MARGIN = 4.0  # uncertainties by which the estimate may be low, and the scan still be clean
 
 
 def margin(doubt: float) -> str:
@@ -34,7 +35,7 @@ def notes(profiles: Sequence[NoiseProfile]) -> list[str]:
     for share, doubt in figures:
         if share * math.exp(_MARGIN * doubt) < CLEAN:
             clean.append(share)
-        elif doubt > UNSURE or (share < CLEAN and doubt > UNSURE / 2):
+        elif doubt > UNSURE or (share < CLEAN and doubt > _UNSURE_IF_CLEAN):
             unsure.append(doubt)
 
     def where(found: list[float]) -> str:
@@ -51,7 +52,7 @@ def notes(profiles: Sequence[NoiseProfile]) -> list[str]:
         sentences.append(
             Message(
                 "the noise is hard to tell from the anatomy{}: its level is {}, so the filter "
-                "holds back. If you know it, give {sigma}. With a repeat of the scan, use {}.",
+                "does less. If you know it, give {sigma}. With a repeat of the scan, use {}.",
                 where(unsure),
                 margin(max(unsure)),
                 Command("denoise_pair"),

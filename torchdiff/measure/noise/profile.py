@@ -1,7 +1,6 @@
-"""All that one image tells of its noise: the level, the map, the grain, and how sure they are."""
+"""What one image tells of its noise: the level, the map, the correlation and the uncertainty."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -23,12 +22,8 @@ _LEAST_ROUGH = 0.05  # of the blocks; with fewer the image is drawn, or its nois
 # What stands in where no block can be read, beside the wavelet estimate.
 _BLIND_DOUBT, _BLIND_FRACTION = 0.2, 0.5
 
-# A scan that the filters take at face value. They learn how to depart from that.
-_USUAL_DOUBT, _TYPICAL_FRACTION = 0.08, 0.5
-
-CAUTIONS = (7, 9)
-"""The numbers of signs that `threshold_map` can weigh: the first so many."""
-NOISE_FEATURES = 8
+USUAL_UNCERTAINTY, TYPICAL_FRACTION = 0.08, 0.5
+"""Those of a scan whose estimate the filters take as it is."""
 
 
 @with_former_name
@@ -51,9 +46,9 @@ class NoiseProfile:
 
     Args:
         sigma: The standard deviation in tissue, shaped (N, C).
-        grain: The noise's correlation between neighbours along each axis, shaped (N, C, axes).
-        doubt: The error to expect in the map's logarithm, shaped (N, C); 0.1 is about 10%.
-        share: The noise over all the fine detail, anatomy included, from 0 to 1 and shaped (N, C).
+        grain: The same as `correlation`.
+        doubt: The same as `uncertainty`.
+        share: The same as `noise_fraction`.
     """
 
     sigma: Tensor
@@ -62,6 +57,21 @@ class NoiseProfile:
     share: Tensor
     _sizes: tuple[int, ...] = dataclasses.field(repr=False)
     _cells: Cells | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def correlation(self) -> Tensor:
+        """The noise's correlation between neighbours along each axis, shaped (N, C, axes)."""
+        return self.grain
+
+    @property
+    def uncertainty(self) -> Tensor:
+        """The error to expect in the logarithm of the map, shaped (N, C); 0.1 is about 10%."""
+        return self.doubt
+
+    @property
+    def noise_fraction(self) -> Tensor:
+        """The noise over all the fine detail, anatomy included, from 0 to 1 and shaped (N, C)."""
+        return self.share
 
     def map(self) -> Tensor:
         """The standard deviation at each voxel, shaped like the image."""
@@ -83,12 +93,14 @@ def read_profile(
         return _unread(white_noise(voxels, repeats), grid.sizes)
     cells = grid.take(voxels, repeats)
     with full_precision(cells):
-        weights = estimator.shipped_weights(version, len(grid.axes), cells)
-        reading = estimator.read(cells, grid.axes, weights)
+        reading = estimator.read_version(cells, grid.axes, version)
     reading = estimator.Reading(*[part.unflatten(0, voxels.shape[:2]) for part in reading])
-    found = _summed_up(reading, grid, repeats)
+    tissue = reading.tissue
+    if version < 3:
+        tissue = tissue_weights(reading.usable, reading.height, reading.log_sigma.exp())
+    found = _summed_up(reading, tissue, grid, repeats)
 
-    readable = reading.rough.flatten(2).sum(2) > _LEAST_ROUGH * reading.usable.flatten(2).sum(2)
+    readable = reading.rough.flatten(2).sum(2) > _LEAST_ROUGH * reading.tissue.flatten(2).sum(2)
     for axis, repeated in repeats.items():
         readable = readable & (repeated.logical_not().sum(2) >= grid.block_side(axis))
     if concrete(readable) and readable.all():
@@ -103,23 +115,22 @@ def tissue_weights(usable: Tensor, height: Tensor, sigma: Tensor) -> Tensor:
     return usable * above_noise.clamp(0.01, 1.0) * brightness.nan_to_num(0).clamp_max(1.0)
 
 
-def _summed_up(reading: estimator.Reading, grid: Grid, repeats: dict[int, Tensor]) -> NoiseProfile:
-    sigma = reading.log_sigma.exp()
-    tissue = tissue_weights(reading.usable, reading.height, sigma)
-
+def _summed_up(
+    reading: estimator.Reading, tissue: Tensor, grid: Grid, repeats: dict[int, Tensor]
+) -> NoiseProfile:
     def mean(values: Tensor) -> Tensor:
         return _mean(values, tissue)
 
-    doubt, grains = mean(reading.doubt.log()).exp(), []
+    doubt, grains = mean(reading.uncertainty.log()).exp(), []
     for axis in range(len(grid.sizes)):
         grain = torch.zeros_like(doubt)
         if axis in grid.axes:
-            grain = mean(reading.grain.select(-1, grid.axes.index(axis)))
+            grain = mean(reading.correlation.select(-1, grid.axes.index(axis)))
         if axis in repeats:  # a copy correlates in full
             grain = torch.lerp(grain, torch.ones_like(grain), repeats[axis].to(grain).mean(2))
         grains.append(grain)
     log_share = (reading.log_sigma - reading.log_detail).clamp(-7.0, 0.0)
-    cells = Cells(sigma, reading.doubt, log_share.exp(), grid)
+    cells = Cells(reading.log_sigma.exp(), reading.uncertainty, log_share.exp(), grid)
     level, share = mean(reading.log_sigma).exp(), mean(log_share).exp()
     return NoiseProfile(level, torch.stack(grains, 2), doubt, share, grid.sizes, cells)
 
@@ -153,9 +164,27 @@ def _either(readable: Tensor, read: NoiseProfile, unread: NoiseProfile) -> Noise
 
 
 def scaled(profile: NoiseProfile, factor: float) -> NoiseProfile:
-    """Of a profile with a map."""
-    cells = cells_of(profile)._replace(sigma=cells_of(profile).sigma * factor)
+    """The profile with its level and its map multiplied by `factor`."""
+    cells = profile._cells and profile._cells._replace(sigma=profile._cells.sigma * factor)
     return dataclasses.replace(profile, sigma=profile.sigma * factor, _cells=cells)
+
+
+def shrunk(profile: NoiseProfile, shrinkage: Tensor) -> NoiseProfile:
+    """The profile with what is uncertain in it shrunk towards zero.
+
+    `shrinkage` holds k, u0 and r0. With the uncertainty u and the noise fraction f, the level is
+    multiplied by exp(-k max(u - u0, 0) / f): an error matters most where the detail is mostly
+    anatomy. A correlation below r0 counts as none, and one above 2 r0 in full.
+    """
+    slope, tolerated, least = shrinkage.to(profile.sigma).unbind()
+    factor = (-slope * (profile.uncertainty - tolerated).relu() / profile.noise_fraction).exp()
+    correlation = profile.grain * (profile.grain.abs() / least - 1).clamp(0, 1)
+    cells = profile._cells
+    if cells is not None:
+        each = trailing(factor, cells.sigma)
+        cells = cells._replace(sigma=cells.sigma * each, share=cells.share * each)
+    sigma, fraction = profile.sigma * factor, profile.share * factor
+    return NoiseProfile(sigma, correlation, profile.doubt, fraction, profile._sizes, cells)
 
 
 def corrected(profile: NoiseProfile, factor: float) -> NoiseProfile:
@@ -168,7 +197,7 @@ def corrected(profile: NoiseProfile, factor: float) -> NoiseProfile:
     def changes(part: NoiseProfile | Cells) -> dict[str, Any]:
         return {
             "sigma": part.sigma * factor,
-            "doubt": part.doubt.clamp_max(_USUAL_DOUBT),
+            "doubt": part.doubt.clamp_max(USUAL_UNCERTAINTY),
             "share": (part.share * factor).clamp_max(1),
         }
 
@@ -190,8 +219,8 @@ def from_map(
 def voxel_maps(profile: NoiseProfile) -> Tensor:
     """Of the level, the doubt and the share, shaped (N, C, 3, *spatial)."""
     maps = [
-        _spread(profile, each).expand(*profile.sigma.shape, *profile._sizes)
-        for each in _maps(profile)
+        to_voxels(profile, each).expand(*profile.sigma.shape, *profile._sizes)
+        for each in cell_maps(profile)
     ]
     return torch.stack(maps, 2)
 
@@ -211,10 +240,10 @@ def joined(profiles: Sequence[NoiseProfile], shape: Sequence[int]) -> NoiseProfi
 
 
 def with_level(
-    blind: NoiseProfile, level: Tensor, sigma: Tensor, doubt: float = _USUAL_DOUBT
+    blind: NoiseProfile, level: Tensor, sigma: Tensor, doubt: float = USUAL_UNCERTAINTY
 ) -> NoiseProfile:
     """A known map, whose level in tissue is `sigma`, with what only the estimate tells."""
-    share = (blind.share * sigma / blind.sigma).nan_to_num(_TYPICAL_FRACTION).clamp(1e-3, 1.0)
+    share = (blind.share * sigma / blind.sigma).nan_to_num(TYPICAL_FRACTION).clamp(1e-3, 1.0)
     level = level.expand(*sigma.shape, *blind._sizes)
     return from_map(level, sigma, blind.grain, torch.full_like(sigma, doubt), share)
 
@@ -260,50 +289,18 @@ def slab_of(profile: NoiseProfile, start: int, stop: int) -> NoiseProfile:
 
 def level_map(profile: NoiseProfile) -> Tensor:
     """The map, or the one level if there is none, shaped to broadcast to the image."""
-    return _spread(profile, _maps(profile)[0])
+    return to_voxels(profile, cell_maps(profile)[0])
 
 
-def threshold_map(profile: NoiseProfile, caution: Tensor) -> Tensor:
-    """`level_map`, times the exponential of `caution`'s weighted sum of the signs of risk."""
-    sigma, doubt, share = _maps(profile)
-    detail = (_TYPICAL_FRACTION / share).log()
-    overall = [
-        profile.doubt - _USUAL_DOUBT,
-        (_TYPICAL_FRACTION / profile.share).log(),
-        profile.grain.amax(2),
-        profile.grain.square().sum(2),
-        (1 - profile.grain).clamp_min(0.01).log().sum(2) / 4,
-        (profile.doubt / _USUAL_DOUBT).log() / 2,
-    ]
-    signs = [doubt - _USUAL_DOUBT, detail, detail.relu().square()]
-    signs += [trailing(figure, sigma).expand_as(sigma) for figure in overall]
-    return _spread(
-        profile, sigma * (torch.stack(signs[: len(caution)], -1) * caution.to(sigma)).sum(-1).exp()
-    )
-
-
-def noise_features(profile: NoiseProfile, axes: list[int]) -> Tensor:
-    """What a learned filter along `axes` adapts to, shaped (N, C, NOISE_FEATURES)."""
-    zero = torch.zeros_like(profile.doubt)
-    grains = [zero] * (3 - len(axes)) + [profile.grain.select(2, axis) for axis in axes]
-    figures = [
-        zero + 1,  # there is a profile at all
-        *grains,
-        math.prod([1 - grain for grain in grains], start=zero + 1).log() / 4,
-        2 * (profile.doubt - _USUAL_DOUBT),
-        (profile.doubt / _USUAL_DOUBT).log() / 2,
-        (_TYPICAL_FRACTION / profile.share).log() / 2,
-    ]
-    return torch.stack(figures, 2)
-
-
-def _maps(profile: NoiseProfile) -> list[Tensor]:
+def cell_maps(profile: NoiseProfile) -> list[Tensor]:
+    """The level, the uncertainty and the noise fraction on the grid of cells, if there is one."""
     if profile._cells is not None:
         return [profile._cells.sigma, profile._cells.doubt, profile._cells.share]
     shape = (*profile.sigma.shape, *(1,) * len(profile._sizes))
     return [figure.reshape(shape) for figure in (profile.sigma, profile.doubt, profile.share)]
 
 
-def _spread(profile: NoiseProfile, values: Tensor) -> Tensor:
+def to_voxels(profile: NoiseProfile, values: Tensor) -> Tensor:
+    """Interpolate values shaped like one of `cell_maps`, so that they broadcast to the image."""
     cells = profile._cells
     return values if cells is None else cells.grid.spread(values, cells.start, cells.stop)

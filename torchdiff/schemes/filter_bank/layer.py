@@ -15,9 +15,9 @@ from torchdiff.core.solution import Solution
 from torchdiff.layers.base import Layer
 from torchdiff.layers.call import checked_call
 from torchdiff.layers.options import Learn
+from torchdiff.measure.noise.conditioning import NOISE_FEATURES, check_shrinkage
 from torchdiff.measure.noise.estimates import KINDS, Sigma, as_level
-from torchdiff.measure.noise.profile import NOISE_FEATURES
-from torchdiff.schemes.filter_bank import cycle, run
+from torchdiff.schemes.filter_bank import cycle, run, stabilise
 from torchdiff.schemes.filter_bank.air import HALVINGS, LIMITS, SEAM_STEPS
 from torchdiff.schemes.filter_bank.equations import Weights, adaptable, initial_weights
 
@@ -35,6 +35,8 @@ def filter_bank_diffusion(
     noise: str = "correlated",
     adaptation: Tensor | None = None,
     air: Tensor | None = None,
+    shrinkage: Tensor | None = None,
+    noise_exponent: Tensor | None = None,
     spacing: Spacing = None,
     mask: Tensor | None = None,
     sigma: Sigma | None = None,
@@ -45,10 +47,10 @@ def filter_bank_diffusion(
     found = _weights(weights or {}, 3 if len(image.axes) == 3 else 2, dilations, 32, 8)
     check_range("strength", strength)
     check_choice("noise", noise, KINDS)
-    _check_fitted(halvings, adaptation, air, found)
-    known = run.noise_for(image, sigma, noise, found)
-    options = run.Options(found, dilations, halvings, strength, adaptation, air)
-    return run.filtered(image, known, backend, options)
+    fitted = (adaptation, air, shrinkage, noise_exponent)
+    options = run.Options(found, dilations, halvings, strength, *fitted)
+    _check_fitted(options)
+    return run.filtered(image, run.noise_for(image, sigma, noise, options), backend, options)
 
 
 class FilterBankDiffusion(Layer):
@@ -75,18 +77,24 @@ class FilterBankDiffusion(Layer):
         noise: What to estimate when `sigma` is not given: one level of ``"white"`` or
             ``"correlated"`` noise, or a ``"local"`` map.
         estimator: The version of the learned noise estimate. By default it is the newest.
-        correction: Multiplies the estimate and ends its doubt, but not a given `sigma`.
+        correction: A calibration factor for the estimated sigma, which also caps the estimate's
+            uncertainty at 0.08. It does not act on a given `sigma`.
         analysis: Matrices to start from, as in another layer's `weights`. Those of the presets
             for slices also look at the slices on either side, but move nothing between them.
         encode: Likewise.
         decode: Likewise.
         synthesis: Likewise.
         pull: Likewise.
-        adaptation: As in a preset's attribute of that name: how the matrices follow the grain of
-            the noise and the doubt in it. A plain `sigma` tells neither, so it acts only on an
-            estimate or a `NoiseProfile`. With `halvings`, the change also fades on a clean scan.
-        air: Likewise: the limits within which a region counts as empty air, and is smoothed by
-            plain diffusion in a fraction of the time. It too needs an estimate or a profile.
+        adaptation: The noise conditioning, as in a preset's attribute of that name. It adjusts the
+            matrices to an estimate or a `NoiseProfile`, in the newest presets to its correlation
+            alone. A `sigma` that is a number or a map stands for white noise.
+        air: As in a preset: the limits within which a region counts as empty air, and is smoothed
+            by plain diffusion in a fraction of the time. It needs an estimate or a profile.
+        shrinkage: As in a preset: k, u0 and r0. An estimated sigma with the uncertainty u and the
+            noise fraction f is multiplied by exp(-k max(u - u0, 0) / f), and a correlation below
+            r0 is ignored. A number or a map that you give is used as it is.
+        noise_exponent: As in ``pretrained("pet")``: a 0-d tensor p, for noise that grows as the
+            signal to the power p. It stabilises the variance within each region.
         spacing: For calls that give none.
         sigma: Likewise, in place of an estimate.
         learn: ``"strength"``, any of the five above, or True.
@@ -118,6 +126,8 @@ class FilterBankDiffusion(Layer):
         pull: Tensor | None = None,
         adaptation: Tensor | None = None,
         air: Tensor | None = None,
+        shrinkage: Tensor | None = None,
+        noise_exponent: Tensor | None = None,
         spacing: Spacing = None,
         sigma: Sigma | None = None,
         learn: Learn = (),
@@ -138,6 +148,8 @@ class FilterBankDiffusion(Layer):
             **CallDefaults(spacing, sigma, noise, estimator, correction)._asdict(),
             "adaptation": adaptation,
             "air": air,
+            "shrinkage": shrinkage,
+            "noise_exponent": noise_exponent,
         }
         ranges: dict[str, Range] = {"strength": Positive(), **dict.fromkeys(weights, Free())}
         super().__init__(options, ranges, learn, backend)
@@ -153,7 +165,7 @@ class FilterBankDiffusion(Layer):
         found = _weights(
             given, options["ndim"], options["dilations"], options["hidden"], options["memory"]
         )
-        _check_fitted(options["halvings"], options["adaptation"], options["air"], found)
+        _check_fitted(run.Options(found, *[options[name] for name in run.Options._fields[1:]]))
 
     @property
     def weights(self) -> dict[str, Tensor]:
@@ -180,6 +192,7 @@ class FilterBankDiffusion(Layer):
         dilations = self._options["dilations"]
         halvings = self._value("halvings") or [0] * len(dilations)
         reach = cycle.reach_of(rank, dilations, halvings) + 1  # for the test of padding
+        reach += 0 if self.noise_exponent is None else stabilise.HALO
         near = _NEAR if halvings[0] else None
         if self.air is None:
             return Footprint(reach, cost, 2 ** halvings[0], near)
@@ -195,10 +208,10 @@ class FilterBankDiffusion(Layer):
         return re.sub(r", (\w+=<tensor [^>]*>|pull=\[[^]]*\])", "", super().extra_repr())
 
     def _solve(self, image: Image, record: bool, sigma: Sigma | None = None) -> Solution | Tensor:
-        x, weights = image.values, Weights(**self.weights)
-        known = run.noise_for(image, sigma, self.noise, weights)
-        settings = [self._value(name) for name in run.Options._fields[1:]]
-        result = run.filtered(image, known, self.backend, run.Options(weights, *settings))
+        x, settings = image.values, [self._value(name) for name in run.Options._fields[1:]]
+        options = run.Options(Weights(**self.weights), *settings)
+        known = run.noise_for(image, sigma, self.noise, options)
+        result = run.filtered(image, known, self.backend, options)
         if not record:
             return result
         stages = torch.full(x.shape[:1], len(self.dilations), device=x.device)
@@ -212,9 +225,11 @@ def _check_design(ndim: int, hidden: int, memory: int) -> None:
     check_count("memory", memory, least=1)
 
 
-def _check_fitted(
-    halvings: Sequence[int] | None, adaptation: Tensor | None, air: Tensor | None, weights: Weights
-) -> None:
+def _check_fitted(options: run.Options) -> None:
+    weights, _, halvings, _, adaptation, air, shrinkage, exponent = options
+    check_shrinkage(shrinkage)
+    if exponent is not None and (not isinstance(exponent, Tensor) or exponent.ndim):
+        raise ValueError("noise_exponent is no 0-d tensor: give one such as torch.tensor(0.5).")
     if halvings is not None:
         cycle.check_halvings(halvings, len(weights.pull))
     if air is not None and (not isinstance(air, Tensor) or air.shape != (LIMITS,)):

@@ -20,17 +20,16 @@ from torchdiff.core.runtime import (
     needs_grad,
 )
 from torchdiff.kernels.standin import stand_in
-from torchdiff.measure.noise.estimates import Sigma, as_level, known_noise
-from torchdiff.measure.noise.profile import NoiseProfile, noise_features
+from torchdiff.measure.noise.conditioning import noise_features, noise_to_use
+from torchdiff.measure.noise.estimates import Sigma, as_level
+from torchdiff.measure.noise.profile import NoiseProfile
 from torchdiff.schemes.filter_bank import cycle, device, equations
 from torchdiff.schemes.filter_bank.air import find_air, smoothed
 from torchdiff.schemes.filter_bank.equations import Sweep, Weights
+from torchdiff.schemes.filter_bank.stabilise import stabilised
 
 _TILE = {"fused": 2**25, "shift": 2**22}  # voxels; these need 90 and 900 bytes each
 _PATCH = 2**16  # voxels; up to so many, the kernel keeps its states for the backward pass
-
-LEAST_SHARE, DOUBTS = 0.08, 4
-"""The change fades if noise would be less of the fine detail, were it so many doubts lower."""
 
 
 class Options(NamedTuple):
@@ -42,6 +41,8 @@ class Options(NamedTuple):
     strength: Scalar
     adaptation: Tensor | None
     air: Tensor | None
+    shrinkage: Tensor | None = None
+    noise_exponent: Tensor | None = None
 
 
 def _tile(backend: str) -> int:
@@ -54,8 +55,10 @@ def stencil_axes(image: Image, weights: Weights) -> list[int]:
     return sorted(by_spacing[: weights.rank])
 
 
-def noise_for(image: Image, sigma: Sigma | None, kind: str, weights: Weights) -> Sigma:
-    return known_noise(image.along(stencil_axes(image, weights)), sigma, kind)
+def noise_for(image: Image, sigma: Sigma | None, kind: str, options: Options) -> Sigma:
+    """The noise with which `filtered` is to be called."""
+    image = image.along(stencil_axes(image, options.weights))
+    return noise_to_use(image, sigma, kind, options.shrinkage)
 
 
 class _Arrangement:
@@ -85,7 +88,10 @@ def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tens
     backend = choose_eager_backend(backend, x, level, *weights)
     if x.shape[0] == 0:
         return x.clone().to(image.dtype)
-    valid = image.tissue() & (level > 0)  # or else a background of zeros would not stay zero
+    valid = image.tissue() if options.shrinkage is None else image.without_padding()
+    valid = valid & (level > 0)  # or else a background of zeros would not stay zero
+    if options.noise_exponent is not None:
+        level = stabilised(level, x, valid, spatial, options.noise_exponent)
     space = x.shape[2:] if is_map(level) else level.shape[2:]
     inverse = piecewise(_inverse, level).expand(*x.shape[:2], *space)
     others = [axis for axis in range(x.ndim - 2) if axis not in spatial and x.shape[axis + 2] != 1]
@@ -123,14 +129,23 @@ def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tens
                 changes = [change_of(one, weights.for_image(n)) for n, one in images]
                 change = changes[0] if len(changes) == 1 else torch.cat(changes)
         change = arrangement.undo(change)
-        if options.halvings and options.adaptation is not None and isinstance(noise, NoiseProfile):
-            least = noise.share * (-DOUBTS * noise.doubt).exp()
-            fade = (least.to(x) / LEAST_SHARE).clamp_max(1)
-            change = _times(change, trailing(fade, x))
+        if _is_of_release_0_3(options) and isinstance(noise, NoiseProfile):
+            change = _times(change, trailing(_fade(noise, x), x))
         result = piecewise(_changed, x, valid, change)
         if air is not None:
             result = smoothed(result, air, spatial, backend)
     return result.to(image.dtype)
+
+
+def _is_of_release_0_3(options: Options) -> bool:
+    """Whether the layer is mri@4 or ct@3, or was fitted from one of them."""
+    return bool(options.halvings) and options.adaptation is not None and options.shrinkage is None
+
+
+def _fade(noise: NoiseProfile, like: Tensor) -> Tensor:
+    """The factor on the change by which those two versions filter a nearly clean scan less."""
+    least_fraction = noise.noise_fraction * (-4 * noise.uncertainty).exp()
+    return (least_fraction.to(like) / 0.08).clamp_max(1)
 
 
 def _times(values: Tensor, factor: Scalar) -> Tensor:

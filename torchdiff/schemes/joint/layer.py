@@ -33,9 +33,10 @@ def joint_diffusion(
     backend: str = "auto",
 ) -> Tensor:
     """`JointDiffusion` as a function."""
-    image = checked_image(x, spacing, mask)
-    options = Options(_default(backend).to(x.device) if layer is None else layer, strength)
+    device = checked_image(x).values.device
+    options = Options(_default(backend).to(device) if layer is None else layer, strength)
     options.check()
+    image = checked_image(x, *options.layer.screened(x, spacing, mask))
     return _solve(image, sigma, options).image
 
 
@@ -103,6 +104,11 @@ class JointDiffusion(Layer):
         )
         sigma = inner.sigma if own.sigma is None else own.sigma
         return CallDefaults(own.spacing or inner.spacing, sigma, estimator=inner.estimator)
+
+    def screened(
+        self, x: Tensor, spacing: Spacing, mask: Tensor | None
+    ) -> tuple[Spacing, Tensor | None]:
+        return self._value("layer").screened(x, spacing, mask)
 
     def footprint(self) -> Footprint:
         """That of filtering one component."""

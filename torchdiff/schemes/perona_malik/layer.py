@@ -17,8 +17,8 @@ from torchdiff.core.solution import Solution
 from torchdiff.layers.base import as_function
 from torchdiff.layers.options import Learn
 from torchdiff.layers.threshold import ThresholdLayer
+from torchdiff.measure.noise.conditioning import CAUTIONS
 from torchdiff.measure.noise.estimates import Sigma
-from torchdiff.measure.noise.profile import CAUTIONS
 from torchdiff.measure.stopping import StopRule
 from torchdiff.measure.thresholds import NoiseScaled
 from torchdiff.schemes.perona_malik.equations import (
@@ -69,16 +69,20 @@ class PeronaMalik(ThresholdLayer):
             do if you give `kappa`, and are filtered each by itself if you do not.
         stop: `RelativeSNR` or `SteadyState`, in place of `iterations`. Each sample stops by
             itself, and schedules hold their last value.
-        caution: As in ``pretrained("mri-fast")``. With it a `NoiseScaled` threshold follows the
-            map of `profile_noise`, and falls where that is unsure or finds fine anatomy. Flat
-            padding is then left as it is.
+        adaptation: The noise conditioning, as in ``pretrained("mri-fast")``. With it a
+            `NoiseScaled` threshold follows the map of `profile_noise`, allows for the noise's
+            correlation, and falls where the anatomy is fine. Flat padding is then left as it is.
+        shrinkage: As in that preset, and as for `FilterBankDiffusion`: it lowers an uncertain
+            estimate.
+        caution: What versions 2 and 3 of that preset have in place of those two.
         spacing: For calls that give none.
         sigma: Likewise, in place of an estimate.
         noise: What to estimate otherwise: ``"white"`` noise, ``"correlated"`` noise, or a
             ``"local"`` map.
         estimator: The version of the learned estimate of those last two. By default it is the
             newest, or the one that `caution` was fitted to.
-        correction: Multiplies the estimate and ends its doubt, but not a given `sigma`.
+        correction: A calibration factor for the estimated sigma, which also caps the estimate's
+            uncertainty at 0.08. It does not act on a given `sigma`.
         learn: Any of ``"kappa"``, ``"time_step"``, ``"presmooth"`` and ``"fidelity"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
 
@@ -107,6 +111,8 @@ class PeronaMalik(ThresholdLayer):
         fidelity: Scalar = 0.0,
         coupled: bool | None = None,
         stop: StopRule | None = None,
+        adaptation: Tensor | None = None,
+        shrinkage: Tensor | None = None,
         caution: Tensor | None = None,
         spacing: Spacing = None,
         sigma: Sigma | None = None,
@@ -130,6 +136,8 @@ class PeronaMalik(ThresholdLayer):
             "stop": stop,
             **CallDefaults(spacing, sigma, noise, estimator, correction)._asdict(),
             "caution": caution,
+            "adaptation": adaptation,
+            "shrinkage": shrinkage,
         }
         super().__init__(options, _RANGES, learn, backend)
         self._default_coupling = is_coupled if coupled is None else None
@@ -155,10 +163,14 @@ class PeronaMalik(ThresholdLayer):
 
     @property
     def traits(self) -> Traits:
-        noise = self.noise or ("white" if self.caution is None else "local")
         return self._threshold_traits()._replace(
-            noise=noise, stops_itself=self.stop is not None, couples=True
+            noise=self.noise or ("local" if self._is_conditioned() else "white"),
+            stops_itself=self.stop is not None,
+            couples=True,
         )
+
+    def _is_conditioned(self) -> bool:
+        return self.caution is not None or self.adaptation is not None
 
     @property
     def call_defaults(self) -> CallDefaults:
@@ -169,7 +181,7 @@ class PeronaMalik(ThresholdLayer):
         if self.stop is not None or self._needs_whole_image():
             return Footprint(bytes=60)
         passes = per_iteration("presmooth", self._passes, self.iterations)
-        test_of_padding = 0 if self.caution is None else 1
+        test_of_padding = int(self._is_conditioned())
         return Footprint(len(passes) + sum(passes) + test_of_padding, 12)
 
     def coupled_copy(self, channels: int) -> Self:

@@ -15,8 +15,13 @@ from torchdiff.core.image import Image, scalar
 from torchdiff.core.ranges import Rule
 from torchdiff.core.runtime import choose_backend, concrete, full_precision
 from torchdiff.core.solution import Solution
+from torchdiff.measure.noise.conditioning import (
+    CAUTIONS,
+    THRESHOLD_FEATURES,
+    check_shrinkage,
+    noise_to_use,
+)
 from torchdiff.measure.noise.estimates import Sigma
-from torchdiff.measure.noise.profile import CAUTIONS
 from torchdiff.measure.stopping import StopRule
 from torchdiff.measure.thresholds import LEAST_CHANNELS, NoiseScaled, Thresholds, check_kappa
 from torchdiff.messages import Argument, ArgumentError
@@ -49,6 +54,13 @@ class Options(NamedTuple):
     coupled: bool
     stop: StopRule | None
     caution: Tensor | None = None
+    adaptation: Tensor | None = None
+    shrinkage: Tensor | None = None
+
+    @property
+    def coefficients(self) -> Tensor | None:
+        """Those by which the threshold follows the noise's profile, if it does."""
+        return self.caution if self.adaptation is None else self.adaptation
 
     def check(self) -> None:
         check_kappa(self.kappa)
@@ -60,16 +72,7 @@ class Options(NamedTuple):
         check_range("fidelity", self.fidelity, zero=True)
         if isinstance(self.fidelity, Tensor) and self.fidelity.ndim:
             raise ValueError("fidelity has more than one value: give a number or a 0-d tensor.")
-        if self.caution is not None:
-            if not isinstance(self.kappa, NoiseScaled):
-                raise ValueError(
-                    "caution acts on the noise estimate: give kappa=NoiseScaled(factor)."
-                )
-            if not isinstance(self.caution, Tensor) or self.caution.shape not in [
-                (n,) for n in CAUTIONS
-            ]:
-                counts = " or ".join(map(str, CAUTIONS))
-                raise ValueError(f"caution is no tensor of {counts} values: take it from a preset.")
+        self._check_fitted()
         if self.time_step is not None:
             check_range("time_step", self.time_step, schedule=True)
         self._check_length()
@@ -83,6 +86,23 @@ class Options(NamedTuple):
         check_stable(first, weight, 0.0 if learns_fidelity else self.fidelity, image, len(arcs))
         step = step_at_odds(cast(Tensor, self.time_step), first, weight, self.fidelity)
         return self._replace(time_step=step), weight
+
+    def _check_fitted(self) -> None:
+        check_shrinkage(self.shrinkage)
+        for name, counts in (("caution", CAUTIONS), ("adaptation", (THRESHOLD_FEATURES,))):
+            if (value := getattr(self, name)) is None:
+                continue
+            if not isinstance(self.kappa, NoiseScaled):
+                raise ValueError(
+                    f"{name} acts on the noise estimate: give kappa=NoiseScaled(factor)."
+                )
+            if not isinstance(value, Tensor) or value.shape not in [(n,) for n in counts]:
+                either = " or ".join(map(str, counts))
+                raise ValueError(f"{name} is no tensor of {either} values: take it from a preset.")
+        if self.caution is not None and self.adaptation is not None:
+            raise ValueError("adaptation takes the place of caution: keep one.")
+        if self.shrinkage is not None and self.adaptation is None:
+            raise ValueError("shrinkage needs an adaptation: take both from one preset.")
 
     def _check_length(self) -> None:
         if self.stop is None:
@@ -112,7 +132,7 @@ class Run:
         passes: Sequence[int],
         backend: str,
     ) -> None:
-        u, caution = image.values, options.caution
+        u, coefficients = image.values, options.coefficients
         image, edges = (image, image) if guide is None else checked_guide(image, guide)
         self.stop = options.stop
         arcs = neighbourhood(image.lengths, options.connectivity)
@@ -129,13 +149,18 @@ class Run:
         )
         check_stable(time_step, weight, options.fidelity, image, len(arcs))
         time_step = default_step(weight, fidelity) if time_step is None else time_step
-        self.thresholds = Thresholds(options.kappa, edges, sigma, spread, self.backend, caution)
+        if options.shrinkage is not None and isinstance(options.kappa, NoiseScaled):
+            sigma = noise_to_use(edges, sigma, "local", options.shrinkage)
+        self.thresholds = Thresholds(
+            options.kappa, edges, sigma, spread, self.backend, coefficients
+        )
         is_coupled = options.coupled or edges.values.shape[1] != u.shape[1]
         if is_coupled:
             self.thresholds.warn_if_idle(edges.values.shape[1])
         self._may_stall = is_coupled and not isinstance(options.kappa, NoiseScaled)
-        if caution is not None and u.shape[0] > 0:
-            edges = Image(edges.values, image.lengths, edges.tissue(), image.dtype)
+        if coefficients is not None and u.shape[0] > 0:
+            tissue = edges.tissue() if options.shrinkage is None else edges.without_padding()
+            edges = Image(edges.values, image.lengths, tissue, image.dtype)
             image = edges if guide is None else within(image, edges)
         self.image, self.guide = image, None if guide is None else edges
         self._guide_now = edges.values

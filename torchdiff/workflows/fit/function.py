@@ -218,7 +218,12 @@ def _start(asked: FilterChoice, given: FitData, training: Training, listener: Li
         choice = default_choice(inspect(Source.of(scan), None, Workspace(listener)), Settings())
     listener.say("Start", choice.origin)
     began_with = stored_layer(last_checkpoint(training))
-    if choice.preset is None or began_with is None or is_current(began_with):
+    if choice.preset is None or began_with is None:
+        return choice.layer
+    if began_with.call_defaults.estimator == 2:  # release 0.3, whose preset for PET was mri
+        name = resolved(choice.preset)[0]
+        return td.pretrained({"ct": "ct@3", "mri-fast": "mri-fast@3"}.get(name, "mri@4"))
+    if is_current(began_with):
         return choice.layer
     name = resolved(asked.preset or "mri-fast")[0]
     has_fit = {"given_caution", "given_adaptation"} & began_with.state_dict().keys()

@@ -113,10 +113,9 @@ def _two_scans(first: Path, second: Path | None, files: Files) -> tuple[io.Scan,
 
 
 def contestants(presets: Sequence[str], layers: Sequence[Path]) -> dict[str, Choice | None]:
-    """The filters to score, by name; all the presets if none is named."""
-    asked = {
-        name: FilterChoice(preset=name) for name in (presets if presets or layers else PRESETS)
-    }
+    """The filters to score, by name; the presets for MR and CT if none is named."""
+    usual = [name for name in PRESETS if name != "pet"]
+    asked = {name: FilterChoice(preset=name) for name in (presets if presets or layers else usual)}
     asked |= {str(file): FilterChoice(layer=file) for file in layers}
     return {name: choose(each) for name, each in asked.items()}
 

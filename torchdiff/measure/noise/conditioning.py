@@ -1,0 +1,86 @@
+"""How a trained filter reads a noise profile."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdiff.core.image import Image, trailing
+from torchdiff.measure.noise.estimates import Sigma, known_noise
+from torchdiff.measure.noise.profile import (
+    TYPICAL_FRACTION,
+    USUAL_UNCERTAINTY,
+    NoiseProfile,
+    cell_maps,
+    shrunk,
+    to_voxels,
+)
+
+NOISE_FEATURES = 8
+"""The number of values that `noise_features` gives."""
+THRESHOLD_FEATURES = 8
+"""The number of coefficients in the `adaptation` of a threshold."""
+CAUTIONS = (7, 9)
+"""The numbers of coefficients in the `caution` of versions 2 and 3 of mri-fast."""
+
+
+def check_shrinkage(shrinkage: Any) -> None:
+    if shrinkage is not None and (not isinstance(shrinkage, Tensor) or shrinkage.shape != (3,)):
+        raise ValueError("shrinkage is no tensor of 3 values: take it from a preset.")
+
+
+def noise_to_use(image: Image, sigma: Sigma | None, kind: str, shrinkage: Tensor | None) -> Sigma:
+    """The given or the estimated noise. A profile is lowered by a layer's `shrinkage`, if any."""
+    noise = known_noise(image, sigma, kind)
+    if shrinkage is None or not isinstance(noise, NoiseProfile):
+        return noise
+    return shrunk(noise, shrinkage)
+
+
+def threshold_map(profile: NoiseProfile, coefficients: Tensor) -> Tensor:
+    """The noise map times the exponential of a weighted sum of the profile's features.
+
+    The features say how much fine anatomy there is, locally and overall, and how correlated the
+    noise is. Those that a `caution` weighs also include the estimate's uncertainty.
+    """
+    sigma, uncertainty, fraction = cell_maps(profile)
+
+    def even(overall: Tensor) -> Tensor:
+        return trailing(overall, sigma).expand_as(sigma)
+
+    detail = (TYPICAL_FRACTION / fraction).log()
+    features = [
+        detail,
+        detail.relu().square(),
+        even((TYPICAL_FRACTION / profile.noise_fraction).log()),
+        even(profile.correlation.amax(2)),
+        even(profile.correlation.square().sum(2)),
+        even((1 - profile.correlation).clamp_min(0.01).log().sum(2) / 4),
+    ]
+    if len(coefficients) in CAUTIONS:
+        features.insert(0, uncertainty - USUAL_UNCERTAINTY)
+        features.insert(3, even(profile.uncertainty - USUAL_UNCERTAINTY))
+        features.append(even((profile.uncertainty / USUAL_UNCERTAINTY).log() / 2))
+    else:  # these tell smooth anatomy from fine anatomy where most of the detail is noise
+        features += [(2.1 - 2 * each).log() for each in (fraction, even(profile.noise_fraction))]
+    weighted = torch.stack(features[: len(coefficients)], -1) * coefficients.to(sigma)
+    return to_voxels(profile, sigma * weighted.sum(-1).exp())
+
+
+def noise_features(profile: NoiseProfile, axes: list[int]) -> Tensor:
+    """What learned stencils along `axes` are conditioned on, shaped (N, C, NOISE_FEATURES).
+
+    The newest presets weigh only the four that describe the correlation.
+    """
+    zero = torch.zeros_like(profile.uncertainty)
+    correlations = [zero] * (3 - len(axes)) + [profile.correlation.select(2, axis) for axis in axes]
+    features = [
+        zero + 1,  # there is a profile at all
+        *correlations,
+        math.prod([1 - each for each in correlations], start=zero + 1).log() / 4,
+        2 * (profile.uncertainty - USUAL_UNCERTAINTY),
+        (profile.uncertainty / USUAL_UNCERTAINTY).log() / 2,
+        (TYPICAL_FRACTION / profile.noise_fraction).log() / 2,
+    ]
+    return torch.stack(features, 2)
