@@ -1,37 +1,35 @@
-"""How far the presets must hold back on real scans, whose anatomy is finer than any truth of theirs.
+"""Choose a preset's shrinkage: how far it lowers an uncertain noise estimate.
 
-The repeats among the training scans are scored as they are, at half their resolution, and with noise
-added to the first; so are coarse, clean scans of the development anatomy. The best row of the table
-gives a factor on `CORRECTIONS` in `train_presets.py`. Its doubts add to `FAST_DOUBTS` there, or for
-mri replace `DOUBTS` in `schemes/filter_bank/run.py`. mri-fast takes half of what this table would
-have, as more loses on the simulated development set.
+Only the development set is scored. It has real repeats as they are, at half their resolution and
+with noise added; coarse, clean scans of real anatomy; and simulated scans. The best row of the table
+gives the first two values of `SHRINKAGE` in `presets/designs.py`.
 """
 
-import functools
 import itertools
 import math
 import statistics
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
-from unittest import mock
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from common import parser, table
-from presets.samples import HARM
-from presets.sources import load_sources
+from presets.development import development_scans, gain_of
+from presets.samples import HARM, SPACINGS
+from presets.sources import load_sources, noise_repeats
 from torch import Tensor
 
 import torchdiff as td
 from torchdiff.core.image import working_spacing
-from torchdiff.measure.noise.profile import scaled
-from torchdiff.schemes.filter_bank import run
+from torchdiff.measure.noise.profile import shrunk
 
-REPEATS = ["grase_brain_prisma_pasl", "epi_phantom_3t_sms2", "t2s_neck_9418", "t2s_neck_9669"]
-CORRECTIONS, DOUBTS = (1.1, 1.05, 1.0, 0.95, 0.9), (0, 2, 4, 6, 8)
-
-preset = functools.cache(td.pretrained)
+SLOPES, TOLERATED = (0, 0.2, 0.3, 0.5, 0.7, 1), (0.08, 0.1, 0.125, 0.15)
+"""At the steepest slope and a noise fraction of 0.1, a change of 0.01 in the uncertainty moves the
+level by a tenth. A steeper one would make the result unstable."""
+FACTORS = (0.1, 0.25, 0.45, 0.65, 0.83, 1.0)
+"""Each scan is filtered at these multiples of its estimate, and gains between are interpolated."""
 
 
 class Case(NamedTuple):
@@ -54,78 +52,98 @@ def _case(noisy: Tensor, target: Tensor, variance: float, spacing: tuple[float, 
     return Case(noisy, working_spacing(spacing, noisy.shape[2:], None), gain)
 
 
-def _with_noise(x: Tensor, share: float) -> Tensor:
-    return td.phantoms.add_noise(x, share * x.quantile(0.98).item(), kind="rician", seed=0)
+def _with_noise(x: Tensor, fraction: float) -> Tensor:
+    return td.phantoms.add_noise(x, fraction * x.quantile(0.98).item(), kind="rician", seed=0)
 
 
 def _repeats(data: Path) -> Iterator[Case]:
-    for name, block in itertools.product(REPEATS, ((1, 1, 1), (2, 2, 1))):
-        scan = td.io.read(data / "train" / f"{name}.nii.gz")
-        frames = F.avg_pool3d(scan.image[-3 if "grase" in name else -2 :], block)[..., :12]
-        a, b = frames[:1], frames[-1:] * (frames[0].mean() / frames[-1].mean())
+    neck = td.io.read(data / "train" / "t2s_neck_9418.nii.gz").image[-2:, ..., :8]
+    sets = [(neck, (1, 1, 6))]
+    for frames in noise_repeats(data, development=True):
+        sets += [(frames[-2:, None], (1, 1, 1)), (frames[:2, None], (1, 1, 4))]
+    for (frames, spacing), block in itertools.product(sets, ((1, 1, 1), (2, 2, 1))):
+        a, b = F.avg_pool3d(frames, block).split(1)
+        b = b * (a.mean() / b.mean())
         variance = (a - b)[b > b.quantile(0.98) / 4].square().mean().item() / 2
-        spacing = tuple(step * n for step, n in zip(scan.spacing, block, strict=True))
-        for noisy in (a, _with_noise(a, 0.04), _with_noise(a, 0.12)):
+        for noisy in (a, _with_noise(a, 0.04)):
             yield _case(noisy, b, variance, spacing)
 
 
 def _coarse(data: Path, work: Path) -> Iterator[Case]:
-    """Averaging so many voxels leaves little of a scan's own noise."""
+    """Averaging leaves little of a scan's own noise, but the added noise must be well above that.
+
+    Otherwise removing real noise would count as harm.
+    """
     for source in load_sources(data, work, development=True):
-        if source.group == "ct" or source.recoloured or source.rest is None:
+        if source.recoloured or source.group not in ("brain", "body", "3t"):
             continue
         block = [max(round(2.5 / step), 1) for step in source.spacing]
-        truth = F.avg_pool3d((source.anatomy + source.rest)[None, None], block).clamp_min(0)
-        for share, across in itertools.product((0.002, 0.008, 0.03, 0.1), (1, 4)):
-            yield _case(_with_noise(truth, share), truth, 0.0, (1, 1, across))
+        measured = source.anatomy if source.rest is None else source.anatomy + source.rest
+        truth = F.avg_pool3d(measured[None, None], block).clamp_min(0)[..., :16]
+        own = 0.003 if source.rest is None else F.avg_pool3d(source.rest[None], block).std()
+        for fraction, across in itertools.product((0.002, 0.008, 0.03), (1, 4)):
+            if fraction > 2 * own:
+                yield _case(_with_noise(truth, fraction), truth, 0.0, (1, 1, across))
+
+
+def _simulated(data: Path, work: Path, name: str) -> Iterator[Case]:
+    for rank, spacing in SPACINGS.items():
+        kinds = development_scans(load_sources(data, work, development=True), name, rank, 24)
+        for sample in itertools.chain(*kinds.values()):
+            yield Case(sample.noisy, spacing, lambda y, sample=sample: gain_of(y, sample, harm=0))
 
 
 def _worth(gain: float) -> float:
     """As in training, but bounded: one tiny scan that is misread would otherwise decide."""
-    return gain if gain > 0 else (1 + HARM) * max(gain, -1)
+    return gain if gain > 0 else (1 + HARM) * max(gain, -2)
 
 
-def _of_mri(x: Tensor, spacing: tuple[float, ...], profile: td.NoiseProfile) -> list[Tensor]:
-    with mock.patch.object(run, "LEAST_SHARE", 1e-30):  # the layer then gives its whole change
-        change = preset("mri")(x, spacing=spacing, sigma=profile) - x
-    shares = [profile.share * (-doubts * profile.doubt).exp() for doubts in DOUBTS]
-    return [x + (share / run.LEAST_SHARE).clamp_max(1) * change for share in shares]
+class Curve(NamedTuple):
+    uncertainty: float
+    noise_fraction: float
+    gains: list[float]
+    """At each of `FACTORS`."""
+
+    def gain(self, slope: float, tolerated: float) -> float:
+        factor = math.exp(-slope * max(self.uncertainty - tolerated, 0) / self.noise_fraction)
+        return float(np.interp(factor, [0, *FACTORS], [0, *self.gains]))
 
 
-def _of_fast(x: Tensor, spacing: tuple[float, ...], profile: td.NoiseProfile) -> list[Tensor]:
-    """Its doubts come on top of those that it ships with, and spare a scan with the usual doubt."""
-    doubt = profile.doubt.item()
-    factors = [math.exp(-2 * n * (doubt - 0.08 - 0.05 * math.log(doubt / 0.08))) for n in DOUBTS]
-    return [preset("mri-fast")(x, spacing=spacing, sigma=scaled(profile, f)) for f in factors]
+def _curve(layer: torch.nn.Module, case: Case) -> Curve:
+    blind, gains = td.profile_noise(case.noisy, spacing=case.spacing), []
+    uncertainty, fraction = blind.uncertainty.item(), blind.noise_fraction.item()
+    for factor in FACTORS:
+        # With no uncertainty tolerated, this slope gives exactly the factor.
+        slope = -math.log(factor) * fraction / uncertainty
+        profile = shrunk(blind, torch.tensor([slope, 0.0, 1e-6]))
+        gains.append(case.gain(layer(case.noisy, spacing=case.spacing, sigma=profile)))
+    return Curve(uncertainty, fraction, gains)
 
 
-def _ranking(cases: list[Case], filtered: Callable[..., list[Tensor]]) -> list[tuple]:
-    gains = {setting: [] for setting in itertools.product(CORRECTIONS, DOUBTS)}
-    for x, spacing, gain in cases:
-        blind = td.profile_noise(x, spacing=spacing)
-        for correction in CORRECTIONS:
-            results = filtered(x, spacing, scaled(blind, correction))
-            for doubts, result in zip(DOUBTS, results, strict=True):
-                gains[correction, doubts].append(gain(result))
-    rows = [
-        (*setting, statistics.fmean(map(_worth, found)), sum(gain < -0.3 for gain in found))
-        for setting, found in gains.items()
-    ]
-    return [(*row[:2], f"{row[2]:.3f}", row[3]) for row in sorted(rows, key=lambda row: -row[2])]
+def _row(curves: list[Curve], slope: float, tolerated: float) -> tuple:
+    gains = [curve.gain(slope, tolerated) for curve in curves]
+    worth = statistics.fmean(map(_worth, gains))
+    return slope, tolerated, f"{worth:.3f}", sum(gain < -0.3 for gain in gains)
 
 
 @torch.no_grad()
 def main() -> None:
-    arguments, ways = parser(__doc__), {"mri": _of_mri, "mri-fast": _of_fast}
+    arguments = parser(__doc__)
     arguments.add_argument("--work", type=Path, default=Path("results"))
-    arguments.add_argument("--preset", choices=ways, default="mri")
+    arguments.add_argument("--preset", choices=["mri", "mri-fast", "ct", "pet"], default="mri")
     options = arguments.parse_args()
-    cases = [*_repeats(options.data), *_coarse(options.data, options.work)]
-    for model in ("slices", "volumes"):
-        own = [case for case in cases if (math.inf in case.spacing) == (model == "slices")]
-        header = ["Correction", "Doubts", "By the loss", "Lose 0.3 dB"]
-        title = f"Gains in dB on {len(own)} cases for {model}, best first"
-        table(title, header, _ranking(own, ways[options.preset]))
+    layer, cases = (
+        td.pretrained(options.preset),
+        list(_simulated(options.data, options.work, options.preset)),
+    )
+    layer.slices.shrinkage[0] = layer.volumes.shrinkage[0] = 0
+    if options.preset.startswith("mri"):
+        cases += [*_repeats(options.data), *_coarse(options.data, options.work)]
+    curves = [_curve(layer, case) for case in cases]
+    rows = [_row(curves, *setting) for setting in itertools.product(SLOPES, TOLERATED)]
+    header = ["Slope", "Tolerated uncertainty", "By the loss", "Lose 0.3 dB"]
+    title = f"Gains in dB on {len(cases)} cases, best first"
+    table(title, header, sorted(rows, key=lambda row: -float(row[2])))
 
 
 if __name__ == "__main__":

@@ -1,12 +1,12 @@
-"""Train the newest noise estimator, from the one before: a network for volumes and one for slices.
+"""Train the newest noise estimate from the one before: a network each for volumes, slices and signals.
 
-Each runs for a fixed time on one thread, so a rerun gives a model of the same quality and not the
-same numbers. Run two `--rank`s side by side, then `--assemble`. A run resumes from its checkpoint.
-The network for signals stays that of version 1.
+Each `--rank` runs on one thread and resumes from its checkpoint, so two can run side by side.
+`--assemble` then writes the estimate's file.
 """
 
 import math
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,60 +14,37 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from common import parser
+from presets import loop
+from presets.changes import changed, real_scans, region_of
 from presets.example import Example
-from presets.loop import train
 from presets.scanner import Scanner
-from presets.sources import Source, load_sources, still_repeats
+from presets.sources import load_sources, noise_repeats
 from torch import Tensor
 
 from torchdiff.core.image import checked_image
 from torchdiff.measure.noise import estimator
+from torchdiff.measure.noise.blocks import Limits, prepare
 from torchdiff.measure.noise.cells import BLOCK_SIDES, plan
 from torchdiff.measure.noise.sampling import voxels_of
 
-MINUTES = {3: 30.0, 2: 30.0}
+STEPS = {3: 18000, 2: 22200, 1: 1500}
 SHAPES = {
     3: [(48, 48, 16), (32, 32, 32), (48, 48, 32), (72, 72, 8), (16, 24, 16)],
     2: [(64, 64, 6), (96, 96, 3), (128, 128, 1), (48, 48, 12), (32, 32, 1)],
+    1: [(128, 8, 4), (256, 6, 2), (128, 2, 1)],
 }
+REGIONS = {3: (64, 64, 20), 2: (128, 128, 4), 1: (256, 8, 4)}
+"""The most that is cut from a real scan, to be read before and after a change."""
 BATCH, FRESH, KEPT = 6, 1, 1500
 """Scans in a step, how many of them are new, and how many of each shape are kept to draw from."""
-CONSISTENCY = 4.0
-COARSE_BANDS = 12
+CONSISTENCY, REAL_STEPS = 12.0, 0.9
+"""The weight of the consistency loss, and the fraction of the steps that have it."""
+LIMITS = Limits(tail=0.02, air=0.08, tissue=0.22, spike=12, ties=20, faintest=1e-3, largest=100)
 VERSION = estimator.VERSIONS[-1]
 
 
-def initial_weights(rank: int) -> dict[str, Tensor]:
-    """Version 1, with coarse bands that count for nothing yet."""
-    weights = dict(estimator.shipped_weights(1, rank, torch.empty(0)))
-    bands, traits = len(weights["bands"]), len(weights["block.2"])
-    summary = 2 * bands + traits + 3
-    # Where each matrix's runs of bands end. A summary begins with two of them.
-    ends = {"block.1": [bands], "again.own": [bands]}
-    for name, summaries in (("context", 1), ("cell.near", 3), ("cell.context", 1)):
-        ends[name] = [n * summary + run * bands for n in range(summaries) for run in (1, 2)]
-    for name, places in ends.items():
-        *parts, last = weights[name].tensor_split(places, 1)
-        weights[name] = torch.cat([*[F.pad(part, [0, COARSE_BANDS]) for part in parts], last], 1)
-    return weights | _coarse_weights(rank)
-
-
-def _coarse_weights(rank: int) -> dict[str, Tensor]:
-    """Means of neighbours, and bands of the cosine transform of the block that they make up."""
-    side = BLOCK_SIDES[rank]
-    grid = torch.arange(side)
-    cosines = F.normalize(torch.cos(grid[:, None] * (grid + 0.5) * math.pi / side), dim=1)
-    pairs = torch.kron(torch.eye(side // 2), torch.full((1, 2), 0.5))
-    basis, pool = cosines, pairs
-    for _ in range(rank - 1):
-        basis, pool = torch.kron(basis, cosines), torch.kron(pool, pairs)
-    # The means come block after block, and not row after row.
-    order = [0, *range(1, 2 * rank + 1, 2), *range(2, 2 * rank + 1, 2)]
-    basis = basis.reshape(64, *[2, side // 2] * rank).permute(order).reshape(64, 64)
-    frequencies = torch.cartesian_prod(*[grid / side] * rank)[1:]
-    centres = frequencies[torch.linspace(0, 62, COARSE_BANDS).long()]
-    bands = (-12 * torch.cdist(centres, frequencies).square()).clamp_min(-9)
-    return {"coarse.pool": pool, "coarse.filters": basis[1:], "coarse.bands": bands}
+def read(cells: Tensor, rank: int, weights: estimator.Weights) -> estimator.Reading:
+    return estimator.read(prepare(cells, LIMITS), range(rank), weights)
 
 
 class Sample(NamedTuple):
@@ -76,7 +53,7 @@ class Sample(NamedTuple):
     cells: Tensor
     log_sigma: Tensor
     tissue: Tensor
-    grain: Tensor
+    correlation: Tensor
 
 
 def sample(example: Example, shape: tuple[int, ...], rank: int, scanner: Scanner) -> Sample:
@@ -90,7 +67,9 @@ def sample(example: Example, shape: tuple[int, ...], rank: int, scanner: Scanner
         n for a, b in zip(whole.counts[::-1], grid.counts[::-1], strict=True) for n in (0, a - b)
     ]
     cells = F.pad(taken[0], [0, 0, 0, 0, *room], value=math.nan)
-    log_sigma, tissue = F.pad(taken[1:].mean((-2, -1)), room)
+    weight = taken[2] + 0.02  # a cell on the body's outline should give the noise of its tissue
+    log_sigma = (taken[1] * weight).sum((-2, -1)) / weight.sum((-2, -1))
+    log_sigma, tissue = F.pad(torch.stack([log_sigma, taken[2].mean((-2, -1))]), room)
     return Sample(cells, log_sigma, tissue, example.grain[:rank])
 
 
@@ -103,143 +82,154 @@ def turned(old: Sample, rank: int, scanner: Scanner, order: list[int]) -> Sample
     outer = [*order, *range(rank, 3)]
     cells = cells.permute(*outer, *[start + axis for start in (3, 3 + rank) for axis in order])
     truths = [truth.flip(flips).permute(outer) for truth in (old.log_sigma, old.tissue)]
-    return Sample(cells.reshape(*cells.shape[:3], -1, 64), *truths, old.grain[order])
+    return Sample(cells.reshape(*cells.shape[:3], -1, 64), *truths, old.correlation[order])
 
 
 def scaled(weights: dict[str, Tensor], factor: float = 4) -> dict[str, Tensor]:
     """The bands are logits, which the optimiser's small steps would hardly move."""
-    return weights | {name: factor * weights[name] for name in ("bands", "coarse.bands")}
+    return weights | {name: factor * weights[name] for name in weights if "bands" in name}
 
 
-def real_cells(sources: list[Source], rank: int) -> list[Tensor]:
-    """The cells of the real scans as they were measured. Their noise is not known."""
-    found = []
-    for source in sources:
-        if source.rest is not None:
-            by_spacing = sorted(range(3), key=lambda axis: round(source.spacing[axis], 2))
-            scan = (source.anatomy + source.rest).permute(by_spacing)[None, None]
-            found.append(
-                plan(scan.shape[2:], range(rank)).take(voxels_of(checked_image(scan)), {})[0]
-            )
-    return found
+def maps_of(scan: Tensor, rank: int, weights: estimator.Weights) -> tuple[Tensor, Tensor]:
+    """The logarithm of sigma at each voxel, and the tissue's mean uncertainty and correlations."""
+    grid = plan(scan.shape, range(rank))
+    found = read(grid.take(voxels_of(checked_image(scan[None, None])), {}), rank, weights)
+    figures = torch.cat([found.uncertainty.unsqueeze(-1), found.correlation], -1)
+    weight = found.tissue.unsqueeze(-1) / (found.tissue.sum() + 1e-3)
+    return grid.spread(found.log_sigma[None])[0, 0], (figures * weight).sum((0, 1, 2, 3))
 
 
-def inconsistency(cells: Tensor, rank: int, weights: dict[str, Tensor], scanner: Scanner) -> Tensor:
-    """How far clipping moves the reading of some 200 cells from all over a real scan."""
-    for axis in scanner.random.permutation(3).tolist() * 4:
-        if cells[..., 0, 0].numel() > 1400 // 2**rank and cells.shape[axis] > (
-            5 if axis < 2 else 1
-        ):
-            cells = cells.movedim(axis, 0)[scanner.random.integers(2) :: 2].movedim(0, axis)
-    values = cells.flatten()[::23]
-    shares = torch.tensor([scanner.random.uniform(0, 0.25), scanner.random.uniform(0.7, 1)])
-    low, high = values[values >= 0.7 * values.mean()].quantile(shares).tolist()
-    clipped = cells.clamp(
-        low if scanner.chance(0.8) else -math.inf, high if scanner.chance(0.6) else math.inf
+def inconsistency(scan: Tensor, rank: int, weights: estimator.Weights, scanner: Scanner) -> Tensor:
+    """How far a change that leaves the tissue as it is moves the estimate on a real scan."""
+    scan = region_of(scanner, scan, REGIONS[rank], rank)
+    change = changed(scanner, scan, rank)
+    if min(*scan.shape[:rank], *change.image.shape[:rank]) < BLOCK_SIDES[rank]:
+        return torch.zeros(())
+    (before, figures), (after, new) = (maps_of(x, rank, weights) for x in (scan, change.image))
+    moved = (change.apply(before) - after)[change.tissue]
+    if not len(moved):
+        return torch.zeros(())
+    uncertainty, correlation = figures[0] - new[0], figures[1:][change.order[:rank]] - new[1:]
+    return (
+        moved.mean().abs()
+        + moved.abs().mean() / 2
+        + 2 * uncertainty.abs()
+        + correlation.abs().mean()
     )
-    found = estimator.read(torch.stack([cells, clipped]), range(rank), weights)
-    weight = found.usable[1] * (cells.mean((-2, -1)) > low)
-    return (found.log_sigma.diff(dim=0).abs() * weight).sum() / (weight.sum() + 1)
 
 
-def drawn_lesson(scanner: Scanner, shape: tuple[int, ...], rank: int) -> Sample:
-    if scanner.chance(0.1):
+def drawn_sample(scanner: Scanner, shape: tuple[int, ...], rank: int) -> Sample:
+    if scanner.chance(0.12):
         example = scanner.plain_scan(shape, scanner.thickness(rank < 3))
     else:
         example = scanner.scan(shape, ct=scanner.chance(0.2), slices=rank < 3)
+    if min(example.noisy.shape[:rank]) < BLOCK_SIDES[rank]:  # its source was too small
+        return drawn_sample(scanner, shape, rank)
     return sample(example, shape, rank, scanner)
+
+
+def supervised_loss(batch: Sample, rank: int, weights: estimator.Weights) -> Tensor:
+    """The likelihood of the error under Laplace's law, which teaches the uncertainty as well."""
+    found = read(batch.cells, rank, weights)
+    error = (found.log_sigma - batch.log_sigma).abs()
+    correlation = (found.correlation - batch.correlation[:, None, None, None]).abs().mean(-1)
+    # Weighing by the uncertainty keeps the hard scans from being given up for the easy ones.
+    each = (error / found.uncertainty + found.uncertainty.log()) * (
+        found.uncertainty.detach() / 0.1
+    ) ** 0.4
+    weight = (batch.tissue + 0.03) * found.usable
+    return (((each + 4 * correlation) * weight).sum((1, 2, 3)) / (weight.sum((1, 2, 3)) + 1)).mean()
 
 
 def error_of(samples: list[Sample], rank: int, weights: estimator.Weights) -> dict[str, float]:
     """In the logarithm of each scan's level in tissue."""
     errors = []
     for each in samples:
-        found = estimator.read(each.cells[None], range(rank), weights)
+        found = read(each.cells[None], rank, weights)
         weight = each.tissue * found.usable[0]
         errors.append(((found.log_sigma[0] - each.log_sigma) * weight).sum() / weight.sum())
     errors = torch.stack(errors)
     errors = errors[errors.isfinite()]
     return {
         "mean error": errors.abs().mean().item(),
+        "median error": errors.abs().median().item(),
         "under half": (errors < -math.log(2)).float().mean().item(),
         "over 1.5 times": (errors > math.log(1.5)).float().mean().item(),
     }
 
 
-def train_rank(rank: int, options: Namespace) -> None:
-    held_out = Scanner(load_sources(options.data, options.work, development=True), seed=0)
-    checks = [drawn_lesson(held_out, shape, rank) for shape in SHAPES[rank][:-1] * 60]
-    scanner = Scanner(load_sources(options.data, options.work), still=still_repeats(options.data))
-    like = torch.empty(0)
-    start = (
-        estimator.shipped_weights(VERSION, rank, like) if options.again else initial_weights(rank)
+def task_of(rank: int, options: Namespace) -> loop.Task:
+    sources, held_out = (
+        load_sources(options.data, options.work, development=each) for each in (False, True)
     )
+    repeats, scans, held_out_scans = (
+        noise_repeats(options.data),
+        real_scans(sources),
+        real_scans(held_out),
+    )
+    checker = Scanner(held_out, 0, noise_repeats(options.data, development=True))
+    checks = [drawn_sample(checker, shape, rank) for shape in SHAPES[rank][:-1] * options.checks]
+    start = estimator.shipped_weights(VERSION - (not options.again), rank, torch.empty(0))
     weights = {name: m.clone().requires_grad_() for name, m in scaled(dict(start), 1 / 4).items()}
-    kept: dict[tuple[int, ...], list[Sample]] = {shape: [] for shape in SHAPES[rank]}
-    real = real_cells(scanner.sources, rank)
+    odds = np.array([1.0] * (len(SHAPES[rank]) - 1) + [0.4])  # the last shape is the tiny one
 
-    def loss() -> Tensor:
-        shape = SHAPES[rank][scanner.random.choice(len(kept), p=shares)]
-        samples = kept[shape]
-        for _ in range(FRESH if len(samples) > 20 * BATCH else BATCH):
-            samples.append(drawn_lesson(scanner, shape, rank))
-        del samples[:-KEPT]
-        order = scanner.random.permutation(rank).tolist()
-        drawn = [samples[index] for index in scanner.random.integers(len(samples), size=BATCH)]
-        parts = zip(*[turned(each, rank, scanner, order) for each in drawn], strict=True)
-        batch = Sample(*map(torch.stack, parts))
-        found = estimator.read(batch.cells, range(rank), scaled(weights))
-        # The likelihood of the error under Laplace's law, which teaches the doubt as well.
-        error = (found.log_sigma - batch.log_sigma).abs()
-        grain = (found.grain - batch.grain[:, None, None, None]).abs().mean(-1)
-        # Weighing by the doubt keeps the hard scans from being given up for the easy ones.
-        each = (error / found.doubt + found.doubt.log()) * (found.doubt.detach() / 0.1) ** 0.4
-        weight = (batch.tissue + 0.05) * found.usable
-        total = ((each + 4 * grain) * weight).sum((1, 2, 3))
-        supervised = (total / (weight.sum((1, 2, 3)) + 1)).mean()
-        if scanner.chance(0.7):
-            return supervised
-        cells = real[scanner.random.integers(len(real))]
-        return supervised + CONSISTENCY * inconsistency(cells, rank, scaled(weights), scanner)
+    def losses(seed: int) -> Callable[[], Tensor]:
+        scanner = Scanner(sources, seed, repeats)
+        kept: dict[tuple[int, ...], list[Sample]] = {shape: [] for shape in SHAPES[rank]}
 
-    shares = np.array([1.0] * (len(kept) - 1) + [0.4])  # the last shape is the tiny one
-    shares /= shares.sum()
-    train(
-        weights,
-        loss,
-        lambda averages: error_of(checks, rank, scaled(averages)),
-        options.work / f"estimator-{rank}.pt",
-        options.minutes or MINUTES[rank],
-        rate=0.003,
-    )
+        def loss() -> Tensor:
+            shape = SHAPES[rank][scanner.random.choice(len(kept), p=odds / odds.sum())]
+            samples = kept[shape]
+            for _ in range(FRESH if len(samples) > 20 * BATCH else BATCH):
+                samples.append(drawn_sample(scanner, shape, rank))
+            del samples[:-KEPT]
+            order = scanner.random.permutation(rank).tolist()
+            drawn = [samples[index] for index in scanner.random.integers(len(samples), size=BATCH)]
+            parts = zip(*[turned(each, rank, scanner, order) for each in drawn], strict=True)
+            total = supervised_loss(Sample(*map(torch.stack, parts)), rank, scaled(weights))
+            if scanner.chance(REAL_STEPS):
+                scan = scans[scanner.random.integers(len(scans))]
+                total = total + CONSISTENCY * inconsistency(scan, rank, scaled(weights), scanner)
+            return total
+
+        return loss
+
+    def check(averages: loop.Named) -> dict[str, float]:
+        with torch.random.fork_rng():
+            dice, cases = Scanner(held_out, 0), held_out_scans * (options.checks // 10 + 1)
+            moved = [inconsistency(scan, rank, scaled(averages), dice) for scan in cases]
+        inconsistent = {"inconsistency": torch.stack(moved).mean().item()}
+        return error_of(checks, rank, scaled(averages)) | inconsistent
+
+    return loop.Task(weights, losses, check, 0.001 if options.again else 0.002, STEPS[rank])
 
 
-def assemble(work: Path) -> None:
+def assemble(work: Path, output: Path) -> None:
     """A rank without a checkpoint stays as it is shipped."""
-    arrays = {}
+    arrays = {"limits": np.array(LIMITS)}
     for rank in BLOCK_SIDES:
         weights = estimator.shipped_weights(VERSION, rank, torch.empty(0))
         if (checkpoint := work / f"estimator-{rank}.pt").exists():
             weights = scaled(torch.load(checkpoint)["weights"])
         arrays |= {f"{rank}.{name}": matrix.detach().numpy() for name, matrix in weights.items()}
-    np.savez_compressed(estimator.FILES[VERSION], **arrays)
+    np.savez_compressed(output, **arrays)
 
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--rank", type=int, nargs="+", choices=MINUTES, default=[])
+    loop.add_options(arguments)
+    arguments.add_argument("--rank", type=int, nargs="+", choices=STEPS, default=[])
     arguments.add_argument("--assemble", action="store_true")
     arguments.add_argument("--again", action="store_true", help="start from the newest weights")
-    arguments.add_argument("--minutes", type=float, help="instead of the usual time")
-    arguments.add_argument("--work", type=Path, default=Path("results"))
+    arguments.add_argument("--output", type=Path, default=estimator.FILES[VERSION])
     options = arguments.parse_args()
     if not options.rank and not options.assemble:
         arguments.error("give --rank or --assemble")
     options.work.mkdir(parents=True, exist_ok=True)
     for rank in options.rank:
-        train_rank(rank, options)
+        loop.train(task_of(rank, options), f"estimator-{rank}", options)
     if options.assemble:
-        assemble(options.work)
+        assemble(options.work, options.output)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,11 @@
 """Train `LearnedUpsampling` on thick slices that are made from the presets' anatomy.
 
-It runs for a fixed time on one thread, resumes from its checkpoint, and writes the shipped weights.
+It runs on one thread, resumes from its checkpoint, and writes the shipped weights.
 """
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,8 +13,8 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from common import parser
+from presets import loop
 from presets.example import Dice
-from presets.loop import train
 from presets.sources import Source, load_sources
 from scipy import ndimage
 from torch import Tensor
@@ -24,7 +24,7 @@ from torchdiff.schemes.thin_slices.equations import SHAPES, Weights
 from torchdiff.schemes.thin_slices.layer import PRESET
 from torchdiff.schemes.thin_slices.slicing import reduced
 
-MINUTES, BATCH, RATE = 28, 4, 0.003
+STEPS, BATCH, RATE = 20000, 4, 0.003
 GROUPS = {"brain": 0.3, "colin": 0.2, "body": 0.18, "ct": 0.28, "organ": 0.025, "object": 0.015}
 PLANE, SLICES = 28, 8
 FLOOR = 1e-4
@@ -40,7 +40,7 @@ class Case(NamedTuple):
 
 
 class Cutter(Dice):
-    def __init__(self, sources: Sequence[Source], seed: int | None = None) -> None:
+    def __init__(self, sources: Sequence[Source], seed: int) -> None:
         super().__init__(seed)
         self._groups = {name: [s for s in sources if s.group == name] for name in GROUPS}
         self._groups = {name: members for name, members in self._groups.items() if members}
@@ -132,19 +132,22 @@ def cubic_error(case: Case) -> float:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--minutes", type=float, default=MINUTES)
-    arguments.add_argument("--work", type=Path, default=Path("results"))
+    loop.add_options(arguments)
     arguments.add_argument("--output", type=Path, default=PRESET)
     options = arguments.parse_args()
     options.work.mkdir(parents=True, exist_ok=True)
-    torch.manual_seed(0)
     held_out = Cutter(load_sources(options.data, options.work, development=True), seed=0)
-    checks = [(case, cubic_error(case)) for case in (held_out.case(48) for _ in range(60))]
-    cutter = Cutter(load_sources(options.data, options.work))
+    cases = [held_out.case(48) for _ in range(options.checks)]
+    checks = [(case, cubic_error(case)) for case in cases]
+    sources = load_sources(options.data, options.work)
+    torch.manual_seed(options.seed)
     weights = {name: weight.requires_grad_() for name, weight in initial_weights().items()}
 
-    def loss() -> Tensor:
-        return sum((error(cutter.case(), weights) + FLOOR).log() for _ in range(BATCH)) / BATCH
+    def losses(seed: int) -> Callable[[], Tensor]:
+        cutter = Cutter(sources, seed)
+        return lambda: (
+            sum((error(cutter.case(), weights) + FLOOR).log() for _ in range(BATCH)) / BATCH
+        )
 
     def check(averages: dict[str, Tensor]) -> dict[str, float]:
         leads = [
@@ -152,9 +155,8 @@ def main() -> None:
         ]
         return {"dB over cubic": statistics.fmean(leads)}
 
-    checkpoint = options.work / "upsampler.pt"
-    train(weights, loss, check, checkpoint, options.minutes, RATE)
-    final = torch.load(checkpoint)["weights"]
+    loop.train(loop.Task(weights, losses, check, RATE, STEPS), "upsampler", options)
+    final = torch.load(options.work / "upsampler.pt")["weights"]
     np.savez(options.output, **{name: weight.numpy() for name, weight in final.items()})
 
 

@@ -1,60 +1,93 @@
-"""The stages of the newest learned stencils, and the weights that their training starts from."""
-
-from typing import NamedTuple
+"""The constants of the newest presets, and the weights that their training starts from."""
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 import torchdiff as td
-from torchdiff.schemes.filter_bank.equations import Weights
+from torchdiff.core.image import THICK_RATIO
+from torchdiff.measure.noise import estimator
+from torchdiff.measure.noise.conditioning import NOISE_FEATURES
+from torchdiff.measure.outliers import OutlierLimits
+from torchdiff.schemes.filter_bank.equations import Weights, adapted
+from torchdiff.schemes.per_dimension import PerDimension
 
+Named = dict[str, Tensor]
 
-class Design(NamedTuple):
-    halvings: tuple[int, ...]
-    starts: tuple[int, ...]
-    """For each stage, the stage of version 2 that it starts as."""
-    hidden: int
-    memory: int
-
-    @property
-    def dilations(self) -> tuple[int, ...]:
-        return (1,) * len(self.halvings)
-
-
-_SLICES = Design((2, 2, 1, 1, 1, 1, 0, 0, 0, 0, 0), (0, 1, 0, 1, 3, 5, 0, 1, 3, 5, 6), 32, 8)
-DESIGNS = {
-    ("mri", 3): Design((2, 2, 1, 1, 1, 0, 0, 0, 0), (0, 1, 0, 1, 3, 0, 1, 3, 6), 24, 6),
-    ("ct", 3): Design((2, 1, 1, 1, 0, 0, 0, 0, 0), (0, 0, 1, 3, 0, 1, 3, 5, 6), 32, 8),
-    ("mri", 2): _SLICES,
-    ("ct", 2): _SLICES,
+PARENTS = {
+    ("mri", 3): "mri@3",
+    ("mri", 2): "mri@4",
+    ("ct", 3): "ct@3",
+    ("ct", 2): "ct@3",
+    ("pet", 3): "mri@4",
+    ("pet", 2): "mri@4",
+    ("mri-fast", 3): "mri-fast@3",
+    ("mri-fast", 2): "mri-fast@3",
 }
-_COARSE_STEP = 0.3  # until the fine stages have learned to build on the coarse ones
+"""By preset and number of axes, the version that gives its stages and its initial weights."""
+SHRINKAGE = {
+    "mri": (1.0, 0.1, 0.08),
+    "ct": (0.5, 0.15, 0.08),
+    "pet": (0.5, 0.15, 0.08),
+    "mri-fast": (1.0, 0.08, 0.08),
+}
+"""The first two values of each are chosen by `calibrate_presets.py`; pet has those of ct."""
+AIR = (0.7, 1.1, 0.8, 0.3)
+CORRELATION = slice(1, 5)
+"""The noise features on which the learned stencils are conditioned."""
+_WITHOUT_UNCERTAINTY = [1, 2, 4, 5, 6, 7]  # among the coefficients of mri-fast@3
 
 
-def initial_weights(name: str, rank: int) -> dict[str, Tensor]:
-    """Stages of version 2, with the hidden units and the memories that weigh most."""
-    design, old = DESIGNS[name, rank], td.pretrained(name, version=2, ndim=rank)
-    weights, stages = Weights(**old.weights), []
-    count = weights.analysis.shape[1]
-    kept = weights.encode[1:, :, count:-1].norm(dim=(0, 1)).topk(design.memory).indices
-    outputs = torch.cat([torch.arange(count), count + kept])
-    last = torch.tensor([-1])  # the constant
-    for start, halvings in zip(design.starts, design.halvings, strict=True):
-        analysis, encode, decode, synthesis, pull = weights.stage(start)
-        units = (decode[:, :-1].norm(dim=0) * encode.norm(dim=1)).topk(design.hidden).indices
-        encode = encode[units][:, torch.cat([outputs, last])]
-        if start == 0:  # it had no memory, so these were never trained
-            encode[:, count:-1] = 0
-        stages.append(
-            [
-                F.pad(analysis, [0, 2 * (rank == 2)]),  # the taps in the neighbouring slices
-                encode,
-                decode[outputs][:, torch.cat([units, last])],
-                synthesis * (_COARSE_STEP if halvings else 1),
-                pull,
-                old.adaptation[start][torch.cat([torch.arange(count), count + units, last])],
-            ]
+def parent(name: str, rank: int) -> td.Layer:
+    return td.pretrained(PARENTS[name, rank], ndim=rank)
+
+
+def initial_weights(name: str, rank: int, *, again: bool) -> Named:
+    """The parent's as they act on white noise, or with `again` the newest version's."""
+    layer = td.pretrained(name, ndim=rank) if again else parent(name, rank)
+    if name == "mri-fast":
+        coefficients = (
+            layer.adaptation if again else F.pad(layer.caution[_WITHOUT_UNCERTAINTY], [0, 2])
         )
-    parts = map(torch.stack, zip(*stages, strict=True))
-    return dict(zip([*Weights._fields, "adaptation"], parts, strict=True))
+        return {"adaptation": coefficients, "log_factors": torch.tensor(layer.kappa.factor).log()}
+    white = torch.eye(1, NOISE_FEATURES)
+    weights = adapted(Weights(**layer.weights), layer.adaptation, white).for_image(0)._asdict()
+    weights["adaptation"] = layer.adaptation[..., CORRELATION]
+    if name == "pet":
+        weights["noise_exponent"] = layer.noise_exponent if again else torch.tensor(0.7)
+    return weights
+
+
+def layer_of(name: str, rank: int, weights: Named) -> td.Layer:
+    """The layer that has these trained weights, rounded as its file holds them."""
+    old, weights = parent(name, rank), {k: w.detach().round(decimals=5) for k, w in weights.items()}
+    common = {"shrinkage": torch.tensor(SHRINKAGE[name]), "estimator": estimator.VERSIONS[-1]}
+    if name == "mri-fast":
+        kept = ("time_step", "presmooth", "iterations", "edge_stop", "connectivity", "coupled")
+        factors = [round(factor, 4) for factor in weights["log_factors"].exp().tolist()]
+        return td.PeronaMalik(
+            **{key: getattr(old, key) for key in kept},
+            **common,
+            kappa=td.NoiseScaled(factors),
+            adaptation=weights["adaptation"],
+        )
+    unused = [CORRELATION.start, NOISE_FEATURES - CORRELATION.stop]
+    return td.FilterBankDiffusion(
+        **{key: getattr(old, key) for key in ("ndim", "dilations", "hidden", "memory")},
+        **common,
+        **weights | {"adaptation": F.pad(weights["adaptation"], unused)},
+        halvings=halvings_of(old),
+        noise="local",
+        air=torch.tensor(AIR) if name == "mri" else None,
+    )
+
+
+def halvings_of(layer: td.Layer) -> tuple[int, ...]:
+    """Never None, since only a layer that has them notes its estimator in a state dict."""
+    return layer.halvings or (0,) * len(layer.dilations)
+
+
+def preset_of(slices: td.Layer, volumes: td.Layer) -> PerDimension:
+    return PerDimension(
+        slices=slices, volumes=volumes, thick_ratio=THICK_RATIO, outlier_limits=OutlierLimits()
+    )

@@ -30,8 +30,8 @@ class Example(NamedTuple):
 
 
 class Dice:
-    def __init__(self, seed: int | None = None) -> None:
-        """Without a seed, a run that resumes does not meet the same scans again."""
+    def __init__(self, seed: int) -> None:
+        """The seed also sets torch's generator."""
         self.random = np.random.default_rng(seed)
         torch.manual_seed(self.random.integers(2**31))
 

@@ -25,7 +25,8 @@ from torch import Tensor
 
 MR_SHARES = {
     "brain": 0.32,
-    "colin": 0.18,
+    "3t": 0.03,
+    "colin": 0.15,
     "template": 0.02,
     "body": 0.26,
     "organ": 0.11,
@@ -33,6 +34,8 @@ MR_SHARES = {
     "ct": 0.05,
 }
 PLAIN_SHARES = {"colin": 0.55, "brain": 0.45}
+THICK_SLICE_SHARES = {"3t": 0.35}
+"""The 3 T heads have four thick slices each, so they serve the models for slices most."""
 EMISSION_SHARES = {"object": 0.3, "organ": 0.25, "ct": 0.25, "brain": 0.2}
 CT_SHARES = {"ct": 0.88, "body": 0.06, "organ": 0.05, "object": 0.01}
 
@@ -42,19 +45,21 @@ OWN_NOISE = 0.4
 
 class Scanner(Dice):
     def __init__(
-        self, sources: Sequence[Source], seed: int | None = None, still: Tensor | None = None
+        self, sources: Sequence[Source], seed: int, repeats: Sequence[Tensor] = ()
     ) -> None:
-        """`still` holds real frames of an object that does not move."""
+        """`repeats` are sets of real frames that differ by noise alone."""
         super().__init__(seed)
-        self.sources, self.still = sources, still
+        self.sources, self.repeats = sources, repeats
 
     def scan(self, shape: Sequence[int], *, ct: bool, slices: bool) -> Example:
         """At most `shape` in size. With `slices` the last axis may be thick."""
-        if not ct and self.chance(0.07):
+        if not ct and self.chance(0.03):
             return self.emission(shape)
-        if not ct and self.still is not None and self.chance(0.025):
-            return self._with_real_noise(self.still, shape)
-        source = self._source(CT_SHARES if ct else MR_SHARES)
+        if not ct and self.repeats and self.chance(0.1):
+            return pipeline.exported(self, self.with_real_noise(shape), ct)
+        source = self._source(
+            CT_SHARES if ct else MR_SHARES | (THICK_SLICE_SHARES if slices else {})
+        )
         acquire = functools.partial(self._ct if ct else self._mr, source, slices)
         if self.chance(0.1 if ct else 0.3):
             return pipeline.exported(self, pipeline.resampled(self, acquire, shape, slices), ct)
@@ -62,7 +67,8 @@ class Scanner(Dice):
 
     def plain_scan(self, shape: Sequence[int], thickness: float | None = None) -> Example:
         """A head with even, white noise: the common case, which all the variety makes rare."""
-        source, flat = self._source(PLAIN_SHARES), np.ones_like(FREQUENCIES)
+        shares = PLAIN_SHARES | (THICK_SLICE_SHARES if (thickness or 1) > 2 else {})
+        source, flat = self._source(shares), np.ones_like(FREQUENCIES)
         is_quiet = source.rest is None or (thickness or 1) > 2
         coarseness = 1 if self.chance(0.6 if is_quiet else 0.25) else self.between(1.3, 2.4)
         level = self.between(0.018, 0.14)
@@ -83,18 +89,33 @@ class Scanner(Dice):
         anatomy = self._resampled(source, shape, factors, [flat] * 3)[0]
         return emission_scan(self, self._in_wide_field(anatomy) if self.chance(0.5) else anatomy)
 
-    def _with_real_noise(self, frames: Tensor, shape: Sequence[int]) -> Example:
-        """The frames' mean, with a random mixture of their differences from it."""
-        corner = [
-            self.random.integers(max(n - s, 0) + 1)
-            for n, s in zip(frames.shape[1:], shape, strict=True)
-        ]
-        frames = frames[:, *[slice(c, c + s) for c, s in zip(corner, shape, strict=True)]]
+    def with_real_noise(self, shape: Sequence[int]) -> Example:
+        """A random mixture of real frames' differences from their mean, with its own noise map.
+
+        It is added to that mean, or to other anatomy.
+        """
+        frames = self.repeats[self.random.choice(len(self.repeats))]
+        frames = frames.transpose(1, 2) if self.chance(0.5) else frames
+        sizes = np.array(frames.shape[1:])
+        room = np.maximum(sizes - shape, 0)
+        corner = np.round(room * self.random.beta(3, 3, 3)).astype(int)  # mostly on the object
+        frames = frames[:, *map(slice, corner, corner + shape)]
         clean, mixture = frames.mean(0), torch.randn(len(frames))
         noise = torch.tensordot(F.normalize(mixture - mixture.mean(), dim=0), frames, 1)
-        sigma, gain = gaussian(frames.var(0), [2, 2, 1]).sqrt(), self.between(1, 4)
-        tissue = blurred(clean) > 0.15
-        return Example(clean + gain * noise, clean, gain * sigma, tissue, noise / sigma, 0 * sigma)
+        noise = noise - gaussian(noise, [4, 4, 2])  # a drift of the signal is no noise
+        variance = (frames - torch.stack([gaussian(f - clean, [4, 4, 2]) for f in frames])).var(0)
+        sigma = gaussian(variance, [2.5, 2.5, 1]).sqrt().clamp_min(1e-5)
+        unit, tissue = noise / sigma, blurred(clean) > 0.15
+        if self.chance(0.45):
+            gain, own = self.between(0.9, 4), len(frames) ** -0.5  # the mean has noise too
+            level = math.hypot(gain, own) * sigma
+            return Example(clean + gain * noise, clean, level, tissue, unit, 0 * sigma)
+        source, flat = self._source(MR_SHARES), np.ones_like(FREQUENCIES)
+        factors = self._factors(source, self.between(1.2, 3.5), self.between(1, 2))
+        clean = self._resampled(source, clean.shape, factors, [flat] * 3)[0].abs()
+        unit, sigma = (each[*map(slice, clean.shape)] for each in (unit, sigma))
+        sigma = self.between(0.004, 0.12) * (sigma / sigma.median()) ** self.between(0.4, 1)
+        return Example(clean + sigma * unit, clean, sigma, blurred(clean) > 0.15, unit, 0 * sigma)
 
     def _source(self, shares: dict[str, float]) -> Source:
         shares = {k: v for k, v in shares.items() if any(s.group == k for s in self.sources)}
@@ -207,7 +228,7 @@ class Scanner(Dice):
         level = self.between(0.003, 0.16) if self.chance(0.6) else self.between(0.02, 0.2)
         level = self.between(0.0003, 0.003) if self.chance(0.04) else level
         clean = _with_rest(anatomy, rest, level)
-        if is_wide := self.chance(0.15):
+        if is_wide := self.chance(0.25):
             clean = self._in_wide_field(clean)
         body = (blurred(clean) > 0.15).float()
         if self.chance(0.4 if source.group == "object" else 0.03):  # a hollow, or a signal void
@@ -229,9 +250,11 @@ class Scanner(Dice):
             sigma *= 1 + fall[:, None, None]
         tissue = blurred(clean) > 0.15
         clean = self._with_spots(clean * coil, sigma, tissue).abs()
-        if self.chance(0.3):  # scanners and coil combinations treat air in their own ways
-            air = blurred((blurred(clean) < 0.05).float())
-            sigma *= torch.lerp(torch.ones(()), torch.tensor(self.between(0.25, 1.6)), air)
+        if self.chance(0.5):  # scanners and coil combinations treat air in their own ways
+            air = blurred((blurred(clean) < self.between(0.03, 0.12)).float()).clamp(0, 1)
+            sigma *= self.between(0.04, 1.6) ** air
+        if self.chance(0.1):  # pulsation and motion add noise in proportion to the signal
+            sigma *= torch.hypot(torch.ones(()), self.between(0.5, 3) * blurred(clean))
 
         if self.chance(0.4):  # parallel imaging and regridding colour the noise alone
             windows = [*[w * self._ripple() for w in windows[:2]], windows[2]]

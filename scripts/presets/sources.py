@@ -24,8 +24,10 @@ OVERSAMPLED = ("ct_apex", "ct_skull_phantom_soft", "lge_heart", "t1_brain_uih", 
 DEVELOPMENT = ("ct_apex_lidc0003", "ct_hip_sts044", "t2_neck", "t2s_neck_9418")
 """No weight learns from these, nor from the front third of `DEVELOPMENT_HEAD`."""
 DEVELOPMENT_HEAD = "t1_brain_prisma"
-STILL_REPEATS = "epi_phantom_3t_sms2"
-"""Frames of an object that does not move, so that their differences are noise alone."""
+DEVELOPMENT_PATIENT = "_7b"
+"""The end of the names of the 3 T scans that are set aside."""
+PHANTOM, PERFUSION = "epi_phantom_3t_sms2", "grase_brain_prisma_pasl"
+"""The repeats that differ by noise alone. Those of the necks differ mostly by motion."""
 VIEWS = 120
 WATER = 0.019
 """Attenuation per millimetre."""
@@ -33,7 +35,7 @@ WATER = 0.019
 
 class Source(NamedTuple):
     group: str
-    """brain, colin, template, body, organ, object or ct."""
+    """brain, 3t, colin, template, body, organ, object or ct."""
     anatomy: Tensor
     """MR has a peak of about 1; CT is in thousands of HU above air."""
     rest: Tensor | None
@@ -50,7 +52,7 @@ def load_sources(data: Path, work: Path, *, development: bool = False) -> list[S
     cache = work / "sources.pt"
     if not cache.exists():
         random = np.random.default_rng(0)
-        found = [*_scans(data / "train"), *_templates(data)]
+        found = [*_scans(data / "train"), *_clinical_heads(data / "train_3t"), *_templates(data)]
         heads = [source for source in found if source.group in ("brain", "colin")]
         found += [_recoloured(head, random) for head in heads for _ in range(5)]
         for group, make, count in (("organ", bodies.organ, 12), ("object", bodies.test_object, 8)):
@@ -62,10 +64,17 @@ def load_sources(data: Path, work: Path, *, development: bool = False) -> list[S
     return [source for source in sources if source.development == development]
 
 
-def still_repeats(data: Path) -> Tensor:
-    """Shaped (frames, *spatial), with a peak of about 1."""
-    frames = td.io.read(data / "train" / f"{STILL_REPEATS}.nii.gz").image[:, 0]
-    return frames / frames.quantile(0.995)
+def noise_repeats(data: Path, *, development: bool = False) -> list[Tensor]:
+    """Frames that differ by real noise, each set shaped (frames, *spatial) with a peak of about 1.
+
+    The perfusion scan's labelled and control frames are a set each. Its top third is set aside.
+    """
+    phantom, head = (
+        td.io.read(data / "train" / f"{name}.nii.gz").image[:, 0] for name in (PHANTOM, PERFUSION)
+    )
+    lower, upper = head.tensor_split([2 * head.shape[3] // 3], 3)
+    sets = [upper[::2], upper[1::2]] if development else [phantom, lower[::2], lower[1::2]]
+    return [frames / frames.quantile(0.995) for frames in sets]
 
 
 def _tensor(array: np.ndarray) -> Tensor:
@@ -80,7 +89,7 @@ def _scans(folder: Path) -> Iterator[Source]:
         scan, ct = td.io.read(path), path.name.startswith("ct")
         repeats, held_out = len(scan.image), path.name.partition(".")[0] in DEVELOPMENT
         scan = dataclasses.replace(scan, image=scan.image.mean(0, keepdim=True))
-        scan = _halved(scan) if path.name.startswith(OVERSAMPLED) else scan
+        scan = _shrunk(scan, 2) if path.name.startswith(OVERSAMPLED) else scan
         anatomy = measured = scan.image
         if repeats <= 2:  # the mean of more is clean enough
             anatomy = _denoised(scan, "ct" if ct else "mri")
@@ -104,24 +113,34 @@ def _scans(folder: Path) -> Iterator[Source]:
         )
 
 
-def _halved(scan: td.io.Scan) -> td.io.Scan:
-    """With voxels twice as large along the two finest axes, from the middle of k-space."""
+def _clinical_heads(folder: Path) -> Iterator[Source]:
+    """Thick slices at 3 T. They are interpolated, and nearly free of noise once their pixels are 1 mm."""
+    for path in sorted(folder.glob("*.nii.gz")):
+        scan = td.io.read(path)
+        scan = _shrunk(scan, 1 / scan.spacing[0])
+        anatomy = scan.image[0, 0].clamp_min(0)
+        held_out = path.name.partition(".")[0].endswith(DEVELOPMENT_PATIENT)
+        yield Source(
+            "3t", anatomy / anatomy.quantile(0.98), None, scan.spacing, development=held_out
+        )
+
+
+def _shrunk(scan: td.io.Scan, factor: float) -> td.io.Scan:
+    """With larger voxels along the two finest axes, from the middle of k-space."""
     image = scan.image.numpy()
     for axis in 2 + np.argsort(np.round(scan.spacing, 2), kind="stable")[:2]:
         kept = fft.dct(image, axis=axis, norm="forward")
-        image = fft.idct(kept, n=image.shape[axis] // 2, axis=axis, norm="forward")
+        image = fft.idct(kept, n=int(image.shape[axis] / factor), axis=axis, norm="forward")
     return scan.with_image(_tensor(image))
 
 
 def _denoised(scan: td.io.Scan, name: str) -> Tensor:
     """By the higher of two estimates: noise that is left would be learned as anatomy."""
     spacing = working_spacing(scan.spacing, scan.image.shape[2:], None)
-    maps = [
-        td.estimate_noise(scan.image, method=method, local=True, spacing=spacing)
-        for method in ("wavelet", "correlated")
-    ]
+    profile = td.profile_noise(scan.image, spacing=spacing, estimator=2)
+    factor = (td.estimate_noise(scan.image, spacing=spacing) / profile.sigma).clamp_min(1).item()
     layer = td.pretrained(name, version=1)
-    return layer(scan.image, spacing=spacing, sigma=1.1 * torch.maximum(*maps))
+    return layer(scan.image, spacing=spacing, sigma=1.1 * factor * profile.map())
 
 
 def _templates(data: Path) -> Iterator[Source]:
