@@ -22,11 +22,13 @@ import torch.nn.functional as F
 from common import CROP, PEAK, colin27, medians, parser, psnr, quality_case, table, unbiased
 from dipy.denoise.nlmeans import nlmeans
 from quality.ct import ct, faint
-from quality.exports import pet, resampled
+from quality.exports import resampled
 from quality.motion import real_motion, simulated_motion, stacks
+from quality.pet import pet
 from quality.repeats import real
 from quality.second_scan import pairs
 from quality.series import activation, diffusion, few_volumes, noise_maps, relaxation, statistics
+from quality.stability import stability
 from quality.tensors import noise_floor, test_retest
 from quality.thin_slices import small_lesions, thin_slices
 from quality.trust import pipelines, wrong_sigma
@@ -241,7 +243,18 @@ def lesions(data: Path) -> None:
 
 
 def main() -> None:
-    parts = (real, quality, unseen, robustness, wrong_sigma, pipelines, lesions, ct, faint)
+    parts = (
+        real,
+        stability,
+        quality,
+        unseen,
+        robustness,
+        wrong_sigma,
+        pipelines,
+        lesions,
+        ct,
+        faint,
+    )
     parts += (diffusion, activation, statistics, noise_maps, few_volumes, relaxation)
     parts += (real_motion, simulated_motion, stacks)
     parts += (tubes, family, resampled, pet, pairs, thin_slices, small_lesions)

@@ -1,4 +1,4 @@
-"""Scans as people really have them: zero-filled, resliced, cropped, and PET."""
+"""Scans as people really have them: zero-filled, resliced and cropped."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from common import table
 from quality.repeats import LOW_FIELD, read
-from scipy import ndimage, optimize, signal
+from scipy import ndimage, signal
 
 import torchdiff as td
 
@@ -58,51 +58,3 @@ def resampled(data: Path) -> None:
     header = [f"{Path(name).name}{air}" for name in LOW_FIELD for air in ("", ", no air")]
     title = "Gain on resampled scans in dB, and its lead over filtering first"
     table(title, ["", *header], [(way, *cells) for way, cells in rows.items()])
-
-
-def _spheres(scan: td.io.Scan) -> tuple[dict[int, np.ndarray], np.ndarray]:
-    """The NEMA phantom's six by their diameters, and flat background beside them."""
-    x, steps = scan.image[0, 0].numpy(), np.array(scan.spacing)
-    smooth = ndimage.gaussian_filter(x, 3 / steps)
-    level = np.median(smooth[smooth > 0.05 * smooth.max()])
-    labels, count = ndimage.label(smooth > 1.7 * level)
-    largest = np.argsort(-ndimage.sum_labels(smooth, labels, range(1, count + 1)))[:6] + 1
-    places = np.moveaxis(np.indices(x.shape), 0, -1)
-    apart = [
-        np.linalg.norm((places - c) * steps, axis=-1)
-        for c in ndimage.center_of_mass(x, labels, largest)
-    ]
-    deep = ndimage.distance_transform_edt(smooth > 0.6 * level, steps) > 15
-    deep[..., : x.shape[2] // 8] = deep[..., x.shape[2] - x.shape[2] // 8 :] = False
-    spheres = {
-        size: each <= size / 2 for size, each in zip((37, 28, 22, 17, 13, 10), apart, strict=False)
-    }
-    return spheres, deep & (np.min(apart, 0) > 35)
-
-
-def pet(data: Path) -> None:
-    scan = td.io.read(data / "pet_nema_phantom.nii.gz")
-    x, (spheres, background) = scan.image[0, 0].numpy(), _spheres(scan)
-    ours = td.denoise(scan).image[0, 0].numpy()
-
-    def blurred(width: float) -> np.ndarray:
-        return ndimage.gaussian_filter(x, width / np.array(scan.spacing))
-
-    width = optimize.minimize_scalar(
-        lambda w: abs(blurred(w)[background].std() - ours[background].std()),
-        bounds=(0.1, 8),
-        options={"xatol": 0.02},
-    ).x
-    rows = [
-        (
-            name,
-            float(y[background].std() / x[background].std()),
-            *[f"{y[s].mean() / x[s].mean() - 1:+.1%}" for s in spheres.values()],
-        )
-        for name, y in (
-            ("torchdiff denoise", ours),
-            (f"A Gaussian of {2.355 * width:.1f} mm FWHM", blurred(width)),
-        )
-    ]
-    header = ["", "Background's deviation left", *[f"{size} mm" for size in spheres]]
-    table("The NEMA phantom: the change of each sphere's mean", header, rows)

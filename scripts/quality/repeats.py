@@ -19,12 +19,16 @@ from torchdiff.workflows.survey.score import Repeats, read_repeats
 HAVE_ANTS = find_spec("ants") is not None
 
 LOW_FIELD = ["repeats/t1_brain_m4raw", "repeats/flair_brain_m4raw", "repeats/flair_brain_55mt"]
-SCANS = [
+NOISY = [
     *LOW_FIELD,
     "repeats/dwi_brain_trio",
     "fmri_spinal_30vols",
     "repeats/se_phantom_aera",
     "repeats/epi_phantom_3t_sms5",
+]
+SCANS = [
+    *NOISY,
+    "repeats/t1_pelvis_twist",
     "repeats/b0_brain_philips",
     "repeats/se_epi_brain_ge",
     "repeats/epi_brain_prisma_mb",
@@ -84,7 +88,7 @@ def estimates(repeats: Repeats) -> list[float]:
     profile = td.profile_noise(x, spacing=spacing)
     learned = profile.map()[repeats.scored].square().mean().sqrt().item()
     wavelet = td.estimate_noise(x, spacing=spacing).item()
-    return [learned / repeats.sigma, profile.doubt.item(), wavelet / repeats.sigma]
+    return [learned / repeats.sigma, profile.uncertainty.item(), wavelet / repeats.sigma]
 
 
 def _row(repeats: Repeats) -> list[object]:
