@@ -19,7 +19,8 @@ from torchdiff.measure.risk import probe_for
 
 _SPOT_MM, _SPOT_PIXELS = 3.0, (2.5, 9.0)  # a spot's diameter, and the limits to it
 _CONTRAST, _CHANGE, _PROBE = 2.0, 1.0, 0.25  # in sigmas: of spots, of changes in time, of noise
-_GAPS, _ROOMY = (5, 10), 48  # voxels between spots; close ones look like texture, and keep more
+_GAP, _WIDE_GAP = 5, 10  # voxels between spots; close ones look like texture, and keep more
+_ROOMY, _ENOUGH_SPOTS = 48, 6  # voxels of an axis, and spots of a block, for the wide gap
 _MARGIN = 3  # voxels at the faces of a block
 _THICK_SLICES = 6  # in a block that is filtered slice by slice
 _LEAST_SPOTS = 2
@@ -121,12 +122,14 @@ def spot_size(spacing: Sequence[float], shape: Sequence[int]) -> float:
     return _SPOT_MM if least <= _SPOT_MM <= most else float(f"{3 * pixel:.2g}")
 
 
-def _spots(valid: Tensor, tissue: Tensor, spacing: Sequence[float], diameter: float) -> Tensor:
+def _spots(
+    valid: Tensor, tissue: Tensor, spacing: Sequence[float], diameter: float, gap: int
+) -> Tensor:
     """Balls on a lattice, numbered from 1, wherever one is valid and mostly tissue."""
     distance, number = torch.zeros(()), torch.zeros((), dtype=torch.long)
     for axis, (size, step) in enumerate(zip(tissue.shape, spacing, strict=True)):
         width = 2 * int(diameter / 2 / step) + 1
-        pitch = min(width + (_GAPS[size >= _ROOMY] if width > 1 else 2), size)
+        pitch = min(width + ((gap if size >= _ROOMY else _GAP) if width > 1 else 2), size)
         at = torch.arange(size).reshape(-1, *[1] * (tissue.ndim - 1 - axis))
         offset = (at % pitch - pitch // 2) * step
         distance = distance + offset.where(at < size // pitch * pitch, math.inf).square()
@@ -145,7 +148,10 @@ def trial(block: Block, threshold: float) -> dict[str, Tensor]:
     brightest = plain.nan_to_num(-math.inf, -math.inf).amax((0, 1))
     valid = ((x + plain).isfinite() & (sigma > 0))[0].all(0) & (x != 0)[0].any(0)
     tissue = valid & (brightest > threshold)
-    spots = _spots(valid, tissue, block.spacing, spot_size(block.spacing, x.shape[2:]))
+    for gap in (_WIDE_GAP, _GAP):
+        spots = _spots(valid, tissue, block.spacing, spot_size(block.spacing, x.shape[2:]), gap)
+        if len(spots.unique()) > _ENOUGH_SPOTS:
+            break
     varies = (
         (spots > 0)
         & (torch.rand(int(spots.max()) + 1, generator=_seeded())[spots] < 0.5)
