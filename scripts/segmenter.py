@@ -70,7 +70,7 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--noise", type=float, nargs="+", default=[3, 9], help="in percent")
     arguments.add_argument("--presets", nargs="*", default=["mri-fast", "mri", "ct"])
-    arguments.add_argument("--widths", type=float, nargs="*", default=[0.5, 0.8], help="in voxels")
+    arguments.add_argument("--widths", type=float, nargs="*", default=[0.7], help="in voxels")
     options = arguments.parse_args()
     network, clean = _network(options.data), _head(options.data)
     filters: dict[str, Callable[[Tensor], Tensor]] = {"No filter": nn.Identity()}
