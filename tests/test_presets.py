@@ -171,3 +171,13 @@ def test_the_rules_for_thick_slices_come_and_go_with_a_state_dict(name):
             source.thick_ratio,
             source.outlier_limits,
         )
+
+
+def test_an_option_that_is_set_on_a_preset_reaches_both_its_layers():
+    layer = td.pretrained("mri")
+    layer.strength = 2
+    with pytest.raises(ValueError, match="strength"):
+        layer.strength = -1
+    assert layer.strength == layer.slices.strength == layer.volumes.strength == 2
+    with pytest.raises(ValueError, match=r"^FilterBankDiffusion cannot learn 'kappa'"):
+        td.pretrained("mri", learn="kappa")

@@ -55,6 +55,10 @@ class WithOptions(Filter):
             check_choice("backend", value, BACKENDS)
         super().__setattr__(name, value)
 
+    def has_option(self, name: str) -> bool:
+        """Whether setting this attribute changes what the layer does."""
+        return name == "backend" or name in self._options
+
     def _set(self, changes: Mapping[str, Any]) -> None:
         """Nothing changes unless all options are valid together."""
         changes = {name: normalised(value) for name, value in changes.items()}

@@ -73,7 +73,10 @@ def pretrained(
                 part["options"]["air"] = {"dtype": "float32", "shape": [4], "values": _AIR}
         return from_record(record, name, learn=learn, backend=backend, **given)
 
-    both = read(version)
+    try:
+        both = read(version)
+    except ValueError as error:  # the shipped file is sound, so an argument is at fault
+        raise (error.__cause__ or error) from None
     if name == "mri-fast":  # its schedule is no part of a state dict, as the others' weights are
         every = [read(number) for number in VERSIONS[name]]
         accept_versions(both.slices, [each.slices for each in every])

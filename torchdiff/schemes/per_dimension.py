@@ -1,5 +1,6 @@
 """A preset's two fits, for slices and for volumes, behind one layer."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -48,6 +49,23 @@ class PerDimension(Filter):
                 "thick_ratio and outlier_limits belong together: give both or neither."
             )
         self._set_rules([] if thick_ratio is None else [thick_ratio, *(outlier_limits or ())])
+
+    def _is_option(self, name: str) -> bool:
+        volumes = self.__dict__.get("_modules", {}).get("volumes")
+        return isinstance(volumes, Layer) and volumes.has_option(name)
+
+    def __getattr__(self, name: str) -> Any:
+        """An option reads as that of the layer for volumes."""
+        return getattr(self.volumes, name) if self._is_option(name) else super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """An option is set on both layers, or on neither if one of them refuses it."""
+        if not self._is_option(name):
+            super().__setattr__(name, value)
+            return
+        setattr(copy.deepcopy(self.volumes), name, value)
+        setattr(self.slices, name, value)
+        setattr(self.volumes, name, value)
 
     def _set_rules(self, values: list[float]) -> None:
         self._buffers.pop(_RULES, None)
