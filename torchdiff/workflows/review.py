@@ -15,7 +15,7 @@ from torchdiff.measure.evidence import Block, Measurements
 from torchdiff.measure.noise import rician
 from torchdiff.messages import Message
 from torchdiff.workflows.pipeline.correct import Floor
-from torchdiff.workflows.pipeline.estimate import Reference, noise_map
+from torchdiff.workflows.pipeline.estimate import Reference, levels, noise_map
 from torchdiff.workflows.pipeline.inspection import Inspection
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.settings import Settings
@@ -47,7 +47,7 @@ class Review(NamedTuple):
     """One of `removal.FINDINGS`."""
 
     def record(self) -> dict[str, object]:
-        figures = {k: v and round(v, 3) for k, v in vars(self.measurements).items()}
+        figures = dict(vars(self.measurements))
         verdict = {"score": round(self.score, 3), "removed_anatomy": self.score > removal.THRESHOLD}
         return {"verdict": verdict | {"finding": self.finding}, "measurements": figures}
 
@@ -77,6 +77,10 @@ def review(
     samples = [_sample(found, step, images, floor, volume, lattice) for volume in volumes]
     figures = _figures(step, samples, lattice, found.source.shape, settings)
     uncertainty = max(step.reference(volume).uncertainty for volume in volumes)
+    if settings.sigma is not None and uncertainty:
+        text = "{sigma} is far more than the scan shows, and the measurements use {:.3g}."
+        shown = float(levels([step.reference(volumes[0]).noise]).mean())
+        listener.note(Message(text, shown))
     if is_preset and settings.strength <= 1 and settings.sigma is None:
         uncertainty += removal.USUAL_UNCERTAINTY  # a preset's excess is mostly the estimate's error
     score, finding = removal.judge(figures.get("removed"), figures.get("noise_kept"), uncertainty)
@@ -196,6 +200,8 @@ def _remedy(settings: Settings, is_preset: bool) -> str:
         return Message("lower {strength} to 1")
     if settings.sigma is not None and settings.sigma_origin == "given":
         return Message("check that {sigma} is not too high, or leave it out")
+    if (settings.coils or 1) > 1:
+        return Message("check that {coils} is not too high")
     if not is_preset:
         return Message("filter less, or use the default preset, which follows the noise")
     return Message("put some of it back with {keep_noise}, or lower {strength}")

@@ -4,6 +4,7 @@ import torch
 from scipy import stats
 
 import torchdiff as td
+from tests.helpers import brain
 from torchdiff.measure.noise import rician
 
 
@@ -76,3 +77,16 @@ def test_keeping_noise_does_not_bring_the_bias_back(volumes):
     found = td.denoise(x, sigma=10, rician=True, keep_noise=1, preset="mri-fast")
     assert found.mean() == pytest.approx(20, abs=0.5) and x.mean() > 22.4
     assert found.std() == pytest.approx(x.std(), rel=0.05)
+
+
+def test_dark_tissue_of_one_volume_survives_many_coils():
+    clean = (brain()[0, 0, :48, :48, :16].numpy() - 60).clip(0)
+    found = td.denoise(magnitude(clean, 5, 32), rician=True, coils=32, preset="mri-fast")
+    dark = (clean > 20) & (clean < 50)
+    assert found[dark].mean() > 0.85 * clean[dark].mean()
+
+
+def test_the_sigma_that_is_reported_is_that_of_the_floor():
+    x = magnitude(np.array([100.0] + [12] * 9) * np.ones((24, 24, 8, 1)), 10, 1)
+    outcome = td.denoise(x, rician=True, preset="mri-fast", details=True)
+    assert np.median(outcome.sigma) == pytest.approx(10, rel=0.1)

@@ -176,6 +176,11 @@ class Denoiser:
             listener.warn(Message(text))
         elif self.layer.traits.follows_noise:
             for note in noise_notes.notes([n for n in noises if isinstance(n, NoiseProfile)]):
+                if self.given is not None and source == "given":  # it says nothing of the scan
+                    note = Message(
+                        "{sigma} is small beside the scan's fine detail, so the filter does "
+                        "little. If the scan looks noisy, leave it out."
+                    )
                 listener.note(note)
 
     def __call__(
@@ -212,7 +217,9 @@ class Denoiser:
             "layer": layer,
             "spacing": [step if step < math.inf else None for step in self.spacing],
             "noise_estimate": self.kind if self.given is None else None,
-            "noise_origin": self.settings.sigma_origin.removeprefix("of the mean, "),
+            "noise_origin": None
+            if self.given is None
+            else self.settings.sigma_origin.removeprefix("of the mean, "),
             "strength": self.settings.strength,
             "keep_noise": self.settings.keep_noise,
             "rician": self.settings.rician,

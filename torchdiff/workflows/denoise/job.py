@@ -87,6 +87,10 @@ def denoised(found: Inspection, choice: Choice | None, settings: Settings) -> Re
         kind = denoiser.kind if denoiser.given is None else None
         floor = noise_floor(found, noises, denoiser.coils, kind)
         floor = floor._replace(is_removed=step.removes(floor))
+        if (shared := floor.shared) is not None:  # from here on, that is the scan's noise
+            noises = [own if k in found.others else shared for k, own in enumerate(noises)]
+            level = float(levels([shared]))
+            listener.say("", f"sigma {level:.4g} in each complex channel, which sets the floor")
     after = run(
         found.measured, [step, Correct(found.source, [found], settings, floor)], found.space
     )

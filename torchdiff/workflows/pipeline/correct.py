@@ -31,6 +31,8 @@ class Floor(NamedTuple):
     """None stands for the formula of earlier releases."""
     is_removed: bool = False
     """Whether the filter step has already removed it."""
+    shared: Tensor | None = None
+    """The one map of a series, if that was derived from its estimate."""
 
 
 def noise_floor(
@@ -39,13 +41,13 @@ def noise_floor(
     """`estimate` is the kind by which the noise was found, or None if it was given.
 
     The estimate from a series is the deviation of the magnitude, which near the floor is less than
-    that of its channels. So is the local one of a single image, unless it has just one coil.
+    that of its channels. That from a single image follows its brighter tissue, and stays as it is.
     """
     sigma, x = noise_map(noises, found.source), found.measured
-    if coils is None or not (estimate == "series" or (estimate == "local" and coils > 1)):
+    if coils is None or estimate != "series":
         return Floor(sigma, coils)
     low, high = levels([noises[index] for index in found.kept]).aminmax()
-    is_shared = estimate == "series" and high <= _ALIKE * low
+    is_shared = high <= _ALIKE * low
 
     def read(volume: int, start: int, stop: int) -> Tensor:
         volumes = found.kept[:: math.ceil(len(found.kept) / _VOLUMES)] if is_shared else [volume]
@@ -57,7 +59,11 @@ def noise_floor(
         return torch.cat(parts, -1)
 
     stored = found.space.store(sigma.derived(read).volumes([0] if is_shared else range(x.count)))
-    return Floor(sigma.derived(lambda k, *at: stored.read(k % stored.count, *at)), coils)
+    return Floor(
+        sigma.derived(lambda k, *at: stored.read(k % stored.count, *at)),
+        coils,
+        shared=stored.read(0) if is_shared else None,
+    )
 
 
 class Correct(Step):
