@@ -106,9 +106,10 @@ def _decoded(node: Any, tensors: Sequence[Tensor], stack: contextlib.ExitStack) 
     value = _decoded(inside, tensors, stack)
     if kind == "layer":
         layer = filter_of(value[0])
-        names = [name for name, _ in (*layer.named_parameters(), *layer.named_buffers())]
-        state = dict(zip(names, value[1], strict=True))
-        stack.enter_context(nn.utils.stateless._reparametrize_module(layer, state, True))
+        own = dict(layer.named_parameters()) | dict(layer.named_buffers()) if value[1] else {}
+        state = {name: new for name, new in zip(own, value[1], strict=True) if new is not own[name]}
+        if state:
+            stack.enter_context(nn.utils.stateless._reparametrize_module(layer, state, True))
         return layer
     return float(value) if kind == "float" else dict(value)
 

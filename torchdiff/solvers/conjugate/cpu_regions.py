@@ -1,5 +1,7 @@
 """Connected components by union-find. Every voxel points to an earlier one, or is a root."""
 
+from typing import Any
+
 import numpy as np
 
 from torchdiff.kernels.aliases import Array, Arrays, Integers
@@ -44,7 +46,7 @@ def _value(graph: Graph, field: int, z: int, y: int, x: int) -> float:
 
 
 @inline
-def _arcs(graph: Graph, z: int, y: int, x: int) -> tuple[tuple[float, int], ...]:
+def _arcs(graph: Graph, z: int, y: int, x: int) -> tuple[tuple[Any, int], ...]:
     """For a voxel's arcs ahead, the weight and the step. Both are 0 where there is none."""
     (_, rows, columns), ends, zero = graph[2], graph[3], np.float32(0)
     return (

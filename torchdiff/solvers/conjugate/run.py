@@ -124,8 +124,8 @@ def _iterate(problem: Problem, call: _Call) -> tuple[Tensor, Convergence]:
             kind = device_vectors(problem, backend) or TensorVectors
             vectors = kind(problem, cycle, backend)
             if islands is not None:
-                own = np.arange(len(islands)).reshape(problem.systems)
-                own = np.broadcast_to(own, given.shape[:2]).ravel()
+                systems = np.arange(len(islands)).reshape(problem.systems)
+                own = np.broadcast_to(systems, given.shape[:2]).ravel()
                 vectors.second_term = IslandTerm([islands[each] for each in own], vectors.u).add
             convergence = conjugate_gradients(vectors, stop)
             y = vectors.u
