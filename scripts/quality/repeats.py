@@ -82,7 +82,7 @@ def peers(repeats: Repeats) -> list[float]:
 
 
 def estimates(repeats: Repeats) -> list[float]:
-    """The learned and the wavelet estimate over the repeats' own figure, and the doubt."""
+    """The learned and the wavelet estimate over the repeats' own figure, and the uncertainty."""
     x = repeats.scan.image
     spacing = working_spacing(repeats.scan.spacing, x.shape[2:], None)
     profile = td.profile_noise(x, spacing=spacing)
@@ -107,7 +107,7 @@ def _row(repeats: Repeats) -> list[object]:
 
 def real(data: Path) -> None:
     found = {Path(name).name: read(data, name) for name in SCANS}
-    header = ["Scan", "mri", "It says", "Told the noise", "mri-fast"]
+    header = ["Scan", "mri", "Its note", "Given the noise", "mri-fast"]
     table(
         "Gain on real scans, dB",
         [*header, *["ANTs"] * HAVE_ANTS, "DIPY"],
@@ -116,6 +116,6 @@ def real(data: Path) -> None:
     found["ct_ellipse_slabs"] = read(data, "repeats/ct_ellipse_slabs")
     table(
         "Estimates over the noise of the repeats' difference",
-        ["Scan", "Learned", "Its doubt", "Wavelet"],
+        ["Scan", "Learned", "Its uncertainty", "Wavelet"],
         [(name, *estimates(each)) for name, each in found.items()],
     )
