@@ -140,3 +140,10 @@ def test_a_profile_stands_for_the_estimate_and_must_suit_the_image(x):
         td.PeronaMalik()(x[..., 1:], sigma=profile)
     with pytest.raises(ValueError, match="3 spatial axes"):
         td.PeronaMalik()(x[..., 0], sigma=profile)
+
+
+@pytest.mark.xfail(reason="version 3 reads a fifth too high here; version 2 does not", strict=True)
+def test_a_tiny_volume_that_is_mostly_sharp_edges():
+    assert td.profile_noise(noisy_ball(20, 22, 18, seed=1)).sigma.item() == pytest.approx(
+        5, rel=0.15
+    )

@@ -77,7 +77,7 @@ def prepare(cells: Tensor, limits: Limits) -> Blocks:
     darkest = _quantile(trimmed_mean, usable, limits.tail)
     tissue = _tissue((trimmed_mean - darkest).where(usable, 0.0), usable, limits)
     # Where most of the tissue has many equal neighbours, those are coarse integers, and no padding.
-    rough = ties(cells) < limits.ties
+    rough = ties(cells.where(finite, math.nan)) < limits.ties
     usable = usable & (rough | (2 * total(tissue * rough) <= total(tissue)))
 
     log_size = (deviation * math.sqrt(math.pi / 2)).log().where(usable, 0.0)
