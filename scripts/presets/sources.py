@@ -151,7 +151,8 @@ def _templates(data: Path) -> Iterator[Source]:
     for axis, crop in enumerate(CROP[1:]):
         before, _, after = head.tensor_split([crop.start, crop.stop], axis)
         for slab in (before, after):
-            yield Source("colin", slab.clone(), None, (1, 1, 1))
+            if slab.numel():
+                yield Source("colin", slab.clone(), None, (1, 1, 1))
 
 
 def _recoloured(head: Source, random: np.random.Generator) -> Source:
