@@ -103,7 +103,11 @@ def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tens
     if options.air is not None and isinstance(noise, NoiseProfile):
         # A greater strength must not make tissue pass for air.
         beyond = strength.clamp_min(1.0) if isinstance(strength, Tensor) else max(strength, 1.0)
-        air = find_air(x, valid, _times(inverse, beyond), spatial, options.air)
+        unit = _times(inverse, beyond)
+        if options.shrinkage is not None:  # this estimate's map may follow the quieter air down
+            in_tissue = _times(trailing(noise.sigma.to(x), x), strength)
+            unit = piecewise(torch.minimum, unit, _times(_inverse(in_tissue), beyond))
+        air = find_air(x, valid, unit, spatial, options.air)
         valid = valid if air is None else valid & air.deep.logical_not()
 
     def change_of(batch: Sequence[Tensor], weights: Weights) -> Tensor:
