@@ -14,29 +14,32 @@ _UNSURE_IF_CLEAN = 0.15  # from this uncertainty on, every preset lowers its est
 _MARGIN = 4.0  # uncertainties by which the estimate may be low, and the scan still be clean
 
 
-def margin(doubt: float) -> str:
-    if doubt > 2 * UNSURE:
-        return f"uncertain by a factor of {math.exp(doubt):.1f}"
-    return f"uncertain by about {math.expm1(doubt):.0%}"
+def margin(uncertainty: float) -> str:
+    if uncertainty > 2 * UNSURE:
+        return f"uncertain by a factor of {math.exp(uncertainty):.1f}"
+    return f"uncertain by about {math.expm1(uncertainty):.0%}"
 
 
 def notes(profiles: Sequence[NoiseProfile]) -> list[str]:
     """One sentence for each reason that holds for any of the volumes and channels."""
     figures = [
-        (share, doubt)
+        (fraction, uncertainty)
         for profile in profiles
-        for sigma, share, doubt in zip(
-            *[part.flatten().tolist() for part in (profile.sigma, profile.share, profile.doubt)],
+        for sigma, fraction, uncertainty in zip(
+            *[
+                part.flatten().tolist()
+                for part in (profile.sigma, profile.noise_fraction, profile.uncertainty)
+            ],
             strict=True,
         )
         if sigma > 0
     ]
     clean, unsure = [], []
-    for share, doubt in figures:
-        if share * math.exp(_MARGIN * doubt) < CLEAN:
-            clean.append(share)
-        elif doubt > UNSURE or (share < CLEAN and doubt > _UNSURE_IF_CLEAN):
-            unsure.append(doubt)
+    for fraction, uncertainty in figures:
+        if fraction * math.exp(_MARGIN * uncertainty) < CLEAN:
+            clean.append(fraction)
+        elif uncertainty > UNSURE or (fraction < CLEAN and uncertainty > _UNSURE_IF_CLEAN):
+            unsure.append(uncertainty)
 
     def where(found: list[float]) -> str:
         return f" in {len(found)} of {len(figures)} volumes" if len(found) < len(figures) else ""

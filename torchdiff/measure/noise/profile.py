@@ -121,18 +121,22 @@ def _summed_up(
     def mean(values: Tensor) -> Tensor:
         return _mean(values, tissue)
 
-    doubt, grains = mean(reading.uncertainty.log()).exp(), []
+    uncertainty, correlations = mean(reading.uncertainty.log()).exp(), []
     for axis in range(len(grid.sizes)):
-        grain = torch.zeros_like(doubt)
+        correlation = torch.zeros_like(uncertainty)
         if axis in grid.axes:
-            grain = mean(reading.correlation.select(-1, grid.axes.index(axis)))
+            correlation = mean(reading.correlation.select(-1, grid.axes.index(axis)))
         if axis in repeats:  # a copy correlates in full
-            grain = torch.lerp(grain, torch.ones_like(grain), repeats[axis].to(grain).mean(2))
-        grains.append(grain)
-    log_share = (reading.log_sigma - reading.log_detail).clamp(-7.0, 0.0)
-    cells = Cells(reading.log_sigma.exp(), reading.uncertainty, log_share.exp(), grid)
-    level, share = mean(reading.log_sigma).exp(), mean(log_share).exp()
-    return NoiseProfile(level, torch.stack(grains, 2), doubt, share, grid.sizes, cells)
+            correlation = torch.lerp(
+                correlation, torch.ones_like(correlation), repeats[axis].to(correlation).mean(2)
+            )
+        correlations.append(correlation)
+    log_fraction = (reading.log_sigma - reading.log_detail).clamp(-7.0, 0.0)
+    cells = Cells(reading.log_sigma.exp(), reading.uncertainty, log_fraction.exp(), grid)
+    level, fraction = mean(reading.log_sigma).exp(), mean(log_fraction).exp()
+    return NoiseProfile(
+        level, torch.stack(correlations, 2), uncertainty, fraction, grid.sizes, cells
+    )
 
 
 def _mean(values: Tensor, weights: Tensor) -> Tensor:
