@@ -25,6 +25,7 @@ import torchdiff as td
 from torchdiff.kernels.gpu import OPTIONS
 
 TARGETS = (75, 80, 90)
+_SHARED_MEMORY = 2**16  # bytes for one program on sm_75, which has the least
 _POINTERS = {torch.float32: "*fp32", torch.float64: "*fp64", torch.uint8: "*u8"}
 _VOLUME, _SLICES = (1, 1, 96, 96, 96), (2, 1, 181, 217)
 
@@ -45,11 +46,19 @@ def _jobs() -> dict[str, tuple[bool, Any]]:
     mask = torch.empty(_VOLUME, dtype=torch.bool, device="meta")
     tukey = td.PeronaMalik(kappa=9.0, edge_stop="tukey", backend="triton")
     mri, implicit = td.pretrained("mri", backend="triton"), td.ImplicitDiffusion(backend="triton")
+    training = td.pretrained("mri", **learning)
     return {
         "PeronaMalik": (True, call_of(plain, _VOLUME, True)),
         "mri-fast": (True, call_of(td.pretrained("mri-fast", **learning), _VOLUME, True)),
-        "mri": (True, call_of(mri, _VOLUME, False)),
-        "mri on slices": (True, call_of(mri, _SLICES, False)),
+        "mri": (True, call_of(mri, _VOLUME, True)),
+        "mri, learning": (True, call_of(training, _VOLUME, True)),
+        "mri, learning with a given sigma": (True, call_of(training, _VOLUME, True, sigma=5.0)),
+        "mri on slices": (True, call_of(mri, _SLICES, True)),
+        "mri on slices, learning": (True, call_of(training, _SLICES, True)),
+        "mri on a stack of slices, learning": (
+            True,
+            call_of(training, (1, 1, 181, 217, 20), True, spacing=(1, 1, 5)),
+        ),
         "ImplicitDiffusion": (True, call_of(implicit, _VOLUME, False)),
         "WeightedDiffusion": (
             True,
@@ -63,9 +72,10 @@ def _jobs() -> dict[str, tuple[bool, Any]]:
     }
 
 
-def _source(kernel: Any, arguments: tuple, constants: dict) -> ASTSource:
-    """As a launch would specialise it, with every pointer aligned."""
+def _source(kernel: Any, arguments: tuple, constants: dict) -> tuple[ASTSource, int]:
+    """As a launch would specialise it, with every pointer aligned, and its number of warps."""
     signature, fixed, aligned = {}, dict(constants), {}
+    warps = fixed.pop("num_warps", 4)
     for index, (parameter, value) in enumerate(zip(kernel.params, arguments, strict=False)):
         is_special = isinstance(value, int) and not parameter.do_not_specialize
         if value is None or (is_special and value == 1):
@@ -77,11 +87,15 @@ def _source(kernel: Any, arguments: tuple, constants: dict) -> ASTSource:
         if value in _POINTERS or (is_special and value % 16 == 0):
             aligned[index,] = [["tt.divisibility", 16]]
     signature = {name: signature.get(name, "constexpr") for name in kernel.arg_names}
-    return ASTSource(kernel, signature, fixed, aligned)
+    return ASTSource(kernel, signature, fixed, aligned), warps
 
 
-def _registers_and_spills(source: ASTSource, target: int) -> tuple[int, int]:
-    ptx = triton.compile(source, GPUTarget("cuda", target, 32), OPTIONS).asm["ptx"]
+def _registers_and_spills(source: ASTSource, warps: int, target: int) -> tuple[int, int]:
+    options = OPTIONS | {"num_warps": warps}
+    compiled = triton.compile(source, GPUTarget("cuda", target, 32), options)
+    if compiled.metadata.shared > _SHARED_MEMORY:
+        raise SystemExit(f"{source.name} needs {compiled.metadata.shared} bytes of shared memory.")
+    ptx = compiled.asm["ptx"]
     if "tf32" in ptx:
         raise SystemExit(f"{source.name} rounds to TF32 on sm_{target}.")
     with tempfile.TemporaryDirectory() as folder:
@@ -98,22 +112,29 @@ def _registers_and_spills(source: ASTSource, target: int) -> tuple[int, int]:
 
 
 def main() -> None:
-    parser(__doc__, data=False).parse_args()
-    rows, spilling = [], []
+    options = parser(__doc__, data=False)
+    options.add_argument("--targets", type=int, nargs="+", default=TARGETS, help="such as 80")
+    options.add_argument("--only", default="", help="a part of the names in the first column")
+    chosen = options.parse_args()
+    rows, spilling, known = [], [], {}
     for name, (is_default, job) in _jobs().items():
-        sources = {(s := _source(*launch)).hash(): s for launch in count(job, triton=True).kernels}
-        for kernel in sorted({source.name for source in sources.values()}):
+        if chosen.only not in name:
+            continue
+        launches = [_source(*launch) for launch in count(job, triton=True).kernels]
+        for kernel in sorted({source.name for source, _ in launches}):
+            variants = {s.hash(): (s, warps) for s, warps in launches if s.name == kernel}
             cells = []
-            for target in TARGETS:
-                found = [
-                    _registers_and_spills(s, target) for s in sources.values() if s.name == kernel
-                ]
+            for target in chosen.targets:
+                for key, variant in variants.items():
+                    if (key, target) not in known:
+                        known[key, target] = _registers_and_spills(*variant, target)
+                found = [known[key, target] for key in variants]
                 registers, spilled = map(max, zip(*found, strict=True))
                 cells.append(f"{registers} / {spilled}")
                 if spilled and is_default:
                     spilling.append(f"{kernel} of {name} on sm_{target}")
             rows.append((name, kernel, *cells))
-    table("Registers / bytes spilled", ["", "Kernel", *[f"sm_{t}" for t in TARGETS]], rows)
+    table("Registers / bytes spilled", ["", "Kernel", *[f"sm_{t}" for t in chosen.targets]], rows)
     if spilling:
         raise SystemExit(f"Registers spill in: {', '.join(spilling)}.")
 

@@ -41,6 +41,13 @@ def test_kernels_take_few_launches(make, backward, most):
     assert len(counts.kernels) >= 5 and counts.launches <= most
 
 
+def test_training_the_stencils_takes_few_launches_and_bytes():
+    pytest.importorskip("triton")
+    layer = td.pretrained("mri", sigma=5.0, learn=True, backend="triton")
+    forward, both = (count(call_of(layer, LARGE, back), triton=True) for back in (False, True))
+    assert both.launches <= 500 and both.moved <= 5 * forward.moved and both.peak < 8e9
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "make",

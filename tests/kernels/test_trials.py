@@ -88,6 +88,27 @@ def test_a_bad_kernel_warns_once_and_is_not_used(launches, monkeypatch, x, name,
         close(LAYERS[name]()(x), expected, 1e-3)
 
 
+def test_a_bad_backward_kernel_leaves_the_forward_one_in_use(launches, monkeypatch, x):
+    name, launch = "the learned stencils", gpu.launch
+
+    def forward_only(kernel, *arguments, **constants):
+        (fails if "backward" in kernel.fn.__name__ else launch)(kernel, *arguments, **constants)
+
+    def gradient(**options):
+        return torch.autograd.grad(LAYERS[name](**options)(x).square().sum(), x)[0]
+
+    monkeypatch.setattr(gpu, "launch", forward_only)
+    x.requires_grad_()
+    with pytest.warns(UserWarning, match="stencils' gradient.*no compiler"):
+        close(gradient(), gradient(backend="shift"), 0.1)
+    assert trials.verdicts(x.device) == {name: "passed", f"{name}' gradient": "FAILED"}
+
+
+def test_the_weights_gradients_have_a_trial_too(launches, x):
+    LAYERS["the learned stencils"](learn=True).to(x.device)(x)
+    assert trials.verdicts(x.device)["the learned stencils' gradient"] == "passed"
+
+
 @EACH
 def test_the_switch_turns_the_kernels_off(launches, monkeypatch, x, name):
     monkeypatch.setenv("TORCHDIFF_NO_TRITON", "1")

@@ -15,6 +15,7 @@ import torchdiff as td
 from tests.helpers import close, noisy_ball, randn, saved_volumes
 from torchdiff.core.edge_stop import EDGE_STOPS, EdgeStop
 from torchdiff.functional import perona_malik
+from torchdiff.schemes.filter_bank.equations import adaptable, initial_weights
 
 pytest.importorskip("triton")
 
@@ -139,6 +140,38 @@ def test_the_learned_stencils(shape, spacing, has_map):
     assert_agree(function, x.float(), sigma.float(), *start.values(), tolerance=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("shape", "spacing"), [((2, 1, 3, 5, 6), None), ((2, 1, 3, 6, 5), (math.inf, 1, 1))]
+)
+def test_stencils_on_two_grids_that_are_conditioned_on_each_samples_noise(
+    shape, spacing, monkeypatch
+):
+    """Slices also look at their neighbours, and each sample has programs of two blocks and less."""
+    monkeypatch.setattr("torchdiff.schemes.filter_bank.gpu_backward._LEAST_BLOCKS", 2)
+    x, mask = randn(*shape).float(), (randn(*shape, seed=1) < 1.5).to(DEVICE)
+    start = initial_weights(2 if spacing else 3, 2, 20, 3, neighbours=bool(spacing))
+    weights = [part + 0.05 * randn(*part.shape, seed=2).float() for part in start]
+    adaptation = 0.1 * randn(2, adaptable(start), 8, seed=3).float()
+    correlation, half = 0.1 * randn(2, 1, 3, seed=4).float(), torch.full((2, 1), 0.5)
+
+    def function(x, sigma, adaptation, *weights, backend):
+        noise = td.NoiseProfile(sigma, correlation, half, half, shape[2:]).to(DEVICE)
+        named = dict(zip(start._fields, weights, strict=True))
+        options = {"dilations": (1, 2), "halvings": (1, 0), "adaptation": adaptation}
+        call = {"sigma": noise, "spacing": spacing, "mask": mask, "backend": backend}
+        return td.functional.filter_bank_diffusion(x, weights=named, **options, **call)
+
+    assert_agree(function, x, torch.tensor([[0.7], [1.2]]), adaptation, *weights, tolerance=1e-4)
+
+
+def test_the_stencils_have_second_derivatives_beside_their_backward_kernel():
+    def function(x, backend):
+        layer = td.FilterBankDiffusion(ndim=2, dilations=(1, 1), sigma=1.0, backend=backend)
+        return torch.autograd.grad(layer.to(DEVICE)(x).square().sum(), x, create_graph=True)[0]
+
+    assert_agree(function, randn(1, 1, 4, 5).float(), tolerance=1e-3)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["mri", "mri-fast"])
 def test_the_presets_with_their_estimates(name):
@@ -213,6 +246,8 @@ def test_every_kernel_compiles_for_three_gpus_and_no_default_spills():
     assert done.returncode == 0, done.stderr
     for name in ("step", "step_backward", "flux", "sum", "sweep", "relax", "restrict", "correct"):
         assert f"| {name}_kernel |" in done.stdout
+    for name in ("flux", "sum", "pool"):
+        assert f"| {name}_backward_kernel |" in done.stdout
 
 
 @pytest.mark.slow

@@ -1,6 +1,6 @@
 """The learned stencils off the CPU: stage by stage, by Triton's kernels or a piece at a time.
 
-For the gradient only each stage's image and memory are kept, and tensor operations run it again.
+For the gradient only each stage's image and memory are kept, and the rest is computed again.
 """
 
 import functools
@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.image import is_map, keep
-from torchdiff.kernels.standin import in_pieces
+from torchdiff.core.runtime import needs_grad
+from torchdiff.kernels.standin import in_pieces, stand_in
 from torchdiff.kernels.trials import may_launch, random_like
 from torchdiff.schemes.filter_bank import equations
 from torchdiff.schemes.filter_bank.equations import Stages, Sweep, Weights, stage_reach
@@ -34,19 +35,28 @@ def diffuse(
     """`equations.diffuse`."""
     u, weights = x, Weights(*matrices)
     has_kernel = _has_kernel(x, inverse, weights, backend)
+    has_adjoint = (
+        has_kernel
+        and needs_grad(x, inverse, memory, *matrices)
+        and _has_kernel(x, inverse, weights, backend, backward=True)
+    )
     if memory is not None:
         memory = interpolate(memory, sweep.halved, x.shape[2:]).contiguous()
-    for index, dilation in enumerate(sweep.dilations):
-        own = weights.stage(index)
+    stages = zip(sweep.dilations, *[part.unbind() for part in weights], strict=True)
+    for dilation, *own in stages:
         shapes, kernel = [part.shape for part in own], None
         if has_kernel:
-            from torchdiff.schemes.filter_bank import gpu
+            from torchdiff.schemes.filter_bank import gpu, gpu_backward
 
             kernel = functools.partial(gpu.stage, dilation, shapes)
         plain = functools.partial(_stage, dilation, shapes)
         values = (u, memory, x, valid, inverse, *[part.flatten() for part in own])  # never cut up
-        reach = 1 if weights.sees_neighbours else stage_reach(weights.rank, dilation)
-        u, memory = in_pieces(plain, reach, PIECE, *values, fused=kernel)
+        if kernel and has_adjoint:
+            adjoint = functools.partial(gpu_backward.stage_gradients, dilation, shapes)
+            u, memory = stand_in(kernel, plain, adjoint, *values)
+        else:
+            reach = 1 if weights.sees_neighbours else stage_reach(weights.rank, dilation)
+            u, memory = in_pieces(plain, reach, PIECE, *values, fused=kernel)
     assert memory is not None
     return [u - x, keep(valid, memory)] if sweep.hands_on else [u - x]
 
@@ -69,12 +79,15 @@ def _stage(
     return [lattice.restore(result).clone() for result in results]  # views would hold more
 
 
-def _has_kernel(x: Tensor, inverse: Tensor, weights: Weights, backend: str) -> bool:
+def _has_kernel(
+    x: Tensor, inverse: Tensor, weights: Weights, backend: str, backward: bool = False
+) -> bool:
+    """Whether the forward kernels may be used, or the backward ones, which have their own trial."""
     form = (weights.rank, weights.encode.shape[-2], weights.memories, weights.sees_neighbours)
     rank, hidden, channels, neighbours = form
     if x.dtype != torch.float32 or max(hidden, channels) > _WIDEST:
         return False
-    has_map = is_map(inverse)
+    has_map, learns = is_map(inverse), backward and needs_grad(*weights)
 
     def trial(backend: str) -> list[Tensor]:
         # Where the user allows TF32, only the CPU's products can serve as the reference.
@@ -83,10 +96,13 @@ def _has_kernel(x: Tensor, inverse: Tensor, weights: Weights, backend: str) -> b
         shape = (2, 1, *(5, 7, 9)[: x.ndim - 2])
         image, chance = (random_like(like, shape, seed) for seed in range(2))
         level = 2 * random_like(like, shape if has_map else (2, *[1] * (x.ndim - 1)), 2)
+        # A cosine stencil can give exactly 0 at a border, where rounding decides the gradient.
+        small = [part.to(like) + (random_like(like, part.shape, 3) - 1.5) / 50 for part in start]
+        leaves = [each.requires_grad_(backward) for each in (image, level, *small * learns)]
         function = diffuse if backend == "triton" else equations.diffuse
-        small = [part.to(like) for part in start]
-        return [
-            10 * function(Sweep((1, 2)), backend, image, chance < 1.9, level, None, *small)[0].cpu()
-        ]
+        change = 10 * function(Sweep((1, 2)), backend, image, chance < 1.9, level, None, *small)[0]
+        gradients = torch.autograd.grad(change, leaves, chance) if backward else ()
+        return [each.cpu() for each in (change, *gradients)]
 
-    return may_launch(backend, x, "the learned stencils", (*form, has_map), trial)
+    name = "the learned stencils' gradient" if backward else "the learned stencils"
+    return may_launch(backend, x, name, (*form, has_map, learns), trial)
