@@ -99,7 +99,7 @@ def flux_backward_kernel(
     BLOCK: tl.constexpr,
     WIDE: tl.constexpr,
 ) -> None:
-    """Each program takes `blocks` blocks, and fills its own row of `by_matrices`, if that is given."""
+    """Each program takes `blocks` blocks, and fills its own row of `by_matrices` if given."""
     TAPS: tl.constexpr = 27 if SIDE == 3 else 25
     COUNT: tl.constexpr = TAPS - 1
     FEATURES: tl.constexpr = COUNT + MEMORY + 1
