@@ -167,10 +167,10 @@ def robustness(data: Path) -> None:
     uneven = add_noise(clean, ramp, kind="rician", seed=0)
     off = (td.estimate_noise(uneven, method="correlated", local=True) / ramp - 1)[clean > 60].abs()
     level = td.estimate_noise(uneven)
-    grain = torch.from_numpy(
+    correlated_noise = torch.from_numpy(
         ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(clean.shape[2:]), 0.7)
     ).float()
-    grainy = clean + 0.05 * PEAK * grain / grain.std()
+    correlated = clean + 0.05 * PEAK * correlated_noise / correlated_noise.std()
     pure = mri(add_noise(torch.full((1, 1, 64, 64, 64), 100.0), 1.0, seed=0)) - 100
     rows = [
         ("No noise", f"{psnr(mri(clean), clean):.1f} dB"),
@@ -189,12 +189,15 @@ def robustness(data: Path) -> None:
         (
             "5% noise blurred by 0.7 voxel: the correlated and the white estimate",
             " and ".join(
-                f"{td.estimate_noise(grainy, method=m).item() / (0.05 * PEAK):.2f}"
+                f"{td.estimate_noise(correlated, method=m).item() / (0.05 * PEAK):.2f}"
                 for m in ("correlated", "wavelet")
             )
             + " of the truth",
         ),
-        ("The same: PSNR", f"from {psnr(grainy, clean):.1f} to {psnr(mri(grainy), clean):.1f} dB"),
+        (
+            "The same: PSNR",
+            f"from {psnr(correlated, clean):.1f} to {psnr(mri(correlated), clean):.1f} dB",
+        ),
         (
             "Pure noise",
             f"{pure.std():.2f} sigma is left, and at most {pure.abs().max():.2f} in any voxel",
@@ -221,22 +224,22 @@ def robustness(data: Path) -> None:
 
 def lesions(data: Path) -> None:
     clean, sigma = colin27(data)[CROP][..., 8:56, 8:56, 16:48].clone(), 0.05 * PEAK
-    signs = torch.zeros_like(clean)
+    spots = torch.zeros_like(clean)
     for index, (i, j, k) in enumerate(
         torch.cartesian_prod(*[torch.arange(3, n - 4, 8) for n in clean.shape[2:]])
     ):
         if clean[0, 0, i : i + 2, j : j + 2, k : k + 2].min() > 8 * sigma:
-            signs[0, 0, i : i + 2, j : j + 2, k : k + 2] = (-1) ** index
-    x = add_noise(clean + 5 * sigma * signs, sigma, kind="rician", seed=0)
+            spots[0, 0, i : i + 2, j : j + 2, k : k + 2] = (-1) ** index
+    x = add_noise(clean + 5 * sigma * spots, sigma, kind="rician", seed=0)
     results = {name: unbiased(td.pretrained(name), x) for name in ("mri", "mri-fast")}
     results["Non-local means"] = non_local_means(x, sigma)()
     results |= {"BM4D": bm4d(x, sigma)()} if HAVE_BM4D else {}
     rows = [
-        (name, f"{((y - clean) * signs).sum() / (5 * sigma * signs.abs().sum()):.1%}")
+        (name, f"{((y - clean) * spots).sum() / (5 * sigma * spots.abs().sum()):.1%}")
         for name, y in results.items()
     ]
     table(
-        f"{int(signs.abs().sum() // 8)} lesions of 2x2x2 voxels at five times the noise",
+        f"{int(spots.abs().sum() // 8)} lesions of 2x2x2 voxels at five times the noise",
         ["", "Contrast kept"],
         rows,
     )

@@ -115,8 +115,8 @@ def layer_results() -> Fingerprints:
         name = f"{make} on {backend} in {len(shape)}-D"
         name = re.sub(r"<(class|function) \W*(\w+\.)*(\w+)[^>]*>", r"\3", name)
         solution = fixed.solve(*images)
-        figures = [*solution.history.values(), *solution.details.values()]
-        yield name, digest(fixed(*images), solution.image, solution.iterations, *figures)
+        statistics = [*solution.history.values(), *solution.details.values()]
+        yield name, digest(fixed(*images), solution.image, solution.iterations, *statistics)
 
         leaves = [*[image.requires_grad_() for image in images], *learning.parameters()]
         result = learning(*images, spacing=(1, 1.3, 2)[: len(shape)], mask=noisy(shape, 9) > 25)

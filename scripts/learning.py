@@ -11,7 +11,7 @@ import torchdiff as td
 from torchdiff.phantoms import ct_phantom, simulate_ct
 from torchdiff.training import PatchData, Supervised
 from torchdiff.workflows.fit.trainer import train
-from torchdiff.workflows.listener import Silent
+from torchdiff.workflows.reporter import Silent
 from torchdiff.workflows.settings import Training
 
 

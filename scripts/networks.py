@@ -83,7 +83,7 @@ def _dice(model: Callable[[Tensor], Tensor], cases: Cases) -> float:
     return statistics.mean(scores)
 
 
-def _adapted(model: nn.Module, cases: Cases, rate: float, steps: int = 30) -> nn.Module:
+def _fine_tuned(model: nn.Module, cases: Cases, rate: float, steps: int = 30) -> nn.Module:
     """After so many steps of Adam on whatever in it is not frozen."""
     optimiser = torch.optim.Adam([p for p in model.parameters() if p.requires_grad], rate)
     for step in range(steps):
@@ -124,10 +124,10 @@ def unseen_noise(data: Path) -> None:
                 layer = td.PeronaMalik(
                     iterations=8, edge_stop="rational", presmooth=0.5, learn=("kappa", "presmooth")
                 )
-                models[f"Behind a filter learned from {scans}"] = _adapted(
+                models[f"Behind a filter learned from {scans}"] = _fine_tuned(
                     nn.Sequential(layer, plain), cases[:count], 0.1
                 )
-            models["Itself tuned on two scans"] = _adapted(
+            models["Itself tuned on two scans"] = _fine_tuned(
                 copy.deepcopy(plain).requires_grad_(), cases[:2], 5e-4
             )
             models["Trained on white noise of 1 SD"] = hardened
@@ -147,7 +147,9 @@ def odd_noise(data: Path) -> None:
         for name in ("mri-fast", "mri", "ct"):
             models[f"Behind {name}"] = nn.Sequential(td.pretrained(name), network)
         layer = td.pretrained("mri", ndim=3, learn=True)
-        models["Behind mri, learned"] = _adapted(nn.Sequential(layer, network), cases[:2], 3e-3, 40)
+        models["Behind mri, learned"] = _fine_tuned(
+            nn.Sequential(layer, network), cases[:2], 3e-3, 40
+        )
         for name, model in models.items():
             scores.setdefault(name, {}).setdefault(kind, []).append(_dice(model, cases[2:]))
     _report("Dice under noise that the presets never saw", scores)
@@ -163,7 +165,9 @@ def thick_slices(data: Path) -> None:
             "The thin slices": _dice(network, thin[2:]),
             "Cubic": _dice(network, [(cubic(x, labels.shape), labels) for x, labels in cases[2:]]),
             "The preset": _dice(learned, cases[2:]),
-            "Learned through the network": _dice(_adapted(learned, cases[:2], 1e-4, 20), cases[2:]),
+            "Learned through the network": _dice(
+                _fine_tuned(learned, cases[:2], 1e-4, 20), cases[2:]
+            ),
         }
         for name, dice in found.items():
             scores.setdefault(name, {}).setdefault(("", "Coronal", "Axial")[axis], []).append(dice)
@@ -193,7 +197,7 @@ def guided(data: Path) -> None:
                 layer = td.PeronaMalik(
                     kappa=kappa, edge_stop="rational", time_step=0.05, learn=learn
                 )
-                models[name] = _adapted(_Refined(network, layer), cases[:2], 0.1)
+                models[name] = _fine_tuned(_Refined(network, layer), cases[:2], 0.1)
             for name, model in models.items():
                 scores.setdefault(name, {}).setdefault(kind, []).append(_dice(model, cases[2:]))
     _report("Dice after refining the logits", scores)

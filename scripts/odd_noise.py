@@ -16,9 +16,9 @@ def stripes(x: Tensor) -> Tensor:
 
 def speckle(x: Tensor) -> Tensor:
     """Sparse bright and dark grains, in proportion to the signal."""
-    grains = torch.randn_like(x) * (torch.rand_like(x) < 0.06) / 0.06**0.5
+    spikes = torch.randn_like(x) * (torch.rand_like(x) < 0.06) / 0.06**0.5
     height = x - x.min()
-    return grains * height / height.mean()
+    return spikes * height / height.mean()
 
 
 def rings(x: Tensor) -> Tensor:

@@ -70,7 +70,7 @@ def sample(example: Example, shape: tuple[int, ...], rank: int, scanner: Scanner
     weight = taken[2] + 0.02  # a cell on the body's outline should give the noise of its tissue
     log_sigma = (taken[1] * weight).sum((-2, -1)) / weight.sum((-2, -1))
     log_sigma, tissue = F.pad(torch.stack([log_sigma, taken[2].mean((-2, -1))]), room)
-    return Sample(cells, log_sigma, tissue, example.grain[:rank])
+    return Sample(cells, log_sigma, tissue, example.correlation[:rank])
 
 
 def turned(old: Sample, rank: int, scanner: Scanner, order: list[int]) -> Sample:
@@ -94,9 +94,9 @@ def maps_of(scan: Tensor, rank: int, weights: estimator.Weights) -> tuple[Tensor
     """The logarithm of sigma at each voxel, and the tissue's mean uncertainty and correlations."""
     grid = plan(scan.shape, range(rank))
     found = read(grid.take(voxels_of(checked_image(scan[None, None])), {}), rank, weights)
-    figures = torch.cat([found.uncertainty.unsqueeze(-1), found.correlation], -1)
+    statistics = torch.cat([found.uncertainty.unsqueeze(-1), found.correlation], -1)
     weight = found.tissue.unsqueeze(-1) / (found.tissue.sum() + 1e-3)
-    return grid.spread(found.log_sigma[None])[0, 0], (figures * weight).sum((0, 1, 2, 3))
+    return grid.spread(found.log_sigma[None])[0, 0], (statistics * weight).sum((0, 1, 2, 3))
 
 
 def inconsistency(scan: Tensor, rank: int, weights: estimator.Weights, scanner: Scanner) -> Tensor:
@@ -105,11 +105,11 @@ def inconsistency(scan: Tensor, rank: int, weights: estimator.Weights, scanner: 
     change = changed(scanner, scan, rank)
     if min(*scan.shape[:rank], *change.image.shape[:rank]) < BLOCK_SIDES[rank]:
         return torch.zeros(())
-    (before, figures), (after, new) = (maps_of(x, rank, weights) for x in (scan, change.image))
+    (before, statistics), (after, new) = (maps_of(x, rank, weights) for x in (scan, change.image))
     moved = (change.apply(before) - after)[change.tissue]
     if not len(moved):
         return torch.zeros(())
-    uncertainty, correlation = figures[0] - new[0], figures[1:][change.order[:rank]] - new[1:]
+    uncertainty, correlation = statistics[0] - new[0], statistics[1:][change.order[:rank]] - new[1:]
     return (
         moved.mean().abs()
         + moved.abs().mean() / 2

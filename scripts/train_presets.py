@@ -22,7 +22,7 @@ import torchdiff as td
 from torchdiff._version import PRESET_VERSIONS as VERSIONS
 from torchdiff.measure.noise.profile import with_level
 from torchdiff.schemes.filter_bank import cycle
-from torchdiff.schemes.filter_bank.equations import Weights, adapted
+from torchdiff.schemes.filter_bank.equations import Weights, conditioned
 from torchdiff.schemes.filter_bank.run import in_tiles
 from torchdiff.schemes.filter_bank.stabilise import stabilised
 
@@ -44,12 +44,12 @@ DECAY = 1e-4
 
 def stencil_loss(name: str, rank: int, weights: Named, scanner: Scanner) -> Callable[[], Tensor]:
     patches, old = samples.patches(scanner, name, rank), designs.parent(name, rank)
-    stages = (old.dilations, designs.halvings_of(old), functools.partial(in_tiles, "fused"))
+    stages = (old.dilations, designs.pyramid_levels_of(old), functools.partial(in_tiles, "fused"))
 
     def one() -> Tensor:
         sample, level, features = next(patches)
-        plain = Weights(*[weights[key] for key in Weights._fields])
-        own = adapted(plain, weights["adaptation"], features).for_image(0)
+        plain = Weights(*[weights[key] for key in designs.WEIGHT_KEYS])
+        own = conditioned(plain, weights["adaptation"], features).for_image(0)
         x = sample.noisy * sample.valid
         if name == "pet":
             axes = range(3 - rank, 3)
@@ -67,7 +67,7 @@ def stencil_loss(name: str, rank: int, weights: Named, scanner: Scanner) -> Call
 def schedule_loss(name: str, rank: int, weights: Named, scanner: Scanner) -> Callable[[], Tensor]:
     """The time steps and blurs stay those of version 2: training them lost on the development set."""
     layer = designs.layer_of(name, rank, weights)
-    layer.adaptation = weights["adaptation"]
+    layer.conditioning = weights["adaptation"]
 
     def one() -> Tensor:
         sample, profile = samples.scan(scanner, "ct" if scanner.chance(0.1) else name, rank)

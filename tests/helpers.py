@@ -101,7 +101,7 @@ def saved_volumes(layer, x):
     return y, sum(kept.values()) / x.nbytes
 
 
-def grain(shape, widths):
+def correlated_noise(shape, widths):
     """Blurred noise with a deviation of 1."""
     noise = torch.from_numpy(ndimage.gaussian_filter(randn(*shape).numpy(), widths))
     return (noise / noise.std()).float()

@@ -163,12 +163,12 @@ def test_a_scheme_from_the_last_manual_still_works():
     from torchdiff.core.ranges import Fraction
 
     class Flatten(Layer):
-        def __init__(self, *, share=0.5, learn=(), backend="auto"):
-            super().__init__({"share": share}, {"share": Fraction()}, learn, backend)
+        def __init__(self, *, amount=0.5, learn=(), backend="auto"):
+            super().__init__({"amount": amount}, {"amount": Fraction()}, learn, backend)
 
         @door
         def forward(self, x, *, spacing=None, mask=None):
-            return x + self.share * (x.mean() - x)
+            return x + self.amount * (x.mean() - x)
 
     x = noisy_ball(20, 23)
     assert Layer is td.Layer

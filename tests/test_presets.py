@@ -12,7 +12,7 @@ from torch import nn
 from torch._subclasses import FakeTensorMode
 
 import torchdiff as td
-from tests.helpers import ball, brain, close, coarse_head, grain, noisy_ball, randn, rms
+from tests.helpers import ball, brain, close, coarse_head, correlated_noise, noisy_ball, randn, rms
 from torchdiff.phantoms import add_noise
 from torchdiff.schemes.filter_bank import run
 
@@ -37,7 +37,7 @@ def test_a_coarse_scan_is_never_made_worse(name, spacing, sigma, least):
 
 @PRESETS
 def test_correlated_noise_is_removed_too(name):
-    x = brain() + 10 * grain(brain().shape[2:], (0.7, 0.7, 0))
+    x = brain() + 10 * correlated_noise(brain().shape[2:], (0.7, 0.7, 0))
     assert gain(td.pretrained(name)(x), x, brain()) > 3
 
 
@@ -62,7 +62,9 @@ def test_a_background_of_zeros_stays_zero(name, spacing):
 @SPACINGS
 def test_each_sample_and_channel_is_filtered_by_its_own_profile(name, spacing):
     shape = (17, 22, 9)
-    x = torch.cat([ball(*shape) + 6 * grain(shape, w) for w in (0, 0.5, 0.8, (0.8, 0, 0))]).double()
+    x = torch.cat(
+        [ball(*shape) + 6 * correlated_noise(shape, w) for w in (0, 0.5, 0.8, (0.8, 0, 0))]
+    ).double()
     apart = torch.cat([td.pretrained(name)(one[None], spacing=spacing) for one in x])
     for backend in ("fused", "shift"):
         together = td.pretrained(name, backend=backend)(x.reshape(2, 2, *shape), spacing=spacing)
@@ -145,15 +147,15 @@ def test_an_unknown_version_or_a_misplaced_fit_is_named():
     with pytest.raises(ValueError, match="version=9 of mri does not exist"):
         td.pretrained("mri", version=9)
     with pytest.raises(ValueError, match="kappa=NoiseScaled"):
-        td.PeronaMalik(kappa=3.0, adaptation=td.pretrained("mri-fast", ndim=2).adaptation)
-    with pytest.raises(ValueError, match="adaptation has shape"):
-        td.FilterBankDiffusion(adaptation=td.pretrained("mri", ndim=2).adaptation)
+        td.PeronaMalik(kappa=3.0, conditioning=td.pretrained("mri-fast", ndim=2).conditioning)
+    with pytest.raises(ValueError, match="conditioning has shape"):
+        td.FilterBankDiffusion(conditioning=td.pretrained("mri", ndim=2).conditioning)
 
 
 def test_mri_4_changes_less_where_the_noise_is_a_small_fraction_of_the_detail(monkeypatch):
     x = add_noise(coarse_head()[..., 20:36], 0.3, kind="rician", seed=0)
     layer, profile = td.pretrained("mri@4", ndim=3), td.profile_noise(x, estimator=2)
-    fade = profile.share.item() * math.exp(-4 * profile.doubt.item()) / 0.08
+    fade = profile.noise_fraction.item() * math.exp(-4 * profile.uncertainty.item()) / 0.08
     faded = layer(x) - x
     monkeypatch.setattr(run, "_is_of_release_0_3", lambda options: False)
     inside = x > 40

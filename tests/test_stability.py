@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchdiff as td
-from tests.helpers import close, coarse_head, grain, noisy_ball, rms
+from tests.helpers import close, coarse_head, correlated_noise, noisy_ball, rms
 from torchdiff.phantoms import add_noise
 
 NEWEST = pytest.mark.parametrize("name", ["mri", "ct", "pet", "mri-fast"])
@@ -24,7 +24,10 @@ def head():
 
 
 def scan(sigma, blur, seed):
-    noise = [grain(head().shape, (blur, blur, 0)).roll(7 * seed + 20 * part, 0) for part in (0, 1)]
+    noise = [
+        correlated_noise(head().shape, (blur, blur, 0)).roll(7 * seed + 20 * part, 0)
+        for part in (0, 1)
+    ]
     return torch.hypot(head() + sigma * noise[0], sigma * noise[1])
 
 
@@ -114,7 +117,7 @@ def test_a_given_sigma_is_used_as_it_is_and_an_uncertain_estimate_is_lowered():
 @pytest.mark.parametrize("blur", [0, 0.7])
 @pytest.mark.parametrize("spacing", [None, SLICES])
 def test_the_true_sigma_is_no_worse_than_none(blur, spacing):
-    x = head() + 14 * grain(head().shape, (blur, blur, 0))
+    x = head() + 14 * correlated_noise(head().shape, (blur, blur, 0))
     blind, true = (td.denoise(x, spacing=spacing, sigma=s) - head() for s in (None, 14.0))
     assert rms(true) < 1.003 * rms(blind)
 
@@ -124,7 +127,7 @@ def test_pet_keeps_means_and_leaves_no_hot_spots():
     distance = (places - torch.tensor([16.0, 20, 16])).norm(dim=-1)
     uptake = 1 + 3 * (4.5 - distance).clamp(0, 1)
     spread = (0.25 / uptake).log1p().sqrt()  # log-normal, with half the background as its deviation
-    x = uptake * (spread * grain(uptake.shape, 0.5) - spread**2 / 2).exp()
+    x = uptake * (spread * correlated_noise(uptake.shape, 0.5) - spread**2 / 2).exp()
     y, flat, sphere = td.pretrained("pet")(x[None, None])[0, 0], distance > 8, distance < 4
     assert (x[flat] > 1.5).sum() > 10_000 and (y[flat] > 1.5).sum() <= 2
     assert abs(y.sum() / x.sum() - 1) < 1e-5

@@ -75,9 +75,9 @@ def _survey(options: Namespace, side: int, learn: bool) -> list[tuple]:
         memory, most = (peak_bytes(each, options.device) for each in (job, large_job))
         jobs = {"usual": job, "alone": _on_one_thread(job), "large": large_job}
         seconds, alone, longer = medians(jobs, options.rounds).values()
-        figures = (alone / seconds, memory / spare.nbytes, longer / seconds, most / memory)
+        statistics = (alone / seconds, memory / spare.nbytes, longer / seconds, most / memory)
         rows.append(
-            (name, round(1e3 * seconds), round(seconds / copy), *[f"{v:.1f}" for v in figures])
+            (name, round(1e3 * seconds), round(seconds / copy), *[f"{v:.1f}" for v in statistics])
         )
     return rows
 

@@ -186,7 +186,7 @@ def scaling(options: Namespace) -> None:
     """Processor time, which other work on the machine disturbs less than the clock's."""
     head, random, rows = colin27(options.data)[0, 0].numpy(), np.random.default_rng(0), []
     for job, shape in _SCALED_JOBS.items():
-        figures = []
+        statistics = []
         for scale in (1, 1, 10):  # the first run fills the cache of kernels
             sizes = (*shape[:-1], scale * shape[-1])
             planes = [
@@ -200,8 +200,8 @@ def scaling(options: Namespace) -> None:
                 line = (*job.split(), "-o", "out.nii", "--max-memory", "1.3G")
                 start = sum(os.times()[2:4])
                 peak = int(_process("-c", _WITH_PEAK, *line)().split()[-1]) * 1024 / 1e9
-                figures.append((sum(os.times()[2:4]) - start, peak))
-        (small, _), (large, peak) = figures[1:]
+                statistics.append((sum(os.times()[2:4]) - start, peak))
+        (small, _), (large, peak) = statistics[1:]
         rows.append((f"`{job}`", "x".join(map(str, shape)), small, large / small, peak))
     header = ["", "Size", "Processor seconds", "Ratio at ten times the size", "Its peak memory, GB"]
     table("Each job under --max-memory 1.3G, once", header, rows)

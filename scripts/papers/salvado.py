@@ -45,10 +45,10 @@ def phantom(output: Path) -> None:
             coarse = reduced(add_noise(truth, 1.3 * percent, seed=0), factors)[1]
             found = td.ReverseDiffusion().solve(coarse)
             results = (found.image, cubic(coarse, factors))
-            figures = [
+            statistics = [
                 m(r, truth).item() for m in (relative_error, site_disagreement) for r in results
             ]
-            rows.append((f"{len(shape)}-D, {percent}% noise", *figures, int(found.iterations)))
+            rows.append((f"{len(shape)}-D, {percent}% noise", *statistics, int(found.iterations)))
             if len(rows) == 2:
                 draw(
                     output,

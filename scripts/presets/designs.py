@@ -9,7 +9,7 @@ from torchdiff.core.image import THICK_RATIO
 from torchdiff.measure.noise import estimator
 from torchdiff.measure.noise.conditioning import NOISE_FEATURES
 from torchdiff.measure.outliers import OutlierLimits
-from torchdiff.schemes.filter_bank.equations import Weights, adapted
+from torchdiff.schemes.filter_bank.equations import Weights, conditioned
 from torchdiff.schemes.per_dimension import PerDimension
 
 Named = dict[str, Tensor]
@@ -35,6 +35,8 @@ SHRINKAGE = {
 AIR = (0.7, 1.1, 0.8, 0.3)
 CORRELATION = slice(1, 5)
 """The noise features on which the learned stencils are conditioned."""
+WEIGHT_KEYS = ("analysis", "encode", "decode", "synthesis", "pull")
+"""The fields of `Weights` under their keys in layer files, which checkpoints use too."""
 _WITHOUT_UNCERTAINTY = [1, 2, 4, 5, 6, 7]  # among the coefficients of mri-fast@3
 
 
@@ -47,12 +49,15 @@ def initial_weights(name: str, rank: int, *, again: bool) -> Named:
     layer = td.pretrained(name, ndim=rank) if again else parent(name, rank)
     if name == "mri-fast":
         coefficients = (
-            layer.adaptation if again else F.pad(layer.caution[_WITHOUT_UNCERTAINTY], [0, 2])
+            layer.conditioning
+            if again
+            else F.pad(layer.threshold_coefficients[_WITHOUT_UNCERTAINTY], [0, 2])
         )
         return {"adaptation": coefficients, "log_factors": torch.tensor(layer.kappa.factor).log()}
     white = torch.eye(1, NOISE_FEATURES)
-    weights = adapted(Weights(**layer.weights), layer.adaptation, white).for_image(0)._asdict()
-    weights["adaptation"] = layer.adaptation[..., CORRELATION]
+    own = conditioned(Weights(*layer.weights.values()), layer.conditioning, white).for_image(0)
+    weights = dict(zip(WEIGHT_KEYS, own, strict=True))
+    weights["adaptation"] = layer.conditioning[..., CORRELATION]
     if name == "pet":
         weights["noise_exponent"] = layer.noise_exponent if again else torch.tensor(0.7)
     return weights
@@ -69,22 +74,22 @@ def layer_of(name: str, rank: int, weights: Named) -> td.Layer:
             **{key: getattr(old, key) for key in kept},
             **common,
             kappa=td.NoiseScaled(factors),
-            adaptation=weights["adaptation"],
+            conditioning=weights["adaptation"],
         )
     unused = [CORRELATION.start, NOISE_FEATURES - CORRELATION.stop]
     return td.FilterBankDiffusion(
         **{key: getattr(old, key) for key in ("ndim", "dilations", "hidden", "memory")},
         **common,
         **weights | {"adaptation": F.pad(weights["adaptation"], unused)},
-        halvings=halvings_of(old),
+        pyramid_levels=pyramid_levels_of(old),
         noise="local",
         air=torch.tensor(AIR) if name == "mri" else None,
     )
 
 
-def halvings_of(layer: td.Layer) -> tuple[int, ...]:
+def pyramid_levels_of(layer: td.Layer) -> tuple[int, ...]:
     """Never None, since only a layer that has them notes its estimator in a state dict."""
-    return layer.halvings or (0,) * len(layer.dilations)
+    return layer.pyramid_levels or (0,) * len(layer.dilations)
 
 
 def preset_of(slices: td.Layer, volumes: td.Layer) -> PerDimension:

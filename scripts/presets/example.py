@@ -24,7 +24,7 @@ class Example(NamedTuple):
     """What a magnitude image adds to the signal, in quadrature; 0 for other images."""
 
     @property
-    def grain(self) -> Tensor:
+    def correlation(self) -> Tensor:
         """The correlation of the noise in neighbouring voxels, along each axis."""
         return torch.stack([correlation(self.noise, axis) for axis in range(3)])
 
@@ -44,6 +44,6 @@ class Dice:
 
     def field(self, shape: Sequence[int]) -> Tensor:
         """A smooth random field with a deviation of about 1."""
-        reach = self.between(12, 60)
-        knots = torch.randn(1, 1, *[2 + int(size / reach) for size in shape])
+        scale = self.between(12, 60)
+        knots = torch.randn(1, 1, *[2 + int(size / scale) for size in shape])
         return 1.4 * F.interpolate(knots, tuple(shape), mode="trilinear", align_corners=True)[0, 0]

@@ -16,8 +16,8 @@ Acquire = Callable[[Sequence[int], float | None], Example]
 
 def resampled(dice: Dice, acquire: Acquire, shape: Sequence[int], slices: bool) -> Example:
     """A scan that was acquired on another grid than the one that it has."""
-    ways, shares = (_zoomed, _turned, _smoothed, _resliced), (0.42, 0.3, 0.16, 0.12)
-    way = ways[dice.random.choice(len(ways), p=shares)]
+    ways, fractions = (_zoomed, _turned, _smoothed, _resliced), (0.42, 0.3, 0.16, 0.12)
+    way = ways[dice.random.choice(len(ways), p=fractions)]
     return (_zoomed if slices and way is _resliced else way)(dice, acquire, shape, slices)
 
 
@@ -37,7 +37,7 @@ def _through(
     )
 
 
-def _enlarged(
+def _interpolated(
     dice: Dice, example: Example, factors: Sequence[float], shape: Sequence[int]
 ) -> Example:
     kind = dice.random.choice(["linear", "cubic", "sinc"], p=(0.5, 0.3, 0.2))
@@ -54,13 +54,13 @@ def _zoomed(dice: Dice, acquire: Acquire, shape: Sequence[int], slices: bool) ->
     factor = 2 if dice.chance(0.3) else dice.between(1.05, 3.5)
     factors = [factor, factor, 1 if slices or dice.chance(0.4) else factor]
     acquired = [math.ceil(size / each) for size, each in zip(shape, factors, strict=True)]
-    return _enlarged(dice, acquire(acquired, None), factors, shape)
+    return _interpolated(dice, acquire(acquired, None), factors, shape)
 
 
 def _resliced(dice: Dice, acquire: Acquire, shape: Sequence[int], slices: bool) -> Example:
     thickness = dice.between(1.5, 6)
     example = acquire([*shape[:2], max(math.ceil(shape[2] / thickness), 2)], thickness)
-    return _enlarged(dice, example, [1, 1, thickness], shape)
+    return _interpolated(dice, example, [1, 1, thickness], shape)
 
 
 def _turned(dice: Dice, acquire: Acquire, shape: Sequence[int], slices: bool) -> Example:
@@ -101,8 +101,8 @@ def exported(dice: Dice, example: Example, ct: bool) -> Example:
         noisy, clean = noisy.where(kept, outside), clean.where(kept, outside)
         tissue = tissue & kept
     if dice.chance(0.12) and tissue.sum() > 500:
-        shares = torch.tensor([dice.random.uniform(0, 0.3), dice.random.uniform(0.6, 1)])
-        low, high = noisy[tissue][::5].quantile(shares.float()).tolist()
+        fractions = torch.tensor([dice.random.uniform(0, 0.3), dice.random.uniform(0.6, 1)])
+        low, high = noisy[tissue][::5].quantile(fractions.float()).tolist()
         low = low if dice.chance(0.6) else -math.inf
         high = high if dice.chance(0.6) else math.inf
         noisy, clean = noisy.clamp(low, high), clean.clamp(low, high)

@@ -23,7 +23,7 @@ from presets.operators import (
 from presets.sources import VIEWS, Source
 from torch import Tensor
 
-MR_SHARES = {
+MR_FRACTIONS = {
     "brain": 0.32,
     "3t": 0.03,
     "colin": 0.15,
@@ -33,11 +33,11 @@ MR_SHARES = {
     "object": 0.06,
     "ct": 0.05,
 }
-PLAIN_SHARES = {"colin": 0.55, "brain": 0.45}
-THICK_SLICE_SHARES = {"3t": 0.35}
+PLAIN_FRACTIONS = {"colin": 0.55, "brain": 0.45}
+THICK_SLICE_FRACTIONS = {"3t": 0.35}
 """The 3 T heads have four thick slices each, so they serve the models for slices most."""
-EMISSION_SHARES = {"object": 0.3, "organ": 0.25, "ct": 0.25, "brain": 0.2}
-CT_SHARES = {"ct": 0.88, "body": 0.06, "organ": 0.05, "object": 0.01}
+EMISSION_FRACTIONS = {"object": 0.3, "organ": 0.25, "ct": 0.25, "brain": 0.2}
+CT_FRACTIONS = {"ct": 0.88, "body": 0.06, "organ": 0.05, "object": 0.01}
 
 OWN_NOISE = 0.4
 """The most of a source's own noise that counts as truth, as a share of the noise that is added."""
@@ -58,7 +58,7 @@ class Scanner(Dice):
         if not ct and self.repeats and self.chance(0.1):
             return pipeline.exported(self, self.with_real_noise(shape), ct)
         source = self._source(
-            CT_SHARES if ct else MR_SHARES | (THICK_SLICE_SHARES if slices else {})
+            CT_FRACTIONS if ct else MR_FRACTIONS | (THICK_SLICE_FRACTIONS if slices else {})
         )
         acquire = functools.partial(self._ct if ct else self._mr, source, slices)
         if self.chance(0.1 if ct else 0.3):
@@ -67,8 +67,8 @@ class Scanner(Dice):
 
     def plain_scan(self, shape: Sequence[int], thickness: float | None = None) -> Example:
         """A head with even, white noise: the common case, which all the variety makes rare."""
-        shares = PLAIN_SHARES | (THICK_SLICE_SHARES if (thickness or 1) > 2 else {})
-        source, flat = self._source(shares), np.ones_like(FREQUENCIES)
+        fractions = PLAIN_FRACTIONS | (THICK_SLICE_FRACTIONS if (thickness or 1) > 2 else {})
+        source, flat = self._source(fractions), np.ones_like(FREQUENCIES)
         is_quiet = source.rest is None or (thickness or 1) > 2
         coarseness = 1 if self.chance(0.6 if is_quiet else 0.25) else self.between(1.3, 2.4)
         level = self.between(0.018, 0.14)
@@ -84,7 +84,7 @@ class Scanner(Dice):
         return Example(noisy, clean, sigma, tissue, noise[0], sigma)
 
     def emission(self, shape: Sequence[int]) -> Example:
-        source, flat = self._source(EMISSION_SHARES), np.ones_like(FREQUENCIES)
+        source, flat = self._source(EMISSION_FRACTIONS), np.ones_like(FREQUENCIES)
         factors = self._factors(source, self.between(1, 3), self.between(1, 1.6))
         anatomy = self._resampled(source, shape, factors, [flat] * 3)[0]
         return emission_scan(self, self._in_wide_field(anatomy) if self.chance(0.5) else anatomy)
@@ -110,17 +110,17 @@ class Scanner(Dice):
             gain, own = self.between(0.9, 4), len(frames) ** -0.5  # the mean has noise too
             level = math.hypot(gain, own) * sigma
             return Example(clean + gain * noise, clean, level, tissue, unit, 0 * sigma)
-        source, flat = self._source(MR_SHARES), np.ones_like(FREQUENCIES)
+        source, flat = self._source(MR_FRACTIONS), np.ones_like(FREQUENCIES)
         factors = self._factors(source, self.between(1.2, 3.5), self.between(1, 2))
         clean = self._resampled(source, clean.shape, factors, [flat] * 3)[0].abs()
         unit, sigma = (each[*map(slice, clean.shape)] for each in (unit, sigma))
         sigma = self.between(0.004, 0.12) * (sigma / sigma.median()) ** self.between(0.4, 1)
         return Example(clean + sigma * unit, clean, sigma, blurred(clean) > 0.15, unit, 0 * sigma)
 
-    def _source(self, shares: dict[str, float]) -> Source:
-        shares = {k: v for k, v in shares.items() if any(s.group == k for s in self.sources)}
-        odds = np.array(list(shares.values()))
-        group = self.random.choice(list(shares), p=odds / odds.sum())
+    def _source(self, fractions: dict[str, float]) -> Source:
+        fractions = {k: v for k, v in fractions.items() if any(s.group == k for s in self.sources)}
+        odds = np.array(list(fractions.values()))
+        group = self.random.choice(list(fractions), p=odds / odds.sum())
         members = [source for source in self.sources if source.group == group]
         if self.chance(0.3):  # in its own contrast, and not recoloured
             members = [source for source in members if not source.recoloured]

@@ -69,19 +69,19 @@ def ct(data: Path) -> None:
 
 def blots(even: Tensor, voxels: int, random: np.random.Generator) -> Tensor:
     """Ragged lesions of so many voxels each, +1 or -1, centred where `even` is true."""
-    signs, half = torch.zeros(even.shape), 5
+    lesions, half = torch.zeros(even.shape), 5
     distance = np.sqrt(((np.indices([2 * half + 1] * 3) - half) ** 2).sum(0))
     inner = torch.zeros_like(even)
     inner[half:-half, half:-half, half:-half] = True
     for centre in random.permutation((even & inner).nonzero().numpy())[:400]:
         region = tuple(slice(c - half, c + half + 1) for c in centre)
-        if signs[region].any():
+        if lesions[region].any():
             continue
         rough = ndimage.gaussian_filter(random.standard_normal(distance.shape), 1)
         depth = distance + 1.2 * rough / rough.std()
         inside = depth <= np.sort(depth, None)[voxels - 1]
-        signs[region] = torch.from_numpy(inside * random.choice([-1.0, 1.0]))
-    return signs[None, None]
+        lesions[region] = torch.from_numpy(inside * random.choice([-1.0, 1.0]))
+    return lesions[None, None]
 
 
 def faint(data: Path) -> None:
@@ -97,14 +97,16 @@ def faint(data: Path) -> None:
         even = torch.from_numpy(ndimage.binary_erosion(soft[0, 0].numpy(), iterations=2))
         layer = td.pretrained(name)
         for voxels in (20, 100):
-            signs = blots(even, voxels, np.random.default_rng(0))
+            lesions = blots(even, voxels, np.random.default_rng(0))
             kept = [
-                ((layer(noisy + step * signs) - layer(noisy)) * signs).sum()
-                / signs.abs().sum()
+                ((layer(noisy + step * lesions) - layer(noisy)) * lesions).sum()
+                / lesions.abs().sum()
                 / step
                 for step in (sigma, 2 * sigma)
             ]
-            count = int(signs.abs().sum()) // voxels
-            rows.append((name, f"{count} of {voxels} voxels", *[f"{share:.0%}" for share in kept]))
+            count = int(lesions.abs().sum()) // voxels
+            rows.append(
+                (name, f"{count} of {voxels} voxels", *[f"{fraction:.0%}" for fraction in kept])
+            )
     header = ["Preset", "Lesions", "1 sigma", "2 sigma"]
     table("Contrast kept by faint, irregular lesions", header, rows)

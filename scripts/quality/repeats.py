@@ -95,11 +95,11 @@ def _row(repeats: Repeats) -> list[object]:
     outcome = td.denoise(repeats.scan, details=True)
     notes = " ".join(outcome.notes)
     says = "clean" if "already clean" in notes else "unsure" if "hard to tell" in notes else ""
-    told = ours(repeats, sigma=td.io.Scan(measured_noise(repeats), repeats.scan.affine))
+    given_sigma = ours(repeats, sigma=td.io.Scan(measured_noise(repeats), repeats.scan.affine))
     return [
         scored(repeats, outcome.image.image),
         says,
-        told,
+        given_sigma,
         ours(repeats, preset="mri-fast"),
         *peers(repeats),
     ]

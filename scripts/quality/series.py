@@ -98,8 +98,8 @@ def diffusion(data: Path) -> None:
         found = model.fit(y[tissue])
         fa, md = found.fa - second.fa, 1e3 * (found.md - second.md)
         bias = rms(found.fa) - mean_product(first, second) ** 0.5
-        figures = (rms(fa), np.mean(fa), bias, rms(md), np.mean(md))
-        cells = [f"{figure:.3f}" for figure in figures]
+        scores = (rms(fa), np.mean(fa), bias, rms(md), np.mean(md))
+        cells = [f"{score:.3f}" for score in scores]
         rows.append((name, gain(y[..., 1:], a[..., 1:], b[..., 1:], tissue), *cells))
     header = ["", "Gain, dB", "FA: RMS", "mean", "bias", "MD: RMS", "mean"]
     table("One diffusion scan against its repeat", header, rows)
@@ -125,7 +125,7 @@ def activation(data: Path) -> None:
 
     rows = []
     for name, denoise in denoisers(every=False).items():
-        rest, figures = denoise(x, spacing), []
+        rest, scores = denoise(x, spacing), []
         for amplitude in (flicker(x), 2 * flicker(x)):
             kept, leaked = [], []
             for seed in range(200, 204):
@@ -134,8 +134,8 @@ def activation(data: Path) -> None:
                 response = (y - rest) @ regressor / amplitude
                 kept.append(response[active].mean())
                 leaked.append(response[ndimage.binary_dilation(active) & ~active].mean())
-            figures += [f"{np.mean(v):.3f} ({min(v):.3f} to {max(v):.3f})" for v in (kept, leaked)]
-        rows.append((name, *figures, f"{flicker(rest) / flicker(x):.3f}"))
+            scores += [f"{np.mean(v):.3f} ({min(v):.3f} to {max(v):.3f})" for v in (kept, leaked)]
+        rows.append((name, *scores, f"{flicker(rest) / flicker(x):.3f}"))
     header = ["", "Kept at 1x", "Leak", "Kept at 2x", "Leak", "Frame-to-frame noise left"]
     table("Four small activations in fMRI", header, rows)
 
@@ -150,7 +150,7 @@ def statistics(data: Path) -> None:
     limit = stats.t.isf(0.025, frames - 3)
     limit /= np.sqrt(frames - 3 + limit**2)  # as a correlation
 
-    def figures(y: np.ndarray) -> tuple[float, ...]:
+    def scores(y: np.ndarray) -> tuple[float, ...]:
         courses = stats.zscore(signal.detrend(y.astype(np.float64)) + 1e-9 * white, 3)
         neighbours = np.mean((courses[1:] * courses[:-1])[tissue[1:] & tissue[:-1]])
         energies = np.linalg.svd(courses[tissue], compute_uv=False) ** 2
@@ -165,7 +165,7 @@ def statistics(data: Path) -> None:
     ways = {"No filter": lambda x, spacing: x} | denoisers(every=False)
     del ways["The same, without local windows"]
     rows = [
-        (case, name, *figures(denoise(series, spacing)))
+        (case, name, *scores(denoise(series, spacing)))
         for case, series in (("The real run", x), ("Its mean with white noise", white))
         for name, denoise in ways.items()
     ]

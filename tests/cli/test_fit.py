@@ -6,7 +6,7 @@ import torchdiff as td
 from tests.helpers import brain, load_nifti, noise_like, randn, rms, save_nifti
 from torchdiff.phantoms import add_noise
 from torchdiff.workflows.fit.cases import prepared_case
-from torchdiff.workflows.listener import Silent
+from torchdiff.workflows.reporter import Silent
 from torchdiff.workflows.settings import FitData
 
 WEAK = ("--kappa", 8, "--edge-stop", "tukey")
@@ -78,7 +78,7 @@ def test_a_fit_that_began_with_version_1_of_a_preset_resumes(run, truth):
     line = ("fit", "a.nii", "-o", "layer.json", "--checkpoints", "run", "--overwrite")
     run(*line, "--layer", "first.json", "--steps", 2)
     assert "Resuming" in run(*line, "--steps", 4)
-    assert td.load("layer.json").caution is None
+    assert td.load("layer.json").threshold_coefficients is None
 
 
 def test_a_start_that_is_not_bettered_is_kept(run, truth):
@@ -119,10 +119,10 @@ def test_a_reference_is_brought_to_its_scans_scale_and_place(scale, shift):
         torch.from_numpy(ndimage.shift(clean.numpy(), (0, 0, shift, 0, 0), mode="reflect")) * scale
     )
     scans = {"image": td.io.Scan(clean + 6 * noise_like(clean)), "target": td.io.Scan(stored)}
-    listener = Silent()
-    target = prepared_case(FitData(scans=[]), td.PeronaMalik(), listener, scans)["target"].image
+    reporter = Silent()
+    target = prepared_case(FitData(scans=[]), td.PeronaMalik(), reporter, scans)["target"].image
     assert rms((target - clean)[..., 4:-4, :, :]) < 1.5
-    assert len(listener.notes) == ((scale, shift) != (1, 0))
+    assert len(reporter.notes) == ((scale, shift) != (1, 0))
 
 
 def test_a_reference_of_other_anatomy_is_refused(refused):

@@ -29,7 +29,7 @@ def test_the_shares_cover_the_work_once_and_run_side_by_side(three_threads):
         together.wait()
         items.extend(range(start, stop))
 
-    threads.share_out(task, 11, 2 * threads._WORTH_A_THREAD)
+    threads.run_in_chunks(task, 11, 2 * threads._WORTH_A_THREAD)
     assert sorted(items) == list(range(11))
 
 
@@ -40,7 +40,7 @@ def test_an_error_on_any_thread_reaches_the_caller(three_threads, error):
             raise error("no room")
 
     with pytest.raises(error, match="no room"):
-        threads.share_out(task, 9, 10**9)
+        threads.run_in_chunks(task, 9, 10**9)
     assert torch.ones(10**6).sum() == 10**6
 
 
@@ -51,7 +51,7 @@ def test_nothing_keeps_a_task_and_its_arrays_alive_afterwards():
     gc.disable()
     try:
         torch.set_num_threads(2)
-        threads.share_out(task, 9, 10**9)
+        threads.run_in_chunks(task, 9, 10**9)
         del task
         assert alive() is None
     finally:

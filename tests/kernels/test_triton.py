@@ -151,17 +151,17 @@ def test_stencils_on_two_grids_that_are_conditioned_on_each_samples_noise(
     x, mask = randn(*shape).float(), (randn(*shape, seed=1) < 1.5).to(DEVICE)
     start = initial_weights(2 if spacing else 3, 2, 20, 3, neighbours=bool(spacing))
     weights = [part + 0.05 * randn(*part.shape, seed=2).float() for part in start]
-    adaptation = 0.1 * randn(2, adaptable(start), 8, seed=3).float()
+    conditioning = 0.1 * randn(2, adaptable(start), 8, seed=3).float()
     correlation, half = 0.1 * randn(2, 1, 3, seed=4).float(), torch.full((2, 1), 0.5)
 
-    def function(x, sigma, adaptation, *weights, backend):
+    def function(x, sigma, conditioning, *weights, backend):
         noise = td.NoiseProfile(sigma, correlation, half, half, shape[2:]).to(DEVICE)
         named = dict(zip(start._fields, weights, strict=True))
-        options = {"dilations": (1, 2), "halvings": (1, 0), "adaptation": adaptation}
+        options = {"dilations": (1, 2), "halvings": (1, 0), "adaptation": conditioning}
         call = {"sigma": noise, "spacing": spacing, "mask": mask, "backend": backend}
         return td.functional.filter_bank_diffusion(x, weights=named, **options, **call)
 
-    assert_agree(function, x, torch.tensor([[0.7], [1.2]]), adaptation, *weights, tolerance=1e-4)
+    assert_agree(function, x, torch.tensor([[0.7], [1.2]]), conditioning, *weights, tolerance=1e-4)
 
 
 def test_the_stencils_have_second_derivatives_beside_their_backward_kernel():

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import ndimage, signal
 
-from tests.helpers import ball, brain, coarse_head, grain, randn
+from tests.helpers import ball, brain, coarse_head, correlated_noise, randn
 from torchdiff.core.image import checked_image
 from torchdiff.measure.noise.sampling import voxels_of
 from torchdiff.measure.oversampling import acquired_sizes
@@ -23,16 +23,16 @@ def acquired(rows=48, slices=20):
 @pytest.mark.parametrize("order", [1, 3])
 @pytest.mark.parametrize("factors", [(2, 2, 1), (1, 1, 5), (1, 2.5, 1)])
 def test_interpolation_is_found_along_each_axis(order, factors):
-    enlarged = ndimage.zoom(acquired(70, 45), factors, order=order)
-    assert found(enlarged) == pytest.approx((70, 54, 45), abs=1)
+    interpolated = ndimage.zoom(acquired(70, 45), factors, order=order)
+    assert found(interpolated) == pytest.approx((70, 54, 45), abs=1)
 
 
 @pytest.mark.parametrize("factor", [2, 3, 4])
 def test_zero_filling_is_found_in_a_rounded_crop_and_under_a_mask(factor):
-    enlarged = signal.resample(acquired(), 54 * factor, axis=1).round()
-    assert found(enlarged[:, 6 * factor : 36 * factor]) == pytest.approx((48, 30, 20), abs=1)
-    inside = ball(*enlarged.shape)[0, 0] > 50
-    assert found(enlarged, inside) == pytest.approx((48, 54, 20), abs=2)
+    interpolated = signal.resample(acquired(), 54 * factor, axis=1).round()
+    assert found(interpolated[:, 6 * factor : 36 * factor]) == pytest.approx((48, 30, 20), abs=1)
+    inside = ball(*interpolated.shape)[0, 0] > 50
+    assert found(interpolated, inside) == pytest.approx((48, 54, 20), abs=2)
 
 
 @pytest.mark.parametrize(
@@ -41,7 +41,7 @@ def test_zero_filling_is_found_in_a_rounded_crop_and_under_a_mask(factor):
         acquired,
         lambda: brain()[0, 0].numpy(),
         lambda: np.concatenate([acquired(), acquired()[::-1]]),
-        lambda: grain((48, 54, 20), 0.8).numpy(),
+        lambda: correlated_noise((48, 54, 20), 0.8).numpy(),
         lambda: np.repeat(ball(48, 54, 4)[0, 0].numpy(), 5, 2) + randn(48, 54, 20).numpy(),
         lambda: (coarse_head() + 0.3 * randn(*coarse_head().shape)).float()[0, 0].numpy(),
         lambda: np.zeros((30, 30, 30), np.float32),

@@ -136,7 +136,9 @@ def test_results_do_not_depend_on_the_thread_count(name):
 @pytest.mark.parametrize("scheme", ["difference", "subpixel"])
 def test_training_keeps_one_volume_per_iteration(scheme, backend, monkeypatch):
     if backend == "auto":  # as on a device without kernels
-        monkeypatch.setattr("torchdiff.schemes.adaptive.run.choose_backend", lambda *_: "lean")
+        monkeypatch.setattr(
+            "torchdiff.schemes.adaptive.run.choose_backend", lambda *_: "checkpointed"
+        )
     layer = td.AdaptiveDiffusion(
         scheme=scheme, tolerance=0.0, max_iterations=4, learn=True, backend=backend
     )
@@ -146,7 +148,9 @@ def test_training_keeps_one_volume_per_iteration(scheme, backend, monkeypatch):
 @pytest.mark.parametrize("kernels", [True, False])
 def test_reverse_diffusion_keeps_one_volume_per_iteration(kernels, monkeypatch):
     if not kernels:
-        monkeypatch.setattr("torchdiff.schemes.reverse.run.choose_eager_backend", lambda *_: "lean")
+        monkeypatch.setattr(
+            "torchdiff.schemes.reverse.run.choose_eager_backend", lambda *_: "checkpointed"
+        )
     layer = td.ReverseDiffusion(iterations=4, learn=True)
     y, kept = saved_volumes(layer, randn(1, 1, 10, 11, 12).requires_grad_())
     assert 4 <= kept / 2**3 < 4.1

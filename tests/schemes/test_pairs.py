@@ -45,9 +45,9 @@ def rho50(volume):
 @pytest.mark.parametrize(
     ("spacing", "share", "power"), [((1, 1, math.inf), 0.43, 1.0), ((1, 1, 1), 0.6, 1.6)]
 )
-def test_removes_the_noise_and_keeps_the_resolution(scan, spacing, share, power):
+def test_removes_the_noise_and_keeps_the_resolution(scan, spacing, fraction, power):
     ours = correlation_diffusion(*scan[:2], spacing=spacing)
-    assert removed(scan, ours) > share
+    assert removed(scan, ours) > fraction
     kept = rho50(ours) / rho50(scan.truth)
     assert kept[1] > 0.9 and (kept[2:] > 0.95).all()
     wavelet = correlation_wavelet(*scan[:2], power=power, spacing=spacing)
@@ -67,11 +67,11 @@ def test_removes_the_noise_and_keeps_the_resolution(scan, spacing, share, power)
 def test_the_reduction_is_even_across_an_ellipse():
     pair = simulate_ct(ct_phantom(96, aspect=0.6, contrasts=()), slices=16, views=300)
     result = correlation_diffusion(*pair[:2], spacing=(1, 1, math.inf))
-    shares = [
+    fractions = [
         removed(pair, result, (..., slice(y - 4, y + 4), slice(x - 4, x + 4), slice(None)))
         for y, x in ((48, 48), (32, 48), (48, 16), (38, 28))
     ]
-    assert max(shares) - min(shares) < 0.1
+    assert max(fractions) - min(fractions) < 0.1
 
 
 @FILTERS

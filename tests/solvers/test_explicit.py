@@ -84,8 +84,8 @@ def test_tiles_leave_no_seams(monkeypatch, shape, connectivity, mapped):
 
     cut, counts = cpu_plan._tiles, []
 
-    def smallest(grid, reach, area):
-        counts.append(len(tiles := cut(grid, reach, 1)))
+    def smallest(grid, halo, area):
+        counts.append(len(tiles := cut(grid, halo, 1)))
         return tiles
 
     monkeypatch.setattr(cpu_plan, "_tiles", smallest)

@@ -6,7 +6,7 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchdiff as td
-from tests.helpers import ball, brain, close, grain, noisy_ball, save_nifti
+from tests.helpers import ball, brain, close, correlated_noise, noisy_ball, save_nifti
 from torchdiff.phantoms import add_noise
 from torchdiff.training import SURE, AddedNoise, Noise2Noise, PatchData, Segmentation, Supervised
 
@@ -139,9 +139,12 @@ def test_a_layer_without_parameters_is_refused():
 
 
 def test_sure_allows_for_the_grain():
-    x, layer = brain() + 12 * grain(brain().shape[2:], 0.7), td.pretrained("mri-fast", ndim=3)
+    x, layer = (
+        brain() + 12 * correlated_noise(brain().shape[2:], 0.7),
+        td.pretrained("mri-fast", ndim=3),
+    )
     profile = td.profile_noise(
-        x, repeat=brain() + 12 * grain((2, *x.shape[2:]), (0, 0.7, 0.7, 0.7))[1]
+        x, repeat=brain() + 12 * correlated_noise((2, *x.shape[2:]), (0, 0.7, 0.7, 0.7))[1]
     )
     estimate = SURE(layer)._loss({"image": x, "seed": 0, "scan_noise": profile})
     truth = (layer(x, sigma=profile) - brain()).square().mean() / 144
@@ -149,13 +152,17 @@ def test_sure_allows_for_the_grain():
 
 
 def test_training_tells_the_layer_the_noise_as_inference_does():
-    x, told = noisy()[..., :32, :32, :32], []
+    x, given = noisy()[..., :32, :32, :32], []
     layer = td.pretrained("mri-fast", ndim=3, learn="kappa")
-    layer.register_forward_pre_hook(lambda _, x, call: told.append(call["sigma"]), with_kwargs=True)
+    layer.register_forward_pre_hook(
+        lambda _, x, call: given.append(call["sigma"]), with_kwargs=True
+    )
     fit(Supervised(layer), PatchData(x, targets=x, batch_size=1), 1)
     whole = td.profile_noise(x)
     close(
-        [told[0].map(), told[0].grain, told[0].doubt], [whole.map(), whole.grain, whole.doubt], 1e-5
+        [given[0].map(), given[0].correlation, given[0].uncertainty],
+        [whole.map(), whole.correlation, whole.uncertainty],
+        1e-5,
     )
 
 

@@ -10,7 +10,7 @@ from scipy import ndimage, signal
 import torchdiff as td
 from tests.helpers import ball, brain, load_nifti, randn, save_nifti
 from torchdiff.workflows.fit.cases import prepared_case
-from torchdiff.workflows.listener import Silent
+from torchdiff.workflows.reporter import Silent
 from torchdiff.workflows.settings import FitData
 
 RESAMPLINGS = {
@@ -33,13 +33,13 @@ def decibels(error):
 @pytest.mark.parametrize("preset", ["mri", "mri-fast"])
 @pytest.mark.parametrize("name", RESAMPLINGS)
 def test_it_gains_what_filtering_first_does(name, preset):
-    (clean, noisy), enlarge = scans(), RESAMPLINGS[name]
-    stored = enlarge(noisy)
+    (clean, noisy), interpolate = scans(), RESAMPLINGS[name]
+    stored = interpolate(noisy)
     outcome = td.denoise(stored, STEPS * noisy.shape / stored.shape, preset=preset, details=True)
-    first = enlarge(td.denoise(noisy, STEPS, preset=preset))
+    first = interpolate(td.denoise(noisy, STEPS, preset=preset))
     assert "acquired grid of 48 x 54 x 11" in outcome.description
     assert outcome.noise.shape == stored.shape
-    behind = decibels(outcome.image - enlarge(clean)) - decibels(first - enlarge(clean))
+    behind = decibels(outcome.image - interpolate(clean)) - decibels(first - interpolate(clean))
     if (name, preset) == ("linear", "mri-fast") and 0.5 <= behind < 0.52:
         pytest.xfail("mri-fast@4 is 0.51 dB behind here")
     assert behind < 0.5

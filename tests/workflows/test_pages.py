@@ -26,7 +26,7 @@ from tests.helpers import (
     save_nifti,
     save_series,
 )
-from torchdiff.workflows.cohort.page import figures_of
+from torchdiff.workflows.cohort.page import entry_of
 from torchdiff.workflows.report import figure, viewer
 from torchdiff.workflows.report.comparison import Comparison
 
@@ -236,7 +236,7 @@ def test_thumbnails_and_figures_have_the_patients_right_on_the_left(turn):
     world = np.moveaxis(np.indices((20, 20, 20)), 0, -1) @ affine[:3, :3].T
     x = torch.from_numpy(world[..., 0] + 0.5 * world[..., 1]).float()[None, None]
     comparison = Comparison("", td.io.Scan(x, affine), x, "")
-    picture = Image.open(io.BytesIO(base64.b64decode(figures_of(comparison)["picture"])))
+    picture = Image.open(io.BytesIO(base64.b64decode(entry_of(comparison)["picture"])))
     axial = figure.draw(comparison.scan, "", [figure.View("", x[0, 0], (0, 1))], []).axes[0]
     assert "".join(each.get_text() for each in axial.texts) == "RLAP"
     for rows in (np.array(picture, float)[:, : picture.width // 3], axial.images[0].get_array()):
@@ -255,19 +255,19 @@ def test_a_region_has_its_mean_and_deviation_and_a_voxel_its_time_course(run, op
     page.locator("#slice").fill("4")
     page.click("#tools button")
     box = page.locator("#axial").bounding_box()
-    middle, reach = (
+    middle, offset = (
         np.array([box["x"] + box["width"] / 2, box["y"] + box["height"] / 2]),
         0.24 * box["height"],
     )
-    page.mouse.move(*(middle - reach))
+    page.mouse.move(*(middle - offset))
     page.mouse.down()
-    page.mouse.move(*(middle + reach), steps=3)
+    page.mouse.move(*(middle + offset), steps=3)
     page.mouse.up()
-    count, *figures = map(float, re.findall(r"\d+\.?\d*", page.inner_text("#region")))
+    count, *statistics = map(float, re.findall(r"\d+\.?\d*", page.inner_text("#region")))
     inside = (torch.arange(40.0)[:, None] - 19.5).hypot(torch.arange(40.0) - 19.5) <= 10
     before, after = (each[..., 4, 2][inside] for each in (x, load_nifti("out.nii")[0, 0]))
     assert count == inside.sum()
-    assert figures == pytest.approx(
+    assert statistics == pytest.approx(
         torch.stack([before.mean(), before.std(), after.mean(), after.std()]).tolist(), abs=0.3
     )
 

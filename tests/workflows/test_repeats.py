@@ -9,7 +9,7 @@ import torch
 from scipy import ndimage
 
 import torchdiff as td
-from tests.helpers import brain, grain, load_nifti, randn, rms, save_nifti
+from tests.helpers import brain, correlated_noise, load_nifti, randn, rms, save_nifti
 from torchdiff.core.image import checked_image
 from torchdiff.layers.scan_noise import applicable_noise
 from torchdiff.measure.alignment import aligned
@@ -49,12 +49,12 @@ def test_pure_noise_is_not_moved():
 @pytest.mark.parametrize(("shift", "scale"), [((0, 0, 0), 1.0), ((1.3, -0.5, 0), 1.2)])
 def test_the_measured_profile_has_the_map_and_the_grain(shift, scale):
     level = torch.linspace(4, 12, SHAPE[0])[:, None, None].expand(SHAPE)
-    first, second = grain((2, *SHAPE), (0, 0, 0.7, 0))
+    first, second = correlated_noise((2, *SHAPE), (0, 0, 0.7, 0))
     a, b = truth() + level * first, scale * (truth(shift) + level * second)
     profile = td.profile_noise(a[None, None], repeat=b[None, None])
     assert (profile.map() / level - 1).abs().median() < 0.06
     neighbours = float((first[:, 1:] * first[:, :-1]).mean())
-    assert profile.grain.flatten().tolist() == pytest.approx([0, neighbours, 0], abs=0.08)
+    assert profile.correlation.flatten().tolist() == pytest.approx([0, neighbours, 0], abs=0.08)
 
 
 def test_motion_costs_little_and_the_pair_beats_one_scan(run):
@@ -100,13 +100,13 @@ def test_a_given_map_is_used(run, refused, preset):
         SHAPE
     )
     x = truth() + level * randn(*SHAPE).float()
-    told = td.denoise(x, sigma=level.numpy(), preset=preset)
-    assert decibels(told) < decibels(td.denoise(x, preset=preset)) - 0.5
+    given = td.denoise(x, sigma=level.numpy(), preset=preset)
+    assert decibels(given) < decibels(td.denoise(x, preset=preset)) - 0.5
     save_nifti("in.nii", x.numpy(), np.eye(4))
     save_nifti("map.nii", level.numpy(), np.eye(4))
     line = ("denoise", "in.nii", "--sigma", "map.nii", "--preset", preset, "--overwrite", "-o")
     run(*line, "out.nii", "--sidecar")
-    assert torch.equal(load_nifti("out.nii")[0, 0], told)
+    assert torch.equal(load_nifti("out.nii")[0, 0], given)
     with open("out.json") as file:  # noqa: PTH123
         assert json.load(file)["torchdiff"]["noise_estimate"] is None
     assert "also an input" in refused(*line, "map.nii")
@@ -126,13 +126,14 @@ def test_a_corrected_estimate_is_no_longer_doubted():
     x = scan(0)[None, None]
     layer, sure = td.pretrained("mri", ndim=3), td.profile_noise(x)
     layer.correction = 1.2
-    told = [
+    given = [
         applicable_noise(
-            layer, estimate=lambda d=d: dataclasses.replace(sure, doubt=0 * sure.doubt + d)
+            layer,
+            estimate=lambda d=d: dataclasses.replace(sure, uncertainty=0 * sure.uncertainty + d),
         )
         for d in (0.3, 0.9)
     ]
-    first, second = (layer(x, sigma=profile) for profile in told)
+    first, second = (layer(x, sigma=profile) for profile in given)
     assert torch.equal(first, second) and rms(first - truth()) < 0.6 * rms(x - truth())
 
 
@@ -170,7 +171,7 @@ def test_the_level_of_a_given_map_is_that_in_tissue():
 def test_repeats_are_not_refused_for_an_estimate_that_is_high_and_unsure(monkeypatch):
     def unsure(*given, **named):
         found = scaled(read_profile(*given, **named), 2.6)
-        return dataclasses.replace(found, doubt=torch.full_like(found.doubt, 0.25))
+        return dataclasses.replace(found, uncertainty=torch.full_like(found.uncertainty, 0.25))
 
     monkeypatch.setattr("torchdiff.measure.noise.repeats.read_profile", unsure)
     profile = td.profile_noise(scan(0)[None, None], repeat=scan(1)[None, None])

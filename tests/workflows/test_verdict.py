@@ -87,10 +87,10 @@ def test_a_series_reports_its_response_and_smoothness_everywhere(run):
     save_nifti("in.nii", x.numpy(), np.eye(4))
     said = run("denoise", "in.nii", "--output-dir", "out", "--preset", "mri-fast")
     record = json.loads(Path("out/in.json").read_text())["torchdiff"]
-    figures = record["measurements"]
-    assert 0 < figures["response_kept"] < 1.05 and figures["added_smoothness"] > 1
+    statistics = record["measurements"]
+    assert 0 < statistics["response_kept"] < 1.05 and statistics["added_smoothness"] > 1
     assert record["verdict"]["finding"] == "removed noise" and "Warning" not in said
-    assert f"{figures['contrast_kept']:.4g}" in Path("out/torchdiff-report.tsv").read_text()
+    assert f"{statistics['contrast_kept']:.4g}" in Path("out/torchdiff-report.tsv").read_text()
     assert record["preset"] in record["methods"] and td.__version__ in record["methods"]
     said = run("denoise", "in.nii", "-o", "one.nii", "--preset", "mri-fast")
     assert "a change over time" in said and record["preset"] in said and "Diffusion(" not in said

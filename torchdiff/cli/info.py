@@ -27,10 +27,12 @@ def info(source: Path, series: tuple[str, ...]) -> None:
     say("Stored", f"{dtype.name}{scaling}")
     finite = image[image.isfinite()]
     span = f"{finite.min():g} to {finite.max():g}" if len(finite) else "none finite"
-    shares = {"zero": image == 0, "not finite": ~image.isfinite()}
-    shares |= {} if scan.mask is None else {"padding": ~scan.mask}
+    fractions = {"zero": image == 0, "not finite": ~image.isfinite()}
+    fractions |= {} if scan.mask is None else {"padding": ~scan.mask}
     parts = [
-        f"{where.sum() / image.numel():.1%} {name}" for name, where in shares.items() if where.any()
+        f"{where.sum() / image.numel():.1%} {name}"
+        for name, where in fractions.items()
+        if where.any()
     ]
     say("Values", ", ".join([span, *parts]))
     if scan.thickness:

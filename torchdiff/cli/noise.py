@@ -31,6 +31,7 @@ def noise(source: Path, dimensions: int | None, as_json: bool, **flags: Any) -> 
     and of tissue, which read low.
     """
     from torchdiff import io
+    from torchdiff.measure.noise.profile import FORMER_FIELDS
     from torchdiff.workflows.inputs import say_input
     from torchdiff.workflows.pipeline.inspection import read_mask
     from torchdiff.workflows.survey.noise import survey_noise
@@ -40,6 +41,8 @@ def noise(source: Path, dimensions: int | None, as_json: bool, **flags: Any) -> 
     volumes = survey_noise(scan, read_mask(files.mask, [scan], source), dimensions, terminal)
     if as_json:
         records = [dataclasses.asdict(found) for found in volumes]
+        for record in records:
+            record |= {former: record[present] for former, present in FORMER_FIELDS.items()}
         click.echo(json.dumps({"file": str(source), "volumes": records}))
         return
     say_input(scan, source, terminal)
@@ -52,9 +55,9 @@ def noise(source: Path, dimensions: int | None, as_json: bool, **flags: Any) -> 
 def _show(found: "VolumeNoise") -> None:
     from torchdiff.measure.noise.notes import margin
 
-    say("Sigma", f"{found.correlated:.4g}, {margin(found.doubt)}")
-    grain = ", ".join(f"{value:z.2f}" for value in found.grain)
-    say("Grain", f"neighbours correlate by {grain} along the axes")
+    say("Sigma", f"{found.correlated:.4g}, {margin(found.uncertainty)}")
+    correlation = ", ".join(f"{value:z.2f}" for value in found.correlation)
+    say("Grain", f"neighbours correlate by {correlation} along the axes")
     say("Wavelet", f"{found.sigma:.4g} (robust estimate), if all fine detail is white noise")
     for label, window in (("Air", found.background), ("Tissue", found.tissue)):
         if window is None:

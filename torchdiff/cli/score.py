@@ -50,8 +50,8 @@ def score(first: Path, second: Path | None, match_scale: bool, as_json: bool, **
         say_input(repeats.scan, first, terminal)
         say("Aligned", repeats.alignment)
         say("Noise", f"sigma {repeats.sigma:.4g} by the repeats' difference, motion included")
-    for doubt in repeats.doubts:
-        terminal.warn(doubt)
+    for warning in repeats.warnings:
+        terminal.warn(warning)
     settings = grouped(Settings, flags)
     gains = {name: gain(repeats, choice, settings) for name, choice in choices.items()}
     if as_json:
@@ -66,7 +66,7 @@ def score(first: Path, second: Path | None, match_scale: bool, as_json: bool, **
 def _in_words(decibels: float) -> str:
     if decibels == math.inf:
         return "more than these repeats can measure; is B independent of A?"
-    figure = f"{round(decibels, 2) + 0.0:+6.2f} dB"
+    gain = f"{round(decibels, 2) + 0.0:+6.2f} dB"
     if decibels < _HARM:
-        return f"{figure}  worse than no filter"
-    return f"{figure}  about the same as no filter" if decibels < _GAIN else figure
+        return f"{gain}  worse than no filter"
+    return f"{gain}  about the same as no filter" if decibels < _GAIN else gain

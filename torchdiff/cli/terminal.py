@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from torchdiff.messages import Argument, Command, in_python, message_of
-from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.text import plain
 
 FAILURES = (ValueError, OSError, MemoryError)
@@ -53,7 +53,7 @@ def say(label: str, text: object) -> None:
     click.echo(f"{label:<9}{plain(text)}")
 
 
-class Terminal(Listener):
+class Terminal(Reporter):
     def say(self, label: str, text: object) -> None:
         say(label, text)
 

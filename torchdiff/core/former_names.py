@@ -1,13 +1,18 @@
-"""Modules and classes that have moved since a release. Pickles and users' imports name them."""
+"""Keeps the former names of modules, classes and arguments working, for programs and pickles."""
 
+import functools
 import importlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 _Class = TypeVar("_Class", bound=type)
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+FormerNames = Mapping[str, str]
+"""Maps the former name of an argument or attribute to its present name."""
 
 _MODULES = {
     # As in release a8e2b4a.
@@ -42,8 +47,56 @@ _CLASSES = {
 }
 
 
+def renamed(values: Mapping[str, Any], names: FormerNames) -> dict[str, Any]:
+    """A copy of `values` with present names as keys. Raises if a value is given under both."""
+    for former, present in names.items():
+        if former in values and present in values:
+            raise TypeError(f"{former} is the former name of {present}: give only one of them.")
+    return {names.get(name, name): value for name, value in values.items()}
+
+
+def accepts_former_names(names: FormerNames) -> Callable[[_Function], _Function]:
+    """A decorator that lets a function take its keyword arguments by their former names too."""
+
+    def decorate(function: _Function) -> _Function:
+        @functools.wraps(function)
+        def call(*args: Any, **keywords: Any) -> Any:
+            return function(*args, **renamed(keywords, names))
+
+        return cast(_Function, call)
+
+    return decorate
+
+
+def with_former_fields(names: FormerNames) -> Callable[[_Class], _Class]:
+    """A decorator that lets a frozen dataclass be built, read and unpickled with former names."""
+
+    def decorate(kind: Any) -> Any:
+        initialise = kind.__init__
+
+        @functools.wraps(initialise)
+        def build(self: Any, *args: Any, **keywords: Any) -> None:
+            # A former name wins, since `dataclasses.replace` adds the old value of each field.
+            changes = {new: keywords.pop(old) for old, new in names.items() if old in keywords}
+            initialise(self, *args, **keywords | changes)
+
+        def unpickle(self: Any, state: Mapping[str, Any]) -> None:
+            vars(self).update(renamed(state, names))
+
+        kind.__init__, kind.__setstate__ = build, unpickle
+        for former, present in names.items():
+            setattr(kind, former, _alias(present))
+        return kind
+
+    return decorate
+
+
+def _alias(name: str) -> property:
+    return property(lambda self: getattr(self, name), doc=f"The former name of `{name}`.")
+
+
 def with_former_name(kind: _Class) -> _Class:
-    """`torch.load` compares names, so it would refuse the old one of a class that is allowed."""
+    """Register a class's former import path with `torch.load`, whose safe mode compares paths."""
     import torch
 
     if kind.__name__ in _CLASSES and kind.__module__.startswith("torchdiff."):

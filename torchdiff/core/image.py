@@ -62,7 +62,7 @@ class Image(NamedTuple):
         valid, values = self.valid(), self.values.detach()
         if least is None:
             least = keep(valid, values, math.inf).amin(tuple(range(2, values.ndim)), keepdim=True)
-        return piecewise(self._outside_padding, values, valid, least, reach=1)
+        return piecewise(self._outside_padding, values, valid, least, halo=1)
 
     def without_padding(self) -> Tensor:
         """As `tissue`, but a few voxels that are darker than the padding do not hide it."""
@@ -206,6 +206,6 @@ def is_map(scale: Scalar) -> bool:
     return isinstance(scale, Tensor) and any(size != 1 for size in scale.shape[2:])
 
 
-def trailing(figures: Tensor, values: Tensor) -> Tensor:
+def trailing(per_image: Tensor, values: Tensor) -> Tensor:
     """`figures` with axes of one added at the end, up to as many as `values` has."""
-    return figures.reshape(*figures.shape, *(1,) * (values.ndim - figures.ndim))
+    return per_image.reshape(*per_image.shape, *(1,) * (values.ndim - per_image.ndim))

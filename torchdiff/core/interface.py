@@ -38,19 +38,19 @@ class Traits(NamedTuple):
 class Footprint(NamedTuple):
     """What it takes to filter a volume in slabs."""
 
-    reach: int | None = None
+    halo: int | None = None
     """How many voxels away an input still matters; None if all of them do."""
     bytes: int = 120
     """Of working memory for each voxel, without gradients."""
     multiple: int = 1
     """Slabs must start at multiples of this, to meet the same coarse grids."""
-    near_reach: int | None = None
+    near_halo: int | None = None
     """Where `reach` is too much for the memory: how far an input matters noticeably."""
 
     @property
     def overlap(self) -> int:
         """The planes that a slab needs beyond its own, on each side."""
-        return math.ceil((self.reach or 1) / self.multiple) * self.multiple
+        return math.ceil((self.halo or 1) / self.multiple) * self.multiple
 
 
 class CallDefaults(NamedTuple):

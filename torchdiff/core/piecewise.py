@@ -67,18 +67,18 @@ class Piece(NamedTuple):
         return result[:, :, self.start - first : self.stop - first]
 
 
-def pieces(x: Tensor, reach: int = 0, voxels: int | None = None) -> list[Piece]:
+def pieces(x: Tensor, halo: int = 0, voxels: int | None = None) -> list[Piece]:
     """Each begins at an even multiple of `reach`. There is one where cutting would gain nothing.
 
     With `voxels`, the aim is to bound the memory on any device: a piece has about so many.
     """
     depth = step = x.shape[2]
-    unit = 2 * max(reach, 1)
+    unit = 2 * max(halo, 1)
     if voxels is not None:
         step = math.ceil(voxels * depth / x.numel() / unit) * unit
     elif concrete(x) and x.numel() > 2 * _PIECE and x.stride(2) == max(x.stride()[2:]):
-        step = max(math.ceil(_PIECE * depth / x.numel() / unit) * unit, 16 * reach)
-    return pieces_of(x, step, reach)
+        step = max(math.ceil(_PIECE * depth / x.numel() / unit) * unit, 16 * halo)
+    return pieces_of(x, step, halo)
 
 
 def pieces_of(x: Tensor, step: int, halo: int) -> list[Piece]:
@@ -110,14 +110,14 @@ def batched(
     return [torch.cat(each) for each in zip(*parts, strict=True)]
 
 
-def piecewise(function: Callable[..., Tensor], x: Tensor, *others: Any, reach: int = 0) -> Tensor:
+def piecewise(function: Callable[..., Tensor], x: Tensor, *others: Any, halo: int = 0) -> Tensor:
     """``function(x, *others)``, for a function that looks at most `reach` planes away.
 
     Whatever needs a gradient must be an argument. Without a reach, other tensors and the result may
     lie on a grid half as fine.
     """
-    cuts = pieces(x, reach) if concrete(x) else []
-    if len(cuts) < 2 or (needs_grad(x, *others) and reach):
+    cuts = pieces(x, halo) if concrete(x) else []
+    if len(cuts) < 2 or (needs_grad(x, *others) and halo):
         return function(x, *others)
     if needs_grad(x, *others):
         parts = zip(*[_split(value, cuts) for value in (x, *others)], strict=True)

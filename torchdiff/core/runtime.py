@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 BACKENDS = ("auto", "fused", "triton", "shift", "conv")
-"""What a user may ask for. Off the CPU, "auto" resolves to "lean": "shift" with recomputation, and
-with those Triton kernels that have passed their trial."""
+"""The backends that a user may ask for. Off the CPU, "auto" resolves to "checkpointed": "shift"
+with gradient checkpointing, and with those Triton kernels that have passed their trial."""
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")
@@ -76,7 +76,7 @@ def choose_backend(backend: str, x: Tensor, *, no_kernel_for: str | None = None)
     if backend == "auto":
         if no_kernel_for is None and concrete(x):
             return "fused"
-        return "lean" if eager() else "shift"
+        return "checkpointed" if eager() else "shift"
     if backend in ("fused", "triton") and (no_kernel_for is not None or not _serves(backend, x)):
         lacking = no_kernel_for or f"tensors on {x.device}"
         raise ValueError(f'backend="{backend}" has no kernel for {lacking}: use backend="auto".')
@@ -89,9 +89,9 @@ def _serves(backend: str, x: Tensor) -> bool:
     return x.is_cuda or x.is_meta or (x.is_cpu and os.environ.get("TRITON_INTERPRET") == "1")
 
 
-def is_lean(backend: str) -> bool:
+def is_checkpointed(backend: str) -> bool:
     """Whether a resolved backend's tensor operations are computed again for the gradient."""
-    return backend in ("lean", "triton")
+    return backend in ("checkpointed", "triton")
 
 
 def full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
@@ -136,9 +136,15 @@ def recomputed_if_eager(function: Callable[..., _Result], *arguments: Any) -> _R
     return function(*arguments)
 
 
-def recomputed_if_lean(backend: str, function: Callable[..., _Result], *arguments: Any) -> _Result:
+def recomputed_if_checkpointed(
+    backend: str, function: Callable[..., _Result], *arguments: Any
+) -> _Result:
     """`recomputed_if_eager`, on the backends that ask for it."""
-    return recomputed_if_eager(function, *arguments) if is_lean(backend) else function(*arguments)
+    return (
+        recomputed_if_eager(function, *arguments)
+        if is_checkpointed(backend)
+        else function(*arguments)
+    )
 
 
 def number(value: float | Tensor) -> float:

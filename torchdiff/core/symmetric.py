@@ -46,9 +46,9 @@ def by_rotations(matrix: Tensor) -> tuple[Tensor, Tensor]:
         diagonal, between = (matrix * identity).sum(-1), (matrix * pairs).sum(-1)
         between = (between + between.index_select(-1, partners)) / 2  # equal, but for rounding
         gap = (diagonal.index_select(-1, partners) - diagonal) / 2
-        reach = gap.abs() + (gap.square() + between.square()).sqrt()
+        divisor = gap.abs() + (gap.square() + between.square()).sqrt()
         rising = (gap > 0) | ((gap == 0) & (places < partners))
-        tangent = torch.where(rising, between, -between) / (reach + (reach == 0))
+        tangent = torch.where(rising, between, -between) / (divisor + (divisor == 0))
         cosine = (1 + tangent.square()).sqrt().reciprocal().unsqueeze(-1)
         rotation = cosine * (identity + pairs * tangent.unsqueeze(-1))
         matrix, vectors = rotation.mT @ matrix @ rotation, vectors @ rotation

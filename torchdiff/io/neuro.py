@@ -187,7 +187,7 @@ def outline(image: Any, facts: dict[str, Any], remarks: Sequence[str] = ()) -> S
     if name.startswith("NIfTI"):
         unit = MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
         affine[:3] *= unit
-        notes += _doubts(header)
+        notes += _header_warnings(header)
     elif name == "PAR/REC":
         thickness, facts = float(header.image_defs["slice thickness"][0]), {"Modality": "MR"}
     with contextlib.suppress(KeyError, TypeError, ValueError):
@@ -206,7 +206,7 @@ def outline(image: Any, facts: dict[str, Any], remarks: Sequence[str] = ()) -> S
     return with_stated_time_step(scan, given)
 
 
-def _doubts(header: Any) -> list[str]:
+def _header_warnings(header: Any) -> list[str]:
     if not header["qform_code"] and not header["sform_code"]:
         return ["it has neither a qform nor an sform, so its orientation is unknown"]
     with contextlib.suppress(ValueError):

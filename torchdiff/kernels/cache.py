@@ -1,4 +1,4 @@
-"""Machine code on disk, in place of Numba's own cache.
+"""A disk cache for compiled kernels, which replaces Numba's own.
 
 An entry's name is a hash of all that went into it, and it begins with a checksum over its name and
 its content. There is no index for two processes to disagree about. Whatever goes wrong with an
@@ -38,14 +38,14 @@ _used: set[Path] = set()
 
 
 def folders() -> list[Path]:
-    """All are read, and the first that allows it is written."""
+    """The cache folders. All are read, and new entries go to the first writable one."""
     if config.CACHE_DIR:
         return [Path(config.CACHE_DIR, "torchdiff")]
     return [Path(AppDirs("torchdiff", appauthor=False).user_cache_dir), _BESIDE_THE_PACKAGE]
 
 
 def share_entries() -> Path | None:
-    """Copy what this process has used to where every user finds it. Returns where it now is."""
+    """Copy the entries that this process used to a folder for all users, and return that folder."""
     for folder in reversed(folders()):
         with contextlib.suppress(OSError):
             for entry in sorted(_used):
@@ -63,7 +63,7 @@ def _store(path: Path, entry: bytes) -> None:
 
 
 class Cache:
-    """One function's, with the methods that Numba's dispatchers call."""
+    """The cache of one function, with the methods that Numba's dispatchers call."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function, self.cache_path = function, str(folders()[0])
@@ -90,7 +90,7 @@ class Cache:
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        if result.library.has_dynamic_globals:  # addresses hold in this process alone
+        if result.library.has_dynamic_globals:  # its addresses are valid only in this process
             return
         name, content = self._name(signature, result.codegen), serialize.dumps(result._reduce())
         for folder in folders():
@@ -100,7 +100,7 @@ class Cache:
                 return
 
     def flush(self) -> None:
-        """An entry never goes stale, since its name would change."""
+        """Do nothing: an entry never goes stale, since its name would change."""
 
 
 def _checksum(name: str, content: bytes) -> bytes:
@@ -109,7 +109,7 @@ def _checksum(name: str, content: bytes) -> bytes:
 
 @functools.cache
 def _toolkit() -> str:
-    """Kernels use its operators and methods without naming them."""
+    """A hash of this package's source, whose vector operators every kernel uses implicitly."""
     return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(_HERE.glob("*.py"))))).hexdigest()
 
 

@@ -1,4 +1,4 @@
-"""How kernels are compiled, cached and announced."""
+"""Decorators that compile CPU kernels with Numba, cache them on disk and log each compilation."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -33,7 +33,7 @@ def inline(function: Callable[..., Any]) -> Any:
 
 
 def shared(*functions: Callable[..., Any]) -> None:
-    """Let kernels call these functions of arithmetic, which stay as they are for tensors."""
+    """Make plain arithmetic functions callable from kernels. They still work on tensors."""
     for function in functions:
         register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function)
 

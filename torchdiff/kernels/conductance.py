@@ -1,4 +1,4 @@
-"""The edge-stopping functions compiled for vectors, chosen by their place in `EDGE_STOPS`."""
+"""The edge-stopping functions compiled for vectors, chosen by their index in `EDGE_STOPS`."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ PLACES: dict[Any, int] = {name: index for index, name in enumerate(EDGE_STOPS)}
 
 
 def _switch(stops: list[EdgeStop]) -> tuple[Any, Any]:
-    # Where the place is a constant, the compiler keeps only its branch.
+    # Where the index is a constant, the compiler keeps only its branch.
     value, slope = inline(stops[0].conductance), inline(stops[0].slope)
     if len(stops) == 1:
         return inline(lambda k, r, a: value(r, a)), inline(lambda k, r, g, a: slope(r, g, a))

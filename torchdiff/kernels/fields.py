@@ -1,7 +1,8 @@
-"""Tensors as the kernels' fields: read and written in place, whatever their strides.
+"""Lets kernels read and write tensors, here called fields, in place whatever their strides.
 
 A field may be a view, be shared by samples or channels, or lack the last voxel along an axis, as
-the faces between voxels do. A table has a row for each, and one of zeros for an absent one.
+the faces between voxels do. A table has one row of address, sizes and strides for each field; the
+row of an absent field is all zeros.
 """
 
 import itertools
@@ -33,7 +34,7 @@ class Band(NamedTuple):
 
 
 class Fields:
-    """The table for tensors like the first, which is whole. It keeps their memory alive."""
+    """The table that describes some tensors, and keeps them alive. The first has the full shape."""
 
     def __init__(self, tensors: Sequence[Tensor | None], lengths: Sequence[float]) -> None:
         first = tensors[0]
@@ -46,7 +47,7 @@ class Fields:
             step * (axis >= 0 and lengths[axis] < np.inf and first.shape[2 + axis] > 1)
             for step, axis in zip((1, self.grid.stride, 1), self.axes, strict=True)
         )
-        """To the next voxel along z (in planes), y and x; 0 along an axis without flux."""
+        """Offsets to the next voxel along z (in planes), y and x; 0 along an axis without flux."""
         self._held: list[Tensor] = []
         self.table = np.array([self._row(tensor, first) for tensor in tensors], np.int64)
 
@@ -61,13 +62,13 @@ class Fields:
         steps = [x.stride(2 + axis) if axis >= 0 else 0 for axis in self.axes[:2]]
         return [x.data_ptr(), x.shape[1], *x.stride()[:2], *sizes, *steps]
 
-    def bands(self, reach: int, first_output: int) -> Iterator[Band]:
-        """Large planes are cut into bands of rows, so that a kernel's rings stay in the cache."""
+    def bands(self, halo: int, first_output: int) -> Iterator[Band]:
+        """Cut large planes into bands of rows, so that a kernel's ring buffers stay in cache."""
         _, depth, rows, columns = self.grid[:4]
-        count = max(rows // max(_BAND // columns, 16 * reach), 1)
+        count = max(rows // max(_BAND // columns, 16 * halo), 1)
         cuts = [*[rows * index // count // 2 * 2 for index in range(count)], rows]
         for start, stop in itertools.pairwise(cuts):
-            low, high, table = max(start - reach, 0), min(stop + reach, rows), self.table.copy()
+            low, high, table = max(start - halo, 0), min(stop + halo, rows), self.table.copy()
             for part, first, last in (
                 (table[:first_output], low, high),
                 (table[first_output:], start, stop),
@@ -86,7 +87,7 @@ def _plane(table: Array, field: int, sample: int, z: int, like: Pointer) -> Poin
 
 @helper
 def take(table: Array, field: int, sample: int, z: int, plane: Pointer, grid: Layout) -> None:
-    """Copy a plane in, if the field has it. Samples are counted through the channels."""
+    """Copy plane z of a field into `plane`, if it exists. `sample` is n * channels + c."""
     if z < table[field, DEPTH]:
         values, step = _plane(table, field, sample, z, plane), table[field, ROW_STEP]
         copy_in(values, step, table[field, ROWS], table[field, COLUMNS], plane, grid.stride)
@@ -103,7 +104,7 @@ def give(
     skip: int,
     grid: Layout,
 ) -> None:
-    """Copy a plane out. With `restore` field 0, which must have the same strides, replaces NaN."""
+    """Copy `plane` into a field. With `restore`, field 0 (of equal strides) replaces NaN."""
     if z < table[field, DEPTH]:
         out, step = _plane(table, field, sample, z, plane), table[field, ROW_STEP]
         absent = pointer(_plane(table, 0, sample, z, plane), skip * step) if restore else out

@@ -21,7 +21,7 @@ _LARGEST_INDEX = 2**30  # of 32 bits, with room for a neighbour's offset and a b
 
 
 def launch(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> None:
-    """The first argument gives the device. Each kernel takes WIDE: whether to index in 64 bits."""
+    """Launch a kernel on its first argument's device. Its WIDE says whether to index in 64 bits."""
     first = arguments[0]
     constants["WIDE"] = is_wide(arguments)
     if first.is_meta:
@@ -44,7 +44,7 @@ def as_volume(sizes: Sequence[int]) -> tuple[int, ...]:
 def locate(
     depth: tl.tensor, rows: tl.tensor, columns: tl.tensor, BLOCK: tl.constexpr, WIDE: tl.constexpr
 ) -> Any:
-    """This program's volume, that volume's size, and the flat places of its voxels."""
+    """This program's volume, that volume's size, and the flat indices of its voxels."""
     program, size = tl.program_id(0), depth * rows * columns
     if WIDE:
         program = program.to(tl.int64)
@@ -70,7 +70,7 @@ def _formula(pattern: str) -> Callable[..., Any]:
 
 
 class _Source:
-    """A value that writes down what is done to it, as an expression in Triton's language."""
+    """A symbolic value that records its operations as an expression in Triton's language."""
 
     def __init__(self, text: str) -> None:
         self.text = text

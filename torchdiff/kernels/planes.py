@@ -36,7 +36,7 @@ class Layout(NamedTuple):
     rows: int
     columns: int
     stride: int
-    """From one row to the next."""
+    """The offset from one row to the next."""
     length: int
     """A plane's elements from its first voxel on, in whole vectors."""
     margin: int
@@ -57,9 +57,9 @@ class Tile(NamedTuple):
     """Where the planes of a layout lie in a volume, and the part of them that is written back."""
 
     area: int
-    """From one of the volume's planes to the next."""
+    """The offset from one of the volume's planes to the next."""
     step: int
-    """From one of its rows to the next."""
+    """The offset from one of its rows to the next."""
     origin: int
     top: int
     left: int
@@ -169,7 +169,7 @@ def unpack(
 
 @helper
 def flush(pending: Pointer, plane: Pointer, count: int, channels: int, pitch: int) -> None:
-    """Add a chunk of held-back updates to `plane`, and clear them.
+    """Add a chunk of deferred updates to `plane`, and clear them.
 
     Along a row, a vector's neighbours overlap the vector just stored, and reading them back at
     once would stall the processor. So that arc's updates wait in a buffer until its loop ends.

@@ -10,9 +10,9 @@ _Value = TypeVar("_Value")
 
 @cached
 def network(count: int, ranks: tuple[int, ...]) -> tuple[tuple[int, int, bool, bool], ...]:
-    """Batcher's merge exchange, less what the ranks (from 0) do not depend on.
+    """Batcher's sorting network, pruned to the comparisons that the 0-based `ranks` need.
 
-    An entry names two places, and whether the lesser and the greater of their values are needed.
+    An entry has two indices, and whether the lesser and the greater of their values are needed.
     """
     pairs = []
     top = 1 << max((count - 1).bit_length() - 1, 0)

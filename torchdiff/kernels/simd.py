@@ -29,16 +29,16 @@ from torchdiff.kernels.vectors import (
 )
 
 LANES = 32
-"""Several registers' worth, so that long dependency chains such as `exp` overlap."""
+"""A vector's length: several registers, so that long dependency chains such as `exp` overlap."""
 
 HALF = 16
-"""For four arcs side by side: 8 would leave the processor idle, and 32 outgrow its registers."""
+"""The length for four arcs at once: 8 would idle the processor, and 32 outgrow its registers."""
 
 NARROW = 8
-"""One register's worth, for loops that hold many values at once."""
+"""The length of one register, for loops that hold many values at once."""
 
 FULL = 16 if "+avx512f" in (config.CPU_FEATURES or codegen.get_host_cpu_features()) else 8
-"""The same in this processor's widest register, for matrix products."""
+"""The length of this processor's widest register, for matrix products."""
 
 
 @intrinsic
@@ -173,7 +173,7 @@ def present(typing: Context, value: types.Type) -> Intrinsic:
 
 @intrinsic
 def delayed(typing: Context, earlier: types.Type, value: types.Type) -> Intrinsic:
-    """`value` one lane later, led by the last lane of `earlier`."""
+    """`value` shifted up by one lane, with the last lane of `earlier` shifted in."""
 
     def lower(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]

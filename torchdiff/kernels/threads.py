@@ -1,4 +1,4 @@
-"""Handing work to the kernels: arrays, and slabs spread over as many threads as torch uses."""
+"""Passes tensors to the CPU kernels as arrays, and spreads their work over torch's threads."""
 
 import ctypes
 import os
@@ -37,7 +37,7 @@ _pool: ThreadPoolExecutor | None = None
 
 
 def _dismiss_threads() -> None:
-    """A child inherits no threads, and GNU's OpenMP would wait for them for ever."""
+    """Stop OpenMP's threads before a fork: the child has none, and would wait for them for ever."""
     if hasattr(_openmp, "omp_pause_resource_all"):
         _openmp.omp_pause_resource_all(_SOFT_PAUSE)
 
@@ -73,21 +73,24 @@ def _together(work: Callable[[], None], helpers: int) -> None:
         _openmp.GOMP_parallel_end()
 
 
-def share_out(task: Callable[[int, int], None], count: int, work: int) -> None:
-    """Call `task(start, stop)` on disjoint ranges that cover `count` items and `work` voxels."""
+def run_in_chunks(task: Callable[[int, int], None], count: int, work: int) -> None:
+    """Call `task(start, stop)` in parallel on disjoint ranges that cover `count` items.
+
+    `work` is the total number of voxel visits, which decides how many threads are worth waking.
+    """
     threads = max(min(torch.get_num_threads(), count, work // _WORTH_A_THREAD), 1)
     if threads == 1:
         return task(0, count)
-    shares, errors = iter(range(threads)), []
+    chunks, errors = iter(range(threads)), []
 
-    def take_shares() -> None:
+    def take_chunks() -> None:
         try:
-            for index in shares:
+            for index in chunks:
                 task(count * index // threads, count * (index + 1) // threads)
         except BaseException as error:
             errors.append(error)
 
-    _together(take_shares, threads - 1)
+    _together(take_chunks, threads - 1)
     if errors:
         raise errors[0]
     return None
@@ -99,12 +102,12 @@ def as_array(tensor: Tensor) -> Array:
 
 
 def volume_axes(rank: int) -> tuple[int, ...]:
-    """The image axes that serve as z, y and x. Threads share z, so a 2-D image has no y."""
+    """The image axes that serve as z, y and x. Threads split z, so a 2-D image has no y."""
     return ((-1, -1, 0), (0, -1, 1), (0, 1, 2))[rank - 1]
 
 
 def per_axis(values: Sequence[Any], absent: Any) -> list[Any]:
-    """What each image axis has, for z, y and x."""
+    """Reorder one value per image axis to z, y and x, with `absent` for a missing axis."""
     return [values[axis] if axis >= 0 else absent for axis in volume_axes(len(values))]
 
 

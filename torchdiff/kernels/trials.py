@@ -33,9 +33,10 @@ def is_gpu(x: Tensor) -> bool:
 
 
 def may_launch(backend: str, x: Tensor, name: str, variant: Hashable, trial: Trial) -> bool:
-    """For "auto", each `variant` of a kernel must first agree with the tensor path on x's device.
+    """Whether the Triton kernel `name` may run on x.
 
-    After one failure the kernel is given up on that device, in all its variants.
+    With backend "auto", each `variant` must first match the tensor operations in a small trial on
+    x's device. One failure disables all the kernel's variants on that device.
     """
     if is_fake(x) or not x.numel():
         return False
@@ -45,7 +46,7 @@ def may_launch(backend: str, x: Tensor, name: str, variant: Hashable, trial: Tri
                 'backend="triton" needs Triton: run pip install triton, or use backend="auto".'
             )
         return True
-    if backend != "lean" or not is_gpu(x) or os.environ.get(SWITCH, "0") not in ("", "0"):
+    if backend != "checkpointed" or not is_gpu(x) or os.environ.get(SWITCH, "0") not in ("", "0"):
         return False
     kernel = (name, x.device)
     if kernel in _failed or not has_triton():
@@ -64,7 +65,7 @@ def may_launch(backend: str, x: Tensor, name: str, variant: Hashable, trial: Tri
 
 
 def verdicts(device: torch.device) -> dict[str, str]:
-    """Of the trials so far."""
+    """The outcome, "passed" or "FAILED", of each kernel that has been tried on this device."""
     found = {name: "passed" for (name, where), _, _ in _passed if where == device}
     return found | {name: "FAILED" for name, where in _failed if where == device}
 
@@ -94,5 +95,5 @@ def random_like(x: Tensor, shape: Sequence[int], seed: int) -> Tensor:
 
 
 def small_sizes(sizes: Sequence[int]) -> list[int]:
-    """For a trial: odd and unequal, and 1 where the image has 1."""
+    """Small, odd and unequal sizes for a trial, with 1 where the image has 1."""
     return [small if size > 1 else 1 for size, small in zip(sizes, (5, 7, 9), strict=False)]

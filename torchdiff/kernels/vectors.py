@@ -35,7 +35,7 @@ def filled(like: ir.VectorType, value: float) -> ir.Value:
 
 
 def pick(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, lanes: Sequence[int]) -> ir.Value:
-    """Lanes of a and b, counted through both."""
+    """The chosen lanes of the concatenation of a and b."""
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(INDEX, len(lanes)), list(lanes)))
 
 

@@ -68,7 +68,7 @@ def checked_call(function: _Function, result_shape: ShapeRule | None = None) -> 
         def run(arguments: list[Any], keywords: dict[str, Any]) -> Any:
             if layer is not None:
                 keywords = _screened(layer, arguments, keywords)
-            if layer is not None and _is_told_how(layer):
+            if layer is not None and _has_noise_settings(layer):
                 image = _edges([v for v in arguments if isinstance(v, Tensor)], keywords)
                 how = (layer, image, keywords["spacing"], keywords.get("mask"))
                 keywords = _with_noise(layer, keywords, lambda: estimate_for(*how))
@@ -135,7 +135,7 @@ def _screened(layer: Filter, arguments: list[Any], keywords: dict[str, Any]) -> 
     return keywords | {"spacing": spacing} | ({} if mask is None else {"mask": mask})
 
 
-def _is_told_how(layer: Filter) -> bool:
+def _has_noise_settings(layer: Filter) -> bool:
     """Whether the estimate is another than the scheme would make. A series is read by its own."""
     usual = layer.call_defaults
     return (

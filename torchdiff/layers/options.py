@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdiff.core.checks import check_choice
+from torchdiff.core.former_names import FormerNames
 from torchdiff.core.interface import CallDefaults, Filter
 from torchdiff.core.ranges import Range, Rule
 from torchdiff.core.runtime import BACKENDS, widest
@@ -20,7 +21,7 @@ from torchdiff.messages import ArgumentError
 
 Learn = bool | str | Iterable[str]
 
-OPTIONAL = (*CallDefaults._fields, *FITTED, "halvings", "bounded")
+OPTIONAL = (*CallDefaults._fields, *FITTED, "pyramid_levels", "bounded")
 """Options that are neither shown nor stored while they are None."""
 
 
@@ -32,22 +33,28 @@ class WithOptions(Filter):
 
     _strength: ClassVar[str] = "strength"
     """The option that makes the filter stronger in proportion."""
+    _former_names: ClassVar[FormerNames] = {}
+    """Of renamed options. They still work, and remain the keys in state dicts and layer files."""
 
     def __init__(
         self, options: Mapping[str, Any], ranges: Mapping[str, Range], learn: Learn, backend: str
     ) -> None:
         super().__init__()
-        self.backend, self.learn = backend, _chosen(learn, ranges, type(self).__name__)
+        self.backend, self.learn = backend, _chosen(learn, ranges, type(self))
         self._ranges = dict(ranges)
         self._options: dict[str, Any] = {}
         self._set(options)
 
     def __getattr__(self, name: str) -> Any:
+        name = self._former_names.get(name, name)
         if name in self.__dict__.get("_options", ()):
             return self._value(name)
+        if name.startswith("raw_"):
+            name = f"raw_{self.stored_name(name[4:])}"
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
+        name = self._former_names.get(name, name)
         if name in self.__dict__.get("_options", ()):
             self._set({name: value})
             return
@@ -57,7 +64,18 @@ class WithOptions(Filter):
 
     def has_option(self, name: str) -> bool:
         """Whether setting this attribute changes what the layer does."""
-        return name == "backend" or name in self._options
+        return name == "backend" or self._former_names.get(name, name) in self._options
+
+    def stored_name(self, name: str) -> str:
+        """The name under which state dicts and layer files store an option: its first one."""
+        for former, present in self._former_names.items():
+            if present == name:
+                return former
+        return name
+
+    def _state_key(self, name: str) -> str:
+        """The key of an option's tensor in the state dict."""
+        return f"{'raw' if name in self.learn else 'given'}_{self.stored_name(name)}"
 
     def _set(self, changes: Mapping[str, Any]) -> None:
         """Nothing changes unless all options are valid together."""
@@ -81,18 +99,18 @@ class WithOptions(Filter):
 
     def _hold(self, name: str, value: Any) -> None:
         """As a parameter, a buffer or a child, where torch must know of it."""
+        key = self._state_key(name)
         if name in self.learn:
             given = as_tensor(value)
             start = self._ranges[name].raw(given.to(widest(given)))
-            held = self._parameters.get(f"raw_{name}")
+            held = self._parameters.get(key)
             if held is None:
-                self.register_parameter(f"raw_{name}", nn.Parameter(start.to(torch.float32)))
+                self.register_parameter(key, nn.Parameter(start.to(torch.float32)))
             elif start.shape == held.shape or not start.ndim:
                 held.data.copy_(start)  # so an optimiser keeps its hold on it
             else:
                 held.data, held.grad = start.to(held), None
             return
-        key = f"given_{name}"
         if key in self._buffers or key in self._parameters or key in self._modules:
             delattr(self, key)
         if isinstance(value, nn.Parameter | nn.Module):
@@ -103,8 +121,8 @@ class WithOptions(Filter):
     def _value(self, name: str) -> Any:
         given = self._options.get(name)
         if name not in self.learn:
-            return getattr(self, f"given_{name}") if isinstance(given, Tensor) else given
-        raw = getattr(self, f"raw_{name}")
+            return getattr(self, self._state_key(name)) if isinstance(given, Tensor) else given
+        raw = getattr(self, self._state_key(name))
         # After `layer.half()` a threshold of 1e5 must still be a number.
         value = self._ranges[name].natural(raw if raw.dtype == torch.float64 else raw.float())
         return dataclasses.replace(given, factor=value) if isinstance(given, Rule) else value
@@ -117,7 +135,10 @@ class WithOptions(Filter):
         }
 
     def stored_options(self) -> dict[str, Any]:
-        """What to build the layer from again."""
+        """The constructor arguments that rebuild the layer, each under its `stored_name`."""
+        return {self.stored_name(name): value for name, value in self._shown_options().items()}
+
+    def _shown_options(self) -> dict[str, Any]:
         return {k: v for k, v in self._current().items() if v is not None or k not in OPTIONAL}
 
     @property
@@ -141,7 +162,7 @@ class WithOptions(Filter):
     @torch.no_grad()
     def _multiply(self, name: str, factor: float) -> None:
         if name in self.learn:
-            raw, limits = getattr(self, f"raw_{name}"), self._ranges[name]
+            raw, limits = getattr(self, self._state_key(name)), self._ranges[name]
             raw.copy_(limits.raw(limits.natural(raw) * factor))
         else:
             setattr(self, name, times(self._value(name), factor))
@@ -154,7 +175,7 @@ class WithOptions(Filter):
         return type(self)(**options)
 
     def extra_repr(self) -> str:
-        shown = [f"{name}={describe(getattr(self, name))}" for name in self.stored_options()]
+        shown = [f"{name}={describe(getattr(self, name))}" for name in self._shown_options()]
         if self.learn:
             shown.append(f"learn={self.learn}")
         if self.backend != "auto":
@@ -170,13 +191,16 @@ class WithOptions(Filter):
         bring_up_to_date(self, OPTIONAL)
 
 
-def _chosen(learn: Learn, learnable: Iterable[str], owner: str) -> tuple[str, ...]:
+def _chosen(learn: Learn, learnable: Iterable[str], owner: type[WithOptions]) -> tuple[str, ...]:
     if isinstance(learn, bool):
         return tuple(learnable) if learn else ()
     names = (learn,) if isinstance(learn, str) else tuple(learn)
+    names = tuple([owner._former_names.get(name, name) for name in names])  # noqa: SLF001
     for name in names:
         if name not in learnable:
-            raise ValueError(f"{owner} cannot learn {name!r}: choose from {', '.join(learnable)}.")
+            raise ValueError(
+                f"{owner.__name__} cannot learn {name!r}: choose from {', '.join(learnable)}."
+            )
     return tuple([name for name in learnable if name in names])
 
 

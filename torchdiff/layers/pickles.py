@@ -4,18 +4,29 @@ import inspect
 from collections.abc import Iterable
 from typing import Any
 
+from torchdiff.core.former_names import renamed
 from torchdiff.layers.state_dicts import MEANING, note_meaning, settings_of
-from torchdiff.measure.noise.conditioning import CAUTIONS
+from torchdiff.measure.noise.conditioning import COEFFICIENT_COUNTS
 
 
 def bring_up_to_date(layer: Any, optional: Iterable[str]) -> None:
     """`optional` names the options that are None where a pickle lacks them."""
-    _from_fecc928(layer, optional)
+    _rename_options(layer)
+    _add_missing_options(layer, optional)
     if MEANING not in layer._buffers:  # a8e2b4a had none
         note_meaning(layer)
 
 
-def _from_fecc928(layer: Any, optional: Iterable[str]) -> None:
+def _rename_options(layer: Any) -> None:
+    """Give renamed options their present names, also in the other preset versions it carries."""
+    state, names = vars(layer), layer._former_names
+    state["learn"] = tuple(names.get(name, name) for name in layer.learn)
+    for settings in (state, state.get("_other_version"), *state.get("_versions", {}).values()):
+        for table in ("_options", "_ranges") if settings else ():
+            settings[table] = renamed(settings[table], names)
+
+
+def _add_missing_options(layer: Any, optional: Iterable[str]) -> None:
     """It left out the options that were None, and knew two versions of mri-fast."""
     state, ours = (
         vars(layer),
@@ -25,8 +36,8 @@ def _from_fecc928(layer: Any, optional: Iterable[str]) -> None:
     unset = dict.fromkeys(name for name in optional if name in accepted)
     layer._options = layer._options | unset | layer._options
     if (other := state.pop("_other_version", None)) is not None:
-        own = 0 if layer.caution is None else len(layer.caution)
+        own = 0 if layer.threshold_coefficients is None else len(layer.threshold_coefficients)
         other["_options"] = other["_options"] | unset | other["_options"]
-        layer._versions = {own: settings_of(layer), CAUTIONS[0] - own: other}
+        layer._versions = {own: settings_of(layer), COEFFICIENT_COUNTS[0] - own: other}
     if state.pop("_coupling_is_open", False):
         layer._default_coupling = state["_was_coupled"]

@@ -127,15 +127,15 @@ def as_table(noise: Sigma) -> Tensor:
     """Without its map, shaped (N, C, figures), as loaders can stack it."""
     if not isinstance(noise, NoiseProfile):
         return torch.as_tensor(noise).unsqueeze(2)
-    figures = torch.stack([noise.sigma, noise.doubt, noise.share], 2)
-    return torch.cat([figures, noise.grain], 2)
+    statistics = torch.stack([noise.sigma, noise.uncertainty, noise.noise_fraction], 2)
+    return torch.cat([statistics, noise.correlation], 2)
 
 
 def from_table(table: Tensor, x: Tensor) -> Sigma:
     if table.shape[2] != x.ndim + 1:  # three figures, and a grain for each axis
         return table[..., 0]
-    sigma, doubt, share = table[..., :3].unbind(2)
-    return NoiseProfile(sigma, table[..., 3:], doubt, share, tuple(x.shape[2:]))
+    sigma, uncertainty, noise_fraction = table[..., :3].unbind(2)
+    return NoiseProfile(sigma, table[..., 3:], uncertainty, noise_fraction, tuple(x.shape[2:]))
 
 
 def as_note(noise: Sigma) -> Tensor:

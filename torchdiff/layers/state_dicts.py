@@ -23,9 +23,10 @@ MEANING = "meaning"
 _RULE, _QUANTILE, _COUPLED, _FIRST_STEP = range(4)  # the entries for a threshold
 _INTENSITY, _NOISE, _GRADIENTS = range(3)  # the rules
 _MILLIONTHS = 1_000_000
-FITTED = ("caution", "adaptation", "air", "shrinkage", "noise_exponent")
+FITTED = ("threshold_coefficients", "conditioning", "air", "shrinkage", "noise_exponent")
 """The tensors of a preset, which a layer may lack."""
-_WEIGHTS = ("analysis", "encode", "decode", "synthesis", "pull")
+_VERSIONED = ("conditioning", "threshold_coefficients")  # their length gives mri-fast's version
+_WEIGHTS = ("analysis", "encode", "decode", "synthesis", "fidelity_weight")
 
 State = dict[str, Any]
 
@@ -44,8 +45,8 @@ def _has_threshold(layer: Any) -> bool:
 
 def _meaning(layer: Any) -> list[int] | None:
     options = layer._options
-    if options.get("halvings") is not None:
-        return [options["estimator"] or 0, *options["dilations"], *options["halvings"]]
+    if options.get("pyramid_levels") is not None:
+        return [options["estimator"] or 0, *options["dilations"], *options["pyramid_levels"]]
     if not _has_threshold(layer):
         return None
     is_recoupled = getattr(layer, "_default_coupling", None) not in (None, options.get("coupled"))
@@ -69,17 +70,18 @@ def prepare_to_load(layer: Any, state: State, prefix: str) -> None:
     """Make the layer one that fits the state. `state` is torch's own copy, and is completed."""
     own = {key.removeprefix(prefix): v for key, v in state.items() if key.startswith(prefix)}
     if not own:  # the state says nothing of this layer, and a preset once had no tensors
-        unlearned = [MEANING, *[f"given_{name}" for name in FITTED if _has_threshold(layer)]]
+        unlearned = [MEANING, *[layer._state_key(name) for name in FITTED if _has_threshold(layer)]]
         state.update({prefix + k: layer._buffers[k] for k in unlearned if k in layer._buffers})
         return
     stored = own.get(MEANING)
     meaning = None if stored is None or stored.is_meta else [round(n) for n in stored.tolist()]
-    _take_version(layer, own.get("given_caution", own.get("given_adaptation")))
+    newer, older = (own.get(layer._state_key(name)) for name in _VERSIONED)
+    _take_version(layer, newer if older is None else older)
     if _has_threshold(layer) and stored is None:
-        _take_threshold_of_a8e2b4a(layer, own)
+        _take_unlabelled_threshold(layer, own)
     elif _has_threshold(layer) and meaning is not None:
         _take_threshold(layer, meaning, "raw_kappa" in own)
-    elif "halvings" in layer._options:
+    elif "pyramid_levels" in layer._options:
         _take_stages(layer, own, meaning)
     _take_fitted(layer, own)
     note_meaning(layer)
@@ -93,7 +95,7 @@ def _take_fitted(layer: Any, own: State) -> None:
     """These tensors come and go with the state, which then acts as when it was saved."""
     is_whole = any(name in own for name in layer.state_dict() if name != MEANING)
     for name in FITTED:
-        stored = own.get(f"given_{name}")
+        stored = own.get(layer._state_key(name))
         if name not in layer._options or (stored is None and not is_whole):
             continue
         if stored is None or (held := layer._value(name)) is None or held.shape != stored.shape:
@@ -129,19 +131,22 @@ def _take_threshold(layer: Any, meaning: list[int], has_kappa: bool) -> None:
 
 def _take_stages(layer: Any, own: State, meaning: list[int] | None) -> None:
     """Of the learned stencils, where the layer or the state has coarse grids."""
-    keys = {name: f"{'raw' if name in layer.learn else 'given'}_{name}" for name in _WEIGHTS}
-    if not all(key in own for key in keys.values()) or own[keys["pull"]].is_meta:
+    keys = {name: layer._state_key(name) for name in _WEIGHTS}
+    if not all(key in own for key in keys.values()) or own[keys["fidelity_weight"]].is_meta:
         return
     weights, options = {name: own[key] for name, key in keys.items()}, layer._options
     count, responses = weights["analysis"].shape[:2]
-    if meaning is None and options["halvings"] is not None:
-        meaning = _stages_of_fecc928(count)
+    if meaning is None and options["pyramid_levels"] is not None:
+        meaning = _stages_of_first_presets(count)
     if meaning is None or responses != layer._value("analysis").shape[1]:
         return  # torch will name the shapes that differ
     estimator, *stages = meaning
     options["hidden"] = weights["encode"].shape[1]
     options["memory"] = weights["decode"].shape[1] - responses
-    options["dilations"], options["halvings"] = tuple(stages[:count]), tuple(stages[count:]) or None
+    options["dilations"], options["pyramid_levels"] = (
+        tuple(stages[:count]),
+        tuple(stages[count:]) or None,
+    )
     options["estimator"] = estimator or None
     for name, weight in weights.items():
         held = getattr(layer, keys[name])
@@ -165,7 +170,7 @@ def accept_versions(layer: Any, versions: Sequence[Any]) -> None:
 
 
 def _coefficient_count(layer: Any) -> int:
-    held = [layer._value(name) for name in ("caution", "adaptation")]
+    held = [layer._value(name) for name in _VERSIONED]
     return sum(len(each) for each in held if each is not None)
 
 
@@ -185,7 +190,7 @@ def _take_version(layer: Any, coefficients: Tensor | None) -> None:
 # Release fecc928
 
 
-def _stages_of_fecc928(count: int) -> list[int] | None:
+def _stages_of_first_presets(count: int) -> list[int] | None:
     """Its presets had the first estimator, and seven stages on the image's own grid."""
     return [1, 1, 1, 2, 1, 2, 1, 1] if count == 7 else None
 
@@ -193,7 +198,7 @@ def _stages_of_fecc928(count: int) -> list[int] | None:
 # Release a8e2b4a
 
 
-def _take_threshold_of_a8e2b4a(layer: Any, own: State) -> None:
+def _take_unlabelled_threshold(layer: Any, own: State) -> None:
     """It coupled the channels by default, and did not say what a learned threshold means."""
     has_values = any(key.startswith("raw_") for key in own)
     if has_values and getattr(layer, "_default_coupling", None) is not None:

@@ -13,7 +13,7 @@ from torchdiff.core.image import Image, keep
 from torchdiff.measure.alignment import Alignment, Placement
 from torchdiff.measure.noise.profile import NoiseProfile, read_profile, with_level
 from torchdiff.measure.noise.repeats import (
-    DOUBT,
+    UNCERTAINTY,
     Comparison,
     Unusable,
     compare,
@@ -153,9 +153,12 @@ def _weighted_mean(
     left = keep(total > 0, left, level)
     kept = (left / level)[valid].nanmedian().nan_to_num(1)
     # The noise fraction is over all the fine detail, of which the noise is itself a part.
-    fraction = profile.share / (1 - profile.share**2 * (1 - kept**2)).sqrt()
+    fraction = profile.noise_fraction / (1 - profile.noise_fraction**2 * (1 - kept**2)).sqrt()
     profile = with_level(
-        dataclasses.replace(profile, share=fraction), left, profile.sigma * kept, DOUBT
+        dataclasses.replace(profile, noise_fraction=fraction),
+        left,
+        profile.sigma * kept,
+        UNCERTAINTY,
     )
     # A repeat hardly counts where its errors leave it a quarter of the weight that its noise would.
     limits = [level.square(), *[4 * (level * each.weighing_ratios).square() for each in repeats]]
@@ -172,7 +175,7 @@ def _mismatch(found: Comparison, blind: NoiseProfile, tissue: Tensor) -> float:
     Their difference then shows more noise than the first scan's own estimate allows.
     """
     ratios = (found.profile.map() / blind.map())[tissue & found.second.isfinite()]
-    beyond = ratios.nanmedian().log() - _UNCERTAINTIES * blind.doubt
+    beyond = ratios.nanmedian().log() - _UNCERTAINTIES * blind.uncertainty
     low, high = map(math.log, _MISMATCH)
     return float(((beyond - low) / (high - low)).nan_to_num(0, 0, 0).clamp(0, 1))
 
@@ -184,9 +187,11 @@ def _blended(
     if not weight:
         return measured
     level = torch.lerp(measured.map(), blind.map(), weight)
-    correlation = torch.lerp(measured.grain, blind.grain, weight)
+    correlation = torch.lerp(measured.correlation, blind.correlation, weight)
     sigma = level[tissue].median().reshape(1, 1)
-    return with_level(dataclasses.replace(blind, grain=correlation), level, sigma, DOUBT)
+    return with_level(
+        dataclasses.replace(blind, correlation=correlation), level, sigma, UNCERTAINTY
+    )
 
 
 def _excess(image: Image, a: _Scan, b: _Scan) -> Tensor:
@@ -241,7 +246,7 @@ def _agreement(image: Image, a: _Scan, b: _Scan, profile: NoiseProfile) -> Tenso
         return both.float()
     pair = checked_pair(a.values, keep(both, b.values, a.values), image.lengths, both)
     excess = 4 * similarity(pair, "fused")[1] * pair.unit**2 / variance
-    correlation = profile.grain.flatten().clamp_min(0)
+    correlation = profile.correlation.flatten().clamp_min(0)
     voxels = _WINDOW_VOXELS / (1 + 2 * correlation**2 + 2 * correlation**8).prod()
     deviations = (excess.nan_to_num(1) - 1) / (2 / voxels.clamp_min(2)).sqrt()
     in_detail = (_DISAGREE - deviations) / (_DISAGREE - _AGREE)

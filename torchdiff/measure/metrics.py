@@ -80,8 +80,8 @@ def entropy(image: Tensor, reference: Tensor) -> Tensor:
     counts = bins.new_zeros(*bins.shape[:2], 256).scatter_add(
         2, bins, bins.new_ones(()).expand_as(bins)
     )
-    shares = counts.to(image.dtype) / bins.shape[2]
-    return shares.xlogy(shares).sum(2) / -math.log(2)
+    fractions = counts.to(image.dtype) / bins.shape[2]
+    return fractions.xlogy(fractions).sum(2) / -math.log(2)
 
 
 def repeat_gain(

@@ -46,8 +46,8 @@ def slanted_edge_mtf(region: Tensor) -> MTF:
         offsets = (weights * (between - edge[:, None])).sum(1) / weights.sum(1).mean()
         slope, intercept = np.polyfit(rows, edge + offsets, 1)
         edge = slope * rows + intercept
-    reach = int(min(edge.min(), columns[-1] - edge.max()) * _OVERSAMPLING)
-    if abs(slope) * len(rows) < 0.9 or reach < 3 * _OVERSAMPLING:
+    radius = int(min(edge.min(), columns[-1] - edge.max()) * _OVERSAMPLING)
+    if abs(slope) * len(rows) < 0.9 or radius < 3 * _OVERSAMPLING:
         raise ValueError(
             "the edge must cross at least one pixel and keep three from the sides: "
             "tilt it more, or crop around it."
@@ -58,7 +58,7 @@ def slanted_edge_mtf(region: Tensor) -> MTF:
     centres, means = (
         np.bincount(bins, v)[counts > 0] / counts[counts > 0] for v in (distance, data.ravel())
     )
-    spread = np.diff(np.interp(np.arange(-reach, reach + 1), centres, means))
+    spread = np.diff(np.interp(np.arange(-radius, radius + 1), centres, means))
     spectrum = np.abs(np.fft.rfft(spread * np.hanning(len(spread)), 1024))[
         : 1024 // _OVERSAMPLING + 1
     ]

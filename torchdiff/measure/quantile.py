@@ -52,9 +52,9 @@ def _bracketed(rows: Sequence[np.ndarray], q: float) -> float:
     runs = [row[start : start + _RUN] for row in rows for start in range(0, len(row), _RUN)]
     sample = np.concatenate([run[::101] for run in runs])
     sample = np.sort(sample[sample > 0])
-    middle, doubt = q * len(sample), 3 * math.sqrt(len(sample)) + 1
-    low = sample[int(middle - doubt)] if middle > doubt else 0
-    high = sample[int(middle + doubt)] if middle + doubt < len(sample) else math.inf
+    middle, margin = q * len(sample), 3 * math.sqrt(len(sample)) + 1
+    low = sample[int(middle - margin)] if middle > margin else 0
+    high = sample[int(middle + margin)] if middle + margin < len(sample) else math.inf
     low = np.nextafter(low, 0 * low)  # the answer may tie with it
     count = above = 0
     kept = []

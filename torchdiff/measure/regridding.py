@@ -16,7 +16,7 @@ from torchdiff.measure.resampling import Array, translation
 
 _MOST_VOXELS, _VOXEL_BYTES = 2**22, 36  # of the scan in a block, and the working memory for each
 _OWN_PLANES = 32  # of the scan that a block may need, beside its halo
-_FILL_REACH = 4  # voxels from which a masked voxel is filled
+_FILL_RADIUS = 4  # voxels from which a masked voxel is filled
 
 
 class Volume(NamedTuple):
@@ -52,7 +52,7 @@ class _Block(NamedTuple):
 
 
 def _halo(matrix: Array) -> int:
-    return resampling.halo(matrix) + _FILL_REACH
+    return resampling.halo(matrix) + _FILL_RADIUS
 
 
 def working_bytes(sizes: Sequence[int], matrix: Array) -> int:
@@ -140,7 +140,7 @@ def _interpolate(result: Array, x: Array, valid: Array, block: _Block, keeps_emp
         is_image = valid & image.tissue(0.0)[0, 0].numpy()
     if not valid.all():
         total, weights = (
-            ndimage.gaussian_filter(each, 1.0, radius=_FILL_REACH)
+            ndimage.gaussian_filter(each, 1.0, radius=_FILL_RADIUS)
             for each in (np.where(valid, x, 0), valid.astype(np.float32))
         )
         x = np.where(valid, x, total / np.maximum(weights, 1e-20))

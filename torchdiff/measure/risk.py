@@ -19,9 +19,12 @@ def probe_for(x: Tensor, sigma: Sigma, generator: torch.Generator | None) -> Ten
     probe = (2 * torch.randint(2, x.shape, generator=generator, device="cpu") - 1).to(x)
     for axis in range(x.ndim - 2) if isinstance(sigma, NoiseProfile) else ():
         assert isinstance(sigma, NoiseProfile)
-        size, grain = x.shape[axis + 2], sigma.grain[..., axis : axis + 1].to(x).clamp(0.0, 0.98)
+        size, correlation = (
+            x.shape[axis + 2],
+            sigma.correlation[..., axis : axis + 1].to(x).clamp(0.0, 0.98),
+        )
         lags = torch.arange(size, device=x.device)
-        power = torch.fft.rfft(grain ** lags.minimum(size - lags).square()).real.clamp_min(0)
+        power = torch.fft.rfft(correlation ** lags.minimum(size - lags).square()).real.clamp_min(0)
         shape = [*power.shape[:2], *[-1 if k == axis else 1 for k in range(x.ndim - 2)]]
         spectrum = torch.fft.rfft(probe, dim=axis + 2) * power.sqrt().reshape(shape)
         probe = torch.fft.irfft(spectrum, size, axis + 2)

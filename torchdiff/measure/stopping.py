@@ -48,7 +48,7 @@ class Totals(NamedTuple):
         sums = [a + b for a, b in zip(self[:4], other[:4], strict=True)]
         return Totals._make([*sums, *map(torch.maximum, self[4:], other[4:])])
 
-    def figures(self) -> dict[str, Tensor]:
+    def statistics(self) -> dict[str, Tensor]:
         relative = _decibels(self.power, self.moved)
         normalised = relative + 20 * (self.largest_step / self.peak).log10()
         return {

@@ -18,7 +18,7 @@ from torchdiff.measure.noise.sampling import Voxels
 from torchdiff.measure.oversampling import acquired_sizes
 from torchdiff.solvers.multigrid.grids import interpolate, restrict
 
-_LEAST_ENLARGEMENT = 1.45
+_LEAST_OVERSAMPLING = 1.45
 """In voxels. Below it the grain is slight, and a magnitude image has anatomy beyond the band."""
 
 
@@ -89,7 +89,7 @@ def find_grid(
     """None if the scan was hardly enlarged. Slices that the user keeps apart stay as they are."""
     axes = tuple(axis for axis, step in enumerate(spacing) if step < math.inf or dimensions != 2)
     grid = AcquiredGrid(voxels.shape[2:], acquired_sizes(voxels._replace(axes=axes)))
-    return grid if math.prod(grid.stored) >= _LEAST_ENLARGEMENT * math.prod(grid.sizes) else None
+    return grid if math.prod(grid.stored) >= _LEAST_OVERSAMPLING * math.prod(grid.sizes) else None
 
 
 class Shrunk:
@@ -97,13 +97,13 @@ class Shrunk:
 
     def __init__(self, grid: AcquiredGrid, passes: Passes) -> None:
         self._grid, self._passes = grid, passes
-        total = share = torch.zeros(())
+        total = fraction = torch.zeros(())
         for start, values, valid in passes():
             total = total + grid.down(_overlaps, keep(valid, values), start)
-            share = share + grid.down(_overlaps, valid.to(values.dtype), start)
-        self.mask = share > 0.5
+            fraction = fraction + grid.down(_overlaps, valid.to(values.dtype), start)
+        self.mask = fraction > 0.5
         # The transform has no mask, so what is masked takes the level of what lies near.
-        self._filling = None if share.min() > 0.999 else _extended(total, share, grid.axes)
+        self._filling = None if fraction.min() > 0.999 else _extended(total, fraction, grid.axes)
         self.image = sum(
             (grid.down(_cosines, self._filled(part), part.start) for part in passes()),
             torch.zeros(()),
@@ -114,7 +114,7 @@ class Shrunk:
             return part.values
         return part.values.where(part.valid, self._grid.up(_overlaps, self._filling, part))
 
-    def enlarger(self, result: Tensor) -> Callable[[Planes], Tensor]:
+    def interpolator(self, result: Tensor) -> Callable[[Planes], Tensor]:
         """From planes of the stored scan to those planes filtered, with the volume's sum kept."""
         # Interpolation leaves echoes of the finest detail above the band. They fade as it did.
         fading = self._fading(result)
@@ -178,13 +178,13 @@ def _overlaps(stored: int, size: int) -> Tensor:
     return (faces.unsqueeze(1) - torch.arange(stored)).clamp(0, 1).diff(dim=0) * (size / stored)
 
 
-def _extended(total: Tensor, share: Tensor, axes: Sequence[int]) -> Tensor:
+def _extended(total: Tensor, fraction: Tensor, axes: Sequence[int]) -> Tensor:
     """The mean of the valid voxels in each cell, or in a wider window where there are none."""
-    if share.min() > 0.01:
-        return total / share
+    if fraction.min() > 0.01:
+        return total / fraction
     longer = [axis for axis in axes if total.shape[axis + 2] > 1]
     if not longer:
-        return total / share.clamp_min(0.01)
-    sums = [restrict(part, longer, extend=True) * 2 ** len(longer) for part in (total, share)]
+        return total / fraction.clamp_min(0.01)
+    sums = [restrict(part, longer, extend=True) * 2 ** len(longer) for part in (total, fraction)]
     wider = interpolate(_extended(sums[0], sums[1], longer), longer, total.shape[2:])
-    return (total + 0.01 * wider) / (share + 0.01)
+    return (total + 0.01 * wider) / (fraction + 0.01)

@@ -24,9 +24,9 @@ def iterate(
     progress = Progress(image)
     rows: list[dict[str, Tensor]] = []
     for index in range(count if u.shape[0] else 0):
-        new, figures = step(index, u)
-        figures |= progress.totals(u, new).figures()
-        rows.append({name: only(active, f.detach(), math.nan) for name, f in figures.items()})
+        new, statistics = step(index, u)
+        statistics |= progress.totals(u, new).statistics()
+        rows.append({name: only(active, f.detach(), math.nan) for name, f in statistics.items()})
         taken += active
         u = only(active, new, u) if stop is not None and len(u) > 1 else new
         if stop is not None:

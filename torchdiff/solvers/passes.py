@@ -54,4 +54,4 @@ def step_in_slabs(
         return new
 
     volume.update(spare, measured)
-    return functools.reduce(Totals.merged, parts).figures()
+    return functools.reduce(Totals.merged, parts).statistics()

@@ -41,7 +41,7 @@ class SolvesSeries(Protocol):
         spacing: Spacing,
         mask: Tensor | None,
         noise: SeriesNoise | Sigma,
-        reach: Callable[[int], None],
+        set_progress: Callable[[int], None],
     ) -> Stack:
         """The result. `reach` is told how many components are done."""
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdiff.core.checks import Scalar, check_count, check_range
 from torchdiff.core.image import Image, scalar
 from torchdiff.core.runtime import recomputed_if_eager
-from torchdiff.kernels.standin import Function, stand_in
+from torchdiff.kernels.autograd import Function, custom_autograd
 from torchdiff.messages import Argument, ArgumentError
 
 
@@ -41,8 +41,8 @@ def check_directions(image: Image, name: str) -> None:
         )
 
 
-def frugally(fused: Function | None, plain: Function, reach: int | None, *values: Any) -> Tensor:
+def frugally(fused: Function | None, plain: Function, halo: int | None, *values: Any) -> Tensor:
     """One result of `plain`, for whose gradient only the arguments are kept."""
     if fused is not None:
-        return stand_in(fused, plain, reach, *values)[0]
+        return custom_autograd(fused, plain, halo, *values)[0]
     return recomputed_if_eager(plain, *values)[0]

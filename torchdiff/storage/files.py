@@ -109,7 +109,7 @@ def _encode(value: Any) -> Any:
         return {
             "layer": type(value).__name__,
             "options": {name: _encode(option) for name, option in options.items()},
-            "learn": list(value.learn),
+            "learn": [value.stored_name(name) for name in value.learn],
             "backend": value.backend,
             "state": {name: _encode(tensor) for name, tensor in state.items()},
         }

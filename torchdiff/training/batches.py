@@ -37,7 +37,7 @@ class Sampling(NamedTuple):
     """The one in training, whose own estimate of each scan the batches carry."""
     adjust: Callable[[dict[str, io.Scan]], dict[str, io.Scan]] | None = None
     """Is applied to a case's scans, by role, once they are read."""
-    held_back: bool | None = None
+    held_out: bool | None = None
     """Whether only a quarter of each scan counts, or only the rest; None for all of it."""
     mirrors: bool = False
     """Along axes chosen at random, so that many weights cannot learn one scan's noise by heart."""
@@ -46,7 +46,7 @@ class Sampling(NamedTuple):
 class _Case(NamedTuple):
     volumes: dict[str, Tensor]
     """``image``, ``weight`` and perhaps ``second``, ``target``, ``mask`` and ``noise_maps``."""
-    figures: dict[str, Tensor]
+    statistics: dict[str, Tensor]
     """``sigma`` and perhaps ``noise_table``, for each volume."""
     spacing: tuple[float, ...]
     centres: np.ndarray
@@ -78,7 +78,7 @@ def _body(image: Image, sigma: Tensor) -> Tensor:
     return body if body.sum() > 0.02 * tissue.sum() else tissue
 
 
-def _held_back(body: Tensor) -> Tensor:
+def _validation_region(body: Tensor) -> Tensor:
     """Two of eight slabs with equal shares of the body, across the last axis that has room."""
     axis = max(dim for dim in range(2, body.ndim) if body.shape[dim] >= min(8, max(body.shape[2:])))
     counts = body.sum([dim for dim in range(body.ndim) if dim != axis], keepdim=True)
@@ -101,8 +101,8 @@ def _prepare(sources: dict[str, Any], sampling: Sampling) -> _Case:
     weight = _body(image, sigma)
     if not weight.any():
         raise ValueError(f"{names['image']} is blank: leave it out.")
-    if sampling.held_back is not None:
-        weight = weight & (_held_back(weight) == sampling.held_back)
+    if sampling.held_out is not None:
+        weight = weight & (_validation_region(weight) == sampling.held_out)
     volumes = {
         role: scan.image.reshape(*scan.image.shape[:2], *x.shape[2:])
         for role, scan in scans.items()
@@ -111,18 +111,18 @@ def _prepare(sources: dict[str, Any], sampling: Sampling) -> _Case:
         deviation, mean = torch.std_mean(x[x.isfinite()])
         volumes |= {r: (v - mean) / deviation for r, v in volumes.items() if r != "target"}
         sigma = sigma / deviation
-    volumes["weight"], figures, layer = weight, {"sigma": sigma}, sampling.layer
+    volumes["weight"], statistics, layer = weight, {"sigma": sigma}, sampling.layer
     if layer is not None and layer.traits.follows_noise and not layer.traits.takes_series:
         noise = estimate_for(
             layer, volumes["image"], layer.call_defaults.spacing or spacing, image.mask
         )
-        figures["noise_table"] = as_table(noise)
+        statistics["noise_table"] = as_table(noise)
         if isinstance(noise, NoiseProfile) and layer.traits.noise == "local":
             volumes["noise_maps"] = voxel_maps(noise).flatten(1, 2)
     if image.mask is not None:
         volumes["mask"] = image.mask.expand_as(x)
     centres = np.flatnonzero(weight.any(1).numpy())
-    return _Case(volumes, figures, spacing, centres[:: len(centres) // _MOST_CENTRES | 1].copy())
+    return _Case(volumes, statistics, spacing, centres[:: len(centres) // _MOST_CENTRES | 1].copy())
 
 
 def _default_sides(shape: Sequence[int], spacing: Sequence[float]) -> list[int]:
@@ -186,8 +186,8 @@ class Batches(Dataset[dict[str, Any]]):
             batch = {role: each.flip(axes) for role, each in batch.items()}
         if self.sampling.patch_size is not None:
             batch = _padded(batch, np.where(np.array(shape) > 1, wanted - sides, 0).tolist())
-        figures = {name: values[chosen] for name, values in case.figures.items()}
-        return batch | figures | {"spacing": case.spacing, "seed": int(random.integers(2**31))}
+        statistics = {name: values[chosen] for name, values in case.statistics.items()}
+        return batch | statistics | {"spacing": case.spacing, "seed": int(random.integers(2**31))}
 
 
 def _padded(batch: dict[str, Tensor], missing: list[int]) -> dict[str, Tensor]:

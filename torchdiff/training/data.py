@@ -104,9 +104,9 @@ class PatchData(LightningDataModule):
         )
         if not validation.cases:
             validation = Batches(
-                training.cases, training.sampling._replace(held_back=True), (0, True)
+                training.cases, training.sampling._replace(held_out=True), (0, True)
             )
-            training = training.changed(held_back=False)
+            training = training.changed(held_out=False)
         self._training, self._validation, self._is_set = training, validation, True
 
     def _settle(self) -> None:

@@ -168,8 +168,10 @@ class Noise2Noise(_SingleImage):
             if "second" not in batch and "target" in batch
             else needed(batch, "second", "second")
         )
-        told = self._noise_for_layer(batch)
-        errors = [self._filter(batch, u, sigma=told) - other for u, other in ((a, b), (b, a))]
+        given_noise = self._noise_for_layer(batch)
+        errors = [
+            self._filter(batch, u, sigma=given_noise) - other for u, other in ((a, b), (b, a))
+        ]
         return (
             _mean(batch, errors[0], errors[0], sigma) + _mean(batch, errors[1], errors[1], sigma)
         ) / 2

@@ -77,7 +77,7 @@ class AcquisitionGrid(nn.Module):
             return keep(small.mask, small.image, grid.means(planes.values)).to(x.device)
         steps = (np.multiply(spacing, grid.stored) / grid.sizes).tolist()
         result = self._filtered(small.image.to(x.device), steps, small.mask.to(x.device))
-        return _not_negative(small.enlarger(result.cpu())(planes).to(x.device), x)
+        return _not_negative(small.interpolator(result.cpu())(planes).to(x.device), x)
 
     def _filtered(self, x: Tensor, spacing: list[float], mask: Tensor | None) -> Any:
         assert self.layer is not None

@@ -15,8 +15,8 @@ from torchdiff.io.atomic import PathLike
 from torchdiff.messages import Argument, ArgumentError, Command, Message
 from torchdiff.presets import resolved
 from torchdiff.storage import load
-from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline.inspection import Inspection
+from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.settings import METHODS, PINNED, PRESETS, FilterChoice, Settings
 
 
@@ -112,16 +112,16 @@ def _method(asked: FilterChoice) -> Choice:
     return Choice(kind(**options), f"method {method}")
 
 
-def fast_preset(cause: str, listener: Listener) -> Choice:
+def fast_preset(cause: str, reporter: Reporter) -> Choice:
     """For a job that the learned stencils cannot do. `cause` is the argument that asks for it."""
-    return _preset("mri-fast", listener.phrase(Message("the default for {}", cause)))
+    return _preset("mri-fast", reporter.phrase(Message("the default for {}", cause)))
 
 
 def default_choice(found: Inspection, settings: Settings) -> Choice:
     """The best preset that is safe for this scan, and why."""
     scan = found.header
     if settings.coupled:
-        return fast_preset(Message("{coupled:True}"), found.space.listener)
+        return fast_preset(Message("{coupled:True}"), found.space.reporter)
     if scan.modality:
         name = {"CT": "ct", "MR": "mri", "PT": "pet"}.get(scan.modality, "mri-fast")
         reason = f"the modality is {scan.modality}"

@@ -13,8 +13,8 @@ from torchdiff.core.interface import Filter
 from torchdiff.io.objects import Given, ImageLike
 from torchdiff.io.scan import Scan, check_counterparts, slice_axis
 from torchdiff.messages import Argument, ArgumentError
-from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline.source import Source
+from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.text import joined
 
 _FAR = 1e6  # millimetres; stands for an infinite step in a header
@@ -62,24 +62,24 @@ def spacing_for(scan: Scan, layer: Filter | None, dimensions: int | None) -> tup
     return working_spacing(steps, shape, dimensions)
 
 
-def say_input(scan: Scan, name: object, listener: Listener) -> None:
+def say_input(scan: Scan, name: object, reporter: Reporter) -> None:
     volumes, channels, *shape = scan.image.shape
     parts = [f"{joined(shape)} at {joined(scan.spacing)} mm"]
     if volumes > 1:
         parts.append(f"{volumes} volumes")
     if channels > 1:
         parts.append(f"{channels} channels")
-    listener.say("Input", f"{name}: {', '.join(parts)}")
+    reporter.say("Input", f"{name}: {', '.join(parts)}")
     for note in scan.notes:
-        listener.warn(f"{name}: {note}")
+        reporter.warn(f"{name}: {note}")
 
 
 def open_given(
-    image: ImageLike, given: Given, spacing: Spacing, listener: Listener, name: str = "the image"
+    image: ImageLike, given: Given, spacing: Spacing, reporter: Reporter, name: str = "the image"
 ) -> Source:
     """The source for a function's image. A file keeps its name, which may say what it holds."""
     scan = with_spacing(given.scan, spacing)
-    say_input(scan, name, listener)
+    say_input(scan, name, reporter)
     return Source.of(scan, _name_of(image, name))
 
 

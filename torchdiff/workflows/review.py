@@ -47,9 +47,9 @@ class Review(NamedTuple):
     """One of `removal.FINDINGS`."""
 
     def record(self) -> dict[str, object]:
-        figures = dict(vars(self.measurements))
+        statistics = dict(vars(self.measurements))
         verdict = {"score": round(self.score, 3), "removed_anatomy": self.score > removal.THRESHOLD}
-        return {"verdict": verdict | {"finding": self.finding}, "measurements": figures}
+        return {"verdict": verdict | {"finding": self.finding}, "measurements": statistics}
 
 
 class _Sample(NamedTuple):
@@ -70,33 +70,35 @@ def review(
     is_preset: bool = False,
 ) -> Review:
     """Measure and say what the step did. `images` are before and after."""
-    listener, most = found.space.listener, _SERIES_VOLUMES if step.is_series else _VOLUMES
+    reporter, most = found.space.reporter, _SERIES_VOLUMES if step.is_series else _VOLUMES
     volumes = [found.kept[k] for k in removal.spread(len(found.kept), most)]
     stride = (math.prod(map(len, found.extent)) * len(volumes) / _SAMPLE) ** (1 / len(found.extent))
     lattice = [each[len(each) // 2 % (n := math.ceil(stride)) :: n] for each in found.extent]
     samples = [_sample(found, step, images, floor, volume, lattice) for volume in volumes]
-    figures = _figures(step, samples, lattice, found.source.shape, settings)
+    statistics = _statistics(step, samples, lattice, found.source.shape, settings)
     uncertainty = max(step.reference(volume).uncertainty for volume in volumes)
     if settings.sigma is not None and uncertainty:
         text = "{sigma} is far more than the scan shows, and the measurements use {:.3g}."
         shown = float(levels([step.reference(volumes[0]).noise]).mean())
-        listener.note(Message(text, shown))
+        reporter.note(Message(text, shown))
     if is_preset and settings.strength <= 1 and settings.sigma is None:
         uncertainty += removal.USUAL_UNCERTAINTY  # a preset's excess is mostly the estimate's error
-    score, finding = removal.judge(figures.get("removed"), figures.get("noise_kept"), uncertainty)
-    if figures.get("removed") == math.inf:  # there is no noise to compare it with
-        del figures["removed"]
-    measured = Measurements(**figures)
+    score, finding = removal.judge(
+        statistics.get("removed"), statistics.get("noise_kept"), uncertainty
+    )
+    if statistics.get("removed") == math.inf:  # there is no noise to compare it with
+        del statistics["removed"]
+    measured = Measurements(**statistics)
 
     for index, clause in enumerate(measured.clauses()):
-        listener.say("" if index else "Measured", clause)
+        reporter.say("" if index else "Measured", clause)
     if found.source.count >= 3 and found.is_mr_magnitude and not settings.rician:
         _note_floor(samples, found)
     if score > removal.THRESHOLD:
         text = removal.in_words(score, finding)
-        listener.warn(Message("{}: {}.", text, _remedy(settings, is_preset)))
+        reporter.warn(Message("{}: {}.", text, _remedy(settings, is_preset)))
     else:
-        listener.say("Verdict", removal.in_words(score, finding))
+        reporter.say("Verdict", removal.in_words(score, finding))
     return Review(measured, score, finding)
 
 
@@ -132,7 +134,7 @@ def _tissue(sample: _Sample) -> tuple[Tensor, float]:
     return valid & (values > level), level
 
 
-def _figures(
+def _statistics(
     step: Refilters,
     samples: list[_Sample],
     lattice: Sequence[Tensor],
@@ -161,26 +163,26 @@ def _figures(
         ):
             index = k % len(samples)
             trials.append(evidence.trial(step.block(samples[index].volume, box), tissues[index][1]))
-    figures, back = evidence.ratios(trials), settings.keep_noise
-    for name in {"noise_kept", "contrast_kept", "response_kept"} & figures.keys():
-        figures[name] += back * (1 - figures[name])
+    statistics, back = evidence.ratios(trials), settings.keep_noise
+    for name in {"noise_kept", "contrast_kept", "response_kept"} & statistics.keys():
+        statistics[name] += back * (1 - statistics[name])
     if back:  # the blocks were filtered without it
-        figures.pop("added_smoothness", None)
-    if "contrast_kept" in figures:
-        figures["spot_size"] = evidence.spot_size(own.header.spacing, own.shape[2:])
+        statistics.pop("added_smoothness", None)
+    if "contrast_kept" in statistics:
+        statistics["spot_size"] = evidence.spot_size(own.header.spacing, own.shape[2:])
 
     if (
-        tuple(shape[2:]) != own.shape[2:] and "removed" in figures
+        tuple(shape[2:]) != own.shape[2:] and "removed" in statistics
     ):  # sigma is that of the filter's grid
-        return figures | {"removed": (1 - back) * math.sqrt(figures["removed"])}
+        return statistics | {"removed": (1 - back) * math.sqrt(statistics["removed"])}
     removed = noise = 0.0
     for each, (tissue, _) in zip(samples, tissues, strict=True):
         removed += float((each.before - each.after)[tissue].abs().double().square().sum())
         noise += float(each.sigma[tissue].double().square().sum()) * (1 + each.after.is_complex())
-    figures.pop("removed", None)
+    statistics.pop("removed", None)
     if (noise or removed) and sum(int(each.sum()) for each, _ in tissues) >= evidence.LEAST_VOXELS:
-        figures["removed"] = math.sqrt(removed / noise) if noise else math.inf
-    return figures
+        statistics["removed"] = math.sqrt(removed / noise) if noise else math.inf
+    return statistics
 
 
 def _note_floor(samples: list[_Sample], found: Inspection) -> None:
@@ -192,7 +194,7 @@ def _note_floor(samples: list[_Sample], found: Inspection) -> None:
             "raises a magnitude's mean. Filtering keeps that bias, and it lowers FA and "
             "diffusivity: {rician:True} removes it."
         )
-        found.space.listener.note(Message(text, near, _NEAR_FLOOR))
+        found.space.reporter.note(Message(text, near, _NEAR_FLOOR))
 
 
 def _remedy(settings: Settings, is_preset: bool) -> str:

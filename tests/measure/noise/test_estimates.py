@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdiff as td
-from tests.helpers import ball, brain, close, grain, noisy_ball, randn, rms
+from tests.helpers import ball, brain, close, correlated_noise, noisy_ball, randn, rms
 from torchdiff.measure.quantile import positive_quantile, quantile, streamed_quantile
 from torchdiff.phantoms import add_noise
 
@@ -82,7 +82,7 @@ def test_both_quantile_paths_match_torch(q, count):
 @pytest.mark.parametrize("widths", [0.7, 0.5, (0.7, 0.7, 0)])
 @pytest.mark.parametrize("sigma", [7.0, 20.0])
 def test_correlated_noise_is_read_in_full(widths, sigma):
-    x = brain() + sigma * grain(brain().shape[2:], widths)
+    x = brain() + sigma * correlated_noise(brain().shape[2:], widths)
     assert td.estimate_noise(x).item() < 0.7 * sigma
     assert td.estimate_noise(x, method="correlated").item() == pytest.approx(sigma, rel=0.2)
 
@@ -96,7 +96,7 @@ def test_anatomy_is_not_taken_for_correlated_noise(sigma):
 def test_a_template_reads_as_all_but_free_of_noise():
     """It has no known level: what its averaging left of the noise is smooth, like its anatomy."""
     found = td.profile_noise(brain())
-    assert found.sigma < 0.004 * brain().max() and found.share < 0.15
+    assert found.sigma < 0.004 * brain().max() and found.noise_fraction < 0.15
 
 
 @pytest.mark.parametrize("depth", [slice(None), 20])

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdiff as td
-from tests.helpers import ball, brain, close, coarse_head, grain, noisy_ball, randn, rms
+from tests.helpers import ball, brain, close, coarse_head, correlated_noise, noisy_ball, randn, rms
 from torchdiff.measure.noise.sampling import runs
 from torchdiff.phantoms import add_noise, tissue_phantom
 
@@ -25,15 +25,15 @@ def test_reads_each_sample_and_channel_of_white_noise(shape):
     sigma = torch.tensor([[1e-4, 1.0], [3.0, 1e5]])
     found = td.profile_noise(add_noise(torch.zeros(2, 2, *shape), sigma, seed=0))
     close(found.sigma / sigma, torch.ones_like(sigma), 0.08)
-    assert found.grain.shape == (2, 2, len(shape)) and found.grain.abs().max() < 0.1
-    assert found.map().shape == (2, 2, *shape) and found.share.min() > 0.85
+    assert found.correlation.shape == (2, 2, len(shape)) and found.correlation.abs().max() < 0.1
+    assert found.map().shape == (2, 2, *shape) and found.noise_fraction.min() > 0.85
 
 
 @pytest.mark.parametrize("widths", [(0.7, 0, 0), (0, 0.7, 0.5), (0.5, 0, 0.7)])
 def test_the_grain_is_the_correlation_along_each_axis(widths):
-    noise = grain(brain().shape[2:], widths)
+    noise = correlated_noise(brain().shape[2:], widths)
     truth = torch.stack([(noise * noise.roll(1, axis)).mean() for axis in range(3)])
-    close(td.profile_noise(brain() + 10 * noise).grain[0, 0], truth, 0.1)
+    close(td.profile_noise(brain() + 10 * noise).correlation[0, 0], truth, 0.1)
 
 
 def test_coarse_anatomy_is_not_taken_for_noise_and_raises_the_doubt():
@@ -41,13 +41,16 @@ def test_coarse_anatomy_is_not_taken_for_noise_and_raises_the_doubt():
     assert td.estimate_noise(faint) > 2 * 0.6
     clean, noisy = td.profile_noise(faint), td.profile_noise(strong)
     assert 0.3 < clean.sigma < 0.8 and noisy.sigma.item() == pytest.approx(10, rel=0.1)
-    assert clean.doubt > 1.5 * noisy.doubt and clean.share < 0.15 < noisy.share
+    assert (
+        clean.uncertainty > 1.5 * noisy.uncertainty
+        and clean.noise_fraction < 0.15 < noisy.noise_fraction
+    )
 
 
 def test_follows_scale_and_offset_exactly(x):
     found, moved = td.profile_noise(x.double()), td.profile_noise(1e-5 * x.double() - 3)
     close(1e5 * moved.map(), found.map(), 1e-6)
-    close([moved.grain, moved.doubt], [found.grain, found.doubt], 1e-6)
+    close([moved.correlation, moved.uncertainty], [found.correlation, found.uncertainty], 1e-6)
 
 
 def framed(x, level):

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.helpers import decays, grain, noise_like, rms
+from tests.helpers import correlated_noise, decays, noise_like, rms
 from torchdiff.core.image import checked_image
 from torchdiff.measure.noise.series import series_noise
 
@@ -17,7 +17,9 @@ def noise_of(x):
 @pytest.mark.parametrize("volumes", [2, 5, 24])
 def test_the_map_follows_the_noise_under_fine_anatomy(volumes):
     """No single image can tell that anatomy from noise."""
-    clean = (100 + 20 * grain(SHAPE, 0)) * torch.linspace(1, 0.5, volumes).reshape(1, -1, 1, 1, 1)
+    clean = (100 + 20 * correlated_noise(SHAPE, 0)) * torch.linspace(1, 0.5, volumes).reshape(
+        1, -1, 1, 1, 1
+    )
     sigma = torch.linspace(2, 5, SHAPE[0])[:, None, None]
     found = noise_of(clean + sigma * noise_like(clean, seed=1))
     assert rms(found.profile.map() / sigma - 1) < 0.15
@@ -26,9 +28,9 @@ def test_the_map_follows_the_noise_under_fine_anatomy(volumes):
 
 def test_noise_that_is_correlated_in_space():
     clean = decays(20, *SHAPE)
-    found = noise_of(clean + 4 * grain(clean.shape, (0, 0, 0.7, 0.7, 0)))
+    found = noise_of(clean + 4 * correlated_noise(clean.shape, (0, 0, 0.7, 0.7, 0)))
     assert float(found.profile.sigma) == pytest.approx(4, rel=0.1)
-    assert found.profile.grain.flatten().tolist() == pytest.approx([0.58, 0.58, 0], abs=0.08)
+    assert found.profile.correlation.flatten().tolist() == pytest.approx([0.58, 0.58, 0], abs=0.08)
 
 
 def test_volumes_of_another_scale_get_their_own_level():

@@ -102,17 +102,17 @@ def plan(sizes: Sequence[int], axes: Sequence[int]) -> Grid:
     tiling = [(size - 1) // grid.cell_side(axis) + 1 for axis, size in enumerate(sizes)]
     if any_size(sizes):
         return grid._replace(counts=_counts_for_any_size(tiling, _MOST_BLOCKS // 2 ** len(chosen)))
-    counts, share = tiling, 1.0
+    counts, fraction = tiling, 1.0
     while math.prod(counts) * 2 ** len(chosen) > _MOST_BLOCKS:
-        share *= _THINNING
-        counts = [math.ceil(share * count) for count in tiling]
+        fraction *= _THINNING
+        counts = [math.ceil(fraction * count) for count in tiling]
     return grid._replace(counts=tuple(counts))
 
 
 def _counts_for_any_size(tiling: Sequence[Any], most: int) -> tuple[Any, ...]:
     """The loop above, as tensor operations."""
-    shares = torch.tensor([math.prod([_THINNING] * n) for n in range(256)], dtype=torch.float64)
-    tried = torch.stack([(shares * size_tensor(count)).ceil() for count in tiling])
+    fractions = torch.tensor([math.prod([_THINNING] * n) for n in range(256)], dtype=torch.float64)
+    tried = torch.stack([(fractions * size_tensor(count)).ceil() for count in tiling])
     too_many = (tried.prod(0) > most).sum()
     counts = tried.index_select(1, too_many.reshape(1)).flatten().long().unbind()
     if torch.jit.is_tracing():

@@ -21,7 +21,7 @@ NOISE_FEATURES = 8
 """The number of values that `noise_features` gives."""
 THRESHOLD_FEATURES = 8
 """The number of coefficients in the `adaptation` of a threshold."""
-CAUTIONS = (7, 9)
+COEFFICIENT_COUNTS = (7, 9)
 """The numbers of coefficients in the `caution` of versions 2 and 3 of mri-fast."""
 
 
@@ -58,7 +58,7 @@ def threshold_map(profile: NoiseProfile, coefficients: Tensor) -> Tensor:
         even(profile.correlation.square().sum(2)),
         even((1 - profile.correlation).clamp_min(0.01).log().sum(2) / 4),
     ]
-    if len(coefficients) in CAUTIONS:
+    if len(coefficients) in COEFFICIENT_COUNTS:
         features.insert(0, uncertainty - USUAL_UNCERTAINTY)
         features.insert(3, even(profile.uncertainty - USUAL_UNCERTAINTY))
         features.append(even((profile.uncertainty / USUAL_UNCERTAINTY).log() / 2))

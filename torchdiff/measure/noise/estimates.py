@@ -172,10 +172,11 @@ def known_noise(image: Image, sigma: Sigma | None, kind: str, backend: str = "sh
         return measure(voxels_of(image), kind, backend == "fused" and concrete(image.values))
     if not isinstance(sigma, NoiseProfile):
         check_range("sigma", sigma, zero=True)
-    elif sigma.grain.shape[2] != image.values.ndim - 2:
+    elif sigma.correlation.shape[2] != image.values.ndim - 2:
         raise ValueError(
-            f"sigma is the profile of an image with {sigma.grain.shape[2]} spatial axes, and this "
-            f"one has {image.values.ndim - 2}: profile this image, or give the profile's .sigma."
+            f"sigma is the profile of an image with {sigma.correlation.shape[2]} spatial axes, "
+            f"and this one has {image.values.ndim - 2}: profile this image, or give the "
+            "profile's .sigma."
         )
     return sigma
 

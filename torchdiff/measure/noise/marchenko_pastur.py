@@ -100,17 +100,17 @@ def _moments(
     return covariance, count.flatten(1), mean.abs().mean((2, 3))
 
 
-def independent_share(grain: Tensor, sides: Sequence[int]) -> Tensor:
+def independent_fraction(correlation: Tensor, sides: Sequence[int]) -> Tensor:
     """How much of a window's voxels count as independent, given the neighbours' correlation.
 
     `grain` is (N, 1, axes). The correlation is taken to fall with distance as a Gaussian does.
     """
-    share = grain.new_ones(grain.shape[:2])
+    fraction = correlation.new_ones(correlation.shape[:2])
     for axis, side in enumerate(sides):
-        rho = grain.select(2, axis).abs()
+        rho = correlation.select(2, axis).abs()
         overlaps = [2 * (1 - lag / side) * rho ** (2 * lag * lag) for lag in range(1, min(side, 9))]
-        share = share / sum(overlaps, torch.ones_like(rho))
-    return share
+        fraction = fraction / sum(overlaps, torch.ones_like(rho))
+    return fraction
 
 
 class Fit(NamedTuple):

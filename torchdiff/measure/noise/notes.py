@@ -22,7 +22,7 @@ def margin(uncertainty: float) -> str:
 
 def notes(profiles: Sequence[NoiseProfile]) -> list[str]:
     """One sentence for each reason that holds for any of the volumes and channels."""
-    figures = [
+    statistics = [
         (fraction, uncertainty)
         for profile in profiles
         for sigma, fraction, uncertainty in zip(
@@ -35,14 +35,16 @@ def notes(profiles: Sequence[NoiseProfile]) -> list[str]:
         if sigma > 0
     ]
     clean, unsure = [], []
-    for fraction, uncertainty in figures:
+    for fraction, uncertainty in statistics:
         if fraction * math.exp(_MARGIN * uncertainty) < CLEAN:
             clean.append(fraction)
         elif uncertainty > UNSURE or (fraction < CLEAN and uncertainty > _UNSURE_IF_CLEAN):
             unsure.append(uncertainty)
 
     def where(found: list[float]) -> str:
-        return f" in {len(found)} of {len(figures)} volumes" if len(found) < len(figures) else ""
+        return (
+            f" in {len(found)} of {len(statistics)} volumes" if len(found) < len(statistics) else ""
+        )
 
     sentences = []
     if clean:

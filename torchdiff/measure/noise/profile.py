@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdiff.core.former_names import with_former_name
+from torchdiff.core.former_names import with_former_fields, with_former_name
 from torchdiff.core.image import trailing
 from torchdiff.core.runtime import concrete, full_precision
 from torchdiff.measure.noise import estimator
@@ -20,10 +20,12 @@ _AIR, _TISSUE = 3.0, 8.0  # sigmas above the least value, between which a cell c
 _LEAST_ROUGH = 0.05  # of the blocks; with fewer the image is drawn, or its noise is rounded away
 
 # What stands in where no block can be read, beside the wavelet estimate.
-_BLIND_DOUBT, _BLIND_FRACTION = 0.2, 0.5
+_FALLBACK_UNCERTAINTY, _FALLBACK_FRACTION = 0.2, 0.5
 
 USUAL_UNCERTAINTY, TYPICAL_FRACTION = 0.08, 0.5
 """Those of a scan whose estimate the filters take as it is."""
+
+FORMER_FIELDS = {"grain": "correlation", "doubt": "uncertainty", "share": "noise_fraction"}
 
 
 @with_former_name
@@ -31,8 +33,8 @@ class Cells(NamedTuple):
     """The maps on a coarse grid, each shaped (N, C, *grid.counts)."""
 
     sigma: Tensor
-    doubt: Tensor
-    share: Tensor
+    uncertainty: Tensor
+    noise_fraction: Tensor
     grid: Grid
     start: int = 0
     stop: int | None = None
@@ -40,38 +42,27 @@ class Cells(NamedTuple):
 
 
 @with_former_name
+@with_former_fields(FORMER_FIELDS)
 @dataclasses.dataclass(frozen=True)
 class NoiseProfile:
-    """What `profile_noise` returns. Layers take it as ``sigma=``.
+    """The noise of an image, as `profile_noise` estimates it. Layers take it as ``sigma=``.
 
     Args:
-        sigma: The standard deviation in tissue, shaped (N, C).
-        grain: The same as `correlation`.
-        doubt: The same as `uncertainty`.
-        share: The same as `noise_fraction`.
+        sigma: The noise's standard deviation in tissue, shaped (N, C).
+        correlation: The noise correlation between neighbouring voxels along each axis, shaped
+            (N, C, axes). Its former name ``grain`` also works.
+        uncertainty: The expected error of log sigma, shaped (N, C); 0.1 is about 10%. Its former
+            name ``doubt`` also works.
+        noise_fraction: Sigma over the amplitude of all fine detail, anatomy included, from 0 to 1
+            and shaped (N, C). Its former name ``share`` also works.
     """
 
     sigma: Tensor
-    grain: Tensor
-    doubt: Tensor
-    share: Tensor
+    correlation: Tensor
+    uncertainty: Tensor
+    noise_fraction: Tensor
     _sizes: tuple[int, ...] = dataclasses.field(repr=False)
     _cells: Cells | None = dataclasses.field(default=None, repr=False)
-
-    @property
-    def correlation(self) -> Tensor:
-        """The noise's correlation between neighbours along each axis, shaped (N, C, axes)."""
-        return self.grain
-
-    @property
-    def uncertainty(self) -> Tensor:
-        """The error to expect in the logarithm of the map, shaped (N, C); 0.1 is about 10%."""
-        return self.doubt
-
-    @property
-    def noise_fraction(self) -> Tensor:
-        """The noise over all the fine detail, anatomy included, from 0 to 1 and shaped (N, C)."""
-        return self.share
 
     def map(self) -> Tensor:
         """The standard deviation at each voxel, shaped like the image."""
@@ -145,8 +136,13 @@ def _mean(values: Tensor, weights: Tensor) -> Tensor:
 
 def _unread(sigma: Tensor, sizes: tuple[int, ...]) -> NoiseProfile:
     """For an image too small or too broken up for the network."""
-    doubt, share = torch.full_like(sigma, _BLIND_DOUBT), torch.full_like(sigma, _BLIND_FRACTION)
-    return NoiseProfile(sigma, sigma.new_zeros(*sigma.shape, len(sizes)), doubt, share, sizes)
+    uncertainty, noise_fraction = (
+        torch.full_like(sigma, _FALLBACK_UNCERTAINTY),
+        torch.full_like(sigma, _FALLBACK_FRACTION),
+    )
+    return NoiseProfile(
+        sigma, sigma.new_zeros(*sigma.shape, len(sizes)), uncertainty, noise_fraction, sizes
+    )
 
 
 def _either(readable: Tensor, read: NoiseProfile, unread: NoiseProfile) -> NoiseProfile:
@@ -157,14 +153,15 @@ def _either(readable: Tensor, read: NoiseProfile, unread: NoiseProfile) -> Noise
     if cells is not None:
         cells = Cells(
             choose(cells.sigma, "sigma"),
-            choose(cells.doubt, "doubt"),
-            choose(cells.share, "share"),
+            choose(cells.uncertainty, "uncertainty"),
+            choose(cells.noise_fraction, "noise_fraction"),
             cells.grid,
         )
-    sigma, grain, doubt, share = (
-        choose(getattr(read, name), name) for name in ("sigma", "grain", "doubt", "share")
+    sigma, correlation, uncertainty, noise_fraction = (
+        choose(getattr(read, name), name)
+        for name in ("sigma", "correlation", "uncertainty", "noise_fraction")
     )
-    return NoiseProfile(sigma, grain, doubt, share, read._sizes, cells)
+    return NoiseProfile(sigma, correlation, uncertainty, noise_fraction, read._sizes, cells)
 
 
 def scaled(profile: NoiseProfile, factor: float) -> NoiseProfile:
@@ -182,13 +179,13 @@ def shrunk(profile: NoiseProfile, shrinkage: Tensor) -> NoiseProfile:
     """
     slope, tolerated, least = shrinkage.to(profile.sigma).unbind()
     factor = (-slope * (profile.uncertainty - tolerated).relu() / profile.noise_fraction).exp()
-    correlation = profile.grain * (profile.grain.abs() / least - 1).clamp(0, 1)
+    correlation = profile.correlation * (profile.correlation.abs() / least - 1).clamp(0, 1)
     cells = profile._cells
     if cells is not None:
         each = trailing(factor, cells.sigma)
-        cells = cells._replace(sigma=cells.sigma * each, share=cells.share * each)
-    sigma, fraction = profile.sigma * factor, profile.share * factor
-    return NoiseProfile(sigma, correlation, profile.doubt, fraction, profile._sizes, cells)
+        cells = cells._replace(sigma=cells.sigma * each, noise_fraction=cells.noise_fraction * each)
+    sigma, fraction = profile.sigma * factor, profile.noise_fraction * factor
+    return NoiseProfile(sigma, correlation, profile.uncertainty, fraction, profile._sizes, cells)
 
 
 def corrected(profile: NoiseProfile, factor: float) -> NoiseProfile:
@@ -201,8 +198,8 @@ def corrected(profile: NoiseProfile, factor: float) -> NoiseProfile:
     def changes(part: NoiseProfile | Cells) -> dict[str, Any]:
         return {
             "sigma": part.sigma * factor,
-            "doubt": part.doubt.clamp_max(USUAL_UNCERTAINTY),
-            "share": (part.share * factor).clamp_max(1),
+            "uncertainty": part.uncertainty.clamp_max(USUAL_UNCERTAINTY),
+            "noise_fraction": (part.noise_fraction * factor).clamp_max(1),
         }
 
     cells = profile._cells
@@ -211,13 +208,15 @@ def corrected(profile: NoiseProfile, factor: float) -> NoiseProfile:
 
 
 def from_map(
-    level: Tensor, sigma: Tensor, grain: Tensor, doubt: Tensor, share: Tensor
+    level: Tensor, sigma: Tensor, correlation: Tensor, uncertainty: Tensor, noise_fraction: Tensor
 ) -> NoiseProfile:
     """With a cell for each voxel of the map `level`."""
     sizes = tuple(level.shape[2:])
-    even = [trailing(figure, level).expand_as(level) for figure in (doubt, share)]
+    even = [
+        trailing(statistic, level).expand_as(level) for statistic in (uncertainty, noise_fraction)
+    ]
     cells = Cells(level, even[0], even[1], Grid(sizes, (), sizes))
-    return NoiseProfile(sigma, grain, doubt, share, sizes, cells)
+    return NoiseProfile(sigma, correlation, uncertainty, noise_fraction, sizes, cells)
 
 
 def voxel_maps(profile: NoiseProfile) -> Tensor:
@@ -231,25 +230,32 @@ def voxel_maps(profile: NoiseProfile) -> Tensor:
 
 def with_voxel_maps(profile: NoiseProfile, maps: Tensor) -> NoiseProfile:
     """`maps` may be those of a patch."""
-    sizes, (level, doubt, share) = tuple(maps.shape[3:]), maps.unbind(2)
-    cells = Cells(level, doubt, share, Grid(sizes, (), sizes))
+    sizes, (level, uncertainty, noise_fraction) = tuple(maps.shape[3:]), maps.unbind(2)
+    cells = Cells(level, uncertainty, noise_fraction, Grid(sizes, (), sizes))
     return dataclasses.replace(profile, _sizes=sizes, _cells=cells)
 
 
 def joined(profiles: Sequence[NoiseProfile], shape: Sequence[int]) -> NoiseProfile:
     """Profiles of single images, as one of an image with this (N, C)."""
-    parts = [(each.map(), each.sigma, each.grain, each.doubt, each.share) for each in profiles]
+    parts = [
+        (each.map(), each.sigma, each.correlation, each.uncertainty, each.noise_fraction)
+        for each in profiles
+    ]
     stacks = [torch.cat(each).squeeze(1).unflatten(0, shape) for each in zip(*parts, strict=True)]
     return from_map(*stacks)
 
 
 def with_level(
-    blind: NoiseProfile, level: Tensor, sigma: Tensor, doubt: float = USUAL_UNCERTAINTY
+    blind: NoiseProfile, level: Tensor, sigma: Tensor, uncertainty: float = USUAL_UNCERTAINTY
 ) -> NoiseProfile:
     """A known map, whose level in tissue is `sigma`, with what only the estimate tells."""
-    share = (blind.share * sigma / blind.sigma).nan_to_num(TYPICAL_FRACTION).clamp(1e-3, 1.0)
+    noise_fraction = (
+        (blind.noise_fraction * sigma / blind.sigma).nan_to_num(TYPICAL_FRACTION).clamp(1e-3, 1.0)
+    )
     level = level.expand(*sigma.shape, *blind._sizes)
-    return from_map(level, sigma, blind.grain, torch.full_like(sigma, doubt), share)
+    return from_map(
+        level, sigma, blind.correlation, torch.full_like(sigma, uncertainty), noise_fraction
+    )
 
 
 def stretched(profile: NoiseProfile, sizes: tuple[int, ...]) -> NoiseProfile:
@@ -266,13 +272,13 @@ def samples_of(profile: NoiseProfile, index: Tensor) -> NoiseProfile:
 
 
 def _with_tensors(profile: NoiseProfile, change: Callable[[Tensor], Tensor]) -> NoiseProfile:
-    sigma, grain, doubt, share = map(
-        change, (profile.sigma, profile.grain, profile.doubt, profile.share)
+    sigma, correlation, uncertainty, noise_fraction = map(
+        change, (profile.sigma, profile.correlation, profile.uncertainty, profile.noise_fraction)
     )
     cells = profile._cells
     if cells is not None:
         cells = Cells._make([*map(change, cells[:3]), *cells[3:]])
-    return NoiseProfile(sigma, grain, doubt, share, profile._sizes, cells)
+    return NoiseProfile(sigma, correlation, uncertainty, noise_fraction, profile._sizes, cells)
 
 
 def cells_of(profile: NoiseProfile) -> Cells:
@@ -299,9 +305,12 @@ def level_map(profile: NoiseProfile) -> Tensor:
 def cell_maps(profile: NoiseProfile) -> list[Tensor]:
     """The level, the uncertainty and the noise fraction on the grid of cells, if there is one."""
     if profile._cells is not None:
-        return [profile._cells.sigma, profile._cells.doubt, profile._cells.share]
+        return [profile._cells.sigma, profile._cells.uncertainty, profile._cells.noise_fraction]
     shape = (*profile.sigma.shape, *(1,) * len(profile._sizes))
-    return [figure.reshape(shape) for figure in (profile.sigma, profile.doubt, profile.share)]
+    return [
+        statistic.reshape(shape)
+        for statistic in (profile.sigma, profile.uncertainty, profile.noise_fraction)
+    ]
 
 
 def to_voxels(profile: NoiseProfile, values: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from torchdiff.measure.noise.profile import NoiseProfile, from_map, joined, read
 from torchdiff.measure.noise.sampling import voxels_of
 from torchdiff.measure.resampling import nearest
 
-DOUBT = 0.05
+UNCERTAINTY = 0.05
 _WINDOW = {1: 30.0, 2: 4.0, 3: 2.5}  # voxels, by the number of axes
 _MOTION = 0.15  # voxels, by which edges are taken to be out of place even after aligning
 _MOST_SQUARE = 10.0  # local variances; noise passes this once in 600 voxels
@@ -149,17 +149,21 @@ def compare(
             calibrated.where(calibrated.isfinite(), level), level, (3 * covered).clamp(0, 1)
         )
     sigma = level[tissue].median().nan_to_num(0).reshape(1, 1)
-    least = blind.map()[tissue].median() * (-4 * blind.doubt).exp()
+    least = blind.map()[tissue].median() * (-4 * blind.uncertainty).exp()
     if not sigma > _SHARED * least.nan_to_num(0):
         raise Unusable(
             "it differs from the first scan by less than the noise of one, so their noise is not "
             "independent"
         )
-    grain = _grain(keep(valid, noise / level), tissue, image.axes)
-    share = (blind.share * sigma / blind.sigma).nan_to_num(0.5).clamp(1e-3, 1.0)
-    profile = from_map(level, sigma, grain, torch.full_like(sigma, DOUBT), share)
+    correlation = _correlation(keep(valid, noise / level), tissue, image.axes)
+    noise_fraction = (blind.noise_fraction * sigma / blind.sigma).nan_to_num(0.5).clamp(1e-3, 1.0)
+    profile = from_map(
+        level, sigma, correlation, torch.full_like(sigma, UNCERTAINTY), noise_fraction
+    )
     # Interpolation lowers the noise of each voxel, but not the coarse noise that a filter leaves.
-    spread = float(((1 + 2 * other.grain.relu()) / (1 + 2 * blind.grain.relu())).prod().sqrt())
+    spread = float(
+        ((1 + 2 * other.correlation.relu()) / (1 + 2 * blind.correlation.relu())).prod().sqrt()
+    )
     weighing = ratios.maximum((ratios * spread).clamp_max(1))
     return Comparison(b, alignment, profile, ratio, ratios, weighing)
 
@@ -227,16 +231,16 @@ def _noise_map(
     # The finest detail holds a fixed share of the noise, which the calmer half of the tissue tells.
     is_bright = valid & (smooth >= smooth[valid].mean())
     tissue = is_bright & (weights >= weights[is_bright].median())
-    shares = local_mean(whole, weights, axes, width) / local_mean(fine, weights, axes, width)
-    return (variance * shares[tissue].nanmedian().nan_to_num(1)).sqrt(), tissue
+    fractions = local_mean(whole, weights, axes, width) / local_mean(fine, weights, axes, width)
+    return (variance * fractions[tissue].nanmedian().nan_to_num(1)).sqrt(), tissue
 
 
-def _grain(unit: Tensor, tissue: Tensor, axes: Sequence[int]) -> Tensor:
+def _correlation(unit: Tensor, tissue: Tensor, axes: Sequence[int]) -> Tensor:
     """From differences between neighbours, which a drift of the signal does not change."""
-    grain = unit.new_zeros(1, 1, unit.ndim - 2)
+    correlation = unit.new_zeros(1, 1, unit.ndim - 2)
     for axis in axes:
         rises = unit.diff(dim=axis + 2)[tissue.narrow(axis + 2, 1, unit.shape[axis + 2] - 1)]
         squares = rises.square()
         squares = squares.minimum(2 * _MOST_SQUARE * squares.nanmedian())
-        grain[0, 0, axis] = (1 - squares.nanmean() / 2).nan_to_num(0).clamp(-0.2, 0.99)
-    return grain
+        correlation[0, 0, axis] = (1 - squares.nanmean() / 2).nan_to_num(0).clamp(-0.2, 0.99)
+    return correlation

@@ -60,8 +60,8 @@ def series_noise(groups: Iterable[Image], estimator: int | None = None) -> Serie
         grid,
         over(shapes, over(noisy, sigma)),
         sigma,
-        mean([each.grain for each in profiles]),
-        mean([each.doubt for each in profiles]),
+        mean([each.correlation for each in profiles]),
+        mean([each.uncertainty for each in profiles]),
     )
     dependent = torch.stack([each.dependent for each in found]).sum(0)
     agreeing = mean([each.agreeing for each in found])
@@ -93,11 +93,11 @@ def _group_noise(image: Image, estimator: int | None) -> SeriesNoise:
 
     # A first fit shows where the quietest image is noise alone, and so where to measure the grain.
     quiet, quiet_map = alone(spectra.quietest)
-    fit = spectra.fitted(quiet.grain)
+    fit = spectra.fitted(quiet.correlation)
     evened = over(spectra.quietest, grid.spread(on_grid(fit.variance.sqrt())))
     pure = valid & (grid.spread(spectra.agreed(fit)) > 0.99)
-    grain = texture.grain(evened, pure, image.axes, quiet.grain)
-    fit = spectra.fitted(grain)
+    correlation = texture.correlation(evened, pure, image.axes, quiet.correlation)
+    fit = spectra.fitted(correlation)
 
     # With a single direction left there is just one image, and the series tells nothing more.
     several = (spectra.nulls < count - 1).unsqueeze(1)
@@ -116,22 +116,27 @@ def _group_noise(image: Image, estimator: int | None) -> SeriesNoise:
         return over((values * weight).flatten(2).sum(2), weight.flatten(2).sum(2))
 
     sigma = mean(cells.where(cells > 0, 1.0).log()).exp() * (weight.flatten(2).sum(2) > 0)
-    grain = torch.lerp(single.grain, grain, mean(trust).unsqueeze(2))
-    doubt = torch.lerp(quiet.doubt, torch.full_like(sigma, _SURE), mean(trust * agreed))
+    correlation = torch.lerp(single.correlation, correlation, mean(trust).unsqueeze(2))
+    uncertainty = torch.lerp(quiet.uncertainty, torch.full_like(sigma, _SURE), mean(trust * agreed))
     dependent = quantile(fit.skipped.to(x), spectra.usable, 0.5).round().long()
     agreeing = mean(trust * usable * on_grid(fit.length / (count - fit.skipped))).squeeze(1)
     return SeriesNoise(
-        _profile(grid, cells, sigma, grain, doubt), spectra.levels, dependent, agreeing
+        _profile(grid, cells, sigma, correlation, uncertainty), spectra.levels, dependent, agreeing
     )
 
 
 def _profile(
-    grid: Grid, cells: Tensor, sigma: Tensor, grain: Tensor, doubt: Tensor
+    grid: Grid, cells: Tensor, sigma: Tensor, correlation: Tensor, uncertainty: Tensor
 ) -> NoiseProfile:
-    share = torch.ones_like(sigma)
-    doubts = trailing(doubt, cells).expand_as(cells)
+    noise_fraction = torch.ones_like(sigma)
+    uncertainties = trailing(uncertainty, cells).expand_as(cells)
     return NoiseProfile(
-        sigma, grain, doubt, share, grid.sizes, Cells(cells, doubts, torch.ones_like(cells), grid)
+        sigma,
+        correlation,
+        uncertainty,
+        noise_fraction,
+        grid.sizes,
+        Cells(cells, uncertainties, torch.ones_like(cells), grid),
     )
 
 

@@ -36,9 +36,9 @@ class Spectra(NamedTuple):
     def on_grid(self, values: Tensor) -> Tensor:
         return values.reshape(-1, 1, *self.windows.grid.counts).to(self.quietest)
 
-    def fitted(self, grain: Tensor) -> law.Fit:
-        share = law.independent_share(grain, self.windows.sides)
-        return law.fit(self.eigenvalues, self.windows.voxels.clamp_min(1) * share, self.nulls)
+    def fitted(self, correlation: Tensor) -> law.Fit:
+        fraction = law.independent_fraction(correlation, self.windows.sides)
+        return law.fit(self.eigenvalues, self.windows.voxels.clamp_min(1) * fraction, self.nulls)
 
     def agreed(self, fit: law.Fit) -> Tensor:
         """1 in the windows where the fit is no mere bound."""
@@ -75,14 +75,14 @@ def _levels(covariance: Tensor, usable: Tensor) -> Tensor:
     correlation = covariance * inverse.unsqueeze(2) * inverse.unsqueeze(3)
     ridge = 100 * torch.finfo(covariance.dtype).eps * torch.ones_like(variance).diag_embed()
     precision = symmetric.inverse(correlation + ridge).diagonal(dim1=2, dim2=3)
-    own_share = precision.abs().reciprocal().mT  # (N, volumes, windows)
-    own, usable = (own_share * variance.mT).sqrt(), usable.unsqueeze(1).expand_as(own_share)
-    is_own = quantile(own_share, usable, 1 - _FLATTEST) > _COPY
+    own_fraction = precision.abs().reciprocal().mT  # (N, volumes, windows)
+    own, usable = (own_fraction * variance.mT).sqrt(), usable.unsqueeze(1).expand_as(own_fraction)
+    is_own = quantile(own_fraction, usable, 1 - _FLATTEST) > _COPY
     usual = quantile(own.mT, is_own.unsqueeze(1).expand_as(own.mT), 0.5).unsqueeze(1)
     levels = quantile(own / usual, usable & (usual > 0), _FLATTEST) * is_own
     levels = over(levels, quantile(levels, levels > 0, 0.5))
-    shares = quantile(own_share, usable, _FLATTEST)
-    contrasty = shares < _CONTRASTY * quantile(shares, is_own, 0.5).unsqueeze(1)
+    fractions = quantile(own_fraction, usable, _FLATTEST)
+    contrasty = fractions < _CONTRASTY * quantile(fractions, is_own, 0.5).unsqueeze(1)
     is_believed = contrasty.logical_not() | (levels < 1) | (levels > _NOISIER)
     if levels.shape[1] == 2:  # each predicts the other, so a weaker echo passes for a quieter one
         is_believed = levels.amax(1, keepdim=True) > _NOISIER**2 * levels.amin(1, keepdim=True)

@@ -20,19 +20,19 @@ _FAINT = (0.15, 0.08)  # of a volume's contrast; so faint an image is noise, eve
 _STRONG = (0.55, 0.7)  # likewise; so strong an image means that the volumes share nothing
 
 
-def grain(noise: Tensor, pure: Tensor, axes: Sequence[int], otherwise: Tensor) -> Tensor:
+def correlation(noise: Tensor, pure: Tensor, axes: Sequence[int], otherwise: Tensor) -> Tensor:
     """The correlation of neighbours in an image of unit noise, shaped (N, 1, axes).
 
     It is taken from the differences between near and between far voxels, which an offset does not
     change.
     """
-    grains = list(otherwise.unbind(2))
+    correlations = list(otherwise.unbind(2))
     for axis in axes:
         if noise.shape[axis + 2] > _FAR:
             (near, count), (far, _) = (_mean_rise(noise, pure, axis, lag) for lag in (1, _FAR))
             found = (1 - over(near, far).square()).clamp(0.0, 0.95)
-            grains[axis] = found.where((count > _LEAST_PAIRS) & (far > 0), grains[axis])
-    return torch.stack(grains, 2)
+            correlations[axis] = found.where((count > _LEAST_PAIRS) & (far > 0), correlations[axis])
+    return torch.stack(correlations, 2)
 
 
 def trust(
@@ -58,9 +58,9 @@ def trust(
     least = torch.stack(correlations).amin(0)  # interpolation leaves out at least the slices' axis
     inside = _pooled(valid.to(least), grid.counts)
     anatomy = _ramp(least, _ANATOMY)
-    share = over((anatomy * inside).flatten(2).sum(2), inside.flatten(2).sum(2))
+    fraction = over((anatomy * inside).flatten(2).sum(2), inside.flatten(2).sum(2))
     strength = over(contrast(quietest), contrast(volume))
-    unrelated = _ramp(strength, _STRONG) * (3 * share).clamp_max(1.0)
+    unrelated = _ramp(strength, _STRONG) * (3 * fraction).clamp_max(1.0)
     is_noise = (1 - anatomy).maximum(trailing(_ramp(strength, _FAINT), anatomy))
     return is_noise * trailing(1 - unrelated, anatomy)
 

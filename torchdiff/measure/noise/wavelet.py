@@ -117,10 +117,10 @@ class Haar(NamedTuple):
         enough = (count // 50).clamp_min(32)
         return tissue | (self.usable & (tissue.sum(-1, keepdim=True) < enough))
 
-    def flattest(self, sigma: Tensor, share: float) -> Tensor:
+    def flattest(self, sigma: Tensor, fraction: float) -> Tensor:
         """The least steep `share` of the tissue."""
         tissue = self.tissue(sigma)
-        limit = quantile(self.steepness, tissue, share).unsqueeze(-1) * _SLACK
+        limit = quantile(self.steepness, tissue, fraction).unsqueeze(-1) * _SLACK
         return tissue & (self.steepness <= limit)
 
     def white_noise(self) -> Tensor:

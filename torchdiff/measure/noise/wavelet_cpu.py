@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdiff.kernels.aliases import Array, Pointer
 from torchdiff.kernels.compiler import helper, kernel
 from torchdiff.kernels.simd import LANES, least, load, pointer, splat, store, total, where_less
-from torchdiff.kernels.threads import as_array, share_out
+from torchdiff.kernels.threads import as_array, run_in_chunks
 
 # Rows of the working memory. A block that is left out has an infinite steepness and size.
 HEIGHT, STEEPNESS, SIZE, CHOSEN, LOW, HIGH = range(6)
@@ -53,12 +53,12 @@ def _median(values: Pointer, length: int) -> float:
 
 
 @helper
-def _figures(blocks: Array, row: int, part: Pointer, figures: Array) -> None:
+def _statistics(blocks: Array, row: int, part: Pointer, statistics: Array) -> None:
     """Fill the rows of `figures`, but for CHOSEN. A block that is not finite has no LOW."""
-    (corners, rows, count), pitch = blocks.shape, figures.shape[1]
-    height, steepness = pointer(figures, HEIGHT * pitch), pointer(figures, STEEPNESS * pitch)
-    size = pointer(figures, SIZE * pitch)
-    lows, highs = pointer(figures, LOW * pitch), pointer(figures, HIGH * pitch)
+    (corners, rows, count), pitch = blocks.shape, statistics.shape[1]
+    height, steepness = pointer(statistics, HEIGHT * pitch), pointer(statistics, STEEPNESS * pitch)
+    size = pointer(statistics, SIZE * pitch)
+    lows, highs = pointer(statistics, LOW * pitch), pointer(statistics, HIGH * pitch)
     for start in range(0, count, LANES):
         low, high, steep = splat(part, np.inf), splat(part, -np.inf), splat(part, 0.0)
         for corner in range(corners):
@@ -100,12 +100,12 @@ def _bounds(lows: Pointer, highs: Pointer, length: int) -> tuple[float, float]:
 
 
 @helper
-def _leave_out_padding(figures: Array, length: int, most_rim: float) -> None:
+def _leave_out_padding(statistics: Array, length: int, most_rim: float) -> None:
     """As `wavelet._outside_padding`. Heights then count from the darkest usable voxel."""
-    pitch = figures.shape[1]
-    lows, highs = pointer(figures, LOW * pitch), pointer(figures, HIGH * pitch)
-    height, steepness = pointer(figures, HEIGHT * pitch), pointer(figures, STEEPNESS * pitch)
-    size, flats = pointer(figures, SIZE * pitch), pointer(figures, CHOSEN * pitch)
+    pitch = statistics.shape[1]
+    lows, highs = pointer(statistics, LOW * pitch), pointer(statistics, HIGH * pitch)
+    height, steepness = pointer(statistics, HEIGHT * pitch), pointer(statistics, STEEPNESS * pitch)
+    size, flats = pointer(statistics, SIZE * pitch), pointer(statistics, CHOSEN * pitch)
     lowest, most = _bounds(lows, highs, length)
     rim = usable = splat(lows, 0.0)
     for i in range(0, length, LANES):
@@ -132,24 +132,30 @@ def _leave_out_padding(figures: Array, length: int, most_rim: float) -> None:
 
 @kernel
 def noise_estimate(
-    blocks: Array, constants: Array, part: Array, figures: Array, out: Array, begin: int, end: int
+    blocks: Array,
+    constants: Array,
+    part: Array,
+    statistics: Array,
+    out: Array,
+    begin: int,
+    end: int,
 ) -> None:
     """`blocks` is (corners, rows, blocks)."""
-    length, pitch = blocks.shape[2], figures.shape[1]
+    length, pitch = blocks.shape[2], statistics.shape[1]
     median_of_normal, air, slack = constants[0], constants[1], constants[2]
-    most_rim, dark_share = constants[3], constants[4]
-    height, steepness = pointer(figures, HEIGHT * pitch), pointer(figures, STEEPNESS * pitch)
-    size, chosen = pointer(figures, SIZE * pitch), pointer(figures, CHOSEN * pitch)
+    most_rim, dark_fraction = constants[3], constants[4]
+    height, steepness = pointer(statistics, HEIGHT * pitch), pointer(statistics, STEEPNESS * pitch)
+    size, chosen = pointer(statistics, SIZE * pitch), pointer(statistics, CHOSEN * pitch)
     for row in range(begin, end):
-        _figures(blocks, row, pointer(part, 0), figures)
-        _leave_out_padding(figures, length, most_rim)
+        _statistics(blocks, row, pointer(part, 0), statistics)
+        _leave_out_padding(statistics, length, most_rim)
         usable, before = _divide(size, length, np.inf)[0], -1
         out[row] = _median(size, length)
         out[row] /= median_of_normal
         summed = splat(size, 0.0)
         for i in range(0, length, LANES):
             summed += where_less(load(size, i), np.inf, load(height, i), 0.0)
-        dark = dark_share * total(summed) / max(usable, 1)
+        dark = dark_fraction * total(summed) / max(usable, 1)
         for _ in range(2):
             line = splat(size, max(air * out[row], dark))
             for i in range(0, length, LANES):
@@ -177,8 +183,8 @@ def fused_white_noise(blocks: Tensor, constants: tuple[float, ...]) -> Tensor:
 
     def task(begin: int, end: int) -> None:
         part = np.empty(len(rows) * LANES, rows.dtype)
-        figures = np.empty((6, rows.shape[2] + LANES), rows.dtype)
-        noise_estimate(rows, numbers, part, figures, out.ravel(), begin, end)
+        statistics = np.empty((6, rows.shape[2] + LANES), rows.dtype)
+        noise_estimate(rows, numbers, part, statistics, out.ravel(), begin, end)
 
-    share_out(task, out.size, 2 * rows.size)
+    run_in_chunks(task, out.size, 2 * rows.size)
     return torch.from_numpy(out)

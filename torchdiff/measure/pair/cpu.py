@@ -7,7 +7,7 @@ from torchdiff.core.memory import fresh
 from torchdiff.kernels.aliases import Array, Arrays, Integers, Pointer
 from torchdiff.kernels.compiler import helper, kernel
 from torchdiff.kernels.simd import pointer
-from torchdiff.kernels.threads import as_volumes, share_out, volume_axes
+from torchdiff.kernels.threads import as_volumes, run_in_chunks, volume_axes
 from torchdiff.measure.pair.equations import VARIANCE_FLOOR, Window
 
 
@@ -94,7 +94,7 @@ def fused_moments(
     used = [axis in window.axes for axis in volume_axes(first.ndim - 2)]
     taps = tuple(np.array(window.weights if use else [1], np.float64) for use in used)
     befores = tuple(window.before * use for use in used)
-    padded = [n + 2 * window.reach * use for n, use in zip(a.shape[2:], used[1:], strict=True)]
+    padded = [n + 2 * window.radius * use for n, use in zip(a.shape[2:], used[1:], strict=True)]
     results = [fresh(first.shape, first.dtype) for _ in range(2)]
     correlation, variance = map(as_volumes, results)
 
@@ -113,5 +113,5 @@ def fused_moments(
             end,
         )
 
-    share_out(task, len(a) * a.shape[1], 10 * a.size)
+    run_in_chunks(task, len(a) * a.shape[1], 10 * a.size)
     return results

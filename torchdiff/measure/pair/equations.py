@@ -25,7 +25,7 @@ class Window(NamedTuple):
     dilation: int = 1
 
     @property
-    def reach(self) -> int:
+    def radius(self) -> int:
         return max(self.before, len(self.weights) - 1 - self.before) * self.dilation
 
     def along(self, axis: int, x: Tensor) -> tuple[Stencil, Tensor]:
@@ -60,7 +60,7 @@ def _merged(
     stencil, weights = window.along(axis, weight)
     total = stencil.gather(weights, backend)
     inverse = total.clamp_min(_LEAST_WEIGHT).reciprocal()
-    shares = [
+    fractions = [
         part * inverse * w for part, w in zip(stencil.views(weights), window.weights, strict=True)
     ]
     # The stack of images counts as one more spatial axis in front, which a view does not mind.
@@ -68,9 +68,9 @@ def _merged(
         stencil.views(window.along(axis + 1, each)[1]) for each in (means, spreads)
     )
     mean = spread = torch.zeros_like(means)
-    for share, near in zip(shares, near_means, strict=True):
-        mean = torch.addcmul(mean, share, near)
-    for share, near, own in zip(shares, near_means, near_spreads, strict=True):
+    for fraction, near in zip(fractions, near_means, strict=True):
+        mean = torch.addcmul(mean, fraction, near)
+    for fraction, near, own in zip(fractions, near_means, near_spreads, strict=True):
         apart = near - mean
-        spread = torch.addcmul(spread, share, torch.addcmul(own, apart, apart))
+        spread = torch.addcmul(spread, fraction, torch.addcmul(own, apart, apart))
     return total, mean, spread

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchdiff.core.runtime import full_precision, is_lean
+from torchdiff.core.runtime import full_precision, is_checkpointed
 from torchdiff.core.stencil import gaussian
-from torchdiff.kernels.standin import in_pieces, stand_in
+from torchdiff.kernels.autograd import custom_autograd, in_pieces
 from torchdiff.measure.pair import equations
 from torchdiff.measure.pair.equations import Window
 from torchdiff.measure.pair.halves import Pair
@@ -20,14 +20,14 @@ def local_moments(
 ) -> Sequence[Tensor]:
     """`equations.local_moments` on any resolved backend."""
     plain = functools.partial(equations.local_moments, window=window, backend=backend)
-    if is_lean(backend):
-        return in_pieces(plain, window.reach, _PIECE, first, second, valid)
+    if is_checkpointed(backend):
+        return in_pieces(plain, window.radius, _PIECE, first, second, valid)
     if backend != "fused":
         return plain(first, second, valid)
     from torchdiff.measure.pair.cpu import fused_moments
 
     fused = functools.partial(fused_moments, window)
-    return stand_in(fused, plain, window.reach, first, second, valid)
+    return custom_autograd(fused, plain, window.radius, first, second, valid)
 
 
 def similarity(pair: Pair, backend: str) -> tuple[Tensor, Tensor]:

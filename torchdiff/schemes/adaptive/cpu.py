@@ -22,67 +22,71 @@ EUCLIDEAN, CORNER_GAIN, INVERSE, TIME_STEP = range(3, 7)
 
 
 @inline
-def _term(slope: Vector, figures: Pointer) -> Vector:
-    return slope * slope if figures[EUCLIDEAN] else abs(slope)
+def _term(slope: Vector, coefficients: Pointer) -> Vector:
+    return slope * slope if coefficients[EUCLIDEAN] else abs(slope)
 
 
 @inline
-def _central_size(spot: Spot, figures: Pointer) -> None:
+def _central_size(spot: Spot, coefficients: Pointer) -> None:
     v = at(spot, IMAGE)
     total = v - v
     for axis in range(3):
         ahead, behind = beside(spot, IMAGE, axis, 1), beside(spot, IMAGE, axis, -1)
         rise = present(ahead - v) + present(v - behind)
-        total += _term(rise * (0.5 * figures[axis]), figures)
-    put(spot, SIZE, total.sqrt() if figures[EUCLIDEAN] else total)
+        total += _term(rise * (0.5 * coefficients[axis]), coefficients)
+    put(spot, SIZE, total.sqrt() if coefficients[EUCLIDEAN] else total)
 
 
 @inline
-def _corner_size(spot: Spot, figures: Pointer) -> None:
+def _corner_size(spot: Spot, coefficients: Pointer) -> None:
     total = constant(spot, 0.0)
     for y in range(2):
         for x in range(2):
-            total += _term(at(spot, IMAGE, 1, 1 - y, 1 - x) - at(spot, IMAGE, 0, y, x), figures)
-    total *= figures[CORNER_GAIN]
-    put(spot, SIZE, total.sqrt() if figures[EUCLIDEAN] else total)
+            total += _term(
+                at(spot, IMAGE, 1, 1 - y, 1 - x) - at(spot, IMAGE, 0, y, x), coefficients
+            )
+    total *= coefficients[CORNER_GAIN]
+    put(spot, SIZE, total.sqrt() if coefficients[EUCLIDEAN] else total)
 
 
 @inline
-def _g(size: Vector, figures: Pointer) -> Vector:
-    ratio = size * figures[INVERSE]
+def _g(size: Vector, coefficients: Pointer) -> Vector:
+    ratio = size * coefficients[INVERSE]
     return (-(ratio * ratio)).exp() + (size - size)
 
 
 @inline
-def _conductance(spot: Spot, figures: Pointer) -> None:
-    put(spot, SIZE, _g(at(spot, SIZE), figures))
+def _conductance(spot: Spot, coefficients: Pointer) -> None:
+    put(spot, SIZE, _g(at(spot, SIZE), coefficients))
 
 
 def _across_faces(conducts: Callable[[Spot, int, int, Pointer], Vector]) -> Formula:
-    def step(spot: Spot, figures: Pointer) -> None:
+    def step(spot: Spot, coefficients: Pointer) -> None:
         v, gained = at(spot, IMAGE), constant(spot, 0.0)
         for axis in range(3):
-            for side in range(-1, 2 if figures[axis] else -1, 2):
-                flux = conducts(spot, axis, side, figures) * (beside(spot, IMAGE, axis, side) - v)
-                gained += present(flux) * (figures[axis] * figures[axis])
-        put(spot, RESULT, v + gained * figures[TIME_STEP])
+            for side in range(-1, 2 if coefficients[axis] else -1, 2):
+                flux = conducts(spot, axis, side, coefficients) * (
+                    beside(spot, IMAGE, axis, side) - v
+                )
+                gained += present(flux) * (coefficients[axis] * coefficients[axis])
+        put(spot, RESULT, v + gained * coefficients[TIME_STEP])
 
     step.__name__ = conducts.__name__
     return inline(step)
 
 
 @inline
-def _expanded(spot: Spot, axis: int, side: int, figures: Pointer) -> Vector:
+def _expanded(spot: Spot, axis: int, side: int, coefficients: Pointer) -> Vector:
     return (at(spot, SIZE) + beside(spot, SIZE, axis, side)) * 0.5
 
 
 @inline
-def _central(spot: Spot, axis: int, side: int, figures: Pointer) -> Vector:
-    return _g(_expanded(spot, axis, side, figures), figures)
+def _central(spot: Spot, axis: int, side: int, coefficients: Pointer) -> Vector:
+    return _g(_expanded(spot, axis, side, coefficients), coefficients)
 
 
 @inline
-def _roberts(spot: Spot, axis: int, side: int, figures: Pointer) -> Vector:
+def _roberts(spot: Spot, axis: int, side: int, coefficients: Pointer) -> Vector:
     total = count = constant(spot, 0.0)
     along = min(side, 0)
     for a in range(-1, 1):
@@ -90,20 +94,24 @@ def _roberts(spot: Spot, axis: int, side: int, figures: Pointer) -> Vector:
             z, y, x = (along, a, b) if axis == 0 else (a, along, b) if axis == 1 else (a, b, along)
             size = at(spot, SIZE, z, y, x)
             total, count = total + present(size), count + where_less(size, math.inf, 1.0, 0.0)
-    return _g(total / count, figures)
+    return _g(total / count, coefficients)
 
 
 @inline
-def _towards_row(spot: Spot, v: Vector, z: int, y: int, x: int, share: float) -> Vector:
+def _towards_row(spot: Spot, v: Vector, z: int, y: int, x: int, fraction: float) -> Vector:
     near = at(spot, IMAGE, z, y, 0)
-    return (near - v) + share * (at(spot, IMAGE, z, y, x) - near)
+    return (near - v) + fraction * (at(spot, IMAGE, z, y, x) - near)
 
 
 @inline
-def _subpixel(spot: Spot, figures: Pointer) -> None:
+def _subpixel(spot: Spot, coefficients: Pointer) -> None:
     """Move towards a weighted mean of the block around each corner."""
     v, gained = at(spot, IMAGE), constant(spot, 0.0)
-    far_z, far_y, far_x = 0.5 * figures[0] ** 2, 0.5 * figures[1] ** 2, 0.5 * figures[2] ** 2
+    far_z, far_y, far_x = (
+        0.5 * coefficients[0] ** 2,
+        0.5 * coefficients[1] ** 2,
+        0.5 * coefficients[2] ** 2,
+    )
     for x in (-1, 1):
         own = _towards_row(spot, v, 0, 0, x, far_x)
         for y in (-1, 1):
@@ -113,7 +121,7 @@ def _subpixel(spot: Spot, figures: Pointer) -> None:
                 other += far_y * (_towards_row(spot, v, z, y, x, far_x) - other)
                 g = at(spot, SIZE, min(z, 0), min(y, 0), min(x, 0))
                 gained += present(g * (level + far_z * (other - level)))
-    put(spot, RESULT, v + gained * (0.5 * figures[TIME_STEP]))
+    put(spot, RESULT, v + gained * (0.5 * coefficients[TIME_STEP]))
 
 
 _STEPS = {
@@ -124,7 +132,7 @@ _STEPS = {
 }
 
 
-def _figures(scheme: Scheme) -> list[float]:
+def _coefficients(scheme: Scheme) -> list[float]:
     finite = [h for h in scheme.lengths if h < math.inf]
     euclidean, diagonal = scheme.norm == "euclidean", math.hypot(*finite)
     # A corner has four diagonals, and G is to count each axis once.
@@ -135,15 +143,17 @@ def _figures(scheme: Scheme) -> list[float]:
 def size(scheme: Scheme, u: Tensor, valid: Tensor | None) -> Tensor:
     """G in an array like u, with NaN where it does not count."""
     out = fresh(u.shape, u.dtype)
-    run_formulas(_STEPS[scheme.name][:1], [u], [out], scheme.lengths, _figures(scheme), valid=valid)
+    run_formulas(
+        _STEPS[scheme.name][:1], [u], [out], scheme.lengths, _coefficients(scheme), valid=valid
+    )
     return out
 
 
 def step(scheme: Scheme, u: Tensor, valid: Tensor | None, threshold: Tensor) -> list[Tensor]:
     out, inverse = fresh(u.shape, u.dtype), 1 / threshold.clamp_min(SMALLEST_THRESHOLD)
-    figures: list[Scalar] = [*_figures(scheme), inverse, scheme.time_step]
+    coefficients: list[Scalar] = [*_coefficients(scheme), inverse, scheme.time_step]
     formulas, inputs = _STEPS[scheme.name], [u.contiguous()]
     run_formulas(
-        formulas, inputs, [out], scheme.lengths, figures, between=1, valid=valid, restore=True
+        formulas, inputs, [out], scheme.lengths, coefficients, between=1, valid=valid, restore=True
     )
     return [out]

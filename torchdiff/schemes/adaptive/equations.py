@@ -92,15 +92,15 @@ class Grid:
         elif self.scheme.name == "roberts":
             present = keep(self.whole, torch.ones_like(size))
             for arc in self.faces:
-                share = self._onto(arc, present)
-                yield arc, g(self._onto(arc, size) / share.clamp_min(0.25)) * (share > 0)
+                fraction = self._onto(arc, present)
+                yield arc, g(self._onto(arc, size) / fraction.clamp_min(0.25)) * (fraction > 0)
         else:
             # A voxel moves towards the mean of the block around each of its corners. Written out,
             # that is a flux along every arc of the block; a coarser axis has a smaller share.
             corners = keep(self.whole, g(size))
             for arc in self.arcs:
-                shares = [
+                fractions = [
                     0.25 / h**2 if step else 1 - 0.5 / h**2
                     for step, h in zip(arc.offset, self.lengths, strict=True)
                 ]
-                yield arc._replace(weight=4 * math.prod(shares)), self._onto(arc, corners)
+                yield arc._replace(weight=4 * math.prod(fractions)), self._onto(arc, corners)

@@ -17,11 +17,11 @@ from torchdiff.core.runtime import (
     choose_backend,
     concrete,
     full_precision,
+    recomputed_if_checkpointed,
     recomputed_if_eager,
-    recomputed_if_lean,
 )
 from torchdiff.core.solution import Solution
-from torchdiff.kernels.standin import stand_in
+from torchdiff.kernels.autograd import custom_autograd
 from torchdiff.measure.quantile import streamed_quantile
 from torchdiff.measure.stopping import RelativeSNR
 from torchdiff.measure.thresholds import face_gradients, gradient_quantile
@@ -103,8 +103,8 @@ def solve_in_passes(
     rows, stop = [], options.stop_rule()
     for _ in range(options.max_iterations):
         level = float(options.strength) * streamed_quantile(gradients, options.quantile)
-        figures = step_in_slabs(volume, _SPARE, functools.partial(step, level))
-        rows.append(figures | {"threshold": torch.tensor([[level]])})
+        statistics = step_in_slabs(volume, _SPARE, functools.partial(step, level))
+        rows.append(statistics | {"threshold": torch.tensor([[level]])})
         if stop.is_reached(rows):
             break
     return stacked(rows)
@@ -145,9 +145,9 @@ class _Iteration:
             from torchdiff.schemes.adaptive import cpu
 
             fused = functools.partial(cpu.step, scheme)
-            return stand_in(fused, lambda *given: [plain(*given)], 2, *values)[0]
+            return custom_autograd(fused, lambda *given: [plain(*given)], 2, *values)[0]
         return (
             recomputed_if_eager(plain, *values)
             if backend == "fused"
-            else recomputed_if_lean(backend, plain, *values)
+            else recomputed_if_checkpointed(backend, plain, *values)
         )

@@ -24,7 +24,7 @@ from torchdiff.solvers.multigrid.faces_cpu import (
     face_weights,
     new_faces,
     on_face,
-    shared_figures,
+    shared_coefficients,
     slope_of,
     squared_gradient,
 )
@@ -35,29 +35,31 @@ EPSILON = EDGE_STOP + 1  # among the figures
 
 
 @inline
-def _shared_conductance(spot: Spot, figures: Pointer) -> Vector:
-    both = squared_gradient(spot, FIRST, figures) * squared_gradient(spot, SECOND, figures)
-    r = (both + figures[EPSILON]).sqrt() * at(spot, LEVEL)
-    return conductance(int(figures[EDGE_STOP]), r, 1.0)
+def _shared_conductance(spot: Spot, coefficients: Pointer) -> Vector:
+    both = squared_gradient(spot, FIRST, coefficients) * squared_gradient(
+        spot, SECOND, coefficients
+    )
+    r = (both + coefficients[EPSILON]).sqrt() * at(spot, LEVEL)
+    return conductance(int(coefficients[EDGE_STOP]), r, 1.0)
 
 
 @inline
-def _pair(spot: Spot, figures: Pointer) -> None:
-    g = where_less(at(spot, LEVEL), 0.0, 0.0, _shared_conductance(spot, figures))
+def _pair(spot: Spot, coefficients: Pointer) -> None:
+    g = where_less(at(spot, LEVEL), 0.0, 0.0, _shared_conductance(spot, coefficients))
     put(spot, CONDUCTANCE, g + closed(spot))
 
 
 @inline
-def _tensor(spot: Spot, figures: Pointer) -> None:
-    length, first, second = constant(spot, figures[EPSILON]), closed(spot), closed(spot)
+def _tensor(spot: Spot, coefficients: Pointer) -> None:
+    length, first, second = constant(spot, coefficients[EPSILON]), closed(spot), closed(spot)
     for axis in range(3):
-        a, b = slope_of(spot, FIRST, axis, figures), slope_of(spot, SECOND, axis, figures)
+        a, b = slope_of(spot, FIRST, axis, coefficients), slope_of(spot, SECOND, axis, coefficients)
         m = (a + b) * 0.5
         length, first, second = length + m * m, first + m * a, second + m * b
     noisy = where_less(at(spot, LEVEL), 0.0, 0.0, 1.0) + closed(spot)
-    blocked = (1.0 - _shared_conductance(spot, figures)) * noisy / length
+    blocked = (1.0 - _shared_conductance(spot, coefficients)) * noisy / length
     for axis in range(3):
-        a, b = slope_of(spot, FIRST, axis, figures), slope_of(spot, SECOND, axis, figures)
+        a, b = slope_of(spot, FIRST, axis, coefficients), slope_of(spot, SECOND, axis, coefficients)
         m = (a + b) * 0.5
         put(spot, DIAGONAL + axis, (1.0 - blocked * m * m) * noisy)
         put(spot, MIXED + axis, blocked * m * (first - m * a))
@@ -65,16 +67,16 @@ def _tensor(spot: Spot, figures: Pointer) -> None:
 
 
 @inline
-def _tensor_system(spot: Spot, figures: Pointer) -> None:
+def _tensor_system(spot: Spot, coefficients: Pointer) -> None:
     for axis in range(3):
-        weight = figures[TAU] * figures[axis] * figures[axis]
+        weight = coefficients[TAU] * coefficients[axis] * coefficients[axis]
         put(spot, DIAGONAL_WEIGHTS + axis, on_face(spot, DIAGONAL + axis, axis, 1) * weight)
     for half in range(2):
         right = at(spot, SOURCES + half)
         for axis in range(3):
             field = MIXED + 3 * half + axis
             outflow = on_face(spot, field, axis, 1) - on_face(spot, field, axis, -1)
-            right -= outflow * (figures[TAU] * figures[axis])
+            right -= outflow * (coefficients[TAU] * coefficients[axis])
         put(spot, RIGHT_SIDES + half, right)
 
 
@@ -88,10 +90,10 @@ def system(
 ) -> list[Tensor]:
     inputs = [*u.split(1, 1), sensitivity]
     faces = new_faces(image, inputs[0])  # the halves share them
-    figures = [*shared_figures(image, tau, "tukey"), equations.EPSILON]
+    coefficients = [*shared_coefficients(image, tau, "tukey"), equations.EPSILON]
     weights = [face for face in faces if face is not None]
     run = functools.partial(
-        run_formulas, lengths=image.lengths, figures=figures, valid=valid, masked=2
+        run_formulas, lengths=image.lengths, coefficients=coefficients, valid=valid, masked=2
     )
     if f is None:
         run((_pair, face_weights), inputs, faces, between=1)

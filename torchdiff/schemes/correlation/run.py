@@ -9,14 +9,14 @@ from torchdiff.core.checks import Scalar
 from torchdiff.core.image import Image, scalar
 from torchdiff.core.memory import recycling
 from torchdiff.core.piecewise import piecewise
-from torchdiff.core.runtime import choose_eager_backend, recomputed_if_lean
+from torchdiff.core.runtime import choose_eager_backend, recomputed_if_checkpointed
 from torchdiff.core.solution import Solution
-from torchdiff.kernels.standin import Function, stand_in
+from torchdiff.kernels.autograd import Function, custom_autograd
 from torchdiff.measure.pair.halves import Pair, folded
 from torchdiff.measure.pair.run import maps_of, similarity
 from torchdiff.schemes.correlation import equations
 from torchdiff.solvers.multigrid.equations import System
-from torchdiff.solvers.multigrid.run import LAGGED_REACH, Solver, solution_of, solve_lagged
+from torchdiff.solvers.multigrid.run import LAGGED_HALO, Solver, solution_of, solve_lagged
 
 
 class Options(NamedTuple):
@@ -57,10 +57,12 @@ def solve(pair: Pair, options: Options, solver: Solver) -> Solution:
 def _system(image: Image, backend: str) -> Function:
     plain = functools.partial(equations.system, image, backend)
     if backend != "fused":
-        return functools.partial(recomputed_if_lean, backend, plain)
+        return functools.partial(recomputed_if_checkpointed, backend, plain)
     from torchdiff.schemes.correlation import cpu
 
-    return functools.partial(stand_in, functools.partial(cpu.system, image), plain, LAGGED_REACH)
+    return functools.partial(
+        custom_autograd, functools.partial(cpu.system, image), plain, LAGGED_HALO
+    )
 
 
 def _mean_change(after: Tensor, before: Tensor) -> Tensor:

@@ -28,23 +28,23 @@ def _rise(spot: Spot, field: int, axis: int, step: int) -> Vector:
 
 
 @inline
-def _slope(spot: Spot, field: int, axis: int, figures: Pointer) -> Vector:
+def _slope(spot: Spot, field: int, axis: int, coefficients: Pointer) -> Vector:
     return (_rise(spot, field, axis, 1) - _rise(spot, field, axis, -1)) * (
-        0.5 * figures[INNER + axis]
+        0.5 * coefficients[INNER + axis]
     )
 
 
 @inline
-def _central(spot: Spot, figures: Pointer) -> None:
+def _central(spot: Spot, coefficients: Pointer) -> None:
     absent = at(spot, IMAGE) - at(spot, IMAGE)  # 0, or NaN
-    z, y, x = _slopes(spot, figures)
+    z, y, x = _slopes(spot, coefficients)
     _put_three(spot, CENTRAL, z + absent, y + absent, x + absent)
 
 
 @inline
-def _slopes(spot: Spot, figures: Pointer) -> tuple[Vector, Vector, Vector]:
-    z, y = _slope(spot, IMAGE, 0, figures), _slope(spot, IMAGE, 1, figures)
-    return z, y, _slope(spot, IMAGE, 2, figures)
+def _slopes(spot: Spot, coefficients: Pointer) -> tuple[Vector, Vector, Vector]:
+    z, y = _slope(spot, IMAGE, 0, coefficients), _slope(spot, IMAGE, 1, coefficients)
+    return z, y, _slope(spot, IMAGE, 2, coefficients)
 
 
 @inline
@@ -61,9 +61,9 @@ def _between(spot: Spot, field: int, axis: int) -> Vector:
 
 
 @inline
-def _gradient(spot: Spot, axis: int, figures: Pointer) -> tuple[Vector, Vector]:
+def _gradient(spot: Spot, axis: int, coefficients: Pointer) -> tuple[Vector, Vector]:
     """On the face ahead, its part across and its square; NaN if the face is closed."""
-    across = (beside(spot, IMAGE, axis, 1) - at(spot, IMAGE)) * figures[INNER + axis]
+    across = (beside(spot, IMAGE, axis, 1) - at(spot, IMAGE)) * coefficients[INNER + axis]
     first, second = CENTRAL + (axis + 1) % 3, CENTRAL + (axis + 2) % 3
     one = at(spot, first) + beside(spot, first, axis, 1)
     other = at(spot, second) + beside(spot, second, axis, 1)
@@ -71,41 +71,43 @@ def _gradient(spot: Spot, axis: int, figures: Pointer) -> tuple[Vector, Vector]:
 
 
 @inline
-def _face(spot: Spot, axis: int, is_normalised: bool, is_usual: bool, figures: Pointer) -> Vector:
+def _face(
+    spot: Spot, axis: int, is_normalised: bool, is_usual: bool, coefficients: Pointer
+) -> Vector:
     """The flux through that face. The usual one has no map, and the default g."""
-    across, square = _gradient(spot, axis, figures)
-    level, inverse = constant(spot, figures[THRESHOLD]), constant(spot, figures[INVERSE])
-    if not is_usual and not figures[INVERSE]:
+    across, square = _gradient(spot, axis, coefficients)
+    level, inverse = constant(spot, coefficients[THRESHOLD]), constant(spot, coefficients[INVERSE])
+    if not is_usual and not coefficients[INVERSE]:
         level = _between(spot, LEVEL, axis)
         inverse = 1.0 / max(level, SMALLEST_THRESHOLD)
     r = min(square * (inverse * inverse), LARGEST_RATIO**2)
-    flux = across * conductance(0 if is_usual else int(figures[EDGE_STOP]), r, 1.0)
+    flux = across * conductance(0 if is_usual else int(coefficients[EDGE_STOP]), r, 1.0)
     if is_normalised:
-        soft = level * figures[SOFTNESS]
-        flux = flux / math.sqrt(square + (soft * soft + figures[FLOOR]))
-    return flux * figures[OUTER + axis]
+        soft = level * coefficients[SOFTNESS]
+        flux = flux / math.sqrt(square + (soft * soft + coefficients[FLOOR]))
+    return flux * coefficients[OUTER + axis]
 
 
 @inline
-def _faces(spot: Spot, is_normalised: bool, is_usual: bool, figures: Pointer) -> None:
-    z = _face(spot, 0, is_normalised, is_usual, figures)
-    y = _face(spot, 1, is_normalised, is_usual, figures)
-    _put_three(spot, FLUX, z, y, _face(spot, 2, is_normalised, is_usual, figures))
+def _faces(spot: Spot, is_normalised: bool, is_usual: bool, coefficients: Pointer) -> None:
+    z = _face(spot, 0, is_normalised, is_usual, coefficients)
+    y = _face(spot, 1, is_normalised, is_usual, coefficients)
+    _put_three(spot, FLUX, z, y, _face(spot, 2, is_normalised, is_usual, coefficients))
 
 
 @inline
-def _fluxes(spot: Spot, figures: Pointer) -> None:
-    _faces(spot, False, False, figures)
+def _fluxes(spot: Spot, coefficients: Pointer) -> None:
+    _faces(spot, False, False, coefficients)
 
 
 @inline
-def _usual_fluxes(spot: Spot, figures: Pointer) -> None:
-    _faces(spot, False, True, figures)
+def _usual_fluxes(spot: Spot, coefficients: Pointer) -> None:
+    _faces(spot, False, True, coefficients)
 
 
 @inline
-def _normalised_fluxes(spot: Spot, figures: Pointer) -> None:
-    _faces(spot, True, False, figures)
+def _normalised_fluxes(spot: Spot, coefficients: Pointer) -> None:
+    _faces(spot, True, False, coefficients)
 
 
 @inline
@@ -114,14 +116,14 @@ def _net(spot: Spot, axis: int) -> Vector:
 
 
 @inline
-def _diffused(spot: Spot, figures: Pointer) -> None:
+def _diffused(spot: Spot, coefficients: Pointer) -> None:
     change = _net(spot, 0) + _net(spot, 1) + _net(spot, 2)
-    put(spot, RESULT, at(spot, IMAGE) + change * figures[SIZE])
+    put(spot, RESULT, at(spot, IMAGE) + change * coefficients[SIZE])
 
 
 @inline
-def _upwind(spot: Spot, axis: int, sign: Vector, figures: Pointer) -> Vector:
-    factor = sign * figures[INNER + axis]
+def _upwind(spot: Spot, axis: int, sign: Vector, coefficients: Pointer) -> Vector:
+    factor = sign * coefficients[INNER + axis]
     ahead, behind = (
         max(_rise(spot, IMAGE, axis, 1) * factor, 0.0),
         max(_rise(spot, IMAGE, axis, -1) * factor, 0.0),
@@ -130,39 +132,45 @@ def _upwind(spot: Spot, axis: int, sign: Vector, figures: Pointer) -> Vector:
 
 
 @inline
-def _moved(spot: Spot, figures: Pointer) -> None:
+def _moved(spot: Spot, coefficients: Pointer) -> None:
     speed = _net(spot, 0) + _net(spot, 1) + _net(spot, 2)
     sign = where_less(-speed, 0.0, 1.0, -1.0)
     square = (
-        _upwind(spot, 0, sign, figures)
-        + _upwind(spot, 1, sign, figures)
-        + _upwind(spot, 2, sign, figures)
+        _upwind(spot, 0, sign, coefficients)
+        + _upwind(spot, 1, sign, coefficients)
+        + _upwind(spot, 2, sign, coefficients)
     )
-    put(spot, RESULT, at(spot, IMAGE) + speed * math.sqrt(square) * figures[SIZE])
+    put(spot, RESULT, at(spot, IMAGE) + speed * math.sqrt(square) * coefficients[SIZE])
 
 
 @inline
-def _second(spot: Spot, axis: int, figures: Pointer) -> Vector:
-    factor = figures[INNER + axis]
+def _second(spot: Spot, axis: int, coefficients: Pointer) -> Vector:
+    factor = coefficients[INNER + axis]
     return (_rise(spot, IMAGE, axis, 1) + _rise(spot, IMAGE, axis, -1)) * (factor * factor)
 
 
 @inline
-def _flowed(spot: Spot, figures: Pointer) -> None:
+def _flowed(spot: Spot, coefficients: Pointer) -> None:
     z, y, x = at(spot, CENTRAL), at(spot, CENTRAL + 1), at(spot, CENTRAL + 2)
-    zz, yy, xx = _second(spot, 0, figures), _second(spot, 1, figures), _second(spot, 2, figures)
-    zy, zx = _slope(spot, CENTRAL + 1, 0, figures), _slope(spot, CENTRAL + 2, 0, figures)
-    mixed = z * y * zy + z * x * zx + y * x * _slope(spot, CENTRAL + 2, 1, figures)
+    zz, yy, xx = (
+        _second(spot, 0, coefficients),
+        _second(spot, 1, coefficients),
+        _second(spot, 2, coefficients),
+    )
+    zy, zx = _slope(spot, CENTRAL + 1, 0, coefficients), _slope(spot, CENTRAL + 2, 0, coefficients)
+    mixed = z * y * zy + z * x * zx + y * x * _slope(spot, CENTRAL + 2, 1, coefficients)
     total = z * z * (yy + xx) + y * y * (zz + xx) + x * x * (zz + yy) - 2.0 * mixed
     square, bend = z * z + y * y + x * x, zz * zz + yy * yy + xx * xx
-    change = total / (square + bend * (figures[SOFTNESS] * figures[SOFTNESS]))
-    change = where_less(-square, -figures[FLOOR], change, 0.0)
-    put(spot, FLUX, at(spot, IMAGE) + change * figures[SIZE])  # with no fluxes, that is the result
+    change = total / (square + bend * (coefficients[SOFTNESS] * coefficients[SOFTNESS]))
+    change = where_less(-square, -coefficients[FLOOR], change, 0.0)
+    put(
+        spot, FLUX, at(spot, IMAGE) + change * coefficients[SIZE]
+    )  # with no fluxes, that is the result
 
 
 @inline
-def _squared(spot: Spot, figures: Pointer) -> None:
-    z, y, x = _slopes(spot, figures)
+def _squared(spot: Spot, coefficients: Pointer) -> None:
+    z, y, x = _slopes(spot, coefficients)
     put(spot, 1, z * z + y * y + x * x)
 
 
@@ -185,14 +193,14 @@ def step(
     form: Form, x: Tensor, valid: Tensor | None, threshold: Scalar, size: Scalar
 ) -> list[Tensor]:
     levels = None
-    figures: list[Scalar] = [*_by_axis(form.inner), *_by_axis(form.outer), size]
+    coefficients: list[Scalar] = [*_by_axis(form.inner), *_by_axis(form.outer), size]
     if not isinstance(threshold, Tensor):
-        figures += [threshold, 1 / max(threshold, SMALLEST_THRESHOLD)]
+        coefficients += [threshold, 1 / max(threshold, SMALLEST_THRESHOLD)]
     elif is_map(threshold):
-        levels, figures = threshold.expand_as(x), [*figures, 0.0, 0.0]
+        levels, coefficients = threshold.expand_as(x), [*coefficients, 0.0, 0.0]
     else:
-        figures += [threshold, 1 / threshold.clamp_min(SMALLEST_THRESHOLD)]
-    figures += [PLACES[form.edge_stop], form.softness, form.floor]
+        coefficients += [threshold, 1 / threshold.clamp_min(SMALLEST_THRESHOLD)]
+    coefficients += [PLACES[form.edge_stop], form.softness, form.floor]
     (formulas, last), result = _PIPELINES[form.kind], fresh(x.shape, x.dtype)
     if form.kind == "gradient" and levels is None and PLACES[form.edge_stop] == 0:
         formulas = (_central, _usual_fluxes, _diffused)
@@ -202,7 +210,7 @@ def step(
         inputs,
         [result],
         _lengths(form),
-        figures,
+        coefficients,
         between=last - CENTRAL,
         valid=valid,
         restore=True,

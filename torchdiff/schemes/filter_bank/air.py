@@ -26,7 +26,7 @@ LIMITS = 4
 """In sigmas: the most variance around and in any one block, the widest range of the blocks' means,
 and the least skewness."""
 
-HALVINGS = {2: 3, 3: 2}
+PYRAMID_LEVELS = {2: 3, 3: 2}
 """From voxels to blocks, by the number of axes."""
 
 STEPS, SEAM_STEPS = {2: 24, 3: 9}, 3
@@ -48,11 +48,11 @@ def find_air(
     x: Tensor, valid: Tensor, inverse: Tensor, axes: Sequence[int], limits: Tensor
 ) -> Air | None:
     """`inverse` is 1 / sigma. None if there is known to be no air."""
-    if len(axes) not in HALVINGS:
+    if len(axes) not in PYRAMID_LEVELS:
         return None
     values = (x.detach(), valid, inverse.detach().expand_as(x))
     grids = [list(x.shape[2:])]
-    for _ in range(HALVINGS[len(axes)] - 1):
+    for _ in range(PYRAMID_LEVELS[len(axes)] - 1):
         grids.append([(n + 1) // 2 if a in axes else n for a, n in enumerate(grids[-1])])
 
     # What is done for each voxel goes a few planes at a time, to and from a grid half as fine.
@@ -88,10 +88,10 @@ def find_air(
         return _around(blocks, axes, torch.add, 0.0)
 
     def most(blocks: Tensor) -> Tensor:
-        return _around(blocks.where(share > 0, -math.inf), axes, torch.maximum, -math.inf)
+        return _around(blocks.where(fraction > 0, -math.inf), axes, torch.maximum, -math.inf)
 
-    share, mean, unit = to_blocks(plain, *values)
-    divisor, count = share.clamp_min(1e-3), total(share)
+    fraction, mean, unit = to_blocks(plain, *values)
+    divisor, count = fraction.clamp_min(1e-3), total(fraction)
     mean, unit = mean / divisor, unit / divisor
     second, third = to_blocks(powers, *values, to_halves(mean))
     variance = total(second) / count.clamp_min(1.0)
@@ -99,7 +99,7 @@ def find_air(
     is_quiet = (variance < around) & (most(second / divisor) < in_one)
     is_level = (most(mean) + most(-mean)) * unit < widest
     is_skewed = total(third).abs() > skewness * count * variance * variance.sqrt()
-    deep = is_quiet & is_level & is_skewed & (count > _LEAST_BLOCKS) & (share > 0)
+    deep = is_quiet & is_level & is_skewed & (count > _LEAST_BLOCKS) & (fraction > 0)
     if concrete(deep) and not deep.any():
         return None
     halves = to_halves(deep)

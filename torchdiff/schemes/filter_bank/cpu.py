@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchdiff.kernels.aliases import Array, Arrays, Integers, Pointer, Pointers, Vector
+from torchdiff.kernels.autograd import Keeping
 from torchdiff.kernels.compiler import helper, inline, kernel
 from torchdiff.kernels.planes import scratch
 from torchdiff.kernels.simd import (
@@ -28,8 +29,7 @@ from torchdiff.kernels.simd import (
     splat_full,
     store,
 )
-from torchdiff.kernels.standin import Keeping
-from torchdiff.kernels.threads import share_out
+from torchdiff.kernels.threads import run_in_chunks
 from torchdiff.schemes.filter_bank.equations import LARGEST_FEATURE, Lattice, Sweep, Weights
 
 RUN = 3 * LANES
@@ -300,7 +300,7 @@ class Flat:
                 results[begin] = stage(memory, begin, min(begin + width, self.stop))
 
         for chosen in (starts[::2], starts[1::2]):
-            share_out(functools.partial(task, chosen), len(chosen), 50 * self.size)
+            run_in_chunks(functools.partial(task, chosen), len(chosen), 50 * self.size)
         return list(results.values())
 
     def states(
@@ -317,7 +317,7 @@ class Flat:
             yield u, memory
             own, out = weights.stage(index), buffers[u is buffers[0]]
             now, origin, start = map(torch.from_numpy, (u, source, out))
-            torch.lerp(now, origin, float(own.pull.detach()), out=start)
+            torch.lerp(now, origin, float(own.fidelity_weight.detach()), out=start)
             matrices = tuple(map(packed, stage_matrices(own)))
             network = (matrices, count, self.offsets[dilation], self.pooled)
             stage = functools.partial(filter_bank, u, inverse, memory, new_memory, out, *network)

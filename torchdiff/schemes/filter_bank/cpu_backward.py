@@ -235,10 +235,10 @@ def pull_back(
             flat.volume(by_near)[...] = incoming[1][n].numpy(force=True)
         for index in reversed(range(len(dilations))):
             (u, memory), stage, sums = states.pop(), weights.stage(index), by_weights.stage(index)
-            pull = float(stage.pull)
-            by_source += pull * by_u
-            sums.pull.add_(torch.from_numpy(by_u * (source - u)).nansum())
-            outgoing = (by_u * (1 - pull), by_level, np.zeros_like(memory))
+            fidelity_weight = float(stage.fidelity_weight)
+            by_source += fidelity_weight * by_u
+            sums.fidelity_weight.add_(torch.from_numpy(by_u * (source - u)).nansum())
+            outgoing = (by_u * (1 - fidelity_weight), by_level, np.zeros_like(memory))
             forward = stage_matrices(stage)
             gradient = functools.partial(
                 filter_bank_gradient,

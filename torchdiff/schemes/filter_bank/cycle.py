@@ -22,21 +22,27 @@ Diffuse = Callable[..., Sequence[Tensor]]
 """`equations.diffuse`, on some backend."""
 
 
-def check_halvings(halvings: Sequence[int], stages: int) -> None:
-    is_listed = isinstance(halvings, list | tuple) and len(halvings) == stages
-    if not is_listed or any(a - b not in (0, 1) for a, b in itertools.pairwise([*halvings, 0])):
+def check_pyramid_levels(pyramid_levels: Sequence[int], stages: int) -> None:
+    is_listed = isinstance(pyramid_levels, list | tuple) and len(pyramid_levels) == stages
+    if not is_listed or any(
+        a - b not in (0, 1) for a, b in itertools.pairwise([*pyramid_levels, 0])
+    ):
         raise ValueError(
-            f"halvings={halvings!r} is not valid: give a whole number for each of the {stages} "
-            "stages, falling by at most 1 from each to the next and ending in 0."
+            f"pyramid_levels={pyramid_levels!r} is not valid: give a whole number for each "
+            f"of the {stages} stages, falling by at most 1 from each to the next and ending in 0."
         )
-    if halvings[-1]:
-        raise ValueError(f"halvings={halvings!r} ends on a coarse grid: let the last be 0.")
+    if pyramid_levels[-1]:
+        raise ValueError(
+            f"pyramid_levels={pyramid_levels!r} ends on a coarse grid: let the last be 0."
+        )
 
 
-def reach_of(rank: int, dilations: Sequence[int], halvings: Sequence[int]) -> int:
+def halo_of(rank: int, dilations: Sequence[int], pyramid_levels: Sequence[int]) -> int:
     """How far a voxel can act. Each coarse grid adds its cell, and the next one for the slope."""
-    spread = [dilation << halved for dilation, halved in zip(dilations, halvings, strict=True)]
-    return equations.reach_of(rank, spread) + 5 * (2 ** halvings[0] - 1)
+    spread = [
+        dilation << halved for dilation, halved in zip(dilations, pyramid_levels, strict=True)
+    ]
+    return equations.halo_of(rank, spread) + 5 * (2 ** pyramid_levels[0] - 1)
 
 
 def change_of(
@@ -45,7 +51,7 @@ def change_of(
     inverse: Tensor,
     weights: Weights,
     dilations: Sequence[int],
-    halvings: Sequence[int],
+    pyramid_levels: Sequence[int],
     diffuse: Diffuse,
 ) -> Tensor:
     """The arguments are as for `equations.diffuse`."""
@@ -53,9 +59,9 @@ def change_of(
     halved = [axis for axis in axes if any_size([x.shape[axis + 2]]) or x.shape[axis + 2] > 1]
 
     def on_grid(depth: int, x: Tensor, valid: Tensor, inverse: Tensor) -> Sequence[Tensor]:
-        start, count = halvings.index(depth), halvings.count(depth)
+        start, count = pyramid_levels.index(depth), pyramid_levels.count(depth)
         sweep = Sweep(dilations[start : start + count], halved, depth > 0)
-        if depth == halvings[0]:
+        if depth == pyramid_levels[0]:
             return diffuse(sweep, x, valid, inverse, None, *weights.stages(start, count))
         coarse, whole, coarse_inverse = _coarser(x, valid, inverse, halved)
         below, memory = on_grid(depth + 1, coarse, whole, coarse_inverse)
@@ -79,7 +85,7 @@ def _spread(change: Tensor, whole: Tensor, axes: Sequence[int], shape: Sequence[
         dim, cells = axis + 2, change.shape[axis + 2]
         padded = replicate(change, axis, 1, 1)
         slope = keep(whole, padded.narrow(dim, 2, cells) - padded.narrow(dim, 0, cells))
-        halves = [torch.add(change, slope, alpha=share) for share in (-1 / 8, 1 / 8)]
+        halves = [torch.add(change, slope, alpha=fraction) for fraction in (-1 / 8, 1 / 8)]
         change = torch.stack(halves, dim + 1).flatten(dim, dim + 1)
         if any_size([shape[axis]]):
             change = change.index_select(dim, torch.arange(shape[axis], device=change.device))

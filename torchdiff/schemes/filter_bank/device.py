@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchdiff.core.image import is_map, keep
 from torchdiff.core.runtime import needs_grad
-from torchdiff.kernels.standin import in_pieces, stand_in
+from torchdiff.kernels.autograd import custom_autograd, in_pieces
 from torchdiff.kernels.trials import may_launch, random_like
 from torchdiff.schemes.filter_bank import equations
-from torchdiff.schemes.filter_bank.equations import Stages, Sweep, Weights, stage_reach
+from torchdiff.schemes.filter_bank.equations import Stages, Sweep, Weights, stage_halo
 from torchdiff.solvers.multigrid.grids import interpolate
 
 PIECE = 3 * 2**18
@@ -53,10 +53,10 @@ def diffuse(
         values = (u, memory, x, valid, inverse, *[part.flatten() for part in own])  # never cut up
         if kernel and has_adjoint:
             adjoint = functools.partial(gpu_backward.stage_gradients, dilation, shapes)
-            u, memory = stand_in(kernel, plain, adjoint, *values)
+            u, memory = custom_autograd(kernel, plain, adjoint, *values)
         else:
-            reach = 1 if weights.sees_neighbours else stage_reach(weights.rank, dilation)
-            u, memory = in_pieces(plain, reach, PIECE, *values, fused=kernel)
+            halo = 1 if weights.sees_neighbours else stage_halo(weights.rank, dilation)
+            u, memory = in_pieces(plain, halo, PIECE, *values, fused=kernel)
     assert memory is not None
     return [u - x, keep(valid, memory)] if sweep.hands_on else [u - x]
 

@@ -35,7 +35,7 @@ class Weights(NamedTuple):
     """From the hidden units and a constant 1 to each response's ratio, and the new memory."""
     synthesis: Tensor
     """From the conducted responses to the flux along each arc."""
-    pull: Tensor
+    fidelity_weight: Tensor
     """Shaped (stages,): the share of the way back to the input."""
 
     def stage(self, index: int) -> "Weights":
@@ -76,15 +76,15 @@ class Weights(NamedTuple):
         return self._replace(encode=encode, synthesis=synthesis)
 
 
-def adaptable(weights: Weights) -> int:
+def conditioned_count(weights: Weights) -> int:
     """A stage can change the unit of each response, each hidden unit's bias, and its step."""
     return weights.analysis.shape[1] + weights.encode.shape[1] + 1
 
 
-def adapted(weights: Weights, adaptation: Tensor, figures: Tensor) -> Weights:
+def conditioned(weights: Weights, conditioning: Tensor, features: Tensor) -> Weights:
     """Weights whose `encode` and `synthesis` have a second axis, for the rows of `figures`."""
     count, (hidden, inputs) = weights.analysis.shape[1], weights.encode.shape[1:]
-    changes = (adaptation.unsqueeze(1) * figures.unsqueeze(1)).sum(3)
+    changes = (conditioning.unsqueeze(1) * features.unsqueeze(1)).sum(3)
     units, biases, step = changes.split([count, hidden, 1], 2)
     encode = weights.encode.unsqueeze(1) * F.pad(units, [0, inputs - count]).exp().unsqueeze(2)
     return weights._replace(
@@ -98,7 +98,7 @@ def side_of(rank: int) -> int:
     return 3 if rank == 3 else 5
 
 
-def reach_of(rank: int, dilations: Sequence[int]) -> int:
+def halo_of(rank: int, dilations: Sequence[int]) -> int:
     """How far a voxel can act. Each stage gathers and scatters, and its memory moves no further."""
     return (side_of(rank) - 1) * sum(dilations)
 
@@ -172,9 +172,9 @@ class Lattice:
 
 
 def _views(x: Tensor, offsets: Sequence[int]) -> list[Tensor]:
-    reach = -offsets[0]
-    padded = F.pad(x, [reach, reach])
-    return [padded.narrow(2, reach + offset, x.shape[2]) for offset in offsets]
+    halo = -offsets[0]
+    padded = F.pad(x, [halo, halo])
+    return [padded.narrow(2, halo + offset, x.shape[2]) for offset in offsets]
 
 
 def _gather(x: Tensor, offsets: Sequence[int]) -> Tensor:
@@ -182,18 +182,18 @@ def _gather(x: Tensor, offsets: Sequence[int]) -> Tensor:
 
 
 def _scatter(x: Tensor, offsets: Sequence[int]) -> Tensor:
-    reach, size = -offsets[0], x.shape[2]
+    halo, size = -offsets[0], x.shape[2]
     if not eager():
         parts = zip(x.split(1, 1), offsets, strict=True)
-        shifted = [F.pad(part, [reach + offset, reach - offset]) for part, offset in parts]
-        return sum(shifted, x.new_zeros(())).narrow(2, reach, size)
+        shifted = [F.pad(part, [halo + offset, halo - offset]) for part, offset in parts]
+        return sum(shifted, x.new_zeros(())).narrow(2, halo, size)
     # With every tap's row slid by its offset, one sum takes the place of a launch for each.
     side, rank = (3, 3) if len(offsets) == 27 else (5, 2)
-    padded, length = F.pad(x, [reach, reach]).contiguous(), size + 2 * reach
+    padded, length = F.pad(x, [halo, halo]).contiguous(), size + 2 * halo
     taps = [side**axis for axis in reversed(range(rank))]
     strides = [tap * length - (offsets[tap] - offsets[0]) for tap in taps]
     shape = (len(x), *[side] * rank, size)
-    slid = padded.as_strided(shape, (padded.stride(0), *strides, 1), 2 * reach)
+    slid = padded.as_strided(shape, (padded.stride(0), *strides, 1), 2 * halo)
     return slid.sum(list(range(1, rank + 1))).unsqueeze(1)
 
 
@@ -293,10 +293,10 @@ class Stages:
         flux, memory = fluxes(own, rises, self._inverse, memory)
         flux = flux * is_open
         inflow = flux.sum(1, keepdim=True) - self._move(flux, dilation, True)
-        return u + own.pull * (self.source - u) + inflow, memory
+        return u + own.fidelity_weight * (self.source - u) + inflow, memory
 
 
-def stage_reach(rank: int, dilation: int) -> int:
+def stage_halo(rank: int, dilation: int) -> int:
     """A voxel gets fluxes from its taps, each of which looks at its own taps and memories."""
     half = side_of(rank) // 2 * dilation
     return half + max(half, POOL)

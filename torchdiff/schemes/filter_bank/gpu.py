@@ -228,7 +228,7 @@ def sum_kernel(
     image: tl.tensor,
     source: tl.tensor,
     fluxes: tl.tensor,
-    pull: tl.tensor,
+    fidelity_weight: tl.tensor,
     out: tl.tensor,
     depth: tl.tensor,
     rows: tl.tensor,
@@ -245,7 +245,7 @@ def sum_kernel(
     fluxes += sample * TAPS * size
     inflow = net_inflow(fluxes, size, place, depth, rows, columns, dilation, SIDE, TAPS)
     u = tl.load(image + at, own)
-    tl.store(out + at, u + tl.load(pull) * (tl.load(source + at, own) - u) + inflow, own)
+    tl.store(out + at, u + tl.load(fidelity_weight) * (tl.load(source + at, own) - u) + inflow, own)
 
 
 class Operands(NamedTuple):
@@ -305,13 +305,13 @@ def stage(
     *flat: Tensor,
 ) -> list[Tensor]:
     """The image and the memory after one stage, as `device._stage` gives them."""
-    u, (*matrices, pull) = u.contiguous(), flat
+    u, (*matrices, fidelity_weight) = u.contiguous(), flat
     inputs, numbers, constants = Operands.of(dilation, shapes, u, memory, valid, inverse, matrices)
     channels = (shapes[0][0] + 1, constants["MEMORY"], 1)
     fluxes, new_memory, out = (u.new_empty(len(u), each, *u.shape[2:]) for each in channels)
     arguments = (*inputs, fluxes, new_memory, *numbers)
     gpu.launch(flux_kernel, programs_for(u, FLUX_BLOCK), *arguments, **constants, BLOCK=FLUX_BLOCK)
-    arguments = (u, x.contiguous(), fluxes, pull, out, *numbers[:4])
+    arguments = (u, x.contiguous(), fluxes, fidelity_weight, out, *numbers[:4])
     side = constants["SIDE"]
     gpu.launch(sum_kernel, programs_for(u, SUM_BLOCK), *arguments, SIDE=side, BLOCK=SUM_BLOCK)
     return [out, new_memory]

@@ -205,12 +205,12 @@ def flux_backward_kernel(
 def sum_backward_kernel(
     image: tl.tensor,
     source: tl.tensor,
-    pull: tl.tensor,
+    fidelity_weight: tl.tensor,
     by_out: tl.tensor,
     by_rises: tl.tensor,
     by_image: tl.tensor,
     by_source: tl.tensor,
-    by_pull: tl.tensor,
+    by_fidelity: tl.tensor,
     depth: tl.tensor,
     rows: tl.tensor,
     columns: tl.tensor,
@@ -223,13 +223,13 @@ def sum_backward_kernel(
     """A voxel adds to each difference of which it is the tap, and is subtracted in its own."""
     sample, size, place = locate(depth, rows, columns, BLOCK, WIDE)
     at, own = sample * size + place, place < size
-    gradient, weight = tl.load(by_out + at, own, 0.0), tl.load(pull)
+    gradient, weight = tl.load(by_out + at, own, 0.0), tl.load(fidelity_weight)
     by_rises += sample * SEEN * size
     lost = net_inflow(by_rises, size, place, depth, rows, columns, dilation, SIDE, SEEN)
     tl.store(by_image + at, gradient - weight * gradient - lost, own)
     tl.store(by_source + at, weight * gradient, own)
     lag = tl.load(source + at, own, 0.0) - tl.load(image + at, own, 0.0)
-    tl.store(by_pull + tl.program_id(0), tl.sum(gradient * lag))
+    tl.store(by_fidelity + tl.program_id(0), tl.sum(gradient * lag))
 
 
 @triton.jit
@@ -261,7 +261,7 @@ def stage_gradients(
     wanted: Sequence[bool],
 ) -> list[Tensor | None]:
     """The gradients by the arguments of `gpu.stage`, from those by its two results."""
-    u, memory, x, valid, inverse, *matrices, pull = values
+    u, memory, x, valid, inverse, *matrices, fidelity_weight = values
     u, (by_out, by_new_memory) = u.contiguous(), (each.contiguous() for each in incoming)
     inputs, numbers, constants = Operands.of(dilation, shapes, u, memory, valid, inverse, matrices)
     side, seen = constants["SIDE"], constants["SEEN"]
@@ -277,8 +277,8 @@ def stage_gradients(
     gpu.launch(flux_backward_kernel, programs, *tensors, *numbers, blocks, **settings)
 
     programs = programs_for(u, SUM_BLOCK)
-    by_u, by_x, by_pull = u.new_empty(u.shape), u.new_empty(u.shape), u.new_empty(programs)
-    tensors = (u, x.contiguous(), pull, by_out, by_rises, by_u, by_x, by_pull)
+    by_u, by_x, by_fidelity = u.new_empty(u.shape), u.new_empty(u.shape), u.new_empty(programs)
+    tensors = (u, x.contiguous(), fidelity_weight, by_out, by_rises, by_u, by_x, by_fidelity)
     settings = {"SIDE": side, "SEEN": seen, "BLOCK": SUM_BLOCK}
     gpu.launch(sum_backward_kernel, programs, *tensors, *numbers[:4], **settings)
     del by_rises, tensors  # the largest array, freed before the next is made
@@ -298,5 +298,5 @@ def stage_gradients(
             for part, matrix in zip(by_sample, matrices, strict=True)
         ]
     by_level = by_inverse.sum_to_size(inverse.shape) if wanted[4] else None
-    by_weight = by_pull.sum(0, keepdim=True) if wanted[9] else None
+    by_weight = by_fidelity.sum(0, keepdim=True) if wanted[9] else None
     return [by_u, by_memory, by_x, None, by_level, *by_matrices, by_weight]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.checks import Scalar, check_choice, check_count, check_range
+from torchdiff.core.former_names import accepts_former_names, renamed
 from torchdiff.core.image import Image, Spacing, checked_image
 from torchdiff.core.interface import CallDefaults, Footprint, Traits
 from torchdiff.core.ranges import Free, Positive, Range
@@ -18,22 +19,28 @@ from torchdiff.layers.options import Learn
 from torchdiff.measure.noise.conditioning import NOISE_FEATURES, check_shrinkage
 from torchdiff.measure.noise.estimates import KINDS, Sigma, as_level
 from torchdiff.schemes.filter_bank import cycle, run, stabilise
-from torchdiff.schemes.filter_bank.air import HALVINGS, LIMITS, SEAM_STEPS
-from torchdiff.schemes.filter_bank.equations import Weights, adaptable, initial_weights
+from torchdiff.schemes.filter_bank.air import LIMITS, PYRAMID_LEVELS, SEAM_STEPS
+from torchdiff.schemes.filter_bank.equations import Weights, conditioned_count, initial_weights
 
+_FORMER_NAMES = {
+    "halvings": "pyramid_levels",
+    "pull": "fidelity_weight",
+    "adaptation": "conditioning",
+}
 _NEAR = 32  # voxels; from further off, the coarse grids move a result by under 1% of the noise
 
 
 @checked_call
+@accepts_former_names(_FORMER_NAMES)
 def filter_bank_diffusion(
     x: Tensor,
     *,
     weights: Mapping[str, Tensor] | None = None,
     dilations: Sequence[int] = (1, 1, 2, 1, 2, 1, 1),
-    halvings: Sequence[int] | None = None,
+    pyramid_levels: Sequence[int] | None = None,
     strength: Scalar = 1.0,
     noise: str = "correlated",
-    adaptation: Tensor | None = None,
+    conditioning: Tensor | None = None,
     air: Tensor | None = None,
     shrinkage: Tensor | None = None,
     noise_exponent: Tensor | None = None,
@@ -44,11 +51,12 @@ def filter_bank_diffusion(
 ) -> Tensor:
     """`FilterBankDiffusion` as a function. `weights` is as a layer's attribute of that name."""
     image = checked_image(x, spacing, mask)
-    found = _weights(weights or {}, 3 if len(image.axes) == 3 else 2, dilations, 32, 8)
+    given = renamed(weights or {}, _FORMER_NAMES)
+    found = _weights(given, 3 if len(image.axes) == 3 else 2, dilations, 32, 8)
     check_range("strength", strength)
     check_choice("noise", noise, KINDS)
-    fitted = (adaptation, air, shrinkage, noise_exponent)
-    options = run.Options(found, dilations, halvings, strength, *fitted)
+    fitted = (conditioning, air, shrinkage, noise_exponent)
+    options = run.Options(found, dilations, pyramid_levels, strength, *fitted)
     _check_fitted(options)
     return run.filtered(image, run.noise_for(image, sigma, noise, options), backend, options)
 
@@ -59,7 +67,7 @@ class FilterBankDiffusion(Layer):
     In each stage the stencils k give responses r = k * u. A small network looks at their sizes in
     units of the noise, and at what earlier stages found nearby, and gives each a ratio q:
 
-        u <- u - sum of s^T * (r / (1 + q^2)) + pull * (x - u)
+        u <- u - sum of s^T * (r / (1 + q^2)) + fidelity_weight * (x - u)
 
     The stencils s have zero mean too, so the sum is conserved. New extrema can appear. Take
     ``pretrained("mri")`` or ``pretrained("ct")``; untrained, the layer shrinks a cosine transform.
@@ -69,8 +77,9 @@ class FilterBankDiffusion(Layer):
     Args:
         ndim: 3 for 3x3x3 stencils, or 2 for 5x5 ones, which filter a volume slice by slice.
         dilations: The spacing of the stencil's taps, one per stage.
-        halvings: How often the grid is halved for each stage, such as ``(2, 1, 1, 0, 0)``. A coarse
-            stage reaches far at little cost. By default all run on the image's own grid.
+        pyramid_levels: The pyramid level of each stage, such as ``(2, 1, 1, 0, 0)``. Level n has
+            1/2^n of the resolution, which widens the receptive field at little cost. By default
+            all stages run at full resolution. Its former name ``halvings`` also works.
         hidden: The width of each stage's network.
         memory: The number of values that a voxel passes to the next stage.
         strength: Multiplies the noise level; raise it to smooth more.
@@ -84,10 +93,11 @@ class FilterBankDiffusion(Layer):
         encode: Likewise.
         decode: Likewise.
         synthesis: Likewise.
-        pull: Likewise.
-        adaptation: The noise conditioning, as in a preset's attribute of that name. It adjusts the
-            matrices to an estimate or a `NoiseProfile`, in the newest presets to its correlation
-            alone. A `sigma` that is a number or a map stands for white noise.
+        fidelity_weight: The data-fidelity weight of each stage. Its former name ``pull`` works too.
+        conditioning: The noise conditioning, as in a preset's attribute of that name. It adjusts
+            the weights to an estimate or a `NoiseProfile`, in the newest presets to its correlation
+            alone. A `sigma` that is a number or a map stands for white noise. Its former name
+            ``adaptation`` also works.
         air: As in a preset: the limits within which a region counts as empty air, and is smoothed
             by plain diffusion in a fraction of the time. It needs an estimate or a profile.
         shrinkage: As in a preset: k, u0 and r0. An estimated sigma with the uncertainty u and the
@@ -107,12 +117,15 @@ class FilterBankDiffusion(Layer):
         True
     """
 
+    _former_names = _FORMER_NAMES
+
+    @accepts_former_names(_FORMER_NAMES)
     def __init__(
         self,
         *,
         ndim: int = 3,
         dilations: Sequence[int] = (1, 1, 2, 1, 2, 1, 1),
-        halvings: Sequence[int] | None = None,
+        pyramid_levels: Sequence[int] | None = None,
         hidden: int = 32,
         memory: int = 8,
         strength: Scalar = 1.0,
@@ -123,8 +136,8 @@ class FilterBankDiffusion(Layer):
         encode: Tensor | None = None,
         decode: Tensor | None = None,
         synthesis: Tensor | None = None,
-        pull: Tensor | None = None,
-        adaptation: Tensor | None = None,
+        fidelity_weight: Tensor | None = None,
+        conditioning: Tensor | None = None,
         air: Tensor | None = None,
         shrinkage: Tensor | None = None,
         noise_exponent: Tensor | None = None,
@@ -134,19 +147,23 @@ class FilterBankDiffusion(Layer):
         backend: str = "auto",
     ) -> None:
         _check_design(ndim, hidden, memory)
-        given = dict(zip(Weights._fields, (analysis, encode, decode, synthesis, pull), strict=True))
+        given = dict(
+            zip(
+                Weights._fields, (analysis, encode, decode, synthesis, fidelity_weight), strict=True
+            )
+        )
         weights = _weights(given, ndim, dilations, hidden, memory)._asdict()
         options = {
             "ndim": ndim,
             "dilations": dilations,
-            "halvings": halvings,
+            "pyramid_levels": pyramid_levels,
             "hidden": hidden,
             "memory": memory,
             "strength": strength,
             "noise": noise,
             **weights,
             **CallDefaults(spacing, sigma, noise, estimator, correction)._asdict(),
-            "adaptation": adaptation,
+            "conditioning": conditioning,
             "air": air,
             "shrinkage": shrinkage,
             "noise_exponent": noise_exponent,
@@ -169,8 +186,8 @@ class FilterBankDiffusion(Layer):
 
     @property
     def weights(self) -> dict[str, Tensor]:
-        """The five stacks of matrices, by name."""
-        return {name: self._value(name) for name in Weights._fields}
+        """The five weight tensors, keyed as in a layer file, where `fidelity_weight` is "pull"."""
+        return {self.stored_name(name): self._value(name) for name in Weights._fields}
 
     @property
     def traits(self) -> Traits:
@@ -180,7 +197,7 @@ class FilterBankDiffusion(Layer):
     def call_defaults(self) -> CallDefaults:
         """It makes its kind of estimate itself. The first presets were fitted to estimator 1."""
         usual = self._given_defaults()._replace(noise=None)
-        is_first = self.adaptation is not None and self.halvings is None
+        is_first = self.conditioning is not None and self.pyramid_levels is None
         return usual._replace(estimator=usual.estimator or 1) if is_first else usual
 
     def learning_copy(self, names: Iterable[str] | None = None) -> Self:
@@ -190,26 +207,26 @@ class FilterBankDiffusion(Layer):
     def footprint(self) -> Footprint:
         rank, cost = self._options["ndim"], 50 + 8 * self._options["memory"]
         dilations = self._options["dilations"]
-        halvings = self._value("halvings") or [0] * len(dilations)
-        reach = cycle.reach_of(rank, dilations, halvings) + 1  # for the test of padding
-        reach += 0 if self.noise_exponent is None else stabilise.HALO
-        near = _NEAR if halvings[0] else None
+        pyramid_levels = self._value("pyramid_levels") or [0] * len(dilations)
+        halo = cycle.halo_of(rank, dilations, pyramid_levels) + 1  # for the test of padding
+        halo += 0 if self.noise_exponent is None else stabilise.HALO
+        near = _NEAR if pyramid_levels[0] else None
         if self.air is None:
-            return Footprint(reach, cost, 2 ** halvings[0], near)
-        block = 2 ** HALVINGS[rank]  # the air's own steps reach less far than the stages
+            return Footprint(halo, cost, 2 ** pyramid_levels[0], near)
+        block = 2 ** PYRAMID_LEVELS[rank]  # the air's own steps reach less far than the stages
         return Footprint(
-            reach + 2 * block - 1 + SEAM_STEPS, cost, max(block, 2 ** halvings[0]), near
+            halo + 2 * block - 1 + SEAM_STEPS, cost, max(block, 2 ** pyramid_levels[0]), near
         )
 
     def filtered_axes(self, image: Image) -> tuple[int, ...]:
-        return tuple(run.stencil_axes(image, Weights(**self.weights)))
+        return tuple(run.stencil_axes(image, Weights(*self.weights.values())))
 
     def extra_repr(self) -> str:
-        return re.sub(r", (\w+=<tensor [^>]*>|pull=\[[^]]*\])", "", super().extra_repr())
+        return re.sub(r", (\w+=<tensor [^>]*>|fidelity_weight=\[[^]]*\])", "", super().extra_repr())
 
     def _solve(self, image: Image, record: bool, sigma: Sigma | None = None) -> Solution | Tensor:
         x, settings = image.values, [self._value(name) for name in run.Options._fields[1:]]
-        options = run.Options(Weights(**self.weights), *settings)
+        options = run.Options(Weights(*self.weights.values()), *settings)
         known = run.noise_for(image, sigma, self.noise, options)
         result = run.filtered(image, known, self.backend, options)
         if not record:
@@ -226,19 +243,19 @@ def _check_design(ndim: int, hidden: int, memory: int) -> None:
 
 
 def _check_fitted(options: run.Options) -> None:
-    weights, _, halvings, _, adaptation, air, shrinkage, exponent = options
+    weights, _, pyramid_levels, _, conditioning, air, shrinkage, exponent = options
     check_shrinkage(shrinkage)
     if exponent is not None and (not isinstance(exponent, Tensor) or exponent.ndim):
         raise ValueError("noise_exponent is no 0-d tensor: give one such as torch.tensor(0.5).")
-    if halvings is not None:
-        cycle.check_halvings(halvings, len(weights.pull))
+    if pyramid_levels is not None:
+        cycle.check_pyramid_levels(pyramid_levels, len(weights.fidelity_weight))
     if air is not None and (not isinstance(air, Tensor) or air.shape != (LIMITS,)):
         raise ValueError(f"air is no tensor of {LIMITS} values: take it from a preset.")
-    needed = (len(weights.pull), adaptable(weights), NOISE_FEATURES)
-    if adaptation is not None and adaptation.shape != needed:
+    needed = (len(weights.fidelity_weight), conditioned_count(weights), NOISE_FEATURES)
+    if conditioning is not None and conditioning.shape != needed:
         raise ValueError(
-            f"adaptation has shape {tuple(adaptation.shape)}, and these weights need {needed}: "
-            "take both from one layer."
+            f"conditioning has shape {tuple(conditioning.shape)}, and these weights need "
+            f"{needed}: take both from one layer."
         )
 
 

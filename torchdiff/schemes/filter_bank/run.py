@@ -16,10 +16,10 @@ from torchdiff.core.runtime import (
     choose_eager_backend,
     concrete,
     full_precision,
-    is_lean,
+    is_checkpointed,
     needs_grad,
 )
-from torchdiff.kernels.standin import stand_in
+from torchdiff.kernels.autograd import custom_autograd
 from torchdiff.measure.noise.conditioning import noise_features, noise_to_use
 from torchdiff.measure.noise.estimates import Sigma, as_level
 from torchdiff.measure.noise.profile import NoiseProfile
@@ -37,9 +37,9 @@ class Options(NamedTuple):
 
     weights: Weights
     dilations: Sequence[int]
-    halvings: Sequence[int] | None
+    pyramid_levels: Sequence[int] | None
     strength: Scalar
-    adaptation: Tensor | None
+    conditioning: Tensor | None
     air: Tensor | None
     shrinkage: Tensor | None = None
     noise_exponent: Tensor | None = None
@@ -111,21 +111,21 @@ def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tens
         valid = valid if air is None else valid & air.deep.logical_not()
 
     def change_of(batch: Sequence[Tensor], weights: Weights) -> Tensor:
-        halvings = options.halvings or [0] * len(dilations)
+        pyramid_levels = options.pyramid_levels or [0] * len(dilations)
         diffuse = functools.partial(in_tiles, backend)
         u, taking, inverse = batch
-        return cycle.change_of(u, taking, inverse, weights, dilations, halvings, diffuse)
+        return cycle.change_of(u, taking, inverse, weights, dilations, pyramid_levels, diffuse)
 
     with full_precision(x):
         weights = Weights(*[weight.to(x) for weight in weights])
         tissue = piecewise(lambda values, inside: keep(inside, values), x, valid)
         batch = [arrangement.apply(values) for values in (tissue, valid, inverse)]
-        if options.adaptation is None or not isinstance(noise, NoiseProfile):
+        if options.conditioning is None or not isinstance(noise, NoiseProfile):
             change = change_of(batch, weights)
         else:
-            figures = noise_features(noise, spatial).to(x).expand(*x.shape[:2], -1).flatten(0, 1)
-            slices = batch[0].shape[0] // figures.shape[0]  # those of one image share its matrices
-            weights = equations.adapted(weights, options.adaptation.to(x), figures)
+            features = noise_features(noise, spatial).to(x).expand(*x.shape[:2], -1).flatten(0, 1)
+            slices = batch[0].shape[0] // features.shape[0]  # those of one image share its matrices
+            weights = equations.conditioned(weights, options.conditioning.to(x), features)
             if backend != "fused" and (any_size(x.shape) or x.numel() <= _tile(backend)):
                 change = change_of(batch, weights.for_each(slices))
             else:
@@ -143,7 +143,11 @@ def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tens
 
 def _is_of_release_0_3(options: Options) -> bool:
     """Whether the layer is mri@4 or ct@3, or was fitted from one of them."""
-    return bool(options.halvings) and options.adaptation is not None and options.shrinkage is None
+    return (
+        bool(options.pyramid_levels)
+        and options.conditioning is not None
+        and options.shrinkage is None
+    )
 
 
 def _fade(noise: NoiseProfile, like: Tensor) -> Tensor:
@@ -169,7 +173,7 @@ def in_tiles(backend: str, sweep: Sweep, *values: Any) -> Sequence[Tensor]:
     """`equations.diffuse`. A large volume is cut up, with enough overlap to change nothing."""
     images, weights = values[:4], Weights(*values[4:])
     x, most = images[0], _tile(backend)
-    if is_lean(backend):  # it cuts each image itself, but with rows from all in the batch
+    if is_checkpointed(backend):  # it cuts each image itself, but with rows from all in the batch
         count = max(most // x.shape[2:].numel(), 1)
         return batched(
             lambda *part: device.diffuse(sweep, backend, *part, *weights), count, *images
@@ -182,15 +186,15 @@ def in_tiles(backend: str, sweep: Sweep, *values: Any) -> Sequence[Tensor]:
         is_patch = values[0].numel() <= _PATCH
         fused = functools.partial(cpu.diffuse, sweep, is_patch and needs_grad(*values))
         adjoint = functools.partial(cpu_backward.pull_back, sweep)
-        whole = functools.partial(stand_in, fused, whole, adjoint)
+        whole = functools.partial(custom_autograd, fused, whole, adjoint)
 
     if not concrete() or x.numel() <= most or needs_grad(*values):
         return whole(*values)
     if len(x) > 1:
         half = (len(x) + 1) // 2
         return batched(lambda *part: in_tiles(backend, sweep, *part, *weights), half, *images)
-    reach = equations.reach_of(weights.rank, sweep.dilations) + 2
+    halo = equations.halo_of(weights.rank, sweep.dilations) + 2
     if weights.sees_neighbours:
-        reach = len(sweep.dilations)
-    step = max(most * x.shape[2] // x.numel() // 2 - reach, reach) * 2
-    return tiled(lambda *part: whole(*part, *weights), pieces_of(x, step, reach), *images)
+        halo = len(sweep.dilations)
+    step = max(most * x.shape[2] // x.numel() // 2 - halo, halo) * 2
+    return tiled(lambda *part: whole(*part, *weights), pieces_of(x, step, halo), *images)

@@ -18,7 +18,7 @@ from torchdiff.solvers.multigrid.faces_cpu import (
     closed,
     face_weights,
     new_faces,
-    shared_figures,
+    shared_coefficients,
     squared_gradient,
 )
 
@@ -26,11 +26,11 @@ THRESHOLD = EDGE_STOP + 1  # among the figures; it is 0 where LEVEL holds a map
 
 
 @inline
-def _conductance(spot: Spot, figures: Pointer) -> None:
-    level = present(at(spot, LEVEL)) + figures[THRESHOLD]
+def _conductance(spot: Spot, coefficients: Pointer) -> None:
+    level = present(at(spot, LEVEL)) + coefficients[THRESHOLD]
     inverse = 1.0 / max(level, SMALLEST_THRESHOLD)
-    r = min(squared_gradient(spot, FIRST, figures) * inverse * inverse, LARGEST_RATIO**2)
-    g = conductance(int(figures[EDGE_STOP]), r, 1.0)
+    r = min(squared_gradient(spot, FIRST, coefficients) * inverse * inverse, LARGEST_RATIO**2)
+    g = conductance(int(coefficients[EDGE_STOP]), r, 1.0)
     put(spot, CONDUCTANCE, where_less(-level, 0.0, g, 0.0) + closed(spot))
 
 
@@ -38,7 +38,12 @@ def weights(
     image: Image, edge_stop: str, u: Tensor, valid: Tensor | None, threshold: Scalar, tau: Scalar
 ) -> list[Tensor]:
     levels = threshold.expand_as(u) if isinstance(threshold, Tensor) and is_map(threshold) else None
-    figures = [*shared_figures(image, tau, edge_stop), threshold if levels is None else 0.0]
+    coefficients = [
+        *shared_coefficients(image, tau, edge_stop),
+        threshold if levels is None else 0.0,
+    ]
     faces, formulas = new_faces(image, u), (_conductance, face_weights)
-    run_formulas(formulas, [u, None, levels], faces, image.lengths, figures, between=1, valid=valid)
+    run_formulas(
+        formulas, [u, None, levels], faces, image.lengths, coefficients, between=1, valid=valid
+    )
     return [face for face in faces if face is not None]

@@ -12,15 +12,15 @@ from torchdiff.core.image import Image, keep, mean_of, scalar
 from torchdiff.core.memory import recycling
 from torchdiff.core.piecewise import piecewise
 from torchdiff.core.ranges import Rule
-from torchdiff.core.runtime import choose_eager_backend, recomputed_if_lean
+from torchdiff.core.runtime import choose_eager_backend, recomputed_if_checkpointed
 from torchdiff.core.solution import Solution
 from torchdiff.core.stencil import difference, unit
-from torchdiff.kernels.standin import Function, stand_in
+from torchdiff.kernels.autograd import Function, custom_autograd
 from torchdiff.measure.noise.estimates import Sigma
 from torchdiff.measure.thresholds import Thresholds, check_kappa
 from torchdiff.schemes.implicit import equations
 from torchdiff.solvers.multigrid.equations import System
-from torchdiff.solvers.multigrid.run import LAGGED_REACH, Solver, solution_of, solve_lagged
+from torchdiff.solvers.multigrid.run import LAGGED_HALO, Solver, solution_of, solve_lagged
 
 
 class Options(NamedTuple):
@@ -91,8 +91,8 @@ def solve(
 def _weights(image: Image, edge_stop: EdgeStopLike, backend: str) -> Function:
     plain = functools.partial(equations.weights, image, edge_stop, backend)
     if backend != "fused" or not isinstance(edge_stop, str):
-        return functools.partial(recomputed_if_lean, backend, plain)
+        return functools.partial(recomputed_if_checkpointed, backend, plain)
     from torchdiff.schemes.implicit import cpu
 
     fused = functools.partial(cpu.weights, image, edge_stop)
-    return functools.partial(stand_in, fused, plain, LAGGED_REACH)
+    return functools.partial(custom_autograd, fused, plain, LAGGED_HALO)

@@ -56,6 +56,6 @@ def gain_alone(
 def _show_one_contrast(x: Tensor, valid: Tensor) -> bool:
     """Their means over blocks rise and fall together."""
     axes = [axis for axis, size in enumerate(x.shape[2:]) if size >= 16]
-    blocks, share = (restrict(restrict(each, axes), axes) for each in (x, valid.to(x.dtype)))
-    means = blocks[0][:, share[0, 0] > 0.999]
+    blocks, fraction = (restrict(restrict(each, axes), axes) for each in (x, valid.to(x.dtype)))
+    means = blocks[0][:, fraction[0, 0] > 0.999]
     return means.shape[1] < 2 or bool(torch.corrcoef(means).min() > _PROPORTIONAL)

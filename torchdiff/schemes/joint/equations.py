@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdiff.core import symmetric
 from torchdiff.core.image import trailing
 from torchdiff.core.runtime import recomputed_if_eager
-from torchdiff.measure.noise.marchenko_pastur import independent_share
+from torchdiff.measure.noise.marchenko_pastur import independent_fraction
 
 LEADING = 8
 """The components that are taken to describe the whole image: a diffusion tensor fills seven."""
@@ -29,7 +29,7 @@ _FULL_EXCESS = 1.65  # from here on it falls no further, and the leading compone
 
 # The least squared error comes with some loss of contrast, which biases a fit such as a tensor's.
 # Giving so much back to the leading components costs 0.2 dB, and removes a third of that bias.
-_LEAST_SHARE = 0.15
+_LEAST_FRACTION = 0.15
 
 
 def principal_axes(covariance: Tensor) -> Tensor:
@@ -69,9 +69,9 @@ def excess_of(energy: Tensor, brightness: Tensor, valid: Tensor, axes: Sequence[
     return (typical / _NO_EXCESS).clamp(1.0, _FULL_EXCESS)
 
 
-def leading_share(excess: Tensor) -> Tensor:
+def leading_fraction(excess: Tensor) -> Tensor:
     """How much of what the filter took from the leading components is given back."""
-    return _LEAST_SHARE + (1 - _LEAST_SHARE) * (excess - 1) / (_FULL_EXCESS - 1)
+    return _LEAST_FRACTION + (1 - _LEAST_FRACTION) * (excess - 1) / (_FULL_EXCESS - 1)
 
 
 class Locality(NamedTuple):
@@ -80,7 +80,7 @@ class Locality(NamedTuple):
     inverse: Tensor
     """1 / sigma, and 0 where a voxel takes no part."""
     axes: tuple[int, ...]
-    grain: Tensor
+    correlation: Tensor
     excess: Tensor
 
 
@@ -127,10 +127,10 @@ def _row_of_windows(
 
     signals = as_matrices(by_window((components * inverse).clamp(-_LARGEST, _LARGEST)))
     count = as_matrices(by_window((inverse > 0).to(inverse))).sum(3, keepdim=True).clamp_min(1)
-    share = independent_share(
-        locality.grain, [2 * half if a in axes else 1 for a in range(components.ndim - 2)]
+    fraction = independent_fraction(
+        locality.correlation, [2 * half if a in axes else 1 for a in range(components.ndim - 2)]
     )
-    samples = (count * trailing(share, count)).clamp_min(1)
+    samples = (count * trailing(fraction, count)).clamp_min(1)
     noise_edge = (1 + (signals.shape[2] / samples).sqrt()).square()  # by Marchenko and Pastur
     limit = _MARGIN * noise_edge / trailing(locality.excess, count) ** _FALL
     windows = by_window(removed)

@@ -127,11 +127,11 @@ class JointDiffusion(Layer):
         spacing: Spacing,
         mask: Tensor | None,
         noise: SeriesNoise | Sigma,
-        reach: Callable[[int], None],
+        set_progress: Callable[[int], None],
     ) -> Stack:
         first = checked_image(stack.volumes(0, 1), spacing, mask)
         every = first.with_values(first.values.expand(stack.shape))
-        return run.solve(stack, first, run.noise_of(every, noise), self._own(), reach)
+        return run.solve(stack, first, run.noise_of(every, noise), self._own(), set_progress)
 
 
 def _default(backend: str) -> Filter:

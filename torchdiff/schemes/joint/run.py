@@ -46,7 +46,7 @@ class Noise(NamedTuple):
     map: Tensor
     """Shaped (N, 1, *spatial)."""
     levels: Tensor
-    grain: Tensor
+    correlation: Tensor
     for_layer: Sigma
 
 
@@ -62,15 +62,15 @@ def noise_of(
             (Image(group, image.lengths, None, x.dtype) for group in groups), estimator
         )
     if isinstance(sigma, SeriesNoise):
-        return Noise(sigma.profile.map(), sigma.levels, sigma.profile.grain, sigma.profile)
-    given, grain = noise_level(image, sigma), x.new_zeros(len(x), 1, x.ndim - 2)
+        return Noise(sigma.profile.map(), sigma.levels, sigma.profile.correlation, sigma.profile)
+    given, correlation = noise_level(image, sigma), x.new_zeros(len(x), 1, x.ndim - 2)
     means = given.flatten(2).mean(2)
     usual = means.mean(1, keepdim=True)
     levels = torch.where(means > 0, means / usual.clamp_min(SMALLEST_THRESHOLD), 1.0)
     level = (given / trailing(levels, given)).mean(1, keepdim=True)
     if isinstance(sigma, NoiseProfile):
-        grain = sigma.grain.mean(1, keepdim=True).to(x).expand_as(grain)
-    return Noise(level.expand(shape), levels.expand(len(x), -1), grain, level)
+        correlation = sigma.correlation.mean(1, keepdim=True).to(x).expand_as(correlation)
+    return Noise(level.expand(shape), levels.expand(len(x), -1), correlation, level)
 
 
 def solve(
@@ -78,7 +78,7 @@ def solve(
     image: Image,
     noise: Noise,
     options: Options,
-    reach: Callable[[int], None] | None = None,
+    set_progress: Callable[[int], None] | None = None,
 ) -> Stack:
     """`image` is the first volume, with the lengths and the mask of all."""
     levels = noise.levels.expand(-1, stack.shape[1]).unsqueeze(2)
@@ -91,8 +91,8 @@ def solve(
         strength = scalar(options.strength, component)
         call = {"sigma": noise.for_layer} if options.layer.traits.follows_noise else {}
         result = options.layer(component / strength, spacing=image.lengths, mask=valid, **call)
-        if reach is not None:
-            reach(next(numbers))
+        if set_progress is not None:
+            set_progress(next(numbers))
         return component - result * strength
 
     with full_precision(inverse):
@@ -100,7 +100,7 @@ def solve(
         # Rotating leaves independent noise of one level as it was.
         components = _mixed(axes.mT / levels.mT, _clean_columns(stack, valid), stack)
         excess = _excess(components, inverse, image.axes)
-        locality = Locality(inverse, image.axes, noise.grain, excess)
+        locality = Locality(inverse, image.axes, noise.correlation, excess)
         changes = stack.from_volumes(_changes(components, removed, locality))
         del components
         changes = _mixed(axes * levels, map(changes.columns, column_ranges(stack)), stack)
@@ -111,9 +111,9 @@ def _changes(
     components: Stack, removed: Callable[[Tensor], Tensor], locality: Locality
 ) -> Iterator[Tensor]:
     leading = min(components.shape[1], LEADING)
-    share = trailing(equations.leading_share(locality.excess), locality.inverse)
+    fraction = trailing(equations.leading_fraction(locality.excess), locality.inverse)
     for index in range(leading):
-        yield removed(components.volumes(index, index + 1)) * (share - 1)
+        yield removed(components.volumes(index, index + 1)) * (fraction - 1)
     for group in volume_groups(components, _LOCAL_GROUP, leading):
         taken = TensorStack(group).from_volumes(map(removed, group.split(1, 1))).values
         yield equations.local_signals(group, taken, locality) - taken

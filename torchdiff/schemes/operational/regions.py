@@ -135,6 +135,6 @@ def _intensity_classes(sample: Array, sigma: float) -> list[tuple[float, float]]
         # The far tails hold whatever is too rare for a class of its own, such as bone.
         values = sample[merged == label]
         centre = np.median(values)
-        reach = max(4 * np.median(np.abs(values - centre)), 2 * sigma)
-        limits.append((max(values.min(), centre - reach), min(values.max(), centre + reach)))
+        radius = max(4 * np.median(np.abs(values - centre)), 2 * sigma)
+        limits.append((max(values.min(), centre - radius), min(values.max(), centre + radius)))
     return limits

@@ -68,8 +68,8 @@ def solve(
         scale = per_channel("kappa", threshold, u)
         new = advance(image.with_values(now), u, scale, steps, network, backend)
         new = new if going.all() else new.where(going.reshape(scale.shape), now)
-        figures = {"gamma": gammas[index], "threshold": threshold}
-        return new, {name: value.where(going, math.nan) for name, value in figures.items()}
+        statistics = {"gamma": gammas[index], "threshold": threshold}
+        return new, {name: value.where(going, math.nan) for name, value in statistics.items()}
 
     with full_precision(u):
         solution = iterate(image, step, len(gammas), counts.amax(1))
@@ -91,8 +91,8 @@ def solve_in_passes(
 
     rows = []
     for threshold in solve(sample, sigma.median(), options, backend).history["threshold"]:
-        figures = step_in_slabs(volume, 1, functools.partial(step, float(threshold)))
-        rows.append(figures | {"threshold": threshold})
+        statistics = step_in_slabs(volume, 1, functools.partial(step, float(threshold)))
+        rows.append(statistics | {"threshold": threshold})
     return stacked(rows)
 
 

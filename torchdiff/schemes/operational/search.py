@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdiff.core.arcs import total_weight
 from torchdiff.core.edge_stop import EDGE_STOPS, conductance
 from torchdiff.kernels.aliases import Array
-from torchdiff.kernels.threads import share_out
+from torchdiff.kernels.threads import run_in_chunks
 from torchdiff.schemes.operational.regions import edge_region, planar_region, thinned
 from torchdiff.solvers.explicit.equations import Network
 
@@ -57,8 +57,8 @@ class Response:
             low, high = (middle, high) if self(math.exp(middle)) > target else (low, middle)
         # Interpolating makes the answer continuous in the data.
         above, below = self(math.exp(low)), self(math.exp(high))
-        share = min(max((above - target) / (above - below), 0), 1) if above > below else 0
-        return math.exp(low + share * (high - low))
+        fraction = min(max((above - target) / (above - below), 0), 1) if above > below else 0
+        return math.exp(low + fraction * (high - low))
 
 
 class Survey(NamedTuple):
@@ -95,7 +95,7 @@ def survey(
             if stop == 2:
                 edges[box] = edge_region(u, tissue, lengths)
 
-        share_out(find, 2, 10 * u.size)
+        run_in_chunks(find, 2, 10 * u.size)
         if planar.any():
             on_planar = Response(u, planar[box], network)
         else:
@@ -113,8 +113,8 @@ def survey(
         [response(gamma) if response and curves else math.nan for gamma in gammas]
         for response in (on_edges, on_planar)
     ]
-    figures = (np.array(value, np.float64) for value in (gamma_e, gamma_f, gammas, *deviations))
-    return Survey(*map(torch.from_numpy, (edges, planar, *figures)))
+    statistics = (np.array(value, np.float64) for value in (gamma_e, gamma_f, gammas, *deviations))
+    return Survey(*map(torch.from_numpy, (edges, planar, *statistics)))
 
 
 def _box_around(region: Array) -> tuple[slice, ...]:

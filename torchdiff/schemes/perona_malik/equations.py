@@ -24,8 +24,8 @@ def step_at_odds(odds: Tensor, given: Schedule | None, weight: Scalar, fidelity:
     """The step whose share of the stable limit has `odds` times the odds of the given step's."""
     first = default_step(weight, fidelity) if given is None else given
     steps = [as_like(step, odds) for step in per_iteration("time_step", first, odds.numel())]
-    share = (torch.stack(steps).reshape(odds.shape) * (weight + fidelity)).clamp_max(1 - 1e-6)
-    return share * odds / (1 - share + share * odds) / (weight + fidelity)
+    fraction = (torch.stack(steps).reshape(odds.shape) * (weight + fidelity)).clamp_max(1 - 1e-6)
+    return fraction * odds / (1 - fraction + fraction * odds) / (weight + fidelity)
 
 
 @with_former_name

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar, Schedule, per_iteration
 from torchdiff.core.edge_stop import EdgeStopLike
+from torchdiff.core.former_names import accepts_former_names
 from torchdiff.core.image import Image, Spacing
 from torchdiff.core.interface import CallDefaults, Footprint, Traits
 from torchdiff.core.ranges import NonNegative, Positive, Range, Rule
@@ -17,7 +18,7 @@ from torchdiff.core.solution import Solution
 from torchdiff.layers.base import as_function
 from torchdiff.layers.options import Learn
 from torchdiff.layers.threshold import ThresholdLayer
-from torchdiff.measure.noise.conditioning import CAUTIONS
+from torchdiff.measure.noise.conditioning import COEFFICIENT_COUNTS
 from torchdiff.measure.noise.estimates import Sigma
 from torchdiff.measure.stopping import StopRule
 from torchdiff.measure.thresholds import NoiseScaled
@@ -29,6 +30,7 @@ from torchdiff.schemes.perona_malik.equations import (
 )
 from torchdiff.schemes.perona_malik.run import Options, Run
 
+_FORMER_NAMES = {"adaptation": "conditioning", "caution": "threshold_coefficients"}
 _RANGES: dict[str, Range] = {
     "kappa": Positive(),
     "time_step": Odds(),
@@ -69,18 +71,20 @@ class PeronaMalik(ThresholdLayer):
             do if you give `kappa`, and are filtered each by itself if you do not.
         stop: `RelativeSNR` or `SteadyState`, in place of `iterations`. Each sample stops by
             itself, and schedules hold their last value.
-        adaptation: The noise conditioning, as in ``pretrained("mri-fast")``. With it a
+        conditioning: The noise conditioning, as in ``pretrained("mri-fast")``. With it a
             `NoiseScaled` threshold follows the map of `profile_noise`, allows for the noise's
             correlation, and falls where the anatomy is fine. Flat padding is then left as it is.
+            Its former name ``adaptation`` also works.
         shrinkage: As in that preset, and as for `FilterBankDiffusion`: it lowers an uncertain
             estimate.
-        caution: What versions 2 and 3 of that preset have in place of those two.
+        threshold_coefficients: What versions 2 and 3 of that preset have in place of
+            `conditioning` and `shrinkage`. Its former name ``caution`` also works.
         spacing: For calls that give none.
         sigma: Likewise, in place of an estimate.
         noise: What to estimate otherwise: ``"white"`` noise, ``"correlated"`` noise, or a
             ``"local"`` map.
         estimator: The version of the learned estimate of those last two. By default it is the
-            newest, or the one that `caution` was fitted to.
+            newest, or the one that `threshold_coefficients` was fitted to.
         correction: A calibration factor for the estimated sigma, which also caps the estimate's
             uncertainty at 0.08. It does not act on a given `sigma`.
         learn: Any of ``"kappa"``, ``"time_step"``, ``"presmooth"`` and ``"fidelity"``, or True.
@@ -94,10 +98,12 @@ class PeronaMalik(ThresholdLayer):
     """
 
     _Options = Options
+    _former_names = _FORMER_NAMES
     _default_coupling: bool | None = None
     """What `coupled` became if it was left out. A state dict may then decide it."""
     last_weight: Tensor
 
+    @accepts_former_names(_FORMER_NAMES)
     def __init__(
         self,
         *,
@@ -111,9 +117,9 @@ class PeronaMalik(ThresholdLayer):
         fidelity: Scalar = 0.0,
         coupled: bool | None = None,
         stop: StopRule | None = None,
-        adaptation: Tensor | None = None,
+        conditioning: Tensor | None = None,
         shrinkage: Tensor | None = None,
-        caution: Tensor | None = None,
+        threshold_coefficients: Tensor | None = None,
         spacing: Spacing = None,
         sigma: Sigma | None = None,
         noise: str | None = None,
@@ -135,8 +141,8 @@ class PeronaMalik(ThresholdLayer):
             "coupled": is_coupled,
             "stop": stop,
             **CallDefaults(spacing, sigma, noise, estimator, correction)._asdict(),
-            "caution": caution,
-            "adaptation": adaptation,
+            "threshold_coefficients": threshold_coefficients,
+            "conditioning": conditioning,
             "shrinkage": shrinkage,
         }
         super().__init__(options, _RANGES, learn, backend)
@@ -170,11 +176,15 @@ class PeronaMalik(ThresholdLayer):
         )
 
     def _is_conditioned(self) -> bool:
-        return self.caution is not None or self.adaptation is not None
+        return self.threshold_coefficients is not None or self.conditioning is not None
 
     @property
     def call_defaults(self) -> CallDefaults:
-        fitted_to = None if self.caution is None else CAUTIONS.index(len(self.caution)) + 1
+        fitted_to = (
+            None
+            if self.threshold_coefficients is None
+            else COEFFICIENT_COUNTS.index(len(self.threshold_coefficients)) + 1
+        )
         return self._given_defaults()._replace(estimator=self.estimator or fitted_to)
 
     def footprint(self) -> Footprint:

@@ -16,7 +16,7 @@ from torchdiff.core.ranges import Rule
 from torchdiff.core.runtime import choose_backend, concrete, full_precision
 from torchdiff.core.solution import Solution
 from torchdiff.measure.noise.conditioning import (
-    CAUTIONS,
+    COEFFICIENT_COUNTS,
     THRESHOLD_FEATURES,
     check_shrinkage,
     noise_to_use,
@@ -53,14 +53,14 @@ class Options(NamedTuple):
     fidelity: Scalar
     coupled: bool
     stop: StopRule | None
-    caution: Tensor | None = None
-    adaptation: Tensor | None = None
+    threshold_coefficients: Tensor | None = None
+    conditioning: Tensor | None = None
     shrinkage: Tensor | None = None
 
     @property
     def coefficients(self) -> Tensor | None:
         """Those by which the threshold follows the noise's profile, if it does."""
-        return self.caution if self.adaptation is None else self.adaptation
+        return self.threshold_coefficients if self.conditioning is None else self.conditioning
 
     def check(self) -> None:
         check_kappa(self.kappa)
@@ -89,7 +89,10 @@ class Options(NamedTuple):
 
     def _check_fitted(self) -> None:
         check_shrinkage(self.shrinkage)
-        for name, counts in (("caution", CAUTIONS), ("adaptation", (THRESHOLD_FEATURES,))):
+        for name, counts in (
+            ("threshold_coefficients", COEFFICIENT_COUNTS),
+            ("conditioning", (THRESHOLD_FEATURES,)),
+        ):
             if (value := getattr(self, name)) is None:
                 continue
             if not isinstance(self.kappa, NoiseScaled):
@@ -99,10 +102,10 @@ class Options(NamedTuple):
             if not isinstance(value, Tensor) or value.shape not in [(n,) for n in counts]:
                 either = " or ".join(map(str, counts))
                 raise ValueError(f"{name} is no tensor of {either} values: take it from a preset.")
-        if self.caution is not None and self.adaptation is not None:
-            raise ValueError("adaptation takes the place of caution: keep one.")
-        if self.shrinkage is not None and self.adaptation is None:
-            raise ValueError("shrinkage needs an adaptation: take both from one preset.")
+        if self.threshold_coefficients is not None and self.conditioning is not None:
+            raise ValueError("conditioning takes the place of threshold_coefficients: keep one.")
+        if self.shrinkage is not None and self.conditioning is None:
+            raise ValueError("shrinkage needs conditioning: take both from one preset.")
 
     def _check_length(self) -> None:
         if self.stop is None:
@@ -236,6 +239,6 @@ def _step_of(
     factor: Scalar, time_step: Scalar, width: Scalar, passes: int, fidelity: Scalar, like: Tensor
 ) -> Step:
     time_step = scalar(time_step, like)
-    pull = time_step * fidelity if isinstance(fidelity, Tensor) or fidelity > 0 else 0.0
+    fidelity_weight = time_step * fidelity if isinstance(fidelity, Tensor) or fidelity > 0 else 0.0
     blur = scalar(width, like) ** 2 / (2 * passes) if passes else 0.0
-    return Step(scalar(factor, like), time_step, pull, blur, passes)
+    return Step(scalar(factor, like), time_step, fidelity_weight, blur, passes)

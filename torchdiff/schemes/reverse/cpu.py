@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchdiff.core.runtime import number
 from torchdiff.kernels.simd import NARROW
-from torchdiff.kernels.threads import as_volumes, share_out, volume_axes
+from torchdiff.kernels.threads import as_volumes, run_in_chunks, volume_axes
 from torchdiff.schemes.reverse.cpu_sweep import reverse_diffusion
 from torchdiff.schemes.reverse.equations import Stage
 
@@ -48,7 +48,7 @@ class FusedReverse:
                 image, out, *self._setup, self._spans, spans, totals, memory, begin, end
             )
 
-        share_out(task, len(spans), 4 * image.size)
+        run_in_chunks(task, len(spans), 4 * image.size)
         self._image, self._spare, self._spans = out, image, spans
         return float(totals.sum())
 

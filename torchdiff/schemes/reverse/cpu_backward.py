@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torchdiff.core.checks import Scalar
 from torchdiff.kernels.aliases import Array, Pointers
+from torchdiff.kernels.autograd import custom_autograd
 from torchdiff.kernels.compiler import inline, kernel
 from torchdiff.kernels.simd import NARROW, pointer, store, where_less
 from torchdiff.kernels.simd import load_narrow as load
 from torchdiff.kernels.simd import splat_narrow as splat
-from torchdiff.kernels.standin import stand_in
-from torchdiff.kernels.threads import as_array, per_axis, share_out
+from torchdiff.kernels.threads import as_array, per_axis, run_in_chunks
 from torchdiff.schemes.reverse import equations
 from torchdiff.schemes.reverse.cpu import FusedReverse
 from torchdiff.schemes.reverse.cpu_ranks import window_ranks
@@ -77,7 +77,7 @@ def differentiable_step(y: Tensor, free: Tensor | None, stage: Stage) -> tuple[T
         return equations.reverse_step(y, free, stage._replace(rate=rate), "shift", _levels)[:1]
 
     # A piece needs one more coarse voxel on each side.
-    (new,) = stand_in(fused, plain, stage.factors[0], y, free, stage.rate)
+    (new,) = custom_autograd(fused, plain, stage.factors[0], y, free, stage.rate)
     return new, y.new_tensor(flows).view(y.shape[:2])
 
 
@@ -94,6 +94,6 @@ def _levels(y: Tensor, axes: tuple[int, ...]) -> Sequence[Tensor]:
     def task(begin: int, end: int) -> None:
         rank_places(values, taps, np.empty(2 * NARROW, values.dtype), places, begin, end)
 
-    share_out(task, count, 4 * count)
+    run_in_chunks(task, count, 4 * count)
     own = torch.from_numpy(places.reshape(2, *padded.shape)[:, *map(slice, y.shape)])
     return padded.view(-1).gather(0, own.flatten()).view(own.shape).unbind()

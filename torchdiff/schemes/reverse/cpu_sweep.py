@@ -35,9 +35,9 @@ def _column(image: Array, z: int, y: int, dz: int, dy: int, margin: int) -> Poin
 def _store_limits(
     levels: Vectors, centre: Pointer, gate: Pointer, room: Pointer, stock: Pointer, x: int
 ) -> None:
-    v, share = load(centre, x), load(gate, x)
-    store(room, x, max(levels[1] - v, 0.0) * share)
-    store(stock, x, max(v - levels[0], 0.0) * share)
+    v, fraction = load(centre, x), load(gate, x)
+    store(room, x, max(levels[1] - v, 0.0) * fraction)
+    store(stock, x, max(v - levels[0], 0.0) * fraction)
 
 
 @helper
@@ -84,11 +84,11 @@ def _blur(
     stop: int,
 ) -> None:
     """Blur across rows `step` apart, of which `back` and `ahead` exist; the last one repeats."""
-    reach = len(weights) // 2
+    radius = len(weights) // 2
     for x in range(start, stop, 2 * NARROW):
         first = second = splat(out, 0.0)
         for k in range(len(weights)):
-            row = pointer(centre, min(max(k - reach, -back), ahead) * step + x)
+            row = pointer(centre, min(max(k - radius, -back), ahead) * step + x)
             first += weights[k] * load(row, 0)
             second += weights[k] * load(row, NARROW)
         store(out, x, first)
@@ -137,7 +137,7 @@ def reverse_diffusion(
     factors: Integers,
     window: Integers,
     blurs: Arrays,
-    share: float,
+    fraction: float,
     gates: Array,
     margin: int,
     spans: Array,
@@ -169,7 +169,7 @@ def reverse_diffusion(
             first, last = max(first - 1, 0), min(last + 1, columns // fx)
             start, stop = first * fx, last * fx
             for x in range(start, stop + NARROW + 1):
-                gate[x], moving[x] = share if x < stop else 0.0, 0.0
+                gate[x], moving[x] = fraction if x < stop else 0.0, 0.0
             if free.size:
                 for x in range(start, stop):
                     gate[x] *= free[cz, cy, x // fx]

@@ -83,9 +83,9 @@ def reverse_step(
     y: Tensor, free: Tensor | None, stage: Stage, backend: str, levels: Levels = window_levels
 ) -> tuple[Tensor, Tensor]:
     """The next image, and each channel's total flow. Only the voxels in `free` take part."""
-    rank, share = y.ndim - 2, 1 / (2 * len(stage.refined))
+    rank, fraction = y.ndim - 2, 1 / (2 * len(stage.refined))
     low, high = levels(y, stage.window)
-    room, stock = (keep(free, (gap * share).clamp_min(0)) for gap in (high - y, y - low))
+    room, stock = (keep(free, (gap * fraction).clamp_min(0)) for gap in (high - y, y - low))
     smooth = y
     for axis in stage.refined:
         padded = replicate(smooth, axis, stage.factors[axis], stage.factors[axis])

@@ -15,7 +15,7 @@ from torchdiff.core.limits import check_room_to_upsample
 from torchdiff.core.runtime import (
     choose_eager_backend,
     full_precision,
-    is_lean,
+    is_checkpointed,
     needs_grad,
     recomputed,
 )
@@ -132,13 +132,13 @@ def _stepwise(
             from torchdiff.schemes.reverse.cpu_backward import differentiable_step
 
             new, flow = differentiable_step(y, free, stage)
-        elif is_lean(backend) and needs_grad(y, stage.rate):
+        elif is_checkpointed(backend) and needs_grad(y, stage.rate):
             new, flow = recomputed(reverse_step, y, free, stage, backend)
         else:
             new, flow = reverse_step(y, free, stage, backend)
         y = new if options.iterations is not None or active.all() else only(active, new, y)
-        figures = {"flow": flow, "entropy": entropy(y, x)} if record else {"flow": flow}
-        rows.append({name: value.where(active, math.nan) for name, value in figures.items()})
+        statistics = {"flow": flow, "entropy": entropy(y, x)} if record else {"flow": flow}
+        rows.append({name: value.where(active, math.nan) for name, value in statistics.items()})
         if options.iterations is None:
             peak = peak.maximum(flow)
             active = active & (flow > options.tolerance * peak)
@@ -159,8 +159,8 @@ def _in_place(
         logs.append(log)
     names, rows = ("flow", "entropy") if record else ("flow",), []
     for step in itertools.zip_longest(*logs, fillvalue=[math.nan] * len(names)):
-        figures = x.new_tensor(step).T.unflatten(1, x.shape[:2])
-        rows.append(dict(zip(names, figures, strict=True)))
+        statistics = x.new_tensor(step).T.unflatten(1, x.shape[:2])
+        rows.append(dict(zip(names, statistics, strict=True)))
     y = results[0] if len(results) == 1 else torch.cat(results)
     return y.reshape(*x.shape[:2], *y.shape[2:]), rows
 

@@ -13,7 +13,7 @@ from torchdiff.core.image import keep
 from torchdiff.core.runtime import cached, concrete, needs_grad
 from torchdiff.core.stencil import difference, line, unit
 
-_REACH = 4
+_RADIUS = 4
 _PIECE = 2**18
 
 
@@ -42,7 +42,7 @@ def _rise_weights(factor: int) -> tuple[tuple[float, ...], ...]:
     The running sum of the voxels is known exactly at their borders. A polynomial through it,
     differenced over the parts, undoes the voxel's own averaging as interpolation cannot.
     """
-    borders = range(-_REACH, _REACH + 2)
+    borders = range(-_RADIUS, _RADIUS + 2)
 
     def running_sum(step: int, at: float) -> float:
         """Of a unit step up at the border `step`."""
@@ -57,7 +57,7 @@ def _rise_weights(factor: int) -> tuple[tuple[float, ...], ...]:
         tuple(
             factor * (running_sum(step, (k + 1) / factor) - running_sum(step, k / factor))
             - (step <= 0)
-            for step in range(1 - _REACH, _REACH + 1)
+            for step in range(1 - _RADIUS, _RADIUS + 1)
         )
         for k in range(factor)
     )
@@ -104,15 +104,15 @@ def _split(
     rank = x.ndim - 2
     stencil = difference(unit(axis, rank))
     rises = keep(stencil.covered(valid), stencil.gather(x, backend))
-    rises = F.pad(rises, [0, 0] * (rank - 1 - axis) + [_REACH, _REACH])
+    rises = F.pad(rises, [0, 0] * (rank - 1 - axis) + [_RADIUS, _RADIUS])
     parts = [keep(valid, line(w, axis, rank).gather(rises, backend)) for w in _rise_weights(factor)]
     # Where a part would leave the range, all parts of its voxel shrink alike.
-    share = torch.ones_like(x)
-    for room, reach in (
+    fraction = torch.ones_like(x)
+    for room, excursion in (
         (x - limits[0], -functools.reduce(torch.minimum, parts)),
         (limits[1] - x, functools.reduce(torch.maximum, parts)),
     ):
-        over = reach > room.clamp_min(0)
-        share = share.minimum(room.clamp_min(0).where(over, 1.0) / reach.where(over, 1.0))
-    parts = [torch.addcmul(x, share, part).clamp(*limits) for part in parts]
+        over = excursion > room.clamp_min(0)
+        fraction = fraction.minimum(room.clamp_min(0).where(over, 1.0) / excursion.where(over, 1.0))
+    parts = [torch.addcmul(x, fraction, part).clamp(*limits) for part in parts]
     return torch.stack(parts, axis + 3).flatten(axis + 2, axis + 3)

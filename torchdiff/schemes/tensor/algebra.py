@@ -75,14 +75,14 @@ def weakest(j: Symmetric, z: float, y: float, x: float) -> Symmetric:
 
     z, y and x are 1 for the axes that carry flux, and otherwise 0.
     """
-    shares = affine(
+    fractions = affine(
         j,
         1.0 / (trace(j) + 1e-6),
         _EVEN + _NO_DIRECTION * (1 - z),
         _EVEN + _NO_DIRECTION * (1 - y),
         _EVEN + _NO_DIRECTION * (1 - x),
     )
-    a = adjugate(shares)
+    a = adjugate(fractions)
     power = squared(squared(affine(a, 1.0 / trace(a), 0.0, 0.0, 0.0)))
     return affine(power, 1.0 / trace(power), 0.0, 0.0, 0.0)
 

@@ -23,28 +23,34 @@ INVERSE, ALPHA, THRESHOLD = 0, 3, 4  # figures. The last is 0 where LEVEL holds 
 
 
 @inline
-def _slope(spot: Spot, axis: int, figures: Pointer) -> Vector:
+def _slope(spot: Spot, axis: int, coefficients: Pointer) -> Vector:
     ahead, behind = beside(spot, 0, axis, 1) - at(spot, 0), beside(spot, 0, axis, -1) - at(spot, 0)
-    return (present(ahead) - present(behind)) * (0.5 * figures[INVERSE + axis])
+    return (present(ahead) - present(behind)) * (0.5 * coefficients[INVERSE + axis])
 
 
 @inline
-def _products(spot: Spot, figures: Pointer) -> None:
-    z, y, x = _slope(spot, 0, figures), _slope(spot, 1, figures), _slope(spot, 2, figures)
+def _products(spot: Spot, coefficients: Pointer) -> None:
+    z, y, x = (
+        _slope(spot, 0, coefficients),
+        _slope(spot, 1, coefficients),
+        _slope(spot, 2, coefficients),
+    )
     for index, product in enumerate((z * z, y * y, x * x, z * y, z * x, y * x)):
         put(spot, 1 + index, product)
 
 
 @inline
-def _structure(spot: Spot, figures: Pointer) -> Symmetric:
+def _structure(spot: Spot, coefficients: Pointer) -> Symmetric:
     j = (at(spot, 0), at(spot, 1), at(spot, 2), at(spot, 3), at(spot, 4), at(spot, 5))
-    return algebra.in_thresholds(j, present(at(spot, LEVEL)) + figures[THRESHOLD])
+    return algebra.in_thresholds(j, present(at(spot, LEVEL)) + coefficients[THRESHOLD])
 
 
 @inline
-def _decompose(spot: Spot, d: Symmetric, figures: Pointer) -> None:
+def _decompose(spot: Spot, d: Symmetric, coefficients: Pointer) -> None:
     """Six weights, and three corners as seen from the first."""
-    s = algebra.first_simplex(d, figures[INVERSE], figures[INVERSE + 1], figures[INVERSE + 2])
+    s = algebra.first_simplex(
+        d, coefficients[INVERSE], coefficients[INVERSE + 1], coefficients[INVERSE + 2]
+    )
     for _ in range(MOST_SWEEPS):
         if least(present(min(min(min(s[0], s[1]), min(s[2], s[3])), min(s[4], s[5])))) >= -OBTUSE:
             break
@@ -56,46 +62,46 @@ def _decompose(spot: Spot, d: Symmetric, figures: Pointer) -> None:
 
 
 @inline
-def _carries(axis: int, figures: Pointer) -> float:
-    return 1.0 * (figures[INVERSE + axis] > 0)
+def _carries(axis: int, coefficients: Pointer) -> float:
+    return 1.0 * (coefficients[INVERSE + axis] > 0)
 
 
 @inline
-def _for_edges(spot: Spot, figures: Pointer) -> None:
-    z, y, x = _carries(0, figures), _carries(1, figures), _carries(2, figures)
-    d = algebra.edge_enhancing(_structure(spot, figures), figures[ALPHA], z, y, x)
-    _decompose(spot, d, figures)
+def _for_edges(spot: Spot, coefficients: Pointer) -> None:
+    z, y, x = _carries(0, coefficients), _carries(1, coefficients), _carries(2, coefficients)
+    d = algebra.edge_enhancing(_structure(spot, coefficients), coefficients[ALPHA], z, y, x)
+    _decompose(spot, d, coefficients)
 
 
 @inline
-def _for_coherence(spot: Spot, figures: Pointer) -> None:
-    z, y, x = _carries(0, figures), _carries(1, figures), _carries(2, figures)
-    d = algebra.coherence_enhancing(_structure(spot, figures), figures[ALPHA], z, y, x)
-    _decompose(spot, d, figures)
+def _for_coherence(spot: Spot, coefficients: Pointer) -> None:
+    z, y, x = _carries(0, coefficients), _carries(1, coefficients), _carries(2, coefficients)
+    d = algebra.coherence_enhancing(_structure(spot, coefficients), coefficients[ALPHA], z, y, x)
+    _decompose(spot, d, coefficients)
 
 
 def _simplices(u: Tensor, valid: Tensor | None, threshold: Tensor, form: Form) -> Tensor:
     """Shaped (9, *u.shape)."""
 
-    def share(width: float) -> Tensor | None:
+    def fraction(width: float) -> Tensor | None:
         return None if valid is None else blur(valid.to(u.dtype), form.taps(width))
 
     lengths = [1.0 if factor else math.inf for factor in form.inverse]
-    smooth = within(blur(u, form.taps(form.presmooth)), share(form.presmooth), valid)
+    smooth = within(blur(u, form.taps(form.presmooth)), fraction(form.presmooth), valid)
     j = [fresh(u.shape, u.dtype) for _ in range(6)]
     run_formulas([_products], [smooth], j, lengths, form.inverse, valid=valid)
     del smooth
-    inside = share(form.window)
+    inside = fraction(form.window)
     for index in range(6):
         j[index] = within(blur(j[index], form.taps(form.window)), inside, valid)
     threshold = threshold * form.gain()
     levels = threshold.expand_as(u) if is_map(threshold) else None
-    figures = [*form.inverse, form.alpha, threshold if levels is None else 0.0]
+    coefficients = [*form.inverse, form.alpha, threshold if levels is None else 0.0]
     found, formula = (
         fresh((9, *u.shape), u.dtype),
         _for_edges if form.mode == "edge" else _for_coherence,
     )
-    run_formulas([formula], [*j, levels], list(found), lengths, figures)
+    run_formulas([formula], [*j, levels], list(found), lengths, coefficients)
     return found
 
 

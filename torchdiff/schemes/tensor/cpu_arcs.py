@@ -15,7 +15,7 @@ from torch import Tensor
 from torchdiff.core.memory import fresh
 from torchdiff.kernels.aliases import Array, Integers
 from torchdiff.kernels.compiler import inline, kernel
-from torchdiff.kernels.threads import as_array, share_out
+from torchdiff.kernels.threads import as_array, run_in_chunks
 from torchdiff.schemes.tensor.algebra import BASE
 
 _CENTRE = (BASE // 2) * (BASE * BASE + BASE + 1)  # makes each digit of a code positive
@@ -43,7 +43,7 @@ def lattice_arcs(
 ) -> int:
     """Fill in the arcs of these rows, and return how far the longest one reaches."""
     depth, rows, columns = sizes
-    reach = 0
+    halo = 0
     for row in range(begin, end):
         z, y = row // rows % depth, row % rows
         for x in range(columns):
@@ -71,8 +71,8 @@ def lattice_arcs(
                     behind = behind and valid[p] and valid[p - offset]
                 weights[at, 2 * k], weights[at, 2 * k + 1] = weight * ahead, weight * behind
                 offsets[at, k] = offset if ahead | behind else 0
-                reach = max(reach, abs(offset) if weight > 0 else 0)
-    return reach
+                halo = max(halo, abs(offset) if weight > 0 else 0)
+    return halo
 
 
 @inline
@@ -84,12 +84,12 @@ def _end(weights: Array, offsets: Array, p: int, arc: int) -> int:
 
 @kernel
 def lattice_load(
-    weights: Array, offsets: Array, reach: int, load: Array, begin: int, end: int
+    weights: Array, offsets: Array, halo: int, load: Array, begin: int, end: int
 ) -> None:
     """The sum of the weights at each voxel."""
     for p in range(begin, end):
         load[_index(p)] = 0
-    for p in range(max(begin - reach, 0), min(end + reach, len(load))):
+    for p in range(max(begin - halo, 0), min(end + halo, len(load))):
         own = weights.dtype.type(0)
         for arc in range(12):
             q, weight = _end(weights, offsets, p, arc), weights[_index(p), arc]
@@ -111,11 +111,11 @@ def lattice_limit(weights: Array, offsets: Array, load: Array, begin: int, end: 
 
 @kernel
 def lattice_step(
-    weights: Array, offsets: Array, reach: int, u: Array, out: Array, begin: int, end: int
+    weights: Array, offsets: Array, halo: int, u: Array, out: Array, begin: int, end: int
 ) -> None:
     for p in range(begin, end):
         out[_index(p)] = u[_index(p)]
-    for p in range(max(begin - reach, 0), min(end + reach, len(u))):
+    for p in range(max(begin - halo, 0), min(end + halo, len(u))):
         here, gained = u[_index(p)], u.dtype.type(0)
         for arc in range(12):
             q = _end(weights, offsets, p, arc)
@@ -130,7 +130,9 @@ def lattice_step(
 def _in_ranges(task: Callable[[int, int], None], count: int) -> None:
     """One range for each thread, since each visits a margin too."""
     threads = torch.get_num_threads()
-    share_out(lambda a, b: task(count * a // threads, count * b // threads), threads, 12 * count)
+    run_in_chunks(
+        lambda a, b: task(count * a // threads, count * b // threads), threads, 12 * count
+    )
 
 
 def along(
@@ -154,9 +156,11 @@ def along(
         weights,
         offsets,
     )
-    reaches: list[int] = []
-    share_out(lambda begin, end: reaches.append(fill(begin, end)), count // u.shape[-1], 12 * count)
-    arcs, load = (weights, offsets, max(reaches)), fresh((count,), u.dtype).numpy()
+    halos: list[int] = []
+    run_in_chunks(
+        lambda begin, end: halos.append(fill(begin, end)), count // u.shape[-1], 12 * count
+    )
+    arcs, load = (weights, offsets, max(halos)), fresh((count,), u.dtype).numpy()
     _in_ranges(functools.partial(lattice_load, *arcs, load), count)
     if load.max() > 1:
         _in_ranges(functools.partial(lattice_limit, weights, offsets, load), count)

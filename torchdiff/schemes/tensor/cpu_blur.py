@@ -9,7 +9,7 @@ from torchdiff.core.memory import fresh
 from torchdiff.kernels.aliases import Array, Arrays, Pointer
 from torchdiff.kernels.compiler import helper, kernel
 from torchdiff.kernels.simd import LANES, load, pointer, splat, store
-from torchdiff.kernels.threads import as_array, share_out
+from torchdiff.kernels.threads import as_array, run_in_chunks
 
 
 @helper
@@ -66,5 +66,5 @@ def blur(x: Tensor, taps: Sequence[Sequence[float]]) -> Tensor:
         )
         gaussian_blur(values, result.numpy().reshape(values.shape), tables, plane, row, begin, end)
 
-    share_out(task, images * depth, 4 * values.size)
+    run_in_chunks(task, images * depth, 4 * values.size)
     return result

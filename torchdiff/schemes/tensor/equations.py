@@ -17,7 +17,7 @@ from torchdiff.core.checks import Scalar
 from torchdiff.core.image import keep
 from torchdiff.core.runtime import concrete, eager, recomputed_if_eager
 from torchdiff.core.stencil import gaussian, line
-from torchdiff.kernels.standin import in_pieces
+from torchdiff.kernels.autograd import in_pieces
 from torchdiff.schemes.tensor import algebra
 from torchdiff.schemes.tensor.algebra import BASE, Simplex, Symmetric
 from torchdiff.solvers.slopes import Slopes
@@ -67,17 +67,17 @@ def blur(x: Tensor, taps: Sequence[Sequence[float]], backend: str) -> Tensor:
     return x
 
 
-def within(blurred: Tensor, share: Tensor | None, valid: Tensor | None) -> Tensor:
+def within(blurred: Tensor, fraction: Tensor | None, valid: Tensor | None) -> Tensor:
     """From a blur of the valid voxels, and the same blur of where they are."""
-    return blurred if share is None else keep(valid, blurred / keep(valid, share, 1.0))
+    return blurred if fraction is None else keep(valid, blurred / keep(valid, fraction, 1.0))
 
 
 def structure(u: Tensor, valid: Tensor | None, form: Form, backend: str) -> Symmetric:
     def mean(x: Tensor, width: float) -> Tensor:
         """x may have one more axis in front."""
-        share = None if valid is None else blur(valid.to(x), form.taps(width), backend)
+        fraction = None if valid is None else blur(valid.to(x), form.taps(width), backend)
         blurred = blur(x.flatten(0, -5), form.taps(width), backend)
-        return within(blurred.reshape(x.shape), share, valid)
+        return within(blurred.reshape(x.shape), fraction, valid)
 
     smooth, slopes = mean(u, form.presmooth), Slopes(valid, backend)
     gradient = [
@@ -178,8 +178,8 @@ def advance(
 
     u = keep(valid, x)
     if eager():
-        reach = 1 + sum([len(form.taps(width)[0]) // 2 for width in (form.presmooth, form.window)])
-        simplex = in_pieces(simplex_of, reach, _PIECE, u, valid, threshold)
+        halo = 1 + sum([len(form.taps(width)[0]) // 2 for width in (form.presmooth, form.window)])
+        simplex = in_pieces(simplex_of, halo, _PIECE, u, valid, threshold)
     else:
         simplex = simplex_of(u, valid, threshold)
     arcs = arcs_of(simplex, valid, form.inverse, size)

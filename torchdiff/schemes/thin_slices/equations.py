@@ -16,7 +16,7 @@ from torchdiff.schemes.thin_slices.slicing import HARMONICS, Slicing
 
 NEIGHBOURS = 3
 """Slices on either side."""
-REACH = 12
+HALO = 12
 """Voxels within a slice."""
 
 _FINE, _COARSE, _BLOCKS, _FEATURES = 32, 48, 3, 5
@@ -46,7 +46,7 @@ SHAPES = {
 }
 
 
-def adapted(weights: Weights, slicing: Slicing) -> Weights:
+def conditioned(weights: Weights, slicing: Slicing) -> Weights:
     """For this ratio and slice profile."""
     ratio, width = min(1 / slicing.thin_step, 8.0), math.log(slicing.thickness)
     is_gaussian = float(slicing.profile == "gaussian")

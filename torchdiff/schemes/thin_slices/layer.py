@@ -17,12 +17,12 @@ from torchdiff.core.interface import Footprint, Traits
 from torchdiff.core.limits import check_room_to_upsample
 from torchdiff.core.ranges import Free, NonNegative, Range
 from torchdiff.core.runtime import eager, full_precision
-from torchdiff.kernels.standin import stand_in
+from torchdiff.kernels.autograd import custom_autograd
 from torchdiff.layers.base import Layer, as_function
 from torchdiff.layers.options import Learn
 from torchdiff.messages import Argument, ArgumentError
 from torchdiff.schemes.thin_slices import run
-from torchdiff.schemes.thin_slices.equations import REACH, SHAPES, Weights
+from torchdiff.schemes.thin_slices.equations import HALO, SHAPES, Weights
 from torchdiff.schemes.thin_slices.run import Window
 from torchdiff.schemes.thin_slices.slicing import PROFILES, Slicing, reduced
 
@@ -123,7 +123,7 @@ class LearnedUpsampling(Layer):
 
     def footprint(self) -> Footprint:
         """The bytes are for each voxel of the result."""
-        return Footprint(REACH, 24, 2)
+        return Footprint(HALO, 24, 2)
 
     def extra_repr(self) -> str:
         return re.sub(r", \w+=<tensor [^>]*>", "", super().extra_repr())
@@ -168,7 +168,9 @@ class LearnedUpsampling(Layer):
 
         # Autocast would lower the backward pass of plain operations too.
         is_cast = eager() and not x.is_meta and torch.is_autocast_enabled(x.device.type)
-        compute = functools.partial(stand_in, upsampled, upsampled, None) if is_cast else upsampled
+        compute = (
+            functools.partial(custom_autograd, upsampled, upsampled, None) if is_cast else upsampled
+        )
         with full_precision(x):
             return compute(x, scalar(self.strength, x), *values)[0].to(image.dtype)
 

@@ -16,7 +16,7 @@ from torchdiff.core.runtime import concrete, needs_grad, recomputed_if_eager
 from torchdiff.core.stencil import replicate
 from torchdiff.schemes.thin_slices import equations
 from torchdiff.schemes.thin_slices.bounds import bounded, bounds_halo
-from torchdiff.schemes.thin_slices.equations import NEIGHBOURS, REACH, Weights
+from torchdiff.schemes.thin_slices.equations import HALO, NEIGHBOURS, Weights
 from torchdiff.schemes.thin_slices.slicing import Slicing, face_counts, halo, matrix, nearest
 
 _PIECE, _DEVICE_PIECE = 2**16, 2**22  # voxels that go through the network at once
@@ -75,7 +75,7 @@ def range_and_mean(slabs: Iterable[tuple[Tensor, Tensor | None]]) -> tuple[Tenso
 def halo_along_last(slicings: Sequence[Slicing]) -> int:
     """The thick slices that a slab along the last axis needs on each side to equal the whole."""
     *others, last = slicings
-    within_slices = REACH * sum(each.thin_step != 1 for each in others)
+    within_slices = HALO * sum(each.thin_step != 1 for each in others)
     across = halo(last) + NEIGHBOURS if last.thin_step != 1 else 0
     # Masked voxels are filled from `NEIGHBOURS` away.
     return within_slices + across + NEIGHBOURS + bounds_halo(slicings)
@@ -104,7 +104,7 @@ def _along(
     turned = x.movedim(axis + 2, 2)
     plane = (*turned.shape[3:], 1, 1)[:2]
     thick = turned.reshape(-1, slicing.thick, *plane)
-    thin = _inflow(thick, slicing, equations.adapted(weights, slicing), strength)
+    thin = _inflow(thick, slicing, equations.conditioned(weights, slicing), strength)
     thick = thick.flatten(2)
     missing = thick - matrix("reduction", slicing, x) @ thin
     expansion = matrix("expansion", slicing, x).expand(len(thick), -1, -1)
@@ -159,23 +159,23 @@ def _fluxes(thick: Tensor, sines: Sequence[Tensor], weights: Weights) -> Iterato
 def _amplitudes(slices: Tensor, *weights: Tensor) -> Tensor:
     """A large slice goes in overlapping bands, as the network's arrays would outweigh the scan."""
     rows, columns = slices.shape[2:]
-    step = 2 * max(_BAND // columns // 2, 2 * REACH) if concrete(slices) else rows
+    step = 2 * max(_BAND // columns // 2, 2 * HALO) if concrete(slices) else rows
 
     def network(band: Tensor) -> list[Tensor]:
         return [equations.amplitudes(Weights(*weights), equations.differences(band))]
 
-    (found,) = tiled(network, pieces_of(slices, step, REACH), slices)
+    (found,) = tiled(network, pieces_of(slices, step, HALO), slices)
     return found.flatten(2).unflatten(0, (len(slices), -1))
 
 
 def _within_range(parts: Tensor, means: Tensor, top: Tensor) -> Tensor:
     """Where a thin slice would leave the image's range, all parts of its voxel shrink alike."""
     kept = torch.ones_like(means)
-    for room, reach in (
+    for room, excursion in (
         (means, means - parts.amin(2, keepdim=True)),
         (top - means, parts.amax(2, keepdim=True) - means),
     ):
         room = F.relu(room)
-        over = reach > room
-        kept = kept.minimum(room.where(over, 1.0) / reach.where(over, 1.0))
+        over = excursion > room
+        kept = kept.minimum(room.where(over, 1.0) / excursion.where(over, 1.0))
     return torch.addcmul(means, kept, parts - means).clamp_min(0)

@@ -62,16 +62,19 @@ class Haar:
         moments = self._moments(a, b, mass > 0 if masked else None, 1)
         for axis in self.axes:
             moments = [every_other(each, axis) for each in moments]
-        removed, share = piecewise(self._removed, *moments, self.power), restrict(mass, self.axes)
+        removed, fraction = (
+            piecewise(self._removed, *moments, self.power),
+            restrict(mass, self.axes),
+        )
         del moments
 
-        def averaged(x: Tensor, mass: Tensor, share: Tensor) -> Tensor:
-            return restrict(x * mass, self.axes) / share.clamp_min(1e-9)
+        def averaged(x: Tensor, mass: Tensor, fraction: Tensor) -> Tensor:
+            return restrict(x * mass, self.axes) / fraction.clamp_min(1e-9)
 
         def change(a: Tensor, b: Tensor, lifted: Tensor, removed: Tensor) -> Tensor:
             lifted, removed = (interpolate(x, self.axes, a.shape[2:]) for x in (lifted, removed))
             return torch.addcmul(lifted, removed, a + b, value=-0.5)
 
-        low_a, low_b = (piecewise(averaged, x, mass, share) for x in (a, b))
-        coarser = self.decimated(low_a, low_b, share, masked, levels - 1)
+        low_a, low_b = (piecewise(averaged, x, mass, fraction) for x in (a, b))
+        coarser = self.decimated(low_a, low_b, fraction, masked, levels - 1)
         return piecewise(change, a, b, coarser + removed * (low_a + low_b) / 2, removed)

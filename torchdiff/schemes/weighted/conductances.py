@@ -108,7 +108,7 @@ def from_edges(
         return torch.cat([along(axis, u, inside, threshold) for axis in range(u.ndim - 2)], 1)
 
     with full_precision(x):
-        return piecewise(stacked, x, valid, threshold, reach=1)
+        return piecewise(stacked, x, valid, threshold, halo=1)
 
 
 def face_weights(image: Image, given: Any, tau: Scalar, valid: Tensor | None) -> dict[int, Tensor]:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdiff.core.memory import fresh
 from torchdiff.kernels.aliases import Array
 from torchdiff.kernels.planes import scratch
-from torchdiff.kernels.threads import per_axis, share_out
+from torchdiff.kernels.threads import per_axis, run_in_chunks
 from torchdiff.solvers.conjugate import cpu_kernels as kernels
 from torchdiff.solvers.conjugate.cpu_layout import Grid, Volumes, parents, zeros
 from torchdiff.solvers.conjugate.equations import (
@@ -75,10 +75,12 @@ class _Level:
         self.red = zeros(volumes * grid.depth * grid.length, dtype).numpy()
         self.sums = np.zeros((3, volumes * grid.depth))
 
-    def share(self, task: functools.partial[None], volumes: int, depth: int | None = None) -> None:
+    def run_in_chunks(
+        self, task: functools.partial[None], volumes: int, depth: int | None = None
+    ) -> None:
         """Run a kernel on the planes of so many volumes. `depth` is that of a coarser grid."""
         planes = volumes * (depth or self.grid.depth)
-        share_out(task, planes, 4 * volumes * math.prod(self.grid))
+        run_in_chunks(task, planes, 4 * volumes * math.prod(self.grid))
 
 
 class _Vectors:
@@ -125,7 +127,7 @@ class _Vectors:
             self._known = np.count_nonzero(~self._unknown.numpy(), 2, keepdims=True).clip(1)
         for index, level in enumerate(self._levels):
             least = least_weight(mass.dtype)
-            level.share(
+            level.run_in_chunks(
                 functools.partial(kernels.hold_isolated, level.system, level.sizes, least), count
             )
             if index < len(self._shifts):
@@ -136,7 +138,7 @@ class _Vectors:
                 task = functools.partial(
                     kernels.coarsen, level.system, level.sizes, *transfer, coarse.system
                 )
-                level.share(task, count, coarse.grid.depth)
+                level.run_in_chunks(task, count, coarse.grid.depth)
 
     def _transfer(self, index: int) -> tuple[Array, tuple[int, int, int]]:
         """What a kernel needs to know of the next coarser grid."""
@@ -161,7 +163,7 @@ class _Vectors:
             total = u.masked_fill_(self._unknown, 0).sum(2, keepdim=True)
             torch.where(self._unknown, total / torch.from_numpy(self._known), u, out=u)
         arguments = (fine.system, self._owners, fine.sizes, self.u.array, fine.r.array)
-        fine.share(functools.partial(kernels.first_residual, *arguments), len(self._owners))
+        fine.run_in_chunks(functools.partial(kernels.first_residual, *arguments), len(self._owners))
         largest = torch.maximum(r.amax(2, keepdim=True), -r.amin(2, keepdim=True))
         scale = largest.where(largest != 0, 1.0)
         r.div_(scale)
@@ -208,20 +210,22 @@ class _Vectors:
             kernel(scratch((halves + 5) * 2 * level.sizes[1], level.red.dtype, 0.0), begin, end)
 
         descend = functools.partial(with_ring, functools.partial(kernels.descend, *down))
-        level.share(descend, len(owners), coarse.grid.depth)
+        level.run_in_chunks(descend, len(owners), coarse.grid.depth)
         self._v_cycle(index + 1, owners)
         ascend = functools.partial(with_ring, functools.partial(kernels.ascend, *up, level.sums))
-        level.share(ascend, len(owners))
+        level.run_in_chunks(ascend, len(owners))
 
     def redirect(self, beta: Tensor, active: Tensor) -> Tensor:
         fine, owners = self._levels[0], self._owners_of(active)
         vectors = (fine.z.array, self._p.array, self._q.array)
         arguments = (fine.system, owners, fine.sizes, vectors, beta.numpy().ravel())
-        fine.share(functools.partial(kernels.redirect, *arguments, self._curvatures), len(owners))
+        fine.run_in_chunks(
+            functools.partial(kernels.redirect, *arguments, self._curvatures), len(owners)
+        )
         return self._totals(self._curvatures)
 
     def advance(self, alpha: Tensor, active: Tensor) -> None:
         fine, owners = self._levels[0], self._owners_of(active)
         vectors = (self.u.array, fine.r.array, self._p.array, self._q.array)
         arguments = (owners, fine.sizes, vectors, alpha.numpy().ravel(), self._scale)
-        fine.share(functools.partial(kernels.advance, *arguments), len(owners))
+        fine.run_in_chunks(functools.partial(kernels.advance, *arguments), len(owners))

@@ -9,7 +9,7 @@ from torchdiff.core.memory import fresh
 from torchdiff.kernels.aliases import Array
 from torchdiff.kernels.compiler import kernel
 from torchdiff.kernels.simd import pointer
-from torchdiff.kernels.threads import as_array, share_out
+from torchdiff.kernels.threads import as_array, run_in_chunks
 
 _RUN = 4096  # the voxels whose sums stay in the first-level cache
 
@@ -41,5 +41,5 @@ def by_weight(axis: int, adjoint: Tensor, y: Tensor, weight: Tensor) -> Tensor:
     arrays = [as_array(each).reshape(systems, -1, voxels) for each in (adjoint, y)]
     step, sums = math.prod(sizes[axis + 1 :]), out.numpy().ravel()
     task = functools.partial(weight_gradient, *arrays, step, sums)
-    share_out(task, systems * math.ceil(voxels / _RUN), y.numel())
+    run_in_chunks(task, systems * math.ceil(voxels / _RUN), y.numel())
     return out.narrow(axis + 2, 0, sizes[axis] - 1).sum_to_size(weight.shape)

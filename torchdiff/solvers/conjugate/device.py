@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from torchdiff.core.runtime import is_lean
+from torchdiff.core.runtime import is_checkpointed
 from torchdiff.kernels.trials import may_launch, random_like, small_sizes
 from torchdiff.solvers.conjugate.equations import Problem, TensorVectors, cycle_for
 from torchdiff.solvers.conjugate.iteration import Stop, conjugate_gradients
@@ -12,7 +12,7 @@ from torchdiff.solvers.conjugate.iteration import Stop, conjugate_gradients
 
 def device_vectors(problem: Problem, backend: str) -> type[TensorVectors] | None:
     """The class that launches them, or None if they are not to be used."""
-    if not is_lean(backend):
+    if not is_checkpointed(backend):
         return None
     mass, axes = problem.mass, tuple(problem.faces)
 

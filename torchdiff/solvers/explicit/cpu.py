@@ -10,7 +10,7 @@ import numpy as np
 from torchdiff.core.edge_stop import SMALLEST_THRESHOLD
 from torchdiff.kernels.aliases import Array
 from torchdiff.kernels.planes import scratch
-from torchdiff.kernels.threads import share_out
+from torchdiff.kernels.threads import run_in_chunks
 from torchdiff.solvers.explicit import cpu_plan, cpu_sweep
 from torchdiff.solvers.explicit.equations import Network, Step
 
@@ -59,10 +59,10 @@ def forward(
     samples, grid, axes = cpu_plan.geometry(shape, network.coupled)
     mask, thresholds, table = kernel_operands(problem, shape)
     blur = tuple([problem.lengths[axis] ** -2 if axis >= 0 else 0.0 for axis in axes])
-    values, passes, pulled = cpu_plan.step_table(tuple(steps))
+    values, passes, with_fidelity = cpu_plan.step_table(tuple(steps))
     inverse = 1 / np.maximum(values[:, :1] * table.reshape(1, -1), SMALLEST_THRESHOLD)
     inverse = inverse.astype(image.dtype).reshape(len(steps), samples, grid.channels)
-    source = source.ravel() if pulled else nothing
+    source = source.ravel() if with_fidelity else nothing
     planes = samples * grid.depth
 
     def task(
@@ -97,11 +97,11 @@ def forward(
             )
 
     u, spare, edges = image, None, nothing if guide is None else guide.ravel()
-    trips = cpu_plan.trips(shape, u.dtype, network, passes, pulled, thresholds.size > 0)
+    trips = cpu_plan.trips(shape, u.dtype, network, passes, with_fidelity, thresholds.size > 0)
     for trip in trips:
         out = np.empty_like(image) if spare is None else spare
         new_edges = nothing if trip is trips[-1] else np.empty_like(edges)
         work = functools.partial(task, u, out, (edges, new_edges), trip)
-        share_out(work, len(trip.tiles) * planes, u.size * trip.steps)
+        run_in_chunks(work, len(trip.tiles) * planes, u.size * trip.steps)
         u, spare, edges = out, None if u is image else u, new_edges
     return u

@@ -92,8 +92,8 @@ def _arc(
 ) -> None:
     u, smooth, thresholds, out = here
     u_far, smooth_far, thresholds_far, out_far = there
-    reach, w = splat(u, row[INVERSE_LENGTH]), splat(u, row[WEIGHT] * law.time_step)
-    first = splat(u, law.inverse[0]) * reach
+    inverse_length, w = splat(u, row[INVERSE_LENGTH]), splat(u, row[WEIGHT] * law.time_step)
+    first = splat(u, law.inverse[0]) * inverse_length
     for i in range(0, count, LANES):
         rise = present(load(u_far, i) - load(u, i))
         r = splat(u, -0.0)
@@ -101,9 +101,11 @@ def _arc(
             at = c * law.pitch + i
             ratio = present(load(smooth_far, at) - load(smooth, at)) if law.smoothed or c else rise
             if law.mapped:
-                ratio *= inverse_threshold(thresholds, thresholds_far, at, law.factor) * reach
+                ratio *= (
+                    inverse_threshold(thresholds, thresholds_far, at, law.factor) * inverse_length
+                )
             else:
-                ratio *= law.inverse[c] * reach if c else first
+                ratio *= law.inverse[c] * inverse_length if c else first
             r += ratio * ratio
         g = conductance(law.edge_stop, r, law.alpha) * w
         for c in range(law.channels):
@@ -114,7 +116,7 @@ def _arc(
 
 
 @inline
-def _figures(like: Pointer, row: Pointer, arc: int, law: Law) -> Vectors:
+def _coefficients(like: Pointer, row: Pointer, arc: int, law: Law) -> Vectors:
     inverse = row[INVERSE_LENGTH + arc] * law.inverse[0]
     return splat(like, inverse), splat(like, row[WEIGHT + arc] * law.time_step)
 
@@ -125,14 +127,14 @@ def _rise(here: Pointer, there: Pointer, at: int) -> Vector:
 
 
 @inline
-def _flux(here: Pointers, there: Pointers, i: int, figures: Vectors, law: Law) -> Vectors:
+def _flux(here: Pointers, there: Pointers, i: int, coefficients: Vectors, law: Law) -> Vectors:
     """In the first channel, and what another's difference is to be multiplied by."""
     seen = rise = _rise(here[0], there[0], i)
     if law.smoothed:
         seen = _rise(here[1], there[1], i)
-    ratio = seen * figures[0]
+    ratio = seen * coefficients[0]
     g = conductance(law.edge_stop, ratio * ratio, law.alpha)
-    return g * (rise * figures[1]), g * figures[1]
+    return g * (rise * coefficients[1]), g * coefficients[1]
 
 
 @inline
@@ -144,7 +146,11 @@ def _faces(
     `held` has each following channel's last flux along the row, and is zero before and after.
     """
     u, out, stride = this[0], this[3], int(row[OFFSET])
-    x, y, z = _figures(out, row, 0, law), _figures(out, row, 1, law), _figures(out, row, 2, law)
+    x, y, z = (
+        _coefficients(out, row, 0, law),
+        _coefficients(out, row, 1, law),
+        _coefficients(out, row, 2, law),
+    )
     earlier = g_y = splat(out, 0.0)
     for i in range(0, count, LANES):
         along, g_x = _flux(this, shifted(this, 1), i, x, law)
@@ -196,8 +202,8 @@ def _cells(
     """
     u, smooth, _, out = here
     u_far, smooth_far, _, out_far = there
-    reach, w = _four(u, row, INVERSE_LENGTH), _four(u, row, WEIGHT) * law.time_step
-    first, kept = reach * law.inverse[0], pointer(held, 2 * HALF * law.channels)
+    inverse_length, w = _four(u, row, INVERSE_LENGTH), _four(u, row, WEIGHT) * law.time_step
+    first, kept = inverse_length * law.inverse[0], pointer(held, 2 * HALF * law.channels)
     for i in range(0, count, HALF):
         rises = _cell_rises(u, u_far, i)
         ratio = (_cell_rises(smooth, smooth_far, i) if law.smoothed else rises) * first
@@ -209,7 +215,7 @@ def _cells(
             if c < law.leading:
                 if law.smoothed:
                     ratio = _cell_rises(smooth, smooth_far, at)
-                ratio *= reach * law.inverse[c]
+                ratio *= inverse_length * law.inverse[c]
                 r += ratio * ratio
         g = conductance(law.edge_stop, r, law.alpha) * w
         for c in range(law.channels):

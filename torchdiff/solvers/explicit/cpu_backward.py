@@ -33,7 +33,7 @@ from torchdiff.kernels.simd import (
     total,
     where_less,
 )
-from torchdiff.kernels.threads import share_out
+from torchdiff.kernels.threads import run_in_chunks
 from torchdiff.solvers.explicit.cpu import NO_MASK, Problem, forward, kernel_operands
 from torchdiff.solvers.explicit.cpu_arcs import (
     DZ,
@@ -72,7 +72,7 @@ def _pull_back(
     inverse, inverse_length, weight, edge_stop, alpha = law
     u, smooth, thresholds, incoming = here
     u_far, smooth_far, thresholds_far, incoming_far = there
-    reach, w, by_weight = splat(u, inverse_length), splat(u, weight), splat(u, 0.0)
+    per_length, w, by_weight = splat(u, inverse_length), splat(u, weight), splat(u, 0.0)
     for i in range(0, count, LANES):
         r, work = splat(u, 0.0), splat(u, 0.0)
         for c in range(channels):
@@ -84,7 +84,7 @@ def _pull_back(
             k = splat(u, inverse[c])
             if mapped:
                 k = inverse_threshold(thresholds, thresholds_far, at, 1.0)
-            ratio = present(load(smooth_far, at) - load(smooth, at)) * (k * reach)
+            ratio = present(load(smooth_far, at) - load(smooth, at)) * (k * per_length)
             r += ratio * ratio
         g = conductance(edge_stop, r, alpha)
         by_weight += g * work
@@ -101,12 +101,12 @@ def _pull_back(
             if mapped:
                 k = inverse_threshold(thresholds, thresholds_far, at, 1.0)
             rise = load(smooth_far, at) - load(smooth, at)
-            ratio = rise * (k * reach)
+            ratio = rise * (k * per_length)
             ratio = where_less(abs(ratio), LARGEST_RATIO, ratio, 0.0)
             by_ratio = present(rho * ratio)
             drop = load(incoming, at) - load(incoming_far, at)
             by_rise = present(g * w * drop + (rise - rise))  # nothing on a closed arc
-            by_seen = by_ratio * (k * reach)
+            by_seen = by_ratio * (k * per_length)
             if smoothed:
                 add(out[1], at, -by_seen)
                 add(out_far[1], at, by_seen)
@@ -317,7 +317,7 @@ def _through_step(
             end,
         )
 
-    share_out(task, samples * grid.depth, 2 * image.size)
+    run_in_chunks(task, samples * grid.depth, 2 * image.size)
     by_table = (sums[..., :-1].sum(1).reshape(table.shape) * inverse).astype(image.dtype)
     by_scale = (
         by_map if thresholds.size else by_table.reshape(table.shape + (1,) * (image.ndim - 2))

@@ -29,14 +29,14 @@ def geometry(shape: tuple[int, ...], coupled: bool) -> tuple[int, Layout, tuple[
     return samples, layout(channels, *sizes), (z, y, x)
 
 
-def _tiles(grid: Layout, reach: int, area: int) -> tuple[tuple[Layout, Tile], ...]:
+def _tiles(grid: Layout, halo: int, area: int) -> tuple[tuple[Layout, Tile], ...]:
     """Cut the planes into tiles of about `area` voxels, each with `reach` more on every side."""
 
     def spans(size: int, most: float) -> list[tuple[int, int, int, int]]:
         # Tiles much smaller than this would spend more on their overlap than the cache saves.
-        count = max(round(size / max(most, 6 * reach)), 1)
+        count = max(round(size / max(most, 6 * halo)), 1)
         cuts = itertools.pairwise(size * index // count for index in range(count + 1))
-        return [(max(a - reach, 0), a, b, min(b + reach, size)) for a, b in cuts]
+        return [(max(a - halo, 0), a, b, min(b + halo, size)) for a, b in cuts]
 
     across = spans(grid.columns, max(math.sqrt(area), area / grid.rows))
     down = spans(grid.rows, area * len(across) / grid.columns)
@@ -97,7 +97,7 @@ def _loops(
     return table, np.array(found, np.uintp)
 
 
-def _pipeline(passes: tuple[int, ...], pulled: bool, mapped: bool) -> tuple[Array, int]:
+def _pipeline(passes: tuple[int, ...], with_fidelity: bool, mapped: bool) -> tuple[Array, int]:
     """The table of stages, and the number of slots that their rings need."""
     stages = [[0, 1, 0, -1]]
 
@@ -117,10 +117,10 @@ def _pipeline(passes: tuple[int, ...], pulled: bool, mapped: bool) -> tuple[Arra
         read(start, 0)
         read(len(stages) - 1, 0)
         stages.append([0, 2, step, start])
-    reach, slots = len(stages), 0
+    halo, slots = len(stages), 0
     for row in stages:
         row[cpu_sweep.FIRST_SLOT], slots = slots, slots + row[cpu_sweep.SLOTS]
-    for size in (reach * pulled, reach * mapped, int(any(passes)), 1):
+    for size in (halo * with_fidelity, halo * mapped, int(any(passes)), 1):
         stages.append([slots, max(size, 1), 0, -1])
         slots += size
     return np.array(stages, np.int64), slots
@@ -143,7 +143,7 @@ def trips(
     dtype: np.dtype,
     network: Network,
     passes: tuple[int, ...],
-    pulled: bool,
+    with_fidelity: bool,
     mapped: bool,
 ) -> list[Trip]:
     """How to take steps with these numbers of presmoothing passes."""
@@ -152,7 +152,7 @@ def trips(
 
     def trip(first: int, most: int) -> Trip:
         own = passes[first : first + most]
-        stages, slots = _pipeline(own, pulled, mapped)
+        stages, slots = _pipeline(own, with_fidelity, mapped)
         cut = _tiles(grid, len(own) + sum(own), max(_CACHE_BYTES // (slots * voxel), 1))
         tiles = [(part, tile, *_loops(network, part, *form)) for part, tile in cut]
         return Trip(first, len(own), stages, slots, tiles)
@@ -169,4 +169,8 @@ def trips(
 @functools.lru_cache(maxsize=256)
 def step_table(steps: tuple[Step, ...]) -> tuple[Array, tuple[int, ...], bool]:
     values = np.array([step[:4] for step in steps], np.float64)
-    return values, tuple(step.passes for step in steps), bool(values[:, cpu_sweep.PULL].any())
+    return (
+        values,
+        tuple(step.passes for step in steps),
+        bool(values[:, cpu_sweep.FIDELITY_WEIGHT].any()),
+    )

@@ -19,7 +19,7 @@ FIRST_SLOT, SLOTS, STEP, INPUT = range(4)
 # Its last rows are no stages but the rings of the source and the map, and two single slots.
 SOURCE, MAP, SPARE, NOWHERE = range(-4, 0)
 # Columns of the table of steps.
-FACTOR, TIME_STEP, PULL, BLUR = range(4)
+FACTOR, TIME_STEP, FIDELITY_WEIGHT, BLUR = range(4)
 
 
 @inline
@@ -76,10 +76,12 @@ def _blur(
 
 
 @helper
-def _pull(u: Pointer, source: Pointer, out: Pointer, pull: float, grid: Layout) -> None:
+def _add_fidelity(
+    u: Pointer, source: Pointer, out: Pointer, fidelity_weight: float, grid: Layout
+) -> None:
     for c in range(grid.channels):
         for i in range(c * grid.pitch, c * grid.pitch + grid.length, LANES):
-            add(out, i, (load(source, i) - load(u, i)) * pull)
+            add(out, i, (load(source, i) - load(u, i)) * fidelity_weight)
 
 
 @inline
@@ -127,11 +129,11 @@ def diffusion(
     apart = leading if guide.size else 0
     own, ahead = _with_channels(grid, grid.channels - apart), _with_channels(grid, apart)
     blurred = _with_channels(grid, leading if leading else grid.channels)
-    reach, mapped = len(stages) + SOURCE - 1, thresholds.size > 0
+    halo, mapped = len(stages) + SOURCE - 1, thresholds.size > 0
     spare, nowhere = _ring(memory, grid, stages, SPARE, 0), _ring(memory, grid, stages, NOWHERE, 0)
     for sample in range(begin // grid.depth, (end - 1) // grid.depth + 1):
         low, high = max(begin - sample * grid.depth, 0), min(end - sample * grid.depth, grid.depth)
-        for front in range(max(low - reach, 0), high + reach):
+        for front in range(max(low - halo, 0), high + halo):
             if front < grid.depth:
                 plane = _ring(memory, grid, stages, 0, front)
                 pack(guide, mask, sample, front, plane, ahead, tile)
@@ -142,10 +144,10 @@ def diffusion(
                 if mapped:
                     plane = _ring(memory, grid, stages, MAP, front)
                     pack(thresholds, no_mask, sample, front, plane, grid, tile)
-            for stage in range(1, reach + 1):
+            for stage in range(1, halo + 1):
                 z, step, is_blur = front - stage, stages[stage, STEP], stages[stage, INPUT] < 0
                 # A step starts one plane early, for the flux into its first plane.
-                first = max(low - reach + stage - (0 if is_blur else 1), 0)
+                first = max(low - halo + stage - (0 if is_blur else 1), 0)
                 top = z + 1 == grid.depth
                 if z < first or z >= grid.depth:
                     continue
@@ -172,12 +174,12 @@ def diffusion(
                     alpha,
                 )
                 exchange(this, upper, top, grid, arcs, loops, law, pointer(pending, 0))
-                if steps[step, PULL]:
+                if steps[step, FIDELITY_WEIGHT]:
                     plane = _ring(memory, grid, stages, SOURCE, z)
-                    _pull(this[0], plane, this[3], steps[step, PULL], grid)
-            if front - reach >= low:
-                plane = _ring(memory, grid, stages, reach, front - reach)
+                    _add_fidelity(this[0], plane, this[3], steps[step, FIDELITY_WEIGHT], grid)
+            if front - halo >= low:
+                plane = _ring(memory, grid, stages, halo, front - halo)
                 if guide_out.size:
-                    unpack(plane, guide, guide_out, sample, front - reach, ahead, tile)
+                    unpack(plane, guide, guide_out, sample, front - halo, ahead, tile)
                 plane = pointer(plane, apart * grid.pitch)
-                unpack(plane, image, out, sample, front - reach, own, tile)
+                unpack(plane, image, out, sample, front - halo, own, tile)

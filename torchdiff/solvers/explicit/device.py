@@ -8,10 +8,10 @@ from torch import Tensor
 from torchdiff.core.checks import Scalar
 from torchdiff.core.image import Image, is_map
 from torchdiff.core.runtime import constant, needs_grad, recomputed
-from torchdiff.kernels.standin import stand_in
+from torchdiff.kernels.autograd import custom_autograd
 from torchdiff.kernels.trials import may_launch, random_like, small_sizes
 from torchdiff.solvers.explicit import equations
-from torchdiff.solvers.explicit.equations import Network, Step, pulls
+from torchdiff.solvers.explicit.equations import Network, Step, has_fidelity
 
 _MOST_COUPLED = 256  # channels, all of which a kernel holds in registers
 
@@ -44,9 +44,9 @@ def _has_kernel(
     u, coupled = image.values, image.values.shape[1] if network.coupled else 1
     if not isinstance(network.edge_stop, str) or not network.arcs or coupled > _MOST_COUPLED:
         return False
-    blurs, is_pulled = any(step.passes for step in steps), any(map(pulls, steps))
+    blurs, with_fidelity = any(step.passes for step in steps), any(map(has_fidelity, steps))
     form = (network.edge_stop, network.alpha, len(network.arcs), coupled, network.leading)
-    variant = (*form, image.mask is None, is_map(scale), blurs, is_pulled)
+    variant = (*form, image.mask is None, is_map(scale), blurs, with_fidelity)
 
     def trial(backend: str) -> list[Tensor]:
         shape = (2, coupled, *small_sizes(u.shape[2:]))
@@ -54,7 +54,7 @@ def _has_kernel(
         level = random_like(u, shape if is_map(scale) else [1] * u.ndim, 3)
         size = random_like(u, (), 4) / 50
         inputs = [each.requires_grad_() for each in (x, level, size)]
-        step = Step(coupled**0.5, size, 0.1 * is_pulled, size if blurs else 0.0, int(blurs))
+        step = Step(coupled**0.5, size, 0.1 * with_fidelity, size if blurs else 0.0, int(blurs))
         small = Image(x, image.lengths, None if image.mask is None else chance < 1.8, x.dtype)
         if backend == "triton":
             y = _by_kernels(small, x, level, [step, step], network)
@@ -72,20 +72,22 @@ def _by_kernels(
 
     distinct = {id(step): step for step in steps}  # without a schedule, one serves for all
     order = [(list(distinct).index(id(step)), step.passes) for step in steps]
-    u, figures = image.values, [value for step in distinct.values() for value in step[:4]]
-    if any(isinstance(value, Tensor) for value in figures):
-        table = torch.stack([v.to(u) if isinstance(v, Tensor) else constant(v, u) for v in figures])
+    u, coefficients = image.values, [value for step in distinct.values() for value in step[:4]]
+    if any(isinstance(value, Tensor) for value in coefficients):
+        table = torch.stack(
+            [v.to(u) if isinstance(v, Tensor) else constant(v, u) for v in coefficients]
+        )
     else:
-        table = constant(tuple(figures), u)
+        table = constant(tuple(coefficients), u)
     level = scale if isinstance(scale, Tensor) else constant(scale, u)
     level = level.reshape(*[1] * (u.ndim - level.ndim), *level.shape)
 
     def plain(u: Tensor, source: Tensor | None, level: Tensor, table: Tensor) -> list[Tensor]:
         again = [Step._make([*table.reshape(-1, 4)[row], passes]) for row, passes in order]
         if source is None:
-            source, again = u, [step._replace(pull=0.0) for step in again]
+            source, again = u, [step._replace(fidelity_weight=0.0) for step in again]
         return [equations.advance(image.with_values(u), source, level, again, network, "shift")]
 
-    values = (u, source if any(map(pulls, steps)) else None, level, table)
+    values = (u, source if any(map(has_fidelity, steps)) else None, level, table)
     kernels = Steps(image, network, order, needs_grad(*values))
-    return stand_in(kernels.forward, plain, kernels.backward, *values)[0]
+    return custom_autograd(kernels.forward, plain, kernels.backward, *values)[0]

@@ -34,7 +34,7 @@ class Step(NamedTuple):
     factor: Scalar
     """The threshold, as a multiple of the call's `scale`."""
     time_step: Scalar
-    pull: Scalar = 0.0
+    fidelity_weight: Scalar = 0.0
     """The share of the way back to the source: time step times fidelity."""
     blur: Scalar = 0.0
     """The outer weight w of each presmoothing pass [w, 1 - 2w, w], along the finest axis."""
@@ -54,8 +54,8 @@ def blur_arcs(lengths: tuple[float, ...], passes: int) -> list[Arc]:
     ] * passes
 
 
-def pulls(step: Step) -> bool:
-    return isinstance(step.pull, Tensor) or step.pull != 0
+def has_fidelity(step: Step) -> bool:
+    return isinstance(step.fidelity_weight, Tensor) or step.fidelity_weight != 0
 
 
 def advance(
@@ -77,7 +77,7 @@ def advance(
             blurred = blurred - stencil.scatter(flux * (step.blur * arc.weight), backend)
         outflow = _outflow(u, blurred, valid, step.factor * scale, network, backend)
         moved = u - step.time_step * outflow
-        u = moved + step.pull * (source - u) if pulls(step) else moved
+        u = moved + step.fidelity_weight * (source - u) if has_fidelity(step) else moved
     return keep(valid, u, image.values)
 
 

@@ -75,7 +75,7 @@ def step_kernel(
     mask: tl.tensor,
     scale: tl.tensor,
     arcs: tl.tensor,
-    figures: tl.tensor,
+    coefficients: tl.tensor,
     out: tl.tensor,
     channels: tl.tensor,
     depth: tl.tensor,
@@ -121,12 +121,12 @@ def step_kernel(
                 edge = tl.load(seen + at + offset, is_open, 0.0) - blurred
             if IS_MAP:
                 middle = (level + tl.load(scale + offset, is_open, 1.0)) * 0.5
-            threshold = middle * tl.load(figures) * tl.load(arc + 4)
+            threshold = middle * tl.load(coefficients) * tl.load(arc + 4)
             ratio, _ = ratio_of(edge, threshold, is_open & (lane < LEADING))
             g, _ = edge_stop(tl.sum(ratio * ratio, 0)[None, :])
             inflow += weight * g * rise
 
-    moved = u + tl.load(figures + (3 if edge_stop is None else 1)) * inflow
+    moved = u + tl.load(coefficients + (3 if edge_stop is None else 1)) * inflow
     if source is not None:
-        moved += tl.load(figures + 2) * (tl.load(source + at, valid, 0.0) - u)
+        moved += tl.load(coefficients + 2) * (tl.load(source + at, valid, 0.0) - u)
     tl.store(out + at, tl.where(valid, moved, u), own)

@@ -26,14 +26,14 @@ def step_backward_kernel(
     mask: tl.tensor,
     scale: tl.tensor,
     arcs: tl.tensor,
-    figures: tl.tensor,
+    coefficients: tl.tensor,
     incoming: tl.tensor,
     direct: tl.tensor,
     by_image: tl.tensor,
     by_seen: tl.tensor,
     by_source: tl.tensor,
     by_scale: tl.tensor,
-    by_figures: tl.tensor,
+    by_coefficients: tl.tensor,
     channels: tl.tensor,
     depth: tl.tensor,
     rows: tl.tensor,
@@ -64,7 +64,7 @@ def step_backward_kernel(
     mask_at = sample * mask_sample + channel * mask_channel + place
     u, valid = read(image, mask, at, mask_at, own)
     gradient = tl.load(incoming + at, own, 0.0)
-    factor, step = tl.load(figures), tl.load(figures + (3 if edge_stop is None else 1))
+    factor, step = tl.load(coefficients), tl.load(coefficients + (3 if edge_stop is None else 1))
     if edge_stop is not None:
         scale += sample * scale_sample + channel * scale_channel + place * IS_MAP
         level = tl.load(scale, own, 1.0)
@@ -102,7 +102,7 @@ def step_backward_kernel(
             to_factor += tl.where(counts, half * middle, 0.0)
 
     result, taking = gradient + step * carried, tl.where(valid, gradient, 0.0)
-    sums = by_figures + 4 * (volume * ((size + BLOCK - 1) // BLOCK) + tl.min(place) // BLOCK)
+    sums = by_coefficients + 4 * (volume * ((size + BLOCK - 1) // BLOCK) + tl.min(place) // BLOCK)
     _add(sums + (3 if edge_stop is None else 1), tl.sum(taking * inflow))
     if edge_stop is not None:
         _add(sums, tl.sum(to_factor))
@@ -118,10 +118,10 @@ def step_backward_kernel(
                 held = tl.load(slot, lane < GROUP)
                 tl.store(slot, held + tl.sum(to_level, 1)[:, None], lane < GROUP)
     if source is not None:
-        pull, lag = tl.load(figures + 2), tl.load(source + at, valid, 0.0) - u
-        result -= pull * taking
+        fidelity_weight, lag = tl.load(coefficients + 2), tl.load(source + at, valid, 0.0) - u
+        result -= fidelity_weight * taking
         _add(sums + 2, tl.sum(tl.where(valid, taking * lag, 0.0)))
-        tl.store(by_source + at, tl.load(by_source + at, own) + pull * taking, own)
+        tl.store(by_source + at, tl.load(by_source + at, own) + fidelity_weight * taking, own)
     if direct is not None:
         result += tl.load(direct + at, own, 0.0)
     tl.store(by_image + at, result, own)

@@ -12,7 +12,7 @@ from torchdiff.core.arcs import Arc
 from torchdiff.core.image import Image, is_map
 from torchdiff.core.runtime import constant
 from torchdiff.kernels import gpu
-from torchdiff.kernels.standin import Keeping
+from torchdiff.kernels.autograd import Keeping
 from torchdiff.solvers.explicit.equations import Network, blur_arcs
 from torchdiff.solvers.explicit.gpu import step_kernel
 from torchdiff.solvers.explicit.gpu_backward import step_backward_kernel
@@ -89,20 +89,23 @@ class Steps:
         source = None if source is None else source.contiguous()
         return u.contiguous(), source, level, table.reshape(-1, 4).unbind()
 
-    def _blurs(self, u: Tensor, figures: Tensor, passes: int) -> list[Tensor]:
+    def _blurs(self, u: Tensor, coefficients: Tensor, passes: int) -> list[Tensor]:
         """u, and what each pass along each axis makes of it."""
         states = [u]
         for arc in blur_arcs(self._lengths, passes):
             out = torch.empty_like(u)
-            self._launch(step_kernel, (states[-1], None, None), None, [arc], figures, out)
+            self._launch(step_kernel, (states[-1], None, None), None, [arc], coefficients, out)
             states.append(out)
         return states
 
     def _step(
-        self, u: Tensor, source: Tensor | None, scale: Tensor, figures: Tensor, passes: int
+        self, u: Tensor, source: Tensor | None, scale: Tensor, coefficients: Tensor, passes: int
     ) -> Tensor:
-        seen, out = self._blurs(u, figures, passes)[-1] if passes else None, torch.empty_like(u)
-        self._launch(step_kernel, (u, seen, source), scale, self._network.arcs, figures, out)
+        seen, out = (
+            self._blurs(u, coefficients, passes)[-1] if passes else None,
+            torch.empty_like(u),
+        )
+        self._launch(step_kernel, (u, seen, source), scale, self._network.arcs, coefficients, out)
         return out
 
     def forward(self, *values: Any) -> Keeping:
@@ -123,18 +126,18 @@ class Steps:
         by_scale = u.new_zeros(slots) if wanted[2] else None
         by_rows, gradient = u.new_zeros(len(rows), self._programs, 4), incoming[0].contiguous()
         for row, passes in reversed(self._order):
-            figures, sums = rows[row], by_rows[row]
-            *blurs, seen = self._blurs(states.pop(), figures, passes)
+            coefficients, sums = rows[row], by_rows[row]
+            *blurs, seen = self._blurs(states.pop(), coefficients, passes)
             by_image, by_seen = torch.empty_like(u), torch.empty_like(u) if blurs else None
             images = (blurs[0], seen, source) if blurs else (seen, None, source)
             results = (by_image, by_seen, by_source, by_scale, sums)
             arcs = self._network.arcs
             self._launch(
-                step_backward_kernel, images, scale, arcs, figures, gradient, None, *results
+                step_backward_kernel, images, scale, arcs, coefficients, gradient, None, *results
             )
             gradient = by_image
             if by_seen is not None:
-                gradient = self._through_blurs(blurs, passes, figures, by_seen, by_image, sums)
+                gradient = self._through_blurs(blurs, passes, coefficients, by_seen, by_image, sums)
         return [
             gradient,
             by_source,
@@ -146,14 +149,14 @@ class Steps:
         self,
         states: list[Tensor],
         passes: int,
-        figures: Tensor,
+        coefficients: Tensor,
         gradient: Tensor,
         direct: Tensor,
         sums: Tensor,
     ) -> Tensor:
         for arc in reversed(blur_arcs(self._lengths, passes)):
             images, out = (states.pop(), None, None), torch.empty_like(gradient)
-            rest = (figures, gradient, None if states else direct, out, None, None, None, sums)
+            rest = (coefficients, gradient, None if states else direct, out, None, None, None, sums)
             self._launch(step_backward_kernel, images, None, [arc], *rest)
             gradient = out
         return gradient

@@ -12,7 +12,7 @@ from torchdiff.core.guide import joined
 from torchdiff.core.image import Image
 from torchdiff.core.runtime import concrete, needs_grad
 from torchdiff.kernels.threads import as_array
-from torchdiff.solvers.explicit.equations import Network, Step, pulls
+from torchdiff.solvers.explicit.equations import Network, Step, has_fidelity
 from torchdiff.solvers.explicit.run import advance, in_numbers, problem_of
 
 
@@ -44,15 +44,15 @@ def advance_guided(
     network = network._replace(coupled=True, leading=leading)
     if isinstance(scale, Tensor) and scale.ndim and scale.shape[1] > 1:
         scale = F.pad(scale, [0, 0] * (scale.ndim - 2) + [0, shape[1]], value=1.0)  # never read
-    is_pulled = any(map(pulls, steps))
+    with_fidelity = any(map(has_fidelity, steps))
     operands = [guide.now.values, image.now.values, scale, *[v for step in steps for v in step]]
     mask = image.now.mask
     one_mask = mask is guide.now.mask and (mask is None or mask.shape[1] == 1)
-    is_simple = is_last and one_mask and not is_pulled and len(steps) > 0 and shape[0] > 0
+    is_simple = is_last and one_mask and not with_fidelity and len(steps) > 0 and shape[0] > 0
     if backend == "fused" and is_simple and concrete(*operands) and not needs_grad(*operands):
         return guide.source, _without_joining(guide.now, image.now, scale, steps, network)
     both = joined(guide.now, image.now)
-    source = torch.cat([guide.source, image.source], 1) if is_pulled else both.values
+    source = torch.cat([guide.source, image.source], 1) if with_fidelity else both.values
     result = advance(both, source, scale, steps, network, backend)
     new_guide, new_image = result.split([leading, shape[1]], 1)
     return new_guide, new_image.contiguous()

@@ -14,11 +14,11 @@ from torch import Tensor
 from torchdiff.core.arcs import Arc
 from torchdiff.core.checks import Scalar
 from torchdiff.core.image import Image, keep
-from torchdiff.core.runtime import concrete, is_lean, needs_grad
+from torchdiff.core.runtime import concrete, is_checkpointed, needs_grad
 from torchdiff.kernels.threads import as_array
 from torchdiff.solvers.explicit import equations
 from torchdiff.solvers.explicit.device import advance_on_device
-from torchdiff.solvers.explicit.equations import Network, Step, pulls
+from torchdiff.solvers.explicit.equations import Network, Step, has_fidelity
 
 # `Library`, unlike `custom_op`, does not import the compiler on the first call.
 _library = torch.library.Library("torchdiff", "FRAGMENT")
@@ -44,7 +44,7 @@ def advance(
         return u.clone()
     varying = [value for step in steps for value in step if type(value) not in (float, int)]
     operands = (u, source, scale, *varying)
-    if is_lean(backend):
+    if is_checkpointed(backend):
         return advance_on_device(image, source, scale, steps, network, backend)
     if backend != "fused":
         return equations.advance(image, source, scale, steps, network, backend)
@@ -59,12 +59,14 @@ def advance(
     lengths = [length if length < math.inf else 0.0 for length in image.lengths]
     take_step = _EagerStep.apply if concrete(*operands) else torch.ops.torchdiff.explicit_step
     for step in steps:
-        values = torch.stack([tensor(step.time_step), tensor(step.pull), tensor(step.blur)])
+        values = torch.stack(
+            [tensor(step.time_step), tensor(step.fidelity_weight), tensor(step.blur)]
+        )
         u = take_step(
             u,
             scale * step.factor,
             values,
-            source if pulls(step) else None,
+            source if has_fidelity(step) else None,
             image.mask,
             lengths,
             arcs,
@@ -138,12 +140,12 @@ def _step_backward(
 
     image, step, network = _decode(u, values, *rest)
     found = backward(as_array(incoming), as_array(u), step, problem_of(image, scale, network))
-    by_image, by_pull = torch.from_numpy(found.image), 0.0
+    by_image, by_fidelity = torch.from_numpy(found.image), 0.0
     if source is not None:
         valid = image.valid()
-        by_image -= keep(valid, incoming) * step.pull
-        by_pull = float(keep(valid, incoming * (source - u)).sum())
-    by_values = torch.tensor([found.time_step, by_pull, found.blur], dtype=u.dtype)
+        by_image -= keep(valid, incoming) * step.fidelity_weight
+        by_fidelity = float(keep(valid, incoming * (source - u)).sum())
+    by_values = torch.tensor([found.time_step, by_fidelity, found.blur], dtype=u.dtype)
     return by_image, torch.from_numpy(found.scale).sum_to_size(scale.shape).clone(), by_values
 
 

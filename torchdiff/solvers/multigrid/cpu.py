@@ -28,7 +28,7 @@ from torchdiff.kernels.simd import (
     store,
     where_less,
 )
-from torchdiff.kernels.threads import per_axis, share_out
+from torchdiff.kernels.threads import per_axis, run_in_chunks
 
 # The fields. The two colours are 1 on their own cells, and only their first planes are read.
 SOLUTION, RIGHT, ALONG_Z, ALONG_Y, ALONG_X, MASS, RED, BLACK, RESULT = range(9)
@@ -49,8 +49,8 @@ def _ring(memory: Array, grid: Layout, table: Array, ring: int, field: int, z: i
 def _across(u: Pointer, weights: Pointer, i: int, step: int) -> Vectors:
     """What two opposite neighbours in the plane pull by, and the sum of their weights."""
     v, behind, ahead = load_narrow(u, i), load_narrow(weights, i - step), load_narrow(weights, i)
-    pull = behind * (load_narrow(u, i - step) - v) + ahead * (load_narrow(u, i + step) - v)
-    return pull, behind + ahead
+    inflow = behind * (load_narrow(u, i - step) - v) + ahead * (load_narrow(u, i + step) - v)
+    return inflow, behind + ahead
 
 
 @helper
@@ -72,10 +72,13 @@ def _half_sweep(
         for i in range(start, stop, NARROW):
             v, m = load_narrow(u, i), load_narrow(mass, i) if weighted else splat_narrow(u, 1.0)
             a, b = load_narrow(w_below, i), load_narrow(w_above, i)
-            pull = a * (load_narrow(below, i) - v) + b * (load_narrow(above, i) - v)
-            (pull_y, c), (pull_x, d) = _across(u, w_y, i, moves[1]), _across(u, w_x, i, moves[2])
-            pull = (pull + (load_narrow(right, i) - m * v)) + (pull_y + pull_x)
-            store(solved, i - start, v + pull / ((a + b + m) + (c + d)))
+            inflow = a * (load_narrow(below, i) - v) + b * (load_narrow(above, i) - v)
+            (inflow_y, c), (inflow_x, d) = (
+                _across(u, w_y, i, moves[1]),
+                _across(u, w_x, i, moves[2]),
+            )
+            inflow = (inflow + (load_narrow(right, i) - m * v)) + (inflow_y + inflow_x)
+            store(solved, i - start, v + inflow / ((a + b + m) + (c + d)))
         for i in range(start, stop, LANES):
             store(u, i, where_less(load(colour, i), 0.5, load(u, i), load(solved, i - start)))
 
@@ -132,7 +135,7 @@ def gauss_seidel(
 
 
 @inline
-def _residual(spot: Spot, figures: Pointer) -> None:
+def _residual(spot: Spot, coefficients: Pointer) -> None:
     v, mass = at(spot, SOLUTION), at(spot, MASS)
     result = present(at(spot, RIGHT)) - v * where_less(mass, math.inf, mass, 1.0)
     for axis in range(3):
@@ -176,7 +179,7 @@ def swept(
         )
 
     for band in fields.bands(2 * sweeps, RESULT):
-        share_out(functools.partial(task, band), fields.planes, 4 * sweeps * fields.voxels)
+        run_in_chunks(functools.partial(task, band), fields.planes, 4 * sweeps * fields.voxels)
     return out
 
 

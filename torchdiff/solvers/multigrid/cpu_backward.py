@@ -37,7 +37,7 @@ def _end(spot: Spot, axis: int, step: int) -> Vectors:
 
 
 @inline
-def _by_faces(spot: Spot, figures: Pointer) -> None:
+def _by_faces(spot: Spot, coefficients: Pointer) -> None:
     a, u, seen = _end(spot, 0, 0)
     for axis in range(3):
         a_far, u_far, seen_far = _end(spot, axis, 1)

@@ -19,17 +19,17 @@ TAU, EDGE_STOP = 3, 4
 
 
 @inline
-def slope_of(spot: Spot, field: int, axis: int, figures: Pointer) -> Vector:
+def slope_of(spot: Spot, field: int, axis: int, coefficients: Pointer) -> Vector:
     v = at(spot, field)
     rise = present(beside(spot, field, axis, 1) - v) + present(v - beside(spot, field, axis, -1))
-    return rise * (0.5 * figures[axis])
+    return rise * (0.5 * coefficients[axis])
 
 
 @inline
-def squared_gradient(spot: Spot, field: int, figures: Pointer) -> Vector:
+def squared_gradient(spot: Spot, field: int, coefficients: Pointer) -> Vector:
     total = constant(spot, 0.0)
     for axis in range(3):
-        slope = slope_of(spot, field, axis, figures)
+        slope = slope_of(spot, field, axis, coefficients)
         total += slope * slope
     return total
 
@@ -46,9 +46,9 @@ def on_face(spot: Spot, field: int, axis: int, side: int) -> Vector:
 
 
 @inline
-def face_weights(spot: Spot, figures: Pointer) -> None:
+def face_weights(spot: Spot, coefficients: Pointer) -> None:
     for axis in range(3):
-        weight = figures[TAU] * figures[axis] * figures[axis]
+        weight = coefficients[TAU] * coefficients[axis] * coefficients[axis]
         put(spot, WEIGHTS + axis, on_face(spot, CONDUCTANCE, axis, 1) * weight)
 
 
@@ -62,5 +62,5 @@ def new_faces(image: Image, u: Tensor) -> list[Tensor | None]:
     return per_axis(faces, None)
 
 
-def shared_figures(image: Image, tau: Scalar, edge_stop: str) -> list[Scalar]:
+def shared_coefficients(image: Image, tau: Scalar, edge_stop: str) -> list[Scalar]:
     return [*per_axis([1 / h for h in image.lengths], 0.0), tau, PLACES[edge_stop]]

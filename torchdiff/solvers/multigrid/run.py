@@ -11,16 +11,16 @@ from torch import Tensor
 from torchdiff.core.checks import Scalar
 from torchdiff.core.image import Image
 from torchdiff.core.interface import Footprint
-from torchdiff.core.runtime import full_precision, is_lean, number
+from torchdiff.core.runtime import full_precision, is_checkpointed, number
 from torchdiff.core.solution import Solution
-from torchdiff.kernels.standin import stand_in
+from torchdiff.kernels.autograd import custom_autograd
 from torchdiff.solvers.multigrid import equations
-from torchdiff.solvers.multigrid.device import lean_gauss_seidel, lean_residual
+from torchdiff.solvers.multigrid.device import checkpointed_gauss_seidel, checkpointed_residual
 from torchdiff.solvers.multigrid.equations import Multigrid, Plan, System, hierarchy
 
 _SWEEPS_A_PASS = 4  # the planes of more would not stay in the cache
 
-LAGGED_REACH = 2
+LAGGED_HALO = 2
 """How far a system looks: to a face's other voxel, and to its neighbours for the gradient."""
 
 
@@ -38,9 +38,9 @@ class Solver(NamedTuple):
 def solver_footprint(tau: Scalar, window: int, cost: int) -> Footprint:
     """An implicit step has no end to its reach, but its effect falls by e in sqrt(tau) voxels."""
     length = math.sqrt(number(tau))
-    reach = window + 2 * LAGGED_REACH + math.ceil(10 * length)
+    halo = window + 2 * LAGGED_HALO + math.ceil(10 * length)
     coarsest_cell = 2 ** math.ceil(math.log2(2 * length + 2))
-    return Footprint(reach, cost, coarsest_cell)
+    return Footprint(halo, cost, coarsest_cell)
 
 
 def solve_lagged(
@@ -54,9 +54,11 @@ def solve_lagged(
     multigrid = Multigrid(halved, plan, backend)
     if backend == "fused":
         multigrid = Multigrid(halved, plan, backend, fused_gauss_seidel, fused_residual)
-    elif is_lean(backend):
+    elif is_checkpointed(backend):
         plan = plan._replace(recompute=True)
-        multigrid = Multigrid(halved, plan, backend, lean_gauss_seidel, lean_residual)
+        multigrid = Multigrid(
+            halved, plan, backend, checkpointed_gauss_seidel, checkpointed_residual
+        )
     with full_precision(f):
         return multigrid.solve(f, lagged, solver.record)
 
@@ -83,7 +85,9 @@ def fused_gauss_seidel(system: System, u: Tensor, f: Tensor, sweeps: int, backen
 
     plain = functools.partial(equations.flat_sweeps, sweeps)
     adjoint = functools.partial(cpu_backward.through_sweeps, sweeps)
-    return stand_in(fused, plain, adjoint, u, f, *system.flat(u.ndim - 2))[0] if sweeps else u
+    return (
+        custom_autograd(fused, plain, adjoint, u, f, *system.flat(u.ndim - 2))[0] if sweeps else u
+    )
 
 
 def fused_residual(system: System, u: Tensor, f: Tensor, backend: str) -> Tensor:
@@ -94,4 +98,6 @@ def fused_residual(system: System, u: Tensor, f: Tensor, backend: str) -> Tensor
         return [cpu.left_over(u, f, mass, faces)]
 
     values = (u, f, *system.flat(u.ndim - 2))
-    return stand_in(fused, equations.flat_residual, cpu_backward.through_residual, *values)[0]
+    return custom_autograd(fused, equations.flat_residual, cpu_backward.through_residual, *values)[
+        0
+    ]

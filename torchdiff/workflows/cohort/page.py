@@ -49,7 +49,7 @@ _NUMBERS |= {"contrast_kept": ".0%", "response_kept": ".0%", "added_smoothness":
 Entry = dict[str, Any]
 
 
-def figures_of(comparison: Comparison) -> Entry:
+def entry_of(comparison: Comparison) -> Entry:
     """Of the middle volume."""
     middle, scan = len(comparison.result) // 2, comparison.scan
     before, after = (x[middle, 0] for x in (comparison.scan.image, comparison.result))

@@ -23,9 +23,9 @@ from torchdiff.workflows.cohort.bids import Derivative, study_root
 from torchdiff.workflows.cohort.plan import Job, check_names, make_plan
 from torchdiff.workflows.cohort.tasks import Denoising, Task, entry_of
 from torchdiff.workflows.denoise.files import denoise_together
-from torchdiff.workflows.listener import Listener, WarningsOnly
 from torchdiff.workflows.pipeline.result import Result
 from torchdiff.workflows.pipeline.write import check_report, check_sidecars, drafts, sidecar_keys
+from torchdiff.workflows.reporter import Reporter, WarningsOnly
 from torchdiff.workflows.settings import Files, Study
 
 _NAMED = 3  # of the files that were passed over for one reason; the page has all
@@ -38,7 +38,7 @@ class _Cohort:
     files: Files
     inputs: Inputs
     derivative: Derivative | None
-    listener: Listener
+    reporter: Reporter
 
     def claim(self, job: Job) -> None:
         job.output.parent.mkdir(parents=True, exist_ok=True)
@@ -63,22 +63,22 @@ class _Cohort:
 
     def do(self, job: Job) -> str:
         """Returns what became of it."""
-        listener = WarningsOnly(self.listener, job.source)
+        reporter = WarningsOnly(self.reporter, job.source)
         try:
             if self.is_there(job):
                 if not page.is_noted(self.folder, job.output):  # a run was cut short just there
                     self._finish(job, {})
                 return "already there"
-            self._finish(job, self._made(job, listener) | {"notes": listener.notes})
+            self._finish(job, self._made(job, reporter) | {"notes": reporter.notes})
         except Exception as error:  # whatever is wrong with one scan must not stop the rest
             if isinstance(error, FileExistsError) and self.is_there(job):  # another job was faster
                 return "already there"
-            self.listener.fail(job.source, error)
+            self.reporter.fail(job.source, error)
             with contextlib.suppress(OSError):
                 page.note_scan(
                     self.folder,
                     job.output,
-                    {"failed": True, "notes": [listener.phrase(Message("{}", error))]},
+                    {"failed": True, "notes": [reporter.phrase(Message("{}", error))]},
                 )
             return "failed"
         return "copied" if job.unfiltered else self.task.verb
@@ -97,19 +97,19 @@ class _Cohort:
         magnitudes, phases = ([job for job in jobs if bool(job.unfiltered) == k] for k in (0, 1))
         if not (isinstance(self.task, Denoising) and len(jobs) > 1 and missing and magnitudes):
             return [self.do(job) for job in jobs]
-        listener = WarningsOnly(self.listener, magnitudes[0].source)
+        reporter = WarningsOnly(self.reporter, magnitudes[0].source)
         try:
             if phases and len(phases) != len(magnitudes):
                 raise ValueError("not every magnitude has its phase.")
             outputs = {job.source: (job.output, self._prepared(job)) for job in missing}
             paths = ([job.source for job in part] for part in (magnitudes, phases))
-            done = self.task.do_together(next(paths), next(paths), outputs, listener)
+            done = self.task.do_together(next(paths), next(paths), outputs, reporter)
             for job in missing:
                 shown = self._pictures(done, outputs[job.source][1]) if job is missing[0] else {}
                 self._finish(job, shown)
         except Exception as error:  # each scan then fails by itself, if it must
             how = "without its phase" if phases else "apart from the other echoes"
-            listener.warn(Message("it is filtered {}: {}", how, error))
+            reporter.warn(Message("it is filtered {}: {}", how, error))
             rest = self.do_together(magnitudes) if phases else [self.do(job) for job in magnitudes]
             return rest + [self.do(job) for job in phases]
         return [self.task.verb if job in missing else "already there" for job in jobs]
@@ -126,25 +126,25 @@ class _Cohort:
             files = dataclasses.replace(files, report=None, viewer=viewer)
         return files
 
-    def _made(self, job: Job, listener: Listener) -> dict[str, Any]:
+    def _made(self, job: Job, reporter: Reporter) -> dict[str, Any]:
         files = self._prepared(job)
         if job.unfiltered:
-            _copy(job, files, listener)
+            _copy(job, files, reporter)
             return {}
-        return self._pictures(self.task.do(job, files, self.inputs, listener), files)
+        return self._pictures(self.task.do(job, files, self.inputs, reporter), files)
 
     def _pictures(self, done: Result, files: Files) -> page.Entry:
         if not (done.before.in_memory and done.after.in_memory):  # it was too large to draw
             return {"has_viewer": False}
-        return page.figures_of(done.comparison) | {"has_viewer": files.viewer is not None}
+        return page.entry_of(done.comparison) | {"has_viewer": files.viewer is not None}
 
 
-def _copy(job: Job, files: Files, listener: Listener) -> None:
-    listener.warn(f"{job.source} is {job.unfiltered}, and is copied unfiltered.")
+def _copy(job: Job, files: Files, reporter: Reporter) -> None:
+    reporter.warn(f"{job.source} is {job.unfiltered}, and is copied unfiltered.")
     check_sidecars([job.output], files)
     scan = io.read(job.source, series=job.series)
     sidecars = {job.output: sidecar_keys(job.source, {"filter": None}, files)}
-    with drafts({job.output: scan}, sidecars, None, files, listener) as draft:
+    with drafts({job.output: scan}, sidecars, None, files, reporter) as draft:
         if job.source.is_file() and extension(job.source) == extension(job.output):
             shutil.copyfile(job.source, draft[job.output])
         else:
@@ -157,7 +157,7 @@ def run_cohort(
     task: Task,
     files: Files,
     study: Study,
-    listener: Listener,
+    reporter: Reporter,
 ) -> int:
     """Returns the number of scans that failed. Each output gets a sidecar."""
     files, root = dataclasses.replace(files, sidecar=True), study_root(sources, study)
@@ -173,7 +173,7 @@ def run_cohort(
         _check_targets(jobs, inputs)
         if root is not None and folder.exists() and folder.samefile(root):
             raise ArgumentError("{} is also an input: choose another {output_dir}.", folder)
-        cohort = _Cohort(folder, task, files, inputs, derivative, listener)
+        cohort = _Cohort(folder, task, files, inputs, derivative, reporter)
         if isinstance(task, Denoising) and task.settings.coupled and len(sources) > 1:
             check_report(files, inputs)
             _coupled(cohort, task, jobs, len(sources))
@@ -181,15 +181,15 @@ def run_cohort(
         _check_page(files, inputs, folder)
         is_grouped = derivative is not None and isinstance(task, Denoising) and task.takes_series
         groups = derivative.acquisitions() if derivative and is_grouped else [[job] for job in jobs]
-        own = _own_partition(groups, sources, study, listener)
+        own = _own_partition(groups, sources, study, reporter)
         folder.mkdir(parents=True, exist_ok=True)
         if derivative is not None:
             cohort.put(derivative.description() | derivative.copies(derivative.tables()))
             if study.desc is None:
                 hint = "{} would give the outputs proper BIDS names"
-                listener.say("Hint", listener.phrase(Message(hint, Argument("desc", task.verb))))
+                reporter.say("Hint", reporter.phrase(Message(hint, Argument("desc", task.verb))))
         counts = collections.Counter(
-            each for group in listener.counted("scan", own) for each in cohort.do_together(group)
+            each for group in reporter.counted("scan", own) for each in cohort.do_together(group)
         )
     counts["left to other tasks"] = len(jobs) - sum(map(len, own))
     _sum_up(cohort, counts, _unused(plan.passed, jobs, derivative))
@@ -224,11 +224,11 @@ def _coupled(cohort: _Cohort, task: Denoising, jobs: list[Job], count: int) -> N
     for job in jobs:
         cohort.claim(job)
     outputs = {job.source: job.output for job in jobs}
-    denoise_together(outputs, task.choice, task.settings, cohort.files, cohort.listener)
+    denoise_together(outputs, task.choice, task.settings, cohort.files, cohort.reporter)
 
 
 def _own_partition(
-    jobs: list[list[Job]], sources: Sequence[Path], study: Study, listener: Listener
+    jobs: list[list[Job]], sources: Sequence[Path], study: Study, reporter: Reporter
 ) -> list[list[Job]]:
     """A job of an array that names one subject or scan has evidently been given its own."""
     is_own = (
@@ -240,7 +240,7 @@ def _own_partition(
         cluster.Partition() if is_own else cluster.array_partition()
     )
     if count > 1:
-        listener.say(
+        reporter.say(
             "Share", f"rank {rank} of {count} takes {len(jobs[rank::count])} of {len(jobs)} scans"
         )
     return jobs[rank::count]
@@ -259,17 +259,17 @@ def _unused(passed: Passed, jobs: list[Job], derivative: Derivative | None) -> P
 
 
 def _sum_up(cohort: _Cohort, counts: Mapping[str, int], passed: Passed) -> None:
-    listener, by_reason = cohort.listener, collections.defaultdict(list)
+    reporter, by_reason = cohort.reporter, collections.defaultdict(list)
     for path, reason in sorted(passed.items()):
         by_reason[reason].append(str(path))
     for reason, names in by_reason.items():
         more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-        listener.say("Skipped", f"{reason}: {', '.join(names[:_NAMED])}{more}")
+        reporter.say("Skipped", f"{reason}: {', '.join(names[:_NAMED])}{more}")
     if harmed := page.write_page(cohort.folder, passed, cohort.files.report):
-        listener.say("Verdict", f"the filter removed anatomy from {harmed} of the scans")
+        reporter.say("Verdict", f"the filter removed anatomy from {harmed} of the scans")
     kinds = [cohort.task.verb, "already there", "failed"]
     kinds += [kind for kind in ("copied", "left to other tasks") if counts[kind]]
-    listener.say(
+    reporter.say(
         "Summary",
         f"{', '.join(f'{counts[kind]} {kind}' for kind in kinds)}; see {cohort.folder / page.PAGE}",
     )

@@ -13,9 +13,9 @@ from torchdiff.workflows.cohort.plan import Job
 from torchdiff.workflows.denoise.acquisition import denoise_acquisition
 from torchdiff.workflows.denoise.denoiser import check_settings
 from torchdiff.workflows.denoise.files import denoise_runs, denoise_together
-from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline.result import Result
 from torchdiff.workflows.pipeline.write import check_sidecars
+from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.settings import Files, FilterChoice, Settings, Upsampling
 from torchdiff.workflows.upsample.job import upsample_to
 from torchdiff.workflows.upsample.options import check_upsampling
@@ -27,7 +27,7 @@ class Task(Protocol):
     inputs: list[Path | None]
     """The files that it reads beside the scans."""
 
-    def do(self, job: Job, files: Files, inputs: Inputs, listener: Listener) -> Result:
+    def do(self, job: Job, files: Files, inputs: Inputs, reporter: Reporter) -> Result:
         """Write the job's output, its sidecar and its viewer."""
 
 
@@ -47,16 +47,16 @@ class Denoising:
         magnitudes: list[Path],
         phases: list[Path],
         outputs: dict[Path, tuple[Path, Files]],
-        listener: Listener,
+        reporter: Reporter,
     ) -> Result:
         for output, files in outputs.values():
             check_sidecars([output], files)
         return denoise_acquisition(
-            magnitudes, phases, outputs, self.choice, self.settings, listener
+            magnitudes, phases, outputs, self.choice, self.settings, reporter
         )
 
-    def do(self, job: Job, files: Files, inputs: Inputs, listener: Listener) -> Result:
-        how = (self.choice, self.settings, files, listener)
+    def do(self, job: Job, files: Files, inputs: Inputs, reporter: Reporter) -> Result:
+        how = (self.choice, self.settings, files, reporter)
         try:
             return denoise_together({job.source: job.output}, *how)
         except ValueError as error:
@@ -73,8 +73,8 @@ class Upsampler:
         check_upsampling(asked)
         self._asked, self.inputs = asked, asked.files
 
-    def do(self, job: Job, files: Files, inputs: Inputs, listener: Listener) -> Result:
-        return upsample_to(job.source, job.output, self._asked, files, listener)
+    def do(self, job: Job, files: Files, inputs: Inputs, reporter: Reporter) -> Result:
+        return upsample_to(job.source, job.output, self._asked, files, reporter)
 
 
 def entry_of(output: Path) -> page.Entry | None:
@@ -88,10 +88,10 @@ def entry_of(output: Path) -> page.Entry | None:
     }
     if "verdict" in record:
         entry |= {"sigma": statistics.median(record["sigma"])} | record["verdict"]
-        figures = record.get("measurements", {})
+        measurements = record.get("measurements", {})
         entry |= {
             "relative" if k == "removed" else k: value
-            for k, value in figures.items()
+            for k, value in measurements.items()
             if value is not None
         }
     return entry

@@ -12,13 +12,13 @@ from torchdiff.workflows.choice import Choice
 from torchdiff.workflows.denoise.job import denoise_sources
 from torchdiff.workflows.denoise.phase import phase_turn, with_phase
 from torchdiff.workflows.inputs import check_repeats, say_input
-from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline import write
 from torchdiff.workflows.pipeline.estimate import levels
 from torchdiff.workflows.pipeline.inspection import inspect
 from torchdiff.workflows.pipeline.result import Result
 from torchdiff.workflows.pipeline.source import Source, outline
 from torchdiff.workflows.pipeline.workspace import MOST_BYTES, Workspace
+from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.settings import Files, Settings
 
 
@@ -28,15 +28,15 @@ def denoise_acquisition(
     outputs: Mapping[Path, tuple[Path, Files]],
     choice: Choice | None,
     settings: Settings,
-    listener: Listener,
+    reporter: Reporter,
 ) -> Result:
     """Each input that `outputs` names is written under its own header, and a phase in its unit."""
     paths, (_, files) = [*magnitudes, *phases], next(iter(outputs.values()))
-    space = Workspace.for_files(paths[0], [path for path, _ in outputs.values()], files, listener)
+    space = Workspace.for_files(paths[0], [path for path, _ in outputs.values()], files, reporter)
     sources = [space.open(path) for path in paths]
     for each in sources:
         check_repeats(sources[0].header, each.header, paths[0], each.name)
-        say_input(each.header, each.name, listener)
+        say_input(each.header, each.name, reporter)
     headers, count = [each.header for each in sources], sources[0].count
     sources = space.load(sources, headers * 2, MOST_BYTES * headers[0].image[0].numel())
     series, turn = _in_a_row(sources[: len(magnitudes)]), math.tau

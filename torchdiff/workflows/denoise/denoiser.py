@@ -25,10 +25,10 @@ from torchdiff.solvers.acquired import AcquiredGrid
 from torchdiff.storage import to_record
 from torchdiff.workflows.choice import Choice
 from torchdiff.workflows.inputs import check_dimensions, pick_device, spacing_for, with_spacing
-from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline import estimate
 from torchdiff.workflows.pipeline.estimate import Noise, levels
 from torchdiff.workflows.pipeline.source import outline
+from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.settings import VOLUMES, Settings
 from torchdiff.workflows.text import joined
 
@@ -71,10 +71,10 @@ def check_settings(settings: Settings) -> None:
 
 class Denoiser:
     def __init__(
-        self, scan: Scan, choice: Choice, settings: Settings, listener: Listener, kind: str = ""
+        self, scan: Scan, choice: Choice, settings: Settings, reporter: Reporter, kind: str = ""
     ) -> None:
         """The scan need not hold voxels. `kind` is "series" for the joint filter."""
-        self.choice, self.settings, self.listener = choice, settings, listener
+        self.choice, self.settings, self.reporter = choice, settings, reporter
         self.origin = self.summary = choice.origin
         """The summary has all that `announce` says of how it runs."""
         self.given = estimate.given_noise(choice.layer, settings.sigma, settings.noise)
@@ -113,13 +113,13 @@ class Denoiser:
         steps = np.multiply(spacing_for(scan, self.choice.layer, 3), grid.stored) / grid.sizes
         small = with_spacing(outline(scan, (1, scan.image.shape[1], *grid.sizes)), steps.tolist())
         origin = f"{self.choice.origin}, on the acquired grid of {joined(grid.sizes)}"
-        return Denoiser(small, self.choice._replace(origin=origin), self.settings, self.listener)
+        return Denoiser(small, self.choice._replace(origin=origin), self.settings, self.reporter)
 
     def footprint(self) -> Footprint:
         """The layer's, with the memory of a local noise map."""
         own, for_map = self.layer.footprint(), _MAP_BYTES if self.kind == "local" else 0
         own = own._replace(bytes=own.bytes + for_map)
-        return own._replace(reach=max(own.reach, 1)) if own.reach is not None else own
+        return own._replace(halo=max(own.halo, 1)) if own.halo is not None else own
 
     def noise(self, voxels: Voxels, volume: int, grid: AcquiredGrid | None = None) -> Noise:
         """Of one volume, along the axes that are filtered."""
@@ -138,7 +138,7 @@ class Denoiser:
             raise ArgumentError(
                 "{tune:True} takes one number as {sigma}: give that, or leave one out."
             )
-        layer = tuned(self.layer, scan, mask, sigma, self.settings, self.listener)
+        layer = tuned(self.layer, scan, mask, sigma, self.settings, self.reporter)
         if layer is not self.layer:
             self.layer, self.origin = layer, f"{self.origin}, tuned to this scan"
 
@@ -150,12 +150,12 @@ class Denoiser:
 
     def announce(self, noises: Sequence[Noise]) -> None:
         """Say what will be done, and why the filter will do little, if it will."""
-        listener, (low, high) = self.listener, levels(noises).aminmax()
+        reporter, (low, high) = self.reporter, levels(noises).aminmax()
         level = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
         source = _ESTIMATES[self.kind] if self.given is None else self.settings.sigma_origin
-        listener.say("Noise", f"sigma {level} ({source})")
+        reporter.say("Noise", f"sigma {level} ({source})")
         parts = [self.origin, f"in {len(self.axes)}-D"]
-        hint = listener.phrase(Message(" ({dimensions:3} overrides)"))
+        hint = reporter.phrase(Message(" ({dimensions:3} overrides)"))
         if math.inf in self.spacing:
             parts.append(f"slice by slice{hint}")
         if self.settings.strength != 1:
@@ -166,14 +166,14 @@ class Denoiser:
         if self.settings.keep_noise:
             parts.append(f"with {self.settings.keep_noise:.0%} of what it removes put back")
         self.summary = ", ".join(part.removesuffix(hint) for part in parts)
-        listener.say("Filter", ", ".join(parts))
+        reporter.say("Filter", ", ".join(parts))
         pin = Message(
             "this is {}; {} pins it", self.choice.preset, Argument("preset", self.choice.preset)
         )
-        listener.say("", listener.phrase(pin) if self.choice.preset else self.layer)
+        reporter.say("", reporter.phrase(pin) if self.choice.preset else self.layer)
         if self.layer.traits.follows_noise and not high:
             text = "no noise was found, so nothing will change. Set a level with {sigma}."
-            listener.warn(Message(text))
+            reporter.warn(Message(text))
         elif self.layer.traits.follows_noise:
             for note in noise_notes.notes([n for n in noises if isinstance(n, NoiseProfile)]):
                 if self.given is not None and source == "given":  # it says nothing of the scan
@@ -181,7 +181,7 @@ class Denoiser:
                         "{sigma} is small beside the scan's fine detail, so the filter does "
                         "little. If the scan looks noisy, leave it out."
                     )
-                listener.note(note)
+                reporter.note(note)
 
     def __call__(
         self, x: Tensor, mask: Tensor | None, sigma: Noise, is_trial: bool = False
@@ -198,13 +198,13 @@ class Denoiser:
             return solution.image.cpu()
         return self.layer(x, **call).cpu()
 
-    def show_history(self, figures: dict[str, Tensor]) -> None:
-        history = {name: values.flatten(1)[:, 0].tolist() for name, values in figures.items()}
-        self.listener.say("Steps", f"{'':>3}{'K':>11}{'relative SNR':>15}")
+    def show_history(self, statistics: dict[str, Tensor]) -> None:
+        history = {name: values.flatten(1)[:, 0].tolist() for name, values in statistics.items()}
+        self.reporter.say("Steps", f"{'':>3}{'K':>11}{'relative SNR':>15}")
         rows = zip(history["threshold"], history["relative_snr"], strict=True)
         for step, (threshold, snr) in enumerate(rows, 1):
-            self.listener.say("", f"{step:>3}{threshold:>11.4g}{snr:>12.2f} dB")
-        self.listener.say("", f"T_SNR {history['total_snr'][-1]:.2f} dB (lower means more change)")
+            self.reporter.say("", f"{step:>3}{threshold:>11.4g}{snr:>12.2f} dB")
+        self.reporter.say("", f"T_SNR {history['total_snr'][-1]:.2f} dB (lower means more change)")
 
     def record(self) -> dict[str, Any]:
         """What a sidecar says of the filter. The version stands for a preset's many weights."""

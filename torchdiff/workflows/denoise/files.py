@@ -14,12 +14,12 @@ from torchdiff.workflows.denoise.denoiser import check_settings
 from torchdiff.workflows.denoise.job import denoise_sources
 from torchdiff.workflows.denoise.phase import check_phase_turn
 from torchdiff.workflows.inputs import say_input
-from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline import write
 from torchdiff.workflows.pipeline.estimate import from_file, levels, noise_map
 from torchdiff.workflows.pipeline.result import Result
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.pipeline.workspace import MOST_BYTES, Workspace
+from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.settings import Files, FilterChoice, Settings
 
 
@@ -29,17 +29,17 @@ def denoise_file(
     asked: FilterChoice,
     settings: Settings,
     files: Files,
-    listener: Listener,
+    reporter: Reporter,
 ) -> Result:
     write.check_outputs(output, files, [source, files.phase, asked.file, settings.sigma_file])
     choice = choose(asked)
     check_settings(settings)
     try:
-        return denoise_together({source: output}, choice, settings, files, listener)
+        return denoise_together({source: output}, choice, settings, files, reporter)
     except ValueError as error:
         if not isinstance(error.__cause__, UnevenCT) or extension(output) not in ("", ".dcm"):
             raise
-        return denoise_runs(source, output, choice, settings, files, listener)
+        return denoise_runs(source, output, choice, settings, files, reporter)
 
 
 def denoise_together(
@@ -47,13 +47,13 @@ def denoise_together(
     choice: Choice | None,
     settings: Settings,
     files: Files,
-    listener: Listener,
+    reporter: Reporter,
 ) -> Result:
     """`outputs` maps each input to an output that is free to be written."""
     start, first = time.perf_counter(), next(iter(outputs))
     check_phase_turn(settings.phase_turn, has_phase=files.phase is not None)
     write.check_sidecars(outputs.values(), files)
-    space = Workspace.for_files(first, outputs.values(), files, listener)
+    space = Workspace.for_files(first, outputs.values(), files, reporter)
     if settings.tune or settings.coupled:
         space.keep_in_memory(Message("{tune:True}" if settings.tune else "{coupled:True}"))
     sources = [space.open(path, files.series_of(0), complex_too=True) for path in outputs]
@@ -62,7 +62,7 @@ def denoise_together(
         check_counterparts(sources[0].header, source.header, first, source.name)
         if source.header.image.is_complex() and len(sources) > 1:
             raise ValueError(f"{source.name} is complex, and cannot be coupled: denoise it alone.")
-        say_input(source.header, source.name, listener)
+        say_input(source.header, source.name, reporter)
     settings = dataclasses.replace(settings, sigma=from_file(settings.sigma, sources[0]))
     space.room -= getattr(settings.sigma, "nbytes", 0)
     angles = [] if files.phase is None else [space.open(files.phase)]
@@ -84,7 +84,7 @@ def denoise_together(
         found = noise_map(done.noises[:1] if is_shared else done.noises, done.after)
         images[files.noise_map] = found.reshaped(sources[0].shape) if settings.coupled else found
     write.write(images, sidecars, done, files, space)
-    listener.say("Time", f"{time.perf_counter() - start:.1f} s")
+    reporter.say("Time", f"{time.perf_counter() - start:.1f} s")
     return done
 
 
@@ -110,7 +110,7 @@ def denoise_runs(
     choice: Choice | None,
     settings: Settings,
     files: Files,
-    listener: Listener,
+    reporter: Reporter,
 ) -> Result:
     """CT with uneven steps, run by run. The output is DICOM, and the longest run is returned."""
     from torchdiff.io.dicom import read
@@ -122,22 +122,22 @@ def denoise_runs(
             "{noise_map}, {phase} and a map as {sigma}.",
             path,
         )
-    space = Workspace.for_files(path, [output], files, listener)
+    space = Workspace.for_files(path, [output], files, reporter)
     with reading(path):
         scans = read.read_runs(path, files.series_of(0))
     for scan in scans:
         check_writable(output, scan)
     counts = ", ".join(str(scan.image.shape[-1]) for scan in scans)
-    listener.warn(f"{path}: its steps are uneven, so it is filtered in runs of {counts} slices.")
+    reporter.warn(f"{path}: its steps are uneven, so it is filtered in runs of {counts} slices.")
     runs = []
     for source in space.load([Source.of(scan, path) for scan in scans], scans, 0):
-        say_input(source.header, path, listener)
+        say_input(source.header, path, reporter)
         runs.append(denoise_sources([source], None, choice, settings, space))
     longest = dataclasses.replace(max(runs, key=lambda run: run.after.depth), title=path.name)
     worst = max((run.review for run in runs if run.review), key=lambda review: review.score)
     record = _record(dataclasses.replace(longest, review=worst), levels(longest.noises), files)
     results = [write.derived(run.after, run).scan() for run in runs]
     sidecars = {output: write.sidecar_keys(path, record, files)}
-    with write.drafts({output: results[0]}, sidecars, longest, files, listener) as draft:
+    with write.drafts({output: results[0]}, sidecars, longest, files, reporter) as draft:
         write_dicom(results, draft[output])
     return longest

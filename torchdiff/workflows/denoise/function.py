@@ -15,9 +15,9 @@ from torchdiff.workflows.denoise.denoiser import check_settings
 from torchdiff.workflows.denoise.job import denoise_sources
 from torchdiff.workflows.denoise.phase import check_phase_turn
 from torchdiff.workflows.inputs import open_companion, open_given
-from torchdiff.workflows.listener import Listener, Progress
 from torchdiff.workflows.pipeline.estimate import from_argument
 from torchdiff.workflows.pipeline.workspace import Workspace
+from torchdiff.workflows.reporter import Progress, Reporter
 from torchdiff.workflows.settings import FilterChoice, Settings
 
 
@@ -105,7 +105,7 @@ def denoise(
     """
     check_dtype(dtype)
     choice = choose(FilterChoice(preset=preset, method=method, layer=as_source(layer)))
-    given, listener = Given(image, complex_too=True), Listener(progress)
+    given, reporter = Given(image, complex_too=True), Reporter(progress)
     settings = Settings(
         strength=strength,
         keep_noise=keep_noise,
@@ -123,8 +123,8 @@ def denoise(
     )
     check_settings(settings)
     check_phase_turn(phase_turn, has_phase=phase is not None)
-    source = open_given(image, given, spacing, listener)
+    source = open_given(image, given, spacing, reporter)
     inside = open_companion(mask, "the mask", given, source)
     angles = open_companion(phase, "the phase", given, source)
-    done = denoise_sources([source], inside, choice, settings, Workspace(listener), angles)
+    done = denoise_sources([source], inside, choice, settings, Workspace(reporter), angles)
     return done.like(given, dtype, details)

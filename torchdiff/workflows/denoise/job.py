@@ -47,7 +47,7 @@ def denoise_sources(
     check_given(settings.sigma, source.shape)
     for each in filter(holds_phase, sources):
         text = "{} is a phase image, which wraps: give its magnitude, with this as {phase}."
-        space.listener.warn(Message(text, each.name))
+        space.reporter.warn(Message(text, each.name))
     if phase is not None:
         source = with_phase(inspect(source, inside, space), phase, settings.phase_turn)
 
@@ -62,7 +62,7 @@ def denoise_sources(
             sigma = sigma.expand(count, channels, *grid).reshape(source.shape)
             settings = dataclasses.replace(settings, sigma=sigma)
 
-    done = denoised(inspect(source, inside, space).tell(space.listener), choice, settings)
+    done = denoised(inspect(source, inside, space).tell(space.reporter), choice, settings)
     if phase is not None:
         done = dataclasses.replace(
             done, before=done.before.magnitude(), after=done.after.magnitude()
@@ -81,7 +81,7 @@ def denoised(found: Inspection, choice: Choice | None, settings: Settings) -> Re
         text = "the modality is {}, and only MR has a Rician bias: leave out {rician:True}."
         raise ArgumentError(text, found.header.modality)
     step = _filter_step(found, choice, settings)
-    denoiser, noises, listener = step.denoiser, step.noises, found.space.listener
+    denoiser, noises, reporter = step.denoiser, step.noises, found.space.reporter
     floor = None
     if settings.rician:
         kind = denoiser.kind if denoiser.given is None else None
@@ -90,7 +90,7 @@ def denoised(found: Inspection, choice: Choice | None, settings: Settings) -> Re
         if (shared := floor.shared) is not None:  # from here on, that is the scan's noise
             noises = [own if k in found.others else shared for k, own in enumerate(noises)]
             level = float(levels([shared]))
-            listener.say("", f"sigma {level:.4g} in each complex channel, which sets the floor")
+            reporter.say("", f"sigma {level:.4g} in each complex channel, which sets the floor")
     after = run(
         found.measured, [step, Correct(found.source, [found], settings, floor)], found.space
     )
@@ -107,7 +107,7 @@ def denoised(found: Inspection, choice: Choice | None, settings: Settings) -> Re
         f"The scan was filtered by {denoiser.summary.removeprefix('from ')}.",
         spacing=denoiser.spacing,
         draw=functools.partial(_figure, denoiser, found),
-        listener=listener,
+        reporter=reporter,
         noises=noises,
         review=judged,
         record=denoiser.record() | {"masked": found.mask is not None},
@@ -115,22 +115,22 @@ def denoised(found: Inspection, choice: Choice | None, settings: Settings) -> Re
 
 
 def _filter_step(found: Inspection, choice: Choice | None, settings: Settings) -> Filtering:
-    space, listener = found.space, found.space.listener
+    space, reporter = found.space, found.space.reporter
     chosen = choice or default_choice(found, settings)
     is_needed = must_be_joint(found.source, choice, settings)
     if is_needed or is_joint_by_default(found, choice, settings):
         try:
-            denoiser = Denoiser(found.header, chosen, settings, listener, "series")
+            denoiser = Denoiser(found.header, chosen, settings, reporter, "series")
             return JointFiltering(denoiser, found, is_optional=not is_needed)
         except NoSeriesError as cause:
             if is_needed:
                 raise
-            listener.warn(Message("the volumes are filtered one by one, since {}", cause))
-    denoiser = Denoiser(found.header, chosen, settings, listener)
+            reporter.warn(Message("the volumes are filtered one by one, since {}", cause))
+    denoiser = Denoiser(found.header, chosen, settings, reporter)
     is_tight = space.least_room(denoiser.footprint(), found.header, _LEAST_OWN_PLANES) > space.room
     if is_tight and choice is None and not (settings.coupled or settings.tune):
-        chosen = fast_preset(Message("{max_memory}"), listener)
-        denoiser = Denoiser(found.header, chosen, settings, listener)
+        chosen = fast_preset(Message("{max_memory}"), reporter)
+        denoiser = Denoiser(found.header, chosen, settings, reporter)
     return filtering(denoiser, found)
 
 

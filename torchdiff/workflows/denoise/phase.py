@@ -42,7 +42,7 @@ def with_phase(magnitude: Inspection, phase: Source, turn: float | None) -> Sour
     phase = phase.reshaped(source.shape)
     unit = phase_turn(phase, turn)
     text = "in radians" if unit == math.tau else f"a full turn is {unit:.4g}"
-    magnitude.space.listener.say("Phase", text)
+    magnitude.space.reporter.say("Phase", text)
 
     def read(*planes: int) -> Tensor:
         angles = phase.read(*planes).nan_to_num(0, 0, 0) * (math.tau / unit)

@@ -110,7 +110,7 @@ class JointFiltering(Filtering):
         self.floor: Floor | None = None
         super().__init__(denoiser, found)
         for warning in self._warnings():
-            denoiser.listener.warn(warning)
+            denoiser.reporter.warn(warning)
 
     def _prepare(self) -> dict[int, Noise]:
         denoiser, found, count = self.denoiser, self.found, len(self.found.kept)
@@ -122,13 +122,13 @@ class JointFiltering(Filtering):
         what = f"{count} complex" if self._parts == 2 else count
         denoiser.origin += f", on {what} volume{'s' * (count > 1)} jointly"
         if self._is_optional:
-            denoiser.origin += denoiser.listener.phrase(Message(" ({volumes:separate} overrides)"))
+            denoiser.origin += denoiser.reporter.phrase(Message(" ({volumes:separate} overrides)"))
 
         empty: Stack = TensorStack(
             torch.empty((), device=denoiser.device).float().expand(self._shape)
         )
         if self._on_disk:
-            denoiser.listener.say("Memory", "the series is kept on disk, beside the output")
+            denoiser.reporter.say("Memory", "the series is kept on disk, beside the output")
             empty = DiskStack(self._shape, found.space.folder, denoiser.device)
         self._stack = empty.from_volumes(self._stacked())
         self._mask = None if (inside := found.inside()) is None else inside.to(denoiser.device)
@@ -244,8 +244,10 @@ class JointFiltering(Filtering):
 
     def _solve(self) -> Stack:
         layer = cast(SolvesSeries, self.denoiser.layer)
-        with self.denoiser.listener.counter("component", self._shape[1]) as reach:
-            return layer.solve_stack(self._stack, self.spacing, self._mask, self._noise, reach)
+        with self.denoiser.reporter.counter("component", self._shape[1]) as set_progress:
+            return layer.solve_stack(
+                self._stack, self.spacing, self._mask, self._noise, set_progress
+            )
 
     def _filtered(self, source: Source, volume: int, span: Span) -> Tensor:
         if self._solved is None:

@@ -134,7 +134,7 @@ def filtering(denoiser: Denoiser, found: Inspection) -> Filtering:
             "the scan was enlarged after it was acquired, and is filtered less well as it is "
             "stored. To filter it on the acquired grid, raise {max_memory} to {}M."
         )
-        space.listener.warn(Message(text, space.least_limit(needed)))
+        space.reporter.warn(Message(text, space.least_limit(needed)))
     shape = found.source.shape
     if isinstance(denoiser.layer, SolvesInPasses) and len(shape) == 5 and shape[1] == 1:
         return _InPasses(denoiser, found)
@@ -144,14 +144,14 @@ def filtering(denoiser: Denoiser, found: Inspection) -> Filtering:
 class _OnAcquiredGrid(Filtering):
     """Gives a slab the change that its whole volume gets on the grid on which it was acquired."""
 
-    footprint = Footprint(reach=1, bytes=24)  # padding shows only beside its neighbours
+    footprint = Footprint(halo=1, bytes=24)  # padding shows only beside its neighbours
 
     def __init__(
         self, denoiser: Denoiser, found: Inspection, grid: AcquiredGrid, fixed: int
     ) -> None:
         self._acquired, self.fixed_bytes = grid, fixed
         self._shrunk = functools.lru_cache(1)(self._shrink)
-        self._enlarger = functools.lru_cache(1)(self._enlarge)
+        self._interpolator = functools.lru_cache(1)(self._interpolate)
         super().__init__(denoiser, found)
 
     def _planes(self, volume: int, span: Span) -> Planes:
@@ -180,19 +180,19 @@ class _OnAcquiredGrid(Filtering):
         small = self._shrunk(volume)
         return Source.of(self.grid.with_image(small.image.where(small.mask, math.nan)))
 
-    def _enlarge(self, volume: int) -> Callable[[Planes], Tensor]:
+    def _interpolate(self, volume: int) -> Callable[[Planes], Tensor]:
         small = self._shrunk(volume)
-        return small.enlarger(self.denoiser(small.image, small.mask, self._own_noises[volume]))
+        return small.interpolator(self.denoiser(small.image, small.mask, self._own_noises[volume]))
 
     def _filtered(self, source: Source, volume: int, span: Span) -> Tensor:
-        return self._enlarger(volume)(self._planes(volume, span))
+        return self._interpolator(volume)(self._planes(volume, span))
 
 
 class _InPasses(Filtering):
     """For a layer that looks at the whole volume between its iterations."""
 
     def __init__(self, denoiser: Denoiser, found: Inspection) -> None:
-        self.footprint = denoiser.footprint()._replace(reach=_PASS_HALO)
+        self.footprint = denoiser.footprint()._replace(halo=_PASS_HALO)
         self.fixed_bytes = 0 if found.space.on_disk else 2 * found.header.image[0].nbytes
         super().__init__(denoiser, found)
 

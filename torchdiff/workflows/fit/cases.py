@@ -13,20 +13,20 @@ from torchdiff.messages import ArgumentError, Message
 from torchdiff.solvers.acquired import AcquiredGrid, Planes, Shrunk
 from torchdiff.workflows.choice import is_current
 from torchdiff.workflows.inputs import spacing_for
-from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline.inspection import inspect, screened
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.pipeline.workspace import Workspace
+from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.settings import FitData
 
 _WORTHWHILE = 0.9  # a corrected reference leaves at most this part of the squared difference
 
 
 def prepared_case(
-    given: FitData, layer: Filter, listener: Listener, scans: dict[str, Scan]
+    given: FitData, layer: Filter, reporter: Reporter, scans: dict[str, Scan]
 ) -> dict[str, Scan]:
     """A case as `denoise` would filter it, with its repeat or its reference in place."""
-    found = inspect(Source.of(scans["image"]), None, Workspace(listener))
+    found = inspect(Source.of(scans["image"]), None, Workspace(reporter))
     scans = {role: screened(scan) for role, scan in scans.items()}
     if found.others:
         scans = {role: _volumes(scan, found.kept) for role, scan in scans.items()}
@@ -46,7 +46,7 @@ def prepared_case(
     if role in scans:
         images = (scans[k].image.reshape(-1, 1, 1, *first.image.shape[2:]) for k in ("image", role))
         moved = [
-            _matched(a, b, listener)
+            _matched(a, b, reporter)
             if role == "target"
             else compare(checked_image(a, spacing), b).second
             for a, b in zip(*images, strict=True)
@@ -61,7 +61,7 @@ def _volumes(scan: Scan, which: list[int] | slice) -> Scan:
     return dataclasses.replace(scan, image=scan.image[which], mask=mask)
 
 
-def _matched(x: torch.Tensor, clean: torch.Tensor, listener: Listener) -> torch.Tensor:
+def _matched(x: torch.Tensor, clean: torch.Tensor, reporter: Reporter) -> torch.Tensor:
     """The reference at the scan's place and scale. One that is there already stays as it is."""
     image = checked_image(x)
     try:
@@ -76,8 +76,8 @@ def _matched(x: torch.Tensor, clean: torch.Tensor, listener: Listener) -> torch.
     if not after < _WORTHWHILE * before:
         return clean
     text = Message("a reference in {clean} did not match its scan, so it was {}.", found.in_words())
-    if listener.phrase(text) not in listener.notes:  # a case is read more than once
-        listener.warn(text)
+    if reporter.phrase(text) not in reporter.notes:  # a case is read more than once
+        reporter.warn(text)
     return moved
 
 

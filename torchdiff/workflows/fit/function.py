@@ -28,10 +28,10 @@ from torchdiff.workflows.fit import learning
 from torchdiff.workflows.fit.cases import prepared_case
 from torchdiff.workflows.fit.trainer import last_checkpoint, stored_layer
 from torchdiff.workflows.inputs import check_dimensions
-from torchdiff.workflows.listener import Listener, Progress
 from torchdiff.workflows.pipeline.inspection import inspect
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.pipeline.workspace import Workspace
+from torchdiff.workflows.reporter import Progress, Reporter
 from torchdiff.workflows.settings import FilterChoice, FitData, Settings, Training
 
 _STEPS, _STENCIL_STEPS = 100, 500
@@ -93,7 +93,7 @@ def fit(
     )
     asked = FilterChoice(preset=preset, method=method, layer=as_source(layer))
     return _fit(
-        given, asked, Training(steps=steps, minutes=minutes), Listener(progress), alone=True
+        given, asked, Training(steps=steps, minutes=minutes), Reporter(progress), alone=True
     ).layer
 
 
@@ -110,16 +110,16 @@ def fit_files(
     training: Training,
     output: Path,
     overwrite: bool,
-    listener: Listener,
+    reporter: Reporter,
 ) -> None:
     found = [
         scan for path in (*given.scans, *given.clean, *given.second) for scan in find_scans(path)
     ]
     Inputs([*found, asked.file]).check_free(output, overwrite)
-    done = _fit(given, asked, training, listener)
+    done = _fit(given, asked, training, reporter)
     if done.is_main_process:
         save(done.layer, output, overwrite=overwrite)
-        listener.say("Wrote", output)
+        reporter.say("Wrote", output)
 
 
 def _check(given: FitData, training: Training) -> None:
@@ -139,7 +139,7 @@ def _check(given: FitData, training: Training) -> None:
 
 
 def _fit(
-    given: FitData, asked: FilterChoice, training: Training, listener: Listener, alone: bool = False
+    given: FitData, asked: FilterChoice, training: Training, reporter: Reporter, alone: bool = False
 ) -> learning.Fitted:
     _check(given, training)
     with_data = functools.partial(
@@ -152,8 +152,12 @@ def _fit(
         batches=min(training.steps or _STEPS, _STEPS_AN_EPOCH) * training.devices * training.nodes,
     )
     data, has_pair = with_data(), bool(given.clean and given.second)
-    both = _pair_start(asked) if has_pair else _start(asked, given, training, listener)
-    adjust = functools.partial(prepared_case, given, both, listener)
+    both = (
+        _initial_pair_filter(asked)
+        if has_pair
+        else _initial_filter(asked, given, training, reporter)
+    )
+    adjust = functools.partial(prepared_case, given, both, reporter)
     data.for_fitting(adjust=adjust)
     batch = data.train_dataloader().dataset[0]
     start = both.for_image(batch["image"], batch["spacing"])
@@ -166,16 +170,16 @@ def _fit(
     data.for_fitting(adjust=adjust, layer=module.layer, mirrors=has_matrices)
     if training.steps is None and training.minutes is None:
         training = dataclasses.replace(training, steps=_STENCIL_STEPS if has_matrices else _STEPS)
-    done = learning.fitted(start, module, data, training, listener, alone=alone)
+    done = learning.fitted(start, module, data, training, reporter, alone=alone)
     if done.is_main_process:
-        listener.say(
+        reporter.say(
             "Fitted", f"{type(start).__name__} by {type(module).__name__}, {done.steps} steps"
         )
     if done.is_main_process and done.layer is not start:
         values = {k: v for k, v in learned_values(done.layer).items() if v.ndim < 3}
         for name, value in (values | {"correction": done.layer.call_defaults.correction}).items():
             if value is not None:
-                listener.say("", f"{name} = {describe(value)}")
+                reporter.say("", f"{name} = {describe(value)}")
     return done
 
 
@@ -199,7 +203,7 @@ def _objective(start: Filter, given: FitData) -> learning.Objective:
     return Noise2Noise(layer) if has_evidence else SURE(layer, sigma=given.sigma)
 
 
-def _pair_start(asked: FilterChoice) -> Filter:
+def _initial_pair_filter(asked: FilterChoice) -> Filter:
     if asked.preset or asked.method or asked.options:
         raise ArgumentError(
             "{clean} with {second} fits a pair filter: only {layer} can set its start."
@@ -209,14 +213,16 @@ def _pair_start(asked: FilterChoice) -> Filter:
     return td.CorrelationDiffusion() if asked.file is None else td.load(asked.file)
 
 
-def _start(asked: FilterChoice, given: FitData, training: Training, listener: Listener) -> Filter:
+def _initial_filter(
+    asked: FilterChoice, given: FitData, training: Training, reporter: Reporter
+) -> Filter:
     """A run that is resumed goes on with the preset that it began with, in whichever release."""
     choice = choose(asked)
     if choice is None:
         first = given.scans[0]
         scan = first if isinstance(first, Scan) else td.io.read(find_scans(first)[0])
-        choice = default_choice(inspect(Source.of(scan), None, Workspace(listener)), Settings())
-    listener.say("Start", choice.origin)
+        choice = default_choice(inspect(Source.of(scan), None, Workspace(reporter)), Settings())
+    reporter.say("Start", choice.origin)
     began_with = stored_layer(last_checkpoint(training))
     if choice.preset is None or began_with is None:
         return choice.layer

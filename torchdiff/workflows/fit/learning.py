@@ -18,7 +18,7 @@ from torchdiff.training.base import as_batch
 from torchdiff.training.denoising import Errors
 from torchdiff.workflows.choice import is_current
 from torchdiff.workflows.fit.trainer import train
-from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.settings import Settings, Training
 
 Objective = SURE | Noise2Noise | Supervised
@@ -31,7 +31,10 @@ _TRIAL_BATCHES, _SEARCH_BATCHES = 16, 4
 _CORRECTIONS = (1.0, 0.7, 0.85, 1.2, 1.5, 2.0, 3.0, 4.5, 7.0, 10.0)
 _LEAST_GAIN = 0.03  # decibels
 _STANDARD_ERRORS = 2.0  # by which the result must lead
-_LEAST_DOUBT, _DOUBTS = 0.06, 3.0  # without a second scan it must lead if the noise is so far off
+_LEAST_UNCERTAINTY, _UNCERTAINTIES = (
+    0.06,
+    3.0,
+)  # without a second scan it must lead if the noise is so far off
 
 
 class Fitted(NamedTuple):
@@ -47,7 +50,7 @@ def tuned(
     mask: Tensor | None,
     sigma: float | None,
     settings: Settings,
-    listener: Listener,
+    reporter: Reporter,
 ) -> Filter:
     """To one scan, by itself."""
     data = PatchData(
@@ -59,7 +62,7 @@ def tuned(
     module = SURE(start.learning_copy(), sigma=sigma)
     training = Training(steps=_TUNING_STEPS, minutes=settings.minutes)
     data.for_fitting(layer=module.layer)
-    return fitted(start, module, data, training, listener, alone=True).layer
+    return fitted(start, module, data, training, reporter, alone=True).layer
 
 
 def fitted(
@@ -67,7 +70,7 @@ def fitted(
     module: Objective,
     data: PatchData,
     training: Training,
-    listener: Listener,
+    reporter: Reporter,
     *,
     alone: bool = False,
 ) -> Fitted:
@@ -81,7 +84,7 @@ def fitted(
         left = training.minutes - (time.monotonic() - began + spare) / 60
         training = dataclasses.replace(training, minutes=max(left, 1e-3))
     with torch.enable_grad():
-        trainer = train(module, data, training, listener, alone=alone)
+        trainer = train(module, data, training, reporter, alone=alone)
     result = module.cpu().layer
     if not trainer.is_global_zero:
         return Fitted(result, trainer.global_step, False)
@@ -93,11 +96,11 @@ def fitted(
         else "a quarter that was held back"
     )
     basis = ", by the estimate of the noise" if isinstance(module, SURE) else ""
-    listener.say(
+    reporter.say(
         "Gain", f"{_gain(before)} at the start and {_gain(after)} after fitting, on {where}{basis}"
     )
-    if not _is_clearly_better(before, after, _doubt(held)):
-        listener.note("fitting did not make the filter clearly better, so the start is kept.")
+    if not _is_clearly_better(before, after, _uncertainty(held)):
+        reporter.note("fitting did not make the filter clearly better, so the start is kept.")
         result = start
     return Fitted(result, trainer.global_step, True)
 
@@ -138,17 +141,18 @@ def _gain(errors: np.ndarray) -> str:
     )
 
 
-def _doubt(batches: list[dict[str, Any]]) -> float:
-    doubts = [
-        float(getattr(batch["scan_noise"], "doubt", torch.zeros(1)).mean()) for batch in batches
+def _uncertainty(batches: list[dict[str, Any]]) -> float:
+    uncertainties = [
+        float(getattr(batch["scan_noise"], "uncertainty", torch.zeros(1)).mean())
+        for batch in batches
     ]
-    return max(float(np.mean(doubts)), _LEAST_DOUBT)
+    return max(float(np.mean(uncertainties)), _LEAST_UNCERTAINTY)
 
 
-def _is_clearly_better(start: np.ndarray, result: np.ndarray, doubt: float) -> bool:
+def _is_clearly_better(start: np.ndarray, result: np.ndarray, uncertainty: float) -> bool:
     """By more than the batches differ among themselves, and wherever the noise's level may lie."""
     least = (1 - 10 ** (-_LEAST_GAIN / 10)) * abs(start[:, 1].mean())
-    for excess in (math.expm1(2 * sign * _DOUBTS * doubt) for sign in (-1, 1)):
+    for excess in (math.expm1(2 * sign * _UNCERTAINTIES * uncertainty) for sign in (-1, 1)):
         lead = (start - result) @ (0, 1, excess)
         chance = _STANDARD_ERRORS * lead.std() / math.sqrt(len(lead))
         if not lead.mean() > max(least, chance):

@@ -23,15 +23,17 @@ from torchdiff.messages import ArgumentError, Message
 from torchdiff.storage import from_record
 from torchdiff.training import PatchData
 from torchdiff.training.base import FilterModule
-from torchdiff.workflows.listener import Listener, Silent
+from torchdiff.workflows.reporter import Reporter, Silent
 from torchdiff.workflows.settings import Training
 
 
 class _Progress(Callback):
     """One count for the whole run, and the limit on time. Lightning's bars restart every epoch."""
 
-    def __init__(self, reach: Callable[[int], None], training: Training, began: float) -> None:
-        self._reach, self._training, self._began = reach, training, began
+    def __init__(
+        self, set_progress: Callable[[int], None], training: Training, began: float
+    ) -> None:
+        self._set_progress, self._training, self._began = set_progress, training, began
 
     def on_train_batch_end(
         self, trainer: lightning.Trainer, module: Any, *arguments: object
@@ -40,7 +42,7 @@ class _Progress(Callback):
         if minutes is not None:  # all processes must agree
             module.time_spent = trainer.strategy.broadcast(seconds / (60 * minutes))
             trainer.should_stop = module.time_spent >= 1
-        self._reach(
+        self._set_progress(
             trainer.global_step
             if self._training.steps
             else min(int(seconds), _total(self._training))
@@ -111,19 +113,19 @@ def train(
     module: FilterModule,
     data: PatchData,
     training: Training,
-    listener: Listener,
+    reporter: Reporter,
     *,
     alone: bool = False,
 ) -> lightning.Trainer:
     """With `alone` the fit is this process's own, also when torchrun or SLURM started it."""
     with _quietly():
         trainer, last = _trainer(training, alone), last_checkpoint(training)
-        listener = listener if trainer.is_global_zero else Silent()
+        reporter = reporter if trainer.is_global_zero else Silent()
         if last is not None:
             _check_resumable(module, last)
-            listener.say("Resuming", last)
-        with listener.counter("step" if training.steps else "s", _total(training)) as reach:
-            trainer.callbacks.append(_Progress(reach, training, time.monotonic()))  # type: ignore[attr-defined]
+            reporter.say("Resuming", last)
+        with reporter.counter("step" if training.steps else "s", _total(training)) as set_progress:
+            trainer.callbacks.append(_Progress(set_progress, training, time.monotonic()))  # type: ignore[attr-defined]
             trainer.fit(module, data, ckpt_path=last, weights_only=True)
     return trainer
 

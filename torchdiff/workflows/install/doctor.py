@@ -15,19 +15,19 @@ from torchdiff.kernels import trials
 from torchdiff.kernels.cache import folders
 from torchdiff.workflows.inputs import pick_device
 from torchdiff.workflows.install.warm_up import every_layer, sample_images
-from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.reporter import Reporter
 
 _PACKAGES = ("torch", "triton", "numba", "numpy", "nibabel", "pydicom")
 _SHAPE = (20, 24, 32)
 _TOLERANCE = 0.02  # of the filter's change; a stop rule or a tie may fall either way in float32
 
 
-def examine(device: str, listener: Listener) -> bool:
+def examine(device: str, reporter: Reporter) -> bool:
     """Whether every layer ran, and agreed with tensor operations on the CPU."""
     chosen = pick_device(device)
-    _introduce(chosen, listener)
-    listener.say("Layers", f"on {'x'.join(map(str, _SHAPE))}, against tensor operations on the CPU")
-    listener.say("", f"{'':<22}{'values':>8}{'gradient':>10}{'ms':>8}")
+    _introduce(chosen, reporter)
+    reporter.say("Layers", f"on {'x'.join(map(str, _SHAPE))}, against tensor operations on the CPU")
+    reporter.say("", f"{'':<22}{'values':>8}{'gradient':>10}{'ms':>8}")
     references, is_well = every_layer("shift"), True
     for name, layer in every_layer().items():
         with warnings.catch_warnings(record=True) as caught:
@@ -36,12 +36,12 @@ def examine(device: str, listener: Listener) -> bool:
                 row, agrees = _row(layer.to(chosen), references[name], chosen)
             except Exception as error:  # whatever it is, it belongs in the report
                 row, agrees = f"  FAILED: {type(error).__name__}: {error}", False
-        listener.say("", f"{name:<22}{row}")
+        reporter.say("", f"{name:<22}{row}")
         for text in dict.fromkeys(str(warning.message) for warning in caught):
-            listener.note(text)
+            reporter.note(text)
         is_well = is_well and agrees
-    listener.say("Kernels", _kernels(chosen))
-    listener.say("Verdict", "every layer agrees" if is_well else "some layers do not agree")
+    reporter.say("Kernels", _kernels(chosen))
+    reporter.say("Verdict", "every layer agrees" if is_well else "some layers do not agree")
     return is_well
 
 
@@ -52,22 +52,22 @@ def _version(package: str) -> str:
         return f"no {package}"
 
 
-def _introduce(device: torch.device, listener: Listener) -> None:
-    listener.say("Versions", f"torchdiff {__version__}, Python {platform.python_version()}")
-    listener.say("", ", ".join(map(_version, _PACKAGES)))
-    listener.say("System", f"{platform.platform()}, {torch.backends.cpu.get_cpu_capability()}")
-    listener.say("Threads", f"{torch.get_num_threads()}, on {os.cpu_count()} processors")
+def _introduce(device: torch.device, reporter: Reporter) -> None:
+    reporter.say("Versions", f"torchdiff {__version__}, Python {platform.python_version()}")
+    reporter.say("", ", ".join(map(_version, _PACKAGES)))
+    reporter.say("System", f"{platform.platform()}, {torch.backends.cpu.get_cpu_capability()}")
+    reporter.say("Threads", f"{torch.get_num_threads()}, on {os.cpu_count()} processors")
     for folder in folders():
         if entries := list(folder.glob("*.nbc")):
             access = "" if os.access(folder, os.W_OK) else ", read-only"
-            listener.say("Cache", f"{folder}: {len(entries)} kernels{access}")
+            reporter.say("Cache", f"{folder}: {len(entries)} kernels{access}")
     if not any(any(folder.glob("*.nbc")) for folder in folders()):
-        listener.say("Cache", f"{folders()[0]}: empty")
+        reporter.say("Cache", f"{folders()[0]}: empty")
     model = ""
     if device.type == "cuda":
         major, minor = torch.cuda.get_device_capability(device)
         model = f": {torch.cuda.get_device_name(device)}, sm_{major}{minor}"
-    listener.say("Device", f"{device}{model}")
+    reporter.say("Device", f"{device}{model}")
 
 
 def _kernels(device: torch.device) -> str:

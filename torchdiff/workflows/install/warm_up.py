@@ -5,7 +5,7 @@ import torch
 import torchdiff as td
 from torchdiff.core.interface import Filter
 from torchdiff.kernels.cache import folders, share_entries
-from torchdiff.workflows.listener import Listener
+from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.settings import PRESETS
 
 
@@ -28,9 +28,9 @@ def sample_images(layer: Filter, shape: tuple[int, ...]) -> torch.Tensor:
     return torch.stack([td.phantoms.add_noise(tissue, 5.0, kind="rician", seed=s) for s in seeds])
 
 
-def fill_cache(listener: Listener) -> None:
+def fill_cache(reporter: Reporter) -> None:
     """In float32, for slices and volumes, with and without gradients."""
-    for layer in listener.counted("layer", list(every_layer().values())):
+    for layer in reporter.counted("layer", list(every_layer().values())):
         for shape in ((40, 64), (16, 16, 32)):
             images = sample_images(layer, shape)
             layer(*images)
@@ -39,4 +39,4 @@ def fill_cache(listener: Listener) -> None:
         raise OSError(
             f"{folders()[0]} cannot be written: point NUMBA_CACHE_DIR at a folder that can."
         )
-    listener.say("Cache", folder)
+    reporter.say("Cache", folder)

@@ -79,7 +79,7 @@ class Average(Step):
         image = checked_image(read(first), self._spacing, first.inside())
         empty = first.source.read(volume)[:, channel : channel + 1] == 0
         mean = averaged(image, repeats, self._estimator, empty, slice_axis(self.grid))
-        names, listener = [each.source.name for each in self._scans], first.space.listener
+        names, reporter = [each.source.name for each in self._scans], first.space.reporter
         if is_first and repeats and not mean.alignments:
             reasons = "; ".join(
                 f"{names[n]} is no usable repeat: {r}" for n, r in mean.refused.items()
@@ -88,9 +88,9 @@ class Average(Step):
             raise ValueError(f"{reasons}. {REMEDY}{hint}")
         for number, reason in mean.refused.items():
             where = "" if first.source.count == 1 else f" of volume {volume}"
-            listener.warn(f"{names[number]} is left out{where}: {reason}.")
+            reporter.warn(f"{names[number]} is left out{where}: {reason}.")
         for number, alignment in mean.alignments.items() if is_first else ():
-            listener.say("Aligned", f"{names[number]} was {alignment.in_words()}")
+            reporter.say("Aligned", f"{names[number]} was {alignment.in_words()}")
         for number, fraction in mean.unused.items():
             self.unused.setdefault(number, []).append(fraction)
         self.fills_gaps |= mean.fills_gaps
@@ -102,13 +102,13 @@ def denoise_mean(scans: Sequence[Inspection], choice: Choice, settings: Settings
     mean = dataclasses.replace(first, source=run(first.source, [step], first.space))
     if step.fills_gaps:
         mean = inspect(mean.source, first.mask, first.space)
-        first.space.listener.note(
+        first.space.reporter.note(
             f"empty slices of {first.source.name} are filled from its repeats."
         )
     for number, fractions in step.unused.items():
         if (unused := sum(fractions) / len(fractions)) > _WORTH_SAYING[number > 0]:
             percent = min(100 * unused, 99)
-            first.space.listener.note(
+            first.space.reporter.note(
                 f"{scans[number].source.name} hardly counts in {percent:.2g}% of the tissue, "
                 "where it has no data or differs from the rest by more than the noise."
             )

@@ -14,9 +14,9 @@ from torchdiff.io.files import check_dtype
 from torchdiff.io.objects import Given, ImageLike
 from torchdiff.workflows.choice import as_source
 from torchdiff.workflows.inputs import open_companion, open_given
-from torchdiff.workflows.listener import Listener, Progress
 from torchdiff.workflows.pair.job import PairJob
 from torchdiff.workflows.pipeline.workspace import Workspace
+from torchdiff.workflows.reporter import Progress, Reporter
 from torchdiff.workflows.settings import PairChoice, Settings
 
 _ORDINALS = ("first", "second", "third", "fourth")
@@ -152,9 +152,9 @@ def _denoised(
     progress: Progress | None,
 ) -> Any:
     check_dtype(dtype)
-    given, listener = Given(images[0], "the first image"), Listener(progress)
+    given, reporter = Given(images[0], "the first image"), Reporter(progress)
     job = PairJob(asked, Settings(**settings | {"device": settings["device"] or given.device}))
-    sources = [open_given(images[0], given, spacing, listener, "the first image")]
+    sources = [open_given(images[0], given, spacing, reporter, "the first image")]
     for number, image in enumerate(images[1:], 1):
         name = (
             f"the {_ORDINALS[number]} image" if number < len(_ORDINALS) else f"image {number + 1}"
@@ -163,8 +163,8 @@ def _denoised(
         if (source := open_companion(image, name, given, sources[0])) is None:
             raise TypeError(f"{name} is None: give a repeat of the first, or use `denoise`.")
         for note in source.header.notes:
-            listener.warn(f"{name}: {note}")
+            reporter.warn(f"{name}: {note}")
         sources.append(source)
     inside = open_companion(mask, "the mask", given, sources[0])
-    done = job(sources, inside, Workspace(listener), with_noise=details)
+    done = job(sources, inside, Workspace(reporter), with_noise=details)
     return dataclasses.replace(done, title="The mean of the images").like(given, dtype, details)

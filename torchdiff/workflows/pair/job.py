@@ -16,7 +16,6 @@ from torchdiff.messages import ArgumentError, Message
 from torchdiff.workflows.choice import choose, default_choice
 from torchdiff.workflows.denoise.denoiser import check_settings
 from torchdiff.workflows.inputs import check_repeats, say_input
-from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pair.averaging import Average, denoise_mean
 from torchdiff.workflows.pair.mayer import PairFiltering
 from torchdiff.workflows.pipeline import write
@@ -29,6 +28,7 @@ from torchdiff.workflows.pipeline.inspection import (
 from torchdiff.workflows.pipeline.result import Result
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.pipeline.workspace import MOST_BYTES, Workspace
+from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.settings import Files, FilterChoice, PairChoice, Settings
 
 
@@ -57,16 +57,16 @@ class PairJob:
         a, b = sources
         check_repeats(a.header, b.header, a.name, b.name)
         inside, b = working_mask([a, b], mask, space), b.reshaped(a.shape)
-        first, second = (inspect(each, inside, space).tell(space.listener) for each in (a, b))
+        first, second = (inspect(each, inside, space).tell(space.reporter) for each in (a, b))
         if self._mayer is not None:
             if a.in_memory and has_moved(first.measured.read(0), second.measured.read(0)):
-                space.listener.warn("the scans show motion, which only the default corrects.")
+                space.reporter.warn("the scans show motion, which only the default corrects.")
             return self._mayer.result(first, second, with_noise)
         text = (
             "the pair is too large to align in {max_memory}, so it gets {method:isotropic}, which "
             "removes less noise and needs two scans with no motion between them. {}M would do."
         )
-        space.listener.warn(Message(text, space.least_limit(needed)))
+        space.reporter.warn(Message(text, space.least_limit(needed)))
         return PairFiltering(self._asked, self._settings).result(first, second, with_noise)
 
 
@@ -81,11 +81,11 @@ def _inspected(
             text = f"{first.name} and {other.name} differ in {difference}"
             if other is sources[-1] and len(scans) == 1:
                 raise ValueError(f"{text}: give scans that match.")
-            space.listener.warn(f"{text}, so the latter is left out.")
+            space.reporter.warn(f"{text}, so the latter is left out.")
             continue
         if keys := ", ".join(other_settings(first.header, other.header)):
             text = f"{first.name} and {other.name} differ in {keys}, as repeats do not."
-            space.listener.warn(text)
+            space.reporter.warn(text)
         own = None
         if inside is not None and mask is not None:
             matrix = np.linalg.solve(first.header.affine, other.header.affine)
@@ -98,7 +98,7 @@ def _inspected(
         scans.append(inspect(other, working_mask([other], own, space), space))
     for each in scans:
         check_no_phase(each, each.kept, "average")
-    return [each.tell(space.listener) for each in scans]
+    return [each.tell(space.reporter) for each in scans]
 
 
 def denoise_pair_files(
@@ -107,15 +107,15 @@ def denoise_pair_files(
     asked: PairChoice,
     settings: Settings,
     files: Files,
-    listener: Listener,
+    reporter: Reporter,
 ) -> None:
     layer_file = asked.layer if isinstance(asked.layer, Path) else None
     write.check_outputs(output, files, [*paths, layer_file])
-    job, space = PairJob(asked, settings), Workspace.for_files(paths[0], [output], files, listener)
+    job, space = PairJob(asked, settings), Workspace.for_files(paths[0], [output], files, reporter)
     sources = [space.open(path, files.series_of(index)) for index, path in enumerate(paths)]
     check_writable(output, header := sources[0].header)
     for source in sources:
-        say_input(source.header, source.name, listener)
+        say_input(source.header, source.name, reporter)
     sources = space.load(sources, [header], MOST_BYTES * header.image.numel())
     mask = None if files.mask is None else space.open(files.mask)
     done = job(sources, mask, space, with_noise=files.report is not None)

@@ -83,8 +83,8 @@ class PairFiltering(Step):
         return td.CorrelationDiffusion(anisotropic=self._asked.method == "anisotropic", **options)
 
     def _calibrate(self, first: Inspection, second: Inspection) -> None:
-        listener, a, b, index = (
-            first.space.listener,
+        reporter, a, b, index = (
+            first.space.reporter,
             first.measured,
             second.measured,
             first.kept[0],
@@ -93,15 +93,15 @@ class PairFiltering(Step):
         box = probe_box((each[0, 0] for each in first.space.slabs(differs, index)), a.shape[2:])
         probe = NoiseProbe(a.pick(index, box), b.pick(index, box), self.spacing, None)
         if not any(each.any() for k in first.kept for each in first.space.slabs(differs, k)):
-            listener.warn(
+            reporter.warn(
                 "the two images are identical, so no noise can be told apart and nothing changes."
             )
         elif self._asked.noise_reduction is not None:
             self.layer = self._build(probe.setting(self._build, self._asked.noise_reduction))
-        listener.say("Filter", self.layer)
+        reporter.say("Filter", self.layer)
         if probe.usable:
             removed = probe.reduction(self.layer.cpu())
-            listener.say("Noise", f"about {removed:.0f}% removed in flat regions")
+            reporter.say("Noise", f"about {removed:.0f}% removed in flat regions")
 
     def __call__(self, source: Source, volume: int, span: Span) -> Tensor:
         at, mask = (volume, span.low, span.high), self._second.inside(span.low, span.high)
@@ -139,7 +139,7 @@ class PairFiltering(Step):
             account=f"Their mean was filtered by {self._origin.removeprefix('from ')}.",
             spacing=self.spacing,
             draw=draw,
-            listener=space.listener,
+            reporter=space.reporter,
             noises=[noise(volume) for volume in range(a.count)] if with_noise else (),
             review=review(first, _Again(self, first, second), (mean, after), settings),
         )

@@ -69,7 +69,7 @@ def noise_floor(
 class Correct(Step):
     """Removes the Rician bias and negative undershoots, and puts back what must not change."""
 
-    footprint = Footprint(reach=0)
+    footprint = Footprint(halo=0)
 
     def __init__(
         self,

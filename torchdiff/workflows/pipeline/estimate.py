@@ -153,7 +153,10 @@ class Reference(NamedTuple):
     @classmethod
     def of(cls, estimate: NoiseProfile, given: Noise | None = None) -> "Reference":
         """A `given` noise counts, unless it is far more than the estimate from the image allows."""
-        correlation, uncertainty = estimate.grain.mean((0, 1)), float(estimate.doubt.mean())
+        correlation, uncertainty = (
+            estimate.correlation.mean((0, 1)),
+            float(estimate.uncertainty.mean()),
+        )
         most = estimate.sigma.mean() * math.exp(_DEVIATIONS * uncertainty)
         if given is None or overall(given).mean() > most > 0:
             return cls(estimate, correlation, uncertainty)

@@ -18,9 +18,9 @@ from torchdiff.measure.phase import is_wrapped
 from torchdiff.measure.survey import Survey, label_values, noise_scans, plane_maxima, survey
 from torchdiff.messages import ArgumentError
 from torchdiff.solvers.acquired import AcquiredGrid, find_grid
-from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline.source import Source, on_grid_of, open_file, outline
 from torchdiff.workflows.pipeline.workspace import Workspace
+from torchdiff.workflows.reporter import Reporter
 
 _SAMPLE, _LEAST_SAMPLE, _ALL_SAMPLES = 60_000, 4_000, 2_000_000  # voxels: of a volume, of a scan
 _UNWEIGHTED = 50  # a b-value up to which a volume needs no direction
@@ -256,16 +256,16 @@ class Inspection:
             return self.measured.voxels(volume)
         return voxels_of(checked_image(self.measured.read(volume)))
 
-    def tell(self, listener: Listener) -> "Inspection":
+    def tell(self, reporter: Reporter) -> "Inspection":
         for kind in dict.fromkeys(self.others.values()):
             numbers = [str(index) for index, own in self.others.items() if own == kind]
             which = "volume" if len(numbers) == 1 else "each of volumes"
-            listener.note(
+            reporter.note(
                 f"{which} {', '.join(numbers)}, counted from 0, is {kind}, and is left as it is."
             )
         if count := sum(self.surveys[index].extremes for index in self.kept):
             subject = "1 voxel has" if count == 1 else f"{count} voxels have"
-            listener.note(
+            reporter.note(
                 f"{subject} an extreme value, as a failed fit leaves one. Such voxels take no "
                 "part, and are not filtered."
             )
@@ -275,13 +275,13 @@ class Inspection:
 def read_mask(path: Path | None, scans: Sequence[Scan], name: object) -> Tensor | None:
     """The `working_mask` of scans in memory."""
     sources, given = [Source.of(scan, name) for scan in scans], open_file(path) if path else None
-    mask = working_mask(sources, given, Workspace(Listener()))
+    mask = working_mask(sources, given, Workspace(Reporter()))
     return None if mask is None else mask.read(0)
 
 
 def screened(scan: Scan) -> Scan:
     """With infinity for what is no measurement, for a job that only measures or learns."""
-    found = inspect(Source.of(scan), None, Workspace(Listener()))
+    found = inspect(Source.of(scan), None, Workspace(Reporter()))
     if found.measured is found.source:
         return scan
     valid = (found.valid(index, 0, found.source.depth) for index in range(found.source.count))

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from torchdiff._version import __version__
 from torchdiff.io.objects import Given
 from torchdiff.storage.methods import paragraph
-from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.outcome import Outcome, Verdict
 from torchdiff.workflows.pipeline.estimate import Noise, levels, noise_map
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.report.comparison import Comparison
+from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.review import Review
 
 
@@ -31,7 +31,7 @@ class Result:
     spacing: tuple[float, ...]
     draw: Callable[[Comparison], Any]
     """Gives a Matplotlib figure."""
-    listener: Listener
+    reporter: Reporter
     title: str = "The image"
     noises: Sequence[Noise] = ()
     """One for each volume, or none."""
@@ -45,7 +45,7 @@ class Result:
     def comparison(self) -> Comparison:
         """It holds both images in memory."""
         before, after = self.before.magnitude().scan(), self.after.magnitude().scan().image
-        notes = tuple(self.listener.notes)
+        notes = tuple(self.reporter.notes)
         judged = {} if self.review is None else self.review._asdict()
         parts = (self.title, before, after, self.account, notes, self.spacing, self.noises)
         return Comparison(*parts, **judged, methods=self.full_record()["methods"])
@@ -53,7 +53,7 @@ class Result:
     def full_record(self, sigma: Tensor | None = None) -> dict[str, Any]:
         """For a sidecar. `sigma` is the noise of its own part of the result."""
         record = {"version": __version__, "filter": self.description} | self.record
-        record |= {"notes": list(self.listener.notes)} | (
+        record |= {"notes": list(self.reporter.notes)} | (
             self.review.record() if self.review else {}
         )
         if self.noises:
@@ -75,7 +75,7 @@ class Result:
             spacing=self.spacing,
             noise=None if noise is None else given.like(noise.reshape(shape).contiguous()),
             sigma=tuple(levels(self.noises).flatten().tolist()) if self.noises else (),
-            notes=tuple(self.listener.notes),
+            notes=tuple(self.reporter.notes),
             verdict=None if self.review is None else Verdict.of(self.comparison, given),
             measurements=None if self.review is None else self.review.measurements,
             methods=self.comparison.methods,

@@ -40,7 +40,7 @@ def run(source: Source, steps: Sequence[Step], space: Workspace) -> Source:
     """The result of the steps. If any does not fit in memory, none is begun."""
     chains: list[list[Step]] = []
     for step in steps:
-        if chains and step.footprint.reach == 0:
+        if chains and step.footprint.halo == 0:
             chains[-1].append(step)
         else:
             chains.append([step])
@@ -49,9 +49,9 @@ def run(source: Source, steps: Sequence[Step], space: Workspace) -> Source:
         if len(cut) > 1:
             halo = cut[-1].start - cut[-1].low
             text = f"slabs of {cut[0].stop} slices, with up to {halo} more on each side"
-            space.listener.say("Memory", text)
+            space.reporter.say("Memory", text)
         elif space.forced or space.on_disk:
-            space.listener.say("Memory", "slabs of one whole volume")
+            space.reporter.say("Memory", "slabs of one whole volume")
         source = space.collect(chain[-1].grid, _slabs(source, chain, cut, space))
     return source
 
@@ -60,7 +60,7 @@ def _slabs(
     source: Source, chain: list[Step], cut: list[Span], space: Workspace
 ) -> Iterator[Tensor]:
     work = [(volume, span) for volume in range(len(chain[0].grid.image)) for span in cut]
-    for volume, span in space.listener.counted("slab" if len(cut) > 1 else "volume", work):
+    for volume, span in space.reporter.counted("slab" if len(cut) > 1 else "volume", work):
         given = source
         for step in chain:
             planes = step(given, volume, span)

@@ -18,8 +18,8 @@ from torchdiff.io.files import extension
 from torchdiff.io.scan import Scan
 from torchdiff.io.scratch import Scratch
 from torchdiff.messages import ArgumentError, Message
-from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline.source import Source, look, open_file, outline
+from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.settings import Files
 
 MOST_BYTES = 200
@@ -53,9 +53,9 @@ def _forced_slabs() -> int | None:
 
 
 class Workspace:
-    def __init__(self, listener: Listener, limit: int | None = None) -> None:
+    def __init__(self, reporter: Reporter, limit: int | None = None) -> None:
         """`limit` is in bytes, for the whole process."""
-        self.listener, self.forced, self._limit = listener, _forced_slabs(), limit
+        self.reporter, self.forced, self._limit = reporter, _forced_slabs(), limit
         self.room: float = math.inf if limit is None else limit - _overhead()
         """The bytes that are left for a step's work. It is measured once, so plans cannot drift."""
         self.folder: Path | None = None
@@ -66,9 +66,9 @@ class Workspace:
 
     @classmethod
     def for_files(
-        cls, first: Path, outputs: Iterable[Path], files: Files, listener: Listener
+        cls, first: Path, outputs: Iterable[Path], files: Files, reporter: Reporter
     ) -> "Workspace":
-        space = cls(listener, files.max_memory or _limit_of_cgroup(first, listener))
+        space = cls(reporter, files.max_memory or _limit_of_cgroup(first, reporter))
         paths = [*outputs, *filter(None, [files.noise_map])]
         space.folder, space._needs_memory = paths[0].parent, None
         if any(extension(path) not in (".nii", ".nii.gz") for path in paths):
@@ -121,26 +121,26 @@ class Workspace:
     def least_room(self, footprint: Footprint, grid: Scan, planes: int = 1) -> int:
         """The bytes for a slab of so many planes of its own, with the smallest halo allowed."""
         depth = grid.image.shape[-1]
-        if footprint.reach is not None:
-            near = footprint._replace(reach=min(footprint.reach, footprint.near_reach or depth))
+        if footprint.halo is not None:
+            near = footprint._replace(halo=min(footprint.halo, footprint.near_halo or depth))
             depth = min(depth, 2 * near.overlap + max(planes, footprint.multiple))
         return depth * _plane_bytes(footprint, grid)
 
     def cut(self, footprint: Footprint, grid: Scan, fixed: int = 0) -> list[Span]:
         """The slabs of a volume on this grid, for a step that also needs `fixed` bytes."""
         depth, multiple = grid.image.shape[-1], footprint.multiple
-        cause = ", since this filter needs whole volumes" if footprint.reach is None else ""
+        cause = ", since this filter needs whole volumes" if footprint.halo is None else ""
         self.require(fixed + self.least_room(footprint, grid), cause)
-        if footprint.reach is None:
+        if footprint.halo is None:
             return spans(depth, depth)
         most = int(min((self.room - fixed) / _plane_bytes(footprint, grid), 2**40))
         planes = math.ceil(depth / (self.forced or 1) / multiple) * multiple
         if most < min(depth, planes + 2 * footprint.overlap):
-            if footprint.near_reach is not None:  # the halos take at most half of a slab
-                reach = max(most // 4 // multiple * multiple - multiple, footprint.near_reach)
-                footprint = footprint._replace(reach=min(footprint.reach, reach))
+            if footprint.near_halo is not None:  # the halos take at most half of a slab
+                halo = max(most // 4 // multiple * multiple - multiple, footprint.near_halo)
+                footprint = footprint._replace(halo=min(footprint.halo, halo))
             planes = min(planes, (most - 2 * footprint.overlap) // multiple * multiple)
-        return spans(depth, planes, footprint.overlap if footprint.reach else 0)
+        return spans(depth, planes, footprint.overlap if footprint.halo else 0)
 
     def plain_cut(self, source: Source, halo: int = 0) -> list[Span]:
         """For a pass that needs little memory. It is never refused."""
@@ -197,12 +197,12 @@ def _on_disk(header: Scan, parts: Iterable[Tensor], file: Scratch) -> Source:
     return Source(header, read)
 
 
-def _limit_of_cgroup(first: Path, listener: Listener) -> int | None:
+def _limit_of_cgroup(first: Path, reporter: Reporter) -> int | None:
     """A job that passes its cgroup's limit is killed without a word, so that limit is obeyed."""
     header = look(first) if is_confined() else None
     if header is None or MOST_BYTES * header.image.numel() < (left := available_memory()):
         return None
     limit = left + _resident()
     text = Message("the job's limit serves as {max_memory}: {:.1f} GB", limit / 1e9)
-    listener.say("Memory", listener.phrase(text))
+    reporter.say("Memory", reporter.phrase(text))
     return limit

@@ -18,11 +18,11 @@ from torchdiff.io.files import WRITERS, check_writable, extension, storage_for, 
 from torchdiff.io.guard import Inputs
 from torchdiff.io.scan import Scan, with_origin
 from torchdiff.io.sidecars import read_json, sidecar_path
-from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline.result import Result
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.pipeline.workspace import Workspace
 from torchdiff.workflows.report.viewer import page
+from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.settings import Files
 
 Keys = dict[str, Any]
@@ -92,11 +92,11 @@ def drafts(
     sidecars: Mapping[Path, Keys | None],
     done: Result | None,
     files: Files,
-    listener: Listener,
+    reporter: Reporter,
 ) -> Iterator[dict[Path, Path]]:
     """A draft for each image. The images appear last, so a finished one has all that goes along."""
     companions = [
-        Companions(scan, path, extension(path), files.overwrite, listener.warn, sidecars.get(path))
+        Companions(scan, path, extension(path), files.overwrite, reporter.warn, sidecars.get(path))
         for path, scan in scans.items()
         if path != files.noise_map
     ]
@@ -113,7 +113,7 @@ def drafts(
         for each in companions:
             each.stage(stack)
     for path in filter(None, (*scans, files.report)):
-        listener.say("Wrote", path)
+        reporter.say("Wrote", path)
 
 
 def write(
@@ -124,7 +124,7 @@ def write(
     space: Workspace,
 ) -> None:
     headers = {path: image.header for path, image in images.items()}
-    with drafts(headers, sidecars, done, files, space.listener) as draft:
+    with drafts(headers, sidecars, done, files, space.reporter) as draft:
         for path, image in images.items():
             dtype = {files.noise_map: "float32", files.labels_output: "same"}.get(path, files.dtype)
             if not space.on_disk:

@@ -167,11 +167,11 @@ def before_and_after(
     """The first volume of a filtered scan."""
     scan, x, y = comparison.scan, comparison.scan.image[:1, :1], comparison.result[:1, :1]
     before, after, limits = x[0, 0], y[0, 0], window(x, comparison.is_ct)
-    reach = 3 * (typical_change(before, after) or 1)
+    limit = 3 * (typical_change(before, after) or 1)
     views = [
         View("Before", before, limits),
         View("After", after, limits),
-        View("Difference", (before - after).nan_to_num(0, 0, 0), (-reach, reach)),
+        View("Difference", (before - after).nan_to_num(0, 0, 0), (-limit, limit)),
     ]
     noise_before: Any = comparison.noises[0]
     if isinstance(noise_before, Tensor) and noise_before.ndim > 2:

@@ -84,8 +84,8 @@ function paint(pixels, at, mode, place) {
     const height = valueAt(volume.noise, place, data.mapStep) / (127 * volume.noise.step);
     [red, green, blue] = [400 * height, 255 * height ** 2, 200 * height * (1 - height) + 120 * height ** 6];
   } else if (mode === "verdict") {
-    const doubt = Math.min(1.3 * valueAt(volume.verdict, place, data.mapStep), 0.85);
-    [red, green, blue] = [grey + (255 - grey) * doubt, grey * (1 - doubt), grey * (1 - doubt)];
+    const suspicion = Math.min(1.3 * valueAt(volume.verdict, place, data.mapStep), 0.85);
+    [red, green, blue] = [grey + (255 - grey) * suspicion, grey * (1 - suspicion), grey * (1 - suspicion)];
   }
   pixels[at] = red;
   pixels[at + 1] = green;
@@ -270,9 +270,9 @@ function zoom(factor) {
 
 // It opens where the verdict is worst.
 function reset() {
-  const doubts = volumes.map((volume) => volume.doubt ?? 0);
-  const volume = doubts.indexOf(Math.max(...doubts));
-  const place = doubts[volume] ? volumes[volume].worst : data.sizes.map((size) => size >> 1);
+  const suspicions = volumes.map((volume) => volume.suspicion ?? 0);
+  const volume = suspicions.indexOf(Math.max(...suspicions));
+  const place = suspicions[volume] ? volumes[volume].worst : data.sizes.map((size) => size >> 1);
   const plane = planes.find((each) => each.across === data.across) ?? planes[0];
   change({ ...ownWindow(volume), place, centre: place, plane, zoom: 1, wipe: 0.5, region: null });
 }

@@ -173,10 +173,12 @@ def _volume(comparison: Comparison, index: int, channel: int, arranged: Any) -> 
         noise = _smaller(arranged(comparison.noise_map(index)[0, channel]))
         found["noise"] = _packed(noise, 0.0, float(noise.max()) / 127 or 1.0, np.int8)
     if comparison.score is not None:
-        doubt = arranged(comparison.verdict_map(slice(index, index + 1))[0, channel])
-        found["verdict"] = _packed(_smaller(doubt), 0.0, 1 / 31, np.int8)
-        found["worst"] = [int(doubt.sum(others).argmax()) for others in ((0, 1), (0, 2), (1, 2))]
-        found["doubt"] = float(doubt.mean())
+        suspicion = arranged(comparison.verdict_map(slice(index, index + 1))[0, channel])
+        found["verdict"] = _packed(_smaller(suspicion), 0.0, 1 / 31, np.int8)
+        found["worst"] = [
+            int(suspicion.sum(others).argmax()) for others in ((0, 1), (0, 2), (1, 2))
+        ]
+        found["suspicion"] = float(suspicion.mean())
     return found
 
 

@@ -9,8 +9,8 @@ from torchdiff.io.scan import Scan
 from torchdiff.measure.noise import notes as noise_notes
 from torchdiff.measure.noise.estimates import estimate_noise, profile_noise
 from torchdiff.measure.noise.quietest import quietest_windows
-from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline.inspection import screened
+from torchdiff.workflows.reporter import Reporter
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,16 +29,16 @@ class VolumeNoise:
     """The wavelet estimate."""
     correlated: float
     """The profile's level. Its other figures follow."""
-    grain: list[float]
-    doubt: float
-    share: float
+    correlation: list[float]
+    uncertainty: float
+    noise_fraction: float
     notes: list[str]
     background: QuietWindow | None
     tissue: QuietWindow | None
 
 
 def survey_noise(
-    scan: Scan, mask: Tensor | None, dimensions: int | None, listener: Listener
+    scan: Scan, mask: Tensor | None, dimensions: int | None, reporter: Reporter
 ) -> list[VolumeNoise]:
     """One entry for each volume and channel."""
     scan = screened(scan)
@@ -50,10 +50,10 @@ def survey_noise(
             volume=index,
             sigma=estimate_noise(volume, spacing=spacing, mask=mask).item(),
             correlated=profile.sigma.item(),
-            grain=profile.grain[0, 0].tolist(),
-            doubt=profile.doubt.item(),
-            share=profile.share.item(),
-            notes=[listener.phrase(note) for note in noise_notes.notes([profile])],
+            correlation=profile.correlation[0, 0].tolist(),
+            uncertainty=profile.uncertainty.item(),
+            noise_fraction=profile.noise_fraction.item(),
+            notes=[reporter.phrase(note) for note in noise_notes.notes([profile])],
             background=_window(windows.background, windows.background_corner, windows.size),
             tissue=_window(windows.tissue, windows.tissue_corner, windows.size),
         )

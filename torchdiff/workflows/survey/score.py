@@ -18,14 +18,14 @@ from torchdiff.messages import ArgumentError, Message
 from torchdiff.workflows.choice import Choice, choose
 from torchdiff.workflows.denoise.job import denoise_sources
 from torchdiff.workflows.inputs import check_repeats
-from torchdiff.workflows.listener import Silent
 from torchdiff.workflows.pipeline.inspection import read_mask, screened
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.pipeline.workspace import Workspace
+from torchdiff.workflows.reporter import Silent
 from torchdiff.workflows.settings import PRESETS, Files, FilterChoice, Settings
 
 _AIR = -1000.0  # Hounsfield units
-_SCALE_SHARE = 0.05  # of the repeats' squared difference; a scale that explains more is named
+_SCALE_FRACTION = 0.05  # of the repeats' squared difference; a scale that explains more is named
 
 
 class Repeats(NamedTuple):
@@ -36,7 +36,7 @@ class Repeats(NamedTuple):
     """The voxels that the scans do not mark as padding."""
     scored: Tensor
     sigma: float
-    doubts: list[str]
+    warnings: list[str]
     alignment: str | None
     """In words."""
 
@@ -75,10 +75,13 @@ def read_repeats(
             "the repeats do not differ in any voxel of tissue, so there is no noise to measure: "
             "give two separate scans of the same thing."
         )
-    doubts: list[str] = []
+    warnings: list[str] = []
     difference = (a - b)[scored]
-    if not match_scale and difference.mean().square() > _SCALE_SHARE * difference.square().mean():
-        doubts.append(
+    if (
+        not match_scale
+        and difference.mean().square() > _SCALE_FRACTION * difference.square().mean()
+    ):
+        warnings.append(
             Message(
                 "the mean of A is {:.3g} times that of B, which counts as noise and makes gains "
                 "read low. If that is the scanner's scaling, pass {match_scale:True}.",
@@ -86,7 +89,7 @@ def read_repeats(
             )
         )
     return Repeats(
-        scan, b, measured, scored, float(difference.square().mean() / 2) ** 0.5, doubts, alignment
+        scan, b, measured, scored, float(difference.square().mean() / 2) ** 0.5, warnings, alignment
     )
 
 

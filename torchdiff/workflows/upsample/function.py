@@ -13,8 +13,8 @@ from torchdiff.io.files import check_dtype, read_if_uneven
 from torchdiff.io.objects import Given, ImageLike
 from torchdiff.workflows.choice import as_source
 from torchdiff.workflows.inputs import open_companion, open_given
-from torchdiff.workflows.listener import Listener, Progress
 from torchdiff.workflows.pipeline.workspace import Workspace
+from torchdiff.workflows.reporter import Progress, Reporter
 from torchdiff.workflows.settings import Upsampling
 from torchdiff.workflows.upsample.job import moved_labels, upsampled
 from torchdiff.workflows.upsample.options import check_upsampling, plan_for
@@ -90,9 +90,9 @@ def upsample(
     """
     check_dtype(dtype)
     try:
-        given, listener = Given(image), Listener(progress)
+        given, reporter = Given(image), Reporter(progress)
     except ValueError as error:
-        given, listener = Given(read_if_uneven(image, None, error)), Listener(progress)
+        given, reporter = Given(read_if_uneven(image, None, error)), Reporter(progress)
     asked = Upsampling(
         factor=factor,
         isotropic=isotropic,
@@ -111,9 +111,9 @@ def upsample(
         device=given.device if device is None else device,
     )
     check_upsampling(asked)
-    source = open_given(image, given, spacing, listener)
-    scan, space = source.header, Workspace(listener)
-    plan = plan_for(scan, asked, None if like is None else given.reference(like, scan), listener)
+    source = open_given(image, given, spacing, reporter)
+    scan, space = source.header, Workspace(reporter)
+    plan = plan_for(scan, asked, None if like is None else given.reference(like, scan), reporter)
     found = open_companion(labels, "the label map", given, source)
     moved = None if found is None else moved_labels(found, plan, scan, space).scan()
     result = upsampled(source, plan, asked, space).like(given, dtype, details)

@@ -22,7 +22,6 @@ from torchdiff.messages import Message
 from torchdiff.schemes.thin_slices import noise_gain, tuned
 from torchdiff.workflows.denoise.job import denoised
 from torchdiff.workflows.inputs import pick_device, say_input
-from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline import write
 from torchdiff.workflows.pipeline.inspection import check_no_phase, inspect, working_mask
 from torchdiff.workflows.pipeline.result import Result
@@ -30,6 +29,7 @@ from torchdiff.workflows.pipeline.run import run
 from torchdiff.workflows.pipeline.source import Source, look, open_file
 from torchdiff.workflows.pipeline.workspace import MOST_BYTES, Workspace
 from torchdiff.workflows.report.comparison import Comparison
+from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.settings import Files, Settings, Upsampling
 from torchdiff.workflows.text import joined
 from torchdiff.workflows.upsample.options import (
@@ -48,7 +48,7 @@ _EXACT_LABELS = 2**24  # float32 holds whole numbers up to this
 
 @torch.no_grad()
 def upsampled(source: Source, plan: Plan, asked: Upsampling, space: Workspace) -> Result:
-    listener, scan, device = space.listener, source.header, pick_device(asked.device)
+    reporter, scan, device = space.reporter, source.header, pick_device(asked.device)
     header = placed(scan, plan.to.grid)
     if not space.on_disk:
         check_room_to_upsample(scan.image, plan.layer.factor, 4)
@@ -62,22 +62,22 @@ def upsampled(source: Source, plan: Plan, asked: Upsampling, space: Workspace) -
             "{} has a few whole values in even patches, as a label map has, so each voxel is only "
             "repeated. If it is an image after all, give {start:smooth}."
         )
-        listener.warn(Message(text, source.name))
+        reporter.warn(Message(text, source.name))
     step = Resample(plan.layer.to(device), found, device, repeats)
     space.cut(step.footprint, step.grid, step.fixed_bytes)  # refuse before any work
     if asked.denoise:
         inside = working_mask([source], None, space)
         masked = found if inside is None else inspect(source, inside, space)
-        clean = denoised(masked.tell(listener), None, Settings(device=asked.device)).after
+        clean = denoised(masked.tell(reporter), None, Settings(device=asked.device)).after
     else:
-        clean = dataclasses.replace(found, others={}).tell(listener).source
+        clean = dataclasses.replace(found, others={}).tell(reporter).source
     if asked.tune:
-        step.layer = _tuned(step, clean, asked, listener)
+        step.layer = _tuned(step, clean, asked, reporter)
 
     sizes = f"{joined(header.image.shape[2:])} at {joined(header.spacing)} mm"
     name = "nearest neighbour" if repeats else description(step.layer)
-    listener.say("Filter", name if repeats else step.layer)
-    listener.say("Output", sizes)
+    reporter.say("Filter", name if repeats else step.layer)
+    reporter.say("Output", sizes)
     before, after, gain = source, run(clean, [step], space), 1.0
     if plan.to.resamples:
         (least, most), _ = step.statistics(source, found.kept[0])
@@ -87,13 +87,13 @@ def upsampled(source: Source, plan: Plan, asked: Upsampling, space: Workspace) -
         last = Regrid(after.header, plan.to.grid, outside, None if repeats else step)
         if (beyond := 1 - GridChange(grid_of(scan), plan.to.grid).fraction_inside()) > 0.005:
             text = f"{beyond:.0%} of the new grid lies outside the scan"
-            listener.note(f"{text}, and is filled with {outside:g}.")
+            reporter.note(f"{text}, and is filled with {outside:g}.")
         after, gain = run(after, [last], space), noise_kept(last.matrix)
         before, name = nearest_on(source, plan, scan, outside), f"{name}, and resampling"
     is_learned = not (repeats or asked.is_from_paper or asked.denoise)
     if is_learned and (gain := gain * noise_gain(step.layer, len(scan.spacing))) > _NOISIER:
         text = "this raises white noise by about {:.0%}: {denoise:True} removes the noise first."
-        listener.note(Message(text, gain - 1))
+        reporter.note(Message(text, gain - 1))
     record = {"version": td.__version__, "filter": name, "layer": repr(step.layer)}
     return Result(
         before=before,
@@ -104,9 +104,9 @@ def upsampled(source: Source, plan: Plan, asked: Upsampling, space: Workspace) -
         f"changed by {name}. The result is {sizes}.",
         spacing=after.header.spacing,
         draw=_figure,
-        listener=listener,
+        reporter=reporter,
         title=getattr(source.name, "name", "The image"),
-        record=record | {"denoised": asked.denoise, "notes": listener.notes},
+        record=record | {"denoised": asked.denoise, "notes": reporter.notes},
         change=np.linalg.solve(scan.affine, plan.to.grid.affine) if plan.to.resamples else None,
     )
 
@@ -129,26 +129,26 @@ def moved_labels(labels: Source, plan: Plan, scan: Scan, space: Workspace) -> So
     if values.abs().max() > _EXACT_LABELS:
         raise ValueError(f"{labels.name} has labels above {_EXACT_LABELS:,}: renumber them.")
     if (values % 1).any():
-        space.listener.warn(f"{labels.name} has fractions, so it may be no label map.")
+        space.reporter.warn(f"{labels.name} has fractions, so it may be no label map.")
     return nearest_on(labels, plan, scan, 0.0 if (values == 0).any() else float(values.min()))
 
 
-def _tuned(step: Resample, clean: Source, asked: Upsampling, listener: Listener) -> Any:
+def _tuned(step: Resample, clean: Source, asked: Upsampling, reporter: Reporter) -> Any:
     volumes = [
         keep(step.valid(k, 0, clean.depth), clean.read(k), math.nan) for k in range(clean.count)
     ]
-    counted = functools.partial(listener.counted, "step")
+    counted = functools.partial(reporter.counted, "step")
     layer, gain = tuned(
         step.layer, torch.cat(volumes), clean.header.spacing, asked.minutes, counted
     )
     if gain is None:
-        listener.note(
+        reporter.note(
             "the scan has no finer axis to learn from, or too few slices, so the preset is kept."
         )
         return layer
-    listener.say("Tuning", f"{gain:+.2f} dB over the preset, on validation planes")
+    reporter.say("Tuning", f"{gain:+.2f} dB over the preset, on validation planes")
     if layer is step.layer:
-        listener.note("tuning did not make the layer clearly better, so the preset is kept.")
+        reporter.note("tuning did not make the layer clearly better, so the preset is kept.")
     return layer
 
 
@@ -159,7 +159,7 @@ def _figure(comparison: Comparison) -> Any:
 
 
 def upsample_file(
-    source: Path, output: Path, asked: Upsampling, files: Files, listener: Listener
+    source: Path, output: Path, asked: Upsampling, files: Files, reporter: Reporter
 ) -> None:
     check_upsampling(asked)
     read = [source, *asked.files, files.labels]
@@ -172,24 +172,24 @@ def upsample_file(
         if target.resolve() == output.resolve():
             raise ValueError(f"{target} is both the output and its labels: give them two names.")
         write.check_outputs(target, Files(overwrite=files.overwrite), read)
-    upsample_to(source, output, asked, files, listener)
+    upsample_to(source, output, asked, files, reporter)
 
 
 def upsample_to(
-    path: Path, output: Path, asked: Upsampling, files: Files, listener: Listener
+    path: Path, output: Path, asked: Upsampling, files: Files, reporter: Reporter
 ) -> Result:
     """The output is free to be written."""
     write.check_sidecars([output], files)
-    space = Workspace.for_files(path, filter(None, [output, files.labels_output]), files, listener)
+    space = Workspace.for_files(path, filter(None, [output, files.labels_output]), files, reporter)
     if asked.tune:
         space.keep_in_memory(Message("{tune:True}"))
     try:
         source = space.open(path, files.series_of(0))
     except ValueError as error:
         source = Source.of(read_if_uneven(path, files.series_of(0), error), path)
-    say_input(scan := source.header, path, listener)
+    say_input(scan := source.header, path, reporter)
     like = None if asked.like is None else look(asked.like) or open_file(asked.like).header
-    plan = plan_for(scan, asked, like, listener)
+    plan = plan_for(scan, asked, like, reporter)
     check_writable(output, grid := placed(scan, plan.to.grid))
     results = [finer_grid(scan, plan.layer), *[grid] * plan.to.resamples]
     (source,) = space.load([source], results, MOST_BYTES * results[0].image[0].numel())

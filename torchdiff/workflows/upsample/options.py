@@ -14,8 +14,8 @@ from torchdiff.io.scan import grid_of, origin_of, slice_axis
 from torchdiff.io.sidecars import name_parts
 from torchdiff.messages import ArgumentError
 from torchdiff.workflows.inputs import pick_device
-from torchdiff.workflows.listener import Listener
 from torchdiff.workflows.pipeline.inspection import Inspection
+from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.settings import NEAREST, SLICE_PROFILES, SMOOTH, Upsampling
 from torchdiff.workflows.text import joined
 
@@ -55,7 +55,7 @@ def check_upsampling(asked: Upsampling) -> None:
     pick_device(asked.device)
 
 
-def plan_for(scan: io.Scan, asked: Upsampling, like: io.Scan | None, listener: Listener) -> Plan:
+def plan_for(scan: io.Scan, asked: Upsampling, like: io.Scan | None, reporter: Reporter) -> Plan:
     """The scans need not hold voxels."""
     if origin_of(scan).positions and asked.is_from_paper:
         raise ArgumentError("the paper's method needs even slices: leave out its options.")
@@ -68,21 +68,21 @@ def plan_for(scan: io.Scan, asked: Upsampling, like: io.Scan | None, listener: L
         to = refinement.by_factors(scan, asked.factor, asked.voxel_size, straightens=is_learned)
     if max(to.factors) == 1 and asked.factor is None and not to.resamples:
         reason = "already close to cubes" if asked.isotropic else "no larger than that already"
-        listener.warn(f"the voxels are {reason}, so nothing changes.")
-    return Plan(_layer_for(scan, to.factors, asked, listener), to)
+        reporter.warn(f"the voxels are {reason}, so nothing changes.")
+    return Plan(_layer_for(scan, to.factors, asked, reporter), to)
 
 
-def _layer_for(scan: io.Scan, factors: list[float], asked: Upsampling, listener: Listener) -> Any:
+def _layer_for(scan: io.Scan, factors: list[float], asked: Upsampling, reporter: Reporter) -> Any:
     axis = slice_axis(scan)
     if asked.is_from_paper:
         if gaps := refinement.gaps(scan, scan.thickness, axis):
-            listener.warn(f"{gaps}, and the result treats the slices as touching.")
+            reporter.warn(f"{gaps}, and the result treats the slices as touching.")
         return td.ReverseDiffusion(factor=[int(each) for each in factors], **_paper_options(asked))
     layer = td.load(asked.layer) if isinstance(asked.layer, Path) else copy.deepcopy(asked.layer)
     layer = td.LearnedUpsampling() if layer is None else layer
     if not isinstance(layer, td.LearnedUpsampling):
         raise ArgumentError("{layer} is a {}: give a LearnedUpsampling.", type(layer).__name__)
-    says = (listener.warn, listener.note)
+    says = (reporter.warn, reporter.note)
     widths = refinement.relative_thicknesses(scan, factors, asked.thickness, *says)
     layer.factor, layer.thickness, layer.bounded = factors, widths, True
     layer.profile = profile = asked.slice_profile or layer.profile
@@ -119,12 +119,15 @@ def is_in_patches(found: Inspection) -> bool:
     entities, suffix, _ = name_parts(name) if isinstance(name, Path) else ((), "", "")
     is_sure = is_declared or bool(entities and suffix in ("dseg", "mask"))
     if values is not None:
-        signs = [origin.storage.dtype.kind != "f" or values[-1] <= 2 * len(values), values[0] == 0]
-        is_sure = is_sure or all(signs)
+        features = [
+            origin.storage.dtype.kind != "f" or values[-1] <= 2 * len(values),
+            values[0] == 0,
+        ]
+        is_sure = is_sure or all(features)
     if is_sure:
         raise ArgumentError(
             "{} is a label map, whose values are no intensities: give its scan, with this as "
             "{labels}. If it is an image after all, give {start:smooth}.",
             name,
         )
-    return values is not None and any(signs)
+    return values is not None and any(features)

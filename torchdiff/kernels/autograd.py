@@ -1,4 +1,4 @@
-"""A kernel standing in for tensor operations, with their gradients."""
+"""Custom autograd functions: a fast kernel forward, with the gradients of a tensor version."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -13,47 +13,51 @@ from torchdiff.core.runtime import concrete, eager, full_precision, needs_grad
 
 Function = Callable[..., Sequence[Tensor]]
 Adjoint = Callable[[Sequence[Any], Sequence[Tensor], Sequence[bool]], Sequence[Tensor | None]]
-"""From the arguments, the results' gradients and which are wanted, the arguments' gradients."""
+"""A backward pass: ``adjoint(arguments, result_gradients, needs_gradient)`` returns the gradient of
+each argument."""
 
 
 class Keeping(list[Tensor]):
-    """A kernel's results, with more that it found. Its adjoint gets that after the arguments."""
+    """A kernel's results, with intermediate tensors that its adjoint gets after the arguments."""
 
     def __init__(self, results: Sequence[Tensor], kept: Sequence[Tensor]) -> None:
         super().__init__(results)
         self.kept = kept
 
 
-def stand_in(
+def custom_autograd(
     fused: Function, plain: Function, backward: int | Adjoint | None, *values: Any
 ) -> Sequence[Tensor]:
-    """``plain(*values)``, computed by `fused`. Only the arguments are kept for the backward pass.
+    """Return ``fused(*values)``, with the gradients of the equivalent ``plain(*values)``.
 
-    `backward` is a derivative written by hand, or how many planes away `plain` looks: it is then
-    run again under autograd, piece by piece. With None it is run again whole.
+    Only the arguments are saved for the backward pass, which `backward` chooses:
+
+    - an `Adjoint` computes the gradients itself;
+    - an integer is the halo of `plain` in planes, which is rerun under autograd chunk by chunk;
+    - None reruns `plain` under autograd on the whole input.
     """
     if not needs_grad(*values):
         return fused(*values)
     adjoint = (
         functools.partial(_by_pieces, plain, backward) if isinstance(backward, int) else backward
     )
-    return _StandIn.apply(fused, plain, adjoint, *values)
+    return _KernelFunction.apply(fused, plain, adjoint, *values)
 
 
 def in_pieces(
-    plain: Function, reach: int, voxels: int, *values: Any, fused: Function | None = None
+    plain: Function, halo: int, voxels: int, *values: Any, fused: Function | None = None
 ) -> Sequence[Tensor]:
-    """``plain(*values)`` on any device, forward and backward on about so many voxels at a time."""
+    """Return ``plain(*values)``, run forward and backward in chunks of about `voxels` voxels."""
 
     def joined(*values: Any) -> Sequence[Tensor]:
-        cuts = pieces(values[0], reach, 2 * voxels)  # with no graph to hold, more of them fit
+        cuts = pieces(values[0], halo, 2 * voxels)  # without a graph, twice as many fit
         return tiled(plain, cuts, *values)
 
-    adjoint = functools.partial(_by_pieces, plain, reach, voxels=voxels)
-    return stand_in(fused or joined, plain, adjoint, *values)
+    adjoint = functools.partial(_by_pieces, plain, halo, voxels=voxels)
+    return custom_autograd(fused or joined, plain, adjoint, *values)
 
 
-class _StandIn(torch.autograd.Function):
+class _KernelFunction(torch.autograd.Function):
     @staticmethod
     def forward(
         context: Any, fused: Function, plain: Function, adjoint: Adjoint | None, *values: Any
@@ -68,7 +72,7 @@ class _StandIn(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, *incoming: Tensor) -> Any:
         with full_precision(incoming[0]):  # as in the forward pass, even if autocast is still on
-            return _StandIn._backward(context, *incoming)
+            return _KernelFunction._backward(context, *incoming)
 
     @staticmethod
     def _backward(context: Any, *incoming: Tensor) -> Any:
@@ -80,7 +84,7 @@ class _StandIn(torch.autograd.Function):
             return None, None, None, *context.adjoint([*values, *kept], incoming, wanted)
         graph = torch.is_grad_enabled()
         with torch.enable_grad():
-            # Through a view, an argument that was made from another does not count for that one.
+            # Views keep an argument that was computed from another out of that one's gradient.
             views = [v.view_as(v) if isinstance(v, Tensor) else v for v in values]
             found = _gradients(context.plain(*views), views, incoming, wanted, graph)
         return None, None, None, *found
@@ -110,7 +114,7 @@ def _zeros_like(x: Tensor) -> Tensor:
 
 def _by_pieces(
     plain: Function,
-    reach: int,
+    halo: int,
     values: Sequence[Any],
     incoming: Sequence[Tensor],
     wanted: Sequence[bool],
@@ -118,7 +122,7 @@ def _by_pieces(
 ) -> list[Tensor | None]:
     pairs = list(zip(values, wanted, strict=True))
     totals = [_zeros_like(value) if want else None for value, want in pairs]
-    for cut in pieces(values[0], reach, voxels):
+    for cut in pieces(values[0], halo, voxels):
         parts = [
             cut.of(v).detach().requires_grad_(want) if isinstance(v, Tensor) else v
             for v, want in pairs

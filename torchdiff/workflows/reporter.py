@@ -13,7 +13,7 @@ Progress = Callable[[str, int, int], None]
 """Is called with what is being counted, such as "volume", how many are done, and their number."""
 
 
-class Listener:
+class Reporter:
     def __init__(self, progress: Progress | None = None) -> None:
         self._progress = progress
         self.notes: list[str] = []
@@ -47,21 +47,21 @@ class Listener:
     def counter(self, unit: str, total: int) -> Iterator[Callable[[int], None]]:
         """Gives a function to call with the number that are done."""
 
-        def reach(done: int) -> None:
+        def set_progress(done: int) -> None:
             if self._progress is not None:
                 self._progress(unit, done, total)
 
-        reach(0)
-        yield reach
+        set_progress(0)
+        yield set_progress
 
     def counted(self, unit: str, items: Sequence[_Item]) -> Iterator[_Item]:
-        with self.counter(unit, len(items)) as reach:
+        with self.counter(unit, len(items)) as set_progress:
             for done, item in enumerate(items, 1):
                 yield item
-                reach(done)
+                set_progress(done)
 
 
-class Silent(Listener):
+class Silent(Reporter):
     """For a job whose result alone matters."""
 
     def say(self, label: str, text: object) -> None:
@@ -74,13 +74,13 @@ class Silent(Listener):
 class WarningsOnly(Silent):
     """For one scan among many. Each warning names it."""
 
-    def __init__(self, listener: Listener, source: Path) -> None:
+    def __init__(self, reporter: Reporter, source: Path) -> None:
         super().__init__()
-        self._listener, self._name = listener, str(source)
+        self._reporter, self._name = reporter, str(source)
 
     def show(self, text: str, *, is_warning: bool) -> None:
         if is_warning:
-            self._listener.warn(text if text.startswith(self._name) else f"{self._name}: {text}")
+            self._reporter.warn(text if text.startswith(self._name) else f"{self._name}: {text}")
 
     def phrase(self, text: str) -> str:
-        return self._listener.phrase(text)
+        return self._reporter.phrase(text)
