@@ -1,6 +1,7 @@
 """What the layers ask of a device: launches, memory and precision. All are counted, none timed."""
 
 import math
+import weakref
 
 import pytest
 import torch
@@ -11,7 +12,7 @@ import torchdiff as td
 from scripts.counting import call_of, count
 from tests.helpers import close, noisy_ball, randn
 from tests.test_contract import FIXED, LAYERS, VOLUME, inputs, maker
-from torchdiff.core import stencil
+from torchdiff.core import convolution, runtime
 from torchdiff.measure import quantile as quantiles
 
 LARGE = (1, 1, 256, 256, 256)
@@ -110,14 +111,54 @@ def test_many_slices_are_taken_in_groups(monkeypatch):
     close(td.pretrained("ct")(x, spacing=spacing), expected, 1e-3)
 
 
-@pytest.mark.parametrize("transposed", [False, True])
-def test_convolving_without_cudnn_has_the_right_derivatives(transposed):
-    def function(x):
-        return stencil._WithoutCudnn.apply(x, randn(1, 1, 3, 2), transposed, 1, 2)
+@pytest.mark.parametrize(("transposed", "stride"), [(False, 1), (True, 1), (False, 2)])
+def test_convolving_without_cudnn_has_the_right_derivatives(transposed, stride, monkeypatch):
+    def function(x, kernel):
+        return convolution.convolve(x, kernel, transposed, (1, 0), 2, stride)
 
-    x = randn(1, 1, 6, 7).requires_grad_()
-    assert torch.autograd.gradcheck(function, [x]) and torch.autograd.gradgradcheck(function, [x])
+    inputs = [randn(1, 2, 6, 7).requires_grad_(), randn(2, 2, 3, 2).requires_grad_()]
+    expected = function(*inputs)
+    monkeypatch.setattr(convolution, "_may_round", lambda x: True)
+    close(function(*inputs), expected, 1e-12)
+    assert torch.autograd.gradcheck(function, inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(function, inputs, fast_mode=True)
     assert torch.backends.cudnn.enabled
+
+
+@pytest.mark.parametrize("is_traced", [False, True])
+def test_no_convolution_of_the_upsampler_reaches_cudnn(is_traced, monkeypatch):
+    cudnn = []
+
+    class Noting(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+            cudnn.extend([torch.backends.cudnn.enabled] * ("convolution" in str(function)))
+            return function(*arguments, **keywords or {})
+
+    def outcome():
+        y = layer(x)
+        return y, *torch.autograd.grad(y.square().sum(), [x, *layer.parameters()])
+
+    layer = td.LearnedUpsampling(factor=(2, 1, 1), learn=True).double()
+    x = randn(1, 1, 4, 7, 6).requires_grad_()
+    expected = outcome()
+    monkeypatch.setattr(convolution, "_may_round", lambda x: True)
+    monkeypatch.setattr(convolution, "eager", lambda: not is_traced)
+    with Noting():
+        torch.testing.assert_close(outcome(), expected)
+    assert not any(cudnn) and bool(cudnn) != is_traced
+
+
+@pytest.mark.parametrize("is_captured", [False, True])
+def test_what_a_captured_graph_reads_is_never_evicted(is_captured, monkeypatch):
+    made = runtime.device_cache(2)(lambda value, device: torch.tensor(value, device=device))
+    device = torch.device("meta")
+    read = weakref.ref(made(0, device))
+    with monkeypatch.context() as capture:
+        capture.setattr(runtime, "_is_capturing", lambda device: is_captured)
+        made(0, device)
+    for value in range(1, 5):
+        made(value, device)
+    assert (read() is made(0, device)) == is_captured
 
 
 class Watching(TorchDispatchMode):

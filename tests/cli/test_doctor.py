@@ -8,7 +8,7 @@ from torchdiff.workflows.install import doctor, warm_up
 def test_every_layer_agrees_on_the_cpu(run):
     output = run("doctor")
     assert all(name in output for name in warm_up.every_layer())
-    assert "every layer agrees" in output
+    assert "mri, training" in output and "every layer agrees" in output
 
 
 def test_a_layer_that_differs_or_fails_is_named(run, monkeypatch):
@@ -20,7 +20,7 @@ def test_a_layer_that_differs_or_fails_is_named(run, monkeypatch):
             "broken": td.PeronaMalik(time_step=None if is_reference else 0.9),
         }
 
-    monkeypatch.setattr(doctor, "every_layer", layers)
+    monkeypatch.setattr(doctor, "_layers", layers)
     lines = {line.split()[0]: line for line in run("doctor", code=1).splitlines()}
     assert td.__version__ in lines["Versions"] and {"Threads", "Cache"} < lines.keys()
     assert "DIFFERS" not in lines["right"] and "DIFFERS" in lines["wrong"]

@@ -155,10 +155,46 @@ def number(value: float | Tensor) -> float:
     return float(value.detach() if isinstance(value, Tensor) else value)
 
 
-@functools.lru_cache(maxsize=1024)
+def _is_capturing(device: torch.device) -> bool:
+    """Whether a CUDA graph is recording the work that is sent to this device."""
+    if device.type != "cuda":
+        return False
+    with torch.cuda.device(device):
+        return torch.cuda.is_current_stream_capturing()
+
+
+def device_cache(size: int) -> Callable[[_Function], _Function]:
+    """An `lru_cache` for a function that makes tensors on the device that is its last argument.
+
+    Every cache of such tensors must be one of these. A CUDA graph records only a tensor's address,
+    and may be replayed at any time. So an entry that is read during a capture is never evicted.
+    """
+
+    def decorate(function: _Function) -> _Function:
+        captured: dict[tuple[Any, ...], Any] = {}
+
+        @functools.lru_cache(maxsize=size)
+        def recent(*arguments: Any) -> Any:
+            if arguments in captured:
+                return captured[arguments]
+            with torch.inference_mode(False):  # a later call may need a gradient
+                return function(*arguments)
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            found = recent(*arguments)
+            if _is_capturing(arguments[-1]):
+                captured[arguments] = found
+            return found
+
+        return cast(_Function, call)
+
+    return decorate
+
+
+@device_cache(1024)
 def _on_device(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):
-        return torch.tensor(values, dtype=dtype, device=device)
+    return torch.tensor(values, dtype=dtype, device=device)
 
 
 def may_keep_constants(like: Tensor) -> bool:

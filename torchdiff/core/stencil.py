@@ -3,13 +3,13 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, overload
+from typing import NamedTuple, overload
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdiff.core.runtime import eager
+from torchdiff.core.convolution import convolve
 
 
 class Stencil(NamedTuple):
@@ -76,41 +76,6 @@ class Stencil(NamedTuple):
         kernel = torch.tensor(dense, dtype=x.dtype).to(x.device).reshape(1, 1, *size)
         result = convolve(x.flatten(0, 1).unsqueeze(1), kernel, transposed)
         return result.reshape(*x.shape[:2], *result.shape[2:])
-
-
-def convolve(
-    x: Tensor, kernel: Tensor, transposed: bool, padding: int = 0, dilation: int = 1
-) -> Tensor:
-    """With a constant kernel."""
-    if x.is_cuda and eager():
-        return _WithoutCudnn.apply(x, kernel, transposed, padding, dilation)
-    return _convolved(x, kernel, transposed, padding, dilation)
-
-
-def _convolved(x: Tensor, kernel: Tensor, transposed: bool, padding: int, dilation: int) -> Tensor:
-    convolutions: Any = (
-        (F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d)
-        if transposed
-        else (F.conv1d, F.conv2d, F.conv3d)
-    )
-    return convolutions[x.ndim - 3](x, kernel, padding=padding, dilation=dilation)
-
-
-class _WithoutCudnn(torch.autograd.Function):
-    """cuDNN rounds float32 operands to TF32, in the backward pass too."""
-
-    @staticmethod
-    def forward(context: Any, x: Tensor, kernel: Tensor, transposed: bool, *rest: int) -> Tensor:
-        context.back = (kernel, not transposed, *rest)
-        was_enabled, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
-        try:
-            return _convolved(x, kernel, transposed, *rest)
-        finally:
-            torch.backends.cudnn.enabled = was_enabled
-
-    @staticmethod
-    def backward(context: Any, incoming: Tensor) -> Any:
-        return _WithoutCudnn.apply(incoming, *context.back), None, None, None, None
 
 
 def cut(x: Tensor, slices: Sequence[slice]) -> Tensor:

@@ -14,9 +14,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchdiff.core.convolution import convolve
 from torchdiff.core.image import keep
 from torchdiff.core.runtime import eager
-from torchdiff.core.stencil import convolve
 from torchdiff.solvers.multigrid.grids import interpolate
 
 POOL = 2

@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchdiff.core.convolution import convolve
 from torchdiff.core.runtime import constant
 from torchdiff.schemes.thin_slices.slicing import HARMONICS, Slicing
 
@@ -74,7 +75,7 @@ def _convolved(x: Tensor, matrix: Tensor, stride: int = 1) -> Tensor:
     for axis in (0, 1):
         if x.shape[axis + 2] == 1:
             kernel, padding[axis] = kernel.sum(axis + 2, keepdim=True), 0
-    return F.conv2d(x, kernel, stride=stride, padding=padding)
+    return convolve(x, kernel, padding=padding, stride=stride)
 
 
 def amplitudes(weights: Weights, rises: Tensor) -> Tensor:
@@ -91,4 +92,4 @@ def amplitudes(weights: Weights, rises: Tensor) -> Tensor:
 
 
 def _pointwise(x: Tensor, matrix: Tensor) -> Tensor:
-    return F.conv2d(x, matrix.reshape(*matrix.shape[1:], 1, 1))
+    return convolve(x, matrix.reshape(*matrix.shape[1:], 1, 1))

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchdiff.core.runtime import may_keep_constants
+from torchdiff.core.runtime import device_cache, may_keep_constants
 
 PROFILES = ("box", "gaussian")
 HARMONICS = 6
@@ -153,15 +153,10 @@ def halo(slicing: Slicing) -> int:
     return widest
 
 
-def _fresh(name: str, slicing: Slicing, dtype: torch.dtype, device: torch.device) -> Tensor:
+@device_cache(32)
+def _kept(name: str, slicing: Slicing, dtype: torch.dtype, device: torch.device) -> Tensor:
     dtype = torch.long if name == "homes" else dtype
     return torch.tensor(_made(name, slicing), dtype=dtype, device="cpu").to(device)
-
-
-@functools.lru_cache(maxsize=32)
-def _kept(name: str, slicing: Slicing, dtype: torch.dtype, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):
-        return _fresh(name, slicing, dtype, device)
 
 
 def _listed(name: str, *fields: object) -> tuple[object, ...]:

@@ -1,6 +1,7 @@
 """A report on this installation, and on how every layer does on a device."""
 
 import importlib.metadata
+import math
 import os
 import platform
 import time
@@ -9,6 +10,7 @@ import warnings
 import torch
 from torch import Tensor
 
+import torchdiff as td
 from torchdiff._version import __version__
 from torchdiff.core.interface import Filter
 from torchdiff.kernels import trials
@@ -28,8 +30,8 @@ def examine(device: str, reporter: Reporter) -> bool:
     _introduce(chosen, reporter)
     reporter.say("Layers", f"on {'x'.join(map(str, _SHAPE))}, against tensor operations on the CPU")
     reporter.say("", f"{'':<22}{'values':>8}{'gradient':>10}{'ms':>8}")
-    references, is_well = every_layer("shift"), True
-    for name, layer in every_layer().items():
+    references, is_well = _layers("shift"), True
+    for name, layer in _layers().items():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             try:
@@ -43,6 +45,15 @@ def examine(device: str, reporter: Reporter) -> bool:
     reporter.say("Kernels", _kernels(chosen))
     reporter.say("Verdict", "every layer agrees" if is_well else "some layers do not agree")
     return is_well
+
+
+def _layers(backend: str = "auto") -> dict[str, Filter]:
+    """Every layer, and the default as it is trained, which takes kernels of its own."""
+    training = {"mri, training": None, "mri, training in 2-D": (math.inf, 1, 1)}
+    return every_layer(backend) | {
+        name: td.pretrained("mri", learn=True, spacing=spacing, backend=backend)
+        for name, spacing in training.items()
+    }
 
 
 def _version(package: str) -> str:
@@ -82,7 +93,9 @@ def _row(layer: Filter, reference: Filter, device: torch.device) -> tuple[str, b
     found, expected = _outcome(layer, images.to(device)), _outcome(reference, images)
     change = expected[0] - torch.nn.functional.interpolate(images.mean(0), expected[0].shape[2:])
     values = float((found[0] - expected[0]).norm() / change.norm())
-    gradient = float((found[1] - expected[1]).norm() / expected[1].norm())
+    pairs = zip(found[1:], expected[1:], strict=True)
+    errors = [(ours - theirs).norm() / theirs.norm().clamp_min(1e-30) for ours, theirs in pairs]
+    gradient = float(torch.stack(errors).max())
     agrees = values < _TOLERANCE and gradient < 5 * _TOLERANCE
     milliseconds = 1e3 * min(_seconds(layer, images.to(device)) for _ in range(3))
     return (
@@ -91,11 +104,13 @@ def _row(layer: Filter, reference: Filter, device: torch.device) -> tuple[str, b
     )
 
 
-def _outcome(layer: Filter, images: Tensor) -> tuple[Tensor, Tensor]:
+def _outcome(layer: Filter, images: Tensor) -> list[Tensor]:
+    """The result, and its gradients by the images and by each parameter that is learned."""
     images = images.detach().requires_grad_()
     result = layer(*images)
-    (gradient,) = torch.autograd.grad(result.square().sum(), images)
-    return result.detach().cpu(), gradient.cpu()
+    leaves = [images, *(each for each in layer.parameters() if each.requires_grad)]
+    gradients = torch.autograd.grad(result.square().sum(), leaves, materialize_grads=True)
+    return [each.detach().cpu() for each in (result, *gradients)]
 
 
 @torch.no_grad()
