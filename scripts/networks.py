@@ -108,7 +108,7 @@ def unseen_noise(data: Path) -> None:
         "Clean": (0,),
         "White, 1 SD": (1,),
         "White, 1.6 SD": (1.6,),
-        "Grainy, 0.6 SD": (0.6, 0.8),
+        "Correlated, 0.6 SD": (0.6, 0.8),
     }
     scores: dict[str, dict[str, list[float]]] = {}
     for seed in SEEDS:

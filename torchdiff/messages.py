@@ -34,7 +34,7 @@ def in_python(named: Argument | Command) -> str:
 
 
 class Message(str):
-    """Text in Python's terms, from a template.
+    """A string that names arguments in Python's syntax, and can be reworded with flags.
 
     A field with a name, such as ``{sigma}`` or ``{tune:True}``, is an argument. The empty fields
     take the values, which may be arguments, commands, other messages, or errors that hold one.
@@ -71,7 +71,7 @@ class Message(str):
 
 
 class ArgumentError(ValueError):
-    """It is built like a `Message`."""
+    """A ValueError whose text is a `Message`, built from the same template and values."""
 
     def __init__(self, template: str, *values: Any) -> None:
         is_made = isinstance(template, Message)  # as when it is unpickled
@@ -79,7 +79,7 @@ class ArgumentError(ValueError):
 
     @property
     def arguments(self) -> tuple[str, ...]:
-        """The names of those that are at fault, or that would help."""
+        """The names of the arguments that the message mentions."""
         return tuple(self.args[0].arguments)
 
 

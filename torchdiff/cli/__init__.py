@@ -57,7 +57,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    # Large pages spare torch most of the page faults of each new volume.
+    # Huge pages spare torch most of the page faults of each new volume.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     # Importing torch makes a million objects that live to the end: the collector need not walk
     # them again and again, nor once more at exit.

@@ -1,4 +1,4 @@
-"""torchdiff compile."""
+"""The `torchdiff compile` command."""
 
 import click
 
@@ -7,7 +7,7 @@ from torchdiff.cli.terminal import Terminal
 
 @click.command("compile")
 def compile_kernels() -> None:
-    """Fill the cache of kernels, as for a container image."""
+    """Compile the CPU kernels now and cache them, as for a container image."""
     from torchdiff.workflows.install.warm_up import fill_cache
 
     fill_cache(Terminal())

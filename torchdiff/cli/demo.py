@@ -1,4 +1,4 @@
-"""torchdiff demo."""
+"""The `torchdiff demo` command."""
 
 import itertools
 import os
@@ -47,7 +47,7 @@ def demo(output_dir: Path | None, no_browser: bool, overwrite: bool) -> None:
 
 
 def _has_screen() -> bool:
-    """Without one, a text browser would take over the terminal."""
+    """Whether there is a display. Without one, a text browser would take over the terminal."""
     return sys.platform != "linux" or bool({"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys())
 
 

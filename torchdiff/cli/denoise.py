@@ -1,4 +1,4 @@
-"""torchdiff denoise."""
+"""The `torchdiff denoise` command."""
 
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from torchdiff.workflows.settings import Files, Settings, Study
     options.output(required=False),
     options.output_dir,
     options.report,
-    option("--noise-map", type=FILE, help="Also write an image of the noise's deviation."),
+    option("--noise-map", type=FILE, help="Also write a map of the noise's standard deviation."),
     options.sidecar,
     options.dtype,
     options.overwrite,
@@ -38,16 +38,14 @@ from torchdiff.workflows.settings import Files, Settings, Study
     options.keep_noise,
     options.mask,
     options.dimensions,
-    option(
-        "--rician", is_flag=True, help="Also remove the bias that noise gives a magnitude image."
-    ),
+    option("--rician", is_flag=True, help="Also remove the Rician bias of a magnitude MR image."),
     option(
         "--coils",
         type=click.IntRange(1),
         metavar="N",
-        help="For --rician: the number of coils whose squares were summed.  [default: 1]",
+        help="For --rician: the number of coils combined by sum of squares.  [default: 1]",
     ),
-    option("--tune", is_flag=True, help="First try to adapt the filter to this scan."),
+    option("--tune", is_flag=True, help="First try to fine-tune the filter on this scan."),
     options.minutes,
 )
 @option_group(
@@ -60,20 +58,24 @@ from torchdiff.workflows.settings import Files, Settings, Study
     option(
         "--noise",
         type=click.Choice(["white", "correlated", "local"]),
-        help="The kind to estimate.  [default: local for the presets, and white for the methods]",
+        help="The kind of noise to estimate; local is a map.  [default: local for the presets, "
+        "and white for --method]",
     ),
 )
 @option_group(
     "Scans with several volumes",
     options.volumes,
     option(
-        "--coupled", is_flag=True, help="Let the volumes, or all the inputs, share their edges."
+        "--coupled",
+        is_flag=True,
+        help="Use one edge map for all the volumes, or for all the inputs.",
     ),
     option("--phase", type=FILE, help="The phase image of IN, to denoise both as complex data."),
     option(
         "--phase-turn",
         type=POSITIVE,
-        help="What a full turn is in the phase image, such as 360.  [default: read from it]",
+        help="The value in the phase image that stands for 2 pi, such as 360.  [default: inferred "
+        "from the image]",
     ),
 )
 @option_group(

@@ -1,4 +1,4 @@
-"""torchdiff doctor."""
+"""The `torchdiff doctor` command."""
 
 import click
 
@@ -9,7 +9,7 @@ from torchdiff.cli.terminal import Terminal
 @click.command()
 @options.device
 def doctor(device: str) -> None:
-    """Check every layer on a device, and print a report to paste."""
+    """Check every layer on a device, and print a summary for a bug report."""
     from torchdiff.workflows.install.doctor import examine
 
     if not examine(device, Terminal()):

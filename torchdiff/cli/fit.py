@@ -1,4 +1,4 @@
-"""torchdiff fit."""
+"""The `torchdiff fit` command."""
 
 from pathlib import Path
 from typing import Any
@@ -24,11 +24,16 @@ COUNT = click.IntRange(1)
         "--second",
         type=FILE,
         multiple=True,
-        help="A repeat of each scan. Give a folder with the same names, or give it once a scan.",
+        help="A repeat of each scan: a folder with the same file names, or this flag once for "
+        "each scan.",
     ),
     option("--clean", type=FILE, multiple=True, help="A clean reference, given like --second."),
     option("--repeats", is_flag=True, help="Take each scan's volumes as repeats of one another."),
-    option("--sigma", type=POSITIVE, help="With none of those, the noise's deviation, if known."),
+    option(
+        "--sigma",
+        type=POSITIVE,
+        help="The noise's standard deviation, if it is known and you give none of the above.",
+    ),
     options.dimensions,
 )
 @option_group(
@@ -39,27 +44,36 @@ COUNT = click.IntRange(1)
     option("--layer", type=FILE, help="The filter in this file."),
     option(
         "--learn",
-        help="The values to fit, such as kappa,presmooth. By default all are, but without repeats "
-        "or references mri and ct fit only their strength.",
+        help="The parameters to fit, such as kappa,presmooth. The default is all of them, except "
+        "that mri and ct fit only their strength if there are no repeats or clean references.",
     ),
 )
 @option_group(
     "How long, and on what",
     option(
-        "--minutes", type=POSITIVE, help="The most time to spend. Without --steps, all is used."
+        "--minutes", type=POSITIVE, help="The time limit. Without --steps, training uses all of it."
     ),
     option(
         "--steps",
         type=COUNT,
-        help="The optimiser's steps.  [default: 100, or 500 for all the weights of mri or ct]",
+        help="The number of optimiser steps.  [default: 100, or 500 for all the weights of mri or "
+        "ct]",
     ),
     option(
-        "--seed", type=click.IntRange(0), default=0, help="It chooses the patches and the split."
+        "--seed",
+        type=click.IntRange(0),
+        default=0,
+        help="The random seed of the patches and the validation split.",
     ),
     option(
         "--checkpoints", type=FILE, help="Keep logs and checkpoints here, and resume from them."
     ),
-    option("--accelerator", default="cpu", show_default=True, help="As in Lightning, such as gpu."),
+    option(
+        "--accelerator",
+        default="cpu",
+        show_default=True,
+        help="Lightning's accelerator, such as gpu.",
+    ),
     option("--devices", type=COUNT, default=1, help="The number of processes on this machine."),
     option(
         "--nodes", type=COUNT, default=1, help="The number of machines, under torchrun or SLURM."

@@ -1,4 +1,4 @@
-"""torchdiff info."""
+"""The `torchdiff info` command."""
 
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from torchdiff.workflows.text import joined
 @click.argument("source", metavar="FILE", type=options.FILE)
 @options.series
 def info(source: Path, series: tuple[str, ...]) -> None:
-    """Show what is understood of a file or a DICOM folder."""
+    """Show the format, values and geometry of a file or a DICOM folder."""
     from torchdiff import io
     from torchdiff.io.libraries import nib
     from torchdiff.io.scan import origin_of

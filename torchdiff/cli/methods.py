@@ -1,4 +1,4 @@
-"""The flags that set up a paper's filter."""
+"""The flags that choose and configure a published filter."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -18,13 +18,16 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "kappa": (SCHEDULE, "Differences above this are kept as edges.  [default: follows the noise]"),
     "iterations": (int, "The number of steps to take."),
     "time_step": (SCHEDULE, "The length of a step.  [default: a stable one]"),
-    "edge_stop": (str, "How the flow falls at an edge: exponential, rational or tukey."),
-    "alpha": (float, "Raise it to make the rational function fall faster."),
+    "edge_stop": (str, "The edge-stopping function: exponential, rational or tukey."),
+    "alpha": (float, "Raise it to make the rational edge-stopping function fall faster."),
     "connectivity": (int, "1 joins voxels across their faces, and 3 also at their corners."),
-    "presmooth": (SCHEDULE, "Find the edges in a copy that is blurred by so many voxels."),
-    "fidelity": (float, "How strongly each step is pulled back to the input."),
-    "window": (float, "For edge and coherence: find directions over so many voxels."),
-    "tau": (float, "For implicit: how long to diffuse."),
+    "presmooth": (
+        SCHEDULE,
+        "Find the edges in a copy that is blurred by a Gaussian of this many voxels.",
+    ),
+    "fidelity": (float, "The data-fidelity weight, which keeps the result close to the input."),
+    "window": (float, "For edge and coherence: the scale of the structure tensor, in voxels."),
+    "tau": (float, "For implicit: the diffusion time."),
     "cycles": (int, "For implicit: the number of multigrid cycles."),
     "scheme": (str, "For adaptive: difference, central, roberts, expanded or subpixel."),
     "quantile": (float, "For adaptive: the fraction of the gradients that count as noise."),
@@ -35,7 +38,7 @@ _FLAGS: dict[str, tuple[Any, str]] = {
     "aggressiveness": (float, "For operational: 0 spares the edges, and 1 removes the noise."),
     "decay": (
         _number_or_paper,
-        "For operational: the threshold's factor at each step, or 'paper'.",
+        "For operational: the factor by which the threshold falls at each step, or 'paper'.",
     ),
 }
 
@@ -55,7 +58,8 @@ method_flags = option_group(
         "--method",
         type=click.Choice(list(METHODS)),
         metavar="NAME",
-        help=f"One of {', '.join(METHODS)}. The flags below set it up, and imply the first.",
+        help=f"One of {', '.join(METHODS)}. The flags below configure it. Given alone, they choose "
+        "the first of these.",
     ),
     *[_flag(name, *rest) for name, rest in _FLAGS.items()],
 )

@@ -1,4 +1,4 @@
-"""torchdiff noise."""
+"""The `torchdiff noise` command."""
 
 import dataclasses
 import json
@@ -26,9 +26,10 @@ if TYPE_CHECKING:
 def noise(source: Path, dimensions: int | None, as_json: bool, **flags: Any) -> None:
     """Measure a scan's noise.
 
-    Prints the level, grain and doubt that the presets use; the robust wavelet estimate that the
-    papers' methods use; and Gerig's figures, the deviation in the quietest window of background
-    and of tissue, which read low.
+    Prints three estimates. The first is the one that the presets use: sigma, its uncertainty, and
+    the noise correlation. The second is the robust wavelet estimate that the papers' methods use.
+    The third is Gerig's: the standard deviation in the quietest window of air and of tissue, which
+    tends to be too low.
     """
     from torchdiff import io
     from torchdiff.measure.noise.profile import FORMER_FIELDS
@@ -57,7 +58,7 @@ def _show(found: "VolumeNoise") -> None:
 
     say("Sigma", f"{found.correlated:.4g}, {margin(found.uncertainty)}")
     correlation = ", ".join(f"{value:z.2f}" for value in found.correlation)
-    say("Grain", f"neighbours correlate by {correlation} along the axes")
+    say("", f"correlation between neighbours along each axis: {correlation}")
     say("Wavelet", f"{found.sigma:.4g} (robust estimate), if all fine detail is white noise")
     for label, window in (("Air", found.background), ("Tissue", found.tissue)):
         if window is None:

@@ -93,16 +93,16 @@ keep_noise = option(
     "--keep-noise",
     type=click.FloatRange(0, 1),
     default=0.0,
-    metavar="SHARE",
-    help="Put back this share of what was removed. About 0.5 keeps faint spots visible.",
+    metavar="FRACTION",
+    help="Add back this fraction of what the filter removed. About 0.5 keeps faint spots visible.",
 )
-minutes = option("--minutes", type=POSITIVE, help="The most time to spend on --tune.")
+minutes = option("--minutes", type=POSITIVE, help="The time limit for --tune.")
 dimensions = option(
     "--dimensions",
     type=click.IntRange(2, 3),
     metavar="2|3",
-    help="2 filters within slices, and 3 across them too. By default, slices that are three pixels "
-    "thick or more are filtered one by one.",
+    help="2 filters within slices, and 3 across them too. By default, slices that are at least "
+    "three times as thick as their pixels are wide are filtered one by one.",
 )
 series = option(
     "--series",
@@ -115,8 +115,8 @@ strength = option(
 volumes = option(
     "--volumes",
     type=click.Choice(VOLUMES),
-    help="Filter them together or one by one. By default, MR scans with three or more "
-    "volumes are filtered jointly.",
+    help="Whether to filter the volumes jointly or one by one. By default, MR scans with three or "
+    "more volumes are filtered jointly.",
 )
 two_series = option(
     "--series", multiple=True, help="Choose from DICOM folders: give it once for each scan."
@@ -132,7 +132,7 @@ dtype = option(
 max_memory = option(
     "--max-memory",
     type=_Size(),
-    help="Use no more than this, such as 1.5G. A larger NIfTI scan is then done in parts.",
+    help="The memory limit, such as 1.5G. A NIfTI scan that does not fit is processed in slabs.",
 )
 device = option(
     "--device", default="cpu", show_default=True, help="Where to compute, such as cpu or cuda:0."
@@ -156,6 +156,6 @@ def is_cohort(
 
 
 def grouped(kind: type[_Group], flags: Mapping[str, Any]) -> _Group:
-    """One of the workflows' option objects, from the flags that have its fields' names."""
+    """Build the options class `kind` from those flags that are named like its fields."""
     fields = inspect.signature(kind).parameters
     return kind(**{name: value for name, value in flags.items() if name in fields})

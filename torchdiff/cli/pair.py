@@ -1,4 +1,4 @@
-"""torchdiff denoise-repeats and denoise-pair."""
+"""The `torchdiff denoise-repeats` and `torchdiff denoise-pair` commands."""
 
 from pathlib import Path
 from typing import Any
@@ -40,7 +40,8 @@ def denoise_repeats(scans: tuple[Path, ...], output: Path, **flags: Any) -> None
         torchdiff denoise-repeats run-1.nii.gz run-2.nii.gz run-3.nii.gz -o clean.nii.gz
 
     The result is on A's grid. The others may differ in position, field of view, axis order, scale
-    and shading. Each weighs by its noise, and counts for nothing where it disagrees or has no data.
+    and shading. Each is weighted by its noise level, and is left out where it disagrees with the
+    others or has no data.
     """
     if len(scans) < 2:
         raise click.UsageError("give two or more scans, or use torchdiff denoise for one.")
@@ -64,16 +65,24 @@ def denoise_repeats(scans: tuple[Path, ...], output: Path, **flags: Any) -> None
 @option_group("Resources", options.max_memory, options.device)
 @option_group(
     "Mayer's methods, which align nothing",
-    option("--method", type=click.Choice(PAIR_METHODS), help="The flags below imply the first."),
-    option("--layer", type=FILE, help="Use the filter of pairs in this file."),
+    option(
+        "--method",
+        type=click.Choice(PAIR_METHODS),
+        help="The method to use. Given alone, the flags below choose the first.",
+    ),
+    option("--layer", type=FILE, help="Use the two-image filter in this layer file."),
     option(
         "--noise-reduction",
         type=click.FloatRange(0, 100, min_open=True, max_open=True),
         help="The percentage of the noise to remove. It chooses --tau or --power.",
     ),
-    option("--tau", type=POSITIVE, help="How long to diffuse. Raise it to remove more noise."),
+    option("--tau", type=POSITIVE, help="The diffusion time. Raise it to remove more noise."),
     option("--beta", type=float, help="The threshold for edges, in units of the local noise."),
-    option("--gamma", type=float, help="How much the correlation of A and B counts."),
+    option(
+        "--gamma",
+        type=float,
+        help="The weight of the correlation between A and B in finding edges.",
+    ),
     option("--cycles", type=int, help="The number of multigrid cycles."),
     option("--levels", type=int, help="The number of wavelet scales, or of grids."),
     option("--power", type=POSITIVE, help="For wavelet: raise it to remove more noise."),

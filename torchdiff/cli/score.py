@@ -1,4 +1,4 @@
-"""torchdiff score."""
+"""The `torchdiff score` command."""
 
 import json
 import math
@@ -23,9 +23,15 @@ _HARM, _GAIN = -0.1, 0.2  # decibels; between them a filter makes no difference 
     "presets",
     type=options.PRESET,
     multiple=True,
-    help="Score this one; may be repeated.  [default: all, unless --layer is given]",
+    help="Score this preset; may be repeated.  [default: all, unless --layer is given]",
 )
-@click.option("--layer", "layers", type=FILE, multiple=True, help="Score a layer file, likewise.")
+@click.option(
+    "--layer",
+    "layers",
+    type=FILE,
+    multiple=True,
+    help="Score the filter in this layer file; may be repeated.",
+)
 @click.option("--match-scale", is_flag=True, help="First scale B to the mean of A.")
 @click.option("--mask", type=FILE, help="Score where this is non-zero.  [default: in tissue]")
 @options.dimensions

@@ -13,13 +13,13 @@ from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.text import plain
 
 FAILURES = (ValueError, OSError, MemoryError)
-"""What bad input raises. Anything else is a fault of ours, and keeps its traceback."""
+"""The errors that bad input raises. Any other error is a bug, and keeps its traceback."""
 
 _NO_MEMORY = re.compile("out of memory|can't allocate memory|not enough memory|bad_alloc")
 
 
 def _as_typed(named: Argument | Command) -> str:
-    """As a flag, if any command has it."""
+    """Word a command as it is typed, and an argument as its flag if any command has that flag."""
     if isinstance(named, Command):
         return f"torchdiff {named.name.replace('_', '-')}"
     group: Any = click.get_current_context().find_root().command
@@ -37,7 +37,7 @@ def with_flags(text: object) -> str:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """torch says so with a RuntimeError."""
+    """Whether an error means that memory ran out, which torch reports as a RuntimeError."""
     by_torch = isinstance(error, RuntimeError) and _NO_MEMORY.search(str(error))
     return isinstance(error, MemoryError) or bool(by_torch)
 

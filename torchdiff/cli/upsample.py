@@ -1,4 +1,4 @@
-"""torchdiff upsample."""
+"""The `torchdiff upsample` command."""
 
 import itertools
 import re
@@ -32,11 +32,15 @@ class _Command(cloup.Command):
     "What to write",
     options.output(required=False),
     options.output_dir,
-    option("--labels", type=options.FILE, help="Take this label map along, with no new values."),
+    option(
+        "--labels",
+        type=options.FILE,
+        help="Also upsample this label map, without mixing its labels.",
+    ),
     option(
         "--labels-output",
         type=options.FILE,
-        help="Where it goes.  [default: the output's name with _labels]",
+        help="Where to write that label map.  [default: the output's name with _labels]",
     ),
     options.report,
     options.sidecar,
@@ -49,13 +53,18 @@ class _Command(cloup.Command):
         "--voxel-size",
         type=options.SCHEDULE,
         metavar="MM [MM MM]",
-        help="The size to reach, by any ratio. An axis that is finer already stays as it is.",
+        help="The target voxel size, at any ratio to the input's. An axis that is already finer "
+        "stays as it is.",
     ),
     option(
         "--cubes", type=options.POSITIVE, metavar="MM", help="Exactly cubic voxels of this side."
     ),
     option("--like", type=options.FILE, metavar="IMAGE", help="Exactly the grid of this image."),
-    option("--isotropic", is_flag=True, help="Use the whole factors that come closest to cubes."),
+    option(
+        "--isotropic",
+        is_flag=True,
+        help="Use the whole factors that give the most nearly cubic voxels.",
+    ),
     option(
         "--factor", metavar="N [N N]", help="A whole number, or one for each axis, as in 1 1 3."
     ),
@@ -66,15 +75,16 @@ class _Command(cloup.Command):
         "--thickness",
         type=options.POSITIVE,
         metavar="MM",
-        help="The slices' own thickness.  [default: from DICOM or the sidecar, or else their step]",
+        help="The slice thickness.  [default: from DICOM or the sidecar, or else the slice "
+        "spacing]",
     ),
     option(
         "--slice-profile",
         type=click.Choice(SLICE_PROFILES),
-        help="How a slice weighs what lies within it.  [default: box]",
+        help="The slice sensitivity profile.  [default: box]",
     ),
     option("--denoise", is_flag=True, help="First remove the noise, as torchdiff denoise does."),
-    option("--tune", is_flag=True, help="First try to adapt the network to this scan."),
+    option("--tune", is_flag=True, help="First try to fine-tune the network on this scan."),
     options.minutes,
     option("--layer", type=options.FILE, help="Use the weights in this layer file."),
 )
@@ -87,15 +97,16 @@ class _Command(cloup.Command):
     option(
         "--start",
         type=click.Choice(["smooth", "nearest"]),
-        help="The first is the more accurate on anatomy, and the second is the paper's.",
+        help="The initial interpolation: smooth is more accurate on anatomy, and nearest is the "
+        "paper's.",
     ),
     option(
         "--tolerance",
         type=float,
-        help="Stop when the flow has fallen to this part of its peak. 0.001 gives the paper's hard "
-        "edges. It implies --start nearest.",
+        help="Stop when the flow has fallen to this fraction of its peak. 0.001 gives the paper's "
+        "hard edges. It implies --start nearest.",
     ),
-    option("--iterations", type=int, help="Take so many full steps instead."),
+    option("--iterations", type=int, help="Take this many full steps instead."),
 )
 def upsample(
     sources: tuple[Path, ...], output: Path, output_dir: Path, factor: str | None, **flags: Any

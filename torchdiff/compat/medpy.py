@@ -80,7 +80,7 @@ def _with_maps(
     arcs: Sequence[Arc],
     edge_stop: str,
 ) -> torch.Tensor:
-    """MedPy gives an arc the threshold of its first voxel, and not the mean of both."""
+    """Diffuse with maps of kappa and gamma. As in MedPy, an arc takes its first voxel's kappa."""
     conductance = EDGE_STOPS[edge_stop].conductance
     for _ in range(steps):
         inflow = torch.zeros_like(u)

@@ -47,7 +47,7 @@ def random_walker(
         labels: Positive for seeds, 0 for the voxels to segment, and negative for those left out.
         beta: The higher it is, the less a walker crosses edges.
         mode: ``"bf"`` solves exactly. ``"cg"``, ``"cg_j"`` and ``"cg_mg"`` all run `RandomWalker`.
-        tol: The relative residual at which those three stop.
+        tol: The relative residual at which the three "cg" modes stop.
         copy: It has no effect, since `labels` is never changed.
         return_full_prob: Return the probability of each label, in the first axis.
         spacing: The step along each axis. It scales the differences, and not the flux.

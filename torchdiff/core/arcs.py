@@ -1,4 +1,4 @@
-"""The image as a network: the arcs that join a voxel to its neighbours."""
+"""The image as a graph, whose edges, called arcs, join each voxel to its neighbours."""
 
 import itertools
 import math
@@ -9,13 +9,16 @@ from torchdiff.messages import Argument, ArgumentError
 
 
 class Arc(NamedTuple):
-    """One of a pair of opposite directions. Its offset's first non-zero entry is +1."""
+    """The link from a voxel to one neighbour, at distance h.
+
+    Only one of two opposite directions is listed: the one whose first non-zero offset is +1.
+    """
 
     offset: tuple[int, ...]
     weight: float
-    """What the flux is multiplied by: 1 / h^2."""
+    """The factor on the flux, 1 / h^2."""
     length: float
-    """What the difference is divided by before it meets the threshold: h."""
+    """The distance h, by which a difference is divided before it is compared with the threshold."""
 
 
 @cached

@@ -63,7 +63,7 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
 def per_iteration(name: str, value: Any, count: int, hold: bool = False) -> list[Any]:
     """One value per iteration, from a scalar, a sequence or a 1-D tensor.
 
-    With `hold` the sequence may have any length, and its last value stays.
+    With `hold` the sequence may have any length, and its last value repeats.
     """
     if isinstance(value, float):
         return [value] * count

@@ -1,4 +1,4 @@
-"""What torchrun and SLURM tell a process of the others."""
+"""This process's rank among those that torchrun or SLURM started."""
 
 import os
 from typing import NamedTuple
@@ -30,7 +30,7 @@ def _partition(rank_name: str, count_name: str) -> Partition | None:
 
 
 def is_alone_in_slurm() -> bool:
-    """A batch script and an interactive shell have SLURM's variables too, but no other tasks."""
+    """Whether this is a SLURM batch script or shell, which has its variables but no other tasks."""
     if "SLURM_JOB_ID" not in os.environ or _partition("RANK", "WORLD_SIZE"):
         return False
     step = _number("SLURM_STEP_ID")
@@ -39,7 +39,7 @@ def is_alone_in_slurm() -> bool:
 
 
 def task_partition() -> Partition:
-    """Among the processes that torchrun or srun started together."""
+    """This process's rank among the processes that torchrun or srun started together."""
     if is_alone_in_slurm():
         return Partition()
     tasks = "SLURM_STEP_NUM_TASKS" if "SLURM_STEP_NUM_TASKS" in os.environ else "SLURM_NTASKS"
@@ -47,7 +47,7 @@ def task_partition() -> Partition:
 
 
 def array_partition() -> Partition:
-    """Among the jobs of an array. In one with gaps a job cannot know its place, and takes all."""
+    """This job's rank in a SLURM array. If the array has gaps, the job does all the work."""
     own, low, high, count, step = (
         _number(f"SLURM_ARRAY_TASK_{name}") for name in ("ID", "MIN", "MAX", "COUNT", "STEP")
     )

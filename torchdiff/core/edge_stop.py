@@ -14,17 +14,17 @@ from torchdiff.core.checks import Scalar, check_choice
 EdgeStopLike = str | Callable[[Tensor], Tensor]
 
 LARGEST_RATIO = 1e6
-"""Past this many thresholds a difference is an edge for good, and gradients would overflow."""
+"""The cap on difference / threshold, beyond which gradients would overflow."""
 
 SMALLEST_THRESHOLD = 1e-18
-"""Stands in for a threshold of 0, so that its inverse square is still a float32."""
+"""Replaces a threshold of 0, so that its inverse square still fits in a float32."""
 
 
 class EdgeStop(NamedTuple):
     conductance: Callable[[Tensor, float], Tensor]
-    """g from r and alpha."""
+    """Returns the conductance g from r and alpha."""
     slope: Callable[[Tensor, Tensor, float], Tensor]
-    """dg/dr from r, g and alpha, for the fused backward pass."""
+    """Returns dg/dr from r, g and alpha, for the fused backward pass."""
     peak: float
     """The ratio of difference to threshold at which the flux is largest (at alpha = 1)."""
 
@@ -78,7 +78,7 @@ def conductance(edge_stop: EdgeStopLike, r: Tensor, alpha: float = 1.0) -> Tenso
 
 
 def squared_ratio(gradient: Tensor, threshold: Scalar) -> Tensor:
-    """What an edge-stopping function takes; finite, also in its derivatives, at any threshold."""
+    """r = (gradient / threshold)^2, clamped so that it and its derivatives stay finite."""
     inverse: Scalar
     if isinstance(threshold, Tensor):
         inverse = threshold.clamp_min(SMALLEST_THRESHOLD).reciprocal()

@@ -7,7 +7,7 @@ from torchdiff.core.image import Image, checked_image
 
 
 def checked_guide(image: Image, guide: Tensor) -> tuple[Image, Image]:
-    """The image and its guide. A voxel that the guide lacks takes no part in either."""
+    """Check a guide, and return the image and the guide, both masked where it is not finite."""
     x = image.values
     if not isinstance(guide, Tensor):
         raise TypeError(f"the guide is a {type(guide).__name__}: give a tensor.")
@@ -32,7 +32,7 @@ def checked_guide(image: Image, guide: Tensor) -> tuple[Image, Image]:
 
 
 def within(image: Image, guide: Image) -> Image:
-    """The image without the voxels that the guide's mask leaves out. That lies within its own."""
+    """The image restricted to the guide's mask, which must lie within the image's own mask."""
     mask = guide.mask
     if mask is None:
         return image
@@ -44,7 +44,7 @@ def within(image: Image, guide: Image) -> Image:
 
 
 def joined(guide: Image, image: Image) -> Image:
-    """Both as one image, with the guide's channels first."""
+    """The guide and the image as one image, with the guide's channels first."""
     mask = None
     if guide.mask is not None or image.mask is not None:
         everywhere = torch.ones_like(image.values.narrow(1, 0, 1), dtype=torch.bool)

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchdiff.core.runtime import tracing
 
-_LEAST_SIDE = 10  # of an image; so many channels beside so few columns are rare
+_LEAST_SIDE = 10  # this many channels are more likely a spatial axis
 _COLOURS = 4
 
 
 def warn_of_layout(x: Tensor, spacing: Any, stacklevel: int) -> None:
-    """A given spacing says how many spatial axes are meant, and so settles the matter."""
+    """Warn if x does not look like (N, C, *spatial), unless a spacing confirms its axes."""
     if spacing is not None or tracing() or not 3 <= x.ndim <= 5 or x.shape[1] < _LEAST_SIDE:
         return
     _, channels, *space = shape = tuple(x.shape)
@@ -32,7 +32,10 @@ def warn_of_layout(x: Tensor, spacing: Any, stacklevel: int) -> None:
 
 
 def per_sample_advice(name: str, value: Tensor, x: Tensor) -> str | None:
-    """For a vector that has one value for each sample or channel, but would meet the last axis."""
+    """Advice for a 1-D value that seems meant per sample or channel, or else None.
+
+    Broadcasting would spread such a value along the last axis.
+    """
     if tracing() or value.ndim != 1 or len(value) == 1 or len(value) not in x.shape[:2]:
         return None
     what, index = ("sample", ":, None") if len(value) == len(x) else ("channel", "None, :")

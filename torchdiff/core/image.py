@@ -19,9 +19,12 @@ from torchdiff.core.subclasses import as_tensor, plain
 Spacing = float | Sequence[float] | Sequence[Sequence[float]] | Tensor | None
 
 _ANY_SHAPE = "give it the image's size, or 1, along each axis"
-_DARK_ROWS = 8  # the padding's value is the least that so many rows of the image reach
+_DARK_ROWS = 8  # padding has the lowest value that at least this many rows contain
 THICK_RATIO = 2.995
-"""Slices of three pixels or more are thick, as Gerig advises, whatever the header's rounding."""
+"""The ratio of slice spacing to pixel size from which slices count as thick.
+
+Gerig advises 3; the margin allows for rounding in headers.
+"""
 
 
 class Image(NamedTuple):
@@ -50,7 +53,8 @@ class Image(NamedTuple):
         return Image(self.values, tuple(lengths), self.mask, self.dtype)
 
     def valid(self) -> Tensor | None:
-        """The voxels that take part, or None when all of them are known to."""
+        """A mask of the voxels that are finite and inside `mask`, or None if all are known to
+        be."""
         values = self.values.detach()
         if self.mask is None and concrete(values) and math.isfinite(values.sum()):
             return None
@@ -58,14 +62,14 @@ class Image(NamedTuple):
         return finite if self.mask is None else finite & self.mask
 
     def tissue(self, least: Scalar | None = None) -> Tensor:
-        """The valid voxels outside padding: flat stretches of zero or of the least value."""
+        """A mask of the valid voxels that are not padding: flat regions of 0 or of the minimum."""
         valid, values = self.valid(), self.values.detach()
         if least is None:
             least = keep(valid, values, math.inf).amin(tuple(range(2, values.ndim)), keepdim=True)
         return piecewise(self._outside_padding, values, valid, least, halo=1)
 
     def without_padding(self) -> Tensor:
-        """As `tissue`, but a few voxels that are darker than the padding do not hide it."""
+        """The mask of `tissue`, robust to a few voxels that are darker than the padding."""
         rows = keep(self.valid(), self.values.detach(), math.inf).amin(-1)
         rows = F.pad(rows.unsqueeze(2).flatten(2), [0, _DARK_ROWS], value=math.inf)
         darkest = rows.topk(_DARK_ROWS, largest=False).values
@@ -75,7 +79,8 @@ class Image(NamedTuple):
 
     def _outside_padding(self, values: Tensor, valid: Tensor | None, least: Scalar) -> Tensor:
         padding = (values == 0) | (values == least)
-        # An opening by a block of 2 a side: the lone zeros of integer data are tissue.
+        # A morphological opening with side 2, so that isolated zeros in integer data count as
+        # tissue.
         for axis in self.axes:
             padding = difference(unit(axis, len(self.lengths))).covered(padding)
         for axis in self.axes:
@@ -140,7 +145,8 @@ def working_spacing(
 ) -> tuple[float, ...]:
     """The spacing, made infinite across slices that are to be filtered one by one.
 
-    By default those are the slices that are `thick_ratio` pixels thick or more.
+    By default those are the slices that are at least `thick_ratio` times as thick as a pixel is
+    wide.
     """
     steps = list(spacing)
     if len(steps) == 3 and 1 not in shape:
@@ -170,7 +176,7 @@ def aligned(name: str, value: Any, x: Tensor) -> Tensor:
 
 
 def per_channel(name: str, value: Any, x: Tensor) -> Tensor:
-    """As `aligned` in x's type, but an (N, C) table such as a noise estimate is read as that."""
+    """`value` made to broadcast to x, in x's dtype. An (N, C) table gives one value an image."""
     if isinstance(value, int | float) and not x.is_cpu:
         value = constant(value, x)
     value = as_tensor(value, dtype=x.dtype, device=x.device)
@@ -207,5 +213,5 @@ def is_map(scale: Scalar) -> bool:
 
 
 def trailing(per_image: Tensor, values: Tensor) -> Tensor:
-    """`figures` with axes of one added at the end, up to as many as `values` has."""
+    """`per_image` with singleton axes appended, so that it broadcasts against `values`."""
     return per_image.reshape(*per_image.shape, *(1,) * (values.ndim - per_image.ndim))

@@ -1,4 +1,4 @@
-"""All that workflows and training ask of a layer. None of it is public."""
+"""The private interface through which workflows and training use a layer."""
 
 import math
 import weakref
@@ -30,22 +30,22 @@ class Traits(NamedTuple):
     couples: bool = False
     """Whether channels can share their edges."""
     has_weights: bool = False
-    """Whether it holds too many values to list in a record of the run."""
+    """Whether it is a network, with too many weights to list in a record of the run."""
     takes_seeds: bool = False
     """Whether it segments an image from seeds, and so is no filter of an image alone."""
 
 
 class Footprint(NamedTuple):
-    """What it takes to filter a volume in slabs."""
+    """The halo, memory and alignment that a layer needs to filter a volume in slabs."""
 
     halo: int | None = None
-    """How many voxels away an input still matters; None if all of them do."""
+    """The radius of the receptive field in voxels; None if it is the whole image."""
     bytes: int = 120
-    """Of working memory for each voxel, without gradients."""
+    """The working memory for each voxel, without gradients."""
     multiple: int = 1
-    """Slabs must start at multiples of this, to meet the same coarse grids."""
+    """Slabs must start at multiples of this, so that their pyramids align with the volume's."""
     near_halo: int | None = None
-    """Where `reach` is too much for the memory: how far an input matters noticeably."""
+    """A smaller halo for when memory is short, beyond which the input has little effect."""
 
     @property
     def overlap(self) -> int:
@@ -54,7 +54,7 @@ class Footprint(NamedTuple):
 
 
 class CallDefaults(NamedTuple):
-    """What stands in for the arguments that a call leaves out."""
+    """The values that a layer uses for the arguments that a call leaves out."""
 
     spacing: Spacing = None
     sigma: Any = None
@@ -63,7 +63,7 @@ class CallDefaults(NamedTuple):
     estimator: int | None = None
     """The version of the learned estimate, in place of the newest."""
     correction: float | None = None
-    """The factor by which that estimate is known to be off for the scans at hand."""
+    """The calibration factor by which the estimated sigma is multiplied."""
 
 
 Usual = CallDefaults  # its name in older pickles
@@ -74,10 +74,13 @@ class Filter(nn.Module):
 
     solve: Callable[..., Any]
     of_scan = CallDefaults()
-    """Within `whole_scan`, what is known of the scan from which the input is cut."""
+    """Within `whole_scan`, the spacing and the noise of the scan from which the input is cut."""
     handle: Tensor | None = None
-    """Names this layer to an operator in a compiled graph. As a tensor it is an input of that
-    graph, which can then serve other layers of the kind. A layer built within one has none."""
+    """An ID by which the operator in a compiled graph finds this layer.
+
+    It is a tensor, and so an input of the graph, which other layers of the same kind can then
+    reuse. A layer that is built during tracing has none.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -106,7 +109,7 @@ class Filter(nn.Module):
 
     @property
     def call_defaults(self) -> CallDefaults:
-        """What the constructor was given."""
+        """The spacing and noise settings that the constructor was given."""
         return CallDefaults()
 
     @property
@@ -135,11 +138,14 @@ class Filter(nn.Module):
         raise NotImplementedError
 
     def coupled_copy(self, channels: int) -> Self:
-        """A copy in which so many channels share their edges, if `traits.couples`."""
+        """A copy in which this many channels have one conductance. It needs `traits.couples`."""
         raise NotImplementedError
 
     def learning_copy(self, names: Iterable[str] | None = None) -> Self:
-        """A copy that learns `names` from the present values; by default all, or what it does."""
+        """A copy that learns the options `names`, starting from their present values.
+
+        By default it learns what this layer learns, or everything if that is nothing.
+        """
         raise NotImplementedError
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdiff.core.runtime import concrete
 
 _MEMBERSHIP, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# The files with the limit and the usage, and the entry for file pages, which can be given up.
+# The files with the limit and the usage, and the statistics of the reclaimable page cache.
 _VERSION_2 = ("memory.max", "memory.current", ("inactive_file", "active_file"))
 _VERSION_1 = (
     "memory.limit_in_bytes",
@@ -30,7 +30,7 @@ def is_confined() -> bool:
 
 
 def _left_in_cgroups() -> Iterator[int]:
-    """For this process's, and each one above it, that has a limit."""
+    """The bytes left in this process's cgroup, and in each of its parents, that has a limit."""
     try:
         lines = _MEMBERSHIP.read_text().splitlines()
     except OSError:
@@ -52,7 +52,7 @@ def _left_in_cgroups() -> Iterator[int]:
 
 
 def check_room_to_upsample(x: Tensor, factors: Sequence[float], copies: int) -> None:
-    """Refuse, before any work, what would need so many copies of a result that does not fit."""
+    """Raise a MemoryError, before any work, if `copies` of the upsampled image do not fit."""
     if not concrete(x):
         return
     needed = x.numel() * math.prod(factors) * x.element_size() * copies

@@ -2,7 +2,7 @@
 
 The system takes about as long to clear fresh pages as a kernel takes to fill them, and far longer
 if they are small pages, as torch's are. So volumes come from NumPy, which asks for huge pages, and
-an iterative scheme uses again those that it has let go of.
+an iterative scheme reuses the buffers that it has released.
 """
 
 import functools
@@ -34,7 +34,7 @@ def fresh(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
 
 
 def _lent(pool: list[tuple[np.ndarray, weakref.ref[np.ndarray]]], size: int) -> np.ndarray:
-    """A view of a block. It lives as long as any tensor that shares its memory."""
+    """A buffer of `size` bytes from the pool. It is in use until all tensors on it are freed."""
     free = [index for index, (_, view) in enumerate(pool) if view() is None]
     fitting = [index for index in free if size <= len(pool[index][0]) <= 1.25 * size]
     if fitting:
@@ -51,7 +51,7 @@ def _lent(pool: list[tuple[np.ndarray, weakref.ref[np.ndarray]]], size: int) -> 
 
 
 def recycling(function: _Function) -> _Function:
-    """During a call, `fresh` hands out again what is no longer in use. Nothing outlasts it."""
+    """A decorator within whose call `fresh` reuses freed buffers. The pool ends with the call."""
 
     @functools.wraps(function)
     def call(*args: Any, **keywords: Any) -> Any:

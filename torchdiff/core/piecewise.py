@@ -36,12 +36,12 @@ class Span(NamedTuple):
 
 
 def spans(depth: int, step: int, halo: int = 0) -> list[Span]:
-    """Cut an axis of `depth` planes into runs of `step`. All tiling in the package does it so."""
+    """Cut an axis of `depth` planes into spans of `step` planes, each with a halo."""
     return [Span.around(at, min(at + step, depth), halo, depth) for at in range(0, depth, step)]
 
 
 class Piece(NamedTuple):
-    """The planes `start` to `stop` of the first axis, and those around from `low` to `high`."""
+    """The planes `start` to `stop` of the first axis, which with their halo are `low` to `high`."""
 
     whole: torch.Size
     low: int
@@ -50,12 +50,16 @@ class Piece(NamedTuple):
     high: int
 
     def axis(self, value: Any) -> int | None:
-        """Where `value` has that axis; None if it is the same for all planes."""
+        """The dimension of `value` that is being cut; None if `value` is the same for all
+        planes."""
         dim = value.ndim + 2 - len(self.whole) if isinstance(value, Tensor) else -1
         return dim if dim >= 0 and value.shape[dim] > 1 else None
 
     def of(self, value: Any) -> Any:
-        """The planes with those around. A tensor that is shorter lies on a grid half as fine."""
+        """This piece of `value`, with its halo.
+
+        A shorter tensor is taken to be at half resolution.
+        """
         if (dim := self.axis(value)) is None:
             return value
         if value.shape[dim] < self.whole[2]:
@@ -63,14 +67,15 @@ class Piece(NamedTuple):
         return value.narrow(dim, self.low, self.high - self.low)
 
     def own(self, result: Tensor, first: int) -> Tensor:
-        """Without the planes around, from a tensor that begins at the plane `first`."""
+        """This piece of `result` without its halo, where `result` begins at the plane `first`."""
         return result[:, :, self.start - first : self.stop - first]
 
 
 def pieces(x: Tensor, halo: int = 0, voxels: int | None = None) -> list[Piece]:
-    """Each begins at an even multiple of `reach`. There is one where cutting would gain nothing.
+    """Cut x into pieces that begin at even multiples of `halo`; into one if more gain nothing.
 
-    With `voxels`, the aim is to bound the memory on any device: a piece has about so many.
+    By default the pieces suit the CPU's cache. With `voxels` they have about that many voxels,
+    which bounds the memory on any device.
     """
     depth = step = x.shape[2]
     unit = 2 * max(halo, 1)
@@ -111,10 +116,10 @@ def batched(
 
 
 def piecewise(function: Callable[..., Tensor], x: Tensor, *others: Any, halo: int = 0) -> Tensor:
-    """``function(x, *others)``, for a function that looks at most `reach` planes away.
+    """``function(x, *others)`` piece by piece, for a receptive field of radius `halo` or less.
 
-    Whatever needs a gradient must be an argument. Without a reach, other tensors and the result may
-    lie on a grid half as fine.
+    Every tensor that needs a gradient must be an argument. With a halo of 0, `others` and the
+    result may be at half resolution.
     """
     cuts = pieces(x, halo) if concrete(x) else []
     if len(cuts) < 2 or (needs_grad(x, *others) and halo):
@@ -135,7 +140,7 @@ def piecewise(function: Callable[..., Tensor], x: Tensor, *others: Any, halo: in
 
 
 def _split(value: Any, cuts: list[Piece]) -> Sequence[Any]:
-    """Autograd would fill a whole volume for each view taken by itself."""
+    """All pieces of `value` in one split; for separate views autograd would fill a volume each."""
     if (dim := cuts[0].axis(value)) is None:
         return [value] * len(cuts)
     return value.split(cuts[0].of(value).shape[dim], dim)

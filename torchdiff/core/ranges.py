@@ -1,4 +1,4 @@
-"""Maps between a learned value and a raw parameter that an optimiser may move anywhere."""
+"""Parametrisations that map an unconstrained raw parameter to a value in a valid range."""
 
 import dataclasses
 from typing import Any, NamedTuple, Protocol
@@ -11,7 +11,7 @@ from torchdiff.core.runtime import constant
 
 @dataclasses.dataclass(frozen=True)
 class Rule:
-    """A recipe for a threshold. Its `factor` is what a layer learns in the threshold's place."""
+    """A rule that derives a threshold from the image. A layer learns its `factor`."""
 
     factor: Any
 
@@ -23,7 +23,7 @@ class Range(Protocol):
 
 
 class Free:
-    """Any value will do."""
+    """The range of all real numbers: the value itself is learned."""
 
     def raw(self, natural: Tensor) -> Tensor:
         return natural
@@ -33,7 +33,7 @@ class Free:
 
 
 class Positive:
-    """Above 0. The logarithm is learned, so a step means the same at every intensity scale."""
+    """The range above 0. The logarithm is learned, so training does not depend on the scale."""
 
     def raw(self, natural: Tensor) -> Tensor:
         return natural.log()
@@ -43,7 +43,7 @@ class Positive:
 
 
 class NonNegative:
-    """0 or more. Mirrored at 0, it can start there, unlike a softplus, and leave, unlike `abs`."""
+    """The range from 0 up. The value is |raw|, with a slope of 1 at 0, so it can start at 0."""
 
     def raw(self, natural: Tensor) -> Tensor:
         return natural
@@ -53,7 +53,7 @@ class NonNegative:
 
 
 class Width(NamedTuple):
-    """A blur's standard deviation. Its variance is learned, mirrored at 0 and at `most`.
+    """A blur's standard deviation. Its variance is learned, reflected at 0 and at `most`.
 
     The width itself would have no gradient at 0, where the blur depends on its square.
     """
@@ -69,7 +69,7 @@ class Width(NamedTuple):
 
 
 class Fraction(NamedTuple):
-    """From 0 to `most`. It is mirrored at both, so unlike a logistic map it can start there."""
+    """The range from 0 to `most`. The raw value is reflected at both ends, and may start there."""
 
     most: float = 1.0
 

@@ -27,7 +27,7 @@ def any_size(sizes: Sequence[Any]) -> bool:
 
 
 def size_tensor(size: Any) -> Tensor:
-    """A size as a value in such a graph, where Python cannot branch on it."""
+    """A size as a tensor, for graphs of dynamic shape, in which Python cannot branch on it."""
     return (
         size
         if isinstance(size, Tensor)
@@ -36,7 +36,7 @@ def size_tensor(size: Any) -> Tensor:
 
 
 def eager() -> bool:
-    """Whether operations run as they come, on any device. They may be watched, but not recorded."""
+    """Whether operations run eagerly, with no tracer, functorch transform or forward-mode AD."""
     if tracing() or torch._C._are_functorch_transforms_active():
         return False
     if torch.autograd.forward_ad._current_level >= 0:
@@ -59,7 +59,7 @@ def concrete(*values: object) -> bool:
 
 
 def widest(x: Tensor) -> torch.dtype:
-    """float64, but not on a device, where it is slow or missing, unless x has it."""
+    """The most precise dtype to use with x: float64 on the CPU, and x's own on other devices."""
     return torch.float64 if x.is_cpu else x.dtype
 
 
@@ -104,7 +104,7 @@ def full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
 
 
 def cached(function: _Function) -> _Function:
-    """An `lru_cache` that steps aside for the compiler, which cannot trace through one."""
+    """An `lru_cache` that is bypassed under `torch.compile`, which cannot trace through one."""
     remembered = functools.lru_cache(maxsize=256)(function)
 
     @functools.wraps(function)
@@ -115,13 +115,13 @@ def cached(function: _Function) -> _Function:
 
 
 def choose_eager_backend(backend: str, x: Tensor, *values: object) -> str:
-    """For schemes whose kernels are no torch operators, so that no tracer can follow them."""
+    """`choose_backend` for kernels that cannot be traced: "shift" replaces "fused" in a trace."""
     backend = choose_backend(backend, x)
     return "shift" if backend == "fused" and not (concrete(x, *values) and x.numel()) else backend
 
 
 def recomputed(function: Callable[..., _Result], *arguments: Any) -> _Result:
-    """Call `function`, keeping only its arguments for the backward pass, which calls it again."""
+    """Call `function` with gradient checkpointing: the backward pass runs it again."""
     if not torch.is_grad_enabled():
         return function(*arguments)
     from torch.utils.checkpoint import checkpoint
@@ -130,7 +130,7 @@ def recomputed(function: Callable[..., _Result], *arguments: Any) -> _Result:
 
 
 def recomputed_if_eager(function: Callable[..., _Result], *arguments: Any) -> _Result:
-    """`recomputed`, if no tracer is at work and an argument needs a gradient."""
+    """Call `function`, checkpointed if it runs eagerly and an argument needs a gradient."""
     if eager() and needs_grad(*arguments):
         return recomputed(function, *arguments)
     return function(*arguments)
@@ -139,7 +139,7 @@ def recomputed_if_eager(function: Callable[..., _Result], *arguments: Any) -> _R
 def recomputed_if_checkpointed(
     backend: str, function: Callable[..., _Result], *arguments: Any
 ) -> _Result:
-    """`recomputed_if_eager`, on the backends that ask for it."""
+    """Call `function`, checkpointed as by `recomputed_if_eager` if the backend asks for that."""
     return (
         recomputed_if_eager(function, *arguments)
         if is_checkpointed(backend)
@@ -203,9 +203,9 @@ def may_keep_constants(like: Tensor) -> bool:
 
 
 def constant(values: Any, like: Tensor) -> Tensor:
-    """A number or nested tuples of them, copied to the device only once. Do not change it.
+    """A cached tensor of `values`, with the dtype and device of `like`. Do not change it.
 
-    A copy from the host in every call would keep a CUDA graph from capturing it.
+    A copy from the host in every call would prevent capture in a CUDA graph.
     """
     if not may_keep_constants(like):
         return torch.tensor(values, dtype=like.dtype, device=like.device)
@@ -213,5 +213,8 @@ def constant(values: Any, like: Tensor) -> Tensor:
 
 
 def is_exporting() -> bool:
-    """Under torch 2.8, Dynamo takes torch's own answer to be true while it merely compiles."""
+    """Whether `torch.export` is tracing.
+
+    In torch 2.8, torch's own test is true in `compile` too.
+    """
     return bool(getattr(torch.compiler, "_is_exporting_flag", False))

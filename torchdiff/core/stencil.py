@@ -23,7 +23,7 @@ class Stencil(NamedTuple):
         return tuple(max([at[axis] for at, _ in self.taps]) + 1 for axis in range(rank))
 
     def views(self, x: Tensor) -> list[Tensor]:
-        """What each tap sees, at every position where the whole stencil lies inside x."""
+        """For each tap, the view of x that it reads where the whole stencil lies inside x."""
         size = self.size
         return [
             cut(x, [slice(i, i + 1 - n or None) for i, n in zip(at, size, strict=True)])
@@ -46,7 +46,7 @@ class Stencil(NamedTuple):
         return first
 
     def gather(self, x: Tensor, backend: str) -> Tensor:
-        """Correlate without padding: the result is smaller than x by the size less one."""
+        """Correlate x with the stencil, without padding, so each axis shrinks by `size` - 1."""
         if backend == "conv":
             return self._convolve(x, transposed=False)
         return self._weighted_sum(self.views(x))
@@ -79,7 +79,7 @@ class Stencil(NamedTuple):
 
 
 def cut(x: Tensor, slices: Sequence[slice]) -> Tensor:
-    """x[..., *slices]. Python's indexing opens the device, which a fake CUDA tensor has not."""
+    """x[..., *slices], without Python's indexing, which fails on fake CUDA tensors."""
     for dim, part in enumerate(slices, x.ndim - len(slices)):
         if part.start or part.stop is not None or part.step:
             x = torch.ops.aten.slice.Tensor(x, dim, part.start, part.stop, part.step or 1)

@@ -1,4 +1,4 @@
-"""Subclasses of `Tensor`, such as MONAI's `MetaTensor`: what they know, and giving it back."""
+"""Reading and restoring the metadata of `Tensor` subclasses, such as MONAI's `MetaTensor`."""
 
 import copy
 import warnings
@@ -15,7 +15,7 @@ _DIGITS = 5  # of a spacing over the finest; the rest is the rounding of a rotat
 
 
 def is_subclass(value: Any) -> bool:
-    """Not those that stand in for memory, such as fake and distributed tensors."""
+    """Whether `value` is a subclass with metadata; not a parameter, fake or distributed tensor."""
     if type(value) is Tensor or not isinstance(value, Tensor) or isinstance(value, nn.Parameter):
         return False
     return type(value).__torch_dispatch__ is Tensor.__torch_dispatch__
@@ -35,7 +35,7 @@ def as_tensor(value: Any, **options: Any) -> Tensor:
 
 
 def like(result: Tensor, x: Tensor) -> Tensor:
-    """The result as x's class, with its attributes. An affine follows a finer grid."""
+    """The result as x's class, with its attributes. The affine is updated if the shape changed."""
     if not is_subclass(x):
         return result
     dressed: Any = result.as_subclass(type(x))
@@ -76,7 +76,7 @@ def _affine(x: Any) -> Tensor | None:
 
 
 def _finer(x: Tensor, result: Tensor, affine: Tensor) -> Tensor:
-    """From the result's voxels to x's. Both fill the same field of view."""
+    """The affine map from the result's voxel indices to x's, for the same field of view."""
     change = torch.eye(affine.shape[-1]).to(affine)
     sizes = zip(x.shape[2 : 1 + len(change)], result.shape[2:], strict=False)
     for axis, (before, after) in enumerate(sizes):

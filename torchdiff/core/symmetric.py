@@ -28,7 +28,7 @@ def eigenvalues(matrix: Tensor) -> Tensor:
 
 
 def inverse(matrix: Tensor) -> Tensor:
-    """Of a positive definite matrix."""
+    """The inverse of a positive definite matrix."""
     if _is_written_out(matrix):
         return by_elimination(matrix)
     return torch.linalg.inv_ex(matrix).inverse

@@ -1,4 +1,4 @@
-"""The base of every scheme, and a scheme as a function."""
+"""The base class of every scheme, and the wrapper that turns a layer into a function."""
 
 import functools
 import inspect
@@ -30,9 +30,9 @@ _EVERY_SCHEME = {"strength": 1.0, "spacing": None, "sigma": None, "noise": None}
 
 
 class Layer(WithOptions):
-    """The base of every scheme, ours or yours.
+    """The base class of every diffusion scheme. Subclass it to add your own.
 
-    Hand your options to this constructor, and write `diffuse`. Each option becomes an attribute
+    Pass your options to this constructor, and write `diffuse`. Each option becomes an attribute
     that can be read, set and learned. The layer then takes ``spacing``, ``mask`` and ``sigma`` in
     a call, estimates the noise, and has ``strength`` and `solve`. `register` lets it be saved.
 
@@ -46,7 +46,7 @@ class Layer(WithOptions):
     """
 
     _Options: ClassVar[Any] = None
-    """For a scheme of ours: the named tuple of its own options, which has a `check`."""
+    """For a built-in scheme: the named tuple of its options, which has a `check` method."""
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -92,7 +92,7 @@ class Layer(WithOptions):
         self.check_options(options)
 
     def _own(self, options: Mapping[str, Any] | None = None) -> Any:
-        """`_Options`, by default with the present values."""
+        """The scheme's `_Options` tuple, built from `options` or else from the present values."""
         names = [name for name in self._Options._fields if name in (options or self._options)]
         read = self._value if options is None else options.get
         return self._Options(**{name: read(name) for name in names})
@@ -115,7 +115,8 @@ class Layer(WithOptions):
         Args:
             u: Shaped (N, C, *spatial), in float32 or float64, and 0 where a voxel takes no part.
             lattice: Gives gradients and divergences that obey the spacing and the mask.
-            sigma: The noise's deviation times ``strength``. It is positive, and broadcasts to u.
+            sigma: The noise's standard deviation times ``strength``. It is positive, and broadcasts
+                to u.
         """
         raise NotImplementedError(f"{type(self).__name__} has no scheme: give it a diffuse method.")
 
@@ -123,9 +124,10 @@ class Layer(WithOptions):
     def forward(
         self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None, **call: Any
     ) -> Tensor:
-        """Filter x, shaped (N, C, *spatial). `sigma` may come second, as in ``layer(x, 0.1)``.
+        """Filter x, shaped (N, C, *spatial), and return the result in the same layout.
 
-        The class says what else a call takes.
+        `sigma` may be the second argument, as in ``layer(x, 0.1)``. The class's docstring lists the
+        other keywords that a call takes.
         """
         return _image_of(self._solve(checked_image(x, spacing, mask), False, **call))
 
@@ -133,13 +135,16 @@ class Layer(WithOptions):
     def solve(
         self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None, **call: Any
     ) -> Solution:
-        """As a call, with the figures that the scheme found on its way."""
+        """Filter x as a call does, and return a `Solution` with the scheme's statistics too."""
         if self._inherits("_solve") and not self._inherits("forward"):
             return _solution_of(self(x, spacing=spacing, mask=mask, **call))
         return _solution_of(self._solve(checked_image(x, spacing, mask), True, **call))
 
     def _solve(self, *arguments: Any, **call: Any) -> Solution | Tensor:
-        """Takes the checked image, and whether to record figures. Our schemes replace it."""
+        """Run the scheme, given the checked image and whether to record statistics.
+
+        Built-in schemes override this.
+        """
         return self._diffused(arguments[0], **call)
 
     def _diffused(self, image: Image, sigma: Sigma | None = None) -> Solution:
@@ -163,14 +168,14 @@ class PairLayer(Layer):
     def forward(  # type: ignore[override]
         self, u1: Tensor, u2: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None
     ) -> Tensor:
-        """The filtered mean of the two."""
+        """Return the filtered mean of u1 and u2, which are shaped (N, C, *spatial)."""
         return _image_of(self._solve(checked_pair(u1, u2, spacing, mask), False))
 
     @checked_call
     def solve(  # type: ignore[override]
         self, u1: Tensor, u2: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None
     ) -> Solution:
-        """As a call, with the maps ``correlation`` and ``variance`` as details."""
+        """Filter as a call does. The `Solution` has the maps ``correlation`` and ``variance``."""
         return _solution_of(self._solve(checked_pair(u1, u2, spacing, mask), True))
 
 
@@ -226,5 +231,7 @@ def as_function(kind: type[Layer], name: str) -> Callable[..., Tensor]:
     function: Any = checked_call(own, result_shape)
     functools.update_wrapper(function, kind, ["__module__"], [])
     function.__name__ = function.__qualname__ = name
-    function.__doc__ = f"`{kind.__name__}` as a function. Gradients reach every tensor given."
+    function.__doc__ = (
+        f"`{kind.__name__}` as a function, differentiable in every tensor that it is given."
+    )
     return function

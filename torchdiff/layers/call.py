@@ -1,4 +1,4 @@
-"""How a user's call reaches a scheme, and its result comes back."""
+"""The wrapper that prepares the arguments of every layer's call, and formats its result."""
 
 import dataclasses
 import functools
@@ -31,11 +31,12 @@ _IMAGES = ("x", "u1", "guide")  # the names of a first argument
 
 
 def checked_call(function: _Function, result_shape: ShapeRule | None = None) -> _Function:
-    """For a layer's `forward` and `solve`, and for its function.
+    """A decorator for a layer's `forward` and `solve`, and for its functional form.
 
-    The scheme gets plain tensors, one spacing, and the sigma that applies, which may follow a lone
-    image as the second argument. The result is an ordinary tensor of the image's class and memory
-    format. `result_shape` is for a function that changes the shape, as `Filter.result_shape`.
+    The scheme gets plain tensors, one spacing, and the sigma that applies. A caller may pass sigma
+    as the second argument, after a single image. The result is an ordinary tensor of the image's
+    class and memory format. `result_shape` is for a function that changes the shape, as
+    `Filter.result_shape`.
     """
     signature, place_of_sigma = _with_sigma_second(inspect.signature(function))
     is_ours = function.__module__.startswith("torchdiff.")
@@ -104,7 +105,7 @@ def _with_sigma_second(signature: inspect.Signature) -> tuple[inspect.Signature,
 
 
 def check_defaults(defaults: CallDefaults) -> None:
-    """Those of a constructor."""
+    """Raise if the spacing or the noise settings given to a constructor are not valid."""
     spacing, sigma, noise, estimator, correction = defaults
     if spacing is not None:
         arc_lengths(spacing, (2,) * len(spacing) if isinstance(spacing, list | tuple) else (2,))
@@ -118,7 +119,7 @@ def check_defaults(defaults: CallDefaults) -> None:
 
 
 def _spacing(x: Tensor, spacing: Spacing, layer: Filter | None) -> Spacing:
-    """The call's, else the constructor's, else the image's own."""
+    """The spacing to use: the call's, or else the constructor's, the image's or the scan's."""
     if spacing is None and layer is not None:
         spacing = layer.call_defaults.spacing
     warn_of_layout(x, spacing, stacklevel=3)
@@ -136,7 +137,10 @@ def _screened(layer: Filter, arguments: list[Any], keywords: dict[str, Any]) -> 
 
 
 def _has_noise_settings(layer: Filter) -> bool:
-    """Whether the estimate is another than the scheme would make. A series is read by its own."""
+    """Whether the layer sets a kind, version or correction for its noise estimate.
+
+    It is False for a filter of series, which makes its own estimate.
+    """
     usual = layer.call_defaults
     return (
         bool(usual.noise or usual.estimator or usual.correction) and not layer.traits.takes_series
@@ -167,7 +171,7 @@ def _of_whole_scan(x: Tensor, keywords: dict[str, Any], layer: Filter) -> Sigma 
 
 
 def _tied(empty: Tensor, given: list[Tensor], layer: Filter | None) -> Tensor:
-    """An empty result that gives everything a gradient, of 0. Distributed training needs one."""
+    """An empty result that gives every parameter a zero gradient, as distributed training needs."""
     for tensor in given if layer is None else [*given, *layer.parameters()]:
         if tensor.requires_grad:
             empty = empty + tensor.sum().to(empty)
@@ -182,7 +186,7 @@ def _in_format_of(x: Tensor, y: Tensor) -> Tensor:
 
 
 def _ordinary(y: Tensor) -> Tensor:
-    """Autograd forbids changing some views in place, and any result that it has kept."""
+    """y as a tensor that may be changed in place, unlike some views and saved results."""
     if y.requires_grad:
         return y.clone()
     return y.detach() if concrete() else y

@@ -21,7 +21,7 @@ from torchdiff.core.runtime import is_exporting
 
 _functions: list[Callable[..., Tensor]] = []
 _graphs: dict[int, tuple[Tensor, list[Tensor]]] = {}
-"""By token: a result, and the arguments whose gradients are wanted."""
+"""For each token, a call's result and the arguments whose gradients are wanted."""
 _tokens = itertools.count(1)
 
 # `Library`, unlike `custom_op`, does not import the compiler on the first call.
@@ -34,13 +34,13 @@ _library.define("call_backward(Tensor incoming, Tensor token, Tensor[] tensors) 
 
 
 def enlisted(function: Callable[..., Tensor]) -> int:
-    """The number by which `as_operator` finds a function."""
+    """Register a function, and return the number by which `as_operator` finds it."""
     _functions.append(function)
     return len(_functions) - 1
 
 
 def compiling_for_cpu(x: Tensor) -> bool:
-    """Whether `torch.compile` is tracing. An export or a transform needs tensor operations."""
+    """Whether `torch.compile` is tracing a CPU call, outside any export or functorch transform."""
     if not torch.compiler.is_dynamo_compiling() or is_exporting() or not x.is_cpu:
         return False
     is_dual = torch.autograd.forward_ad._current_level >= 0
@@ -50,7 +50,7 @@ def compiling_for_cpu(x: Tensor) -> bool:
 def as_operator(
     function: int, args: Sequence[Any], keywords: dict[str, Any], x: Tensor, shape: Sequence[int]
 ) -> Tensor | None:
-    """The call's result, which has that shape. None if the operator cannot carry an argument."""
+    """Make a call through the operator, or return None if that cannot carry an argument."""
     tensors = [x]  # the first gives the result's type
     layout = _encoded([list(args), keywords], tensors)
     if _UNKNOWN in layout:
@@ -63,7 +63,10 @@ _UNKNOWN = "<unknown>"
 
 
 def _encoded(value: Any, tensors: list[Tensor]) -> str:
-    """JSON that refers to `tensors`. Floats go there too, so that a new one needs no new graph."""
+    """`value` as JSON, with its tensors appended to `tensors` and referred to by index.
+
+    Floats become tensors too, so that a new value needs no new graph.
+    """
     if value is None or isinstance(value, bool | int):
         return "null" if value is None else f"{value}".lower()
     if isinstance(value, str):
@@ -116,7 +119,7 @@ def _decoded(node: Any, tensors: Sequence[Tensor], stack: contextlib.ExitStack) 
 
 @contextlib.contextmanager
 def _autograd_restored() -> Iterator[None]:
-    """An operator's implementation runs with autograd's dispatch switched off."""
+    """Turn autograd's dispatch back on, which is off inside an operator's implementation."""
     keys, excluded = torch._C.DispatchKey, torch._C._dispatch_tls_local_exclude_set()
     for key in (keys.AutogradFunctionality, keys.AutogradOther, keys.ADInplaceOrView):
         excluded = excluded.remove(key)

@@ -26,15 +26,16 @@ OPTIONAL = (*CallDefaults._fields, *FITTED, "pyramid_levels", "bounded")
 
 
 class WithOptions(Filter):
-    """A learned option is the parameter ``raw_<name>``, and a fixed tensor is ``given_<name>``.
+    """A module whose options are attributes that are checked when set, and may be learned.
 
-    The underscore names are for subclasses. Everything else goes through `Filter`.
+    A learned option is the parameter ``raw_<name>``, and a fixed tensor is the buffer
+    ``given_<name>``. Underscore names are for subclasses; other code goes through `Filter`.
     """
 
     _strength: ClassVar[str] = "strength"
-    """The option that makes the filter stronger in proportion."""
+    """The name of the option that `scaled_copy` multiplies to make the filter stronger."""
     _former_names: ClassVar[FormerNames] = {}
-    """Of renamed options. They still work, and remain the keys in state dicts and layer files."""
+    """The former names of options. They still work, and remain the keys in stored layers."""
 
     def __init__(
         self, options: Mapping[str, Any], ranges: Mapping[str, Range], learn: Learn, backend: str
@@ -78,7 +79,7 @@ class WithOptions(Filter):
         return f"{'raw' if name in self.learn else 'given'}_{self.stored_name(name)}"
 
     def _set(self, changes: Mapping[str, Any]) -> None:
-        """Nothing changes unless all options are valid together."""
+        """Set several options. Nothing changes unless they are all valid together."""
         changes = {name: normalised(value) for name, value in changes.items()}
         if hasattr(changes.get("spacing"), "tolist"):
             changes["spacing"] = normalised(changes["spacing"].tolist())
@@ -88,17 +89,17 @@ class WithOptions(Filter):
         self._options = options
         self._derive(changes)
         for name, value in changes.items():
-            self._hold(name, value)
+            self._register_option(name, value)
         note_meaning(self)
 
     def _check(self, options: dict[str, Any]) -> None:
         """Raise if these options are not valid."""
 
     def _derive(self, changes: Mapping[str, Any]) -> None:
-        """Bring up to date what follows from the options."""
+        """Update whatever is derived from the changed options."""
 
-    def _hold(self, name: str, value: Any) -> None:
-        """As a parameter, a buffer or a child, where torch must know of it."""
+    def _register_option(self, name: str, value: Any) -> None:
+        """Register an option as a parameter, a buffer or a child module, if it needs to be one."""
         key = self._state_key(name)
         if name in self.learn:
             given = as_tensor(value)
@@ -107,7 +108,7 @@ class WithOptions(Filter):
             if held is None:
                 self.register_parameter(key, nn.Parameter(start.to(torch.float32)))
             elif start.shape == held.shape or not start.ndim:
-                held.data.copy_(start)  # so an optimiser keeps its hold on it
+                held.data.copy_(start)  # in place, so that an optimiser keeps updating it
             else:
                 held.data, held.grad = start.to(held), None
             return
@@ -128,7 +129,7 @@ class WithOptions(Filter):
         return dataclasses.replace(given, factor=value) if isinstance(given, Rule) else value
 
     def _current(self) -> dict[str, Any]:
-        """A learned option has the value from which it started."""
+        """The present options by name, except that a learned one has its initial value."""
         return {
             name: given if name in self.learn else self._value(name)
             for name, given in self._options.items()
@@ -146,7 +147,7 @@ class WithOptions(Filter):
         return self._given_defaults()
 
     def _given_defaults(self) -> CallDefaults:
-        """For subclasses: `torch.compile` cannot read a property through `super()`."""
+        """`call_defaults` as a method: `torch.compile` cannot read a property through `super()`."""
         return CallDefaults(*[self._value(name) for name in CallDefaults._fields])
 
     def scaled_copy(self, strength: float) -> Self:

@@ -1,4 +1,4 @@
-"""Layers that an earlier release pickled."""
+"""Migrates layers that an earlier release pickled."""
 
 import inspect
 from collections.abc import Iterable
@@ -10,10 +10,10 @@ from torchdiff.measure.noise.conditioning import COEFFICIENT_COUNTS
 
 
 def bring_up_to_date(layer: Any, optional: Iterable[str]) -> None:
-    """`optional` names the options that are None where a pickle lacks them."""
+    """Migrate an unpickled layer in place. Options in `optional` become None if it lacks them."""
     _rename_options(layer)
     _add_missing_options(layer, optional)
-    if MEANING not in layer._buffers:  # a8e2b4a had none
+    if MEANING not in layer._buffers:  # the first release had none
         note_meaning(layer)
 
 
@@ -27,7 +27,10 @@ def _rename_options(layer: Any) -> None:
 
 
 def _add_missing_options(layer: Any, optional: Iterable[str]) -> None:
-    """It left out the options that were None, and knew two versions of mri-fast."""
+    """Migrate pickles of release fecc928, which omit options that are None.
+
+    They also hold one other version of mri-fast, in place of a table of all versions.
+    """
     state, ours = (
         vars(layer),
         (k for k in type(layer).__mro__ if k.__module__.startswith("torchdiff.")),

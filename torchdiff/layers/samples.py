@@ -1,4 +1,4 @@
-"""A batch whose samples differ in spacing. Those that are alike are filtered together."""
+"""Filters a batch whose samples differ in spacing, in groups of equal spacing."""
 
 import dataclasses
 import math
@@ -80,7 +80,7 @@ def by_spacing(
 
 
 def _part(value: Any, index: Tensor, x: Tensor, may_be_table: bool) -> Any:
-    """Whatever has no batch axis serves every sample."""
+    """The samples `index` of a call's argument. One without a batch axis is returned whole."""
     if isinstance(value, NoiseProfile):
         return samples_of(value, index) if len(value.sigma) == len(x) else value
     if isinstance(value, Rule):

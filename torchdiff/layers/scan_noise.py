@@ -24,10 +24,10 @@ def applicable_noise(
     estimate: Callable[[], Sigma | None],
     must_estimate: bool = False,
 ) -> Sigma | None:
-    """The one rule, for layers, workflows and training.
+    """The noise that a layer should use; layers, workflows and training all ask this.
 
-    What the caller gave comes first, then what the layer was built with, and last a blind estimate
-    with the layer's correction. None leaves the estimate to the scheme.
+    It is `given` if there is one, or else the sigma that the layer was built with, or else
+    ``estimate()`` times the layer's correction. None leaves the estimate to the scheme.
     """
     if given is not None:
         return given
@@ -46,8 +46,9 @@ def whole_scan(
     """Let a model's filters treat every input as a window of this scan.
 
     They take the scan's spacing, and one estimate of its noise in place of one for each window. A
-    window does not say where it lies, so that estimate has no map. What a call or a constructor
-    gives still comes first. The model is changed for the duration, so give each thread its own.
+    window does not say where it lies, so that estimate has no map. A sigma or a spacing given to a
+    call or a constructor still takes precedence. The model is changed for the duration, so give
+    each thread its own.
 
     Args:
         model: A layer, or any module that holds some.
@@ -93,7 +94,7 @@ def whole_scan(
 
 
 def _filters(module: nn.Module) -> list[Filter]:
-    """The outermost ones, which pass on what they know."""
+    """The outermost filters in a module. They pass the scan's noise on to their children."""
     if isinstance(module, Filter):
         return [module]
     return [layer for child in module.children() for layer in _filters(child)]
@@ -124,7 +125,7 @@ def scan_noise(layer: Filter, x: Tensor, spacing: Spacing, mask: Tensor | None) 
 
 
 def as_table(noise: Sigma) -> Tensor:
-    """Without its map, shaped (N, C, figures), as loaders can stack it."""
+    """The noise without its map, as a tensor shaped (N, C, statistics) that loaders can stack."""
     if not isinstance(noise, NoiseProfile):
         return torch.as_tensor(noise).unsqueeze(2)
     statistics = torch.stack([noise.sigma, noise.uncertainty, noise.noise_fraction], 2)
@@ -132,19 +133,24 @@ def as_table(noise: Sigma) -> Tensor:
 
 
 def from_table(table: Tensor, x: Tensor) -> Sigma:
-    if table.shape[2] != x.ndim + 1:  # three figures, and a grain for each axis
+    # sigma, uncertainty, noise fraction, and a correlation for each axis.
+    if table.shape[2] != x.ndim + 1:
         return table[..., 0]
     sigma, uncertainty, noise_fraction = table[..., :3].unbind(2)
     return NoiseProfile(sigma, table[..., 3:], uncertainty, noise_fraction, tuple(x.shape[2:]))
 
 
 def as_note(noise: Sigma) -> Tensor:
-    """One sample's `scan_noise`."""
+    """One sample's `scan_noise`, as the tensor that is stored in a `MetaTensor`'s metadata."""
     return as_table(noise)[0].cpu()
 
 
 def noise_from_note(x: Tensor) -> Sigma | None:
-    """None where there is no note, or it is that of another image, as in a network's features."""
+    """The noise that `MeasureNoise` stored in x's metadata.
+
+    It is None if there is none, or if its shape belongs to another image, as in a network's
+    features.
+    """
     note = noted_noise(x)
     if note is None:
         return None

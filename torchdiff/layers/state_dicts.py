@@ -1,8 +1,8 @@
-"""What a state dict says beside its values, and what those of earlier releases meant.
+"""Loads state dicts of this and earlier releases, and stores what their values mean.
 
-A learned threshold is one number, in intensities or as a factor on the noise or on a quantile, and
-weights for coarse grids mean nothing without their stages. So such layers hold a buffer, `MEANING`,
-of whole numbers, which survive half precision and averaging.
+A learned threshold may be in intensity units, or a factor on the noise or on a quantile. A filter
+bank's weights are valid only with their dilations and pyramid levels. So such layers record this in
+the buffer `MEANING`, as integers, which survive half precision and weight averaging.
 """
 
 import copy
@@ -24,7 +24,7 @@ _RULE, _QUANTILE, _COUPLED, _FIRST_STEP = range(4)  # the entries for a threshol
 _INTENSITY, _NOISE, _GRADIENTS = range(3)  # the rules
 _MILLIONTHS = 1_000_000
 FITTED = ("threshold_coefficients", "conditioning", "air", "shrinkage", "noise_exponent")
-"""The tensors of a preset, which a layer may lack."""
+"""The optional tensors that presets bring."""
 _VERSIONED = ("conditioning", "threshold_coefficients")  # their length gives mri-fast's version
 _WEIGHTS = ("analysis", "encode", "decode", "synthesis", "fidelity_weight")
 
@@ -67,23 +67,26 @@ def _threshold_meaning(layer: Any) -> list[int]:
 
 
 def prepare_to_load(layer: Any, state: State, prefix: str) -> None:
-    """Make the layer one that fits the state. `state` is torch's own copy, and is completed."""
+    """Adjust the layer's options to the state dict, and add missing entries to `state`.
+
+    `state` is torch's own copy, so the user's is not changed.
+    """
     own = {key.removeprefix(prefix): v for key, v in state.items() if key.startswith(prefix)}
-    if not own:  # the state says nothing of this layer, and a preset once had no tensors
+    if not own:  # no entries for this layer, as from a preset of the first release
         unlearned = [MEANING, *[layer._state_key(name) for name in FITTED if _has_threshold(layer)]]
         state.update({prefix + k: layer._buffers[k] for k in unlearned if k in layer._buffers})
         return
     stored = own.get(MEANING)
     meaning = None if stored is None or stored.is_meta else [round(n) for n in stored.tolist()]
     newer, older = (own.get(layer._state_key(name)) for name in _VERSIONED)
-    _take_version(layer, newer if older is None else older)
+    _load_version(layer, newer if older is None else older)
     if _has_threshold(layer) and stored is None:
-        _take_unlabelled_threshold(layer, own)
+        _load_threshold_without_meaning(layer, own)
     elif _has_threshold(layer) and meaning is not None:
-        _take_threshold(layer, meaning, "raw_kappa" in own)
+        _load_threshold(layer, meaning, "raw_kappa" in own)
     elif "pyramid_levels" in layer._options:
-        _take_stages(layer, own, meaning)
-    _take_fitted(layer, own)
+        _load_stages(layer, own, meaning)
+    _load_fitted(layer, own)
     note_meaning(layer)
     if MEANING in layer._buffers:
         state[prefix + MEANING] = layer.get_buffer(MEANING)
@@ -91,8 +94,8 @@ def prepare_to_load(layer: Any, state: State, prefix: str) -> None:
         state.pop(prefix + MEANING, None)
 
 
-def _take_fitted(layer: Any, own: State) -> None:
-    """These tensors come and go with the state, which then acts as when it was saved."""
+def _load_fitted(layer: Any, own: State) -> None:
+    """Add, remove or resize the `FITTED` tensors, so that the layer has those of the state."""
     is_whole = any(name in own for name in layer.state_dict() if name != MEANING)
     for name in FITTED:
         stored = own.get(layer._state_key(name))
@@ -102,10 +105,10 @@ def _take_fitted(layer: Any, own: State) -> None:
             device = next((each.device for each in layer.state_dict().values()), None)
             value = None if stored is None else stored.detach().to(device, copy=True)
             layer._options[name] = value
-            layer._hold(name, value)
+            layer._register_option(name, value)
 
 
-def _take_threshold(layer: Any, meaning: list[int], has_kappa: bool) -> None:
+def _load_threshold(layer: Any, meaning: list[int], has_kappa: bool) -> None:
     built, options = _threshold_meaning(layer), layer._options
     if has_kappa and "kappa" in layer.learn and meaning[:_COUPLED] != built[:_COUPLED]:
         kappa = options["kappa"].factor if isinstance(options["kappa"], Rule) else options["kappa"]
@@ -123,14 +126,14 @@ def _take_threshold(layer: Any, meaning: list[int], has_kappa: bool) -> None:
         options["coupled"] = bool(meaning[_COUPLED])
     if "time_step" in layer.learn and meaning[_FIRST_STEP] != built[_FIRST_STEP]:
         warnings.warn(
-            "a learned time step counts from the one that the layer was built with, and the "
-            "state dict's layer had another: build this one with the same time_step.",
+            "a learned time step is relative to the time_step that the layer was built with, and "
+            "the state dict's layer had another: build this one with the same time_step.",
             stacklevel=2,
         )
 
 
-def _take_stages(layer: Any, own: State, meaning: list[int] | None) -> None:
-    """Of the learned stencils, where the layer or the state has coarse grids."""
+def _load_stages(layer: Any, own: State, meaning: list[int] | None) -> None:
+    """Give a filter bank the state's dilations, pyramid levels, estimator and weight shapes."""
     keys = {name: layer._state_key(name) for name in _WEIGHTS}
     if not all(key in own for key in keys.values()) or own[keys["fidelity_weight"]].is_meta:
         return
@@ -155,8 +158,8 @@ def _take_stages(layer: Any, own: State, meaning: list[int] | None) -> None:
             options[name] = held.detach().clone() if name in layer.learn else held
 
 
-# The schedule of mri-fast is no part of a state dict. The number of coefficients in its `caution`
-# or its `adaptation` tells the version.
+# The schedule of mri-fast is no part of a state dict. The length of its `threshold_coefficients` or
+# its `conditioning` identifies the version.
 
 
 def settings_of(layer: Any) -> dict[str, Any]:
@@ -165,7 +168,7 @@ def settings_of(layer: Any) -> dict[str, Any]:
 
 
 def accept_versions(layer: Any, versions: Sequence[Any]) -> None:
-    """Let a preset become one of these on loading a state dict of its."""
+    """Let a preset's layer switch to any of these versions when it loads that one's state dict."""
     layer._versions = {_coefficient_count(each): settings_of(each) for each in versions}
 
 
@@ -174,7 +177,7 @@ def _coefficient_count(layer: Any) -> int:
     return sum(len(each) for each in held if each is not None)
 
 
-def _take_version(layer: Any, coefficients: Tensor | None) -> None:
+def _load_version(layer: Any, coefficients: Tensor | None) -> None:
     versions, count = (
         getattr(layer, "_versions", {}),
         0 if coefficients is None else len(coefficients),
@@ -182,7 +185,7 @@ def _take_version(layer: Any, coefficients: Tensor | None) -> None:
     if count in versions and count != _coefficient_count(layer):
         unset = dict.fromkeys(layer._options)  # an older pickle's versions lack the newer options
         for name in FITTED:
-            layer._hold(name, None)
+            layer._register_option(name, None)
         vars(layer).update(copy.deepcopy(versions[count]))
         layer._options = unset | layer._options
 
@@ -191,15 +194,18 @@ def _take_version(layer: Any, coefficients: Tensor | None) -> None:
 
 
 def _stages_of_first_presets(count: int) -> list[int] | None:
-    """Its presets had the first estimator, and seven stages on the image's own grid."""
+    """The `MEANING` of that release's presets: estimator 1, and seven full-resolution stages."""
     return [1, 1, 1, 2, 1, 2, 1, 1] if count == 7 else None
 
 
 # Release a8e2b4a
 
 
-def _take_unlabelled_threshold(layer: Any, own: State) -> None:
-    """It coupled the channels by default, and did not say what a learned threshold means."""
+def _load_threshold_without_meaning(layer: Any, own: State) -> None:
+    """Load a threshold from that release, whose state dicts have no `MEANING`.
+
+    It coupled the channels by default. Warn if a learned kappa is implausible as a rule's factor.
+    """
     has_values = any(key.startswith("raw_") for key in own)
     if has_values and getattr(layer, "_default_coupling", None) is not None:
         layer._options["coupled"] = True

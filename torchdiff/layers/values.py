@@ -11,7 +11,7 @@ from torchdiff.core.ranges import Rule
 
 
 def describe(value: Any) -> str:
-    """As it would be typed, to four digits."""
+    """An option's value as it would be typed, with numbers to four digits."""
     if isinstance(value, Tensor):
         if value.ndim > 1 or value.numel() > 16 or value.is_meta:
             return f"<tensor {tuple(value.shape)}>"
@@ -27,7 +27,7 @@ def describe(value: Any) -> str:
 
 
 def normalised(value: Any) -> Any:
-    """With tuples for lists, and Python's numbers for NumPy's."""
+    """`value` with lists turned into tuples, and NumPy's numbers into Python's."""
     if isinstance(value, list | tuple):
         return tuple([normalised(item) for item in value])
     if isinstance(value, numbers.Real) and not isinstance(value, bool | int):

@@ -93,7 +93,7 @@ def simulate_ct(
         body: HU, shaped (1, 1, size, size), with air outside the inscribed circle.
         slices: Scan it so many times, and stack the results on a third axis.
         views: The number of angles over half a turn.
-        noise: The deviation, in HU, of the pair's mean at the centre. It sets the dose.
+        noise: The standard deviation, in HU, of the pair's mean at the centre. It sets the dose.
         kernel: scikit-image's ``"ramp"``, ``"shepp-logan"``, ``"cosine"``, ``"hamming"`` or
             ``"hann"``.
         seed: Chooses the noise.

@@ -29,7 +29,7 @@ def pretrained(
     learn: Learn = (),
     backend: str = "auto",
 ) -> Any:
-    """A ready layer that needs no parameter.
+    """Return a trained denoising layer, which estimates the noise itself.
 
     Args:
         name: ``"mri"``, ``"ct"`` and ``"pet"`` are trained `FilterBankDiffusion` layers, and the
@@ -42,12 +42,12 @@ def pretrained(
         ndim: 2 or 3 gives the plain layer fitted for slices or for volumes. By default you get
             both in one module, which chooses by its input. In the newest versions that module also
             filters thick slices one by one and leaves extreme voxels out, as `denoise` does.
-        spacing: For calls that give none.
-        sigma: Likewise, in place of an estimate.
-        noise: What to estimate otherwise: ``"white"`` noise, ``"correlated"`` noise, or a
+        spacing: The voxel size along each axis, for calls that give none.
+        sigma: The noise's standard deviation, for calls that give none. By default it is estimated.
+        noise: What to estimate without `sigma`: ``"white"`` noise, ``"correlated"`` noise, or a
             ``"local"`` map.
-        learn: What to go on learning, as for the plain layer.
-        backend: As for the plain layer.
+        learn: The parameters to fine-tune, as for `FilterBankDiffusion` or `PeronaMalik`.
+        backend: The implementation to use, as for those layers.
 
     Examples:
         >>> pretrained("mri-fast", ndim=3).edge_stop

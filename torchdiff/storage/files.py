@@ -85,7 +85,7 @@ def _damaged(origin: str, reason: str) -> ValueError:
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(dict(pairs)) < len(pairs):
-        raise ValueError("a key stands twice")
+        raise ValueError("a key occurs twice")
     return dict(pairs)
 
 
@@ -100,7 +100,7 @@ def _encode(value: Any) -> Any:
                 "@td.register, under a name of its own, or save its state_dict instead."
             )
         options = value.stored_options()
-        # A fixed tensor, or a layer within this one, stands once: among the options.
+        # A fixed tensor, or a layer within this one, is stored only once: among the options.
         state = {
             key: tensor
             for key, tensor in value.state_dict().items()

@@ -50,7 +50,7 @@ _ESTIMATES = {
 
 
 def paragraph(record: Mapping[str, Any], layer: nn.Module) -> str:
-    """`record` has the keys of a sidecar, and `layer` is the filter as it ran."""
+    """The methods paragraph with its references, from a sidecar's `record` and the filter."""
     names = [type(each).__name__ for each in layer.modules()]
     method = next((_METHODS[name] for name in names if name in _METHODS), f"the filter {names[0]}")
     software = f"torchdiff {record['version']}"

@@ -30,7 +30,7 @@ def register(kind: _Kind) -> _Kind:
 
 
 def class_named(name: str) -> Any:
-    """None if there is none."""
+    """The built-in or registered class of this name, or None."""
     if not (_ours(name) or name in _registered):
         _register_installed()
     return _ours(name) or _registered.get(name)
@@ -43,7 +43,7 @@ def _ours(name: str) -> Any:
 
 @functools.cache
 def _register_installed() -> None:
-    """All of them, so that a file has no say in which code runs."""
+    """Register the layers of all installed packages, so that a file cannot choose what runs."""
     for entry in importlib.metadata.entry_points(group=ENTRY_POINTS):
         try:
             register(entry.load())

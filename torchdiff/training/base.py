@@ -21,15 +21,16 @@ from torchdiff.training.soap import Soap
 
 Batch = dict[str, Any]
 
-# For the learned stencils: shares of the learning rate, and the steps over which it first rises.
+# For filter banks: fractions of the learning rate, and the number of warm-up steps.
 _MATRIX_RATE, _OTHER_RATE, _WARM_UP = 0.04, 0.1, 20
 
 
 class FilterModule(LightningModule):
-    """Adam with a cosine decay on a layer, whose values are logged in natural units.
+    """Trains a layer by Adam with a cosine decay, and logs its values in natural units.
 
     The matrices of the learned stencils get SOAP instead, at a 25th of the learning rate.
-    A checkpoint describes a torchdiff layer in full, so `load_from_checkpoint` needs none.
+    A checkpoint describes a torchdiff layer in full, so `load_from_checkpoint` needs no layer
+    argument.
     """
 
     def __init__(self, layer: nn.Module | dict[str, Any], *, learning_rate: float = 0.05) -> None:
@@ -40,16 +41,17 @@ class FilterModule(LightningModule):
         has_stencils = isinstance(self.layer, Filter) and self.layer.traits.has_weights
         self._uses_soap = has_stencils and any(p.ndim == 3 for p in self.layer.parameters())
         self.time_spent = 0.0
-        """The share of a limit on time that has passed, which the rate's decay then follows."""
+        """The fraction of the time limit that has passed. The learning rate decays with it too."""
 
     def forward(self, *images: Tensor, **call: Any) -> Tensor:
         return self.layer(*images, **call)
 
     def _filter(self, batch: Batch, *images: Tensor, sigma: Sigma | None = None) -> Tensor:
-        """`sigma` is what `_noise_for_layer` gave."""
+        """Call the layer with the batch's spacing and mask, and a `sigma` from
+        `_noise_for_layer`."""
         if not isinstance(self.layer, Filter):
             return self.layer(*images)
-        # A batch's spacing is the image's own, and so comes second.
+        # The layer's own spacing takes precedence over the batch's.
         call = {
             "spacing": self.layer.call_defaults.spacing or batch.get("spacing"),
             "mask": batch.get("mask"),
@@ -57,13 +59,17 @@ class FilterModule(LightningModule):
         return self.layer(*images, **call | ({"sigma": sigma} if self._follows_noise else {}))
 
     def _noise_for_layer(self, batch: Batch, known: Sigma | None = None) -> Sigma | None:
-        """The whole scan's, if the batch has it. None leaves the estimate to the layer."""
+        """The noise to give the layer: `known`, its own sigma, the whole scan's estimate, or
+        None."""
         if not self._follows_noise:
             return known
         return applicable_noise(self.layer, known, estimate=lambda: batch.get("scan_noise"))
 
     def _with_added_noise(self, batch: Batch, sigma: Tensor | None) -> Batch:
-        """The scan's estimate no longer holds. A layer that reads a profile must make a new one."""
+        """The batch with the scan's noise replaced by `sigma`, after noise was added.
+
+        A layer that needs a `NoiseProfile` gets None, and estimates it again.
+        """
         is_white = self._follows_noise and self.layer.traits.noise == "white"
         return batch | {"scan_noise": sigma if is_white else None}
 
@@ -124,7 +130,7 @@ class FilterModule(LightningModule):
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """A run that began with Adam goes on with it."""
+        """Resume with Adam if the checkpoint was trained with it."""
         if states := checkpoint.get("optimizer_states"):
             self._uses_soap = "betas" not in states[0]["param_groups"][0]
 
@@ -136,7 +142,7 @@ class FilterModule(LightningModule):
 
 
 def as_batch(given: Any) -> Batch:
-    """Plain tensors by role, with what a `MetaTensor` or `PatchData` knows of the whole scan."""
+    """A batch as a dictionary of plain tensors, with the whole scan's spacing and noise."""
     batch = dict(given) if isinstance(given, Mapping) else _named(given)
     if "label" in batch:  # MONAI's name for it
         batch.setdefault("target", batch["label"])

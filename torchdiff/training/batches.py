@@ -25,7 +25,7 @@ _MOST_CENTRES = 100_000
 
 
 class Sampling(NamedTuple):
-    """As for `PatchData`."""
+    """How patches are sampled. Fields without a docstring are as in `PatchData`."""
 
     mask: Tensor | None
     patch_size: int | Sequence[int] | None
@@ -34,13 +34,13 @@ class Sampling(NamedTuple):
     dimensions: int | None
     noise: str
     layer: Filter | None = None
-    """The one in training, whose own estimate of each scan the batches carry."""
+    """The layer in training. The batches carry its own noise estimate of each whole scan."""
     adjust: Callable[[dict[str, io.Scan]], dict[str, io.Scan]] | None = None
     """Is applied to a case's scans, by role, once they are read."""
     held_out: bool | None = None
-    """Whether only a quarter of each scan counts, or only the rest; None for all of it."""
+    """True samples each scan's validation quarter, False the rest, and None all of it."""
     mirrors: bool = False
-    """Along axes chosen at random, so that many weights cannot learn one scan's noise by heart."""
+    """Whether to flip patches at random, so that a network cannot memorise one scan's noise."""
 
 
 class _Case(NamedTuple):
@@ -79,7 +79,7 @@ def _body(image: Image, sigma: Tensor) -> Tensor:
 
 
 def _validation_region(body: Tensor) -> Tensor:
-    """Two of eight slabs with equal shares of the body, across the last axis that has room."""
+    """A mask of two of eight slabs with equal parts of the body, along the last long axis."""
     axis = max(dim for dim in range(2, body.ndim) if body.shape[dim] >= min(8, max(body.shape[2:])))
     counts = body.sum([dim for dim in range(body.ndim) if dim != axis], keepdim=True)
     slab = (8 * (counts.cumsum(axis) - counts / 2) / counts.sum()).long()
@@ -146,7 +146,7 @@ class Batches(Dataset[dict[str, Any]]):
         return Batches(self.cases, sampling, self._seed)
 
     def usual_sides(self) -> list[int]:
-        """Those that suit the first scan."""
+        """The default patch size for the first scan."""
         case = self._case(0)
         return _default_sides(case.volumes["image"].shape[2:], case.spacing)
 
@@ -191,7 +191,7 @@ class Batches(Dataset[dict[str, Any]]):
 
 
 def _padded(batch: dict[str, Tensor], missing: list[int]) -> dict[str, Tensor]:
-    """The filling is masked, and counts for nothing. Its label is 0."""
+    """The batch padded by `missing` voxels on each axis. The padding is masked, with label 0."""
     if not any(missing):
         return batch
     batch = {"mask": torch.ones_like(batch["weight"])} | batch

@@ -1,4 +1,4 @@
-"""Lightning's data module: the scans, their split, and each process's share of the batches."""
+"""Lightning's data module: the scans, their split, and each process's batches."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -28,24 +28,24 @@ class PatchData(LightningDataModule):
     scan's noise ``sigma``, a ``weight`` that is 0 on air and padding, a ``seed``, and ``target``
     and ``second`` if those are given. Batches depend only on `seed` and the number of the step,
     so a resumed run sees the same ones. Under a trainer they also carry the layer's own estimate of
-    the whole scan, so that it is told the noise just as it will be in use.
+    the whole scan, so that it gets the same noise estimate in training as in use.
 
     Args:
         images: A folder, or files, scans or (N, C, *spatial) tensors.
         targets: Clean images or label maps: a folder with the same file names, or a list in the
             same order.
-        second: Each image's other half, given like `targets`.
+        second: A repeat of each image with independent noise, given like `targets`.
         mask: One boolean tensor that all images share, true where to work.
-        patch_size: One side or one per axis. All patches have it: a smaller scan is filled up,
+        patch_size: One side or one per axis. All patches have it: a smaller scan is padded,
             and the batch's ``mask`` says where. By default the first scan decides: 32 for a volume,
             and 64 for slices, with 8 slices where they are thick.
         batch_size: Patches in a batch.
         batches: Batches in an epoch, shared among all processes.
-        validation: The share of subjects to hold out; at least one if there are two or more. A
+        validation: The fraction of subjects to hold out; at least one if there are two or more. A
             subject is a name's BIDS ``sub-`` label, or else a single image.
-        standardise: Give each image a mean of 0 and a deviation of 1, as networks expect.
-        dimensions: 2 filters within slices and 3 across them too. By default slices three pixels
-            thick or more are filtered one by one.
+        standardise: Give each image a mean of 0 and a standard deviation of 1, as networks expect.
+        dimensions: 2 filters within slices and 3 across them too. By default slices at least three
+            times as thick as their pixels are wide are filtered one by one.
         noise: ``"white"`` or ``"correlated"``: how ``sigma`` is estimated.
         workers: Loader processes.
         seed: Chooses the split and the patches.
@@ -97,7 +97,7 @@ class PatchData(LightningDataModule):
         self._batches, self._workers, self._is_set = batches, workers, False
 
     def for_fitting(self, **changes: Any) -> None:
-        """Change the `Sampling`. With one subject, a part of each scan is held back instead."""
+        """Change the `Sampling`. With only one subject, a part of each scan is held out instead."""
         training, validation = (
             self._training.changed(**changes),
             self._validation.changed(**changes),
@@ -110,7 +110,7 @@ class PatchData(LightningDataModule):
         self._training, self._validation, self._is_set = training, validation, True
 
     def _settle(self) -> None:
-        """Fix what waits for the first scan and for the trainer, before any batch is drawn."""
+        """Set the patch size and the layer, which depend on the first scan and on the trainer."""
         layer = getattr(self.trainer and self.trainer.lightning_module, "layer", None)
         if self._is_set:
             return
@@ -178,7 +178,7 @@ def _subject(image: Any, index: int) -> str:
 
 
 class _Numbers(DistributedSampler[int]):
-    """This process's share of the batch numbers, which count on from epoch to epoch if `fresh`."""
+    """This process's batch numbers. If `fresh`, they continue from epoch to epoch."""
 
     def __init__(self, count: int, trainer: Any, fresh: bool) -> None:
         numbers: Any = range(count)

@@ -19,7 +19,7 @@ class Errors(NamedTuple):
     before: float
     after: float
     per_variance: float = 0.0
-    """By how much `after` rises if the noise's variance is greater by one such unit."""
+    """The derivative of `after` with respect to the true noise variance, in the same units."""
 
 
 def _noise(batch: Batch) -> Tensor:
@@ -54,7 +54,7 @@ class Supervised(FilterModule):
 
     Args:
         layer: A layer built with ``learn=``.
-        learning_rate: Adam's first step. 0.05 changes a threshold by about 5%.
+        learning_rate: Adam's initial learning rate. 0.05 changes a threshold by about 5%.
     """
 
     def _loss(self, batch: Batch) -> Tensor:
@@ -111,7 +111,7 @@ class SURE(_SingleImage):
     """Learn from noisy images alone, by Stein's unbiased estimate of the squared error.
 
     The filter's sensitivity to its input is measured with one random probe. For a layer that
-    reads a noise profile, the probe has that map and grain; for others it is white.
+    reads a noise profile, the probe has that noise map and correlation; for others it is white.
 
     Args:
         layer: A layer built with ``learn=``.
@@ -136,7 +136,7 @@ class SURE(_SingleImage):
         return change + 2 * passed - 1
 
     def _terms(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The square of what the layer changes, and the share of the noise that it lets through."""
+        """The mean squared change, and the fraction of the noise that passes through the layer."""
         x, given = batch["image"], self._settings["sigma"]
         noise: Sigma | None = self._noise_for_layer(batch, given)
         noise = _noise(batch) if noise is None else noise

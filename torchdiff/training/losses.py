@@ -11,7 +11,7 @@ _OF_EVERY_MODULE = frozenset(vars(nn.Module()))
 
 
 def to_record(loss: object) -> dict[str, Any]:
-    """Of any other loss it holds the name alone."""
+    """A loss as plain data. For a loss that is not torch's or MONAI's, only its name."""
     try:
         return _encoded(loss)
     except TypeError:

@@ -1,7 +1,7 @@
 """SOAP (Vyas et al. 2024): Adam in the eigenbases of each matrix's gradient covariances.
 
-On these small, badly conditioned matrices it gets in minutes where Adam takes hours. torch has no
-such optimiser.
+On these small, badly conditioned matrices it converges in minutes where Adam takes hours. torch has
+no such optimiser.
 """
 
 from collections.abc import Callable

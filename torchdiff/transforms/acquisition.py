@@ -48,7 +48,7 @@ class AcquisitionGrid(nn.Module):
 
     @torch.no_grad()
     def forward(self, x: Tensor, *, spacing: Spacing = None, mask: Tensor | None = None) -> Tensor:
-        """Each sample of an (N, C, *spatial) batch gets the grid that its first channel shows."""
+        """Filter each sample of a batch on the acquisition grid found in its first channel."""
         own = self.layer.call_defaults.spacing if isinstance(self.layer, Filter) else None
         given = next((s for s in (own, spacing, own_spacing(x)) if s is not None), 1.0)
         image = checked_image(x, mask=mask)
@@ -85,6 +85,6 @@ class AcquisitionGrid(nn.Module):
 
 
 def _not_negative(result: Tensor, x: Tensor) -> Tensor:
-    """A filter may undershoot beside an edge, but a magnitude image cannot be negative."""
+    """The result clamped at 0 where x has no negative value, since a filter may undershoot."""
     is_signed = (x < 0).any(tuple(range(2, x.ndim)), keepdim=True)
     return result.where(is_signed, result.clamp_min(0))

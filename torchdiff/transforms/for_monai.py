@@ -38,7 +38,7 @@ def _spacing(layer: nn.Module, batch: Tensor) -> Any:
 
 
 def _as_image(result: Tensor, batch: Tensor) -> Any:
-    """`result` is plain, and on the batch's grid or another that fills the same field of view."""
+    """The one sample of `result`, with the class and metadata of `batch` and an updated affine."""
     dressed = like(result, batch)
     image = result[0].as_subclass(type(dressed))
     vars(image).update(vars(dressed))
@@ -71,7 +71,8 @@ class Diffuse(InvertibleTransform):
         return result.numpy() if isinstance(image, np.ndarray) else result
 
     def inverse(self, image: Any) -> Any:
-        """Each coarse voxel gets back what was measured or, if `Invertd` asks, its middle value."""
+        """Downsample to the original grid by averaging, or by nearest neighbour if `Invertd`
+        asks."""
         if not changes_grid(self.layer):
             return image
         record, batch = self.pop_transform(image), _as_batch(image)
@@ -132,8 +133,8 @@ class DiffuseDict(_Keyed, InvertibleTransform):
 class MeasureNoise(_Keyed):
     """Estimate a scan's noise once, for the layers that later get patches of it.
 
-    The estimate travels with the `MetaTensor`, and is in the intensities of this moment. So put
-    this after every step that rescales them or adds noise, and before the crop.
+    The estimate travels with the `MetaTensor`, and is in the intensity units that the image has at
+    this step. So put this after every step that rescales them or adds noise, and before the crop.
 
     Args:
         keys: The entries to measure.

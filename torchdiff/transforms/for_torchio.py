@@ -68,7 +68,7 @@ class DiffuseSubject(_Intensity):
         self.layer, self.invert_transform = layer, False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An older pickle holds the layer alone."""
+        """Restore a pickle. One from an earlier release holds only the layer."""
         super().__init__()
         self.__dict__.update({"invert_transform": False} | state)
 
@@ -83,7 +83,8 @@ class DiffuseSubject(_Intensity):
         return image
 
     def inverse(self) -> Any:
-        """It always runs, and undoes this transform only where that was applied."""
+        """The inverse transform. It always runs, and undoes this one only where that was
+        applied."""
         inverse = super().inverse()
         inverse.probability = 1
         return inverse
@@ -108,7 +109,7 @@ class DiffuseSubject(_Intensity):
         )
 
     def _add_transform_to_subject_history(self, subject: Any) -> None:
-        """`_apply` adds an entry if the grid changes."""
+        """Do nothing: `_apply` adds the history's entry if the grid changes."""
 
 
 class LayerResampling(_Spatial):
@@ -124,7 +125,7 @@ class LayerResampling(_Spatial):
         return _apply(self, self.layer.layer, subject)
 
     def _add_transform_to_subject_history(self, subject: Any) -> None:
-        """`_apply` adds the entry."""
+        """Do nothing: `_apply` adds the history's entry."""
 
 
 def _images(transform: Any, subject: Any, *, intensity_only: bool) -> dict[str, Any]:
@@ -132,7 +133,7 @@ def _images(transform: Any, subject: Any, *, intensity_only: bool) -> dict[str, 
 
 
 def _set_voxels(image: Any, batch: Tensor) -> None:
-    """They fill the same field of view."""
+    """Replace an image's voxels by those of `batch`, and keep its field of view."""
     affine = image.affine @ regrid(tuple(image.spatial_shape), tuple(batch.shape[2:]))
     image.set_data(batch[0])
     image.affine = affine
@@ -160,7 +161,7 @@ def _apply(transform: Any, layer: nn.Module, subject: Any) -> Any:
 
 @torch.no_grad()
 def _undo(transform: Any, layer: nn.Module, subject: Any, changes: dict[str, _Change]) -> Any:
-    """An image that was added or replaced since is recognised by its shape."""
+    """Return the images to their old grids. One added or replaced since is matched by its shape."""
     for name, image in _images(transform, subject, intensity_only=False).items():
         shape = tuple(image.spatial_shape)
         own = [changes[name]] if name in changes else []

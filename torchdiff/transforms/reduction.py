@@ -1,4 +1,4 @@
-"""The way back from a layer that changes the grid."""
+"""The inverse of a layer that changes the grid."""
 
 from collections.abc import Sequence
 
@@ -17,7 +17,10 @@ def changes_grid(layer: nn.Module) -> bool:
 
 
 def reduced(layer: nn.Module, fine: Tensor, sizes: Sequence[int], *, as_labels: bool) -> Tensor:
-    """By the layer's slice profile if it has one, or else by the mean. Labels are not mixed."""
+    """`fine` downsampled to `sizes`, by the layer's slice profile or else by averaging.
+
+    Labels and integer images take the nearest voxel instead.
+    """
     if as_labels or not fine.is_floating_point():
         for dim, size in enumerate(sizes, 2):
             middles = (2 * torch.arange(size, device=fine.device) + 1) * fine.shape[dim]

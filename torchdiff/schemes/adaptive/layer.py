@@ -30,7 +30,7 @@ class AdaptiveDiffusion(Layer):
         normalised: As for `RelativeSNR`.
         max_iterations: The cap.
         strength: Multiplies K.
-        spacing: For calls that give none.
+        spacing: The voxel size along each axis, for calls that give none.
         learn: ``"strength"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
 

@@ -44,7 +44,7 @@ class CorrelationDiffusion(PairLayer):
         levels: As for `ImplicitDiffusion`.
         full_multigrid: As for `ImplicitDiffusion`.
         recompute: As for `ImplicitDiffusion`.
-        spacing: For calls that give none.
+        spacing: The voxel size along each axis, for calls that give none.
         learn: Any of ``"tau"``, ``"beta"`` and ``"gamma"``, or True.
         backend: As for `ImplicitDiffusion`.
 

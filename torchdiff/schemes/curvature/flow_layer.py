@@ -30,7 +30,7 @@ class CurvatureFlow(Layer):
         time_step: In finest spacings squared. The limit is 1 / (2 * sum of 1/h^2), and the default
             is half of that.
         rate: The share of that step which is taken, from 0 to 1.
-        spacing: For calls that give none.
+        spacing: The voxel size along each axis, for calls that give none.
         learn: ``"rate"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
 

@@ -66,8 +66,8 @@ class CurvatureDiffusion(_WholeGradient):
             square pixels and 0.068 for cubes. The limit is half as much again.
         rate: The share of that step which is taken, from 0 to 1.
         edge_stop: g: ``"exponential"``, ``"rational"`` or ``"tukey"``.
-        spacing: For calls that give none.
-        sigma: Likewise, in place of an estimate.
+        spacing: The voxel size along each axis, for calls that give none.
+        sigma: The noise's standard deviation, for calls that give none. By default it is estimated.
         noise: As for `PeronaMalik`.
         learn: ``"kappa"``, ``"rate"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.

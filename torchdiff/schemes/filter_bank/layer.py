@@ -105,8 +105,8 @@ class FilterBankDiffusion(Layer):
             r0 is ignored. A number or a map that you give is used as it is.
         noise_exponent: As in ``pretrained("pet")``: a 0-d tensor p, for noise that grows as the
             signal to the power p. It stabilises the variance within each region.
-        spacing: For calls that give none.
-        sigma: Likewise, in place of an estimate.
+        spacing: The voxel size along each axis, for calls that give none.
+        sigma: The noise's standard deviation, for calls that give none. By default it is estimated.
         learn: ``"strength"``, any of the five above, or True.
         backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
 

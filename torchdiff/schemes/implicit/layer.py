@@ -40,9 +40,9 @@ class ImplicitDiffusion(ThresholdLayer):
         levels: The number of grids. By default as many as the given tau needs.
         full_multigrid: Start the first cycle from the coarsest grid.
         recompute: Keep one solution per cycle for the backward pass, and repeat the cycle then.
-        spacing: For calls that give none.
-        sigma: Likewise, in place of an estimate.
-        noise: What to estimate otherwise: ``"white"`` noise, ``"correlated"`` noise, or a
+        spacing: The voxel size along each axis, for calls that give none.
+        sigma: The noise's standard deviation, for calls that give none. By default it is estimated.
+        noise: What to estimate without `sigma`: ``"white"`` noise, ``"correlated"`` noise, or a
             ``"local"`` map.
         learn: ``"kappa"``, ``"tau"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.

@@ -56,8 +56,8 @@ class JointDiffusion(Layer):
         layer: The filter for each component: any layer of single images, which may learn values of
             its own. By default ``pretrained("mri")``.
         strength: Multiplies that layer's threshold; raise it to smooth more.
-        spacing: For calls that give none.
-        sigma: Likewise, in place of an estimate.
+        spacing: The voxel size along each axis, for calls that give none.
+        sigma: The noise's standard deviation, for calls that give none. By default it is estimated.
         learn: ``"strength"``, or True.
         backend: For the default layer. One that you give keeps its own.
 

@@ -38,9 +38,9 @@ class OperationalDiffusion(Layer):
         decay: What gamma is multiplied by after each step, at most 0.95; raise it to take more
             steps. ``"paper"`` is the paper's own, slower rate.
         strength: Multiplies every threshold, without changing the number of steps.
-        spacing: For calls that give none.
-        sigma: Likewise, in place of an estimate.
-        noise: What to estimate otherwise: ``"white"`` noise, ``"correlated"`` noise, or a
+        spacing: The voxel size along each axis, for calls that give none.
+        sigma: The noise's standard deviation, for calls that give none. By default it is estimated.
+        noise: What to estimate without `sigma`: ``"white"`` noise, ``"correlated"`` noise, or a
             ``"local"`` map.
         learn: Any of ``"aggressiveness"``, ``"decay"`` and ``"strength"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``. The searches

@@ -79,9 +79,9 @@ class PeronaMalik(ThresholdLayer):
             estimate.
         threshold_coefficients: What versions 2 and 3 of that preset have in place of
             `conditioning` and `shrinkage`. Its former name ``caution`` also works.
-        spacing: For calls that give none.
-        sigma: Likewise, in place of an estimate.
-        noise: What to estimate otherwise: ``"white"`` noise, ``"correlated"`` noise, or a
+        spacing: The voxel size along each axis, for calls that give none.
+        sigma: The noise's standard deviation, for calls that give none. By default it is estimated.
+        noise: What to estimate without `sigma`: ``"white"`` noise, ``"correlated"`` noise, or a
             ``"local"`` map.
         estimator: The version of the learned estimate of those last two. By default it is the
             newest, or the one that `threshold_coefficients` was fitted to.

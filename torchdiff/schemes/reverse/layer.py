@@ -35,7 +35,7 @@ class ReverseDiffusion(Layer):
             ``"smooth"`` starts from a polynomial that keeps the means, and with few iterations
             or none is more accurate on anatomy.
         rate: The share of the permitted flow that an iteration takes, from 0 to 1.
-        spacing: For calls that give none.
+        spacing: The voxel size along each axis, for calls that give none.
         learn: ``"rate"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
 

@@ -35,8 +35,8 @@ class TensorDiffusion(ThresholdLayer):
             edges and 2 for coherence.
         alpha: The least diffusion in any direction.
         refresh: The number of steps for which one D serves.
-        spacing: For calls that give none.
-        sigma: Likewise, in place of an estimate.
+        spacing: The voxel size along each axis, for calls that give none.
+        sigma: The noise's standard deviation, for calls that give none. By default it is estimated.
         noise: As for `PeronaMalik`.
         learn: ``"kappa"``, ``"rate"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.

@@ -56,7 +56,7 @@ class LearnedUpsampling(Layer):
         merge: Likewise.
         fluxes: Likewise.
         gains: Likewise.
-        spacing: For calls that give none.
+        spacing: The voxel size along each axis, for calls that give none.
         learn: ``"strength"``, any of the seven above, or True.
         backend: It has no effect, since this layer runs on torch's own convolutions.
 

@@ -28,7 +28,7 @@ class CorrelationWavelet(PairLayer):
     Args:
         levels: The number of scales; a small image gets as many as fit.
         power: Raise it to remove more noise, and more of the weak edges.
-        spacing: For calls that give none.
+        spacing: The voxel size along each axis, for calls that give none.
         learn: ``"power"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
 

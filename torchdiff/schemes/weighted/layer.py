@@ -30,7 +30,7 @@ class WeightedDiffusion(Layer):
         gradient: ``"implicit"`` gives the gradient of the exact solution by one more solve, in
             memory that does not grow with the iterations. ``"unrolled"`` differentiates the
             iterations that were taken, as tensor operations, and keeps them all.
-        spacing: For calls that give none.
+        spacing: The voxel size along each axis, for calls that give none.
         learn: ``"tau"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
 

@@ -42,9 +42,9 @@ class RandomWalker(ThresholdLayer):
         tolerance: Stop each label once its residual has fallen to this fraction of its first,
             and warn if it does not.
         gradient: ``"implicit"`` or ``"unrolled"``, as for `WeightedDiffusion`.
-        spacing: For calls that give none.
+        spacing: The voxel size along each axis, for calls that give none.
         sigma: Likewise, in place of an estimate of the noise.
-        noise: What to estimate otherwise: ``"white"`` noise, ``"correlated"`` noise, or a
+        noise: What to estimate without `sigma`: ``"white"`` noise, ``"correlated"`` noise, or a
             ``"local"`` map.
         learn: ``"kappa"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
