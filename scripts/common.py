@@ -1,17 +1,19 @@
 """What the scripts share: the data folder, the quality case, timing and tables."""
 
 import argparse
-import ctypes
+import functools
 import gc
-import re
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any, TypeVar
 
 import nibabel as nib
 import numpy as np
 import torch
+from benchmarks import worker
+from sizes import TINY, box, count, length
 from torch import Tensor
 
 import torchdiff as td
@@ -19,9 +21,10 @@ from torchdiff.phantoms import add_noise
 
 PEAK = 175.0
 """Colin27's brightest value inside the quality crop; noise levels are shares of it."""
-CROP = (..., slice(50, 130), slice(70, 150), slice(60, 124))
-FITTING = (..., slice(None), slice(0, 68), slice(None))
+CROP = box((50, 130), (70, 150), (60, 124))
+FITTING = (..., slice(None), slice(0, length(68)), slice(None))
 """The back of the head, which the quality crop does not touch."""
+Name = TypeVar("Name")
 
 
 def parser(description: str | None, *, data: bool = True) -> argparse.ArgumentParser:
@@ -61,20 +64,22 @@ def unbiased(layer: torch.nn.Module, noisy: Tensor) -> Tensor:
     return td.remove_rician_bias(layer(noisy, sigma=sigma), sigma)
 
 
-def medians(jobs: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    """Median seconds per job. The jobs take turns, so that drift hits them all alike."""
-    times: dict[str, list[float]] = {name: [] for name in jobs}
-    for _ in range(rounds):
+def medians(jobs: Mapping[Name, Callable[[], object]], rounds: int) -> dict[Name, float]:
+    """Median seconds per job. The jobs take turns, so that drift hits them all alike.
+
+    A quick job is repeated within a round, without counting its first, cold run.
+    """
+    times: dict[Name, list[float]] = {name: [] for name in jobs}
+    for _ in range(count(rounds)):
         for name, job in jobs.items():
-            # Quick jobs are repeated, and the first, cold run of any job is left out.
             spent, runs = 0.0, []
-            while spent < 0.25 or (len(runs) < 2 and not times[name] and spent < 2):
+            while spent < (1e-9 if TINY else 0.25):
                 start = time.perf_counter()
                 job()
                 runs.append(time.perf_counter() - start)
                 spent += runs[-1]
             times[name].append(statistics.median(runs[1:] or runs))
-    return {name: statistics.median(runs) for name, runs in times.items()}
+    return {name: statistics.median_low(runs) for name, runs in times.items()}
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -92,20 +97,15 @@ def compare(title: str, jobs: Mapping[str, Callable[[], object]], rounds: int) -
     table(title, ["", "ms", "Ratio"], [(name, 1e3 * t, t / unit) for name, t in times.items()])
 
 
-def peak_bytes(job: Callable[[], object], device: str = "cpu") -> int:
-    """The most memory that a job holds at once, beyond what was held before it."""
+def once(job: Callable[[], Any], device: str = "cpu") -> tuple[Any, float, int]:
+    """A job's result, its seconds, and the most bytes that it held beyond those held before it."""
     gc.collect()
-    if device != "cpu":
+    if device == "cpu":
+        before, peak = worker.reset_peak(), worker.peak
+    else:
         torch.cuda.reset_peak_memory_stats(device)
         before = torch.cuda.memory_allocated(device)
-        job()
-        return torch.cuda.max_memory_allocated(device) - before
-
-    def peak() -> int:
-        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-
-    ctypes.CDLL(None).malloc_trim(0)
-    Path("/proc/self/clear_refs").write_text("5")  # resets this process's high-water mark
-    before = peak()
-    job()
-    return peak() - before
+        peak = functools.partial(torch.cuda.max_memory_allocated, device)
+    start = time.perf_counter()
+    result = job()
+    return result, time.perf_counter() - start, peak() - before

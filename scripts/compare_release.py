@@ -7,14 +7,12 @@ pinned. Text, sidecars and pictures may change, and are listed apart.
 
 import contextlib
 import hashlib
-import io
 import itertools
 import json
 import os
 import re
 import subprocess
 import sys
-import tarfile
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -24,12 +22,13 @@ import nibabel as nib
 import numpy as np
 import torch
 from click.testing import CliRunner
+from commits import ROOT, checked_out
 from common import parser
+from sizes import cases
 
 import torchdiff as td
 from torchdiff.cli import commands
 
-ROOT = Path(__file__).parents[1]
 PRESENTATION = re.compile(r"^denoise.*\.json$|\.(png|html|tsv)$|: text$")
 Fingerprints = Iterator[tuple[str, str]]
 
@@ -108,7 +107,7 @@ def noisy(shape: tuple[int, ...], seed: int) -> torch.Tensor:
 
 def layer_results() -> Fingerprints:
     backends, shapes = ("auto", "shift", "conv"), ((37, 46), (17, 20, 15))
-    for make, backend, shape in itertools.product(LAYERS, backends, shapes):
+    for make, backend, shape in itertools.product(LAYERS, cases(backends), cases(shapes)):
         fixed, learning = make(backend=backend), make(backend=backend, learn=True)
         count = 2 if type(fixed).__name__.startswith("Correlation") else 1
         images = [torch.cat([noisy(shape, n), noisy(shape, n + 2)], 1) for n in range(count)]
@@ -143,7 +142,7 @@ def command_results() -> Fingerprints:
         "mask": (clean > 20).byte(),
         "ct": torch.where(clean > 20, a - 100, a - 1020).short(),
     }
-    for line in COMMANDS.strip().splitlines():
+    for line in cases(COMMANDS.strip().splitlines()):
         runner = CliRunner()
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             for name, image in inputs.items():
@@ -164,14 +163,9 @@ def fingerprints(tree: Path, record: Path, only: str | None) -> dict[str, str]:
 
 
 def compare(commit: str, only: str | None) -> int:
-    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True)
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar,
-    ):
-        tar.extractall(folder, filter="data")
+    with checked_out(commit) as earlier:
         before, now = (
-            fingerprints(tree, Path(folder, "record.json"), only) for tree in (Path(folder), ROOT)
+            fingerprints(tree, earlier / "record.json", only) for tree in (earlier, ROOT)
         )
     changed = [name for name in before | now if before.get(name) != now.get(name)]
     results = [name for name in before | now if not PRESENTATION.search(name)]

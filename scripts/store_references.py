@@ -7,14 +7,11 @@ code in this folder.
 
 import subprocess
 import sys
-import tempfile
-from pathlib import Path
 
+from commits import ROOT, checked_out
 from common import parser
 
 import torchdiff as td
-
-ROOT = Path(__file__).parents[1]
 
 PROGRAM = """
 import runpy, sys
@@ -50,11 +47,7 @@ def main() -> None:
     if options.release == td.__version__:
         subprocess.run(command, cwd=ROOT, check=True)
         return
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(
-            ["git", "archive", options.release, "torchdiff"], cwd=ROOT
-        )
-        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+    with checked_out(options.release) as folder:
         subprocess.run(command, cwd=folder, check=True)  # `-c` imports from there first
 
 

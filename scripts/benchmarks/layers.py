@@ -1,10 +1,12 @@
-"""Every layer, at one and two threads and at ten times the size, beside a plain copy."""
+"""Every layer, at one and two threads and at ten times the size."""
 
 from argparse import Namespace
 from collections.abc import Callable
 
 import torch
-from common import PEAK, colin27, medians, peak_bytes, table
+from benchmarks.scans import noisy_head, size_of
+from common import medians, once, table
+from sizes import box, grid
 from torch import nn
 
 import torchdiff as td
@@ -54,65 +56,48 @@ def _on_one_thread(job: Callable[[], None]) -> Callable[[], None]:
     return alone
 
 
-def _survey(options: Namespace, side: int, learn: bool) -> list[tuple]:
-    """The volumes repeat one slice, so that both sizes take the same number of iterations."""
-    body = td.phantoms.tissue_phantom((side, side))[..., None]
-    usual, large = (
-        [
-            td.phantoms.add_noise(body.expand(-1, -1, -1, -1, depth), 8.0, seed=s).to(
-                options.device
-            )
-            for s in (0, 1)
-        ]
-        for depth in (16, 160)
-    )
-    spare, rows = torch.empty_like(usual[0]), []
-    copy = medians({"": lambda: spare.copy_(usual[0]).view(-1)[0].item()}, 1)[""]
-    for name, make in LAYERS.items():
+def _images(options: Namespace, shape: tuple[int, ...]) -> list[torch.Tensor]:
+    """They repeat one slice, so that every depth takes the same number of iterations."""
+    body = td.phantoms.tissue_phantom(shape[:2])[..., None].expand(1, 1, *shape)
+    return [add_noise(body, 8.0, seed=seed).to(options.device) for seed in (0, 1)]
+
+
+def _survey(options: Namespace, shape: tuple[int, ...], learn: bool) -> list[list[object]]:
+    """For each layer: its milliseconds and memory, its growth, and its time on one thread."""
+    usual, large = _images(options, shape), _images(options, (*shape[:2], 10 * shape[2]))
+    rows = []
+    for make in LAYERS.values():
         layer = make(learn=learn).to(options.device)
-        job, large_job = _job(layer, usual), _job(layer, large)
+        job = _job(layer, usual)
         job()  # which loads or compiles its kernels
-        memory, most = (peak_bytes(each, options.device) for each in (job, large_job))
-        jobs = {"usual": job, "alone": _on_one_thread(job), "large": large_job}
-        seconds, alone, longer = medians(jobs, options.rounds).values()
-        statistics = (alone / seconds, memory / spare.nbytes, longer / seconds, most / memory)
-        rows.append(
-            (name, round(1e3 * seconds), round(seconds / copy), *[f"{v:.1f}" for v in statistics])
-        )
+        _, first, memory = once(job, options.device)
+        seconds = min(first, medians({"": job}, 1)[""])
+        _, longer, most = once(_job(layer, large), options.device)
+        ratios = [memory / usual[0].nbytes, longer / seconds, most / max(memory, 1)]
+        if not learn:
+            ratios.append(medians({"": _on_one_thread(job)}, 1)[""] / seconds)
+        rows.append([round(1e3 * seconds), *[f"{ratio:.1f}" for ratio in ratios]])
     return rows
 
 
-_HEADER = [
-    "",
-    "ms",
-    "In plain copies",
-    "One thread takes",
-    "Peak memory, volumes",
-    "At ten times the voxels: time",
-    "memory",
-]
-
-
-def forward(options: Namespace) -> None:
-    table("Every layer on 512x512x16, and on 512x512x160", _HEADER, _survey(options, 512, False))
-
-
-def training(options: Namespace) -> None:
-    table(
-        "Forward and backward on 128x128x16, and on 128x128x160",
-        _HEADER,
-        _survey(options, 128, True),
-    )
+def every_layer(options: Namespace) -> None:
+    header = ["", "ms", "Peak memory, volumes", "Tenfold depth: time", "Tenfold depth: memory"]
+    for title, shape, learn in (
+        ("Inference", grid(512, 512, 16), False),
+        ("Forward and backward pass", grid(128, 128, 16), True),
+    ):
+        rows = zip(LAYERS, _survey(options, shape, learn), strict=True)
+        columns = header if learn else [*header, "One thread: time"]
+        table(f"{title}, {size_of(shape)}", columns, [(name, *row) for name, row in rows])
 
 
 def guided(options: Namespace) -> None:
-    x = add_noise(colin27(options.data), 0.05 * PEAK, seed=0)
+    x = noisy_head(options.data)
     guide, rows = x.flip(2).contiguous(), []
-    small = [v[..., 30:158, 30:158, 30:158].clone().requires_grad_() for v in (x, guide)]
+    small = [v[box(*[(30, 158)] * 3)].clone().requires_grad_() for v in (x, guide)]
     for name, layer in (
-        ("PeronaMalik()", td.PeronaMalik()),
-        ("PeronaMalik(kappa=20)", td.PeronaMalik(kappa=20.0)),
-        ("mri-fast", td.pretrained("mri-fast")),
+        ("`PeronaMalik`", td.PeronaMalik()),
+        ("`mri-fast`", td.pretrained("mri-fast")),
     ):
         jobs = {
             "plain": lambda layer=layer: layer(x),
@@ -120,12 +105,9 @@ def guided(options: Namespace) -> None:
             "plain back": lambda layer=layer: layer(small[0]).sum().backward(),
             "guided back": lambda layer=layer: layer(small[0], guide=small[1]).sum().backward(),
         }
-        times = medians(jobs, 2 * options.rounds + 1)
+        times = medians(jobs, options.rounds)
         rows.append(
             (name, times["guided"] / times["plain"], times["guided back"] / times["plain back"])
         )
-    table(
-        "The cost of a guide, over that without",
-        ["", "On Colin27", "Forward and backward at 128^3"],
-        rows,
-    )
+    header = ["", "Inference on Colin27", f"With gradients, {size_of(small[0].shape[2:])}"]
+    table("The time with a guide, over that without", header, rows)

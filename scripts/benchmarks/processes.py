@@ -1,177 +1,101 @@
-"""The command as a whole process."""
+"""The command as a whole process, from its start to the written file.
 
-import contextlib
-import os
+Each section works in the present folder, which `benchmark.py` makes for it and removes.
+"""
+
+import functools
 import shutil
-import subprocess
 import sys
-import tempfile
 import time
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Mapping
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pydicom.examples
-import torch
-from common import PEAK, colin27, compare, peak_bytes, table
+import torch.nn.functional as F
+from benchmarks import scans
+from benchmarks.turns import Cost, in_turn, run
+from commits import ROOT
+from common import colin27, once, table
 from playwright.sync_api import sync_playwright
+from sizes import box, cases, count, grid, length
 
-import torchdiff as td
 from torchdiff.io.dicom.listing import listing_of
-from torchdiff.phantoms import add_noise
 
-_READ_AND_WRITE = """
-import sys, torch, nibabel
-image = nibabel.load(sys.argv[1])
-nibabel.Nifti1Image(image.get_fdata(dtype="float32"), image.affine).to_filename(sys.argv[2])
-"""
 _SIMPLEITK = """
 import sys, SimpleITK as sitk
 image = sitk.ReadImage(sys.argv[1], sitk.sitkFloat32)
-sitk.WriteImage(sitk.GradientAnisotropicDiffusion(image, 0.0625, 3.0, 1, 5), sys.argv[2])
+sitk.WriteImage(sitk.GradientAnisotropicDiffusion(image, 0.0625, 3.0, 1, 5), "out-" + sys.argv[1])
 """
-_WITH_PEAK = """
-import atexit, re, torchdiff.cli
-atexit.register(lambda: print(re.findall(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[0]))
-torchdiff.cli.main()
-"""
+_SCRIPT = "A SimpleITK script, five iterations"
 
 
-def _process(*arguments: object, **env: str) -> Callable[[], str]:
-    line = [sys.executable, *map(str, arguments)]
-    return lambda: (
-        subprocess.run(
-            line, check=True, capture_output=True, text=True, env=os.environ | env
-        ).stdout
-    )
+def _torchdiff(options: Namespace, words: str, tree: Path = ROOT, **variables: str) -> Cost:
+    """`words` are the command, its input and its flags. The output is of the input's format."""
+    line = [*words.split(), "-o", f"out-{words.split()[1]}", "--overwrite"]
+    return run(options, sys.executable, "-m", "torchdiff", *line, tree=tree, **variables)
+
+
+def _simpleitk(options: Namespace, name: str) -> Cost:
+    return run(options, sys.executable, "-c", _SIMPLEITK, name)
+
+
+def _report(title: str, costs: Mapping[str, Cost]) -> None:
+    """Times as multiples of the first one."""
+    unit = next(iter(costs.values())).seconds
+    rows = [(name, c.seconds, c.seconds / unit, c.peak / 1e9) for name, c in costs.items()]
+    table(title, ["", "Seconds", "Ratio", "Peak memory, GB"], rows)
 
 
 def command(options: Namespace) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        source, output = Path(folder, "in.nii.gz"), Path(folder, "out.nii.gz")
-        scan = torch.nn.functional.interpolate(
-            colin27(options.data), (256, 256, 170), mode="trilinear"
-        )
-        data = add_noise(scan, 0.05 * PEAK, kind="rician", seed=0)[0, 0].numpy().astype(np.int16)
-        nib.Nifti1Image(data, np.eye(4)).to_filename(source)
-        denoise = ("-m", "torchdiff", "denoise", source, "-o", output, "--overwrite")
-        fast = (*denoise, "--preset", "mri-fast")
-        jobs = {
-            "torchdiff denoise --preset mri-fast": _process(*fast),
-            "torchdiff denoise, which takes the preset mri": _process(*denoise),
-            "Import torch, read and write": _process("-c", _READ_AND_WRITE, source, output),
-            "A SimpleITK script, five iterations": _process("-c", _SIMPLEITK, source, output),
-            "torchdiff --help": _process("-m", "torchdiff", "--help"),
-        }
-        compare("Whole processes on a gzipped 256x256x170 scan", jobs, min(options.rounds, 2))
-        start = time.perf_counter()
-        _process(*fast, NUMBA_CACHE_DIR=str(Path(folder, "empty")))()
-        print(
-            f"\nThe first run with mri-fast, which compiles, takes {time.perf_counter() - start:.1f} s."
-        )
+    head = scans.with_noise(scans.clinical_head(options.data))
+    size = scans.save("head.nii.gz", head)
+    scans.save("small.nii.gz", head[..., ::2, ::2, ::2])
+    ways = {"`torchdiff denoise`": ("", ROOT)}
+    ways |= {f"The same at {commit}": ("", tree) for commit, tree in options.trees.items()}
+    ways["`--preset mri-fast`"] = ("--preset mri-fast", ROOT)
+    jobs = {_SCRIPT: functools.partial(_simpleitk, options, "head.nii.gz")}
+    for name, (flags, tree) in ways.items():
+        _torchdiff(options, f"denoise small.nii.gz {flags}", tree)  # fills the cache of kernels
+        jobs[name] = functools.partial(_torchdiff, options, f"denoise head.nii.gz {flags}", tree)
+    costs = in_turn(jobs, options.rounds)
+    costs["The first run after installing, which compiles"] = _torchdiff(
+        options, "denoise head.nii.gz", NUMBA_CACHE_DIR=str(Path("empty").absolute())
+    )
+    _report(f"A gzipped head, {size}", costs)
 
 
 def large_ct(options: Namespace) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        source, output = Path(folder, "in.nii"), Path(folder, "out.nii")
-        body = td.io.read(options.data / "ct_abdomen_3mm_HU.nii.gz").image
-        scan = torch.nn.functional.interpolate(body, (512, 512, 300), mode="trilinear")
-        data = add_noise(scan, 20.0, seed=0)[0, 0].numpy().astype(np.int16)
-        nib.Nifti1Image(data, np.diag([0.8, 0.8, 1, 1])).to_filename(source)
-        start = time.perf_counter()
-        peak = int(_process("-c", _WITH_PEAK, "denoise", source, "-o", output)().split()[-1])
-        rows = [("torchdiff denoise", time.perf_counter() - start, peak * 1024 / 1e9)]
-        start = time.perf_counter()
-        _process("-c", _SIMPLEITK, source, output)()
-        rows.append(("A SimpleITK script, five iterations", time.perf_counter() - start, ""))
-    table(
-        "Whole processes on a 512x512x300 CT, once",
-        ["", "Seconds", "Peak resident memory, GB"],
-        rows,
+    body = scans.abdomen(options.data, 300)
+    size = scans.save("ct.nii", body, scans.CT_SPACING)
+    scans.save("tenth.nii", body[box((135, 165))], scans.CT_SPACING)
+    del body
+    tenth = in_turn({"": lambda: _torchdiff(options, "denoise tenth.nii")}, count(2))[""]
+    costs = {
+        _SCRIPT: _simpleitk(options, "ct.nii"),
+        "`torchdiff denoise`": _torchdiff(options, "denoise ct.nii"),
+        "The same on a tenth of the slices": tenth,
+    }
+    _report(f"A CT, {size}, once", costs)
+
+
+def long_series(options: Namespace) -> None:
+    """Needs MRtrix's dwidenoise, and 8 GB in the temporary folder."""
+    longest, costs = scans.diffusion_series(options.data, 600), {}
+    size = scans.save("usual.nii", longest[box((0, 65))], (2, 2, 2))
+    scans.save("long.nii", longest, (2, 2, 2))
+    if shutil.which("dwidenoise"):
+        costs["MRtrix's `dwidenoise`"] = run(options, "dwidenoise", "usual.nii", "theirs.nii")
+    costs["`torchdiff denoise`"] = _torchdiff(options, "denoise usual.nii")
+    costs[f"The same on {longest.shape[3]} volumes, with `--max-memory 2G`"] = _torchdiff(
+        options, "denoise long.nii --max-memory 2G"
     )
+    _report(f"A simulated diffusion series, {size}, once", costs)
 
 
-def viewer(options: Namespace) -> None:
-    """Needs Chromium."""
-    with tempfile.TemporaryDirectory() as folder, sync_playwright() as driver:
-        source, page = Path(folder, "in.nii"), Path(folder, "look.html")
-        head = torch.nn.functional.interpolate(
-            colin27(options.data), (256, 256, 170), mode="trilinear"
-        )
-        td.io.write(td.io.Scan(add_noise(head, 0.05 * PEAK, kind="rician", seed=0)), source)
-        _process(
-            "-m", "torchdiff", "denoise", source, "-o", Path(folder, "out.nii"), "--report", page
-        )()
-        tab = driver.chromium.launch(executable_path=shutil.which("chromium")).new_page()
-        start = time.perf_counter()
-        tab.goto(page.as_uri())
-        tab.wait_for_selector("body[data-ready]")
-        row = (
-            page.stat().st_size / 1e6,
-            time.perf_counter() - start,
-            "thinned" in tab.inner_text("header"),
-        )
-    table("The viewer of a 256x256x170 head", ["MB", "Seconds to open", "Thinned"], [row])
-
-
-def streaming(options: Namespace) -> None:
-    """Needs 6 GB in the temporary folder."""
-    with tempfile.TemporaryDirectory() as folder:
-        source, random = Path(folder, "in.nii"), np.random.default_rng(0)
-        header = nib.Nifti1Header()
-        header.set_data_shape((800, 800, 800))
-        header.set_sform(np.eye(4), 1)
-        scale = torch.nn.functional.interpolate
-        head = colin27(options.data)
-        with source.open("wb") as file:
-            header.write_to(file)
-            file.write(bytes(header.get_data_offset() - file.tell()))
-            for k in range(800):
-                plane = scale(head[..., k * 181 // 800], (800, 800), mode="bilinear").numpy()
-                file.write((plane + 9 * random.standard_normal(plane.shape, np.float32)).data)
-        td.save(td.pretrained("mri-fast", version=1), Path(folder, "layer.json"))
-        rows = []
-        for name, flags in (("slabs", ["--max-memory", "1.5G"]), ("whole", [])):
-            start = time.perf_counter()
-            line = (
-                "denoise",
-                source,
-                "-o",
-                Path(folder, f"{name}.nii"),
-                "--layer",
-                Path(folder, "layer.json"),
-                *flags,
-            )
-            peak = int(_process("-c", _WITH_PEAK, *line)().split()[-1]) * 1024 / 1e9
-            rows.append((" ".join(flags) or "In memory", time.perf_counter() - start, peak))
-        table(
-            "mri-fast on a volume of 2.05 GB, once",
-            ["", "Seconds", "Peak resident memory, GB"],
-            rows,
-        )
-        a, b = (nib.load(Path(folder, f"{name}.nii")).dataobj for name in ("slabs", "whole"))
-        apart = max(
-            np.abs(a[..., k : k + 40] - b[..., k : k + 40]).max() for k in range(0, 800, 40)
-        )
-        print(f"\nThe two results differ by at most {apart:.1g}, on a range of about 300.")
-
-
-def _write_series(data: Path, volumes: int, path: Path) -> None:
-    """A head of 96x96x60 whose contrast changes with a direction, as in a diffusion scan."""
-    head = torch.nn.functional.interpolate(colin27(data), (96, 96, 60), mode="area")[0, 0].numpy()
-    random, slopes = np.random.default_rng(0), np.stack(np.gradient(head), -1) / PEAK
-    values = np.empty((*head.shape, volumes), np.int16, order="F")
-    for index in range(volumes):
-        signal = 4 * head * np.exp(-8 * np.square(slopes @ random.standard_normal(3)))
-        values[..., index] = np.hypot(
-            signal + random.normal(0, 30, head.shape), random.normal(0, 30, head.shape)
-        )
-    nib.Nifti1Image(values, np.diag([2, 2, 2, 1])).to_filename(path)
-
-
-_SCALED_JOBS = {
+_GROWING = {
     "denoise a.nii": (128, 128, 80),
     "denoise a.nii --preset mri-fast": (256, 256, 80),
     "denoise a.nii --volumes joint": (64, 64, 30, 12),
@@ -179,79 +103,75 @@ _SCALED_JOBS = {
     "denoise-pair a.nii b.nii --method wavelet": (128, 128, 80),
     "upsample a.nii --factor 1 1 3": (160, 160, 40),
 }
-"""With the smaller size. The larger is ten times as long along the last axis."""
+"""Each job with its smaller size. The larger is ten times as long along the last axis."""
 
 
-def scaling(options: Namespace) -> None:
-    """Processor time, which other work on the machine disturbs less than the clock's."""
+def growth(options: Namespace) -> None:
     head, random, rows = colin27(options.data)[0, 0].numpy(), np.random.default_rng(0), []
-    for job, shape in _SCALED_JOBS.items():
-        statistics = []
-        for scale in (1, 1, 10):  # the first run fills the cache of kernels
-            sizes = (*shape[:-1], scale * shape[-1])
-            planes = [
-                np.arange(30, 30 + n) % whole for n, whole in zip(sizes, head.shape, strict=False)
-            ]
-            clean = head[np.ix_(*planes)].reshape(*sizes[:3], *[1] * (len(sizes) - 3))
-            with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-                for name in {"a.nii", "b.nii"} & set(job.split()):
-                    noisy = np.abs(clean + 9 * random.standard_normal(sizes, np.float32))
-                    nib.Nifti1Image(noisy, np.eye(4)).to_filename(name)
-                line = (*job.split(), "-o", "out.nii", "--max-memory", "1.3G")
-                start = sum(os.times()[2:4])
-                peak = int(_process("-c", _WITH_PEAK, *line)().split()[-1]) * 1024 / 1e9
-                statistics.append((sum(os.times()[2:4]) - start, peak))
-        (small, _), (large, peak) = statistics[1:]
-        rows.append((f"`{job}`", "x".join(map(str, shape)), small, large / small, peak))
-    header = ["", "Size", "Processor seconds", "Ratio at ten times the size", "Its peak memory, GB"]
-    table("Each job under --max-memory 1.3G, once", header, rows)
+
+    def cost(job: str, shape: tuple[int, ...], rounds: int) -> Cost:
+        planes = [(length(30) + np.arange(n)) % m for n, m in zip(shape, head.shape, strict=False)]
+        clean = head[np.ix_(*planes)].reshape(*shape[:3], *[1] * (len(shape) - 3))
+        for name in sorted({"a.nii", "b.nii"} & set(job.split())):
+            scans.save(name, np.abs(clean + 9 * random.standard_normal(shape, np.float32)))
+        return in_turn({"": lambda: _torchdiff(options, f"{job} --max-memory 1.3G")}, rounds)[""]
+
+    for job, full in cases(_GROWING.items()):
+        shape = grid(*full)
+        small = cost(job, shape, count(2))  # the first run may compile
+        large = cost(job, (*shape[:-1], 10 * shape[-1]), 1)
+        name = " ".join(word for word in job.split() if not word.endswith(".nii"))
+        cells = (small.seconds, large.seconds / small.seconds, large.peak / 1e9)
+        rows.append((f"`{name}`", scans.size_of(shape), *cells))
+    header = ["", "Size", "Seconds", "Time at tenfold size, ratio", "Its peak memory, GB"]
+    table("Jobs under `--max-memory 1.3G`", header, rows)
 
 
-def series(options: Namespace) -> None:
-    """Needs MRtrix's dwidenoise, and 8 GB in the temporary folder."""
-    with tempfile.TemporaryDirectory() as folder:
-        source, output, rows = Path(folder, "in.nii"), Path(folder, "out.nii"), []
-        denoise = ("denoise", source, "-o", output, "--overwrite")
-        _write_series(options.data, 65, source)
-        peer = ["dwidenoise", source, output, "-force", "-quiet", "-nthreads", str(options.threads)]
+def streaming(options: Namespace) -> None:
+    """Needs 6 GB in the temporary folder."""
+    head, side, random = colin27(options.data), length(800), np.random.default_rng(0)
+    header = nib.Nifti1Header()
+    header.set_data_shape((side, side, side))
+    header.set_sform(np.eye(4), 1)
+    with Path("a.nii").open("wb") as file:
+        header.write_to(file)
+        file.write(bytes(header.get_data_offset() - file.tell()))
+        for k in range(side):
+            plane = F.interpolate(head[..., k * head.shape[4] // side], side, mode="bilinear")
+            file.write((plane.numpy() + 9 * random.standard_normal(plane.shape, np.float32)).data)
+    costs = {
+        name: _torchdiff(options, f"denoise a.nii --preset mri-fast {flags}")
+        for name, flags in (("In memory", ""), ("`--max-memory 1.5G`", "--max-memory 1.5G"))
+    }
+    _report(f"`mri-fast` on a volume of {4 * side**3 / 1e9:.2f} GB, once", costs)
+
+
+def viewer(options: Namespace) -> None:
+    """Needs Chromium."""
+    size = scans.save("head.nii", scans.with_noise(scans.clinical_head(options.data)))
+    page = Path("look.html").absolute()
+    _torchdiff(options, f"denoise head.nii --report {page.name}")
+    with sync_playwright() as driver:
+        tab = driver.chromium.launch(executable_path=shutil.which("chromium")).new_page()
         start = time.perf_counter()
-        subprocess.run(peer, check=True)
-        rows.append(("MRtrix's dwidenoise", 65, time.perf_counter() - start, ""))
-        for volumes, flags in ((65, []), (60, []), (600, ["--max-memory", "2G"])):
-            _write_series(options.data, volumes, source)
-            start = time.perf_counter()
-            peak = int(_process("-c", _WITH_PEAK, *denoise, *flags)().split()[-1]) * 1024 / 1e9
-            rows.append(
-                (
-                    " ".join(["torchdiff denoise", *flags]),
-                    volumes,
-                    time.perf_counter() - start,
-                    peak,
-                )
-            )
-        header = ["", "Volumes", "Seconds", "Peak resident memory, GB"]
-        table("Whole processes on a series of 96x96x60, once", header, rows)
+        tab.goto(page.as_uri())
+        tab.wait_for_selector("body[data-ready]")
+        row = (page.stat().st_size / 1e6, time.perf_counter() - start)
+    table(f"The viewer of a head, {size}", ["MB", "Seconds to open"], [row])
 
 
 def listing(options: Namespace) -> None:
     """A study of series with 200 slices each, beside reading the same headers with pydicom."""
-    dataset, rows = pydicom.examples.mr, []
-    with tempfile.TemporaryDirectory() as folder:
-        written = 0
-        for count in (2000, 20000):
-            for index in range(written, count):
-                dataset.SeriesInstanceUID = f"1.2.{index // 200}"
-                dataset.save_as(Path(folder, f"{index}.dcm"))
-            written, start = count, time.perf_counter()
-            for file in Path(folder).iterdir():
-                pydicom.dcmread(file, stop_before_pixels=True)
-            plain, start = time.perf_counter() - start, time.perf_counter()
-            listing_of(Path(folder))
-            seconds = time.perf_counter() - start
-            peak = peak_bytes(lambda: listing_of(Path(folder))) / 1e6
-            rows.append((count, seconds, seconds / plain, peak))
-    table(
-        "Listing a DICOM study, once",
-        ["Files", "Seconds", "Over pydicom's", "Peak memory, MB"],
-        rows,
-    )
+    dataset, rows, written = pydicom.examples.mr, [], 0
+    for files in (count(10) * length(200), count(100) * length(200)):
+        for index in range(written, files):
+            dataset.SeriesInstanceUID = f"1.2.{index // 200}"
+            dataset.save_as(f"{index}.dcm")
+        written, start = files, time.perf_counter()
+        for file in Path().iterdir():
+            pydicom.dcmread(file, stop_before_pixels=True)
+        plain = time.perf_counter() - start
+        _, seconds, peak = once(lambda: listing_of(Path()))
+        rows.append((files, seconds, seconds / plain, peak / 1e6))
+    header = ["Files", "Seconds", "Ratio to pydicom", "Peak memory, MB"]
+    table("Listing a DICOM study, once", header, rows)

@@ -1,7 +1,6 @@
 """The linear solver: the random walker beside scikit-image's, and the cost on feature maps."""
 
 import functools
-import time
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
@@ -9,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import medians, peak_bytes, table, volume
+from common import medians, once, table, volume
+from sizes import cases, grid, length
 from skimage import segmentation
 from torch import nn
 
@@ -27,21 +27,9 @@ def ct_case(data: Path, side: int) -> tuple[np.ndarray, np.ndarray]:
     return (scan + 1000) / 2000, (is_seed * (1 + np.digitize(scan, _BOUNDS))).astype(np.uint8)
 
 
-def _once(job: Callable[[], np.ndarray]) -> tuple[np.ndarray, float, int]:
-    """The result, the seconds and the peak memory of one run."""
-    found = []
-
-    def timed() -> None:
-        start = time.perf_counter()
-        found.extend([job(), time.perf_counter() - start])
-
-    memory = peak_bytes(timed)
-    return found[0], found[1], memory
-
-
 def walker(options: Namespace) -> None:
     """All rows solve the same system: that of scikit-image's default beta."""
-    usual, large = ct_case(options.data, 128), ct_case(options.data, 276)
+    usual, large = ct_case(options.data, length(128)), ct_case(options.data, length(276))
     converged = random_walker(*usual, tol=1e-8)
     kappa = float(np.sqrt(10 * usual[0].std() / 130))
 
@@ -53,14 +41,14 @@ def walker(options: Namespace) -> None:
     for name, function in (("compat.skimage", random_walker), ("RandomWalker", layer)):
         jobs = {"usual": functools.partial(function, *usual)}
         jobs["usual"]()  # which loads or compiles the kernels
-        result, _, memory = _once(jobs["usual"])
+        result, _, memory = once(jobs["usual"])
         times = medians(jobs | {"large": functools.partial(function, *large)}, options.rounds)
         labels = result if result.ndim == 3 else result.argmax(0) + 1
         rows.append((name, labels, times["usual"], memory, times["large"] / times["usual"]))
     for mode in ("cg_j", "cg_mg", "cg"):
         with warnings.catch_warnings(action="ignore"):
             job = functools.partial(segmentation.random_walker, *usual, mode=mode)
-            rows.append((f"scikit-image, {mode}", *_once(job), ""))
+            rows.append((f"scikit-image, {mode}", *once(job), ""))
     table(
         "The random walker on 128^3 voxels of CT with four labels",
         ["", "s", "Ratio", "Peak MB", "Labels as converged, %", "Time at ten times the voxels"],
@@ -106,13 +94,14 @@ def features(options: Namespace) -> None:
 
 @torch.no_grad()
 def compiled(options: Namespace) -> None:
-    x, rows = td.phantoms.add_noise(td.phantoms.tissue_phantom((96, 96, 96)), 8.0, seed=0), []
-    for name, layer in (
-        ("PeronaMalik()", td.PeronaMalik()),
-        ("ImplicitDiffusion()", td.ImplicitDiffusion()),
-        ("WeightedDiffusion()", td.WeightedDiffusion()),
-        ("mri-fast", td.pretrained("mri-fast")),
-    ):
+    x, rows = td.phantoms.add_noise(td.phantoms.tissue_phantom(grid(96, 96, 96)), 8.0, seed=0), []
+    layers = {
+        "PeronaMalik()": td.PeronaMalik(),
+        "ImplicitDiffusion()": td.ImplicitDiffusion(),
+        "WeightedDiffusion()": td.WeightedDiffusion(),
+        "mri-fast": td.pretrained("mri-fast"),
+    }
+    for name, layer in cases(layers.items()):
         fast = torch.compile(layer, fullgraph=True)
         fast(x)
         jobs = {"eager": functools.partial(layer, x), "compiled": functools.partial(fast, x)}
