@@ -1,4 +1,4 @@
-from torchdiff.cli import main
+from torchdiff.cli import script
 
 if __name__ == "__main__":
-    main()
+    script()

@@ -1,15 +1,13 @@
 """The `torchdiff` command. Modules here import torch only once a command runs. Private."""
 
 import gc
-import io
-import os
-import signal
 import sys
 from typing import Any
 
 import click
 
 from torchdiff._version import __version__
+from torchdiff.cli import process
 from torchdiff.cli.compile import compile_kernels
 from torchdiff.cli.demo import demo
 from torchdiff.cli.denoise import denoise
@@ -51,19 +49,19 @@ commands.add_command(doctor)
 
 
 def main() -> None:
-    # Leaving by an exception, as Ctrl-C does, removes the draft of the file being written.
-    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
-    # Redirected output on Windows is in a code page, which lacks most letters of the world.
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
-    # Huge pages spare torch most of the page faults of each new volume.
-    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
-    # Importing torch makes a million objects that live to the end: the collector need not walk
-    # them again and again, nor once more at exit.
-    gc.set_threshold(200_000)
+    process.prepare()
     try:
         commands(prog_name="torchdiff")
     finally:
         if "triton" not in sys.modules:  # it would list its frozen objects as leaks
-            gc.freeze()
+            gc.freeze()  # so the collector does not walk torch's objects at exit
+
+
+def script() -> None:
+    """`main`, for a process that does nothing else."""
+    try:
+        main()
+    except SystemExit as end:
+        if not end.code and "lightning" not in sys.modules:  # it has workers and loggers to close
+            process.exit_now()
+        raise

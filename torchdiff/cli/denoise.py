@@ -9,6 +9,7 @@ from cloup import option, option_group
 
 from torchdiff.cli import methods, options
 from torchdiff.cli.options import FILE, POSITIVE, grouped
+from torchdiff.cli.process import load_nibabel
 from torchdiff.cli.terminal import Terminal
 from torchdiff.workflows.settings import Files, Settings, Study
 
@@ -101,6 +102,7 @@ def denoise(sources: tuple[Path, ...], output: Path, output_dir: Path, **flags: 
     """
     asked, study = methods.filter_choice(flags), grouped(Study, flags)
     settings, files = grouped(Settings, flags), grouped(Files, flags)
+    load_nibabel()
     if not options.is_cohort(sources, output, output_dir, study):
         from torchdiff.workflows.denoise.files import denoise_file
 

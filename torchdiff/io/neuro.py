@@ -251,4 +251,4 @@ def with_voxels(scan: Scan, stored: Array) -> Scan:
     if origin.format == "MINC" and stored.ndim == 4:
         stored = np.moveaxis(stored, 0, -1)
     check_voxels(stored.shape, stored.dtype, complex_too=True)
-    return dataclasses.replace(scan, image=to_tensor(origin.storage.decode(stored)))
+    return dataclasses.replace(scan, image=to_tensor(stored, origin.storage))

@@ -29,6 +29,7 @@ from torchdiff.messages import Message
 
 _UNKNOWN, _SCANNER, _ALIGNED = range(3)  # the codes of a qform and an sform
 _IN_SECONDS = 8  # the code of that unit
+_PLANES, _COLUMNS = 16, 5  # of a block that fits the cache; 16 values fill a cache line
 
 
 def _form_code(scan: Scan) -> int:
@@ -126,12 +127,24 @@ def slab_writer(scan: Scan, path: Path, storage: Storage) -> Iterator[Callable[[
         file.write(bytes(header.get_data_offset() - file.tell()))
 
         def append(slab: Tensor) -> None:
-            turned = single_precision(slab).permute(*reversed(range(slab.ndim)))
-            for part in turned.split(max(2**20 // turned[0].numel(), 1)):
-                stored = storage.encode(part.contiguous().numpy())
+            for plane in _in_file_order(single_precision(slab).numpy()):
+                stored = storage.encode(plane)
                 file.write(stored.astype(header.get_data_dtype(), copy=False).data)
 
         yield append
+
+
+def _in_file_order(slab: Array) -> Iterator[Array]:
+    """The planes of the last axis, transposed in blocks. Each is valid until the next."""
+    slab = slab if slab.ndim == 3 else slab.reshape(len(slab), -1, 1)
+    rows, columns, depth = slab.shape
+    buffer = np.empty((min(_PLANES, depth), columns, rows), slab.dtype)
+    for start in range(0, depth, _PLANES):
+        planes = buffer[: depth - start]
+        for at in range(0, columns, _COLUMNS):
+            block = np.ascontiguousarray(slab[:, at : at + _COLUMNS, start : start + _PLANES])
+            planes[:, at : at + _COLUMNS] = block.T
+        yield from planes
 
 
 def write(scan: Scan, path: Path, storage: Storage) -> None:
@@ -185,7 +198,7 @@ class SlabReader:
         self._held[: len(kept)] = kept
         neuro.fill(self._file, self._held[len(kept) :].reshape(-1))
         self._next = max(stop, self._next)
-        return to_tensor(origin_of(self.scan).storage.decode(self._held[: stop - start].T))
+        return to_tensor(self._held[: stop - start].T, origin_of(self.scan).storage)
 
     def close(self) -> None:
         self._file.close()

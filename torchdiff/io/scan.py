@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchdiff.core.limits import available_memory
-from torchdiff.core.subclasses import as_tensor
 from torchdiff.io.gradients import Gradients
 from torchdiff.io.grids import Grid, GridChange
 
@@ -22,6 +21,7 @@ LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 """Between DICOM's and ITK's world axes and ours, in either direction."""
 
 
+_BLOCK = 2**16  # voxels that are transposed at a time
 _MODALITIES = {"MRI": "MR", "PET": "PT"}
 
 
@@ -62,6 +62,9 @@ class Storage(NamedTuple):
             return self
         whole = self.dtype.kind != "f" and self.slope % 1 == 0 and self.intercept % 1 == 0
         return Storage(np.dtype(np.int32)) if whole else Storage()
+
+
+_AS_STORED = Storage()
 
 
 def storage_of(dtype: np.dtype[Any]) -> Storage:
@@ -319,14 +322,23 @@ def tensor_shape(shape: Sequence[int]) -> tuple[int, ...]:
     return (*(*shape[3:5], 1, 1)[:2], *shape[:3])
 
 
-def to_tensor(data: Array) -> Tensor:
-    """From an array in NIfTI's order to a float32 or complex64 tensor in memory of its own."""
+def to_tensor(data: Array, storage: Storage = _AS_STORED) -> Tensor:
+    """From an array in NIfTI's order to a float32 or complex64 tensor in memory of its own.
+
+    The values are decoded by `storage` on the way.
+    """
     shape = tensor_shape(data.shape)
     data = np.moveaxis(data.reshape(*shape[2:], *shape[:2]), (-2, -1), (0, 1))
-    dtype = np.complex64 if data.dtype.kind == "c" else np.float32
-    result = torch.from_numpy(np.empty(shape, dtype))
-    # torch transposes on all threads, but takes only some of NumPy's types.
-    return result.copy_(as_tensor(data.astype(dtype, copy=False)))
+    result = np.empty(shape, np.complex64 if data.dtype.kind == "c" else np.float32)
+    # A file's first axis is a tensor's last. Thin blocks that hold both whole are transposed in the
+    # cache, which is six times as fast as transposing the volume, and needs no second copy of it.
+    step = max(_BLOCK * shape[3] // math.prod(shape[1:]), 1) if len(shape) == 5 else shape[3]
+    with np.errstate(over="ignore"):
+        for volume, target in zip(data, result, strict=True):
+            for at in range(0, shape[3], step):
+                block = storage.decode(volume[:, :, at : at + step])
+                target[:, :, at : at + step] = block.astype(result.dtype)
+    return torch.from_numpy(result)
 
 
 def single_precision(image: Tensor) -> Tensor:
