@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.former_names import with_former_name
-from torchdiff.core.runtime import any_size, constant, size_tensor
+from torchdiff.core.memory import fresh
+from torchdiff.core.piecewise import pieces
+from torchdiff.core.runtime import any_size, concrete, constant, needs_grad, size_tensor
 from torchdiff.measure.noise.sampling import Voxels, runs
 
 BLOCK_SIDES = {3: 4, 2: 8, 1: 64}
@@ -84,10 +86,25 @@ class Grid(NamedTuple):
             place = place.clamp_min(0.0).minimum(
                 place.new_zeros(()) + size_tensor(self.counts[axis] - 1)
             )
-            below = place.floor()
-            near, far = (cells.index_select(axis + 2, at.long()) for at in (below, place.ceil()))
-            cells = torch.lerp(near, far, (place - below).reshape(-1, *(1,) * (last - axis)))
+            cells = _interpolated(cells, axis + 2, place)
         return cells
+
+
+def _interpolated(values: Tensor, dim: int, places: Tensor) -> Tensor:
+    """Linearly, at these fractional indices along one axis."""
+
+    def at(part: Tensor) -> Tensor:
+        below = part.floor()
+        near, far = (values.index_select(dim, index.long()) for index in (below, part.ceil()))
+        return torch.lerp(near, far, (part - below).reshape(-1, *(1,) * (values.ndim - 1 - dim)))
+
+    if dim > 2 or not concrete(values) or needs_grad(values) or not values.numel():
+        return at(places)
+    # The first axis comes last, and gives the whole volume. Its terms need not be volumes too.
+    result = fresh((*values.shape[:2], len(places), *values.shape[3:]), values.dtype)
+    for piece in pieces(result):
+        result[:, :, piece.start : piece.stop] = at(places[piece.start : piece.stop])
+    return result
 
 
 def plan(sizes: Sequence[int], axes: Sequence[int]) -> Grid:

@@ -6,19 +6,20 @@ the law gives a mean of sigma^2 and a spread of 4 sqrt(m / n) sigma^2.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchdiff.core.piecewise import spans
 from torchdiff.core.runtime import concrete, widest
+from torchdiff.kernels.threads import share_out
 from torchdiff.measure.noise.cells import Grid
-from torchdiff.measure.noise.sampling import runs, select
 
 _VOXELS = 125  # of a window: three times as many as there can be volumes in a group
 _MOST_WINDOWS = 2**13
-_WINDOWS_AT_ONCE = 512
+_WINDOWS_AT_ONCE = 64
 _MOST_SKIPPED = 4
 
 ENOUGH = 4
@@ -66,38 +67,55 @@ def nodes_of(grid: Grid, device: torch.device) -> list[Tensor]:
 
 
 def take_windows(x: Tensor, valid: Tensor, axes: Sequence[int]) -> Windows:
-    """x is (N, volumes, *spatial), and `valid` has one channel."""
+    """x is finite and shaped (N, volumes, *spatial), and `valid` has one channel."""
     sizes = x.shape[2:]
     sides = _sides(sizes, axes)
-    grid, starts = _grid(sizes, sides), []
+    grid = _grid(sizes, sides)
+    # In the flattened image: each window's first voxel, and the steps from it to all its voxels.
+    firsts = steps = torch.zeros(1, dtype=torch.long, device=x.device)
     for size, side, nodes in zip(sizes, sides, nodes_of(grid, x.device), strict=True):
-        starts.append((nodes - side // 2).clamp(0, size - side))
-    rows = max(_WINDOWS_AT_ONCE // math.prod(grid.counts[1:]), 1) if concrete(x) else grid.counts[0]
-    parts = [_moments(x, valid, [first, *starts[1:]], sides) for first in starts[0].split(rows)]
-    return Windows(grid, sides, *[torch.cat(each, 1) for each in zip(*parts, strict=True)])
+        firsts = (size * firsts.unsqueeze(1) + (nodes - side // 2).clamp(0, size - side)).flatten()
+        steps = (size * steps.unsqueeze(1) + torch.arange(side, device=x.device)).flatten()
+    # With the volumes last, a voxel's values are gathered as one run of memory.
+    rows, counted = (each.flatten(2).mT.contiguous() for each in (x, valid.to(x.dtype)))
+
+    def moments(part: Tensor) -> list[Tensor]:
+        index = (part.mT + steps).flatten()
+        # At an edge in a clean scan, the noise is a millionth of the variance.
+        values, inside = (
+            each.index_select(1, index).unflatten(1, (-1, len(steps))).to(widest(x))
+            for each in (rows, counted)
+        )
+        count = inside.sum(2, keepdim=True)
+        mean = inside.mT @ values / count.clamp_min(1)
+        centred = values.sub_(mean).mul_(inside)
+        covariance = centred.mT @ centred / (count - 1).clamp_min(1)
+        return [covariance, count.flatten(1), mean.abs().mean((2, 3))]
+
+    return Windows(grid, sides, *by_windows(moments, firsts.unsqueeze(0)))
 
 
-def _moments(
-    x: Tensor, valid: Tensor, starts: list[Tensor], sides: Sequence[int]
-) -> tuple[Tensor, Tensor, Tensor]:
-    pairs = list(zip(starts, sides, strict=True))
-    indices = [runs(start, side, None) for start, side in pairs]
-    split = [size for start, side in pairs for size in (len(start), side)]
+def by_windows(function: Callable[[Tensor], list[Tensor]], values: Tensor) -> list[Tensor]:
+    """`function(values)`, for tensors with a window at each index of their second axis.
 
-    def by_window(values: Tensor) -> Tensor:
-        """Shaped (N, windows, channels, voxels)."""
-        taken = select(values, indices).reshape(*values.shape[:2], *split)
-        taken = taken.permute(0, *range(2, taken.ndim, 2), 1, *range(3, taken.ndim, 2))
-        return taken.flatten(1, len(sides)).flatten(3)
+    On the CPU it takes as many at a time as fit the cache, and it uses all threads, which torch's
+    linear algebra of small matrices does not.
+    """
+    if not concrete(values):
+        return function(values)
+    parts = spans(values.shape[1], _WINDOWS_AT_ONCE)
+    samples = function(values[:, :1])
+    results = [each.new_empty(len(each), values.shape[1], *each.shape[2:]) for each in samples]
+    is_inference = torch.is_inference_mode_enabled()  # each thread has a mode of its own
 
-    inside = by_window(valid)
-    # At an edge in a clean scan, the noise is a millionth of the variance.
-    values = by_window(x).where(inside, 0.0).to(widest(x))
-    count = inside.sum(3, keepdim=True).to(values.dtype)
-    mean = values.sum(3, keepdim=True) / count.clamp_min(1)
-    centred = (values - mean).where(inside, 0.0)
-    covariance = centred @ centred.mT / (count - 1).clamp_min(1)
-    return covariance, count.flatten(1), mean.abs().mean((2, 3))
+    def task(start: int, stop: int) -> None:
+        with torch.inference_mode(is_inference):
+            for at in (slice(part.start, part.stop) for part in parts[start:stop]):
+                for result, found in zip(results, function(values[:, at]), strict=True):
+                    result[:, at] = found
+
+    share_out(task, len(parts), values.shape[1] * _VOXELS)
+    return results
 
 
 def independent_fraction(correlation: Tensor, sides: Sequence[int]) -> Tensor:

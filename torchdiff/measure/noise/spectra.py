@@ -50,7 +50,7 @@ def spectra_of(x: Tensor, valid: Tensor, axes: Sequence[int]) -> Spectra:
     usable = windows.voxels >= max(_VOXELS_A_VOLUME * x.shape[1], _LEAST_VOXELS)
     levels = _levels(windows.covariance, usable)
     covariance = windows.covariance.div_((levels.unsqueeze(2) * levels.unsqueeze(1)).unsqueeze(1))
-    eigenvalues = symmetric.eigenvalues(covariance)
+    (eigenvalues,) = law.by_windows(lambda part: [symmetric.eigenvalues(part)], covariance)
     nulls = _null_directions(eigenvalues, usable)
     weights = (_quietest_direction(covariance, nulls) / levels).to(x)
     quietest = (weights.unsqueeze(1) @ x.flatten(2)).unflatten(2, x.shape[2:])
@@ -71,10 +71,7 @@ def distinct(levels: Tensor) -> Tensor:
 def _levels(covariance: Tensor, usable: Tensor) -> Tensor:
     """Each volume's noise over that of most, from what the others cannot predict of it."""
     variance = covariance.diagonal(dim1=2, dim2=3)
-    inverse = torch.where(variance > 0, variance.rsqrt(), 0.0)
-    correlation = covariance * inverse.unsqueeze(2) * inverse.unsqueeze(3)
-    ridge = 100 * torch.finfo(covariance.dtype).eps * torch.ones_like(variance).diag_embed()
-    precision = symmetric.inverse(correlation + ridge).diagonal(dim1=2, dim2=3)
+    (precision,) = law.by_windows(_precision, covariance)
     own_fraction = precision.abs().reciprocal().mT  # (N, volumes, windows)
     own, usable = (own_fraction * variance.mT).sqrt(), usable.unsqueeze(1).expand_as(own_fraction)
     is_own = quantile(own_fraction, usable, 1 - _FLATTEST) > _COPY
@@ -89,6 +86,15 @@ def _levels(covariance: Tensor, usable: Tensor) -> Tensor:
     return distinct(levels.where(is_believed, 1.0))
 
 
+def _precision(covariance: Tensor) -> list[Tensor]:
+    """The diagonal of the inverse of the correlation matrix."""
+    variance = covariance.diagonal(dim1=2, dim2=3)
+    inverse = torch.where(variance > 0, variance.rsqrt(), 0.0)
+    correlation = covariance * inverse.unsqueeze(2) * inverse.unsqueeze(3)
+    ridge = 100 * torch.finfo(covariance.dtype).eps * torch.ones_like(variance).diag_embed()
+    return [symmetric.inverse(correlation + ridge).diagonal(dim1=2, dim2=3)]
+
+
 def _null_directions(eigenvalues: Tensor, usable: Tensor) -> Tensor:
     """How many combinations of the volumes vanish in nearly every window."""
     relative = over(eigenvalues, eigenvalues.amax(2)).mT
@@ -100,6 +106,8 @@ def _null_directions(eigenvalues: Tensor, usable: Tensor) -> Tensor:
 def _quietest_direction(covariance: Tensor, nulls: Tensor) -> Tensor:
     """The weights, shaped (N, volumes), of the combination with the least detail but not none."""
     trace = covariance.diagonal(dim1=2, dim2=3).sum(2)
-    _, directions = symmetric.eigh(over(covariance, trace).sum(1))
+    weights = over(torch.ones_like(trace), trace).unsqueeze(1)
+    total = (weights @ covariance.flatten(2)).reshape(-1, *covariance.shape[2:])
+    _, directions = symmetric.eigh(total)
     place = nulls.reshape(-1, 1, 1).expand(-1, directions.shape[1], 1)
     return directions.gather(2, place).squeeze(2)

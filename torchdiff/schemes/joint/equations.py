@@ -1,5 +1,6 @@
 """The rotation to principal components, and what is given back of their local signals."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -111,31 +112,40 @@ def local_signals(components: Tensor, removed: Tensor, locality: Locality) -> Te
 def _row_of_windows(
     components: Tensor, removed: Tensor, inverse: Tensor, locality: Locality
 ) -> Tensor:
-    axes, half = locality.axes, _HALF_SIDES[len(locality.axes)]
+    """Along the other axes a window is two blocks, so each voxel is multiplied out only once."""
+    (first, *others), half = locality.axes, _HALF_SIDES[len(locality.axes)]
+    axes, rank = locality.axes, components.ndim - 2
+    sides = [2 * half if axis == first else half if axis in axes else 1 for axis in range(rank)]
 
-    def by_window(x: Tensor) -> Tensor:
-        """Shaped (N, channels, *windows, *voxels)."""
-        for axis in axes:
-            if axis != axes[0]:
-                x = _padded(x, axis, half, half + -x.shape[axis + 2] % half)
-            x = x.unfold(axis + 2, 2 * half, half)
-        return x
+    def over_windows(blocks: Tensor) -> Tensor:
+        for axis in others:
+            end = torch.zeros_like(blocks.narrow(axis + 1, 0, 1))
+            blocks = torch.cat([end, blocks], axis + 1) + torch.cat([blocks, end], axis + 1)
+        return blocks
 
-    def as_matrices(x: Tensor) -> Tensor:
-        """Shaped (N, windows, channels, voxels)."""
-        return x.flatten(-len(axes)).flatten(2, -2).transpose(1, 2)
-
-    signals = as_matrices(by_window((components * inverse).clamp(-_LARGEST, _LARGEST)))
-    count = as_matrices(by_window((inverse > 0).to(inverse))).sum(3, keepdim=True).clamp_min(1)
+    signals = _as_blocks((components * inverse).clamp(-_LARGEST, _LARGEST), sides)
+    valid = _as_blocks((inverse > 0).to(inverse), sides)
+    count = over_windows(valid.sum(-1, keepdim=True)).clamp_min(1)
     fraction = independent_fraction(
-        locality.correlation, [2 * half if a in axes else 1 for a in range(components.ndim - 2)]
+        locality.correlation, [2 * half if a in axes else 1 for a in range(rank)]
     )
     samples = (count * trailing(fraction, count)).clamp_min(1)
-    noise_edge = (1 + (signals.shape[2] / samples).sqrt()).square()  # by Marchenko and Pastur
+    noise_edge = (1 + (signals.shape[-2] / samples).sqrt()).square()  # by Marchenko and Pastur
     limit = _MARGIN * noise_edge / trailing(locality.excess, count) ** _FALL
-    windows = by_window(removed)
-    kept = _projector(signals @ signals.mT / (count * limit)) @ as_matrices(windows)
-    return _overlapped(kept.transpose(1, 2).reshape(windows.shape), axes, components.shape)
+    projectors = _projector(over_windows(signals @ signals.mT) / (count * limit))
+
+    # The weights fall towards a window's rim, and add up to 1 over the windows that hold a voxel.
+    places = torch.arange(2 * half, device=inverse.device).to(inverse)
+    taper = torch.sin((places + 0.5) * (math.pi / (2 * half))).square()
+    blocks = _as_blocks(removed, sides)
+    kept = blocks.new_zeros(())
+    for shifts in itertools.product((0, 1), repeat=len(others)):
+        own, weights = projectors, taper
+        for axis, shift in zip(others, shifts, strict=True):
+            own = own.narrow(axis + 1, shift, blocks.shape[axis + 1])
+            weights = (weights.unsqueeze(1) * taper.narrow(0, half * (1 - shift), half)).flatten()
+        kept = torch.addcmul(kept, own @ blocks, weights)
+    return _from_blocks(kept, sides, components.shape)
 
 
 def _projector(covariance: Tensor) -> Tensor:
@@ -148,17 +158,23 @@ def _projector(covariance: Tensor) -> Tensor:
     return step
 
 
-def _overlapped(windows: Tensor, axes: Sequence[int], shape: Sequence[int]) -> Tensor:
-    """Undo `by_window`, with weights that fall towards a window's rim and add up to 1."""
-    side = windows.shape[-1]
-    places = torch.arange(side, device=windows.device).to(windows)
-    weights = torch.sin((places + 0.5) * (math.pi / side)).square()
-    for axis in reversed(axes):
-        near, far = (windows * weights).movedim(-1, axis + 3).chunk(2, axis + 3)
-        windows = (_padded(near, axis, 0, 1) + _padded(far, axis, 1, 0)).flatten(axis + 2, axis + 3)
-        if axis != axes[0]:
-            windows = windows.narrow(axis + 2, side // 2, shape[axis + 2])
-    return windows
+def _as_blocks(x: Tensor, sides: Sequence[int]) -> Tensor:
+    """Shaped (N, *blocks, channels, voxels), and filled up with zeros."""
+    ends = [-size % side for size, side in zip(x.shape[2:], sides, strict=True)]
+    x = F.pad(x, [count for end in reversed(ends) for count in (0, end)])
+    for axis in reversed(range(len(sides))):
+        x = x.unflatten(axis + 2, (-1, sides[axis]))
+    return x.permute(0, *range(2, x.ndim, 2), *range(1, x.ndim, 2)).flatten(-len(sides))
+
+
+def _from_blocks(blocks: Tensor, sides: Sequence[int], shape: Sequence[int]) -> Tensor:
+    rank = len(sides)
+    pairs = [dim for axis in range(rank) for dim in (axis + 1, rank + axis + 2)]
+    x = blocks.unflatten(-1, sides).permute(0, rank + 1, *pairs)
+    x = x.reshape(*shape[:2], *[blocks.shape[axis + 1] * sides[axis] for axis in range(rank)])
+    for dim in range(2, rank + 2):
+        x = x.narrow(dim, 0, shape[dim])
+    return x
 
 
 def _padded(x: Tensor, axis: int, before: int, after: int) -> Tensor:

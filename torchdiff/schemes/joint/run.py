@@ -1,5 +1,6 @@
 """One call of joint diffusion, in passes over a `Stack`."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
@@ -11,7 +12,8 @@ from torchdiff.core.checks import Scalar, check_range
 from torchdiff.core.edge_stop import SMALLEST_THRESHOLD
 from torchdiff.core.image import Image, keep, scalar, trailing
 from torchdiff.core.interface import Filter
-from torchdiff.core.runtime import full_precision, widest
+from torchdiff.core.piecewise import spans
+from torchdiff.core.runtime import concrete, full_precision, widest
 from torchdiff.measure.noise.estimates import Sigma, noise_level
 from torchdiff.measure.noise.profile import NoiseProfile
 from torchdiff.measure.noise.series import GROUP, SeriesNoise, in_every_volume, series_noise
@@ -20,6 +22,7 @@ from torchdiff.schemes.joint.equations import LEADING, Locality
 from torchdiff.solvers.stack import Stack, TensorStack, column_ranges, volume_groups
 
 _LOCAL_GROUP = 64  # components searched together for local signals, which keeps the time linear
+_BATCH_VOXELS = 2**19
 _QUIETEST = 0.1  # of the mean noise; quieter voxels count for no more in the rotation
 
 
@@ -86,14 +89,16 @@ def solve(
     inverse = keep(valid, noise.map.clamp_min(SMALLEST_THRESHOLD).reciprocal())
     numbers = iter(range(1, stack.shape[1] + 1))
 
-    def removed(component: Tensor) -> Tensor:
+    def removed(components: Tensor) -> Tensor:
         """What the layer takes. Dividing by the strength raises every kind of threshold alike."""
-        strength = scalar(options.strength, component)
+        batch = components.flatten(0, 1).unsqueeze(1)
+        strength = scalar(options.strength, batch)
         call = {"sigma": noise.for_layer} if options.layer.traits.follows_noise else {}
-        result = options.layer(component / strength, spacing=image.lengths, mask=valid, **call)
+        result = options.layer(batch / strength, spacing=image.lengths, mask=valid, **call)
         if set_progress is not None:
-            set_progress(next(numbers))
-        return component - result * strength
+            for number in itertools.islice(numbers, components.shape[1]):
+                set_progress(number)
+        return (batch - result * strength).reshape(components.shape)
 
     with full_precision(inverse):
         axes = equations.principal_axes(_covariance(stack, inverse, levels)).to(inverse)
@@ -112,10 +117,13 @@ def _changes(
 ) -> Iterator[Tensor]:
     leading = min(components.shape[1], LEADING)
     fraction = trailing(equations.leading_fraction(locality.excess), locality.inverse)
-    for index in range(leading):
-        yield removed(components.volumes(index, index + 1)) * (fraction - 1)
+    # Small components go to the layer as one batch, which shares a single sample's mask and noise.
+    is_single = concrete(locality.inverse) and components.shape[0] == 1
+    most = max(_BATCH_VOXELS // locality.inverse.numel(), 1) if is_single else 1
+    for at in spans(leading, most):
+        yield removed(components.volumes(at.start, at.stop)) * (fraction - 1)
     for group in volume_groups(components, _LOCAL_GROUP, leading):
-        taken = TensorStack(group).from_volumes(map(removed, group.split(1, 1))).values
+        taken = TensorStack(group).from_volumes(map(removed, group.split(most, 1))).values
         yield equations.local_signals(group, taken, locality) - taken
 
 
