@@ -135,3 +135,22 @@ def test_the_compiler_traces_a_layer_that_holds_tensors_out_of_sight():
     fast, targets = compiled_with_targets(layer)
     fast(randn(1, 1, *SLICE).float(), 1.0).square().sum().backward()
     assert factor.grad != 0 and "torchdiff.call" not in targets
+
+
+@pytest.mark.parametrize("learn", [False, True])
+@pytest.mark.parametrize("shape", [(3, 1), (3, 2, 1, 1)])
+@pytest.mark.parametrize(
+    ("kind", "name"), [(td.WeightedDiffusion, "tau"), (td.PeronaMalik, "kappa")]
+)
+def test_an_option_for_each_sample_goes_with_a_spacing_for_each(kind, name, shape, learn):
+    x, rows = randn(3, 2, 9, 11), [(1.0, 2.0), (1.0, 1.0), (1.0, 2.0)]
+    values = 1 + torch.arange(float(shape[0] * shape[1])).reshape(shape)
+    layer = kind(**{name: values}, learn=(name,) if learn else ())
+    found = layer(x, spacing=rows)
+    for k, row in enumerate(rows):
+        close(found[k], kind(**{name: values[k : k + 1]})(x[k : k + 1], spacing=row)[0], 1e-4)
+    if learn:
+        found.square().sum().backward()
+        assert next(layer.parameters()).grad.all()
+    elif name == "tau":
+        close(td.functional.weighted_diffusion(x, tau=values, spacing=rows), found)

@@ -133,6 +133,26 @@ class Filter(nn.Module):
     def footprint(self) -> Footprint:
         return Footprint()
 
+    def mapped(self, names: Sequence[str], change: Callable[[Any], Any]) -> "Filter":
+        """For one call: the layer with `change` applied to those of its options that hold tensors.
+
+        Gradients still reach this layer's parameters.
+        """
+        parts = {
+            name: part.mapped(names, change)
+            for name, part in self.named_children()
+            if isinstance(part, Filter)
+        }
+        if all(part is self._modules[name] for name, part in parts.items()):
+            return self
+        return self._view({"_modules": self._modules | parts})
+
+    def _view(self, attributes: dict[str, Any]) -> Self:
+        """A layer that shares all with this one but these attributes."""
+        view = object.__new__(type(self))
+        vars(view).update(vars(self) | attributes | {"handle": None})
+        return view
+
     def scaled_copy(self, strength: float) -> Self:
         """A copy that filters `strength` times as strongly."""
         raise NotImplementedError

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
@@ -16,7 +16,7 @@ from torchdiff.core.runtime import BACKENDS, widest
 from torchdiff.layers.call import check_defaults
 from torchdiff.layers.pickles import bring_up_to_date
 from torchdiff.layers.state_dicts import FITTED, note_meaning, prepare_to_load
-from torchdiff.layers.values import as_tensor, describe, detached, normalised, times
+from torchdiff.layers.values import as_tensor, describe, detached, normalised, tensors_in, times
 from torchdiff.messages import ArgumentError
 
 Learn = bool | str | Iterable[str]
@@ -149,6 +149,21 @@ class WithOptions(Filter):
     def _given_defaults(self) -> CallDefaults:
         """`call_defaults` as a method: `torch.compile` cannot read a property through `super()`."""
         return CallDefaults(*[self._value(name) for name in CallDefaults._fields])
+
+    def mapped(self, names: Sequence[str], change: Callable[[Any], Any]) -> Filter:
+        values = {name: self._value(name) for name in names}
+        changed = {
+            name: normalised(change(value))
+            for name, value in values.items()
+            if sum([tensor.ndim > 1 for tensor in tensors_in(value)])
+        }
+        if not changed:
+            return super().mapped(names, change)
+        return self._view(
+            {f"given_{name}": value for name, value in changed.items()}
+            | {"_options": self._options | changed}
+            | {"learn": tuple(name for name in self.learn if name not in changed)}
+        )
 
     def scaled_copy(self, strength: float) -> Self:
         if self._strength not in self._options:

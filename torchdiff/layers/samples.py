@@ -10,14 +10,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchdiff.core.interface import Filter
 from torchdiff.core.ranges import Rule
 from torchdiff.core.solution import Solution
 from torchdiff.measure.noise.profile import NoiseProfile, samples_of
 
 Row = tuple[float, ...]
 
-_BY_SAMPLE = ("x", "u1", "u2", "mask", "guide", "sigma", "kappa", "conductance", "fidelity")
-_MAY_BE_TABLES = ("sigma", "kappa")
+_MAY_BE_TABLES = ("sigma", "kappa", "tau")
+_BY_SAMPLE = ("x", "u1", "u2", "mask", "guide", "conductance", "fidelity", *_MAY_BE_TABLES)
 
 
 def spacing_rows(spacing: Any, x: Tensor) -> list[Row] | None:
@@ -81,6 +82,8 @@ def by_spacing(
 
 def _part(value: Any, index: Tensor, x: Tensor, may_be_table: bool) -> Any:
     """The samples `index` of a call's argument. One without a batch axis is returned whole."""
+    if isinstance(value, Filter):
+        return value.mapped(("kappa", "tau"), lambda option: _part(option, index, x, True))
     if isinstance(value, NoiseProfile):
         return samples_of(value, index) if len(value.sigma) == len(x) else value
     if isinstance(value, Rule):
