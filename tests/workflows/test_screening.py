@@ -191,3 +191,23 @@ def test_a_ct_series_is_ct_on_every_route_and_within_any_border(run, slabs):
     save_nifti("in.nii", np.pad(x.numpy(), [(0, 60), (0, 60), (0, 0), (0, 0)]))
     said = run("denoise", "in.nii", "-o", "out.nii", slabs=slabs)
     assert "preset ct" in said and "jointly" not in said
+
+
+@pytest.mark.parametrize("is_default", [False, True])
+def test_the_limits_for_extreme_voxels_are_the_presets_own(is_default, monkeypatch):
+    x, layer = with_value(noisy_ball(*SHAPE)[0, 0], 2e4), td.pretrained("mri-fast")
+    assert not any("extreme" in note for note in td.denoise(x, layer=layer, details=True).notes)
+    layer.outlier_limits = layer.outlier_limits._replace(ratio=20, ratio_if_huge=20)
+    monkeypatch.setattr("torchdiff.workflows.choice._pretrained", lambda name: layer)
+    outcome = td.denoise(x, layer=None if is_default else layer, details=True)
+    assert "2 voxels have an extreme value" in outcome.notes[0]
+    close(outcome.image, layer(x[None, None])[0, 0].where(x.abs() < 1e4, x).maximum(x.min()), 1e-3)
+
+
+@pytest.mark.parametrize("preset", ["ct", "ct@3", "pet"])
+def test_a_preset_for_another_modality_removes_no_rician_bias_unless_the_scan_is_mr(preset):
+    x = noisy_ball(*SHAPE).abs()
+    with pytest.raises(ValueError, match="only MR has a Rician bias"):
+        td.denoise(x[0, 0], preset=preset, rician=True)
+    scan = td.io.Scan(x, modality="MR")
+    assert td.denoise(scan, preset=preset, rician=True).image.mean() < x.mean()

@@ -9,9 +9,11 @@ import statistics
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchdiff.core.piecewise import pieces
 from torchdiff.measure.outliers import OutlierLimits, candidate_limits, usual_top
 
 _STEADY, _DARK = 0.25, 0.25  # of the mean of a series' usual volume
@@ -38,7 +40,7 @@ class Survey(NamedTuple):
     """Likewise, those that hold nothing but zeros."""
 
 
-def survey(slabs: Slabs, sample: Tensor) -> Survey:
+def survey(slabs: Slabs, sample: Tensor, rule: OutlierLimits) -> Survey:
     """Of a real volume in which masked voxels are 0. `sample` is a lattice of its voxels."""
     lows, highs, is_finite = [], [], True
     for x in slabs():
@@ -51,13 +53,13 @@ def survey(slabs: Slabs, sample: Tensor) -> Survey:
     low, high = _joined(lows, torch.amin), _joined(highs, torch.amax)
     least, most, sample = float(low[0].min()), float(high[0].max()), sample.abs().nan_to_num(0, 0)
 
-    top = usual_top(sample.flatten(), OutlierLimits())
-    limits = sorted((float(size), most) for size, most in candidate_limits(top, OutlierLimits()))
+    top = usual_top(sample.flatten(), rule)
+    limits = sorted((float(size), most) for size, most in candidate_limits(top, rule))
     limit, extremes, negative = math.inf, 0, torch.zeros(sample.shape[1])
     if max(-least, most) > limits[0][0]:
         present = int(_count(slabs, lambda x: x != 0).sum())
         for candidate, fraction in limits:
-            found = int(_count(slabs, lambda x, above=candidate: x.abs() > above).sum())
+            found = int(_count(slabs, lambda x, above=candidate: abs(x) > above).sum())
             if 0 < found <= max(fraction * present, 1.0):
                 limit, extremes = candidate, found
                 break
@@ -70,12 +72,11 @@ def survey(slabs: Slabs, sample: Tensor) -> Survey:
     return Survey(sample, limit, extremes, is_finite, negative, least < 0, flat, zero)
 
 
-def _count(slabs: Slabs, condition: Callable[..., Tensor]) -> Tensor:
+def _count(slabs: Slabs, condition: Callable[..., np.ndarray]) -> Tensor:
     """For each channel, the finite voxels that meet a condition."""
-    counts = (
-        [int(each.count_nonzero()) for each in condition(x.nan_to_num(0, 0, 0))[0]] for x in slabs()
-    )
-    return torch.tensor(list(counts)).sum(0)
+    parts = (at.of(x)[0].numpy(force=True) for x in slabs() for at in pieces(x))
+    counts = [[np.count_nonzero(each) for each in condition(x) & np.isfinite(x)] for x in parts]
+    return torch.tensor(counts).sum(0)
 
 
 def plane_maxima(slabs: Iterable[Tensor]) -> list[Tensor]:

@@ -130,3 +130,8 @@ def default_choice(found: Inspection, settings: Settings) -> Choice:
     else:
         name, reason = "mri", "no sign of CT"
     return _preset(name, reason)._replace(for_mr=name == "mri" and scan.modality != "PT")
+
+
+def for_choice(found: Inspection, choice: Choice | None, settings: Settings) -> Inspection:
+    """The scan as the chosen filter, or else its default one, screens it for extreme voxels."""
+    return found.for_filter((choice or default_choice(found, settings)).layer)

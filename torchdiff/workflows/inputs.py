@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchdiff.core.image import Spacing, arc_lengths, working_spacing
+from torchdiff.core.image import THICK_RATIO, Spacing, arc_lengths, working_spacing
 from torchdiff.core.interface import Filter
 from torchdiff.io.objects import Given, ImageLike
 from torchdiff.io.scan import Scan, check_counterparts, slice_axis
@@ -59,7 +59,8 @@ def spacing_for(scan: Scan, layer: Filter | None, dimensions: int | None) -> tup
     if usual is not None:
         arc_lengths(usual, shape)  # which checks it
         steps = tuple(np.broadcast_to(np.asarray(usual, float), len(shape)).tolist())
-    return working_spacing(steps, shape, dimensions)
+    ratio = getattr(layer, "thick_ratio", None) or THICK_RATIO
+    return working_spacing(steps, shape, dimensions, ratio)
 
 
 def say_input(scan: Scan, name: object, reporter: Reporter) -> None:

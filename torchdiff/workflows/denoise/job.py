@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdiff.measure.noise.profile import NoiseProfile
 from torchdiff.messages import ArgumentError, Message
-from torchdiff.workflows.choice import Choice, default_choice, fast_preset
+from torchdiff.workflows.choice import Choice, default_choice, fast_preset, for_choice
 from torchdiff.workflows.denoise.denoiser import Denoiser
 from torchdiff.workflows.denoise.phase import with_phase
 from torchdiff.workflows.denoise.series import (
@@ -62,7 +62,8 @@ def denoise_sources(
             sigma = sigma.expand(count, channels, *grid).reshape(source.shape)
             settings = dataclasses.replace(settings, sigma=sigma)
 
-    done = denoised(inspect(source, inside, space).tell(space.reporter), choice, settings)
+    found = for_choice(inspect(source, inside, space), choice, settings)
+    done = denoised(found.tell(space.reporter), choice, settings)
     if phase is not None:
         done = dataclasses.replace(
             done, before=done.before.magnitude(), after=done.after.magnitude()
@@ -73,13 +74,8 @@ def denoise_sources(
 @torch.no_grad()
 def denoised(found: Inspection, choice: Choice | None, settings: Settings) -> Result:
     """Estimate, Plan and Run, for a scan that has been inspected."""
-    if settings.rician and not found.is_magnitude:
-        raise ArgumentError(
-            "the scan is largely negative, so no magnitude image: leave out {rician:True}."
-        )
-    if settings.rician and found.header.modality in ("CT", "PT"):
-        text = "the modality is {}, and only MR has a Rician bias: leave out {rician:True}."
-        raise ArgumentError(text, found.header.modality)
+    if settings.rician:
+        _check_rician(found, choice or default_choice(found, settings))
     step = _filter_step(found, choice, settings)
     denoiser, noises, reporter = step.denoiser, step.noises, found.space.reporter
     floor = None
@@ -112,6 +108,19 @@ def denoised(found: Inspection, choice: Choice | None, settings: Settings) -> Re
         review=judged,
         record=denoiser.record() | {"masked": found.mask is not None},
     )
+
+
+def _check_rician(found: Inspection, choice: Choice) -> None:
+    modality, preset = found.header.modality, (choice.preset or "").partition("@")[0]
+    if not found.is_magnitude:
+        cause = "the scan is largely negative, so no magnitude image"
+    elif modality in ("CT", "PT"):
+        cause = f"the modality is {modality}, and only MR has a Rician bias"
+    elif modality != "MR" and preset in ("ct", "pet"):
+        cause = f"the preset {preset} is for {preset.upper()}, and only MR has a Rician bias"
+    else:
+        return
+    raise ArgumentError("{}: leave out {rician:True}.", cause)
 
 
 def _filter_step(found: Inspection, choice: Choice | None, settings: Settings) -> Filtering:

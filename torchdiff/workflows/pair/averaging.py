@@ -101,7 +101,7 @@ def denoise_mean(scans: Sequence[Inspection], choice: Choice, settings: Settings
     first, step = scans[0], Average(scans, choice, settings.dimensions)
     mean = dataclasses.replace(first, source=run(first.source, [step], first.space))
     if step.fills_gaps:
-        mean = inspect(mean.source, first.mask, first.space)
+        mean = inspect(mean.source, first.mask, first.space, first.limits)
         first.space.reporter.note(
             f"empty slices of {first.source.name} are filled from its repeats."
         )

@@ -53,6 +53,7 @@ class PairJob:
         if self._mayer is None and can_align:
             scans = _inspected(sources, mask, space)
             choice = self._choice or default_choice(scans[0], self._settings)
+            scans = [each.for_filter(choice.layer).tell(space.reporter) for each in scans]
             return denoise_mean(scans, choice, self._settings)
         a, b = sources
         check_repeats(a.header, b.header, a.name, b.name)
@@ -98,7 +99,7 @@ def _inspected(
         scans.append(inspect(other, working_mask([other], own, space), space))
     for each in scans:
         check_no_phase(each, each.kept, "average")
-    return [each.tell(space.reporter) for each in scans]
+    return scans
 
 
 def denoise_pair_files(

@@ -8,12 +8,13 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdiff.core.image import checked_image, keep
 from torchdiff.io.scan import Scan, gradients_of, in_hounsfield_units, origin_of, slice_axis
 from torchdiff.io.sidecars import NOISE_SCAN, PHASE, is_phase
 from torchdiff.measure.noise.sampling import Voxels, voxels_of
+from torchdiff.measure.outliers import OutlierLimits
 from torchdiff.measure.phase import is_wrapped
 from torchdiff.measure.survey import Survey, label_values, noise_scans, plane_maxima, survey
 from torchdiff.messages import ArgumentError
@@ -52,18 +53,20 @@ def working_mask(sources: Sequence[Source], mask: Source | None, space: Workspac
     return Source(header, lambda *at: functools.reduce(operator.and_, [p.read(*at) for p in parts]))
 
 
-def inspect(source: Source, mask: Source | None, space: Workspace) -> "Inspection":
+def inspect(
+    source: Source, mask: Source | None, space: Workspace, limits: OutlierLimits | None = None
+) -> "Inspection":
     """`mask` is a `working_mask`. Call `tell` on the result to say what was found."""
-    values = _masked(source.magnitude(), mask, 0)
+    values, limits = _masked(source.magnitude(), mask, 0), limits or OutlierLimits()
     voxels: float = min(max(_ALL_SAMPLES // source.count, _LEAST_SAMPLE), _SAMPLE)
     if mask is not None:
         inside = sum(int(part.count_nonzero()) for part in space.slabs(mask, 0))
         voxels = min(voxels * math.prod(mask.shape) / max(inside, 1), 8 * voxels)
     surveys = [
-        survey(functools.partial(space.slabs, values, k), _lattice(values, k, voxels))
+        survey(functools.partial(space.slabs, values, k), _lattice(values, k, voxels), limits)
         for k in range(source.count)
     ]
-    return Inspection(source, mask, surveys, _other_volumes(source.header, surveys), space)
+    return Inspection(source, mask, surveys, _other_volumes(source.header, surveys), space, limits)
 
 
 def _lattice(source: Source, volume: int, voxels: float) -> Tensor:
@@ -122,6 +125,15 @@ class Inspection:
     others: dict[int, str]
     """The volumes that are no images of the series, and what each of them is."""
     space: Workspace
+    limits: OutlierLimits
+
+    def for_filter(self, layer: nn.Module) -> "Inspection":
+        """With the limits for extreme voxels that this filter has, if it is or holds a preset."""
+        held = (getattr(part, "outlier_limits", None) for part in layer.modules())
+        limits = next(filter(None, held), self.limits)
+        return (
+            self if limits == self.limits else inspect(self.source, self.mask, self.space, limits)
+        )
 
     @property
     def header(self) -> Scan:

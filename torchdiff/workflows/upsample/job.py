@@ -20,6 +20,7 @@ from torchdiff.io.sidecars import beside
 from torchdiff.measure.regridding import noise_kept
 from torchdiff.messages import Message
 from torchdiff.schemes.thin_slices import noise_gain, tuned
+from torchdiff.workflows.choice import for_choice
 from torchdiff.workflows.denoise.job import denoised
 from torchdiff.workflows.inputs import pick_device, say_input
 from torchdiff.workflows.pipeline import write
@@ -68,7 +69,8 @@ def upsampled(source: Source, plan: Plan, asked: Upsampling, space: Workspace) -
     if asked.denoise:
         inside = working_mask([source], None, space)
         masked = found if inside is None else inspect(source, inside, space)
-        clean = denoised(masked.tell(reporter), None, Settings(device=asked.device)).after
+        settings = Settings(device=asked.device)
+        clean = denoised(for_choice(masked, None, settings).tell(reporter), None, settings).after
     else:
         clean = dataclasses.replace(found, others={}).tell(reporter).source
     if asked.tune:
