@@ -11,7 +11,8 @@ import pydicom
 from common import parser, table
 
 import torchdiff as td
-from torchdiff.io.scan import in_axes_of, origin_of
+from torchdiff.io.matching import in_axes_of
+from torchdiff.io.scan import origin_of
 
 
 def shuffled(series: Path, folder: Path) -> Path:

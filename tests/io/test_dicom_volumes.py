@@ -19,8 +19,9 @@ from hypothesis import strategies as st
 import torchdiff as td
 from tests.helpers import bundled, close, item, mr_slice, noisy_ball, save_all, save_series
 from torchdiff import io
+from torchdiff.io.matching import in_axes_of
 from torchdiff.io.metadata import derive
-from torchdiff.io.scan import in_axes_of, origin_of
+from torchdiff.io.scan import origin_of
 
 WHAT = {
     "b": lambda t: {"DiffusionBValue": 500.0 * t},

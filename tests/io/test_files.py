@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from tests.helpers import OBLIQUE, close, itk_affine, noisy_ball, randn, save_nifti
 from torchdiff import io
-from torchdiff.io.scan import Storage
+from torchdiff.io.voxels import Storage
 
 X = noisy_ball(9, 12, 5).round()
 DATA = X[0, 0].numpy().astype(np.int16)

@@ -7,17 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from torchdiff.io.scan import (
-    LPS,
+from torchdiff.io.errors import Refused
+from torchdiff.io.scan import LPS, Origin, Scan, assemble, origin_of
+from torchdiff.io.voxels import (
     Array,
-    Origin,
-    Refused,
-    Scan,
     Storage,
-    assemble,
     check_claim,
     check_held,
-    origin_of,
     storage_of,
     to_array,
     to_tensor,

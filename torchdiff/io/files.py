@@ -14,7 +14,9 @@ from torchdiff.core.image import checked_image
 from torchdiff.io import arrays, itk, neuro, nifti
 from torchdiff.io.atomic import PathLike, staged
 from torchdiff.io.companions import Companions
-from torchdiff.io.scan import Refused, Scan, Storage, UnevenCT, origin_of
+from torchdiff.io.errors import Refused, UnevenCT
+from torchdiff.io.scan import Scan, origin_of
+from torchdiff.io.voxels import Storage
 from torchdiff.messages import ArgumentError
 
 _NEURO = ".nii .nii.gz .nii.bz2 .hdr .hdr.gz .img .img.gz .mgh .mgz .mnc .mnc.gz .par .rec"

@@ -14,24 +14,18 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from torchdiff.io.errors import Refused
 from torchdiff.io.gradients import from_nrrd, nrrd_lines
 from torchdiff.io.neuro import with_companions
-from torchdiff.io.scan import (
-    LPS,
+from torchdiff.io.scan import LPS, Origin, Scan, assemble, gradients_of, origin_of, with_origin
+from torchdiff.io.voxels import (
     Array,
-    Origin,
-    Refused,
-    Scan,
     Storage,
-    assemble,
     check_claim,
     check_held,
     check_voxels,
-    gradients_of,
-    origin_of,
     to_array,
     to_tensor,
-    with_origin,
 )
 
 _TIME_STEP = "time_step_seconds"  # a key of our own: a list of volumes has no step in ITK

@@ -17,26 +17,21 @@ import torch
 from isal import igzip
 from numpy.lib.recfunctions import structured_to_unstructured
 
+from torchdiff.io.errors import Refused
 from torchdiff.io.gradients import Gradients, along_axes, read_gradients
 from torchdiff.io.libraries import nib
-from torchdiff.io.scan import (
+from torchdiff.io.scan import Origin, Scan, assemble, origin_of, slice_axis, with_origin
+from torchdiff.io.sidecars import beside, number, sidecar
+from torchdiff.io.voxels import (
     Array,
-    Origin,
-    Refused,
-    Scan,
     Storage,
-    assemble,
     check_claim,
     check_held,
     check_voxels,
-    origin_of,
-    slice_axis,
     storage_of,
     tensor_shape,
     to_tensor,
-    with_origin,
 )
-from torchdiff.io.sidecars import beside, number, sidecar
 
 MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's unit code: metres and microns
 _NIFTI_2_HEADER, _MOST_EXTENSIONS = 540, 256 << 20  # bytes

@@ -11,20 +11,12 @@ from isal import igzip
 from torch import Tensor
 
 from torchdiff.io import neuro
+from torchdiff.io.errors import Refused
 from torchdiff.io.grids import GridChange
 from torchdiff.io.libraries import nib
 from torchdiff.io.metadata import derive
-from torchdiff.io.scan import (
-    Array,
-    Refused,
-    Scan,
-    Storage,
-    is_sheared,
-    origin_of,
-    single_precision,
-    to_array,
-    to_tensor,
-)
+from torchdiff.io.scan import Scan, is_sheared, origin_of
+from torchdiff.io.voxels import Array, Storage, single_precision, to_array, to_tensor
 from torchdiff.messages import Message
 
 _UNKNOWN, _SCANNER, _ALIGNED = range(3)  # the codes of a qform and an sform

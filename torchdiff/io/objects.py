@@ -12,25 +12,20 @@ from torch import Tensor
 
 from torchdiff.core.image import checked_image
 from torchdiff.io import itk, neuro, nifti
+from torchdiff.io.errors import Refused
 from torchdiff.io.files import read, read_real_or_complex, storage_for
 from torchdiff.io.libraries import nib
-from torchdiff.io.scan import (
+from torchdiff.io.scan import Origin, Scan, assemble, on_grid, origin_of, regrid
+from torchdiff.io.sidecars import sidecar
+from torchdiff.io.voxels import (
     Array,
-    Origin,
-    Refused,
-    Scan,
     Storage,
-    assemble,
     check_voxels,
-    on_grid,
-    origin_of,
-    regrid,
     single_precision,
     storage_of,
     to_array,
     to_tensor,
 )
-from torchdiff.io.sidecars import sidecar
 
 ImageLike: TypeAlias = Any
 """An array, a tensor, a nibabel or SimpleITK image, a `Scan`, or a file's name."""

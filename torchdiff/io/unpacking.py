@@ -22,7 +22,8 @@ import pydicom
 from pydicom.filereader import read_dataset, read_preamble
 
 from torchdiff.io.atomic import scratch_folder
-from torchdiff.io.scan import Refused, check_claim
+from torchdiff.io.errors import Refused
+from torchdiff.io.voxels import check_claim
 
 _PIECE = 1 << 20
 _FRAME_BYTES, _HEADER_BYTES = 2**15, 2**22  # of attributes in a DICOM file, at most

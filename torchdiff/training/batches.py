@@ -14,7 +14,7 @@ from torch.utils.data import Dataset
 from torchdiff import io
 from torchdiff.core.image import Image, checked_image, keep, working_spacing
 from torchdiff.core.interface import Filter
-from torchdiff.io.scan import check_counterparts
+from torchdiff.io.matching import check_counterparts
 from torchdiff.layers.scan_noise import as_table, estimate_for
 from torchdiff.measure.noise.estimates import measure, overall
 from torchdiff.measure.noise.profile import NoiseProfile, voxel_maps

@@ -10,8 +10,9 @@ import torch
 
 from torchdiff.core.image import THICK_RATIO, Spacing, arc_lengths, working_spacing
 from torchdiff.core.interface import Filter
+from torchdiff.io.matching import check_counterparts
 from torchdiff.io.objects import Given, ImageLike
-from torchdiff.io.scan import Scan, check_counterparts, slice_axis
+from torchdiff.io.scan import Scan, slice_axis
 from torchdiff.messages import Argument, ArgumentError
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.reporter import Reporter

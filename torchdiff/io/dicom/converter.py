@@ -19,7 +19,7 @@ from torchdiff.io.atomic import scratch_folder
 from torchdiff.io.dicom.frames import Frame, frame_count
 from torchdiff.io.gradients import Gradients, read_gradients
 from torchdiff.io.libraries import nib
-from torchdiff.io.scan import Array
+from torchdiff.io.voxels import Array
 
 _PATIENCE = 600  # seconds
 _BITS = 22

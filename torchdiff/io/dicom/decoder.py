@@ -6,8 +6,9 @@ import imagecodecs
 import numpy as np
 from pydicom import pixels, uid
 
-from torchdiff.io.scan import Array, Refused
+from torchdiff.io.errors import Refused
 from torchdiff.io.unpacking import claimed_samples
+from torchdiff.io.voxels import Array
 
 _NAME = "torchdiff"
 _CODECS = (

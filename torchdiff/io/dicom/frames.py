@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdiff.io.scan import Array
+from torchdiff.io.voxels import Array
 
 _PHILIPS_FRAME = 0x2005140F  # its private functional group
 

@@ -13,7 +13,7 @@ from typing import Any
 import pydicom
 from pydicom.errors import InvalidDicomError
 
-from torchdiff.io.scan import Refused
+from torchdiff.io.errors import Refused
 from torchdiff.io.sidecars import special_kind
 from torchdiff.io.tree import Passed, walk
 from torchdiff.io.unpacking import Unpacked, check_deflated_dicom

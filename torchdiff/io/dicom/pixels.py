@@ -11,7 +11,7 @@ from pydicom.valuerep import format_number_as_ds
 
 from torchdiff.io.dicom.frames import Frame, frame_count
 from torchdiff.io.dicom.listing import PIXELS
-from torchdiff.io.scan import Array, Storage
+from torchdiff.io.voxels import Array, Storage
 
 Scaling = tuple[float, float]
 """A slope and an intercept."""

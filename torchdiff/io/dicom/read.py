@@ -26,19 +26,9 @@ from torchdiff.io.dicom.reconcile import Reading, acquisition_keys, reconciled
 from torchdiff.io.dicom.stack import affine_of, arrange, even_runs, mean_affine
 from torchdiff.io.dicom.volumes import Grid
 from torchdiff.io.gradients import Gradients
-from torchdiff.io.scan import (
-    LPS,
-    Array,
-    Origin,
-    Scan,
-    Storage,
-    assemble,
-    check_claim,
-    check_held,
-    to_tensor,
-    with_origin,
-)
+from torchdiff.io.scan import LPS, Origin, Scan, assemble, with_origin
 from torchdiff.io.unpacking import Unpacked
+from torchdiff.io.voxels import Array, Storage, check_claim, check_held, to_tensor
 
 _GE_B = 0x00431039
 _LEAST_WEIGHTING = 50  # s/mm2; diffusion tools take lower b-values for 0

@@ -10,7 +10,7 @@ from torchdiff.io.dicom.converter import ConverterFailed, Output, convert
 from torchdiff.io.dicom.volumes import Grid
 from torchdiff.io.gradients import Gradients
 from torchdiff.io.metadata import regridded_keys
-from torchdiff.io.scan import Array
+from torchdiff.io.voxels import Array
 
 _NOT_OURS = ("BidsGuess", "ConversionSoftware", "UsePhilipsFloat")  # how such keys begin
 

@@ -11,8 +11,9 @@ from pydicom.valuerep import format_number_as_ds
 from torchdiff.io.dicom.frames import Frame
 from torchdiff.io.dicom.listing import PIXELS
 from torchdiff.io.dicom.volumes import Grid
+from torchdiff.io.errors import Refused
 from torchdiff.io.metadata import derive
-from torchdiff.io.scan import Refused, Scan, origin_of
+from torchdiff.io.scan import Scan, origin_of
 
 _GROUPS = {
     "PlanePositionSequence": ("ImagePositionPatient",),

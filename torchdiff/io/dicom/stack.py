@@ -6,7 +6,9 @@ import numpy as np
 
 from torchdiff.io.dicom.frames import Frame
 from torchdiff.io.dicom.volumes import Grid, as_volumes
-from torchdiff.io.scan import LPS, Array, Refused, UnevenCT
+from torchdiff.io.errors import Refused, UnevenCT
+from torchdiff.io.scan import LPS
+from torchdiff.io.voxels import Array
 
 
 def _same_size(frame: Frame, first: Frame) -> bool:

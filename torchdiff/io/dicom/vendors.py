@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from torchdiff.io.dicom.frames import Frame, Tile, frame_count
-from torchdiff.io.scan import Array, Refused
+from torchdiff.io.errors import Refused
+from torchdiff.io.voxels import Array
 
 with warnings.catch_warnings(action="ignore"):  # it calls itself experimental
     from nibabel.nicom import csareader

@@ -15,7 +15,7 @@ from pydicom.tag import Tag
 
 from torchdiff.io.dicom import vendors
 from torchdiff.io.dicom.frames import Frame
-from torchdiff.io.scan import Refused
+from torchdiff.io.errors import Refused
 from torchdiff.io.sidecars import PHASE, special_kind
 
 Grid = list[list[Frame]]

@@ -16,7 +16,8 @@ from torchdiff._version import __version__
 from torchdiff.io.dicom.listing import PIXELS
 from torchdiff.io.dicom.pixels import Encoding, Plane
 from torchdiff.io.dicom.reslice import check_resliceable, resliced
-from torchdiff.io.scan import Refused, Scan, origin_of
+from torchdiff.io.errors import Refused
+from torchdiff.io.scan import Scan, origin_of
 
 _OUR_FILES = re.compile(r"torchdiff-\d+\.dcm")
 _STALE = (

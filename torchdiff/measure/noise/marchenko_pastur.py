@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchdiff.core.piecewise import spans
 from torchdiff.core.runtime import concrete, widest
-from torchdiff.kernels.threads import share_out
+from torchdiff.kernels.threads import run_in_chunks
 from torchdiff.measure.noise.cells import Grid
 
 _VOXELS = 125  # of a window: three times as many as there can be volumes in a group
@@ -114,7 +114,7 @@ def by_windows(function: Callable[[Tensor], list[Tensor]], values: Tensor) -> li
                 for result, found in zip(results, function(values[:, at]), strict=True):
                     result[:, at] = found
 
-    share_out(task, len(parts), values.shape[1] * _VOXELS)
+    run_in_chunks(task, len(parts), values.shape[1] * _VOXELS)
     return results
 
 

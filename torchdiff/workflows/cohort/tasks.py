@@ -4,8 +4,8 @@ import statistics
 from pathlib import Path
 from typing import Protocol
 
+from torchdiff.io.errors import UnevenCT
 from torchdiff.io.guard import Inputs
-from torchdiff.io.scan import UnevenCT
 from torchdiff.io.sidecars import beside, read_json, sidecar_path
 from torchdiff.workflows.choice import choose
 from torchdiff.workflows.cohort import page

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import torch
 
+from torchdiff.io.errors import UnevenCT
 from torchdiff.io.files import check_writable, extension, reading
-from torchdiff.io.scan import UnevenCT, check_counterparts
+from torchdiff.io.matching import check_counterparts
 from torchdiff.messages import ArgumentError, Message
 from torchdiff.workflows.choice import Choice, choose
 from torchdiff.workflows.denoise.denoiser import check_settings

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from torchdiff.core.image import checked_image, keep
-from torchdiff.io.scan import Scan, gradients_of, in_hounsfield_units, origin_of, slice_axis
+from torchdiff.io.scan import Scan, gradients_of, origin_of, slice_axis
 from torchdiff.io.sidecars import NOISE_SCAN, PHASE, is_phase
+from torchdiff.io.voxels import in_hounsfield_units
 from torchdiff.measure.noise.sampling import Voxels, voxels_of
 from torchdiff.measure.outliers import OutlierLimits
 from torchdiff.measure.phase import is_wrapped

@@ -11,14 +11,9 @@ from torch import Tensor
 
 from torchdiff.io import neuro, nifti
 from torchdiff.io.files import READERS, extension, read, read_real_or_complex, reading
-from torchdiff.io.scan import (
-    Scan,
-    axis_changes,
-    check_same_grid,
-    check_voxels,
-    in_axes_of,
-    origin_of,
-)
+from torchdiff.io.matching import axis_changes, check_same_grid, in_axes_of
+from torchdiff.io.scan import Scan, origin_of
+from torchdiff.io.voxels import check_voxels
 from torchdiff.measure.noise.sampling import Index, Voxels, select
 
 Reader = Callable[[int, int, int], Tensor]

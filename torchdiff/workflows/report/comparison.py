@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchdiff.io.scan import Origin, Scan, has_orientation, in_hounsfield_units, origin_of
+from torchdiff.io.scan import Origin, Scan, has_orientation, origin_of
+from torchdiff.io.voxels import in_hounsfield_units
 from torchdiff.measure.evidence import Measurements
 from torchdiff.measure.noise.estimates import Sigma, as_level
 from torchdiff.measure.removal import in_words, verdict_map

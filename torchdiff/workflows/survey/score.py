@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdiff import io
 from torchdiff.core.image import checked_image
-from torchdiff.io.scan import in_hounsfield_units
+from torchdiff.io.voxels import in_hounsfield_units
 from torchdiff.measure.metrics import bright_tissue, repeat_gain
 from torchdiff.measure.noise.repeats import align
 from torchdiff.measure.shading import Intensities
