@@ -89,12 +89,13 @@ def fit(output: Path, learn: str | None, overwrite: bool, **flags: Any) -> None:
         torchdiff fit first/ --second repeats/ -o protocol.json --minutes 5
         torchdiff fit bold.nii.gz --repeats -o protocol.json
 
-    SCANS are files or folders. With --clean the filter learns to give the references, and with
-    --second or --repeats to predict one repeat from another. With neither it goes by the estimate
-    of the noise, and seldom improves on a preset. With both --clean and --second a pair filter is
-    fitted, for denoise-pair --layer.
+    SCANS are files or folders. With --clean the filter learns to reproduce the references. With
+    --second or --repeats it learns to predict one repeat from another (Noise2Noise). With neither
+    it minimises Stein's unbiased risk estimate (SURE), and seldom improves on a preset. With both
+    --clean and --second a two-image filter is fitted, for denoise-pair --layer.
 
-    Some data is held back. Unless the result is clearly better there, the start is written.
+    Some data is held out for validation. If the fitted filter does not clearly beat the initial one
+    there, the initial filter is saved.
     """
     from torchdiff.workflows.fit.function import fit_files
 

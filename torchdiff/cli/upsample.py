@@ -120,8 +120,8 @@ def upsample(
         torchdiff upsample t2.nii.gz -o on-t1.nii.gz --like t1.nii.gz --labels lesions.nii.gz
         torchdiff upsample study/ --output-dir derivatives/thin --isotropic --denoise
 
-    Without --cubes or --like the output covers the input's field of view. It never leaves the
-    input's range. Tilted or unevenly spaced CT comes out on an orthogonal, even grid.
+    Without --cubes or --like the output covers the input's field of view. Its values stay within
+    the input's range. Tilted or unevenly spaced CT comes out on an orthogonal, even grid.
     """
     parts = [] if factor is None else factor.split(",")
     if not all(part.isdecimal() and int(part) for part in parts):

@@ -1,4 +1,4 @@
-"""Bringing a repeat of a scan to the first one's grid, place and intensities."""
+"""Aligns a repeat of a scan to the first scan's grid, position and intensities."""
 
 from typing import NamedTuple
 
@@ -11,32 +11,33 @@ from torchdiff.measure.registration import find_motion
 from torchdiff.measure.resampling import Array
 from torchdiff.measure.shears import as_shears, sheared
 
-_SLIGHT = 0.1  # the sine of a phase that is too small to matter
-_THICK = 1.5  # a step over the finest, from which slices count as thick
-_FAR_BETWEEN = 0.2  # the squared sine of about a seventh of a slice
-_MOST_WRAPPED = 2_500_000  # voxels; in a larger volume the borders count for too little
-_UNLIKE, _PATTERNED = 0.3, 0.25  # both must be passed for two scans to show different things
+_SLIGHT = 0.1  # a phase whose sine is below this is negligible
+_THICK = 1.5  # the ratio of slice spacing to finest spacing from which slices are thick
+_FAR_BETWEEN = 0.2  # sin^2(pi d) for an offset d of about a seventh of a slice
+# voxels; in a larger volume, wrap-around at the borders matters too little.
+_MOST_WRAPPED = 2_500_000
+_UNLIKE, _PATTERNED = 0.3, 0.25  # two scans show different things only if they exceed both
 
 
 class Placement(NamedTuple):
-    """What the headers of two scans say."""
+    """The geometry of a scan and its repeat, according to their headers."""
 
     axes: Array
-    """The step along each of the first's axes in the world, as the columns of a 3x3 matrix."""
+    """A 3x3 matrix whose columns are the first scan's voxel axes in world coordinates."""
     matrix: Array
-    """From the first's voxel indices to the repeat's."""
+    """The affine map from the first scan's voxel indices to the repeat's."""
 
 
 class Alignment(NamedTuple):
     moved: Array
     """The repeat on the first scan's grid. It is NaN where it has no measurement."""
     shift: tuple[float, ...]
-    """By which the middle of its anatomy was moved, in voxels."""
+    """The shift that was applied at the centre of the anatomy, in voxels."""
     intensities: shading.Intensities
     degrees: float = 0.0
     millimetres: float = 0.0
     inexactness: float | Array = 0.0
-    """How much error the resampling can have left in each voxel, where 1 is an interpolation's."""
+    """The possible resampling error in each voxel, from 0 for none to 1 for an interpolation."""
 
     @property
     def scale(self) -> float:
@@ -48,7 +49,7 @@ class Alignment(NamedTuple):
 
     @property
     def image(self) -> Array:
-        """At the first scan's intensities too."""
+        """The moved repeat, with its intensities matched to the first scan's."""
         matched = _as_volume(self.moved) * self.intensities.gain
         matched += self.intensities.offset
         return matched.reshape(self.moved.shape)
@@ -76,10 +77,11 @@ def _as_volume(x: Array) -> Array:
 def aligned(
     first: Array, second: Array, valid: Array, placement: Placement | None = None
 ) -> Alignment:
-    """For one volume each. Only the first's `valid` voxels and the repeat's finite ones count.
+    """Align one volume of a repeat to the first, using `valid` and finite voxels only.
 
     The repeat is moved by Fourier shears, which keep its noise as it was. One with voxels of
-    another size is interpolated. Without a placement, both have the same grid of cubes.
+    another size is interpolated. Without a placement, both are taken to have the same isotropic
+    grid.
     """
     axes, headers = placement or (np.eye(3), np.eye(4))
     a = _as_volume(np.where(valid, first, np.nan).astype(np.float32, copy=False))
@@ -115,7 +117,10 @@ def has_moved(first: Tensor, second: Tensor) -> bool:
 
 
 def _between_slices(matrix: Array, shape: tuple[int, ...], spacing: Array) -> float | Array:
-    """The inexactness across thick slices. It is 0 on a slice, and up to 1 in the mean."""
+    """The `Alignment.inexactness` that comes from resampling between thick slices.
+
+    It is 0 where a voxel falls on a slice, and its mean over the volume is at most 1.
+    """
     axis = int(spacing.argmax())
     if spacing[axis] < _THICK * spacing.min() or shape[axis] == 1:
         return 0.0
@@ -128,7 +133,10 @@ def _between_slices(matrix: Array, shape: tuple[int, ...], spacing: Array) -> fl
 
 
 def _wrapped_if_better(first: Array, second: Array, moved: Array, shift: Array) -> Array:
-    """What leaves an MR image on one side enters it on the other, unless it was cropped."""
+    """`moved`, or the circularly shifted repeat if that matches the first scan better.
+
+    What leaves an MR image on one side wraps around to the other, unless the image was cropped.
+    """
     axes = np.flatnonzero(np.abs(shift) > 0.01).tolist()
     if not axes:
         return moved
@@ -140,7 +148,8 @@ def _wrapped_if_better(first: Array, second: Array, moved: Array, shift: Array) 
     wrapped, both = fft.irfftn(spectrum, sizes, axes).astype(np.float32), np.isfinite(first + moved)
     gain, offset = shading.line(*map(shading.thinned, (first, moved, both)))
     target, beyond = (first - offset) / gain, np.isfinite(first) & ~both
-    for axis in axes:  # the wave of two voxels has no phase to turn, so the first scan lends it
+    # The Nyquist frequency cannot be phase-shifted, so it is taken from the first scan.
+    for axis in axes:
         if second.shape[axis] % 2 == 0 and abs(np.sin(np.pi * shift[axis])) > _SLIGHT:
             wave = np.resize(np.array([1, -1], "f4"), second.shape[axis]).reshape(
                 -1, *[1] * (2 - axis)

@@ -1,4 +1,4 @@
-"""The mean of aligned repeats, in which each weighs by its local noise, and that mean's noise."""
+"""The inverse-variance weighted mean of aligned repeats, and the noise of that mean."""
 
 import dataclasses
 import itertools
@@ -24,29 +24,31 @@ from torchdiff.measure.noise.sampling import voxels_of
 from torchdiff.measure.pair.halves import checked_pair
 from torchdiff.measure.pair.run import similarity
 
-_WINDOW_VOXELS = 45  # as many independent ones as Mayer's window is worth, in white noise
+_WINDOW_VOXELS = 45  # the effective number of independent voxels in Mayer's window
 _AGREE, _DISAGREE = 7.0, 11.0  # standard deviations of the local variance of a difference
 _PATCH_WIDTH = {1: 20.0, 2: 2.5, 3: 1.5}  # voxels, by the number of axes
 _PATCH_AGREES, _PATCH_DISAGREES = 9.0, 13.0  # standard deviations of its local mean
-_NOISE_LEFT = 0.05  # a filter removes noise and keeps errors, so noise counts this much beside them
-_BLURRED = 1.05  # the first scan's fine detail over a repeat's, from which that counts as blurred
-_UNCERTAINTIES = 4.0  # of its logarithm, by which a blind estimate may be too low
-_MISMATCH = (1.06, 1.16)  # factors beyond that, between which a difference stops counting as noise
-_STRIPPED = 0.01  # of the voxels; with more of them empty, a scan was stripped
-_SHARED = 0.5  # two repeats whose difference has less of the expected variance share their noise
+_NOISE_LEFT = 0.05  # the weight of noise relative to errors, which a filter cannot remove
+_BLURRED = 1.05  # a repeat is blurred if the first scan has this many times its fine detail
+_UNCERTAINTIES = 4.0  # a blind estimate of log sigma may be too low by this many uncertainties
+# The range of further factors over which a difference stops counting as noise.
+_MISMATCH = (1.06, 1.16)
+_STRIPPED = 0.01  # a scan with a larger fraction of empty voxels is skull-stripped
+# Repeats whose difference has less than this fraction of the expected variance are copies.
+_SHARED = 0.5
 
 
 class Mean(NamedTuple):
-    """The repeats are known by the numbers that they were given, and the first scan by 0."""
+    """The mean of a scan and its repeats. Dictionaries are keyed by repeat, with 0 for the scan."""
 
     image: Tensor
     profile: NoiseProfile | None
-    """None if no repeat could be used."""
+    """The noise of the mean; None if no repeat could be used."""
     alignments: dict[int, Alignment]
     refused: dict[int, str]
-    """Why each of the others was left out."""
+    """The reason why each unused repeat was left out."""
     unused: dict[int, float]
-    """The fraction of the tissue in which each scan that was taken hardly counts."""
+    """For each scan that was used, the fraction of the tissue in which it has almost no weight."""
     fills_gaps: bool = False
 
 
@@ -56,9 +58,9 @@ class _Scan(NamedTuple):
     level: Tensor
     """The standard deviation of its noise."""
     variance: Tensor
-    """By which it is weighted."""
+    """The variance, of noise and errors, by whose inverse it is weighted."""
     can_outvote: bool = True
-    """False if it lacks detail that the first scan has."""
+    """Whether it may help to overrule the first scan; not if it lacks that scan's detail."""
 
 
 def averaged(
@@ -93,7 +95,7 @@ def averaged(
         return Mean(first.values, None, {}, refused, {})
     gaps = _gaps(first, empty, slice_axis)
     image, profile, unused = _weighted_mean(first, list(taken.values()), gaps, blind)
-    if not (first.values < 0).any():  # a phase ramp undershoots beside an edge
+    if not (first.values < 0).any():  # a Fourier shift undershoots beside an edge
         image = image.clamp_min(0)
     alignments = {number: found.alignment for number, found in taken.items()}
     is_filled = gaps is not None and bool((gaps & (image.nan_to_num(0) != 0)).any())
@@ -103,7 +105,7 @@ def averaged(
 
 
 def _gaps(first: Image, empty: Tensor, slice_axis: int | None) -> Tensor | None:
-    """The empty slices. A scan that was stripped or defaced has none: it is empty on purpose."""
+    """A mask of the empty slices. It is None for a scan that was skull-stripped or defaced."""
     if slice_axis is None:
         return None
     inside = torch.ones_like(empty) if first.mask is None else first.mask
@@ -160,7 +162,7 @@ def _weighted_mean(
         profile.sigma * kept,
         UNCERTAINTY,
     )
-    # A repeat hardly counts where its errors leave it a quarter of the weight that its noise would.
+    # A repeat counts as unused where its errors cut its weight to a quarter or less.
     limits = [level.square(), *[4 * (level * each.weighing_ratios).square() for each in repeats]]
     unused = [
         float(((trust < 0.5) | (scan.variance > limit))[is_tissue].float().mean())
@@ -170,9 +172,9 @@ def _weighted_mean(
 
 
 def _mismatch(found: Comparison, blind: NoiseProfile, tissue: Tensor) -> float:
-    """From 0 to 1: how sure it is that two scans differ all over by more than their noise.
+    """The confidence, from 0 to 1, that two scans differ everywhere by more than their noise.
 
-    Their difference then shows more noise than the first scan's own estimate allows.
+    Their difference then shows more noise than the first scan's blind estimate allows.
     """
     ratios = (found.profile.map() / blind.map())[tissue & found.second.isfinite()]
     beyond = ratios.nanmedian().log() - _UNCERTAINTIES * blind.uncertainty
@@ -183,7 +185,7 @@ def _mismatch(found: Comparison, blind: NoiseProfile, tissue: Tensor) -> float:
 def _blended(
     measured: NoiseProfile, blind: NoiseProfile, weight: float, tissue: Tensor
 ) -> NoiseProfile:
-    """The measured noise, moved towards the blind estimate by that weight."""
+    """The measured noise profile, interpolated towards the blind estimate by `weight`."""
     if not weight:
         return measured
     level = torch.lerp(measured.map(), blind.map(), weight)
@@ -195,7 +197,7 @@ def _blended(
 
 
 def _excess(image: Image, a: _Scan, b: _Scan) -> Tensor:
-    """By how much the local squared difference of two scans passes that of their noise."""
+    """A map of how far the local squared difference of two scans exceeds their noise variance."""
     both = a.valid & b.valid
     excess = keep(both, (a.values - b.values).square() - a.level.square() - b.level.square())
     near, wide = (local_mean(excess, both, image.axes, width) for width in (1.5, 4.0))
@@ -211,7 +213,7 @@ def _share_noise(one: Comparison, other: Comparison) -> bool:
 
 
 def _first_level(valid: Tensor, repeats: Sequence[Comparison]) -> Tensor:
-    """Each comparison shows the first scan's noise, and shows it best where the repeat is quiet."""
+    """The first scan's noise map: a mean over the comparisons that favours the quieter repeats."""
     if len(repeats) == 1:
         return repeats[0].profile.map()
     least = min(float(found.profile.sigma) for found in repeats)
@@ -224,7 +226,7 @@ def _first_level(valid: Tensor, repeats: Sequence[Comparison]) -> Tensor:
 
 
 def _trusts(image: Image, scans: list[_Scan], profile: NoiseProfile) -> list[Tensor]:
-    """How far each scan counts in each voxel, from 0 to 1."""
+    """For each scan, a map from 0 to 1 of how well the other scans confirm it."""
     first, *others = scans
     trusts = [_agreement(image, first, scan, profile) for scan in others]
     is_alone = 1 - torch.stack(trusts).amax(0)
@@ -240,7 +242,7 @@ def _trusts(image: Image, scans: list[_Scan], profile: NoiseProfile) -> list[Ten
 
 
 def _agreement(image: Image, a: _Scan, b: _Scan, profile: NoiseProfile) -> Tensor:
-    """1 where two scans differ by their noise, and 0 where they differ by well more."""
+    """A map that is 1 where two scans differ only by noise, and 0 where they differ far more."""
     both, variance = a.valid & b.valid, a.level.square() + b.level.square()
     if not both.any():
         return both.float()
@@ -268,7 +270,7 @@ def _is_blurred(image: Image, a: _Scan, b: _Scan) -> bool:
         for x in (keep(both, a.values), keep(both, b.values))
     )
     first, second = first[both].double(), second[both].double()
-    # Noise lowers the slope of either scan on the other, so a slope above 1 is not its doing.
+    # Noise can only lower the regression slope, so a slope above 1 means blur.
     return bool((first * second).sum() > _BLURRED * second.square().sum())
 
 

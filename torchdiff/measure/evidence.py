@@ -25,12 +25,12 @@ _MARGIN = 3  # voxels at the faces of a block
 _THICK_SLICES = 6  # in a block that is filtered slice by slice
 _LEAST_SPOTS = 2
 LEAST_VOXELS = 200
-"""Of tissue, for any figure."""
+"""The fewest voxels of tissue from which anything is measured."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Measurements:
-    """What a filter did to a scan. A figure is None where the scan is too small to measure it.
+    """What a filter did to a scan. A value is None if the scan is too small to measure it.
 
     Args:
         removed: The root mean square of what was removed from tissue, over that of the noise. A
@@ -54,7 +54,7 @@ class Measurements:
     added_smoothness: float | None = None
 
     def clauses(self) -> list[str]:
-        """The figures in words."""
+        """Each available measurement as a clause of a sentence."""
         spot = f"a {self.spot_size or 0:g} mm spot"
         texts = {
             spot + " at twice the noise keeps {:z.0%}": self.contrast_kept,
@@ -71,11 +71,11 @@ class Block(NamedTuple):
     values: Tensor
     """Shaped (1, C, *spatial), and not finite where there is no measurement."""
     sigma: Tensor
-    """The noise's deviation. It broadcasts to the values."""
+    """The noise's standard deviation. It broadcasts to the values."""
     correlation: Tensor
-    """The noise's, along each axis."""
+    """The noise correlation along each axis."""
     spacing: Sequence[float]
-    """In millimetres."""
+    """The voxel size in millimetres."""
     filter: Callable[[Tensor], Tensor]
     is_series: bool = False
     """Whether the channels are volumes in time."""
@@ -91,7 +91,7 @@ def tissue_level(values: Tensor, sigma: float) -> float:
 def boxes(
     places: Tensor, shape: Sequence[int], spacing: Sequence[float], voxels: int, count: int
 ) -> list[list[slice]]:
-    """Up to `count` boxes of about so many voxels, which between them cover many of `places`."""
+    """Up to `count` boxes of about `voxels` voxels each, chosen greedily to cover `places`."""
     sides, left = [0] * len(shape), float(voxels)
     room = [
         min(n, _THICK_SLICES) if step == math.inf else n
@@ -125,7 +125,7 @@ def spot_size(spacing: Sequence[float], shape: Sequence[int]) -> float:
 def _spots(
     valid: Tensor, tissue: Tensor, spacing: Sequence[float], diameter: float, gap: int
 ) -> Tensor:
-    """Balls on a lattice, numbered from 1, wherever one is valid and mostly tissue."""
+    """A label map of test spots: balls on a lattice, wherever one is valid and mostly tissue."""
     distance, number = torch.zeros(()), torch.zeros((), dtype=torch.long)
     for axis, (size, step) in enumerate(zip(tissue.shape, spacing, strict=True)):
         width = 2 * int(diameter / 2 / step) + 1
@@ -142,7 +142,7 @@ def _spots(
 
 
 def trial(block: Block, threshold: float) -> dict[str, Tensor]:
-    """For each figure, a numerator and a denominator, which may be summed over blocks."""
+    """Test the filter on a block. Returns each measurement's numerator and denominator."""
     x, one = block.values, torch.ones(1, 1)
     plain, sigma = block.filter(x), block.sigma.expand_as(x)
     brightest = plain.nan_to_num(-math.inf, -math.inf).amax((0, 1))
@@ -199,7 +199,8 @@ def trial(block: Block, threshold: float) -> dict[str, Tensor]:
 
 
 def _width(changes: Tensor, tissue: Tensor, spacing: Sequence[float]) -> float:
-    """The FWHM of the Gaussian that would give white noise their correlation in plane."""
+    """The FWHM of the Gaussian blur that gives white noise the in-plane correlation of
+    `changes`."""
     changes = keep(tissue, changes)
     changes = changes - changes.flatten(2).sum(2).reshape(1, -1, *[1] * tissue.ndim) / tissue.sum()
     axes = sorted((axis for axis, n in enumerate(tissue.shape) if n > 1), key=spacing.__getitem__)
@@ -215,7 +216,7 @@ def _width(changes: Tensor, tissue: Tensor, spacing: Sequence[float]) -> float:
 
 
 def ratios(trials: Sequence[dict[str, Tensor]]) -> dict[str, float]:
-    """Each figure over all blocks."""
+    """Each measurement, as its summed numerators over its summed denominators."""
     names = {name for each in trials for name in each}
     sums = {name: sum(each[name] for each in trials if name in each) for name in names}
     return {k: float(v[0] / v[1]) for k, v in sums.items() if isinstance(v, Tensor) and v[1] > 0}

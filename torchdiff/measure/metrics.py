@@ -1,4 +1,4 @@
-"""Scores against a truth. Each metric gives one figure per sample: on the CPU, a float64."""
+"""Scores against a ground truth. Each gives one value per sample, in float64 on the CPU."""
 
 import math
 from collections.abc import Sequence
@@ -95,7 +95,7 @@ def repeat_gain(
     noise. Motion counts as noise that cannot be removed, so gains read low on living subjects.
 
     Args:
-        result: `first` after filtering. It must owe nothing to `second`.
+        result: `first` after filtering. It must not depend on `second`.
         first: One repeat.
         second: The other, on the same grid and at the same scale.
         mask: Where to score. By default that is tissue: where the repeats' mean, blurred by a

@@ -17,7 +17,7 @@ class Detectability(NamedTuple):
     """What `detectability` returns."""
 
     d_prime: float
-    """By how many deviations the observer's scores with the lesion lie above those without."""
+    """The gap between the mean scores with and without the lesion, in standard deviations."""
     error: float
     """Its standard error."""
 
@@ -32,10 +32,12 @@ def detectability(
     right choices between two patches, and 2 means 92%.
 
     Args:
-        present: Shaped (N, H, W) or (N, 1, H, W), with sides of about six radii or more.
-        absent: Likewise, with noise of their own. A few hundred of each give an error near 0.1.
-        radius: The lesion's, in pixels. It sets the channels' width.
-        channels: Their number.
+        present: Patches with the lesion, shaped (N, H, W) or (N, 1, H, W), with sides of about six
+            radii or more.
+        absent: Patches without the lesion, shaped alike and with independent noise. A few hundred
+            of each give an error near 0.1.
+        radius: The lesion's radius in pixels. It sets the channels' width.
+        channels: The number of channels.
 
     Examples:
         >>> import torch
@@ -85,7 +87,7 @@ def _channels(shape: torch.Size, radius: float, count: int) -> Tensor:
 
 
 def _scores(responses: list[Tensor], fold: int) -> list[Tensor]:
-    """Of one fold of each group, by the rule that the other folds teach, in its deviations."""
+    """The scores of one fold of each group, by a template fitted to the other folds, at unit SD."""
     is_held = [torch.arange(len(group)) % _FOLDS == fold for group in responses]
     first, second = (group[~held] for group, held in zip(responses, is_held, strict=True))
     covariance = torch.atleast_2d(first.T.cov() + second.T.cov()) / 2

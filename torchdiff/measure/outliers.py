@@ -15,18 +15,21 @@ _SAMPLE = 50_000  # voxels, evenly spread, which show an image's usual values
 
 
 class OutlierLimits(NamedTuple):
-    """Ratios are to the 99th percentile of the image's absolute values other than zero."""
+    """The limits beyond which a voxel is an outlier.
+
+    Ratios are relative to the 99th percentile of the image's non-zero absolute values.
+    """
 
     ratio: float = 2000
     """A voxel above this ratio is extreme. Metal in CT reaches about 30."""
     fraction: float = 0.001
-    """If a larger fraction of the non-zero voxels is above it, those are the image itself."""
+    """If more than this fraction of the non-zero voxels exceeds the ratio, none is extreme."""
     huge: float = 5e5
     """No scanner stores a larger value, unless all its values are large."""
     ratio_if_huge: float = 100
-    """The ratio from which such a value is extreme."""
+    """The ratio from which a value above `huge` is extreme."""
     fraction_if_huge: float = 0.1
-    """The fraction of the voxels that may have such a value."""
+    """The largest fraction of the voxels that may be extreme by that second rule."""
 
 
 def usual_top(sizes: Tensor, limits: OutlierLimits) -> Tensor:
@@ -57,7 +60,7 @@ def _extreme_limit(sizes: Tensor, top: Tensor, limits: OutlierLimits) -> Tensor:
 
 
 def without_extremes(x: Tensor, mask: Tensor | None, limits: OutlierLimits) -> Tensor | None:
-    """`mask` less the extreme voxels of each channel of x, which is shaped (N, C, *spatial)."""
+    """`mask` without the extreme voxels of each channel of x, which is shaped (N, C, *spatial)."""
     if not x.shape[0]:
         return mask
     values = keep(mask, x.detach()).flatten(2)

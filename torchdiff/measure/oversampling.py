@@ -1,4 +1,4 @@
-"""Finding the grid on which a scan was acquired, if it has been enlarged since.
+"""Finding the grid on which a scan was acquired, if it has been interpolated since.
 
 Zero-filling and interpolation make n voxels from m. The lines along that axis then span only m
 dimensions, whatever the kernel: the eigenvalues of their covariance fall gently while there is
@@ -14,12 +14,13 @@ from torchdiff.core.image import checked_image, keep
 from torchdiff.measure.noise.sampling import Index, Voxels
 
 _LONGEST, _SHORTEST = 128, 8  # voxels of a line
-_LINES = 4096  # at most about so many are read
+_LINES = 4096  # the approximate limit on the number of lines read
 _LINES_A_VOXEL = 12  # with fewer, chance alone would tilt the eigenvalues
 _APART = 3  # voxels between two lines whose difference is taken, which is mostly noise
 _LEAST_RATIO, _MOST_RATIO, _LEAST_SAMPLES = 1.2, 12, 3
 
-_EDGE, _FOOT = 0.3, 0.17  # of what the slope before a cliff would give there
+# After a cliff, the eigenvalues fall below these fractions of the extrapolated slope.
+_EDGE, _FOOT = 0.3, 0.17
 _STEEPEST = 12.0  # the factor by which that slope may fall
 _SMOOTH = 0.7  # repeating each voxel gives 0.8, and a mirror image 0.5
 _QUIET = 0.1  # of the usual power along a line; the air of a noisy scan has 0.4
@@ -27,7 +28,7 @@ _ROUNDING = 1e-6  # of the largest eigenvalue
 
 
 def acquired_sizes(voxels: Voxels) -> tuple[int, ...]:
-    """For an image of one sample. An axis that shows no enlargement keeps its size."""
+    """The acquisition matrix of a one-sample image. An axis not interpolated keeps its size."""
     sizes = voxels.shape[2:]
     return tuple(
         _acquired_size(_lines(voxels, axis), size) if _can_tell(voxels, axis) else size
@@ -58,7 +59,7 @@ def _lines(voxels: Voxels, axis: int) -> Tensor:
 
 
 def _spread(size: int, count: int) -> Tensor:
-    """At most so many planes, without the outermost eighths."""
+    """At most `count` evenly spaced plane indices, without the outermost eighths."""
     margin = size // 8
     return torch.linspace(margin, size - 1 - margin, min(count, size - 2 * margin)).long()
 
@@ -80,7 +81,7 @@ def _acquired_size(pairs: Tensor, size: int) -> int:
 
 
 def _are_smooth(directions: Tensor) -> bool:
-    """Whether they span about the lowest frequencies. A symmetric object has a cliff too."""
+    """Whether the eigenvectors span about the lowest frequencies, unlike a symmetric object's."""
     length, count = directions.shape
     angles = torch.outer(torch.arange(count), torch.arange(length, dtype=torch.float64) + 0.5)
     cosines = torch.nn.functional.normalize(torch.cos(angles * math.pi / length), dim=1)
@@ -88,7 +89,7 @@ def _are_smooth(directions: Tensor) -> bool:
 
 
 def _usable_rises(pairs: Tensor) -> Tensor | None:
-    """The longest stretches of which there are enough, each scaled to the same energy.
+    """Differences of line segments, as long as enough exist, each scaled to unit energy.
 
     They start in one plane, or else the cliff of linear interpolation would not show. Only where
     that leaves too few, as in a single slice, are they taken from all along the lines.
@@ -111,13 +112,16 @@ def _usable_rises(pairs: Tensor) -> Tensor | None:
 
 
 def _fill_their_length(rises: Tensor) -> bool:
-    """Lines that cross a clean object and quiet air have a cliff too, at the object's width."""
+    """Whether the lines have power along their whole length.
+
+    Lines that cross a clean object in quiet air have a cliff too, at the object's width.
+    """
     power = rises.square().mean(0)
     return bool(power.quantile(0.05) > _QUIET * power.median())
 
 
 def _before_cliff(eigenvalues: list[float]) -> int | None:
-    """How many of them there are, largest first, if there is a cliff."""
+    """The number of descending eigenvalues before a sharp drop, or None if there is no drop."""
     count, logs = (
         len(eigenvalues),
         [math.log(max(v, _ROUNDING * eigenvalues[0])) for v in eigenvalues],

@@ -20,9 +20,9 @@ _LEAST_JUMPS = 1e-3  # of the voxels
 
 
 def full_turn(volumes: Iterable[Tensor], units: object = None) -> float:
-    """What 2 pi is in a phase's units, by all its volumes and by what its sidecar calls them.
+    """The value that stands for 2 pi in a phase image, from its volumes and its sidecar's `units`.
 
-    Scanners store a turn as 4096, 8192, 360 or other numbers. A phase that wraps shows its own.
+    Scanners store a turn as 4096, 8192, 360 or other numbers. If the phase wraps, its range tells.
     """
     low, high, is_whole, jumps = math.inf, -math.inf, True, [torch.zeros(_LEAST_WRAPS)]
     for volume in volumes:
@@ -36,7 +36,8 @@ def full_turn(volumes: Iterable[Tensor], units: object = None) -> float:
             jumps.append(steps.topk(min(_LEAST_WRAPS, len(steps))).values)
     span, named = high - low, _TURNS.get(str(units).strip().lower())
     wraps = span > 0 and torch.cat(jumps).topk(_LEAST_WRAPS).values[-1] > _WRAP * span
-    if named is not None and not (wraps and span > 1.05 * named):  # a label can outlive its truth
+    # The sidecar's unit may be out of date.
+    if named is not None and not (wraps and span > 1.05 * named):
         return named
     if wraps:
         return math.tau if math.isclose(span, math.tau, rel_tol=0.05) else span
@@ -51,9 +52,10 @@ def full_turn(volumes: Iterable[Tensor], units: object = None) -> float:
 
 
 def smooth_phase(volume: Tensor, across: int | None) -> Tensor:
-    """Within the slices, as complex numbers of size 1. Dividing by them leaves the noise as it was.
+    """The phase smoothed within slices, as unit complex numbers.
 
-    Motion gives each slice of each volume a phase of its own, which would hide what they share.
+    Motion gives each slice of each volume a phase of its own, which hides what the volumes have in
+    common. Dividing by the smooth phase removes it, and leaves the noise as it was.
     """
     from scipy.ndimage import gaussian_filter
 

@@ -28,7 +28,7 @@ def quantile(values: Tensor, selected: Tensor, q: float) -> Tensor:
 
 
 def _place(count: Tensor, q: float, values: Tensor) -> tuple[Tensor, Tensor]:
-    """Among so many sorted values, the one at or below the quantile, and the way to the next."""
+    """The rank at or below quantile q among `count` values, and the fraction towards the next."""
     last = (count - 1).clamp_min(0)
     if widest(values) == torch.float64:
         position = last.double() * q
@@ -48,7 +48,7 @@ def positive_quantile(parts: Sequence[Tensor], q: float) -> Tensor:
 
 
 def _bracketed(rows: Sequence[np.ndarray], q: float) -> float:
-    """A sample brackets the answer, so that one pass need only count, and keep the few within."""
+    """The quantile of the positive values, bracketed by a sample so that few need sorting."""
     runs = [row[start : start + _RUN] for row in rows for start in range(0, len(row), _RUN)]
     sample = np.concatenate([run[::101] for run in runs])
     sample = np.sort(sample[sample > 0])

@@ -1,8 +1,8 @@
 """Finding the rigid motion between two repeats of a scan.
 
 It is a least-squares fit from coarse to fine, with a smooth gain between the two and with little
-weight on outliers. The steps follow the first scan's gradients alone. The repeat's noise, which
-interpolation smooths most between its voxels, then draws the fit to no such place.
+weight on outliers. The steps follow the first scan's gradients alone. Interpolation smooths the
+repeat's noise most between voxels, and would otherwise bias the fit towards half-voxel shifts.
 """
 
 import functools
@@ -19,24 +19,26 @@ from scipy.spatial.transform import Rotation
 
 from torchdiff.measure.resampling import Array, translation
 
-_SHORTEST = 8  # voxels of an axis along which motion is sought
+_SHORTEST = 8  # motion is sought only along axes with at least this many voxels
 _MOST_VOXELS, _COARSEST_SIDE = 2_500_000, 40  # of the finest level, and of the coarsest
 _POINTS, _COARSE_POINTS, _LEAST_POINTS = 30_000, 4_000, 50
 _BLUR, _COVERED = 0.7, 0.85  # voxels, and the part of that kernel which must hold measurements
 _VOXELS_A_SAMPLE = 15  # of blurred noise, for each independent value
 _MOST_STEPS, _SETTLED = 25, 0.003  # and the change in voxels at which to stop
-_GOOD_FIT, _TRIED_ANGLE = 0.95, math.radians(8)  # a correlation, and where else to start
-_SLIGHT, _PLAIN = 0.1, 0.1  # so few voxels hardly blur a mean, unless they explain this fraction
+# The correlation of a good fit, and the rotation of other initial guesses.
+_GOOD_FIT, _TRIED_ANGLE = 0.95, math.radians(8)
+# A shift below this many voxels is ignored, unless it explains this fraction of the error.
+_SLIGHT, _PLAIN = 0.1, 0.1
 
 
 class Motion(NamedTuple):
-    """Where the first scan's anatomy lies in the repeat, beyond what their headers say."""
+    """The rigid motion between a scan and its repeat, beyond what their headers say."""
 
     matrix: Array
-    """From the first scan's voxel indices to the repeat's, headers included."""
+    """The affine map from the first scan's voxel indices to the repeat's, headers included."""
     degrees: float
     shift: tuple[float, ...]
-    """Of the middle of the anatomy, in the first scan's voxels."""
+    """The shift of the anatomy's centre, in the first scan's voxels."""
     millimetres: float
 
 
@@ -46,7 +48,7 @@ class _Level:
     def __init__(self, values: Array, weights: Array, to_index: Array, steps: Array) -> None:
         self._values, self._weights, self.steps = values, weights, steps
         self.to_index = to_index
-        """From this level's indices to the volume's."""
+        """The affine map from this level's indices to the volume's."""
         self.shape = values.shape
 
     @classmethod
@@ -55,7 +57,8 @@ class _Level:
         return cls(np.where(known, volume, 0), known.astype(np.float32), np.eye(4), steps)
 
     def coarser(self, step: float) -> "_Level":
-        """Halved along each axis that is finer than `step` and long enough."""
+        """This level, downsampled by 2 along each axis that is finer than `step` and long
+        enough."""
         sides = np.where((self.steps < step) & (np.array(self.shape) >= 2 * _SHORTEST), 2, 1)
         values, weights = (
             F.avg_pool3d(torch.from_numpy(x)[None], sides.tolist())[0].numpy()
@@ -66,7 +69,7 @@ class _Level:
 
     @functools.cached_property
     def blurred(self) -> tuple[Array, Array]:
-        """The image, and where it is made of measurements."""
+        """The blurred image, and a mask of where it comes from measured voxels."""
         can_move = np.array(self.shape) >= _SHORTEST
         widths = _BLUR * can_move * self.steps.min() / self.steps
         total = ndimage.gaussian_filter(self._values, widths, truncate=3)
@@ -88,7 +91,7 @@ class _Level:
 
 
 class _Frame(NamedTuple):
-    """Motion has six parameters: a rotation vector in radians, and a shift in millimetres."""
+    """The coordinates of a motion: a rotation vector in radians, and a shift in millimetres."""
 
     to_mm: Array
     """From the first scan's indices to millimetres along its axes, from the anatomy's middle."""
@@ -146,7 +149,7 @@ class _Fit:
             solution = _least_squares(columns, moved, weights * inside)
             weights = _robust_weights(moved - columns @ solution, inside)
             step = -solution[:count]
-            # Noise in the gradients shortens the steps, so those that keep their way grow.
+            # Noise in the gradients shortens the steps, so those that keep their direction grow.
             boost = min(1.5 * boost, 3.0) if step @ last > 0.4 * (last @ last) > 0 else 1.0
             parameters[is_free] += boost * step.clip(-1.5, 1.5) / self.voxels[is_free]
             if np.abs(last := step).max() < tolerance:
@@ -154,7 +157,7 @@ class _Fit:
         return parameters
 
     def correlation(self, parameters: Array) -> float:
-        """After the shading is matched. It is 0 if the two hardly overlap."""
+        """The correlation of the two after matching the shading, or 0 if they hardly overlap."""
         moved, inside = self._moved(parameters)
         if inside.sum() < max(_LEAST_POINTS, 0.1 * len(inside)) or not moved[inside].std() > 0:
             return 0.0
@@ -162,7 +165,8 @@ class _Fit:
         return math.sqrt(max(1 - rest[inside].var() / moved[inside].var(), 0))
 
     def is_better(self, parameters: Array, simpler: Array) -> bool:
-        """Whether the first explains more than chance would, and enough to be worth a move."""
+        """Whether `parameters` fit significantly better than `simpler`, and enough to resample
+        for."""
         (moved, inside), (other, also) = self._moved(parameters), self._moved(simpler)
         if (inside := inside & also).sum() < _LEAST_POINTS:
             return self.correlation(parameters) > max(self.correlation(simpler), _GOOD_FIT)
@@ -180,7 +184,7 @@ class _Fit:
 
 
 def _edge_points(level: _Level, most: int) -> tuple[Array, Array, int]:
-    """Points from the steeper half of the image, their gradients, and how far they are thinned."""
+    """Points from the steeper half of the image, their gradients, and the subsampling stride."""
     image, is_covered = level.blurred
     found = np.flatnonzero(is_covered)
     stride = max(math.ceil(len(found) / (2 * most)), 1)
@@ -203,12 +207,12 @@ def _least_squares(columns: Array, values: Array, weights: Array) -> Array:
 
 
 def _robust_weights(rest: Array, inside: Array) -> Array:
-    """Cauchy's, so that what only one scan shows hardly pulls."""
+    """Cauchy weights, which make structures that only one scan has count for little."""
     return 1 / (1 + np.square(rest / (6 * np.median(np.abs(rest[inside])) + 1e-12)))
 
 
 def _pyramids(first: _Level, second: _Level) -> list[tuple[_Level, _Level]]:
-    """From coarse to fine."""
+    """Pairs of pyramid levels of the two volumes, from coarse to fine."""
     levels = [(first, second)]
     while max(first.shape) > _COARSEST_SIDE:
         step = 1.5 * first.steps[np.array(first.shape) >= 2 * _SHORTEST].min()
@@ -231,7 +235,7 @@ def _frame(level: _Level, shape: Sequence[int], axes: Array, headers: Array) -> 
 
 
 def _shifted_start(first: _Level, second: _Level, frame: _Frame, start: Array) -> Array:
-    """With the shift at which the two correlate best, however far that is."""
+    """The parameters `start` with the shift at which the two correlate best, at any distance."""
     from skimage.registration import phase_cross_correlation
 
     matrix = np.linalg.solve(second.to_index, frame.matrix(start) @ first.to_index)
@@ -248,7 +252,7 @@ def _shifted_start(first: _Level, second: _Level, frame: _Frame, start: Array) -
 
 
 def _coarse_fit(first: _Level, second: _Level, frame: _Frame) -> Array:
-    """From where the headers put the repeat, and from other starts if that fits clearly better."""
+    """The motion at the coarsest level, from the headers' position or a clearly better guess."""
     fit = _Fit(first, second, frame, _COARSE_POINTS)
     best = fit.refined(np.zeros(6), frame.is_free, 10 * _SETTLED)
     turns = [
@@ -267,7 +271,7 @@ def _coarse_fit(first: _Level, second: _Level, frame: _Frame) -> Array:
 
 
 def find_motion(first: Array, second: Array, axes: Array, headers: Array) -> Motion:
-    """Motion that the images do not show beyond chance is taken to be none.
+    """The rigid motion between two repeats. Parameters that are not significant are set to 0.
 
     Args:
         first: A volume, NaN where it takes no part.

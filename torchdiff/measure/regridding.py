@@ -23,16 +23,16 @@ class Volume(NamedTuple):
     """One volume of a scan, of one to three axes."""
 
     read: Callable[[int, int], Any]
-    """From a range of the last axis to those planes, shaped (1, C, *spatial)."""
+    """Takes a range of the last axis, and returns those planes shaped (1, C, *spatial)."""
     shape: Sequence[int]
-    """That of the whole scan, (volumes, C, *spatial)."""
+    """The shape of the whole scan, (volumes, C, *spatial)."""
 
     @property
     def sizes(self) -> Array:
         return np.array((*self.shape[2:], 1, 1)[:3])
 
     def box(self, low: Array, high: Array) -> Array | None:
-        """Shaped (C, i, j, k). None if that is what `read` gives."""
+        """The voxels from `low` to `high`, shaped (C, i, j, k), or None if `read` gives None."""
         planes = (int(low[2]), int(high[2])) if len(self.shape) == 5 else (0, self.shape[-1])
         if (x := self.read(*planes)) is None:
             return None
@@ -47,7 +47,7 @@ class _Block(NamedTuple):
     high: Array
     """The box of the scan that it needs."""
     matrix: Array
-    """From its own indices to those in that box."""
+    """The affine map from its own indices to those in that box."""
     shape: tuple[int, ...]
 
 
@@ -63,7 +63,8 @@ def working_bytes(sizes: Sequence[int], matrix: Array) -> int:
 
 
 def _blocks(sizes: Array, matrix: Array, start: Array, stop: Array, halo: int) -> Iterator[_Block]:
-    """Those that touch the scan. A part of the new grid is halved until it needs little of it."""
+    """The blocks of the new grid that overlap the scan, each halved until it needs little
+    memory."""
     shape, own = stop - start, matrix @ translation(start)
     ends = resampling.corners(own, shape.tolist())
     if (ends.max(1) < -0.6).any() or (ends.min(1) > sizes - 0.4).any():
@@ -96,7 +97,7 @@ def resampled(
     Args:
         volume: What is resampled.
         matrix: From the new grid's voxel indices to the volume's.
-        sizes: The new grid's.
+        sizes: The new grid's spatial shape.
         span: Which planes are wanted.
         outside: The value beyond the volume's field of view.
         measured: The mask of valid voxels on the grid from which the volume was upsampled. Without
@@ -171,5 +172,5 @@ def evening_weights(positions: Sequence[float], planes: int, count: int, *, mixe
 
 
 def noise_kept(matrix: Array) -> float:
-    """About the factor by which anti-aliasing lowers white noise."""
+    """The approximate factor by which anti-aliasing lowers white noise."""
     return 1 / math.sqrt(np.linalg.norm(matrix[:3, :3], axis=0).clip(1).prod())

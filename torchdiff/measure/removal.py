@@ -2,8 +2,8 @@
 
 By Stein's identity a filter's mean squared error, over the noise's variance, is R^2 + 2 D - 1. R is
 the RMS of what it removed over the noise, and D the fraction of the noise that it lets through. The
-best possible filter has an error of just D. So R^2 + D - 1 is the error that comes from smoothing
-too much, and the verdict is a threshold on that excess.
+best possible filter has an error of just D. So R^2 + D - 1 is the error that comes from
+oversmoothing, and the verdict is a threshold on that excess.
 """
 
 import math
@@ -23,8 +23,9 @@ FINDINGS = {
     "cannot tell": "cannot tell whether more than noise was removed",
 }
 
-_EXCESS, _LEAST_EXCESS, _MOST_EXCESS = 0.8, 0.05, 0.4  # the threshold over D, and its limits
-USUAL_UNCERTAINTY = 0.08  # the threshold allows for so much
+# The threshold is 0.8 D, clamped to these limits.
+_EXCESS, _LEAST_EXCESS, _MOST_EXCESS = 0.8, 0.05, 0.4
+USUAL_UNCERTAINTY = 0.08  # the threshold already allows for this uncertainty
 _MAP_PLANES = 16  # at a time
 _FLAT, _STEEP = 0.3, 0.85  # quantiles of the result's slope
 _DARK = 0.15  # of the range; what lies below is air
@@ -33,7 +34,7 @@ _TINY = 1e-12
 
 
 def _blurred(planes: Tensor, step: int = 1) -> Tensor:
-    """By a binomial filter whose taps lie `step` apart, along the last two axes."""
+    """The planes blurred along the last two axes, by a binomial filter with dilation `step`."""
     wide = F.pad(planes, [step] * 4, mode="replicate")
     rows = (wide[..., : -2 * step, :] + wide[..., 2 * step :, :]).add_(
         wide[..., step:-step, :], alpha=2
@@ -74,12 +75,13 @@ def _can_judge(before: Tensor) -> bool:
 
 
 def judge(removed: float | None, kept: float | None, uncertainty: float) -> tuple[float, str]:
-    """The score and the finding, from R, D and the uncertainty of the noise's logarithm."""
+    """The score and the finding, from R (`removed`), D (`kept`) and the uncertainty of log
+    sigma."""
     if removed is None:
         return 0.0, "cannot tell"
 
     def excess(removed: float, kept: float) -> float:
-        """Over the threshold, which is lower for a filter that leaves little error otherwise."""
+        """R^2 + D - 1 divided by the threshold, which is lower for a filter with a small D."""
         kept = min(max(kept, 0.0), 1.0)
         threshold = min(max(_EXCESS * kept, _LEAST_EXCESS), _MOST_EXCESS)
         return (min(removed, 1e3) ** 2 + kept - 1) / threshold
@@ -109,7 +111,8 @@ def noise_left(before: Tensor, after: Tensor) -> float:
 
 
 def structure_map(before: Tensor, after: Tensor) -> Tensor:
-    """From 0 to 1 at each voxel: how far what was removed is too strong, and follows edges."""
+    """A map from 0 to 1 of where the residual is both stronger than noise and aligned with
+    edges."""
     planes = _Planes(before, after) if _can_judge(before) else None
     if planes is None or planes.tissue.sum() < _LEAST_VOXELS:
         return torch.zeros(before.shape)
@@ -123,7 +126,7 @@ def structure_map(before: Tensor, after: Tensor) -> Tensor:
 
 
 def axes_across(shape: Sequence[int], spacing: Sequence[float]) -> list[int]:
-    """Three axes, first the one across the planes that show the most: thick slices, or a slab."""
+    """The three axes in order of their claim to be the slice axis: short, thick, or the last."""
     sizes, steps = (*shape, 1, 1)[:3], (*spacing, 1, 1)[:3]
 
     def claim(axis: int) -> tuple[bool, float, bool, int]:
@@ -134,14 +137,14 @@ def axes_across(shape: Sequence[int], spacing: Sequence[float]) -> list[int]:
 
 
 def spread(size: int, count: int) -> list[int]:
-    """At most so many indices, away from both ends."""
+    """At most `count` evenly spaced indices, away from both ends."""
     if size <= count:
         return list(range(size))
     return sorted({int(size * (0.15 + 0.7 * (k + 0.5) / count)) for k in range(count)})
 
 
 def verdict_map(before: Tensor, after: Tensor, spacing: Sequence[float]) -> Tensor:
-    """Shaped like the images."""
+    """The `structure_map` of every volume and channel, shaped like the images."""
     across = axes_across(before.shape[2:], spacing)[0]
 
     def planes(image: Tensor) -> list[Tensor]:
@@ -152,7 +155,7 @@ def verdict_map(before: Tensor, after: Tensor, spacing: Sequence[float]) -> Tens
     maps = []
     for x, y in zip(planes(before), planes(after), strict=True):
         found, step = torch.empty(x.shape), math.ceil(len(x) / _MAP_PLANES)
-        for first in range(step):  # each group spans the volume, so all have one idea of noise
+        for first in range(step):  # each group spans the volume, so all see the same noise level
             found[first::step] = structure_map(x[first::step], y[first::step])
         maps.append(found)
     return torch.stack(maps).movedim(1, across + 1).reshape(before.shape)

@@ -66,7 +66,7 @@ def nearest(volume: Array, matrix: Array, shape: Sequence[int], outside: Any = 0
 
 
 def reached(known: Array, matrix: Array, shape: Sequence[int]) -> Array:
-    """Which new voxels lie in one that is `known`."""
+    """A mask of the new voxels that fall inside a `known` old voxel."""
     if not known.all():
         return nearest(known, matrix, shape, False)
     # Each line along the last axis then lies within the volume from one place to another.
@@ -82,7 +82,7 @@ def reached(known: Array, matrix: Array, shape: Sequence[int]) -> Array:
 
 
 def filled(volume: Array, known: Array) -> Array:
-    """With a smooth continuation of the known voxels in place of the others."""
+    """The volume with its unknown voxels filled by a smooth extrapolation of the known ones."""
     if known.all() or not known.any():
         return volume if known.all() else np.zeros_like(volume)
     weights = torch.from_numpy(known.astype(np.float32))[None, None]
@@ -91,7 +91,7 @@ def filled(volume: Array, known: Array) -> Array:
 
 
 def _continued(total: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
-    """The weighted mean in each voxel. Where it has little weight, that of coarser grids."""
+    """total / weights, with voxels of zero weight filled from coarser grids."""
     if weights.min() > 0:
         return total / weights
     sides = [min(size, 2) for size in total.shape[2:]]
@@ -101,7 +101,7 @@ def _continued(total: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
 
 
 def _variances(matrix: Array) -> Array:
-    """For each new axis, in old voxels squared: what a box as wide as its step adds to the old."""
+    """The anti-aliasing variance for each new axis, (r^2 - 1) / 12 for a ratio r of spacings."""
     ratios = np.linalg.norm(matrix[:3, :3], axis=0)
     return np.where(ratios > _COARSER, (ratios**2 - 1) / 12, 0.0)
 
@@ -150,7 +150,7 @@ def _anti_aliased(volume: Array, matrix: Array) -> tuple[Array, list[tuple[Array
 
 
 def interpolated(volume: Array, matrix: Array, shape: Sequence[int]) -> Array:
-    """By a cubic spline, with anti-aliasing along each new axis that is coarser.
+    """The volume on the new grid, by a cubic spline, with anti-aliasing along coarser axes.
 
     No value leaves the range of the voxels around it. Beyond the volume its border is repeated.
     """

@@ -1,7 +1,8 @@
 """A filter's error without a truth, by Stein's estimate (Ramani, Blu and Unser 2008).
 
-The error is what the filter changes, plus twice what it lets through of the noise, less the noise.
-A probe with the noise's own grain measures the second, so the noise need not be white.
+In units of the noise variance, MSE = mean((f(x) - x)^2) + 2 D - 1, where D is the fraction of the
+noise that passes through the filter f. A random probe with the noise's own correlation measures D,
+so the noise need not be white.
 """
 
 import torch
@@ -11,11 +12,11 @@ from torchdiff.measure.noise.estimates import Sigma, as_level
 from torchdiff.measure.noise.profile import NoiseProfile
 
 STEP = 0.02
-"""Of the probe, for the finite difference."""
+"""The multiple of the probe that is added for the finite difference."""
 
 
 def probe_for(x: Tensor, sigma: Sigma, generator: torch.Generator | None) -> Tensor:
-    """Noise like that of x."""
+    """A random probe with the level, the map and the correlation of the noise in x."""
     probe = (2 * torch.randint(2, x.shape, generator=generator, device="cpu") - 1).to(x)
     for axis in range(x.ndim - 2) if isinstance(sigma, NoiseProfile) else ():
         assert isinstance(sigma, NoiseProfile)

@@ -14,7 +14,7 @@ from torchdiff.measure.resampling import Array
 
 _MOST_VOXELS, _MOST_BLOCKS = 1_200_000, 20_000
 _DEGREES = (1, 2, 4, 6)  # of the polynomials that are tried
-_WORTHWHILE = 0.05  # of the blocks' squared difference, which a higher degree must remove
+_WORTHWHILE = 0.05  # a higher degree must remove this fraction of the squared difference
 _RIDGE = 1e-5  # keeps a polynomial flat where there is no tissue
 
 
@@ -26,7 +26,7 @@ class Intensities(NamedTuple):
     gain: float | Array
     offset: float | Array
     shading: float = 0.0
-    """The fraction by which the gain departs from the typical one, in nine tenths of the tissue."""
+    """The 90th percentile of the gain's relative departure from the typical one, in tissue."""
 
 
 def thinned(volume: Array) -> Array:
@@ -38,7 +38,10 @@ def thinned(volume: Array) -> Array:
 
 
 def matched(first: Array, second: Array, valid: Array) -> Intensities:
-    """For two aligned volumes of three axes. Shading counts only if it is beyond their noise."""
+    """The intensity match of two aligned 3-D volumes.
+
+    Shading is fitted only if it is significant.
+    """
     scale, offset = line(*map(thinned, (first, second, valid)))
     found = _shading(first, second, valid, scale, offset) if valid.any() else None
     if found is None:
@@ -132,7 +135,7 @@ def _legendre(places: Array, size: int, degree: int) -> Array:
 
 
 def _robust_fit(columns: Array, values: Array) -> tuple[Array, Array]:
-    """The coefficients and the residuals, by Cauchy's weights."""
+    """The coefficients and the residuals of a least-squares fit with Cauchy weights."""
     weights, ridge = np.ones(len(values)), _RIDGE * len(values) * np.eye(columns.shape[1])
     for _ in range(4):
         weighted = columns.T * weights

@@ -115,7 +115,7 @@ def _moved_lines(x: Tensor, axis: int, row: Array, size: int) -> Tensor:
 
 
 def _periodic(lines: Tensor, length: int) -> Tensor:
-    """Extended so that the mirror image of the end fades into that of the beginning."""
+    """The lines extended to `length`, with the mirrored end fading into the mirrored beginning."""
     size = lines.shape[2]
     steps = torch.arange(length - size)
     after, before = (size - 1 - steps).clamp_min(0), steps.flip(0).clamp_max(size - 1)
@@ -124,5 +124,5 @@ def _periodic(lines: Tensor, length: int) -> Tensor:
 
 
 def _odd_length(least: int) -> int:
-    """One with small factors. An even length has a highest frequency whose phase cannot turn."""
+    """An odd FFT length of `least` or more. An even one cannot shift its Nyquist frequency."""
     return next(n for n in itertools.count(least | 1, 2) if (3**7 * 5**5 * 7**3 * 11 * 13) % n == 0)

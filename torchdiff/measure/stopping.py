@@ -1,4 +1,4 @@
-"""Figures of an iteration's progress, and the rules that stop on them."""
+"""Statistics of an iteration's progress, and the stopping rules that use them."""
 
 import dataclasses
 import functools
@@ -73,7 +73,7 @@ class StopRule:
         check_count("max_iterations", self.max_iterations, least=1)
 
     def is_reached(self, rows: list[dict[str, Tensor]]) -> Tensor:
-        """Which samples are done, from the figures of every iteration so far."""
+        """A mask of the samples that are done, from the statistics of every iteration so far."""
         raise NotImplementedError
 
 
@@ -84,8 +84,8 @@ class SteadyState(StopRule):
     Meant for ``fidelity > 0``: without it the only steady state is a flat image.
 
     Args:
-        tolerance: A share of the first iteration's root-mean-square change.
-        max_iterations: The cap.
+        tolerance: A fraction of the first iteration's root-mean-square change.
+        max_iterations: The most iterations to run.
     """
 
     tolerance: float = 1e-3
@@ -100,10 +100,11 @@ class RelativeSNR(StopRule):
     """Bajla's stop: when R = 10 log10(sum u^2 / sum (u - previous u)^2) has levelled off.
 
     Args:
-        tolerance: The largest change of R, as a share of its last value. Raise it to stop sooner.
+        tolerance: The largest change of R, as a fraction of its last value. Raise it to stop
+            sooner.
         normalised: Divide the image and the step by their largest values first. This form stops
             less evenly.
-        max_iterations: The cap.
+        max_iterations: The most iterations to run.
     """
 
     tolerance: float = 0.08

@@ -1,4 +1,4 @@
-"""The statistics of each volume, which tell measurements from everything else.
+"""Statistics of each volume, for finding outliers, empty planes, noise scans and label maps.
 
 None of them depends on how the volume is cut into slabs, or on what lies outside the mask.
 """
@@ -21,7 +21,7 @@ _LIKE_THE_OTHERS = 0.3  # correlation; noise that merely follows the coils' geom
 _LABELS, _EVEN = 1000, 0.7  # a label map's most values, and its voxels that equal a neighbour
 
 Slabs = Callable[[], Iterator[Tensor]]
-"""Each call goes through one volume."""
+"""Returns a new iterator over the slabs of one volume."""
 
 
 class Survey(NamedTuple):
@@ -41,7 +41,8 @@ class Survey(NamedTuple):
 
 
 def survey(slabs: Slabs, sample: Tensor, rule: OutlierLimits) -> Survey:
-    """Of a real volume in which masked voxels are 0. `sample` is a lattice of its voxels."""
+    """The `Survey` of a real-valued volume with masked voxels at 0. `sample` is a subsample of
+    it."""
     lows, highs, is_finite = [], [], True
     for x in slabs():
         low, high = _by_plane(x, torch.amin), _by_plane(x, torch.amax)
@@ -97,7 +98,9 @@ def _joined(by_slab: list[list[Tensor]], reduce: Callable[..., Tensor]) -> list[
 
 
 def noise_scans(surveys: Mapping[int, Survey], b_values: Sequence[float] | None) -> list[int]:
-    """The volumes of a steady series that are far darker than the rest, and show no anatomy."""
+    """The indices of noise-only volumes: far darker than the rest of a steady series, without
+    anatomy.
+    """
     shells, found = collections.defaultdict[int, dict[int, float]](dict), []
     for index, each in surveys.items():
         shell = 0 if b_values is None else round(b_values[index] / 100)
@@ -113,13 +116,13 @@ def noise_scans(surveys: Mapping[int, Survey], b_values: Sequence[float] | None)
 
 
 def _shows_anatomy(dark: Tensor, bright: Tensor) -> bool:
-    """Whether a dark volume follows a bright one, as it does before a contrast agent arrives."""
+    """Whether a dark volume correlates with a bright one, as before a contrast agent arrives."""
     both = torch.stack([dark, bright])[:, (dark > 0) & (bright > 0)].double()
     return both.shape[1] > 2 and bool(torch.corrcoef(both)[0, 1].abs() > _LIKE_THE_OTHERS)
 
 
 def label_values(slabs: Slabs, sample: Tensor) -> Tensor | None:
-    """A volume's values, if they are a few whole numbers that lie in even patches."""
+    """The labels of a label map: a few whole numbers in uniform patches. None for other volumes."""
     values = sample[sample.isfinite()].unique()
     for x in slabs():
         if len(values) > _LABELS or (values % 1).any() or (values < 0).any():

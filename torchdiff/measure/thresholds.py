@@ -42,7 +42,7 @@ class GradientQuantile(Rule):
     """A threshold at a quantile of the non-zero gradients, taken anew at each iteration.
 
     Args:
-        q: The share of the differences between face neighbours that lie below the threshold.
+        q: The fraction of the differences between face neighbours that lie below the threshold.
         factor: Multiplies the quantile. One number, or one per iteration.
     """
 
@@ -74,7 +74,7 @@ def gradient_quantile(sizes: Sequence[Tensor], q: float) -> Tensor:
 
 
 def check_kappa(kappa: Any) -> None:
-    """A tensor may hold zeros, as a network's prediction does."""
+    """Raise if a threshold is not positive. A tensor, such as a prediction, may hold zeros."""
     for each in kappa if isinstance(kappa, list | tuple) and kappa else [kappa]:
         if not isinstance(kappa, Rule):
             check_range("kappa", each, zero=isinstance(each, Tensor))
@@ -122,7 +122,7 @@ class Thresholds:
         """Whether `scale` is the same at every iteration."""
 
     def warn_if_idle(self, channels: int) -> None:
-        """For channels that share one g. Their noise adds up, and may pass for an edge."""
+        """Warn if the summed noise of coupled channels will count as edges, and stop the filter."""
         unit = self._unit
         if channels < 2 or not self._follows_noise or not concrete(unit, *self.factors):
             return

@@ -21,7 +21,7 @@ def _slopes(spot: Spot, coefficients: Pointer) -> None:
 
 
 def slopes(u: Tensor, valid: Tensor | None, lengths: tuple[float, ...]) -> list[Tensor]:
-    """The size of the slope to the next voxel along each axis with flux, or NaN."""
+    """The absolute slope to the next voxel along each axis with flux; NaN where there is none."""
     outs = [fresh(u.shape, u.dtype) if h < math.inf else None for h in lengths]
     coefficients = per_axis([1 / h for h in lengths], 0.0)
     run_formulas([_slopes], [u], per_axis(outs, None), lengths, coefficients, valid=valid)

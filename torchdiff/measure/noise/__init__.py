@@ -1,4 +1,4 @@
-"""The noise estimates. `estimates` is the way in."""
+"""The noise estimates. Other packages use them through `estimates`."""
 
 # Pickles name the public functions by this module.
 from torchdiff.measure.noise.estimates import estimate_noise, profile_noise, remove_rician_bias

@@ -13,32 +13,32 @@ from torch import Tensor
 from torchdiff.measure.quantile import quantile
 
 RANGE = 1e4
-"""Detail this far from the typical block's says no more, and squares would overflow."""
+"""Detail is clipped to this factor above or below the typical block's, against overflow."""
 LOG_SCALE = 0.5
-"""Brings logarithms to about the size of the network's other inputs."""
+"""Scales logarithms to about the size of the network's other inputs."""
 
 
 class Limits(NamedTuple):
-    """The constants of a version of the estimate. Its file holds them."""
+    """The constants of one version of the estimator, which its weights file stores."""
 
     tail: float
-    """The quantile of the blocks' means that is the darkest level, and likewise the brightest."""
+    """This quantile of the block means is the darkest level, and 1 minus it the brightest."""
     air: float
     """Up to this fraction of the tissue's height above the darkest level, a block is air."""
     tissue: float
     """From this fraction on it is tissue in full."""
     spike: float
-    """A block is left out if one voxel deviates by so many times the mean absolute deviation."""
+    """A block is left out if one voxel deviates by this many times the mean absolute deviation."""
     ties: float
-    """So many of a block's 63 pairs of consecutive voxels are equal only if it is partly flat."""
+    """A block is partly flat if this many of its 63 pairs of consecutive voxels are equal."""
     faintest: float
     """A block with less than this fraction of the typical detail is left out, as in PET's air."""
     largest: float
-    """Detail is clipped at so many times the typical block's."""
+    """Detail is clipped at this many times the typical block's."""
 
 
 class Blocks(NamedTuple):
-    """Shaped (images, *grid, blocks of a cell, features)."""
+    """The network's input. Each tensor is shaped (images, *grid, blocks of a cell, features)."""
 
     detail: Tensor
     """The voxels less their mean, divided by `unit`."""
@@ -51,11 +51,11 @@ class Blocks(NamedTuple):
     rough: Tensor
     """Whether few neighbours are equal, as in noise and unlike in a drawn shape."""
     log_size: Tensor
-    """The logarithm of the block's deviation."""
+    """The logarithm of the block's standard deviation."""
     height: Tensor
     """Its mean above the image's darkest level."""
     unit: Tensor
-    """The typical block's deviation, one for each image."""
+    """The typical block's standard deviation, one for each image."""
 
 
 def prepare(cells: Tensor, limits: Limits) -> Blocks:

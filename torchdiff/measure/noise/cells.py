@@ -20,17 +20,17 @@ from torchdiff.measure.noise.sampling import Voxels, runs
 BLOCK_SIDES = {3: 4, 2: 8, 1: 64}
 """By the number of axes."""
 _MOST_BLOCKS = 2**14
-_THINNING = 0.95  # of the cells along each axis, again and again until they are few enough
+_THINNING = 0.95  # the factor by which the cells on each axis are reduced, until few enough remain
 
 
 @with_former_name
 class Grid(NamedTuple):
     sizes: tuple[int, ...]
-    """Of the image."""
+    """The spatial shape of the image."""
     axes: tuple[int, ...]
-    """Along which blocks extend; none if no block fits."""
+    """The axes along which blocks extend; none if no block fits."""
     counts: tuple[int, ...]
-    """Of cells, along each axis of the image."""
+    """The number of cells along each axis of the image."""
 
     def block_side(self, axis: int) -> int:
         return BLOCK_SIDES[len(self.axes)] if axis in self.axes else 1
@@ -49,7 +49,10 @@ class Grid(NamedTuple):
         return room.double() / gaps.clamp_min(1)
 
     def _firsts(self, axis: int, device: torch.device) -> Tensor:
-        """Each cell's first voxel. A device may lack float64, and is sent them only once."""
+        """The index of each cell's first voxel.
+
+        It is cached on a device, which may lack float64.
+        """
         places = torch.arange(self.counts[axis], dtype=torch.float64, device="cpu") * self._pitch(
             axis
         )
@@ -60,7 +63,7 @@ class Grid(NamedTuple):
         return constant(firsts, torch.empty(0, dtype=torch.long, device=device))
 
     def take(self, voxels: Voxels, repeats: Mapping[int, Tensor]) -> Tensor:
-        """Shaped (N * C, *counts, blocks of a cell, 64)."""
+        """The voxels of all cells, shaped (N * C, *counts, blocks of a cell, 64)."""
         indices, split = [], [voxels.shape[0] * voxels.shape[1]]
         for axis, count in enumerate(self.counts):
             side = self.block_side(axis)
@@ -74,7 +77,7 @@ class Grid(NamedTuple):
         return cells.reshape(split[0], *self.counts, 2 ** len(self.axes), 64)
 
     def spread(self, cells: Tensor, start: int = 0, stop: int | None = None) -> Tensor:
-        """From (N, C, *counts) to the voxels, for a range of the last axis."""
+        """Interpolate values shaped (N, C, *counts) to the voxels, for a range of the last axis."""
         last = len(self.sizes) - 1
         if not self.axes and self.counts == self.sizes:
             return cells[..., start:stop]
@@ -127,7 +130,7 @@ def plan(sizes: Sequence[int], axes: Sequence[int]) -> Grid:
 
 
 def _counts_for_any_size(tiling: Sequence[Any], most: int) -> tuple[Any, ...]:
-    """The loop above, as tensor operations."""
+    """The cell counts that `plan` would find, as tensor operations for dynamic shapes."""
     fractions = torch.tensor([math.prod([_THINNING] * n) for n in range(256)], dtype=torch.float64)
     tried = torch.stack([(fractions * size_tensor(count)).ceil() for count in tiling])
     too_many = (tried.prod(0) > most).sum()

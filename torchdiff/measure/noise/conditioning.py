@@ -1,4 +1,4 @@
-"""How a trained filter reads a noise profile."""
+"""Noise conditioning: the features of a noise profile on which a trained filter depends."""
 
 import math
 from typing import Any
@@ -20,14 +20,14 @@ from torchdiff.measure.noise.profile import (
 NOISE_FEATURES = 8
 """The number of values that `noise_features` gives."""
 THRESHOLD_FEATURES = 8
-"""The number of coefficients in the `adaptation` of a threshold."""
+"""The length of the `conditioning` of `PeronaMalik`."""
 COEFFICIENT_COUNTS = (7, 9)
-"""The numbers of coefficients in the `caution` of versions 2 and 3 of mri-fast."""
+"""The lengths of the `threshold_coefficients` of versions 2 and 3 of mri-fast."""
 
 
 def check_shrinkage(shrinkage: Any) -> None:
     if shrinkage is not None and (not isinstance(shrinkage, Tensor) or shrinkage.shape != (3,)):
-        raise ValueError("shrinkage is no tensor of 3 values: take it from a preset.")
+        raise ValueError("shrinkage must be a tensor of 3 values: take it from a preset.")
 
 
 def noise_to_use(image: Image, sigma: Sigma | None, kind: str, shrinkage: Tensor | None) -> Sigma:
@@ -42,7 +42,7 @@ def threshold_map(profile: NoiseProfile, coefficients: Tensor) -> Tensor:
     """The noise map times the exponential of a weighted sum of the profile's features.
 
     The features say how much fine anatomy there is, locally and overall, and how correlated the
-    noise is. Those that a `caution` weighs also include the estimate's uncertainty.
+    noise is. Those for `threshold_coefficients` also include the estimate's uncertainty.
     """
     sigma, uncertainty, fraction = cell_maps(profile)
 
@@ -76,7 +76,7 @@ def noise_features(profile: NoiseProfile, axes: list[int]) -> Tensor:
     zero = torch.zeros_like(profile.uncertainty)
     correlations = [zero] * (3 - len(axes)) + [profile.correlation.select(2, axis) for axis in axes]
     features = [
-        zero + 1,  # there is a profile at all
+        zero + 1,  # a bias term, which is 0 without a profile
         *correlations,
         math.prod([1 - each for each in correlations], start=zero + 1).log() / 4,
         2 * (profile.uncertainty - USUAL_UNCERTAINTY),

@@ -16,7 +16,7 @@ from torchdiff.measure.noise.sampling import Voxels, find_repeats, voxels_of
 from torchdiff.measure.noise.wavelet import white_noise
 
 KINDS = ("white", "correlated", "local")
-"""The estimates that layers and commands offer. The local one allows for correlation too."""
+"""The kinds of estimate that layers and commands offer. "local" is a map of correlated noise."""
 
 Sigma = Scalar | NoiseProfile
 """The noise as a layer takes it."""
@@ -36,15 +36,16 @@ def estimate_noise(
         x: An image shaped (N, C, *spatial).
         method: ``"wavelet"`` takes the median absolute diagonal Haar coefficient of the flatter
             half of the tissue. It is quick, but assumes white noise and takes fine anatomy for
-            noise. ``"correlated"`` is the level of `profile_noise`, which does neither.
-            ``"window"`` is Gerig's figure, the deviation in the quietest 8x8 window, which reads
-            low.
+            noise. ``"correlated"`` is the sigma of `profile_noise`, which avoids both faults.
+            ``"window"`` is Gerig's estimate, the standard deviation in the quietest 8x8 window,
+            which tends to be too low.
         local: Return a smooth map, for noise that varies over the scan.
-        spacing: As for a layer. An axis with an infinite step takes no part.
+        spacing: The voxel size along each axis. An axis with an infinite step takes no part.
         mask: The voxels to look at. Padding and non-finite voxels are left out anyway.
 
     Returns:
-        Intensity units, shaped (N, C) or for a map like x; 0 for an image without noise. It has
+        Sigma in intensity units, shaped (N, C) or for a map like x; 0 for an image without noise.
+            It has
         no gradient.
 
     Examples:
@@ -70,9 +71,10 @@ def estimate_noise(
 
 
 def _white_map(image: Image) -> Tensor:
-    """The wavelet estimate of the image once the profile's map has evened it out, times that map.
+    """A map of white noise: the wavelet estimate times the relative noise map of the network.
 
-    The network is slow to believe a steep change, so the image is evened out twice.
+    The wavelet estimate is taken from the image divided by that map. The network underestimates
+    steep changes, so the division is done twice.
     """
     x, whole = image.values.detach(), tuple(range(2, image.values.ndim))
     tissue, repeats = image.tissue(), find_repeats(voxels_of(image))
@@ -81,7 +83,8 @@ def _white_map(image: Image) -> Tensor:
     for _ in range(2):
         relative = relative * _relative(read_profile(evened, repeats), x)
         evened = voxels_of(Image(mean + (x - mean) / relative, image.lengths, tissue, image.dtype))
-    found = white_noise(voxels_of(image), repeats) > 0  # evening out bends what was flat
+    # Dividing by the map makes flat regions vary.
+    found = white_noise(voxels_of(image), repeats) > 0
     return relative * as_level(white_noise(evened, repeats) * found, x)
 
 
@@ -98,18 +101,19 @@ def profile_noise(
     mask: Tensor | None = None,
     estimator: int | None = None,
 ) -> NoiseProfile:
-    """Tell an image's noise from its anatomy, with the small network that the presets use.
+    """Estimate an image's noise level, map and correlation with the presets' small network.
 
     Args:
         x: An image shaped (N, C, *spatial).
         repeat: Another scan of the same thing, with noise of its own. The noise of x is then
-            measured from their difference, once the repeat is brought to x's place and scale.
-        spacing: As for a layer. An axis with an infinite step takes no part.
+            measured from their difference, once the repeat is registered to x and matched in
+            intensity.
+        spacing: The voxel size along each axis. An axis with an infinite step takes no part.
         mask: The voxels to look at. Padding and non-finite voxels are left out anyway.
-        estimator: The network's version, from 1 to 3; by default the newest. None ever changes.
+        estimator: The network's version, from 1 to 3; by default the newest. Each is fixed.
 
     Returns:
-        The level, the map, the correlation and the uncertainty. They have no gradient.
+        A `NoiseProfile`, without gradients.
 
     Examples:
         >>> import torch
@@ -137,7 +141,7 @@ def check_estimator(estimator: int | None) -> None:
 def measure(
     voxels: Voxels, kind: str, fused: bool = False, estimator: int | None = None
 ) -> Tensor | NoiseProfile:
-    """One of `KINDS`. White noise has only a level, shaped (N, C)."""
+    """Estimate the noise by one of `KINDS`: a profile, or for white noise a sigma shaped (N, C)."""
     if kind == "white":
         return white_noise(voxels, find_repeats(voxels), fused)
     profile = read_profile(voxels, version=estimator)
@@ -145,7 +149,7 @@ def measure(
 
 
 def overall(noise: Tensor | NoiseProfile) -> Tensor:
-    """The one level of what `measure` gave, or the median of a map where that is above 0."""
+    """One sigma for each image: a profile's, or the median of a map's positive values."""
     if isinstance(noise, NoiseProfile):
         return noise.sigma
     if noise.ndim <= 2:
@@ -156,7 +160,7 @@ def overall(noise: Tensor | NoiseProfile) -> Tensor:
 
 
 def in_tissue(level: Tensor, voxels: Voxels) -> Tensor:
-    """A map's median where the image is brighter than its mean. Air can be far quieter."""
+    """The median of a noise map where the image is above its mean, since air can be far quieter."""
     grid = [slice(None, None, max(size // 32, 1)) for size in voxels.shape[2:]]
     values = voxels.pick(grid).flatten(2).to(level.device)
     levels = level.expand(voxels.shape)[slice(None), slice(None), *grid].flatten(2)
@@ -167,7 +171,7 @@ def in_tissue(level: Tensor, voxels: Voxels) -> Tensor:
 
 
 def known_noise(image: Image, sigma: Sigma | None, kind: str, backend: str = "shift") -> Sigma:
-    """What was given, once it is checked, or else an estimate."""
+    """`sigma` after checking it, or an estimate of this `kind` if it is None."""
     if sigma is None:
         return measure(voxels_of(image), kind, backend == "fused" and concrete(image.values))
     if not isinstance(sigma, NoiseProfile):

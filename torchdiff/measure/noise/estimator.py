@@ -2,11 +2,11 @@
 
 Noise is alike from block to block and has a smooth spectrum; anatomy is patchy, and grows towards
 low frequencies. The network measures each block in learned frequency bands, compares it with its
-neighbours and with the whole image, and decides how far to believe it. The believed blocks give
-each cell its noise. All it sees is in units of the image's own detail, so it follows any scale and
-offset exactly. From version 2 on it also reads each cell at half the resolution, which shows noise
-that is correlated over several voxels. From version 3 on, only tissue counts in what it knows of
-the whole image. `scripts/train_estimator.py` makes the weights.
+neighbours and with the whole image, and gives it a weight by a learned gate. The weighted blocks
+give each cell's noise. All it sees is in units of the image's own detail, so it follows any scale
+and offset exactly. From version 2 on it also reads each cell at half the resolution, which shows
+noise that is correlated over several voxels. From version 3 on, only tissue counts in what it knows
+of the whole image. `scripts/train_estimator.py` makes the weights.
 """
 
 import functools
@@ -36,19 +36,19 @@ _LIMITS = {
     if "limits" in arrays
 }
 
-_GATES = 2  # each picks the blocks that it believes
+_GATES = 2  # each gate weights the blocks by how much they look like noise
 
 
 class Reading(NamedTuple):
-    """Figures of each cell, shaped (images, *grid)."""
+    """The network's outputs and other statistics for each cell, shaped (images, *grid)."""
 
     log_sigma: Tensor
     uncertainty: Tensor
     """The expected absolute error of `log_sigma`."""
     correlation: Tensor
-    """With one more axis, for those of a block."""
+    """The noise correlation, with a last dimension for the axes along which blocks extend."""
     log_detail: Tensor
-    """The typical deviation within a block nearby: noise and anatomy together."""
+    """The log of the typical standard deviation in nearby blocks, of noise and anatomy together."""
     height: Tensor
     """The mean above the image's darkest level."""
     usable: Tensor
@@ -60,7 +60,7 @@ class Reading(NamedTuple):
 
 
 def shipped_weights(version: int, rank: int, like: Tensor) -> Weights:
-    """Do not change them: they are copied to a device only once."""
+    """The weights of one version of the network. They are cached, so do not change them."""
     load = _kept_weights if may_keep_constants(like) else _weights
     return load(version, rank, like.dtype, like.device)
 
@@ -83,7 +83,7 @@ def _kept_weights(version: int, rank: int, dtype: torch.dtype, device: torch.dev
 
 
 def read_version(cells: Tensor, axes: Sequence[int], version: int) -> Reading:
-    """What a shipped network reads in `cells`, which is as `Grid.take` gives it."""
+    """Run one version of the network on `cells`, which is as `Grid.take` gives it."""
     weights = shipped_weights(version, len(axes), cells)
     if version in _LIMITS:
         return read(prepare(cells, _LIMITS[version]), axes, weights)
@@ -101,16 +101,16 @@ def read(blocks: Blocks, axes: Sequence[int], weights: Weights) -> Reading:
         bands = torch.cat([bands, coarse.expand(*bands.shape[:-1], -1)], -1)
     spectrum = LOG_SCALE * bands.log()
 
-    # What each block is like by itself, and what that says of the image.
+    # Features of each block by itself, pooled into a context for the whole image.
     hidden = _dense(weights["block.1"], spectrum, blocks.facts).relu()
     traits = _dense(weights["block.2"], hidden)
     summed = (traits * usable).sum(-2, keepdim=True)
-    believed = _believed(_dense(weights["block.gates"], hidden), bands, traits, usable)
-    overall = _summary(total(believed * tissue_fraction), traits.shape[-1])
+    gated = _gated_sums(_dense(weights["block.gates"], hidden), bands, traits, usable)
+    overall = _summary(total(gated * tissue_fraction), traits.shape[-1])
     mean_traits = total(summed * tissue_fraction) / all_tissue
     context = _dense(weights["context"], overall, mean_traits).relu()
 
-    # A second look at each block, beside its neighbours and the image.
+    # A second pass over each block, with its neighbours and that context.
     nearby = neighbourhood_sums(summed, axes) / (neighbourhood_sums(count, axes) + 1e-3)
     hidden = (
         _dense(weights["again.own"], spectrum, traits)
@@ -118,16 +118,16 @@ def read(blocks: Blocks, axes: Sequence[int], weights: Weights) -> Reading:
         + _dense(weights["again.context"], context)
     ).relu()
     traits = _dense(weights["again.traits"], hidden)
-    believed = _believed(_dense(weights["again.gates"], hidden), bands, traits, usable)
+    gated = _gated_sums(_dense(weights["again.gates"], hidden), bands, traits, usable)
 
     # Each cell's answer, from itself, a narrow window, a wide one and the image.
-    everywhere = total(believed * tissue_fraction)
-    prior = 0.05 * everywhere / all_tissue  # decides far from any usable block
-    narrow = neighbourhood_sums(believed, axes)
+    everywhere = total(gated * tissue_fraction)
+    prior = 0.05 * everywhere / all_tissue  # takes over far from any usable block
+    narrow = neighbourhood_sums(gated, axes)
     wide = neighbourhood_sums(narrow, axes, 2)
     own, narrow, wide, overall = (
         _summary(sums, traits.shape[-1])
-        for sums in (believed + prior, narrow + prior, wide + prior, everywhere)
+        for sums in (gated + prior, narrow + prior, wide + prior, everywhere)
     )
     hidden = _dense(weights["cell.near"], own, narrow, wide)
     hidden = (hidden + _dense(weights["cell.context"], overall, context)).relu()
@@ -152,7 +152,7 @@ def read(blocks: Blocks, axes: Sequence[int], weights: Weights) -> Reading:
 
 
 def _bands(detail: Tensor, filters: Tensor, logits: Tensor) -> Tensor:
-    """The deviation in each band, which is a weighted mean of the filters' power."""
+    """The standard deviation in each band: the root of a weighted mean of the filters' power."""
     return (F.linear(F.linear(detail, filters).square(), logits.softmax(1)) + RANGE**-2).sqrt()
 
 
@@ -178,15 +178,15 @@ def neighbourhood_sums(values: Tensor, axes: Sequence[int], step: int = 1) -> Te
     return values
 
 
-def _believed(logits: Tensor, bands: Tensor, traits: Tensor, usable: Tensor) -> Tensor:
-    """Each cell's sums, weighted by each gate: of the bands, the traits, and the weights."""
+def _gated_sums(logits: Tensor, bands: Tensor, traits: Tensor, usable: Tensor) -> Tensor:
+    """Each cell's gate-weighted sums of the bands and of the features, and the gates' sums."""
     gates = (logits.sigmoid() * usable).split(1, -1)
     parts = [*[gate * bands for gate in gates], gates[0] * traits, *gates, usable]
     return torch.cat([part.sum(-2, keepdim=True) for part in parts], -1)
 
 
 def _summary(sums: Tensor, traits: int) -> Tensor:
-    """From `_believed` sums to means, and to the evidence that there is for them."""
+    """From `_gated_sums` sums to means, and to the evidence that there is for them."""
     bands = (sums.shape[-1] - traits - _GATES - 1) // _GATES
     *spectra, described, counts = sums.split([*[bands] * _GATES, traits, _GATES + 1], -1)
     weights = (counts + 1e-6).split(1, -1)

@@ -23,7 +23,7 @@ _WINDOWS_AT_ONCE = 64
 _MOST_SKIPPED = 4
 
 ENOUGH = 4
-"""So many eigenvalues do not agree by chance."""
+"""This many eigenvalues do not fit the law by chance."""
 
 
 class Windows(NamedTuple):
@@ -32,15 +32,15 @@ class Windows(NamedTuple):
     grid: Grid
     sides: tuple[int, ...]
     covariance: Tensor
-    """Between the volumes."""
+    """The covariance between the volumes."""
     voxels: Tensor
-    """How many are valid."""
+    """The number of valid voxels."""
     height: Tensor
-    """The size of the mean value."""
+    """The absolute mean intensity."""
 
 
 def _sides(sizes: Sequence[int], axes: Sequence[int]) -> tuple[int, ...]:
-    """The smallest cube with enough voxels, cut to the image."""
+    """The sides of a window: the smallest cube with enough voxels, clipped to the image."""
     for side in range(1, _VOXELS + 1):
         sides = [min(side, size) if axis in axes else 1 for axis, size in enumerate(sizes)]
         if math.prod(sides) >= 0.95 * _VOXELS:
@@ -49,7 +49,7 @@ def _sides(sizes: Sequence[int], axes: Sequence[int]) -> tuple[int, ...]:
 
 
 def _grid(sizes: Sequence[int], sides: Sequence[int]) -> Grid:
-    """Windows overlap by half, or as far as their number allows."""
+    """The grid of windows. They overlap by half, or by less if they would be too many."""
     pitches = [max(side / 2, 1.0) for side in sides]
     while True:
         counts = [math.ceil((n - 1) / pitch) + 1 for n, pitch in zip(sizes, pitches, strict=True)]
@@ -119,9 +119,10 @@ def by_windows(function: Callable[[Tensor], list[Tensor]], values: Tensor) -> li
 
 
 def independent_fraction(correlation: Tensor, sides: Sequence[int]) -> Tensor:
-    """How much of a window's voxels count as independent, given the neighbours' correlation.
+    """The effective fraction of independent voxels in a window, given the noise correlation.
 
-    `grain` is (N, 1, axes). The correlation is taken to fall with distance as a Gaussian does.
+    `correlation` is (N, 1, axes). The correlation is taken to fall with distance as a Gaussian
+    does.
     """
     fraction = correlation.new_ones(correlation.shape[:2])
     for axis, side in enumerate(sides):
@@ -132,13 +133,13 @@ def independent_fraction(correlation: Tensor, sides: Sequence[int]) -> Tensor:
 
 
 class Fit(NamedTuple):
-    """Shaped (N, windows)."""
+    """The fit of the Marchenko-Pastur law in each window. Tensors are shaped (N, windows)."""
 
     variance: Tensor
     length: Tensor
     """How many eigenvalues are noise. With one alone, the variance is only an upper bound."""
     skipped: Tensor
-    """How many lie below those."""
+    """How many smaller eigenvalues were skipped."""
 
 
 def fit(eigenvalues: Tensor, samples: Tensor, nulls: Tensor) -> Fit:
@@ -146,7 +147,7 @@ def fit(eigenvalues: Tensor, samples: Tensor, nulls: Tensor) -> Fit:
 
     `samples` is each window's number of independent voxels. A volume that was computed from others,
     such as their mean, leaves an eigenvalue that is small but not null. Skipping it then uncovers a
-    far longer run that agrees.
+    far longer run that fits the law.
     """
     total = eigenvalues.shape[2]
     best = _run_after(eigenvalues, samples, nulls.unsqueeze(1).expand_as(samples))
@@ -159,12 +160,12 @@ def fit(eigenvalues: Tensor, samples: Tensor, nulls: Tensor) -> Fit:
 
 
 def _run_after(eigenvalues: Tensor, samples: Tensor, skipped: Tensor) -> Fit:
-    """The longest run that the law allows."""
+    """Fit the longest run of eigenvalues after the `skipped` ones whose spread the law allows."""
     total, first = eigenvalues.shape[2], skipped.unsqueeze(2)
     place = torch.arange(total, device=eigenvalues.device)
     length, signals = (place + 1 - first).clamp_min(0), total - 1 - place
     mean = eigenvalues.where(length > 0, 0.0).cumsum(2) / length.clamp_min(1)
-    # Each signal takes the noise of one voxel along with it.
+    # Each signal component removes one degree of freedom.
     samples = samples.unsqueeze(2)
     left = (samples - signals).maximum(samples / 4)
     spread = eigenvalues - eigenvalues.gather(2, first)

@@ -9,9 +9,10 @@ from torchdiff.messages import Command, Message
 CLEAN = 0.2
 """Where the noise is less than this fraction of the fine detail, the presets gain little."""
 UNSURE = 0.2
-"""With a greater uncertainty than this they filter noticeably less."""
+"""Above this uncertainty the presets filter noticeably less."""
 _UNSURE_IF_CLEAN = 0.15  # from this uncertainty on, every preset lowers its estimate
-_MARGIN = 4.0  # uncertainties by which the estimate may be low, and the scan still be clean
+# A scan counts as clean only if it still would with sigma this many uncertainties higher.
+_MARGIN = 4.0
 
 
 def margin(uncertainty: float) -> str:

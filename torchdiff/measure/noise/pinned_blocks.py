@@ -16,7 +16,8 @@ _MOST_TIES = 20  # of 63 pairs; integers with a sigma of 1 have 17
 
 
 def prepare(cells: Tensor, skip_faint: bool) -> Blocks:
-    """Version 2 also leaves out flat stretches and faint blocks, which `skip_faint` asks for."""
+    """The blocks of `cells`. With `skip_faint`, as in version 2, flat and faint ones are
+    unusable."""
     finite, whole = cells.abs() < math.inf, tuple(range(1, cells.ndim))
     low = cells.where(finite, math.inf).amin(-1, keepdim=True)
     high = cells.where(finite, -math.inf).amax(-1, keepdim=True)
@@ -46,7 +47,7 @@ def prepare(cells: Tensor, skip_faint: bool) -> Blocks:
 def _without_flat_stretches(
     cells: Tensor, usable: Tensor, own: Sequence[Tensor], whole: Sequence[Tensor]
 ) -> Tensor:
-    """Padding may lie within the range too. The ranges are each block's and the image's.
+    """`usable` without partly flat blocks, whose padding may lie within the intensity range. ¶ x
 
     Where most blocks have many equal neighbours, those are coarse integers, and all blocks stay.
     """

@@ -1,4 +1,4 @@
-"""What one image tells of its noise: the level, the map, the correlation and the uncertainty."""
+"""The noise profile of an image: its level, map, correlation and uncertainty."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -15,15 +15,17 @@ from torchdiff.measure.noise.cells import Grid, plan
 from torchdiff.measure.noise.sampling import Voxels, find_repeats
 from torchdiff.measure.noise.wavelet import white_noise
 
-_AIR, _TISSUE = 3.0, 8.0  # sigmas above the least value, between which a cell comes to count
+# Sigmas above the minimum, over which a cell's weight rises from air to tissue.
+_AIR, _TISSUE = 3.0, 8.0
 
-_LEAST_ROUGH = 0.05  # of the blocks; with fewer the image is drawn, or its noise is rounded away
+# With a smaller fraction of noisy blocks, the image is synthetic or its noise is rounded away.
+_LEAST_ROUGH = 0.05
 
-# What stands in where no block can be read, beside the wavelet estimate.
+# Used with the wavelet estimate when the network can read no block.
 _FALLBACK_UNCERTAINTY, _FALLBACK_FRACTION = 0.2, 0.5
 
 USUAL_UNCERTAINTY, TYPICAL_FRACTION = 0.08, 0.5
-"""Those of a scan whose estimate the filters take as it is."""
+"""The uncertainty and the noise fraction at which the filters use an estimate unchanged."""
 
 FORMER_FIELDS = {"grain": "correlation", "doubt": "uncertainty", "share": "noise_fraction"}
 
@@ -38,7 +40,7 @@ class Cells(NamedTuple):
     grid: Grid
     start: int = 0
     stop: int | None = None
-    """The part of the last axis that is meant."""
+    """With `start`, the range of the image's last axis that the profile describes."""
 
 
 @with_former_name
@@ -69,19 +71,19 @@ class NoiseProfile:
         return level_map(self).expand(*self.sigma.shape, *self._sizes)
 
     def to(self, device: torch.device | str) -> "NoiseProfile":
-        """The same on another device."""
+        """A copy of the profile on another device."""
         return _with_tensors(self, lambda part: part.to(device))
 
 
 def read_profile(
     voxels: Voxels, repeats: dict[int, Tensor] | None = None, version: int | None = None
 ) -> NoiseProfile:
-    """`version` is the estimator's; by default the newest."""
+    """Estimate the noise profile with this `version` of the network, by default the newest."""
     grid = plan(voxels.shape[2:], voxels.axes)
     version = version or estimator.VERSIONS[-1]
     repeats = find_repeats(voxels, two_paddings=version > 1) if repeats is None else repeats
     if not grid.axes or not voxels.shape[0]:
-        return _unread(white_noise(voxels, repeats), grid.sizes)
+        return _fallback(white_noise(voxels, repeats), grid.sizes)
     cells = grid.take(voxels, repeats)
     with full_precision(cells):
         reading = estimator.read_version(cells, grid.axes, version)
@@ -96,11 +98,11 @@ def read_profile(
         readable = readable & (repeated.logical_not().sum(2) >= grid.block_side(axis))
     if concrete(readable) and readable.all():
         return found
-    return _either(readable, found, _unread(white_noise(voxels, repeats), grid.sizes))
+    return _either(readable, found, _fallback(white_noise(voxels, repeats), grid.sizes))
 
 
 def tissue_weights(usable: Tensor, height: Tensor, sigma: Tensor) -> Tensor:
-    """How much each cell counts. Air, and what is far darker than the rest, count little."""
+    """Each cell's weight in the image's statistics. Air and dark regions weigh little."""
     brightness = height / trailing(_mean(height, usable), sigma)
     above_noise = ((height / sigma).nan_to_num(0) - _AIR) / (_TISSUE - _AIR)
     return usable * above_noise.clamp(0.01, 1.0) * brightness.nan_to_num(0).clamp_max(1.0)
@@ -117,7 +119,7 @@ def _summed_up(
         correlation = torch.zeros_like(uncertainty)
         if axis in grid.axes:
             correlation = mean(reading.correlation.select(-1, grid.axes.index(axis)))
-        if axis in repeats:  # a copy correlates in full
+        if axis in repeats:  # a repeated plane is fully correlated
             correlation = torch.lerp(
                 correlation, torch.ones_like(correlation), repeats[axis].to(correlation).mean(2)
             )
@@ -134,8 +136,8 @@ def _mean(values: Tensor, weights: Tensor) -> Tensor:
     return (values * weights).flatten(2).sum(2) / weights.flatten(2).sum(2).clamp_min(1e-6)
 
 
-def _unread(sigma: Tensor, sizes: tuple[int, ...]) -> NoiseProfile:
-    """For an image too small or too broken up for the network."""
+def _fallback(sigma: Tensor, sizes: tuple[int, ...]) -> NoiseProfile:
+    """A profile of white noise at `sigma`, for an image that the network cannot read."""
     uncertainty, noise_fraction = (
         torch.full_like(sigma, _FALLBACK_UNCERTAINTY),
         torch.full_like(sigma, _FALLBACK_FRACTION),
@@ -171,7 +173,7 @@ def scaled(profile: NoiseProfile, factor: float) -> NoiseProfile:
 
 
 def shrunk(profile: NoiseProfile, shrinkage: Tensor) -> NoiseProfile:
-    """The profile with what is uncertain in it shrunk towards zero.
+    """The profile with an uncertain sigma and a weak correlation shrunk towards zero.
 
     `shrinkage` holds k, u0 and r0. With the uncertainty u and the noise fraction f, the level is
     multiplied by exp(-k max(u - u0, 0) / f): an error matters most where the detail is mostly
@@ -189,10 +191,11 @@ def shrunk(profile: NoiseProfile, shrinkage: Tensor) -> NoiseProfile:
 
 
 def corrected(profile: NoiseProfile, factor: float) -> NoiseProfile:
-    """An estimate that is known to be off by a factor. More of the detail is then noise.
+    """The profile with its sigma and its noise fraction multiplied by a calibration factor.
 
-    The doubt was about that factor, and so it ends. Otherwise a fitted filter would learn to
-    make up for holding back, and overdo it on a scan with less doubt.
+    Calibration removes the error that the uncertainty describes, so the uncertainty is capped at
+    `USUAL_UNCERTAINTY`. Otherwise a fitted filter would learn to make up for filtering less on
+    uncertain scans, and would oversmooth the others.
     """
 
     def changes(part: NoiseProfile | Cells) -> dict[str, Any]:
@@ -210,7 +213,7 @@ def corrected(profile: NoiseProfile, factor: float) -> NoiseProfile:
 def from_map(
     level: Tensor, sigma: Tensor, correlation: Tensor, uncertainty: Tensor, noise_fraction: Tensor
 ) -> NoiseProfile:
-    """With a cell for each voxel of the map `level`."""
+    """A profile whose noise map is `level`, at the full resolution."""
     sizes = tuple(level.shape[2:])
     even = [
         trailing(statistic, level).expand_as(level) for statistic in (uncertainty, noise_fraction)
@@ -220,7 +223,7 @@ def from_map(
 
 
 def voxel_maps(profile: NoiseProfile) -> Tensor:
-    """Of the level, the doubt and the share, shaped (N, C, 3, *spatial)."""
+    """The maps of sigma, the uncertainty and the noise fraction, shaped (N, C, 3, *spatial)."""
     maps = [
         to_voxels(profile, each).expand(*profile.sigma.shape, *profile._sizes)
         for each in cell_maps(profile)
@@ -229,14 +232,14 @@ def voxel_maps(profile: NoiseProfile) -> Tensor:
 
 
 def with_voxel_maps(profile: NoiseProfile, maps: Tensor) -> NoiseProfile:
-    """`maps` may be those of a patch."""
+    """The profile with these `voxel_maps`, which may be those of a patch."""
     sizes, (level, uncertainty, noise_fraction) = tuple(maps.shape[3:]), maps.unbind(2)
     cells = Cells(level, uncertainty, noise_fraction, Grid(sizes, (), sizes))
     return dataclasses.replace(profile, _sizes=sizes, _cells=cells)
 
 
 def joined(profiles: Sequence[NoiseProfile], shape: Sequence[int]) -> NoiseProfile:
-    """Profiles of single images, as one of an image with this (N, C)."""
+    """Stack the profiles of single images into one, whose batch and channels are `shape`."""
     parts = [
         (each.map(), each.sigma, each.correlation, each.uncertainty, each.noise_fraction)
         for each in profiles
@@ -248,7 +251,10 @@ def joined(profiles: Sequence[NoiseProfile], shape: Sequence[int]) -> NoiseProfi
 def with_level(
     blind: NoiseProfile, level: Tensor, sigma: Tensor, uncertainty: float = USUAL_UNCERTAINTY
 ) -> NoiseProfile:
-    """A known map, whose level in tissue is `sigma`, with what only the estimate tells."""
+    """A profile with the known map `level` and its value `sigma` in tissue.
+
+    The correlation comes from the `blind` estimate, and so does the noise fraction, rescaled.
+    """
     noise_fraction = (
         (blind.noise_fraction * sigma / blind.sigma).nan_to_num(TYPICAL_FRACTION).clamp(1e-3, 1.0)
     )
@@ -259,7 +265,7 @@ def with_level(
 
 
 def stretched(profile: NoiseProfile, sizes: tuple[int, ...]) -> NoiseProfile:
-    """For the same field of view with other voxels. Only the map follows, and not the grain."""
+    """The profile with its map resampled to `sizes`. The correlation is not adjusted."""
     if profile._cells is None:
         return dataclasses.replace(profile, _sizes=sizes)
     cells = cells_of(with_voxel_maps(profile, voxel_maps(profile)))
@@ -282,7 +288,7 @@ def _with_tensors(profile: NoiseProfile, change: Callable[[Tensor], Tensor]) -> 
 
 
 def cells_of(profile: NoiseProfile) -> Cells:
-    """Of a profile that is known to have a map."""
+    """The coarse maps of a profile that is known to have them."""
     assert profile._cells is not None
     return profile._cells
 

@@ -13,7 +13,7 @@ _BINS = 25
 
 
 class Windows(NamedTuple):
-    """Deviations shaped (N, C), 0 where no window qualifies, and first corners (N, C, axes)."""
+    """Standard deviations shaped (N, C), 0 if no window qualifies, and corners (N, C, axes)."""
 
     background: Tensor
     tissue: Tensor
@@ -23,7 +23,7 @@ class Windows(NamedTuple):
 
 
 def quietest_windows(image: Image) -> Windows:
-    """Windows lie in the plane of the two finest axes, and overlap by half."""
+    """The quietest windows of air and of tissue, in the plane of the two finest axes."""
     shape = image.values.shape[2:]
     plane = sorted(image.axes, key=lambda axis: round(image.lengths[axis]))[:2]
     side = SIDE if len(plane) == 2 else SIDE * SIDE
@@ -42,7 +42,7 @@ def quietest_windows(image: Image) -> Windows:
 
 
 def _choose(windows: Tensor) -> list[tuple[float, int]]:
-    """The deviation and index of the background's window, then of the tissue's."""
+    """The standard deviation and the index of the quietest window of air, and then of tissue."""
     mean = windows.mean(1)
     deviation = (windows - mean[:, None]).square().sum(1).div(max(windows.shape[1] - 1, 1)).sqrt()
     # A window that is partly padding would be the quietest for no good reason.

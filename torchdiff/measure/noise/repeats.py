@@ -1,4 +1,4 @@
-"""The noise as two repeats of a scan show it.
+"""Measures the noise from the difference of two repeats of a scan.
 
 Their difference is noise, and whatever moved. Motion leaves its mark along edges and at low
 frequencies, so the map's shape is taken from the difference's finest detail, away from edges.
@@ -23,31 +23,33 @@ from torchdiff.measure.resampling import nearest
 UNCERTAINTY = 0.05
 _WINDOW = {1: 30.0, 2: 4.0, 3: 2.5}  # voxels, by the number of axes
 _MOTION = 0.15  # voxels, by which edges are taken to be out of place even after aligning
-_MOST_SQUARE = 10.0  # local variances; noise passes this once in 600 voxels
+_MOST_SQUARE = 10.0  # in local variances; noise exceeds this once in 600 voxels
 REMEDY = "Give separate acquisitions of one scan, or denoise each by itself."
-_ALIKE = (1.25, 1.4)  # ratios of blind estimates between which a difference comes to count
-_LOCALLY_ALIKE = (1.4, 1.8)  # likewise for a part of the scan, where they are less sure
-_THICK = 3.0  # stands for the unknown step between slices that are filtered one by one
-_SHEET = 3  # the side of a square of zeros that is no chance
+_ALIKE = (1.25, 1.4)  # the range over which a ratio of two blind estimates comes to count as real
+_LOCALLY_ALIKE = (1.4, 1.8)  # the same for a part of the scan, where the estimates are less certain
+_THICK = 3.0  # the spacing assumed between slices that are filtered one by one
+_SHEET = 3  # a square of zeros with this side is no accident
 _GROSS = 15.0  # times the median of a smoothed difference, or ten standard deviations
 _LEAST_OVERLAP = 0.1  # of the smaller scan
-_SHARED = 0.7  # of the least that the blind estimate allows; a smaller difference shares noise
+# A difference below this fraction of the lowest plausible sigma means that the noise is not
+# independent.
+_SHARED = 0.7
 
 
 class Comparison(NamedTuple):
-    """Of one volume and channel, in images shaped (1, 1, *spatial)."""
+    """One volume and channel compared with its repeat. Images are shaped (1, 1, *spatial)."""
 
     second: Tensor
-    """Aligned; NaN where it does not reach."""
+    """The aligned repeat, with NaN where it has no data."""
     alignment: Alignment
     profile: NoiseProfile
-    """Of the first scan."""
+    """The noise of the first scan."""
     ratio: float
     """The repeat's noise over the first scan's."""
     ratios: Tensor
-    """The same for each voxel, shaped to broadcast."""
+    """That ratio for each voxel, shaped to broadcast."""
     weighing_ratios: Tensor
-    """Likewise, but for the noise at low frequencies, by which the repeat is weighted."""
+    """The ratio for the noise at low frequencies, by which the repeat is weighted."""
 
 
 class Unusable(ValueError):
@@ -95,7 +97,8 @@ def holds_data(image: Image) -> Tensor:
 def align(
     image: Image, repeat: Tensor, placement: Placement | None = None
 ) -> tuple[Tensor, Alignment]:
-    """For one volume and channel on the CPU. By default the repeat is on the image's grid."""
+    """Align one volume and channel of a repeat, on the CPU. By default it is on the image's
+    grid."""
     if placement is None:
         steps = [min(step, _THICK) for step in (*image.lengths, 1, 1)[:3]]
         placement = Placement(np.diag(steps), np.eye(4))
@@ -127,22 +130,23 @@ def compare(
     placement: Placement | None = None,
     blind: NoiseProfile | None = None,
 ) -> Comparison:
-    """For one volume and channel on the CPU. `blind` is the image's own estimate, if it is known.
+    """Align a repeat and measure the noise. `blind` is the image's own estimate, if known.
 
     Raises:
-        Unusable: The two are no repeats of one scan.
+        Unusable: The two are not repeats of one scan.
     """
     a, (b, alignment) = image.values, align(image, repeat, placement)
     valid = image.tissue() & b.isfinite()
     blind = blind or read_profile(voxels_of(image), version=estimator)
     other = read_profile(voxels_of(image.with_values(b)), version=estimator)
-    is_bright = valid & (a + b >= (a + b)[valid].mean())  # each level would weigh air its own way
+    is_bright = valid & (a + b >= (a + b)[valid].mean())  # in air the two maps are not comparable
     ratio, ratios = _noise_ratios(other.map() / blind.map(), is_bright, image.axes)
     noise = keep(valid, a - b) / (1 + ratios**2) ** 0.5
     usual = blind.map()
     valid = valid & ~_differs_grossly(noise / usual, valid, image.axes)
     level, tissue = _noise_map(keep(valid, noise), keep(valid, a + b) / 2, valid, image.axes)
-    if not (valid | ~image.tissue()).all():  # where they show nothing, the estimate is calibrated
+    # Where the repeat has no data, use the blind map, rescaled.
+    if not (valid | ~image.tissue()).all():
         covered = local_mean(valid.to(level.dtype), image.tissue(), image.axes, 2.0)
         calibrated = usual * (level / usual)[tissue].nanmedian()
         level = torch.lerp(
@@ -169,7 +173,7 @@ def compare(
 
 
 def _differs_grossly(difference: Tensor, valid: Tensor, axes: Sequence[int]) -> Tensor:
-    """Where something is in one scan only, which would pass for a great deal of noise."""
+    """A mask of structures that only one scan has, which would be mistaken for strong noise."""
     smooth = local_mean(difference.nan_to_num(0, 0, 0), torch.ones_like(valid), axes, 1.0).abs()
     is_gross = (smooth > _GROSS * smooth[valid].median()).numpy()
     sides = [3 if dim - 2 in axes else 1 for dim in range(valid.ndim)]
@@ -203,7 +207,7 @@ def _noise_ratios(ratios: Tensor, tissue: Tensor, axes: Sequence[int]) -> tuple[
 
 
 def local_mean(values: Tensor, weights: Tensor, axes: Sequence[int], width: float) -> Tensor:
-    """In a Gaussian window. Far from any weight it is the mean over the image."""
+    """The weighted mean in a Gaussian window. Far from any weight it is the image's mean."""
     widths = [width * (dim - 2 in axes) for dim in range(values.ndim)]
     weights = weights.to(values.dtype)
     total, count = (
@@ -217,7 +221,7 @@ def local_mean(values: Tensor, weights: Tensor, axes: Sequence[int], width: floa
 def _noise_map(
     noise: Tensor, mean: Tensor, valid: Tensor, axes: Sequence[int]
 ) -> tuple[Tensor, Tensor]:
-    """The map, and the voxels of tissue away from edges."""
+    """The noise map from a difference image, and a mask of the tissue away from edges."""
     width = _WINDOW.get(len(axes), 1.0)
     fine = (noise - local_mean(noise, valid, axes, 1.0)).square()
     whole = (noise - local_mean(noise, valid, axes, 8.0)).square()
@@ -228,7 +232,8 @@ def _noise_map(
     for _ in range(2):
         variance = local_mean(fine.minimum(_MOST_SQUARE * variance), weights, axes, width)
 
-    # The finest detail holds a fixed share of the noise, which the calmer half of the tissue tells.
+    # The finest detail holds a fixed fraction of the noise, measured in the flatter half of the
+    # tissue.
     is_bright = valid & (smooth >= smooth[valid].mean())
     tissue = is_bright & (weights >= weights[is_bright].median())
     fractions = local_mean(whole, weights, axes, width) / local_mean(fine, weights, axes, width)
@@ -236,7 +241,7 @@ def _noise_map(
 
 
 def _correlation(unit: Tensor, tissue: Tensor, axes: Sequence[int]) -> Tensor:
-    """From differences between neighbours, which a drift of the signal does not change."""
+    """The noise correlation along each axis, from differences, which ignore a slow drift."""
     correlation = unit.new_zeros(1, 1, unit.ndim - 2)
     for axis in axes:
         rises = unit.diff(dim=axis + 2)[tissue.narrow(axis + 2, 1, unit.shape[axis + 2] - 1)]

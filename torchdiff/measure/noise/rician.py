@@ -1,8 +1,9 @@
 """The mean and the variance of a magnitude image, and the signal that lies behind its mean.
 
 The root of the sum of squares of N coils follows the noncentral chi law with 2N degrees of freedom,
-which for one coil is Rice's. With the signal A and the deviation sigma of each real or imaginary
-channel, its mean is floor * sigma * 1F1(-1/2; N; -A^2 / (2 sigma^2)) (Koay and Basser 2006).
+which for one coil is Rice's. With the signal A and the standard deviation sigma of each real or
+imaginary channel, its mean is floor * sigma * 1F1(-1/2; N; -A^2 / (2 sigma^2)) (Koay and Basser
+2006).
 """
 
 import functools
@@ -81,7 +82,7 @@ def mean_magnitude(signal: Tensor, sigma: Tensor, coils: int) -> Tensor:
 
 
 def channel_sigma(magnitudes: Tensor, deviations: Tensor, coils: int) -> Tensor:
-    """The sigma of the complex channels, from the deviation that was measured in their magnitude.
+    """The sigma of the complex channels, from the standard deviation of their magnitude.
 
     Near the floor a magnitude varies less than its channels do. Both images are shaped (volumes, C,
     *spatial), and all volumes share the result. Only the first two spatial axes are smoothed, so a

@@ -19,7 +19,7 @@ from torchdiff.core.stencil import cut
 Index = slice | Tensor
 """Planes along one axis: a slice, or positions shaped (count,) or (N, C, count)."""
 
-_PROBES = 256  # about so many voxels of a plane tell whether it repeats the one before
+_PROBES = 256  # this many voxels of a plane are compared to see whether it repeats the one before
 
 
 class Voxels(NamedTuple):
@@ -31,9 +31,9 @@ class Voxels(NamedTuple):
     pick: Callable[[Sequence[Index]], Tensor]
     """Gives the voxels where the indexed planes cross, with NaN for masked ones."""
     in_memory: bool = True
-    """If not, each pick is a pass over a file."""
+    """Whether the image is in memory. If not, each `pick` reads through a file."""
     device: torch.device = torch.device("cpu")
-    """Where indices are made, so that none has to be copied."""
+    """The device on which to make indices, so that none has to be copied."""
 
 
 def voxels_of(image: Image) -> Voxels:
@@ -97,7 +97,7 @@ def _probes(size: int, least: int) -> Index:
 
 
 def _all_differ(probes: np.ndarray, dim: int) -> bool:
-    """The usual answer, which NumPy gives in a fraction of the time that tensors take."""
+    """Whether every plane differs from the one before: a quick test in NumPy for the usual case."""
     planes = probes.swapaxes(2, dim).reshape(*probes.shape[:2], probes.shape[dim], -1)
     before, after = planes[:, :, :-1], planes[:, :, 1:]
     return bool(((after > before) | (after < before)).any(3).all())

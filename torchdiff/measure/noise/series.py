@@ -23,26 +23,26 @@ from torchdiff.measure.noise.spectra import distinct, over, spectra_of
 from torchdiff.measure.quantile import quantile
 
 GROUP = 40  # volumes that are read together; more would need larger windows, and add little
-_PEAK = 1.1  # where few eigenvalues agree, the map may pass that around by this factor
-_BOUND = 1.5  # where none do, it may pass the estimate from a single image by this one
-_SURE = 0.05  # the doubt where several agree
+_PEAK = 1.1  # where few eigenvalues fit the law, the map may exceed its surroundings by this factor
+_BOUND = 1.5  # where none fit, it may exceed the single-image estimate by this factor
+_SURE = 0.05  # the uncertainty where several eigenvalues fit
 
 
 class SeriesNoise(NamedTuple):
     """The noise of volume t is the profile's map times `levels[:, t]`."""
 
     profile: NoiseProfile
-    """With one channel."""
+    """The noise profile common to the volumes, with one channel."""
     levels: Tensor
     """Shaped (N, volumes), and exactly 1 for volumes that are as noisy as most."""
     dependent: Tensor
     """Shaped (N,): how many volumes hold no noise of their own, as copies and blank ones do."""
     agreeing: Tensor
-    """Shaped (N,): the share of the eigenvalues that are noise, in tissue."""
+    """Shaped (N,): the fraction of the eigenvalues that are noise, in tissue."""
 
 
 def series_noise(groups: Iterable[Image], estimator: int | None = None) -> SeriesNoise:
-    """From consecutive volumes, as the channels of images with at most `GROUP` each."""
+    """The noise of a series, given as images of at most `GROUP` consecutive volumes as channels."""
     found = [_group_noise(group, estimator) for group in groups]
     if len(found) == 1:
         return found[0]
@@ -91,7 +91,7 @@ def _group_noise(image: Image, estimator: int | None) -> SeriesNoise:
         profile = read_profile(voxels, version=estimator)
         return profile, select(profile.map(), law.nodes_of(grid, one.device))
 
-    # A first fit shows where the quietest image is noise alone, and so where to measure the grain.
+    # A first fit finds where the quietest image is pure noise, for measuring the correlation.
     quiet, quiet_map = alone(spectra.quietest)
     fit = spectra.fitted(quiet.correlation)
     evened = over(spectra.quietest, grid.spread(on_grid(fit.variance.sqrt())))
@@ -146,7 +146,7 @@ def _nearby(values: Tensor, weights: Tensor, prior: Tensor) -> Tensor:
 
 
 def _without_peaks(found: Tensor, agreed: Tensor, few: Tensor) -> Tensor:
-    """Where `few` eigenvalues agree they may be an edge's, which raises the map in that place."""
+    """The map with its peaks capped where `few` eigenvalues fit, since those may be an edge's."""
     logarithm = found.clamp_min(torch.finfo(found.dtype).tiny).log()
     usual = _nearby(logarithm, agreed * (found > 0), logarithm).exp()
     return torch.where(few, found.minimum(_PEAK * usual), found)
@@ -155,8 +155,8 @@ def _without_peaks(found: Tensor, agreed: Tensor, few: Tensor) -> Tensor:
 def _filled(found: Tensor, usable: Tensor, agreed: Tensor, single: Tensor) -> Tensor:
     """The map on the windows' grid, also where the law gives only a bound or nothing.
 
-    There it is that of the windows nearby in which eigenvalues agree. Far from those it is the
-    bound, unless that is well above the estimate from the `single` quietest image.
+    There it is that of the windows nearby in which eigenvalues fit the law. Far from those it is
+    the bound, unless that is well above the estimate from the `single` quietest image.
     """
     prior = torch.where(usable, found.minimum(_BOUND * single), single)
     nearby = _nearby(found, agreed, prior)

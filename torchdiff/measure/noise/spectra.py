@@ -12,13 +12,15 @@ from torchdiff.measure.noise import marchenko_pastur as law
 from torchdiff.measure.quantile import quantile
 
 _VOXELS_A_VOLUME, _LEAST_VOXELS = 1.5, 24  # what a window must have inside the mask
-_FLATTEST = 0.1  # the share of the windows in which a volume's own noise shows best
-_COPY = 1e-3  # a volume that the others predict to within this share of its variance is a copy
-_NULL = 1e-6  # an eigenvalue under this share of the largest is rounding
+# The fraction of the windows, the flattest, in which a volume's own noise is measured.
+_FLATTEST = 0.1
+_COPY = 1e-3  # a volume that the others predict to within this fraction of its variance is a copy
+_NULL = 1e-6  # an eigenvalue under this fraction of the largest is rounding
 _ALIKE = 1.2  # volumes whose noise is within this factor of the usual count as equal
 
-# Anatomy that only one volume has, like the unweighted one of a diffusion scan, passes for noise.
-# Such a volume stands out by its contrast, and must then look this much noisier to be believed.
+# Anatomy that only one volume has, like the unweighted one of a diffusion scan, is mistaken for
+# noise.  Such a volume stands out by its contrast, and must then look this much noisier to count as
+# noisier.
 _CONTRASTY, _NOISIER = 0.7, 2.0
 
 
@@ -41,7 +43,8 @@ class Spectra(NamedTuple):
         return law.fit(self.eigenvalues, self.windows.voxels.clamp_min(1) * fraction, self.nulls)
 
     def agreed(self, fit: law.Fit) -> Tensor:
-        """1 in the windows where the fit is no mere bound."""
+        """1 in the windows where several eigenvalues fit the law, so the fit is more than a
+        bound."""
         return self.on_grid(self.usable & (fit.length > 1))
 
 
@@ -58,7 +61,7 @@ def spectra_of(x: Tensor, valid: Tensor, axes: Sequence[int]) -> Spectra:
 
 
 def over(values: Tensor, divisor: Tensor) -> Tensor:
-    """0 where the divisor is. It may lack the last axes."""
+    """values / divisor, with 0 where the divisor is 0. The divisor may lack the last axes."""
     divisor = trailing(divisor, values)
     return torch.where(divisor > 0, values / divisor, 0.0)
 

@@ -1,4 +1,4 @@
-"""What the texture of a series' quietest image says: the grain, and whether it is noise at all."""
+"""Measures the noise correlation in a series' quietest image, and tests that it is noise."""
 
 from collections.abc import Sequence
 
@@ -14,10 +14,11 @@ from torchdiff.measure.noise.spectra import over
 _FAR = 3  # voxels, past which noise hardly correlates
 _LEAST_PAIRS = 2000  # of voxels, from which a correlation is good to about 0.03
 
-# Each pair is a range over which a judgement passes from no to yes.
+# Each pair is the range over which a soft test goes from 0 to 1.
 _ANATOMY = (0.12, 0.25)  # correlation at a distance of two voxels, where noise has none
-_FAINT = (0.15, 0.08)  # of a volume's contrast; so faint an image is noise, even if interpolated
-_STRONG = (0.55, 0.7)  # likewise; so strong an image means that the volumes share nothing
+# Contrast relative to a volume's; so faint an image is noise, even if interpolated.
+_FAINT = (0.15, 0.08)
+_STRONG = (0.55, 0.7)  # likewise; so strong an image means that the volumes are unrelated
 
 
 def correlation(noise: Tensor, pure: Tensor, axes: Sequence[int], otherwise: Tensor) -> Tensor:
@@ -38,9 +39,10 @@ def correlation(noise: Tensor, pure: Tensor, axes: Sequence[int], otherwise: Ten
 def trust(
     quietest: Tensor, volume: Tensor, valid: Tensor, axes: Sequence[int], grid: Grid
 ) -> Tensor:
-    """From 1 down to 0 where the quietest image is anatomy, on the windows' grid.
+    """A map on the windows' grid: 1 where the quietest image is noise, 0 where it is anatomy.
 
-    Volumes that show different things have eigenvalues that agree too, but they are not noise.
+    Volumes that show different things have eigenvalues that fit the law too, but they are not
+    noise.
     """
     axes = [axis for axis in axes if grid.sizes[axis] > 4 * _FAR]
     if not axes:
@@ -90,14 +92,15 @@ def _ramp(values: Tensor, ends: tuple[float, float]) -> Tensor:
 
 
 def _rises(x: Tensor, valid: Tensor, axis: int, lag: int) -> tuple[Tensor, Tensor]:
-    """The differences between valid voxels so far apart, and where there is such a pair."""
+    """The differences between valid voxels `lag` apart, and a mask of where there is such a
+    pair."""
     stencil = difference(unit(axis, x.ndim - 2, lag))
     pairs = stencil.covered(valid)
     return keep(pairs, stencil.gather(x, "shift")), pairs
 
 
 def _mean_rise(x: Tensor, valid: Tensor, axis: int, lag: int) -> tuple[Tensor, Tensor]:
-    """The mean size of `_rises`, and their number."""
+    """The mean absolute difference between valid voxels `lag` apart, and the number of pairs."""
     rises, pairs = _rises(x, valid, axis, lag)
     count = pairs.flatten(2).sum(2)
     return over(rises.abs().flatten(2).sum(2), count), count

@@ -1,4 +1,4 @@
-"""The wavelet estimate: what the Haar coefficients of small blocks say of white noise."""
+"""The wavelet estimate of white noise, from the Haar coefficients of small blocks."""
 
 import itertools
 import math
@@ -17,13 +17,14 @@ MEDIAN_OF_NORMAL = 0.6744897501960817
 _MOST_BLOCKS = 2**17  # more would cost time and gain nothing: this is good to 0.5%
 _MOST_STRIDE = 1024  # enough for a signal of a hundred million values
 _AIR = 3.0  # a block this many sigmas above the image's floor holds tissue
-_DARK = 0.25  # unless it has less than this share of the mean height, as the quiet air of CT has
+_DARK = 0.25  # unless it has less than this fraction of the mean height, as the quiet air of CT has
 _SLACK = 1.001  # keeps ties, which integer data abounds in, from being decided by rounding
-_RIM = 20  # so many times more blocks on the rim of padding than within it mean a drawn shape
+# This many times more blocks at the rim of the padding than inside it mean a synthetic shape.
+_RIM = 20
 
 
 def white_noise(voxels: Voxels, repeats: Mapping[int, Tensor], fused: bool = False) -> Tensor:
-    """Shaped (N, C). `fused` permits the kernel, which pays for its loading over many calls."""
+    """The wavelet estimate of sigma, shaped (N, C). `fused` allows the CPU kernel."""
     blocks = (_take_any_size if any_size(voxels.shape[2:]) else _take)(voxels, repeats)
     if not voxels.shape[0]:
         return blocks.new_zeros(voxels.shape[:2])
@@ -74,7 +75,7 @@ def _take(voxels: Voxels, repeats: Mapping[int, Tensor]) -> Tensor:
 
 
 def _take_any_size(voxels: Voxels, repeats: Mapping[int, Tensor]) -> Tensor:
-    """The same blocks in a list of fixed length, which is filled up with NaN."""
+    """The blocks of `_take` for dynamic shapes: a list of fixed length, padded with NaN."""
     sizes = [size_tensor(size) for size in voxels.shape[2:]]
     strides = torch.arange(1, _MOST_STRIDE + 1)
     totals = math.prod([(size - 2).clamp_min(0) // strides + 1 for size in sizes], start=strides**0)
@@ -96,7 +97,7 @@ def _take_any_size(voxels: Voxels, repeats: Mapping[int, Tensor]) -> Tensor:
 
 
 class Haar(NamedTuple):
-    """Figures of each block, shaped (N, C, blocks).
+    """Statistics of each block, shaped (N, C, blocks).
 
     For white noise the height, the steepness and the size are independent, so choosing blocks by
     the first two does not bias the third.
@@ -118,14 +119,15 @@ class Haar(NamedTuple):
         return tissue | (self.usable & (tissue.sum(-1, keepdim=True) < enough))
 
     def flattest(self, sigma: Tensor, fraction: float) -> Tensor:
-        """The least steep `share` of the tissue."""
+        """A mask of the least steep `fraction` of the tissue."""
         tissue = self.tissue(sigma)
         limit = quantile(self.steepness, tissue, fraction).unsqueeze(-1) * _SLACK
         return tissue & (self.steepness <= limit)
 
     def white_noise(self) -> Tensor:
         sigma = quantile(self.size, self.usable, 0.5) / MEDIAN_OF_NORMAL
-        for _ in range(2):  # air reads low, so the first line between air and tissue is low too
+        # Air has less noise, so the first threshold between air and tissue is too low.
+        for _ in range(2):
             sigma = quantile(self.size, self.flattest(sigma, 0.5), 0.5) / MEDIAN_OF_NORMAL
         return sigma
 
@@ -149,7 +151,7 @@ def haar(blocks: Tensor) -> Haar:
 
 
 def _outside_padding(low: Tensor, high: Tensor, finite: Tensor) -> Tensor:
-    """The blocks that hold measured values alone, from each one's least and greatest."""
+    """A mask of the blocks without padding or clipping, from each block's minimum and maximum."""
     flat = finite & (low == high)
     # Blocks that touch the least value are cut by a mask or clipped. So are those that touch the
     # greatest, if it fills whole blocks.

@@ -31,7 +31,7 @@ def _divide(values: Pointer, length: int, pivot: float) -> tuple[int, float, flo
 def _median(values: Pointer, length: int) -> float:
     """The median of the finite values, which are 0 or more; 0 if there are none.
 
-    Counting runs in vectors, as moving values about does not, so this searches for the pivot.
+    It searches for a pivot by counting, which vectorises, unlike a partition.
     """
     upto, high, _ = _divide(values, length, np.inf)
     half, even, under, low, slow = (upto + 1) // 2, upto % 2 == 0, 0, 0.0, True
@@ -54,7 +54,7 @@ def _median(values: Pointer, length: int) -> float:
 
 @helper
 def _statistics(blocks: Array, row: int, part: Pointer, statistics: Array) -> None:
-    """Fill the rows of `figures`, but for CHOSEN. A block that is not finite has no LOW."""
+    """Fill all rows of `statistics` except CHOSEN. A block that is not finite has no LOW."""
     (corners, rows, count), pitch = blocks.shape, statistics.shape[1]
     height, steepness = pointer(statistics, HEIGHT * pitch), pointer(statistics, STEEPNESS * pitch)
     size = pointer(statistics, SIZE * pitch)
@@ -140,7 +140,7 @@ def noise_estimate(
     begin: int,
     end: int,
 ) -> None:
-    """`blocks` is (corners, rows, blocks)."""
+    """Write the wavelet estimate of each row to `out`. `blocks` is (corners, rows, blocks)."""
     length, pitch = blocks.shape[2], statistics.shape[1]
     median_of_normal, air, slack = constants[0], constants[1], constants[2]
     most_rim, dark_fraction = constants[3], constants[4]

@@ -1,1 +1,1 @@
-"""What two images with independent noise tell of each other."""
+"""Local statistics of two images of one object with independent noise."""

@@ -1,8 +1,8 @@
-"""Finding the setting at which a pair filter removes a given share of the noise.
+"""Finding the setting at which a pair filter removes a given fraction of the noise.
 
 The difference of the two filtered halves would overstate the gain: the filters keep whatever
 happens to correlate, and that is the noise of the mean. So the filter is run on a pair that holds
-noise alone, with this scan's grain: the difference image, and a shifted copy of it.
+noise alone, with this scan's noise correlation: the difference image, and a shifted copy of it.
 """
 
 import math
@@ -88,7 +88,7 @@ class NoiseProbe:
         low, high = math.log(1e-4), math.log(50)
         if (short := excess(high)) < 0:
             raise ValueError(
-                f"a noise reduction of {percent:g}% is out of this method's reach on this pair: "
-                f"ask for at most {percent + short:.0f}%."
+                f"this method cannot reduce the noise of this pair by {percent:g}%: ask for at "
+                f"most {percent + short:.0f}%."
             )
         return math.exp(low if excess(low) > 0 else brentq(excess, low, high, xtol=0.01))

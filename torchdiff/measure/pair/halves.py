@@ -13,9 +13,14 @@ class Pair(NamedTuple):
     mean: Image
     valid: Tensor | None
     halves: Tensor
-    """Shaped (N * C, 2, *spatial): centred, in units of the mean's noise, and 0 where not valid."""
+    """Both images, shaped (N * C, 2, *spatial): centred, in units of the mean's noise, and 0 where
+    not valid.
+    """
     unit: Tensor
-    """That noise, by sample and channel. In its units a fixed epsilon suits any scan."""
+    """The mean's noise, for each sample and channel.
+
+    In this unit a fixed epsilon suits any scan.
+    """
 
     @property
     def apart(self) -> list[Tensor]:
@@ -23,7 +28,7 @@ class Pair(NamedTuple):
         return [half.reshape(self.mean.values.shape) for half in self.halves.unbind(1)]
 
     def restore(self, change: Tensor) -> Tensor:
-        """The mean with a change, given in the pair's units."""
+        """The mean plus a `change` that is given in units of its noise."""
 
         def changed(mean: Tensor, change: Tensor, valid: Tensor | None) -> Tensor:
             return keep(valid, torch.addcmul(mean, change, self.unit), mean)
@@ -54,5 +59,5 @@ def checked_pair(u1: Tensor, u2: Tensor, spacing: Spacing, mask: Tensor | None) 
 
 
 def folded(x: Tensor) -> Tensor:
-    """Channels are independent: they join the batch, and leave their place to the two halves."""
+    """x with its channels folded into the batch, which frees that axis for the two images."""
     return x.flatten(0, 1).unsqueeze(1)
