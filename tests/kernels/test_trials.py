@@ -9,6 +9,7 @@ from torch.utils.checkpoint import checkpoint
 import torchdiff as td
 from tests.helpers import close, noisy_ball
 from torchdiff.kernels import trials
+from torchdiff.schemes.filter_bank.device import find_air
 
 gpu = pytest.importorskip("torchdiff.kernels.gpu")
 
@@ -102,6 +103,13 @@ def test_a_bad_backward_kernel_leaves_the_forward_one_in_use(launches, monkeypat
     with pytest.warns(UserWarning, match="stencils' gradient.*no compiler"):
         close(gradient(), gradient(backend="shift"), 0.1)
     assert trials.verdicts(x.device) == {name: "passed", f"{name}' gradient": "FAILED"}
+
+
+@pytest.mark.parametrize("axes", [[0, 1, 2], [1, 2]])
+def test_the_search_for_air_passes_its_trial(launches, device, axes):
+    x = noisy_ball(4, 4, 4).to(device)
+    find_air(x, x > 0, x, axes, torch.ones(4), "checkpointed")
+    assert trials.verdicts(x.device) == {"the search for air": "passed"}
 
 
 def test_the_weights_gradients_have_a_trial_too(launches, x):

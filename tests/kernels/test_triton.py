@@ -15,7 +15,8 @@ import torchdiff as td
 from tests.helpers import close, noisy_ball, randn, saved_volumes
 from torchdiff.core.edge_stop import EDGE_STOPS, EdgeStop
 from torchdiff.functional import perona_malik
-from torchdiff.schemes.filter_bank.equations import adaptable, initial_weights
+from torchdiff.schemes.filter_bank.device import find_air
+from torchdiff.schemes.filter_bank.equations import conditioned_count, initial_weights
 
 pytest.importorskip("triton")
 
@@ -151,17 +152,32 @@ def test_stencils_on_two_grids_that_are_conditioned_on_each_samples_noise(
     x, mask = randn(*shape).float(), (randn(*shape, seed=1) < 1.5).to(DEVICE)
     start = initial_weights(2 if spacing else 3, 2, 20, 3, neighbours=bool(spacing))
     weights = [part + 0.05 * randn(*part.shape, seed=2).float() for part in start]
-    conditioning = 0.1 * randn(2, adaptable(start), 8, seed=3).float()
+    conditioning = 0.1 * randn(2, conditioned_count(start), 8, seed=3).float()
     correlation, half = 0.1 * randn(2, 1, 3, seed=4).float(), torch.full((2, 1), 0.5)
 
     def function(x, sigma, conditioning, *weights, backend):
         noise = td.NoiseProfile(sigma, correlation, half, half, shape[2:]).to(DEVICE)
         named = dict(zip(start._fields, weights, strict=True))
-        options = {"dilations": (1, 2), "halvings": (1, 0), "adaptation": conditioning}
+        options = {"dilations": (1, 2), "pyramid_levels": (1, 0), "conditioning": conditioning}
         call = {"sigma": noise, "spacing": spacing, "mask": mask, "backend": backend}
         return td.functional.filter_bank_diffusion(x, weights=named, **options, **call)
 
     assert_agree(function, x, torch.tensor([[0.7], [1.2]]), conditioning, *weights, tolerance=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes"),
+    [((2, 1, 9, 14, 22), [0, 1, 2]), ((1, 2, 27, 41), [0, 1]), ((1, 1, 27, 2, 41), [0, 2])],
+)
+def test_the_search_for_air(shape, axes):
+    x = torch.hypot(randn(*shape), randn(*shape, seed=1)).float().to(DEVICE)
+    x[..., :3] += 20
+    valid, limits = (randn(*shape, seed=2) < 1.3).to(DEVICE), torch.tensor([0.7, 1.1, 0.8, 0.5])
+    inverse = 1 + 0.03 * randn(*shape, seed=3).to(x)
+    x[~valid] = math.nan
+    found, expected = (find_air(x, valid, inverse, axes, limits, b) for b in ("triton", "shift"))
+    assert 0 < expected.deep.sum() < expected.seam.sum() < valid.sum()
+    assert all(map(torch.equal, found, expected))
 
 
 def test_the_stencils_have_second_derivatives_beside_their_backward_kernel():

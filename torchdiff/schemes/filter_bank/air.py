@@ -32,8 +32,8 @@ PYRAMID_LEVELS = {2: 3, 3: 2}
 STEPS, SEAM_STEPS = {2: 24, 3: 9}, 3
 """Together they leave about as much noise as the stages would."""
 
-_LEAST_BLOCKS = 3.5  # of valid voxels; with fewer, tissue could pass by chance
-_LARGEST = 100.0  # sigmas; more would say no more, and its cube might overflow
+LEAST_BLOCKS = 3.5  # of valid voxels; with fewer, tissue could pass by chance
+LARGEST = 100.0  # sigmas; more would say no more, and its cube might overflow
 _NO_EDGES = 1e30
 
 
@@ -80,7 +80,7 @@ def find_air(
 
     def powers(x: Tensor, valid: Tensor, inverse: Tensor, mean: Tensor) -> list[Tensor]:
         deviation = keep(valid, (x - interpolate(mean, axes, x.shape[2:])) * inverse)
-        deviation = deviation.clamp(-_LARGEST, _LARGEST)
+        deviation = deviation.clamp(-LARGEST, LARGEST)
         square = deviation * deviation
         return [square, square * deviation]
 
@@ -99,7 +99,7 @@ def find_air(
     is_quiet = (variance < around) & (most(second / divisor) < in_one)
     is_level = (most(mean) + most(-mean)) * unit < widest
     is_skewed = total(third).abs() > skewness * count * variance * variance.sqrt()
-    deep = is_quiet & is_level & is_skewed & (count > _LEAST_BLOCKS) & (fraction > 0)
+    deep = is_quiet & is_level & is_skewed & (count > LEAST_BLOCKS) & (fraction > 0)
     if concrete(deep) and not deep.any():
         return None
     halves = to_halves(deep)

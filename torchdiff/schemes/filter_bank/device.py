@@ -5,15 +5,16 @@ For the gradient only each stage's image and memory are kept, and the rest is co
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdiff.core.image import is_map, keep
-from torchdiff.core.runtime import needs_grad
+from torchdiff.core.runtime import constant, needs_grad
 from torchdiff.kernels.autograd import custom_autograd, in_pieces
 from torchdiff.kernels.trials import may_launch, random_like
-from torchdiff.schemes.filter_bank import equations
+from torchdiff.schemes.filter_bank import air, equations
 from torchdiff.schemes.filter_bank.equations import Stages, Sweep, Weights, stage_halo
 from torchdiff.solvers.multigrid.grids import interpolate
 
@@ -106,3 +107,32 @@ def _has_kernel(
 
     name = "the learned stencils' gradient" if backward else "the learned stencils"
     return may_launch(backend, x, name, (*form, has_map, learns), trial)
+
+
+def find_air(
+    x: Tensor, valid: Tensor, inverse: Tensor, axes: Sequence[int], limits: Tensor, backend: str
+) -> air.Air | None:
+    """`air.find_air`, by Triton's kernels where they may be used."""
+
+    def search(backend: str, *arguments: Any) -> air.Air | None:
+        if backend != "triton":
+            return air.find_air(*arguments)
+        from torchdiff.schemes.filter_bank import gpu_air
+
+        return gpu_air.find_air(*arguments)
+
+    def trial(backend: str) -> list[Tensor]:
+        sizes = [(9, 19, 26)[axis] if axis in axes else 2 for axis in range(x.ndim - 2)]
+        uniform, chance = (random_like(x, (1, 2, *sizes), seed) - 1 for seed in range(2))
+        image = (-2 * (1 - uniform).log()).sqrt()  # Rayleigh's law, with tissue at one end
+        image.narrow(axes[-1] + 2, 0, 3).add_(20)
+        usual = constant((0.7, 1.1, 0.8, 0.3), x)
+        found = search(backend, image, chance < 0.9, torch.ones_like(image), axes, usual)
+        return [mask.float() for mask in found or ()]
+
+    has_kernel = (
+        x.dtype == torch.float32
+        and len(axes) in air.PYRAMID_LEVELS
+        and may_launch(backend, x, "the search for air", (x.ndim, *axes), trial)
+    )
+    return search("triton" if has_kernel else backend, x, valid, inverse, axes, limits)

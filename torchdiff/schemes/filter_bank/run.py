@@ -24,7 +24,7 @@ from torchdiff.measure.noise.conditioning import noise_features, noise_to_use
 from torchdiff.measure.noise.estimates import Sigma, as_level
 from torchdiff.measure.noise.profile import NoiseProfile
 from torchdiff.schemes.filter_bank import cycle, device, equations
-from torchdiff.schemes.filter_bank.air import find_air, smoothed
+from torchdiff.schemes.filter_bank.air import smoothed
 from torchdiff.schemes.filter_bank.equations import Sweep, Weights
 from torchdiff.schemes.filter_bank.stabilise import stabilised
 
@@ -107,7 +107,7 @@ def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tens
         if options.shrinkage is not None:  # this estimate's map may follow the quieter air down
             in_tissue = _times(trailing(noise.sigma.to(x), x), strength)
             unit = piecewise(torch.minimum, unit, _times(_inverse(in_tissue), beyond))
-        air = find_air(x, valid, unit, spatial, options.air)
+        air = device.find_air(x, valid, unit, spatial, options.air, backend)
         valid = valid if air is None else valid & air.deep.logical_not()
 
     def change_of(batch: Sequence[Tensor], weights: Weights) -> Tensor:
