@@ -83,7 +83,7 @@ def test_a_fit_that_began_with_version_1_of_a_preset_resumes(run, truth):
 
 def test_a_start_that_is_not_bettered_is_kept(run, truth):
     output = run("fit", "a.nii", "--steps", 2, "-o", "layer.json")
-    assert "preset mri " in output and "at the start" in output and "start is kept" in output
+    assert "preset mri " in output and "before and" in output and "initial filter is kept" in output
     run("denoise", "a.nii", "-o", "default.nii")
     run("denoise", "a.nii", "-o", "fitted.nii", "--layer", "layer.json")
     assert rms(load_nifti("fitted.nii") - load_nifti("default.nii")) == 0

@@ -176,7 +176,7 @@ def test_a_repeat_that_differs_all_over_does_no_harm_and_is_named(fault):
     second = other + 4 * np.random.default_rng(1).standard_normal(SHAPE)
     outcome = td.denoise_pair(first, second, details=True, **FAST)
     assert error(outcome.image) < error(td.denoise(first, **FAST)) + 0.1
-    assert any("second image hardly counts" in note for note in outcome.notes)
+    assert any("second image has almost no weight" in note for note in outcome.notes)
 
 
 def test_metadata_and_phases_tell_what_is_no_repeat(run, refused):

@@ -200,8 +200,8 @@ def test_the_cohort_page_leads_with_trouble_sorts_and_links(run, opened):
         page.click("th:has-text('Noise')")
         assert [name for name in column(1) if name != "z.nii"] == expected
     page.locator("img").first.click()
-    assert page.locator("img.enlarged").bounding_box()["width"] > 1000
-    page.locator("img.enlarged").click()
+    assert page.locator("img.zoomed").bounding_box()["width"] > 1000
+    page.locator("img.zoomed").click()
     page.get_by_role("link", name="onerror").click()
     page.wait_for_selector("body[data-ready]")
     assert page.inner_text("h1") == MARKUP

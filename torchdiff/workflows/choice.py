@@ -1,4 +1,4 @@
-"""Which filter a scan gets."""
+"""Chooses the filter for a scan."""
 
 import functools
 import inspect
@@ -23,13 +23,13 @@ from torchdiff.workflows.settings import METHODS, PINNED, PRESETS, FilterChoice,
 class Choice(NamedTuple):
     layer: Filter
     origin: str
-    """A few words on where it comes from."""
+    """A few words on where the filter comes from, for messages."""
     for_mr: bool = False
-    """Whether it is a preset for MR, which filters a series as a whole unless told not to."""
+    """Whether it is a preset for MR, which by default filters a series jointly."""
     preset: str | None = None
-    """With its version, as in "mri@4"."""
+    """The preset's name with its version, as in "mri@4"."""
     coils: int | None = 1
-    """The default for the Rician bias. None is the formula of an earlier, pinned preset."""
+    """The default number of coils for the Rician bias. None selects an older preset's formula."""
 
 
 _WITH_FORMER_BIAS = {"mri": 4, "ct": 3, "mri-fast": 3}  # the last version of each
@@ -49,7 +49,7 @@ def as_source(layer: nn.Module | PathLike | None) -> nn.Module | Path | None:
 
 
 def given_layer(source: nn.Module | Path, *, for_pairs: bool) -> Choice:
-    """A layer or a layer file, provided that it suits the job."""
+    """The `Choice` of a layer or a layer file. Raises if it does not suit the job."""
     layer = load(source) if isinstance(source, Path) else source
     if not isinstance(layer, Filter):
         raise TypeError(
@@ -70,12 +70,12 @@ def given_layer(source: nn.Module | Path, *, for_pairs: bool) -> Choice:
 
 
 def is_current(layer: Filter) -> bool:
-    """Whether it is a preset from release 0.3 on, or was fitted from one."""
+    """Whether a layer uses estimator 2 or later: a preset from release 0.3 on, or a fit of one."""
     return (layer.call_defaults.estimator or 1) > 1
 
 
 def choose(asked: FilterChoice) -> Choice | None:
-    """None if the scan is to decide."""
+    """The filter that the options ask for, or None if the scan is to decide."""
     ways = {"preset": asked.preset, "layer": asked.layer, "method": asked.method}
     used = [name for name, value in ways.items() if value is not None]
     if asked.options and asked.method is None:
@@ -113,7 +113,7 @@ def _method(asked: FilterChoice) -> Choice:
 
 
 def fast_preset(cause: str, reporter: Reporter) -> Choice:
-    """For a job that the learned stencils cannot do. `cause` is the argument that asks for it."""
+    """mri-fast, for a job that a filter bank cannot do. `cause` is the argument responsible."""
     return _preset("mri-fast", reporter.phrase(Message("the default for {}", cause)))
 
 
@@ -133,5 +133,5 @@ def default_choice(found: Inspection, settings: Settings) -> Choice:
 
 
 def for_choice(found: Inspection, choice: Choice | None, settings: Settings) -> Inspection:
-    """The scan as the chosen filter, or else its default one, screens it for extreme voxels."""
+    """The inspection, redone with the outlier limits of the chosen or the default filter."""
     return found.for_filter((choice or default_choice(found, settings)).layer)

@@ -22,7 +22,7 @@ _FAR = 1e6  # millimetres; stands for an infinite step in a header
 
 
 def pick_device(name: str | torch.device) -> torch.device:
-    """Under torchrun or SLURM, plain "cuda" is this process's own GPU."""
+    """The device of this name, if it works. Under torchrun or SLURM, "cuda" is the local GPU."""
     rank = os.environ.get("LOCAL_RANK", os.environ.get("SLURM_LOCALID", ""))
     if name == "cuda" and rank.isdecimal() and torch.cuda.is_available():
         name = f"cuda:{int(rank) % torch.cuda.device_count()}"
@@ -53,7 +53,7 @@ def with_spacing(scan: Scan, spacing: Spacing) -> Scan:
 
 
 def spacing_for(scan: Scan, layer: Filter | None, dimensions: int | None) -> tuple[float, ...]:
-    """The `working_spacing` of the one that was given, else the layer's, else the scan's own."""
+    """The `working_spacing`, from the caller's spacing, or else the layer's, or else the scan's."""
     shape = scan.image.shape[2:]
     steps = tuple(step if step < _FAR / 2 else math.inf for step in scan.spacing)
     usual = None if layer is None or isinstance(scan, _Respaced) else layer.call_defaults.spacing
@@ -88,7 +88,7 @@ def open_given(
 def open_companion(
     image: ImageLike | None, name: str, given: Given, first: Source
 ) -> Source | None:
-    """A mask or a second image. A spacing that was given for the first applies to it too."""
+    """The source for a mask or a second image, with any spacing that was given for the first."""
     if image is None:
         return None
     scan = given.companion(image, name)

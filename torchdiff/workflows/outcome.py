@@ -44,7 +44,7 @@ class Verdict:
 
     @functools.cached_property
     def map(self) -> Any:
-        """An image like the result, from 0 to 1: where what was removed follows the edges."""
+        """An image like the result, from 0 to 1: high where what was removed follows the edges."""
         return self._make_map()
 
 
@@ -54,7 +54,7 @@ def _map_like(comparison: "Comparison", given: "Given") -> Any:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Outcome:
-    """A result with all that was chosen on the way to it. Ask for it with ``details=True``.
+    """A result with its noise estimate, filter and checks. Ask for it with ``details=True``.
 
     A notebook shows it in the viewer.
 
@@ -62,15 +62,16 @@ class Outcome:
         image: The result, of the kind that was given.
         layer: The filter as it ran. Apply it to other images, or `save` it.
         description: Which filter that is and why, such as ``"preset mri (no sign of CT)"``.
-        spacing: The steps that the filter took along the spatial axes; infinite across slices that
+        spacing: The voxel spacing that the filter used; infinite across slices that
             were filtered one by one. After `upsample`, those of the result.
         noise: The noise's standard deviation before filtering, as an image like `image`. It is
             flat where the filter uses one level, and None after `upsample`.
-        sigma: The same as one figure for each volume and channel.
+        sigma: That standard deviation as one number for each volume and channel.
         notes: What was assumed, and why the filter did little, if it did.
         verdict: Whether the filter removed anatomy. It is None after `upsample`.
         labels: The label map that `upsample` took along.
-        measurements: What the filter did to this scan, in figures. It is None after `upsample`.
+        measurements: The `Measurements` of what the filter did to this scan. It is None after
+            `upsample`.
         methods: A paragraph for a paper that says what was done, with references.
     """
 

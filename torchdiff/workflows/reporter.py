@@ -1,4 +1,4 @@
-"""How a job tells what it does. This listener logs; the commands have one that prints."""
+"""How a job reports what it does. This reporter logs; the commands have one that prints."""
 
 import contextlib
 import logging
@@ -10,7 +10,7 @@ _Item = TypeVar("_Item")
 _log = logging.getLogger("torchdiff")
 
 Progress = Callable[[str, int, int], None]
-"""Is called with what is being counted, such as "volume", how many are done, and their number."""
+"""A function that is called with a unit, such as "volume", the number done, and the total."""
 
 
 class Reporter:
@@ -20,11 +20,11 @@ class Reporter:
         """All notes and warnings so far."""
 
     def say(self, label: str, text: object) -> None:
-        """A fact about the job. Without a label it goes on from the last."""
+        """Report a fact about the job. With an empty label it continues the last one."""
         _log.info("%s", f"{label}: {text}" if label else text)
 
     def note(self, text: str) -> None:
-        """Why a filter does less than one might expect."""
+        """Report why a filter does less than one might expect."""
         self.notes.append(self.phrase(text))
         self.show(self.notes[-1], is_warning=False)
 
@@ -36,7 +36,7 @@ class Reporter:
         _log.warning("%s", text)
 
     def fail(self, source: Path, error: Exception) -> None:
-        """One of many scans failed, and the job goes on."""
+        """Report that one of many scans failed. The job goes on."""
         _log.error("%s failed", source, exc_info=error)
 
     def phrase(self, text: str) -> str:
@@ -45,7 +45,7 @@ class Reporter:
 
     @contextlib.contextmanager
     def counter(self, unit: str, total: int) -> Iterator[Callable[[int], None]]:
-        """Gives a function to call with the number that are done."""
+        """A context that yields a function to call with the number done so far."""
 
         def set_progress(done: int) -> None:
             if self._progress is not None:
@@ -62,7 +62,7 @@ class Reporter:
 
 
 class Silent(Reporter):
-    """For a job whose result alone matters."""
+    """A reporter that shows nothing, for a job whose result alone matters."""
 
     def say(self, label: str, text: object) -> None:
         pass
@@ -72,7 +72,7 @@ class Silent(Reporter):
 
 
 class WarningsOnly(Silent):
-    """For one scan among many. Each warning names it."""
+    """A reporter for one scan among many. It shows only warnings, each with the scan's name."""
 
     def __init__(self, reporter: Reporter, source: Path) -> None:
         super().__init__()

@@ -21,13 +21,14 @@ from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.settings import Settings
 
 _VOLUMES, _SERIES_VOLUMES, _SAMPLE = 3, 8, 40_000  # the most that are looked at
-_BLOCK_FRACTION, _BLOCK_VOXELS, _BLOCKS = 0.015, 32_768, 4  # of a volume; the least; the most
+# The test blocks' fraction of a volume, their least size and their greatest number.
+_BLOCK_FRACTION, _BLOCK_VOXELS, _BLOCKS = 0.015, 32_768, 4
 _SERIES_VOXELS, _SERIES_VALUES = 14_000, 6_000_000  # the least of a block, and its most values
 _NEAR_FLOOR, _MUCH = 4.0, 0.25  # sigmas, and the fraction of a series' tissue below that
 
 
 class Refilters(Protocol):
-    """A filter step that can be tried again on a part of its scan."""
+    """A filter step that can be run again on a part of its scan."""
 
     spacing: tuple[float, ...]
     is_series: bool
@@ -53,7 +54,7 @@ class Review(NamedTuple):
 
 
 class _Sample(NamedTuple):
-    """Of one volume, on a lattice inside the mask. Each image is NaN where nothing was measured."""
+    """A subsample of one volume inside the mask. Each image is NaN where it has no measurement."""
 
     volume: int
     before: Tensor
@@ -69,7 +70,7 @@ def review(
     floor: Floor | None = None,
     is_preset: bool = False,
 ) -> Review:
-    """Measure and say what the step did. `images` are before and after."""
+    """Measure and report what the step did. `images` are the scan before and after."""
     reporter, most = found.space.reporter, _SERIES_VOLUMES if step.is_series else _VOLUMES
     volumes = [found.kept[k] for k in removal.spread(len(found.kept), most)]
     stride = (math.prod(map(len, found.extent)) * len(volumes) / _SAMPLE) ** (1 / len(found.extent))
@@ -166,7 +167,7 @@ def _statistics(
     statistics, back = evidence.ratios(trials), settings.keep_noise
     for name in {"noise_kept", "contrast_kept", "response_kept"} & statistics.keys():
         statistics[name] += back * (1 - statistics[name])
-    if back:  # the blocks were filtered without it
+    if back:  # the test blocks were filtered without keep_noise
         statistics.pop("added_smoothness", None)
     if "contrast_kept" in statistics:
         statistics["spot_size"] = evidence.spot_size(own.header.spacing, own.shape[2:])
@@ -190,8 +191,8 @@ def _note_floor(samples: list[_Sample], found: Inspection) -> None:
     ratios = torch.cat([(each.after / each.sigma)[tissue & (each.sigma > 0)] for each in samples])
     if (near := float((ratios < _NEAR_FLOOR).float().mean())) > _MUCH:
         text = (
-            "{:.0%} of the series' tissue lies within {:g} times the noise of zero, where noise "
-            "raises a magnitude's mean. Filtering keeps that bias, and it lowers FA and "
+            "{:.0%} of the series' tissue is below {:g} times the noise, where magnitude "
+            "images have a Rician bias. Filtering keeps that bias, which lowers FA and "
             "diffusivity: {rician:True} removes it."
         )
         found.space.reporter.note(Message(text, near, _NEAR_FLOOR))

@@ -41,7 +41,7 @@ class FilterChoice:
     method: str | None = None
     layer: "torch.nn.Module | Path | None" = None
     options: Mapping[str, float | str | list[float]] = dataclasses.field(default_factory=dict)
-    """For the method's constructor."""
+    """Keywords for the method's constructor."""
 
     @property
     def file(self) -> Path | None:
@@ -54,7 +54,7 @@ class Settings:
 
     strength: float = 1.0
     sigma: "Sigma | Path | None" = None
-    """A map is shaped like the scan's image, or is still in its file."""
+    """The given noise: a number, a profile, a map shaped like the scan's image, or a map's file."""
     sigma_origin: str = "given"
     noise: str | None = None
     rician: bool = False
@@ -79,20 +79,20 @@ class Files:
 
     mask: Path | None = None
     series: tuple[str, ...] = ()
-    """Of DICOM folders: one for all inputs, or one for each."""
+    """The series to take from DICOM folders: one for all inputs, or one for each."""
     dtype: str = "float32"
     max_memory: int | None = None
-    """In bytes, for the whole process."""
+    """The memory limit of the whole process, in bytes."""
     phase: Path | None = None
     labels: Path | None = None
     labels_output: Path | None = None
     noise_map: Path | None = None
     report: Path | None = None
     viewer: Path | None = None
-    """A cohort's report of one scan. It replaces an older one, and a scan on disk gets none."""
+    """The page of one scan in a cohort. It replaces an older one; a scan kept on disk gets none."""
     sidecar: bool = False
     sidecar_keys: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    """For a sidecar to have, beside the source's and the record of the run."""
+    """Extra keys for the sidecar, beside the source's and the record of the run."""
     overwrite: bool = False
 
     def series_of(self, index: int) -> str | None:
@@ -101,7 +101,7 @@ class Files:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Study:
-    """For a BIDS dataset."""
+    """The options for a BIDS dataset."""
 
     desc: str | None = None
     """The label that marks the outputs' names as derivatives."""
@@ -110,7 +110,7 @@ class Study:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PairChoice:
-    """As for `denoise_pair`."""
+    """The filter options of `denoise_pair`."""
 
     preset: str | None = None
     method: str | None = None
@@ -131,7 +131,7 @@ class PairChoice:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Upsampling:
-    """As for `upsample`."""
+    """The options of `upsample`."""
 
     factor: int | Sequence[int] | None = None
     isotropic: bool = False
@@ -157,7 +157,7 @@ class Upsampling:
 
     @property
     def files(self) -> list[Path | None]:
-        """Those that the job reads beside its scan."""
+        """The files that the job reads beside its scan."""
         return [each for each in (self.layer, self.like) if isinstance(each, Path)]
 
 

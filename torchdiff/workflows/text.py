@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 
 def plain(text: object) -> str:
-    """File names and headers may hold escape sequences: show those, and obey none."""
+    """Text with control characters escaped, since file names and headers may hold some."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
 
 

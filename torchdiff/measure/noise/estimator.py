@@ -186,7 +186,7 @@ def _gated_sums(logits: Tensor, bands: Tensor, traits: Tensor, usable: Tensor) -
 
 
 def _summary(sums: Tensor, traits: int) -> Tensor:
-    """From `_gated_sums` sums to means, and to the evidence that there is for them."""
+    """Turn `_gated_sums` into log band amplitudes, mean features and log total weights."""
     bands = (sums.shape[-1] - traits - _GATES - 1) // _GATES
     *spectra, described, counts = sums.split([*[bands] * _GATES, traits, _GATES + 1], -1)
     weights = (counts + 1e-6).split(1, -1)

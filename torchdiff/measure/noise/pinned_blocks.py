@@ -47,7 +47,7 @@ def prepare(cells: Tensor, skip_faint: bool) -> Blocks:
 def _without_flat_stretches(
     cells: Tensor, usable: Tensor, own: Sequence[Tensor], whole: Sequence[Tensor]
 ) -> Tensor:
-    """`usable` without partly flat blocks, whose padding may lie within the intensity range. ¶ x
+    """`usable` without partly flat blocks, whose padding may lie within the intensity range.
 
     Where most blocks have many equal neighbours, those are coarse integers, and all blocks stay.
     """

@@ -1,1 +1,1 @@
-"""Many scans into one folder."""
+"""Processes many scans into one folder."""

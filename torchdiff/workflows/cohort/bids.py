@@ -1,4 +1,4 @@
-"""A BIDS study as a derivative: its names, the keys that it needs, and the files that go along."""
+"""Writes a BIDS derivative: its file names, its sidecar keys and its companion files."""
 
 import csv
 import os
@@ -60,7 +60,7 @@ class Derivative:
             )
 
     def _renamed(self, name: str) -> str:
-        """desc is the last entity. A label that is already there comes first in it."""
+        """A file name with the desc entity added last, or appended to an existing desc label."""
         if self._desc is None or not name.startswith("sub-") or "_" not in name:
             return name
         start, _, end = name.rpartition("_")
@@ -68,7 +68,7 @@ class Derivative:
         return f"{start}{joint}{self._desc}_{end}"
 
     def _target(self, name: Any) -> Any:
-        """A reference to an image, under its new name."""
+        """A reference to an image, such as an IntendedFor entry, with the image's new name."""
         if isinstance(name, list):
             return [self._target(each) for each in name]
         if not isinstance(name, str) or not re.search(r"\.nii(\.gz)?$", name):
@@ -79,7 +79,7 @@ class Derivative:
         return folder + slash + self._renamed(last)
 
     def acquisitions(self) -> list[list[Job]]:
-        """The jobs in groups whose names differ only by their echo and their part, by echo."""
+        """The jobs in groups whose names differ only in their echo and part, sorted by echo."""
         groups: dict[object, list[Job]] = {}
         for job in self.jobs:
             name, is_phase = job.source.name, "_part-phase_" in job.source.name
@@ -100,13 +100,17 @@ class Derivative:
         )
 
     def name_gradients(self, job: Job) -> None:
-        """The validator allows no desc in a table's name. Without it, the image inherits it."""
+        """Give the gradient tables their source's names, since the validator allows no desc
+        there."""
         for ending in (".bval", ".bvec"):
             if (table := beside(job.output, ending)).exists():
                 table.replace(table.with_name(beside(job.source, ending).name))
 
     def records_of(self, job: Job) -> list[Path]:
-        """Events and the like. Under their old names they apply to the new image too."""
+        """A scan's events and similar records.
+
+        Under their old names they apply to the output too.
+        """
         found = [
             file
             for suffix, ending in _RECORDS.items()
@@ -126,7 +130,7 @@ class Derivative:
         return [self._inside(file) for file in found] + stimuli
 
     def _stimuli(self, events: Path) -> list[Path]:
-        """The files that a table of events names. Only those inside the study's folder for them."""
+        """The stimulus files that an events table names, if they are inside the stimuli folder."""
         rows = csv.DictReader(decoded_text(events.read_bytes()).splitlines(), delimiter="\t")
         folder = self._root / "stimuli"
         names = {os.path.normpath(row.get("stim_file") or "n/a") for row in rows}
@@ -141,7 +145,7 @@ class Derivative:
         return self._root / os.path.relpath(file, self._root)
 
     def tables(self) -> list[Path]:
-        """Those of the study, and of the subjects that are taken."""
+        """The tables and text files of the study, and of the subjects that are processed."""
         subjects = dict.fromkeys(
             self._root / job.source.relative_to(self._root).parts[0] for job in self.jobs
         )

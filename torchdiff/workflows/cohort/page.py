@@ -50,7 +50,7 @@ Entry = dict[str, Any]
 
 
 def entry_of(comparison: Comparison) -> Entry:
-    """Of the middle volume."""
+    """A scan's entry on the page: a picture of its middle volume, and the size of the change."""
     middle, scan = len(comparison.result) // 2, comparison.scan
     before, after = (x[middle, 0] for x in (comparison.scan.image, comparison.result))
     if is_finer := before.shape != after.shape:
@@ -77,7 +77,7 @@ def entry_of(comparison: Comparison) -> Entry:
 
 
 def _mark_sides(image: Image.Image, plane: Plane, width: int) -> None:
-    """On the middle panel, which is `width` pixels wide. The letters must survive a reduction."""
+    """Write the side letters on the middle panel, large enough to read in a thumbnail."""
     pen, font = ImageDraw.Draw(image), ImageFont.load_default(28)
     ends = (width + 3, 2 * width - 3)
     for letter, x, anchor in zip(plane.letters[:2], ends, ("lm", "rm"), strict=True):
@@ -157,7 +157,7 @@ def _table(entries: list[Entry]) -> str:
         if key in _NUMBERS:
             return f"{value:.4g}"
         words = plain(" ".join(value) if key == "notes" else value)
-        # A spreadsheet would take such a start for a formula.
+        # A spreadsheet would take text that begins so for a formula.
         return f"'{words}" if words.lstrip().startswith(("=", "+", "-", "@")) else words
 
     content = io.StringIO()
@@ -168,7 +168,7 @@ def _table(entries: list[Entry]) -> str:
 
 
 def write_page(folder: Path, passed: Passed, also: Path | None) -> int:
-    """Returns how many scans lost anatomy. `also` gets a copy of the page."""
+    """Write the page and the table, with a copy at `also`. Returns how many scans lost anatomy."""
     entries = [read_json(file) for file in (folder / _ENTRIES).glob("[!.]*")]
     entries = [entry | {"result": _result(entry)} for entry in entries if "name" in entry]
     entries.sort(key=lambda e: (not e.get("failed"), -round(e.get("score", 0), 2), e["name"]))

@@ -19,7 +19,7 @@ class Job(NamedTuple):
     series: str | None
     output: Path
     unfiltered: str | None = None
-    """What it is, if it is no intensity and is only to be copied."""
+    """What the image is, if it holds no intensities and is only to be copied."""
 
 
 class Plan(NamedTuple):
@@ -32,7 +32,7 @@ def _absolute(path: Path) -> Path:
 
 
 def mirror_of(places: Sequence[PurePath]) -> Callable[[PurePath], PurePath]:
-    """From an absolute path in one of these folders to its relative place among the outputs.
+    """A function from an absolute path in these folders to its relative output path.
 
     That is its path below the folder that all share. Folders on several drives share none, and
     each drive then gets a folder of its own.
@@ -90,7 +90,10 @@ def check_names(jobs: Sequence[Job]) -> None:
 
 
 def _dicom_series(places: list[Path], passed: Passed) -> dict[Path, list[Series]]:
-    """By the folder or archive to read each from. One that is spread gets the folder above all."""
+    """The DICOM series in each folder or archive.
+
+    One split over folders goes under their parent.
+    """
     found: dict[Path, list[Series]] = {}
     homes = collections.defaultdict[tuple[str, ...], list[Path]](list)
     for place in places:
@@ -122,7 +125,7 @@ def _dicom_series(places: list[Path], passed: Passed) -> dict[Path, list[Series]
 
 
 def _tags(members: list[Series]) -> list[str]:
-    """What tells the names of a folder's outputs apart."""
+    """A suffix for each series of a folder, which keeps the names of their outputs distinct."""
     numbers = [series.number for series in members]
     if not all(map(str.isdecimal, numbers)) or len(set(numbers)) < len(numbers):
         numbers = [str(index + 1) for index in range(len(members))]

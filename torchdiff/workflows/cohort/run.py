@@ -28,7 +28,7 @@ from torchdiff.workflows.pipeline.write import check_report, check_sidecars, dra
 from torchdiff.workflows.reporter import Reporter, WarningsOnly
 from torchdiff.workflows.settings import Files, Study
 
-_NAMED = 3  # of the files that were passed over for one reason; the page has all
+_NAMED = 3  # the number of skipped files that are printed for each reason; the page has all
 
 
 @dataclasses.dataclass
@@ -50,7 +50,7 @@ class _Cohort:
         return (job.output.exists() or is_ours) and not self.files.overwrite
 
     def put(self, contents: Mapping[Path, bytes]) -> None:
-        """Small files, which several scans and ranks may all bring."""
+        """Write small files, which several scans and ranks may all try to write."""
         for target, content in contents.items():
             self.inputs.protect(target, Message("choose another {output_dir}"))
             target.parent.mkdir(parents=True, exist_ok=True)
@@ -62,11 +62,12 @@ class _Cohort:
                 draft.write_bytes(content)
 
     def do(self, job: Job) -> str:
-        """Returns what became of it."""
+        """Run one job, and return its outcome in a word or two, such as "failed"."""
         reporter = WarningsOnly(self.reporter, job.source)
         try:
             if self.is_there(job):
-                if not page.is_noted(self.folder, job.output):  # a run was cut short just there
+                # An earlier run was killed just before noting it.
+                if not page.is_noted(self.folder, job.output):
                     self._finish(job, {})
                 return "already there"
             self._finish(job, self._made(job, reporter) | {"notes": reporter.notes})
@@ -84,7 +85,7 @@ class _Cohort:
         return "copied" if job.unfiltered else self.task.verb
 
     def _finish(self, job: Job, more: page.Entry) -> None:
-        """What follows once an output is there. It can be done again."""
+        """Name an output's gradient tables and add it to the page. It is safe to repeat."""
         if (entry := entry_of(job.output)) is not None:
             if self.derivative is not None and not job.unfiltered:
                 self.derivative.name_gradients(job)
@@ -92,7 +93,7 @@ class _Cohort:
             page.note_scan(self.folder, job.output, entry | {"has_viewer": has_viewer} | more)
 
     def do_together(self, jobs: list[Job]) -> list[str]:
-        """The echoes and phases of one acquisition. What cannot go together goes without them."""
+        """Run the echoes and phases of one acquisition jointly, or separately if that fails."""
         missing = [job for job in jobs if not self.is_there(job)]
         magnitudes, phases = ([job for job in jobs if bool(job.unfiltered) == k] for k in (0, 1))
         if not (isinstance(self.task, Denoising) and len(jobs) > 1 and missing and magnitudes):
@@ -159,7 +160,7 @@ def run_cohort(
     study: Study,
     reporter: Reporter,
 ) -> int:
-    """Returns the number of scans that failed. Each output gets a sidecar."""
+    """Process a cohort, with a sidecar for each output. Returns the number of scans that failed."""
     files, root = dataclasses.replace(files, sidecar=True), study_root(sources, study)
     if files.phase is not None or files.noise_map is not None:
         raise ArgumentError("{phase} and {noise_map} belong to one scan: use them with {output}.")
@@ -204,7 +205,7 @@ def _check_targets(jobs: list[Job], inputs: Inputs) -> None:
 
 
 def _check_page(files: Files, inputs: Inputs, folder: Path) -> None:
-    """The report of a cohort is a copy of its page, which each run brings up to date."""
+    """Check the report's name. For a cohort it is a copy of the page, which each run updates."""
     if files.report is None:
         return
     if files.report.suffix.lower() not in (".html", ".htm"):
@@ -230,7 +231,10 @@ def _coupled(cohort: _Cohort, task: Denoising, jobs: list[Job], count: int) -> N
 def _own_partition(
     jobs: list[list[Job]], sources: Sequence[Path], study: Study, reporter: Reporter
 ) -> list[list[Job]]:
-    """A job of an array that names one subject or scan has evidently been given its own."""
+    """This process's chunk of the jobs.
+
+    A job of an array that names one subject or one scan is taken to have its chunk already.
+    """
     is_own = (
         len(jobs) == 1
         or study.participant_label
@@ -241,13 +245,13 @@ def _own_partition(
     )
     if count > 1:
         reporter.say(
-            "Share", f"rank {rank} of {count} takes {len(jobs[rank::count])} of {len(jobs)} scans"
+            "Chunk", f"rank {rank} of {count} takes {len(jobs[rank::count])} of {len(jobs)} scans"
         )
     return jobs[rank::count]
 
 
 def _unused(passed: Passed, jobs: list[Job], derivative: Derivative | None) -> Passed:
-    """Without the files that went along with a scan."""
+    """The skipped files, except those that were used as a scan's companions."""
     used = [file for job in jobs if not job.source.is_dir() for file in files_of(job.source)]
     if derivative is not None:
         used += [

@@ -23,7 +23,7 @@ from torchdiff.workflows.upsample.options import check_upsampling
 
 class Task(Protocol):
     verb: str
-    """What became of a scan."""
+    """The past participle for the summary, such as "denoised"."""
     inputs: list[Path | None]
     """The files that it reads beside the scans."""
 

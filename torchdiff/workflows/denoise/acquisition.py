@@ -30,7 +30,10 @@ def denoise_acquisition(
     settings: Settings,
     reporter: Reporter,
 ) -> Result:
-    """Each input that `outputs` names is written under its own header, and a phase in its unit."""
+    """Denoise the echoes and phases jointly, and write those that `outputs` names.
+
+    Each keeps its own header, and a phase keeps its unit.
+    """
     paths, (_, files) = [*magnitudes, *phases], next(iter(outputs.values()))
     space = Workspace.for_files(paths[0], [path for path, _ in outputs.values()], files, reporter)
     sources = [space.open(path) for path in paths]
@@ -78,7 +81,7 @@ def _in_a_row(sources: Sequence[Source]) -> Source:
 
 
 def _new_phase(old: Source, before: Source, after: Source, turn: float, space: Workspace) -> Source:
-    """The old phase, turned as the filter turned the voxel, and wrapped as the old one was."""
+    """The old phase plus the filter's change of angle, wrapped into the old range."""
     is_signed = any((x < 0).any() for k in range(old.count) for x in space.slabs(old, k))
     start = -turn / 2 if is_signed else 0.0
 

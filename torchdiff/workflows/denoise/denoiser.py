@@ -32,7 +32,7 @@ from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.settings import VOLUMES, Settings
 from torchdiff.workflows.text import joined
 
-_MAP_BYTES = 20  # of working memory for each voxel of a local noise map
+_MAP_BYTES = 20  # the working memory for each voxel of a local noise map
 _ESTIMATES = {
     "white": "estimated",
     "correlated": "estimated, allowing for correlation",
@@ -50,7 +50,9 @@ def check_settings(settings: Settings) -> None:
     if settings.minutes is not None:
         check_range("minutes", settings.minutes)
         if not settings.tune:
-            raise ArgumentError("{minutes} bounds the time of {tune:True}: give both, or neither.")
+            raise ArgumentError(
+                "{minutes} is the time limit of {tune:True}: give both, or neither."
+            )
     if settings.coils is not None:
         check_coils(settings.coils)
         if not settings.rician:
@@ -73,10 +75,10 @@ class Denoiser:
     def __init__(
         self, scan: Scan, choice: Choice, settings: Settings, reporter: Reporter, kind: str = ""
     ) -> None:
-        """The scan need not hold voxels. `kind` is "series" for the joint filter."""
+        """Set up the chosen filter for a scan's header. `kind` is "series" for the joint filter."""
         self.choice, self.settings, self.reporter = choice, settings, reporter
         self.origin = self.summary = choice.origin
-        """The summary has all that `announce` says of how it runs."""
+        """Where the filter comes from. `announce` extends the summary with how it runs."""
         self.given = estimate.given_noise(choice.layer, settings.sigma, settings.noise)
         self.coils = settings.coils or choice.coils
         self.device = pick_device(settings.device)
@@ -86,7 +88,7 @@ class Denoiser:
         self.axes = self.layer.filtered_axes(checked_image(shaped, self.spacing))
         self.kind = kind or settings.noise or self.layer.traits.noise
         self.solution: Solution | None = None
-        """The first volume's, for a filter that stops by itself."""
+        """The first volume's `Solution`, for a filter that chooses its own number of steps."""
         uses_noise = kind or settings.rician or settings.tune or self.layer.traits.follows_noise
         if (self.given is not None or settings.noise) and not uses_noise:
             name = "noise" if self.given is None else "sigma"
@@ -109,20 +111,20 @@ class Denoiser:
         self.origin += f", {channels} coupled channels"
 
     def on_grid(self, grid: AcquiredGrid, scan: Scan) -> "Denoiser":
-        """The same choice, for the scan once it is shrunk. Its slices may then be thick."""
+        """The same filter for the scan on its acquisition grid, where its slices may be thick."""
         steps = np.multiply(spacing_for(scan, self.choice.layer, 3), grid.stored) / grid.sizes
         small = with_spacing(outline(scan, (1, scan.image.shape[1], *grid.sizes)), steps.tolist())
         origin = f"{self.choice.origin}, on the acquired grid of {joined(grid.sizes)}"
         return Denoiser(small, self.choice._replace(origin=origin), self.settings, self.reporter)
 
     def footprint(self) -> Footprint:
-        """The layer's, with the memory of a local noise map."""
+        """The layer's footprint, plus the memory of a local noise map."""
         own, for_map = self.layer.footprint(), _MAP_BYTES if self.kind == "local" else 0
         own = own._replace(bytes=own.bytes + for_map)
         return own._replace(halo=max(own.halo, 1)) if own.halo is not None else own
 
     def noise(self, voxels: Voxels, volume: int, grid: AcquiredGrid | None = None) -> Noise:
-        """Of one volume, along the axes that are filtered."""
+        """The noise of one volume, estimated along the axes that are filtered."""
         given = self.given
         own = None if given is None else estimate.of_volume(given, volume, voxels.shape[1])
         return estimate.volume_noise(
@@ -149,7 +151,7 @@ class Denoiser:
         self.layer = own.to(self.device)
 
     def announce(self, noises: Sequence[Noise]) -> None:
-        """Say what will be done, and why the filter will do little, if it will."""
+        """Report the noise and the filter, and any reason why the filter will do little."""
         reporter, (low, high) = self.reporter, levels(noises).aminmax()
         level = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
         source = _ESTIMATES[self.kind] if self.given is None else self.settings.sigma_origin
@@ -207,7 +209,10 @@ class Denoiser:
         self.reporter.say("", f"T_SNR {history['total_snr'][-1]:.2f} dB (lower means more change)")
 
     def record(self) -> dict[str, Any]:
-        """What a sidecar says of the filter. The version stands for a preset's many weights."""
+        """The filter's entries in a sidecar.
+
+        A preset's weights are recorded only by its version.
+        """
         layer: Any = repr(self.layer)
         if not self.layer.traits.has_weights:
             with contextlib.suppress(TypeError):  # a user's class need not be registered

@@ -50,7 +50,7 @@ def denoise_together(
     files: Files,
     reporter: Reporter,
 ) -> Result:
-    """`outputs` maps each input to an output that is free to be written."""
+    """Denoise one file or several coupled ones. `outputs` maps each input to its output."""
     start, first = time.perf_counter(), next(iter(outputs))
     check_phase_turn(settings.phase_turn, has_phase=files.phase is not None)
     write.check_sidecars(outputs.values(), files)
@@ -113,7 +113,7 @@ def denoise_runs(
     files: Files,
     reporter: Reporter,
 ) -> Result:
-    """CT with uneven steps, run by run. The output is DICOM, and the longest run is returned."""
+    """Denoise unevenly spaced CT in runs of even spacing, to DICOM. Returns the longest run."""
     from torchdiff.io.dicom import read
     from torchdiff.io.dicom.write import write as write_dicom
 

@@ -1,4 +1,4 @@
-"""`td.denoise`."""
+"""The function `td.denoise`."""
 
 from typing import Any
 
@@ -49,14 +49,15 @@ def denoise(
 ) -> Any:
     """Remove the noise from a scan and keep its edges, exactly as ``torchdiff denoise`` does.
 
-    It estimates the noise, chooses a preset, filters an enlarged scan on the grid on which it was
-    acquired, and moves nothing between thick slices. Its choices go to the ``torchdiff`` logger as
-    information, and its doubts as warnings. The result has no gradient: for that, call a layer.
+    It estimates the noise, chooses a preset, filters an interpolated scan on the grid on which it
+    was acquired, and moves nothing between thick slices. Its choices go to the ``torchdiff`` logger
+    as information, and possible problems as warnings. The result has no gradient: for that, call a
+    layer.
 
     Args:
         image: A NumPy array or a tensor with up to three spatial axes and a fourth for volumes; a
             nibabel or SimpleITK image; a `Scan`; or a file's name, which is read as a `Scan`.
-        spacing: The step along each spatial axis. By default the image's own, or equal steps.
+        spacing: The voxel size along each spatial axis. By default the image's own, or isotropic.
         mask: An image of any of those kinds that is non-zero where to work.
         preset: ``"mri"``, ``"ct"`` or ``"mri-fast"``. By default the scan decides. A name such
             as ``"mri@3"`` pins a version, with its noise estimate.
@@ -65,33 +66,33 @@ def denoise(
             ``"coherence"``.
         layer: Any filter of single images, such as ``PeronaMalik(kappa=30)``, or a layer file.
         strength: Above 1 smooths more, and below 1 less.
-        keep_noise: The part of what was removed to put back, from 0 to 1. About 0.5 keeps faint
+        keep_noise: The fraction of what was removed to add back, from 0 to 1. About 0.5 keeps faint
             spots nearly as visible as they were.
         sigma: The noise's standard deviation, if you know it: a number, a map as an image of any
             of those kinds, or a `NoiseProfile`.
         noise: How to estimate it otherwise: ``"white"``, ``"correlated"`` or ``"local"``. By
             default a local map for the presets, and one level of white noise for the methods.
-        rician: Also remove the bias of a magnitude MR image.
-        coils: For that, the number of coils whose squares were summed. By default 1, which suits
-            SENSE and adaptive combination.
-        tune: First fit the filter to this scan, by itself. It stays as it is unless a part of the
-            scan that was held back clearly gains.
-        minutes: The most time to spend on that.
-        coupled: Let the volumes share their edges. It needs a Perona-Malik filter.
+        rician: Also remove the Rician bias of a magnitude MR image.
+        coils: For `rician`, the number of coils combined by sum of squares. By default 1, which
+            suits SENSE and adaptive combination.
+        tune: First fine-tune the filter on this scan, without a reference. The tuned filter is used
+            only if it is clearly better on a held-out part of the scan.
+        minutes: The time limit for `tune`.
+        coupled: Use one edge map for all the volumes. It needs a Perona-Malik filter.
         volumes: ``"joint"`` filters a series as a whole, by `JointDiffusion`, and ``"separate"``
             one volume at a time. By default the MR presets take three or more volumes jointly.
         phase: The phase that goes with a magnitude image. The series is then denoised as complex
             data, and its magnitude returned. A complex image needs none, and comes back complex.
-        phase_turn: What a full turn is in the phase's units, such as 360 or 8192. It is needed
+        phase_turn: The value of `phase` that stands for 2 pi, such as 360 or 8192. It is needed
             only if neither a sidecar nor the phase's own wraps show it.
         dimensions: 2 filters within slices, and 3 across them too. By default it is 2 for slices
-            that are three pixels thick or more.
+            that are at least three times as thick as their pixels are wide.
         dtype: ``"float32"``, or ``"same"`` for the input's type, rounded and clipped.
         device: Where to filter. By default where a tensor is, and else on the CPU.
         details: Return an `Outcome`, which also has the noise map, the verdict and all that was
             chosen. A notebook shows it in the viewer.
-        progress: Is called with what is being counted, how many are done, and their number, as in
-            ``progress("volume", 3, 20)``.
+        progress: A function that is called with what is being counted, how many are done, and their
+            number, as in ``progress("volume", 3, 20)``.
 
     Returns:
         An image of the kind that was given, with its geometry; or an `Outcome`.

@@ -31,7 +31,8 @@ from torchdiff.workflows.report.comparison import Comparison
 from torchdiff.workflows.review import review
 from torchdiff.workflows.settings import Settings
 
-_LEAST_OWN_PLANES = 32  # in a slab of the default preset; with fewer, most work is on the halos
+# The fewest planes in a slab of the default preset; with fewer, most work is on the halos.
+_LEAST_OWN_PLANES = 32
 
 
 def denoise_sources(
@@ -73,7 +74,7 @@ def denoise_sources(
 
 @torch.no_grad()
 def denoised(found: Inspection, choice: Choice | None, settings: Settings) -> Result:
-    """Estimate, Plan and Run, for a scan that has been inspected."""
+    """Estimate the noise of an inspected scan, filter it, and review the result."""
     if settings.rician:
         _check_rician(found, choice or default_choice(found, settings))
     step = _filter_step(found, choice, settings)
@@ -113,7 +114,7 @@ def denoised(found: Inspection, choice: Choice | None, settings: Settings) -> Re
 def _check_rician(found: Inspection, choice: Choice) -> None:
     modality, preset = found.header.modality, (choice.preset or "").partition("@")[0]
     if not found.is_magnitude:
-        cause = "the scan is largely negative, so no magnitude image"
+        cause = "the scan is largely negative, so it is not a magnitude image"
     elif modality in ("CT", "PT"):
         cause = f"the modality is {modality}, and only MR has a Rician bias"
     elif modality != "MR" and preset in ("ct", "pet"):

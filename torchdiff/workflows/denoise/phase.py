@@ -27,7 +27,7 @@ def phase_turn(phase: Source, given: float | None) -> float:
 
 
 def with_phase(magnitude: Inspection, phase: Source, turn: float | None) -> Source:
-    """The complex scan. Unless `turn` gives the phase's unit, the phase itself must show it."""
+    """The complex scan from a magnitude and a phase. Without `turn`, the unit is inferred."""
     source = magnitude.source
     check_repeats(source.header, phase.header, source.name, phase.name)
     if source.header.image.is_complex():

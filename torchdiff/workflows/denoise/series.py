@@ -33,15 +33,17 @@ from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.settings import Settings
 
 LEAST_VOLUMES = 3
-"""From so many on, an MR series is filtered as a whole unless told otherwise."""
+"""With at least this many volumes, an MR series is filtered jointly by default."""
 
 _MOST_CONTRASTS = 6  # more volumes have enough in common, whatever their contrasts
-_FEW_AGREE = 0.2  # of the eigenvalues; the scans as acquired that were tried have 0.29 or more
+# The fraction of eigenvalues that fit the noise law; unprocessed scans had 0.29 or more.
+_FEW_AGREE = 0.2
 _LEAST_SHARED = 0.4  # of the voxels; scanners that zero the air do so differently in each volume
 _UNEVEN = 2.1  # the volumes of a diffusion scan as acquired can seem to differ by a factor of 2
-_MIDDLE_VOXELS = 20_000  # in which a given noise is checked
+_MIDDLE_VOXELS = 20_000  # the voxels in which a given noise level is checked
 _STACKS = 4  # copies of the series while it is filtered
-_GROUP_COPIES, _GROUP = 5, 64  # of so many volumes, while local signals are sought in them
+# Copies of a group of this many volumes, while its local components are found.
+_GROUP_COPIES, _GROUP = 5, 64
 _WINDOW_BYTES = 100 << 20  # for a row of windows, and the allocator's slack around it
 _NOT_INDEPENDENT = "they do not look like one object with independent noise"
 _TAKE_THE_ORIGINAL = (
@@ -50,11 +52,11 @@ _TAKE_THE_ORIGINAL = (
 
 
 class NoSeriesError(ArgumentError):
-    """Why volumes cannot be taken jointly. If that was only the default, they go one by one."""
+    """The reason why volumes cannot be filtered jointly. By default they then go one by one."""
 
 
 def must_be_joint(source: Source, choice: Choice | None, settings: Settings) -> bool:
-    """Whether the options or the data leave no other way. It refuses options that contradict."""
+    """Whether the options or the data require joint filtering. Raises if options contradict it."""
     if source.header.image.is_complex():
         cause = "complex data"
         if settings.rician or settings.tune:
@@ -90,7 +92,10 @@ def is_joint_by_default(found: Inspection, choice: Choice | None, settings: Sett
 
 
 class JointFiltering(Filtering):
-    """A complex volume is two in the stack: its real and imaginary parts, less its smooth phase."""
+    """The step that filters all volumes together, by `JointDiffusion`.
+
+    A complex volume becomes two: its real and imaginary parts, after removing its smooth phase.
+    """
 
     footprint, is_series = Footprint(bytes=0), True
 
@@ -159,14 +164,17 @@ class JointFiltering(Filtering):
         return torch.cat([turned.real, turned.imag], 1)
 
     def _part(self, box: Sequence[slice]) -> Tensor:
-        """A box of all volumes, as the stack had them."""
+        """A box of all volumes, in the form in which they were stacked."""
         planes = (self.found.measured.read(k, box[-1].start, box[-1].stop) for k in self.found.kept)
         return torch.cat(
             [self._as_real(select(x, [*box[:-1], slice(None)])).clone() for x in planes], 1
         )
 
     def _estimate(self, volume: int) -> NoiseProfile:
-        """The series' own, from its middle if the noise was given."""
+        """The series' blind noise estimate.
+
+        If the noise was given, it is made at the scan's centre.
+        """
         own = self.noises[volume]
         return (
             own if self._of_series is not None and isinstance(own, NoiseProfile) else self._middle
@@ -219,7 +227,7 @@ class JointFiltering(Filtering):
         return [scaled(found.profile.to("cpu"), factor) for factor in factors]
 
     def _given(self, given: Sigma) -> list[Noise]:
-        """A map or a profile for each volume becomes a map with a channel for each in the stack."""
+        """Set the given noise for the stack, and return each volume's part of it."""
         self._noise = given
         if isinstance(given, Tensor | NoiseProfile):
             level = (given.map() if isinstance(given, NoiseProfile) else given).flatten(0, 1)
@@ -229,7 +237,7 @@ class JointFiltering(Filtering):
         return [of_volume(given, index, 1) for index in self.found.kept]
 
     def removes(self, floor: Floor) -> bool:
-        """It subtracts the bias that its first result shows, and then filters once more.
+        """Take on the Rician bias: subtract what a first result shows of it, and filter again.
 
         Inverting the result instead would magnify its error near the floor, and so lower FA.
         """
@@ -266,7 +274,7 @@ class JointFiltering(Filtering):
         )
 
     def _warnings(self) -> Iterator[str]:
-        """Where the series is not what the method takes it for."""
+        """Warnings for each way in which the series breaks the method's assumptions."""
         if (shared := self._everywhere.sum() / self._somewhere.sum()) < _LEAST_SHARED:
             yield Message(
                 "only {:.0%} of the scan is there in every volume, and the rest is left as it "

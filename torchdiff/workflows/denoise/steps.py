@@ -37,11 +37,12 @@ from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.pipeline.workspace import Workspace
 
 _PASS_HALO = 3  # planes; the most that a filter which works in passes looks at in a step
-_SHRUNK_BYTES, _MAP_BYTES = 24, 12  # for a voxel of the acquired grid, and of each volume's maps
+# Bytes for each voxel of the acquisition grid, and of each volume's maps.
+_SHRUNK_BYTES, _MAP_BYTES = 24, 12
 
 
 class Filtering(Step):
-    """Building one estimates the noise and announces the filter."""
+    """The step that filters each volume. Its constructor estimates the noise and reports it."""
 
     is_series = False
 
@@ -50,7 +51,7 @@ class Filtering(Step):
         found.space.cut(self.footprint, self.grid, self.fixed_bytes)  # refuse before any work
         self.spacing, self.reference = denoiser.spacing, functools.cache(self._reference)
         self._own_noises: dict[int, Noise] = {}
-        """On the filter's grid, if that is not the scan's."""
+        """The noise on the filter's grid, if that is not the scan's."""
         noises = self._prepare()
         denoiser.announce(list(noises.values()))
         self.noises = for_all_volumes(noises, found.source)
@@ -78,7 +79,7 @@ class Filtering(Step):
         return self.denoiser(source.read(volume, *at), self.found.inside(*at), noise)[..., span.own]
 
     def removes(self, floor: Floor) -> bool:
-        """Whether it will remove that bias by itself."""
+        """Whether this step will remove the Rician bias itself."""
         return False
 
     def image(self, volume: int) -> Source:
@@ -91,7 +92,7 @@ class Filtering(Step):
         return self._own_noises.get(volume, self.noises[volume])
 
     def _estimate(self, volume: int) -> NoiseProfile:
-        """The best that the image alone gives."""
+        """The best blind noise estimate of a volume."""
         denoiser, own = self.denoiser, self._own_noise(volume)
         is_best = is_current(denoiser.layer) and denoiser.kind == "local"
         if is_best and denoiser.given is None and isinstance(own, NoiseProfile):
@@ -131,7 +132,7 @@ def filtering(denoiser: Denoiser, found: Inspection) -> Filtering:
         if needed <= space.room:
             return _OnAcquiredGrid(small, found, grid, fixed)
         text = (
-            "the scan was enlarged after it was acquired, and is filtered less well as it is "
+            "the scan was interpolated after it was acquired, and is filtered less well as it is "
             "stored. To filter it on the acquired grid, raise {max_memory} to {}M."
         )
         space.reporter.warn(Message(text, space.least_limit(needed)))
@@ -142,7 +143,7 @@ def filtering(denoiser: Denoiser, found: Inspection) -> Filtering:
 
 
 class _OnAcquiredGrid(Filtering):
-    """Gives a slab the change that its whole volume gets on the grid on which it was acquired."""
+    """Filters each volume on its acquisition grid, and interpolates the change to each slab."""
 
     footprint = Footprint(halo=1, bytes=24)  # padding shows only beside its neighbours
 
@@ -189,7 +190,7 @@ class _OnAcquiredGrid(Filtering):
 
 
 class _InPasses(Filtering):
-    """For a layer that looks at the whole volume between its iterations."""
+    """The step for a layer that needs statistics of the whole volume between its iterations."""
 
     def __init__(self, denoiser: Denoiser, found: Inspection) -> None:
         self.footprint = denoiser.footprint()._replace(halo=_PASS_HALO)
@@ -215,7 +216,10 @@ class _Iterates:
     """A `SlabbedVolume`: one volume, and its latest iterate in the workspace."""
 
     def __init__(self, source: Source, planes: int, space: Workspace, fits: bool) -> None:
-        """`planes` are a slab's own. If the volume `fits` in memory, all of it is the sample."""
+        """`planes` is the depth of a slab.
+
+        If the volume `fits` in memory, `sample` returns it whole.
+        """
         self._source = self.current = source
         self._planes, self._space, self._fits = planes, space, fits
 

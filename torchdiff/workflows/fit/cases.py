@@ -19,13 +19,14 @@ from torchdiff.workflows.pipeline.workspace import Workspace
 from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.settings import FitData
 
-_WORTHWHILE = 0.9  # a corrected reference leaves at most this part of the squared difference
+# A reference is aligned only if that cuts the squared difference to this fraction.
+_WORTHWHILE = 0.9
 
 
 def prepared_case(
     given: FitData, layer: Filter, reporter: Reporter, scans: dict[str, Scan]
 ) -> dict[str, Scan]:
-    """A case as `denoise` would filter it, with its repeat or its reference in place."""
+    """A training case prepared as `denoise` would, with its repeat or its reference aligned."""
     found = inspect(Source.of(scans["image"]), None, Workspace(reporter))
     scans = {role: screened(scan) for role, scan in scans.items()}
     if found.others:
@@ -62,7 +63,7 @@ def _volumes(scan: Scan, which: list[int] | slice) -> Scan:
 
 
 def _matched(x: torch.Tensor, clean: torch.Tensor, reporter: Reporter) -> torch.Tensor:
-    """The reference at the scan's place and scale. One that is there already stays as it is."""
+    """The reference aligned to the scan and matched in scale, unless it already matches."""
     image = checked_image(x)
     try:
         moved, found = align(image, clean)

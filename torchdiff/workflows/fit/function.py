@@ -57,25 +57,26 @@ def fit(
 ) -> Any:
     """Fit a filter to scans of one protocol, exactly as ``torchdiff fit`` does.
 
-    It starts from what `denoise` would choose, and holds some data back. If the result is not
-    clearly better there, you get the start. Both gains go to the ``torchdiff`` logger.
+    The initial filter is the one that `denoise` would choose, and some data is held out for
+    validation. If the fitted filter does not clearly beat the initial one there, the initial filter
+    is returned. Both filters' gains go to the ``torchdiff`` logger.
 
     Args:
         scans: One or a list of the images that `denoise` takes, or a folder.
         clean: A reference for each scan: a list in the same order, or a folder with the same names.
         second: A repeat of each scan, given like `clean`. It is shifted onto the scan.
         repeats: Take the volumes of each scan as repeats of one another.
-        preset: Start from this. As for `denoise`, and so are the next two.
+        preset: Start from this preset, named as for `denoise`.
         method: Start from a paper's filter.
         layer: Start from a layer or a layer file. It is not changed.
-        learn: The names of the values to fit. By default all, but with neither references nor
-            repeats the learned stencils fit only their strength.
-        sigma: The noise's deviation, when there are neither references nor repeats.
-        steps: Of the optimiser. By default 100, or 500 for all the weights of the learned stencils,
-            or as many as `minutes` allows if you give that.
-        minutes: The most time to spend.
+        learn: The names of the parameters to fit. By default all, but with neither references nor
+            repeats a filter bank fits only its strength.
+        sigma: The noise's standard deviation, when there are neither references nor repeats.
+        steps: The number of optimiser steps. By default 100, or 500 for all the weights of a filter
+            bank, or as many as `minutes` allows if you give that.
+        minutes: The time limit.
         dimensions: As for `denoise`.
-        seed: Chooses the patches, and the subjects that are held back.
+        seed: Chooses the patches, and the subjects that are held out.
         progress: As for `denoise`.
 
     Returns:
@@ -160,22 +161,22 @@ def _fit(
     adjust = functools.partial(prepared_case, given, both, reporter)
     data.for_fitting(adjust=adjust)
     batch = data.train_dataloader().dataset[0]
-    start = both.for_image(batch["image"], batch["spacing"])
+    initial = both.for_image(batch["image"], batch["spacing"])
     began_with = stored_layer(last_checkpoint(training))
     if given.learn is None and began_with is not None:
         given = dataclasses.replace(given, learn=began_with.learn)  # type: ignore[arg-type]
-    module = _objective(start, given)
-    data = with_data(batch_size=learning.BATCH if start.traits.has_weights else 4)
+    module = _objective(initial, given)
+    data = with_data(batch_size=learning.BATCH if initial.traits.has_weights else 4)
     has_matrices = any(parameter.ndim == 3 for parameter in module.layer.parameters())
     data.for_fitting(adjust=adjust, layer=module.layer, mirrors=has_matrices)
     if training.steps is None and training.minutes is None:
         training = dataclasses.replace(training, steps=_STENCIL_STEPS if has_matrices else _STEPS)
-    done = learning.fitted(start, module, data, training, reporter, alone=alone)
+    done = learning.fitted(initial, module, data, training, reporter, alone=alone)
     if done.is_main_process:
         reporter.say(
-            "Fitted", f"{type(start).__name__} by {type(module).__name__}, {done.steps} steps"
+            "Fitted", f"{type(initial).__name__} by {type(module).__name__}, {done.steps} steps"
         )
-    if done.is_main_process and done.layer is not start:
+    if done.is_main_process and done.layer is not initial:
         values = {k: v for k, v in learned_values(done.layer).items() if v.ndim < 3}
         for name, value in (values | {"correction": done.layer.call_defaults.correction}).items():
             if value is not None:
@@ -184,20 +185,20 @@ def _fit(
 
 
 def _partners(sources: Sequence[Any]) -> Any:
-    """A single path may be a folder, in which the scans' names are looked up."""
+    """The sources as `PatchData` takes them: a list, or one path, which may be a folder."""
     return sources[0] if len(sources) == 1 else list(sources) or None
 
 
-def _objective(start: Filter, given: FitData) -> learning.Objective:
+def _objective(initial: Filter, given: FitData) -> learning.Objective:
     has_evidence, names = given.clean or given.second or given.repeats, given.learn
     if (
         names is None
         and has_evidence
-        and start.traits.has_weights
-        and not start.traits.takes_series
+        and initial.traits.has_weights
+        and not initial.traits.takes_series
     ):
-        names = ["strength", *getattr(start, "weights", ())]
-    layer = start.learning_copy(names)
+        names = ["strength", *getattr(initial, "weights", ())]
+    layer = initial.learning_copy(names)
     if given.clean:
         return Supervised(layer)
     return Noise2Noise(layer) if has_evidence else SURE(layer, sigma=given.sigma)
@@ -206,7 +207,7 @@ def _objective(start: Filter, given: FitData) -> learning.Objective:
 def _initial_pair_filter(asked: FilterChoice) -> Filter:
     if asked.preset or asked.method or asked.options:
         raise ArgumentError(
-            "{clean} with {second} fits a pair filter: only {layer} can set its start."
+            "{clean} with {second} fits a pair filter: only {layer} can set the initial one."
         )
     if isinstance(asked.layer, Filter):
         return asked.layer
@@ -216,13 +217,13 @@ def _initial_pair_filter(asked: FilterChoice) -> Filter:
 def _initial_filter(
     asked: FilterChoice, given: FitData, training: Training, reporter: Reporter
 ) -> Filter:
-    """A run that is resumed goes on with the preset that it began with, in whichever release."""
+    """The filter to start from. A resumed run keeps the preset version that it began with."""
     choice = choose(asked)
     if choice is None:
         first = given.scans[0]
         scan = first if isinstance(first, Scan) else td.io.read(find_scans(first)[0])
         choice = default_choice(inspect(Source.of(scan), None, Workspace(reporter)), Settings())
-    reporter.say("Start", choice.origin)
+    reporter.say("Initial", choice.origin)
     began_with = stored_layer(last_checkpoint(training))
     if choice.preset is None or began_with is None:
         return choice.layer

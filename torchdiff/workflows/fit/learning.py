@@ -1,4 +1,4 @@
-"""Learning a filter, and keeping the result only if data that was held back says it is better."""
+"""Trains a filter, and keeps the result only if it is better on validation data."""
 
 import copy
 import dataclasses
@@ -24,49 +24,49 @@ from torchdiff.workflows.settings import Settings, Training
 Objective = SURE | Noise2Noise | Supervised
 
 BATCH = 2
-"""Patches, for the learned stencils."""
+"""The batch size for filter banks."""
 
 _TUNING_STEPS = 80
 _TRIAL_BATCHES, _SEARCH_BATCHES = 16, 4
 _CORRECTIONS = (1.0, 0.7, 0.85, 1.2, 1.5, 2.0, 3.0, 4.5, 7.0, 10.0)
 _LEAST_GAIN = 0.03  # decibels
-_STANDARD_ERRORS = 2.0  # by which the result must lead
+_STANDARD_ERRORS = 2.0  # the fitted filter must lead by this many standard errors
 _LEAST_UNCERTAINTY, _UNCERTAINTIES = (
     0.06,
     3.0,
-)  # without a second scan it must lead if the noise is so far off
+)  # with SURE it must also lead if sigma is off by this many uncertainties
 
 
 class Fitted(NamedTuple):
     layer: Filter
-    """The start itself, if the result was not clearly better."""
+    """The fitted filter, or the initial one if the fit was not clearly better."""
     steps: int
     is_main_process: bool
 
 
 def tuned(
-    start: Filter,
+    initial: Filter,
     scan: Scan,
     mask: Tensor | None,
     sigma: float | None,
     settings: Settings,
     reporter: Reporter,
 ) -> Filter:
-    """To one scan, by itself."""
+    """The filter fine-tuned on one scan by SURE, or `initial` if that does not clearly help."""
     data = PatchData(
         scan,
         mask=mask,
         dimensions=settings.dimensions,
-        batch_size=BATCH if start.traits.has_weights else 4,
+        batch_size=BATCH if initial.traits.has_weights else 4,
     )
-    module = SURE(start.learning_copy(), sigma=sigma)
+    module = SURE(initial.learning_copy(), sigma=sigma)
     training = Training(steps=_TUNING_STEPS, minutes=settings.minutes)
     data.for_fitting(layer=module.layer)
-    return fitted(start, module, data, training, reporter, alone=True).layer
+    return fitted(initial, module, data, training, reporter, alone=True).layer
 
 
 def fitted(
-    start: Filter,
+    initial: Filter,
     module: Objective,
     data: PatchData,
     training: Training,
@@ -74,11 +74,11 @@ def fitted(
     *,
     alone: bool = False,
 ) -> Fitted:
-    """`module` holds a learning copy of `start`, and `data` is set up `for_fitting`."""
-    began, held = time.monotonic(), _batches(data.val_dataloader(), _TRIAL_BATCHES)
-    before = _errors(module, start, held)
-    spare = time.monotonic() - began  # for the same trial of the result
-    if is_current(start) and not isinstance(module, SURE):
+    """Train `module`, which holds a learning copy of `initial`, and return the better filter."""
+    began, validation = time.monotonic(), _batches(data.val_dataloader(), _TRIAL_BATCHES)
+    before = _errors(module, initial, validation)
+    spare = time.monotonic() - began  # validating the result will take as long
+    if is_current(initial) and not isinstance(module, SURE):
         _correct_estimate(module, _batches(data.train_dataloader(), _SEARCH_BATCHES))
     if training.minutes is not None:
         left = training.minutes - (time.monotonic() - began + spare) / 60
@@ -88,20 +88,22 @@ def fitted(
     result = module.cpu().layer
     if not trainer.is_global_zero:
         return Fitted(result, trainer.global_step, False)
-    after = _errors(module, result, held)
+    after = _errors(module, result, validation)
     subjects = len(data.validation_subjects)
     where = (
         f"{subjects} held-out subject{'s' * (subjects > 1)}"
         if subjects
-        else "a quarter that was held back"
+        else "a held-out quarter of the data"
     )
     basis = ", by the estimate of the noise" if isinstance(module, SURE) else ""
     reporter.say(
-        "Gain", f"{_gain(before)} at the start and {_gain(after)} after fitting, on {where}{basis}"
+        "Gain", f"{_gain(before)} before and {_gain(after)} after fitting, on {where}{basis}"
     )
-    if not _is_clearly_better(before, after, _uncertainty(held)):
-        reporter.note("fitting did not make the filter clearly better, so the start is kept.")
-        result = start
+    if not _is_clearly_better(before, after, _uncertainty(validation)):
+        reporter.note(
+            "fitting did not make the filter clearly better, so the initial filter is kept."
+        )
+        result = initial
     return Fitted(result, trainer.global_step, True)
 
 
@@ -122,7 +124,7 @@ def _errors(module: Objective, layer: Filter, batches: list[dict[str, Any]]) -> 
 
 
 def _correct_estimate(module: Objective, batches: list[dict[str, Any]]) -> None:
-    """Give the layer the factor on its blind estimate with which it errs least."""
+    """Set the layer's `correction` to the calibration factor with the lowest error."""
     layer = module.layer
     if not isinstance(layer, Layer) or layer.call_defaults.sigma is not None:
         return
@@ -149,11 +151,11 @@ def _uncertainty(batches: list[dict[str, Any]]) -> float:
     return max(float(np.mean(uncertainties)), _LEAST_UNCERTAINTY)
 
 
-def _is_clearly_better(start: np.ndarray, result: np.ndarray, uncertainty: float) -> bool:
-    """By more than the batches differ among themselves, and wherever the noise's level may lie."""
-    least = (1 - 10 ** (-_LEAST_GAIN / 10)) * abs(start[:, 1].mean())
+def _is_clearly_better(initial: np.ndarray, result: np.ndarray, uncertainty: float) -> bool:
+    """Whether the fit's lead is significant over the batches, at any plausible noise level."""
+    least = (1 - 10 ** (-_LEAST_GAIN / 10)) * abs(initial[:, 1].mean())
     for excess in (math.expm1(2 * sign * _UNCERTAINTIES * uncertainty) for sign in (-1, 1)):
-        lead = (start - result) @ (0, 1, excess)
+        lead = (initial - result) @ (0, 1, excess)
         chance = _STANDARD_ERRORS * lead.std() / math.sqrt(len(lead))
         if not lead.mean() > max(least, chance):
             return False

@@ -1,4 +1,4 @@
-"""Lightning, set up for a job: quiet, and writing nothing unasked."""
+"""Sets up a Lightning trainer that is quiet, and writes only what was asked for."""
 
 import contextlib
 import logging
@@ -28,7 +28,7 @@ from torchdiff.workflows.settings import Training
 
 
 class _Progress(Callback):
-    """One count for the whole run, and the limit on time. Lightning's bars restart every epoch."""
+    """Reports progress over the whole run, unlike Lightning's bars, and enforces the time limit."""
 
     def __init__(
         self, set_progress: Callable[[int], None], training: Training, began: float
@@ -50,7 +50,7 @@ class _Progress(Callback):
 
 
 def _total(training: Training) -> int:
-    """Steps, or else seconds."""
+    """The total for the progress bar: steps, or else seconds."""
     return training.steps or math.ceil(60 * (training.minutes or 0))
 
 
@@ -61,7 +61,7 @@ def last_checkpoint(training: Training) -> Path | None:
 
 
 def stored_layer(checkpoint: Path | None) -> Filter | None:
-    """As it was built. None if there is none, or it is damaged, which resuming will say."""
+    """The layer that a checkpoint describes, or None if the checkpoint is missing or damaged."""
     try:
         record = torch.load(checkpoint or "", map_location="cpu")["hyper_parameters"]["layer"]
         return from_record(record, str(checkpoint))
@@ -117,7 +117,7 @@ def train(
     *,
     alone: bool = False,
 ) -> lightning.Trainer:
-    """With `alone` the fit is this process's own, also when torchrun or SLURM started it."""
+    """Train, and return the trainer. With `alone`, ignore any processes of torchrun or SLURM."""
     with _quietly():
         trainer, last = _trainer(training, alone), last_checkpoint(training)
         reporter = reporter if trainer.is_global_zero else Silent()

@@ -11,7 +11,7 @@ from torchdiff.io.scan import Scan
 from torchdiff.phantoms import add_noise
 
 _SAGITTAL = np.array([[0, 0, 1, 0], [-1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 1.0]])
-_NOISE = 0.05  # of the brightest value
+_NOISE = 0.05  # as a fraction of the brightest value
 
 
 def noisy_head() -> tuple[Scan, float]:

@@ -21,7 +21,8 @@ from torchdiff.workflows.reporter import Reporter
 
 _PACKAGES = ("torch", "triton", "numba", "numpy", "nibabel", "pydicom")
 _SHAPE = (20, 24, 32)
-_TOLERANCE = 0.02  # of the filter's change; a stop rule or a tie may fall either way in float32
+# Relative to the filter's change; a stop rule or a tie may fall either way in float32.
+_TOLERANCE = 0.02
 
 
 def examine(device: str, reporter: Reporter) -> bool:

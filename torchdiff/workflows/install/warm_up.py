@@ -10,7 +10,7 @@ from torchdiff.workflows.settings import PRESETS
 
 
 def every_layer(backend: str = "auto") -> dict[str, Filter]:
-    """The presets, and each kind of layer at its defaults."""
+    """The presets, and each kind of layer at its defaults, by name."""
     kinds = [getattr(td, name) for name in dir(td) if name[0].isupper()]
     layers = {name: td.pretrained(name, backend=backend) for name in PRESETS}
     for kind in kinds:
@@ -22,14 +22,14 @@ def every_layer(backend: str = "auto") -> dict[str, Filter]:
 
 
 def sample_images(layer: Filter, shape: tuple[int, ...]) -> torch.Tensor:
-    """The one or two that a layer takes, stacked: tissue beside air, with Rician noise."""
+    """The one or two test images that a layer takes, stacked: tissue and air with Rician noise."""
     tissue = 100.0 * (torch.arange(shape[-1]) >= shape[-1] // 2).expand(1, 1, *shape)
     seeds = range(1 + layer.traits.takes_pair)
     return torch.stack([td.phantoms.add_noise(tissue, 5.0, kind="rician", seed=s) for s in seeds])
 
 
 def fill_cache(reporter: Reporter) -> None:
-    """In float32, for slices and volumes, with and without gradients."""
+    """Compile every layer's float32 kernels, for slices and volumes, forward and backward."""
     for layer in reporter.counted("layer", list(every_layer().values())):
         for shape in ((40, 64), (16, 16, 32)):
             images = sample_images(layer, shape)

@@ -26,11 +26,12 @@ from torchdiff.workflows.pipeline.run import Step, run
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.settings import Settings
 
-_WORTH_SAYING = (1e-4, 0.02)  # of the tissue: for the first scan, and for a repeat
+# The fraction of unused tissue that gets a note: for the first scan, and for a repeat.
+_WORTH_SAYING = (1e-4, 0.02)
 
 
 class Average(Step):
-    """Aligns the repeats to the first scan, and weighs them. That also measures their noise."""
+    """The step that aligns the repeats, takes their weighted mean, and measures its noise."""
 
     def __init__(self, scans: Sequence[Inspection], choice: Choice, dimensions: int | None) -> None:
         self._scans, self.grid = scans, scans[0].header
@@ -38,14 +39,16 @@ class Average(Step):
         self._spacing = spacing_for(self.grid, choice.layer, dimensions)
         self._estimator = choice.layer.call_defaults.estimator
         self.profiles: dict[int, list[NoiseProfile]] = {}
-        """Of the mean, for each channel of the volumes that have a usable repeat."""
+        """The mean's noise, for each channel of the volumes that have a usable repeat."""
         self.unused: dict[int, list[float]] = {}
-        """By the scan's number: in each volume, the fraction in which it does not count."""
+        """For each scan, the fraction of each volume's tissue in which it has almost no weight."""
         self.fills_gaps = False
 
     @staticmethod
     def memory(sources: Sequence[Source]) -> tuple[Footprint, int]:
-        """It needs whole volumes, and keeps the mean and the map of its noise."""
+        """The step's footprint, which is whole volumes, and the bytes of the mean and its noise
+        map.
+        """
         first, *others = (math.prod(each.shape[2:]) for each in sources)
         working = 130 * max(first, *others) / first + 66 * len(others)
         return Footprint(bytes=math.ceil(working)), 2 * sources[0].header.image.nbytes
@@ -109,8 +112,8 @@ def denoise_mean(scans: Sequence[Inspection], choice: Choice, settings: Settings
         if (unused := sum(fractions) / len(fractions)) > _WORTH_SAYING[number > 0]:
             percent = min(100 * unused, 99)
             first.space.reporter.note(
-                f"{scans[number].source.name} hardly counts in {percent:.2g}% of the tissue, "
-                "where it has no data or differs from the rest by more than the noise."
+                f"{scans[number].source.name} has almost no weight in {percent:.2g}% of the "
+                "tissue, where it has no data or differs from the rest by more than the noise."
             )
     is_measured = step.profiles.keys() == set(first.kept)
     is_joint = must_be_joint(mean.source, choice, settings)

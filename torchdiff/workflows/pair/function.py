@@ -122,8 +122,8 @@ def denoise_repeats(
 ) -> Any:
     """Align repeats of a scan and denoise their mean, as ``torchdiff denoise-repeats`` does.
 
-    Each repeat is moved rigidly onto the first scan, and matched to its scale and shading. It then
-    weighs by its local noise, and counts for nothing where it disagrees or has no data. One that
+    Each repeat is moved rigidly onto the first scan, and matched to its scale and shading. It is
+    then weighted by its local noise level, and left out where it disagrees or has no data. One that
     cannot be used is left out with a warning, as long as two scans remain.
 
     Args:
@@ -134,7 +134,7 @@ def denoise_repeats(
         An image like the first, or an `Outcome` whose noise is that of the weighted mean.
     """
     if not isinstance(images, list | tuple) or len(images) < 2:
-        raise ValueError("images is no list of two or more scans: give one, or use `denoise`.")
+        raise ValueError("images must be a list of two or more scans: give one, or use `denoise`.")
     settings = {"keep_noise": keep_noise, "dimensions": dimensions, "device": device}
     settings |= {"strength": strength, "volumes": volumes}
     asked = PairChoice(preset=preset)

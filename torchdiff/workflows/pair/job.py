@@ -33,14 +33,16 @@ from torchdiff.workflows.settings import Files, FilterChoice, PairChoice, Settin
 
 
 class PairJob:
-    """Building one checks the options, before any image is read."""
+    """Denoises repeats. Its constructor checks the options, before any image is read."""
 
     def __init__(self, asked: PairChoice, settings: Settings) -> None:
         check_settings(settings)
         self._asked, self._settings = asked, settings
         self._mayer = PairFiltering(asked, settings) if asked.is_from_paper else None
         if self._mayer is not None and (settings.strength != 1 or settings.volumes):
-            raise ArgumentError("{strength} and {volumes} go with none of Mayer's methods.")
+            raise ArgumentError(
+                "{strength} and {volumes} do not apply to Mayer's methods: leave them out."
+            )
         self._choice = choose(FilterChoice(preset=asked.preset))
 
     @torch.no_grad()
@@ -74,7 +76,7 @@ class PairJob:
 def _inspected(
     sources: Sequence[Source], mask: Source | None, space: Workspace
 ) -> list[Inspection]:
-    """The scans that have the first one's volumes. The mask holds for each, in its place."""
+    """Inspect the scans whose volumes match the first one's, each with the mask on its own grid."""
     first = sources[0]
     scans = [inspect(first, inside := working_mask([first], mask, space), space)]
     for other in sources[1:]:

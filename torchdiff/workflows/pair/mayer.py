@@ -35,16 +35,16 @@ _OPTIONS = {
     "diffusion": ("tau", "beta", "gamma", "cycles", "levels"),
     "wavelet": ("power", "levels"),
 }
-"""The first of each is the one that a noise reduction sets."""
+"""Each method's options. The first is the one that `noise_reduction` sets."""
 
 
 class PairFiltering(Step):
-    """Building one checks the options, before any file is read. `result` then takes a pair."""
+    """The step for Mayer's filters. Its constructor checks the options, and `result` runs it."""
 
     def __init__(self, asked: PairChoice, settings: Settings) -> None:
         if asked.preset is not None:
             raise ArgumentError(
-                "{preset} goes with no option of the paper's methods: keep one kind."
+                "{preset} cannot be combined with the options of Mayer's methods: keep one kind."
             )
         self._asked, self._settings, self._device = asked, settings, pick_device(settings.device)
         self._names = _OPTIONS["wavelet" if asked.method == "wavelet" else "diffusion"]
@@ -113,7 +113,7 @@ class PairFiltering(Step):
 
     @torch.no_grad()
     def result(self, first: Inspection, second: Inspection, with_noise: bool) -> Result:
-        """The noise of the plain mean is measured only `with_noise`, which needs whole volumes."""
+        """Filter the pair. `with_noise` also maps the mean's noise, which needs whole volumes."""
         settings, space, a, b = self._settings, first.space, first.source, second.source
         self.spacing = spacing_for(first.header, self.layer, settings.dimensions)
         self._calibrate(first, second)
@@ -146,7 +146,7 @@ class PairFiltering(Step):
 
 
 class _Again:
-    """The filter as one of the mean. What is added to that is added to both scans."""
+    """The pair filter as a filter of the mean, for `review`. Test signals go into both scans."""
 
     is_series = False
 
@@ -161,7 +161,7 @@ class _Again:
         return self._mean.volumes([volume])
 
     def _reference(self, volume: int) -> Reference:
-        """Half the difference has the mean's noise, and none of its anatomy."""
+        """The mean's noise, from half the difference, which has that noise and no anatomy."""
         axes = checked_image(self._apart.header.image, self.spacing).axes
         return Reference.of(read_profile(self._apart.voxels(volume)._replace(axes=axes)))
 

@@ -18,30 +18,32 @@ from torchdiff.workflows.pipeline.run import Step
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.settings import Settings
 
-_VOLUMES, _PLANES = 16, 4  # from which the sigma of a series' channels is found, and at a time
+# The volumes from which a series' channel sigma is found, and the planes read at a time.
+_VOLUMES, _PLANES = 16, 4
 _ALIKE = 1.6  # the floor alone makes the deviations of two volumes differ by up to this factor
 
 
 class Floor(NamedTuple):
-    """What the Rician bias of a scan follows."""
+    """The noise level and the coils that determine a scan's Rician bias."""
 
     sigma: Source
-    """The deviation of each complex channel."""
+    """The standard deviation of each complex channel."""
     coils: int | None
-    """None stands for the formula of earlier releases."""
+    """The number of coils. None selects the formula of earlier releases."""
     is_removed: bool = False
     """Whether the filter step has already removed it."""
     shared: Tensor | None = None
-    """The one map of a series, if that was derived from its estimate."""
+    """The one sigma map of a series, if it was derived from the series' estimate."""
 
 
 def noise_floor(
     found: Inspection, noises: Sequence[Noise], coils: int | None, estimate: str | None
 ) -> Floor:
-    """`estimate` is the kind by which the noise was found, or None if it was given.
+    """The `Floor` of a scan. `estimate` is the kind of noise estimate, or None if it was given.
 
-    The estimate from a series is the deviation of the magnitude, which near the floor is less than
-    that of its channels. That from a single image follows its brighter tissue, and stays as it is.
+    The estimate from a series is the standard deviation of the magnitude, which near the floor is
+    less than that of its channels. That from a single image follows its brighter tissue, and stays
+    as it is.
     """
     sigma, x = noise_map(noises, found.source), found.measured
     if coils is None or estimate != "series":
@@ -94,13 +96,13 @@ class Correct(Step):
             if floor is not None and floor.coils:  # the bias must not come back with it
                 noise = x - mean_magnitude(y, floor.sigma.read(*at), floor.coils)
             y = (y + fraction * noise).where(noise.isfinite(), y)
-            y = self._without_undershoot(volume, x, y)  # an aligned mean has its own
+            y = self._without_undershoot(volume, x, y)  # an aligned mean can undershoot too
         for each in self._found:
             y = keep(each.changeable(*at), y, x)
         return y
 
     def _without_undershoot(self, volume: int, x: Tensor, y: Tensor) -> Tensor:
-        """A filter may undershoot beside an edge, but a magnitude image cannot be negative."""
+        """y clamped at 0 in non-negative channels, since a filter may undershoot beside an edge."""
         is_bounded = torch.stack([each.is_non_negative(volume) for each in self._found]).all(0)
         if y.is_complex() or not is_bounded.any():
             return y

@@ -32,14 +32,14 @@ from torchdiff.workflows.choice import is_current
 from torchdiff.workflows.pipeline.source import Source, on_grid_of, open_file, outline
 
 Noise = Tensor | NoiseProfile
-"""Of one volume: a level shaped (1, C), a map, or a profile."""
+"""The noise of one volume: a level shaped (1, C), a map, or a profile."""
 
 _MAP_PLANES, _ALL = 2, slice(None)
-_DEVIATIONS = 3.0  # of its uncertainty, by which the estimate from an image may be too low
+_DEVIATIONS = 3.0  # the estimate from an image may be too low by this many uncertainties
 
 
 def from_argument(sigma: Any, image: Given) -> Sigma | None:
-    """For a function, whose map may be an image of any kind."""
+    """A function's `sigma` argument as a number, a profile or a map on the image's grid."""
     if sigma is None or isinstance(sigma, numbers.Real | NoiseProfile):
         return sigma  # type: ignore[return-value]
     if getattr(sigma, "ndim", None) == 0:
@@ -67,7 +67,7 @@ def _as_map(found: Source, source: Source) -> Tensor:
 
 
 def check_given(sigma: Sigma | Path | None, shape: Sequence[int] | None = None) -> None:
-    """`shape` is that of the scan, once it is known."""
+    """Raise if a given sigma is out of range, or does not suit a scan of this `shape`."""
     if isinstance(sigma, numbers.Real):
         check_range("sigma", sigma)
     elif isinstance(sigma, NoiseProfile) and shape is not None:
@@ -79,7 +79,7 @@ def check_given(sigma: Sigma | Path | None, shape: Sequence[int] | None = None) 
 
 
 def given_noise(layer: Filter, sigma: Sigma | Path | None, kind: str | None) -> Sigma | None:
-    """The user's or the layer's own; None if it is to be estimated."""
+    """The noise that the user gave, or else the layer's own; None if it is to be estimated."""
     assert not isinstance(sigma, Path)
     found = applicable_noise(layer, sigma, estimate=lambda: None, must_estimate=kind is not None)
     if found is None or sigma is not None:
@@ -95,7 +95,10 @@ def given_noise(layer: Filter, sigma: Sigma | Path | None, kind: str | None) -> 
 def volume_noise(
     layer: Filter, voxels: Voxels, kind: str, given: Noise | None, grid: AcquiredGrid | None = None
 ) -> Noise:
-    """Of one volume. With a `grid`, the voxels lie on that, and `given` on the stored one."""
+    """The noise of one volume, from `given` or by an estimate.
+
+    With an acquisition `grid`, the voxels lie on that grid, and `given` on the stored one.
+    """
     estimate = functools.partial(measure, voxels, estimator=layer.call_defaults.estimator)
     if given is None:
         found = applicable_noise(layer, estimate=lambda: estimate(kind), must_estimate=True)
@@ -108,7 +111,7 @@ def volume_noise(
         level = grid.means(level)
     if not (is_current(layer) and layer.traits.has_weights):
         return level if is_map(level) else overall(given)
-    # The learned stencils do best when they know the noise's correlation, which no level tells.
+    # A filter bank does best when it knows the noise correlation, which a given level lacks.
     sigma = in_tissue(level, voxels) if is_map(level) else overall(given)
     return with_level(cast(NoiseProfile, estimate("local")), level, sigma)
 
@@ -122,14 +125,14 @@ def of_volume(sigma: Sigma, index: int, channels: int) -> Noise:
 
 
 def of_planes(noise: Noise, start: int, stop: int) -> Noise:
-    """For a range of the last axis."""
+    """The noise of the planes `start` to `stop` of the last axis."""
     if isinstance(noise, NoiseProfile):
         return slab_of(noise, start, stop)
     return noise[..., start:stop] if noise.ndim > 2 else noise
 
 
 def of_block(noise: Noise, box: Sequence[slice]) -> Noise:
-    """For a box of voxels. A smooth map is computed on a few of its planes, for speed."""
+    """The noise in a box of voxels. For speed, a smooth map is computed on only a few planes."""
     if not isinstance(noise, NoiseProfile):
         return select(noise, box) if noise.ndim > 2 else noise
     *within, across = box
@@ -146,13 +149,14 @@ class Reference(NamedTuple):
     """The noise against which a result is judged. It need not be what the filter was given."""
 
     noise: Noise
-    """On the filter's grid."""
+    """The noise on the filter's grid."""
     correlation: Tensor
     uncertainty: float
 
     @classmethod
     def of(cls, estimate: NoiseProfile, given: Noise | None = None) -> "Reference":
-        """A `given` noise counts, unless it is far more than the estimate from the image allows."""
+        """The reference from `given`, unless that is missing or far above the image's
+        `estimate`."""
         correlation, uncertainty = (
             estimate.correlation.mean((0, 1)),
             float(estimate.uncertainty.mean()),
@@ -173,12 +177,12 @@ def on_stored_grid(noise: Noise, grid: AcquiredGrid) -> Noise:
 
 
 def for_all_volumes(noises: dict[int, Noise], source: Source) -> list[Noise]:
-    """With a level of 0 in the volumes that were left out."""
+    """The noise of every volume, with a level of 0 for those that are not filtered."""
     return [noises.get(index, torch.zeros(1, source.shape[1])) for index in range(source.count)]
 
 
 def levels(noises: Sequence[Noise]) -> Tensor:
-    """Shaped (volumes, C)."""
+    """One sigma for each volume and channel, shaped (volumes, C)."""
     return torch.cat([overall(noise) for noise in noises])
 
 

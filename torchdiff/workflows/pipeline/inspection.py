@@ -26,8 +26,10 @@ from torchdiff.workflows.reporter import Reporter
 
 _SAMPLE, _LEAST_SAMPLE, _ALL_SAMPLES = 60_000, 4_000, 2_000_000  # voxels: of a volume, of a scan
 _UNWEIGHTED = 50  # a b-value up to which a volume needs no direction
-_MOST_NEGATIVE = 0.2  # of the non-zero voxels; interpolation gives a magnitude image a few
-_STRAY_NEGATIVE = 0.001  # so few do not show that the quantity itself can be negative
+# A magnitude image has at most this fraction of negative voxels, from interpolation.
+_MOST_NEGATIVE = 0.2
+# So small a fraction does not show that the quantity itself can be negative.
+_STRAY_NEGATIVE = 0.001
 
 
 def working_mask(sources: Sequence[Source], mask: Source | None, space: Workspace) -> Source | None:
@@ -57,7 +59,7 @@ def working_mask(sources: Sequence[Source], mask: Source | None, space: Workspac
 def inspect(
     source: Source, mask: Source | None, space: Workspace, limits: OutlierLimits | None = None
 ) -> "Inspection":
-    """`mask` is a `working_mask`. Call `tell` on the result to say what was found."""
+    """Inspect a scan within a `working_mask`. Call `tell` on the result to report the findings."""
     values, limits = _masked(source.magnitude(), mask, 0), limits or OutlierLimits()
     voxels: float = min(max(_ALL_SAMPLES // source.count, _LEAST_SAMPLE), _SAMPLE)
     if mask is not None:
@@ -71,7 +73,7 @@ def inspect(
 
 
 def _lattice(source: Source, volume: int, voxels: float) -> Tensor:
-    """About so many voxels, evenly spread over all of a volume."""
+    """A sample of about `voxels` voxels, evenly spread over all of a volume."""
     sizes = source.shape[2:]
     rank = max(sum(size > 1 for size in sizes), 1)
     step = max(round((math.prod(sizes) / voxels) ** (1 / rank)), 1)
@@ -79,7 +81,10 @@ def _lattice(source: Source, volume: int, voxels: float) -> Tensor:
 
 
 def _other_volumes(scan: Scan, surveys: Sequence[Survey]) -> dict[int, str]:
-    """What each volume is that is no image of the series. If all are such, they are the series."""
+    """The volumes that are not images of the series, such as noise scans, with their kinds.
+
+    If that would be all of them, there are none.
+    """
     named, table = origin_of(scan).kinds, gradients_of(scan)
     kinds = {k: kind for k, kind in enumerate(named) if kind and len(named) == len(surveys)}
     if table is not None and table.vectors is not None and table.vectors.any():
@@ -94,13 +99,13 @@ def _other_volumes(scan: Scan, surveys: Sequence[Survey]) -> dict[int, str]:
 
 
 def holds_phase(source: Source) -> bool:
-    """By its file's name or its sidecar."""
+    """Whether the file's name or its sidecar says that it is a phase image."""
     name = source.name if isinstance(source.name, Path) else Path("image")
     return is_phase(name, origin_of(source.header).facts or {})
 
 
 def check_no_phase(found: "Inspection", volumes: Iterable[int], verb: str) -> None:
-    """A phase is known by its name, its headers or its values."""
+    """Raise if the name, the headers or the values show a phase image."""
     source, kinds = found.source, dict(enumerate(origin_of(found.header).kinds))
     is_named = holds_phase(source) or PHASE in map(kinds.get, volumes)
     if is_named or is_wrapped(found.space.slabs(source, found.kept[0])):
@@ -112,7 +117,7 @@ def check_no_phase(found: "Inspection", volumes: Iterable[int], verb: str) -> No
 
 
 def _masked(source: Source, mask: Source | None, value: float) -> Source:
-    """With one value outside the mask, so that what lies there cannot have any influence."""
+    """The source with `value` outside the mask, so that what lies there has no influence."""
     if mask is None:
         return source
     return source.derived(lambda k, *at: source.read(k, *at).where(mask.read(0, *at), value))
@@ -124,12 +129,12 @@ class Inspection:
     mask: Source | None
     surveys: list[Survey]
     others: dict[int, str]
-    """The volumes that are no images of the series, and what each of them is."""
+    """The volumes that are not images of the series, and what each of them is."""
     space: Workspace
     limits: OutlierLimits
 
     def for_filter(self, layer: nn.Module) -> "Inspection":
-        """With the limits for extreme voxels that this filter has, if it is or holds a preset."""
+        """The inspection with this filter's outlier limits, if it is or holds a preset."""
         held = (getattr(part, "outlier_limits", None) for part in layer.modules())
         limits = next(filter(None, held), self.limits)
         return (
@@ -146,7 +151,7 @@ class Inspection:
 
     @functools.cached_property
     def has_hounsfield_units(self) -> bool:
-        """The whole field of view counts, since a mask usually leaves out the air."""
+        """Whether the values look like CT, judged without the mask, which would hide the air."""
         voxels = max(_ALL_SAMPLES // 10 // len(self.kept), _LEAST_SAMPLE)
         sample = torch.cat([_lattice(self.source, k, voxels).flatten() for k in self.kept])
         sample = sample[sample != 0]
@@ -159,12 +164,12 @@ class Inspection:
 
     @property
     def is_mr_magnitude(self) -> bool:
-        """Whether nothing says otherwise."""
+        """Whether the scan may be a magnitude MR image, by its modality and its values."""
         is_mr = self.header.modality in (None, "MR") and not self.header.image.is_complex()
         return is_mr and all(self.is_non_negative(index).all() for index in self.kept)
 
     def is_non_negative(self, volume: int) -> Tensor:
-        """For each channel, whether it is so but for a few stray voxels."""
+        """For each channel, whether it is non-negative except for a few stray voxels."""
         return self.surveys[volume].negative <= _STRAY_NEGATIVE
 
     def labels(self) -> Tensor | None:
@@ -194,7 +199,8 @@ class Inspection:
 
     @functools.cached_property
     def _lost_slices(self) -> list[Tensor]:
-        """Those of them that lie alone between two slices with data, and so are no background."""
+        """The zero slices that lie alone between two slices with data, and so are not
+        background."""
         padded = (torch.nn.functional.pad(zero, (1, 1), value=True) for zero in self._zero_slices)
         return [each[1:-1] & ~each[:-2] & ~each[2:] for each in padded]
 
@@ -217,7 +223,7 @@ class Inspection:
         return [each.nonzero().flatten() for each in plane_maxima(slabs)]
 
     def inside(self, start: int = 0, stop: int | None = None) -> Tensor | None:
-        """The mask's planes."""
+        """The planes `start` to `stop` of the mask, or None if there is no mask."""
         return None if self.mask is None else self.mask.read(0, start, stop)
 
     def valid(self, volume: int, start: int, stop: int) -> Tensor | None:
@@ -279,8 +285,8 @@ class Inspection:
         if count := sum(self.surveys[index].extremes for index in self.kept):
             subject = "1 voxel has" if count == 1 else f"{count} voxels have"
             reporter.note(
-                f"{subject} an extreme value, as a failed fit leaves one. Such voxels take no "
-                "part, and are not filtered."
+                f"{subject} an extreme value, as from a failed fit. Such voxels take no part, and "
+                "are not filtered."
             )
         return self
 
@@ -293,7 +299,7 @@ def read_mask(path: Path | None, scans: Sequence[Scan], name: object) -> Tensor 
 
 
 def screened(scan: Scan) -> Scan:
-    """With infinity for what is no measurement, for a job that only measures or learns."""
+    """The scan with infinity in place of invalid voxels, for a job that only measures or learns."""
     found = inspect(Source.of(scan), None, Workspace(Reporter()))
     if found.measured is found.source:
         return scan

@@ -30,20 +30,21 @@ class Result:
     """What was done, in whole sentences."""
     spacing: tuple[float, ...]
     draw: Callable[[Comparison], Any]
-    """Gives a Matplotlib figure."""
+    """Returns a Matplotlib figure of the result."""
     reporter: Reporter
     title: str = "The image"
     noises: Sequence[Noise] = ()
-    """One for each volume, or none."""
+    """The noise of each volume; empty if it is not known."""
     review: Review | None = None
     record: dict[str, Any] = dataclasses.field(default_factory=dict)
     """What a sidecar says of the run."""
     change: Any = None
-    """From the result's voxel indices to the input's, if it has another field of view."""
+    """The affine map from the result's voxel indices to the input's, if the field of view
+    differs."""
 
     @functools.cached_property
     def comparison(self) -> Comparison:
-        """It holds both images in memory."""
+        """The data for a report, with both images in memory."""
         before, after = self.before.magnitude().scan(), self.after.magnitude().scan().image
         notes = tuple(self.reporter.notes)
         judged = {} if self.review is None else self.review._asdict()
@@ -51,7 +52,10 @@ class Result:
         return Comparison(*parts, **judged, methods=self.full_record()["methods"])
 
     def full_record(self, sigma: Tensor | None = None) -> dict[str, Any]:
-        """For a sidecar. `sigma` is the noise of its own part of the result."""
+        """The sidecar's record of the run.
+
+        `sigma` is the noise of that file's part of the result.
+        """
         record = {"version": __version__, "filter": self.description} | self.record
         record |= {"notes": list(self.reporter.notes)} | (
             self.review.record() if self.review else {}

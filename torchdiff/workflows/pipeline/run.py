@@ -37,7 +37,7 @@ class Step:
 
 @torch.no_grad()
 def run(source: Source, steps: Sequence[Step], space: Workspace) -> Source:
-    """The result of the steps. If any does not fit in memory, none is begun."""
+    """Run the steps and return their result. If any does not fit in memory, none is begun."""
     chains: list[list[Step]] = []
     for step in steps:
         if chains and step.footprint.halo == 0:

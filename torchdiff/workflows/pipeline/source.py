@@ -17,7 +17,7 @@ from torchdiff.io.voxels import check_voxels
 from torchdiff.measure.noise.sampling import Index, Voxels, select
 
 Reader = Callable[[int, int, int], Tensor]
-"""From a volume's number and a range of its last axis to those planes, shaped (1, C, *spatial)."""
+"""Takes a volume's number and a range of its last axis, and returns (1, C, *spatial) planes."""
 
 
 def outline(scan: Scan, shape: Sequence[int], dtype: torch.dtype | None = None) -> Scan:
@@ -51,11 +51,13 @@ class Source:
         return self.shape[-1]
 
     def read(self, volume: int, start: int = 0, stop: int | None = None) -> Tensor:
-        """Do not change the result in place: it may be a view of the user's image."""
+        """Planes of one volume. Do not change them in place: they may be a view of the user's
+        image.
+        """
         return self.reader(volume, start, self.depth if stop is None else stop)
 
     def derived(self, reader: Reader, dtype: torch.dtype | None = None) -> "Source":
-        """Other voxels on the same grid, which are computed as they are read."""
+        """A source on the same grid, whose voxels `reader` computes when they are read."""
         return Source(outline(self.header, self.shape, dtype), reader, self.name)
 
     def magnitude(self) -> "Source":
@@ -70,7 +72,7 @@ class Source:
         return Source(header, lambda k, *planes: self.read(indices[k], *planes), self.name)
 
     def scan(self) -> Scan:
-        """All of it, in memory."""
+        """The whole scan, in memory."""
         if self.in_memory:
             return self.header
         volumes = [self.read(index) for index in range(self.count)]
@@ -78,7 +80,8 @@ class Source:
         return dataclasses.replace(self.header, image=image)
 
     def reshaped(self, shape: Sequence[int]) -> "Source":
-        """With volumes as channels, or the reverse, or with an axis of one voxel more or less."""
+        """The source with another shape, as with volumes for channels or an extra axis of size
+        1."""
         if tuple(shape) == self.shape:
             return self
         scan = self.scan()
@@ -117,7 +120,7 @@ def look(path: Path) -> Scan | None:
 def open_file(
     path: Path, series: str | None = None, *, lazily: bool = False, complex_too: bool = False
 ) -> Source:
-    """With `lazily` a NIfTI file stays unread. It can then be read once, from front to back."""
+    """Open a file. With `lazily`, a NIfTI file is read only later, once, from front to back."""
     if not lazily or series is not None or (scan := look(path)) is None:
         whole = read_real_or_complex(path, series) if complex_too else read(path, series=series)
         return Source.of(whole, path)

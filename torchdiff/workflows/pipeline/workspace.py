@@ -54,12 +54,12 @@ def _forced_slabs() -> int | None:
 
 class Workspace:
     def __init__(self, reporter: Reporter, limit: int | None = None) -> None:
-        """`limit` is in bytes, for the whole process."""
+        """`limit` is the memory limit of the whole process, in bytes."""
         self.reporter, self.forced, self._limit = reporter, _forced_slabs(), limit
         self.room: float = math.inf if limit is None else limit - _overhead()
         """The bytes that are left for a step's work. It is measured once, so plans cannot drift."""
         self.folder: Path | None = None
-        """For scratch files. By default they go to the system's temporary folder."""
+        """The folder for scratch files; by default the system's temporary folder."""
         self.on_disk = False
         self._needs_memory: str | None = "an array"
         self._extra_bytes = 0
@@ -82,7 +82,7 @@ class Workspace:
         self._needs_memory = cause
 
     def open(self, path: Path, series: str | None = None, *, complex_too: bool = False) -> Source:
-        """Only the header is ready. Pass it to `load`."""
+        """Open a file, of which only the header may be read before it is passed to `load`."""
         lazily = self._limit is not None or self.forced is not None
         return open_file(path, series, lazily=lazily, complex_too=complex_too)
 
@@ -108,7 +108,7 @@ class Workspace:
         return [self.store(source) for source in sources]
 
     def least_limit(self, needed: float) -> int:
-        """The limit, in megabytes, that would leave so many bytes of room."""
+        """The memory limit, in megabytes, that would leave `needed` bytes of room."""
         return math.ceil(((self._limit or 0) - self.room + needed) / 1e6) + 20
 
     def require(self, needed: float, cause: str = "") -> None:
@@ -119,7 +119,7 @@ class Workspace:
             raise ArgumentError("{max_memory} is too small{}: give at least {}M.", cause, least)
 
     def least_room(self, footprint: Footprint, grid: Scan, planes: int = 1) -> int:
-        """The bytes for a slab of so many planes of its own, with the smallest halo allowed."""
+        """The bytes for a slab of `planes` planes, with the smallest halo allowed."""
         depth = grid.image.shape[-1]
         if footprint.halo is not None:
             near = footprint._replace(halo=min(footprint.halo, footprint.near_halo or depth))
@@ -143,7 +143,7 @@ class Workspace:
         return spans(depth, planes, footprint.overlap if footprint.halo else 0)
 
     def plain_cut(self, source: Source, halo: int = 0) -> list[Span]:
-        """For a pass that needs little memory. It is never refused."""
+        """The slabs for a pass that needs little memory. Unlike `cut`, it never raises."""
         plane = source.header.image[0].numel() // source.depth
         most = min(self.room / 2 / _SLAB_BYTES, _MOST_FILE_VOXELS if self.on_disk else 2**60)
         planes = min(int(most / plane), math.ceil(source.depth / (self.forced or 1)))
@@ -198,7 +198,7 @@ def _on_disk(header: Scan, parts: Iterable[Tensor], file: Scratch) -> Source:
 
 
 def _limit_of_cgroup(first: Path, reporter: Reporter) -> int | None:
-    """A job that passes its cgroup's limit is killed without a word, so that limit is obeyed."""
+    """The cgroup's memory limit, if this scan may exceed it; the job would otherwise be killed."""
     header = look(first) if is_confined() else None
     if header is None or MOST_BYTES * header.image.numel() < (left := available_memory()):
         return None

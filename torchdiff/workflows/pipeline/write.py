@@ -61,7 +61,7 @@ def check_report(files: Files, inputs: Inputs) -> None:
 
 def check_sidecars(outputs: Iterable[Path], files: Files) -> None:
     for output in outputs if files.sidecar else ():
-        # One of ours without its image is what a kill between the two renames leaves.
+        # A sidecar of ours without its image is left by a run that was killed between two renames.
         ours = "torchdiff" in read_json(sidecar_path(output)) and not output.exists()
         check_target(sidecar_path(output), files.overwrite or ours)
 
@@ -73,7 +73,7 @@ def sidecar_keys(source: Path, record: Keys, files: Files) -> Keys | None:
 
 
 def derived(image: Source, done: Result) -> Source:
-    """With the preset's name, for formats that record it."""
+    """The image with the preset's name in its header, for formats that record it."""
     preset = done.record.get("preset")
     header = with_origin(image.header, filter=preset and f"preset {preset}")
     return dataclasses.replace(image, header=header)
@@ -94,7 +94,10 @@ def drafts(
     files: Files,
     reporter: Reporter,
 ) -> Iterator[dict[Path, Path]]:
-    """A draft for each image. The images appear last, so a finished one has all that goes along."""
+    """Yield a temporary path for each image, and commit all files on exit.
+
+    The images appear last, so a finished image always has its companion files.
+    """
     companions = [
         Companions(scan, path, extension(path), files.overwrite, reporter.warn, sidecars.get(path))
         for path, scan in scans.items()

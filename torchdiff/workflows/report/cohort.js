@@ -18,5 +18,5 @@ headings.forEach((heading, column) => {
 });
 
 for (const picture of body.querySelectorAll("img")) {
-  picture.onclick = () => picture.classList.toggle("enlarged");
+  picture.onclick = () => picture.classList.toggle("zoomed");
 }

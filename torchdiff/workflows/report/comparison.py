@@ -18,24 +18,24 @@ SOFT_TISSUE = (-160.0, 240.0)
 class Comparison(NamedTuple):
     title: str
     scan: Scan
-    """Before. After upsampling it has fewer voxels than the result."""
+    """The scan before filtering. After upsampling it has fewer voxels than the result."""
     result: Tensor
     account: str
     """What was done, in whole sentences."""
     notes: tuple[str, ...] = ()
     spacing: Sequence[float] = ()
-    """That which the filter took."""
+    """The spacing that the filter used."""
     noises: Sequence[Sigma] = ()
-    """One for each volume, or none."""
+    """The noise of each volume; empty if it is not known."""
     score: float | None = None
-    """The verdict's."""
+    """The verdict's score."""
     finding: str | None = None
     measurements: Measurements = Measurements()
     methods: str = ""
     """A paragraph for a paper."""
 
     def bare(self) -> "Comparison":
-        """Without the source's headers."""
+        """A copy without the source's headers."""
         scan = self.scan
         origin = Origin(origin_of(scan).format if has_orientation(scan) else "NumPy")
         return self._replace(
@@ -72,13 +72,13 @@ def window(volume: Tensor, is_ct: bool = False) -> tuple[float, float]:
 
 
 def sample(volume: Tensor) -> Tensor:
-    """Some of its finite values."""
+    """An evenly spaced sample of the volume's finite values."""
     values = volume.flatten()[:: volume.numel() // 200_000 | 1]
     return values[values.isfinite()]
 
 
 def typical_change(before: Tensor, after: Tensor) -> float:
-    """The root of the mean square, where there is any. A few large changes count for little."""
+    """The RMS difference over the voxels that changed, with outliers clipped."""
     step = before.numel() // 200_000 | 1
     change = (before.flatten()[::step] - after.flatten()[::step]).nan_to_num(0, 0, 0).double()
     sizes = change[change != 0].abs()

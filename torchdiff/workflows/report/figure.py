@@ -42,7 +42,7 @@ class View(NamedTuple):
 
 
 def draw(scan: Scan, title: str, views: Sequence[View], panels: Sequence[Panel]) -> Figure:
-    """The views through the middle of the scan in each plane, above rows of other panels."""
+    """A figure of the views through the scan's centre in each plane, above rows of other panels."""
     sizes = np.array((*scan.image.shape[2:], 1, 1)[:3])
     orientation, has_sides = Orientation(scan.affine), has_orientation(scan)
     extent = (sizes * np.array((*scan.spacing, 1, 1)[:3]))[orientation.order]
@@ -89,7 +89,7 @@ def _mark_sides(axes: Axes, plane: Plane) -> None:
 
 
 def profile(scan: Scan, volumes: dict[str, Tensor], part: tuple[float, float] = (0, 1)) -> Panel:
-    """Intensity through the middle of the scan, along `part` of its first or most refined axis."""
+    """A panel that plots the intensity along `part` of the first, or the most upsampled, axis."""
     shape = scan.image.shape[2:]
     finest = list(volumes.values())[-1].shape
     along = max(range(len(shape)), key=lambda axis: (finest[axis] / shape[axis], shape[axis] > 1))
@@ -164,7 +164,7 @@ def scatter_plots(before: Tensor, after: Tensor) -> list[Panel]:
 def before_and_after(
     comparison: Comparison, more_views: Sequence[View] = (), more_panels: Sequence[Panel] = ()
 ) -> Figure:
-    """The first volume of a filtered scan."""
+    """A figure of the first volume before and after filtering."""
     scan, x, y = comparison.scan, comparison.scan.image[:1, :1], comparison.result[:1, :1]
     before, after, limits = x[0, 0], y[0, 0], window(x, comparison.is_ct)
     limit = 3 * (typical_change(before, after) or 1)
@@ -208,7 +208,7 @@ def pair_report(
 
 
 def upsampling_report(comparison: Comparison) -> Figure:
-    """The middle of the first volume, close enough to see voxels, beside nearest and cubic."""
+    """A close-up of the first volume's centre, beside nearest-neighbour and cubic interpolation."""
     from scipy import ndimage
 
     scan, coarse, fine = comparison.scan, comparison.scan.image[0, 0], comparison.result[0, 0]

@@ -9,14 +9,14 @@ from torchdiff.io.libraries import nib
 
 
 class Plane(NamedTuple):
-    """Axes 0, 1 and 2 run towards the patient's right, front and head."""
+    """An anatomical plane. Axes 0, 1 and 2 run towards the patient's right, front and head."""
 
     name: str
     across: int
     side: int
     up: int
     letters: str
-    """For the picture's left, right, top and bottom."""
+    """The direction letters for the picture's left, right, top and bottom."""
 
 
 PLANES = (
@@ -39,7 +39,7 @@ class Orientation:
         return PLANES[2 - self.order.index(axis)]
 
     def arranged(self, volume: Tensor) -> Tensor:
-        """With three axes, which are the patient's."""
+        """The volume with three axes, in the patient's order and directions."""
         return volume.reshape((*volume.shape, 1, 1)[:3]).flip(self._reversed).permute(self.order)
 
     def picture(self, volume: Tensor, plane: Plane, fraction: float = 0.5) -> Any:

@@ -16,7 +16,7 @@ _MOST_VALUES = 2_000_000  # in the histogram
 def series_findings(
     before: Tensor, after: Tensor, sigma: Tensor, mask: Tensor | None
 ) -> tuple[View, list[Panel]]:
-    """All three are shaped (volumes, 1, *spatial)."""
+    """The view and panels for a series. The images and `sigma` are (volumes, 1, *spatial)."""
     residual = torch.where(sigma > 0, (before - after) / sigma, 0.0).nan_to_num(0, 0, 0)[:, 0]
     tissue = bright_tissue(before.mean(0, keepdim=True))
     tissue = (tissue if mask is None else tissue & mask)[0, 0]

@@ -75,13 +75,14 @@ def text(value: object) -> str:
 
 
 def sentence(note: str) -> str:
-    """A note that begins with a file's name keeps that as it is."""
+    """A note as a sentence: capitalised, unless it begins with a file's name, and with a stop."""
     start = note[:1].upper() if note.partition(" ")[0].isalpha() else note[:1]
     return f"{start}{note[1:]}{'' if note.endswith('.') else '.'}"
 
 
 def _content(comparison: Comparison, most_voxels: int) -> tuple[dict[str, Any], list[str], int]:
-    """What the script needs, what was left out of it, and the size of its images."""
+    """The data for the script, notes on what was subsampled, and the size of the images in
+    bytes."""
     fine = comparison.scan.with_image(comparison.result)
     count, channels, *shape = fine.image.shape
     sizes, steps = (*shape, 1, 1)[:3], (*fine.spacing, 1, 1)[:3]
@@ -92,7 +93,7 @@ def _content(comparison: Comparison, most_voxels: int) -> tuple[dict[str, Any], 
     order = orientation.order
 
     def arranged(volume: Tensor) -> Tensor:
-        """Thinned, and indexed by height, then towards the front, then towards the right."""
+        """The volume subsampled, with its axes running up, to the front and to the right."""
         values = volume.reshape(sizes)[*[slice(None, None, stride) for stride in strides]]
         return orientation.arranged(values).permute(2, 1, 0).nan_to_num(0, 0, 0).contiguous()
 
@@ -122,7 +123,7 @@ def _content(comparison: Comparison, most_voxels: int) -> tuple[dict[str, Any], 
 
 
 def _opening_axis(comparison: Comparison, order: list[int]) -> int:
-    """Across the slices, or else the height. New slices show best from the side."""
+    """The axis across the first view: the slice axis, or after upsampling one in the slices."""
     scan = comparison.scan
     sizes, steps = (np.take((*each, 1, 1), order) for each in (scan.image.shape[2:], scan.spacing))
     across = order[axes_across(sizes.tolist(), steps.tolist())[0]]
@@ -131,7 +132,7 @@ def _opening_axis(comparison: Comparison, order: list[int]) -> int:
 
 
 def _strides(sizes: Sequence[int], steps: Sequence[float], most: int) -> list[int]:
-    """Slices are left out first, so that each one that is shown keeps its detail."""
+    """The subsampling strides. Slices go first, so that those that are shown keep their detail."""
     strides, across = [1, 1, 1], axes_across(sizes, steps)[0]
 
     def left(axis: int) -> int:
@@ -188,7 +189,10 @@ def _smaller(values: Tensor) -> Tensor:
 
 
 def _packed(values: Tensor, start: float, step: float, kind: Any) -> dict[str, Any]:
-    """Wide numbers go as the low and then the high bytes of each one's rise over the last."""
+    """The values quantised, deflated and in base64.
+
+    16-bit values are stored as differences, with all low bytes before all high bytes.
+    """
     most = np.iinfo(kind).max
     whole: Any = (
         torch.round((values - start) / step).clamp(-most, most).numpy().astype(kind).ravel()

@@ -22,13 +22,13 @@ class QuietWindow:
 
 @dataclasses.dataclass(frozen=True)
 class VolumeNoise:
-    """The fields are the keys of the command's JSON."""
+    """The noise estimates of one volume. The fields are the keys of the command's JSON."""
 
     volume: int
     sigma: float
     """The wavelet estimate."""
     correlated: float
-    """The profile's level. Its other figures follow."""
+    """The sigma of the `NoiseProfile`. The next three fields are from it too."""
     correlation: list[float]
     uncertainty: float
     noise_fraction: float

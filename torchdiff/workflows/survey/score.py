@@ -25,7 +25,8 @@ from torchdiff.workflows.reporter import Silent
 from torchdiff.workflows.settings import PRESETS, Files, FilterChoice, Settings
 
 _AIR = -1000.0  # Hounsfield units
-_SCALE_FRACTION = 0.05  # of the repeats' squared difference; a scale that explains more is named
+# A difference in scale is reported if it explains more than this fraction of the error.
+_SCALE_FRACTION = 0.05
 
 
 class Repeats(NamedTuple):
@@ -38,7 +39,7 @@ class Repeats(NamedTuple):
     sigma: float
     warnings: list[str]
     alignment: str | None
-    """In words."""
+    """What was done to align the repeat, in words."""
 
 
 def read_repeats(
@@ -49,7 +50,7 @@ def read_repeats(
     match_scale: bool = False,
     as_stored: bool = False,
 ) -> Repeats:
-    """Without `second`, the two middle volumes of the first scan are the repeats."""
+    """Read and align two repeats. Without `second`, they are the scan's two middle volumes."""
     scan, other = map(screened, _two_scans(first, second, files))
     a, b = scan.image, other.image.reshape(scan.image.shape)
     measured = read_mask(None, [scan, other], first)
@@ -94,7 +95,7 @@ def read_repeats(
 
 
 def _aligned(scan: io.Scan, second: Tensor, mask: Tensor | None) -> tuple[Tensor, str]:
-    """Moved, but at its own scale."""
+    """The second scan moved onto the first, but not rescaled, and a description of the motion."""
     pairs = zip(*[x.flatten(0, 1)[:, None, None] for x in (scan.image, second)], strict=True)
     found = [align(checked_image(a, mask=mask), b)[1] for a, b in pairs]
     moved = torch.stack([torch.from_numpy(each.moved) for each in found]).reshape(second.shape)
@@ -124,7 +125,7 @@ def contestants(presets: Sequence[str], layers: Sequence[Path]) -> dict[str, Cho
 
 
 def gain(repeats: Repeats, choice: Choice | None, settings: Settings) -> float:
-    """In decibels, over all volumes together."""
+    """A filter's gain in decibels, over all volumes together."""
     scan = dataclasses.replace(repeats.scan, mask=repeats.measured)
     done = denoise_sources([Source.of(scan)], None, choice, settings, Workspace(Silent()))
     y, a, b, scored = (

@@ -1,4 +1,4 @@
-"""`td.upsample`."""
+"""The function `td.upsample`."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -46,34 +46,35 @@ def upsample(
 ) -> Any:
     """Make thin slices from thick ones, exactly as ``torchdiff upsample`` does.
 
-    Without `cubes` or `like` the result covers the input's field of view, and reducing it by the
-    slice profile gives the input back, unless that would take an overshoot.
+    Without `cubes` or `like` the result covers the input's field of view, and downsampling it by
+    the slice profile gives the input back, unless that would need values outside the input's range.
     It uses `LearnedUpsampling`, unless `start`, `tolerance` or `iterations` asks for
     `ReverseDiffusion`.
 
     Args:
-        image: Of any kind that `denoise` takes, but no label map.
+        image: Of any kind that `denoise` takes, but not a label map.
         factor: A whole number, or one per spatial axis.
         isotropic: In place of `factor`, choose those that bring the voxels close to cubes.
-        voxel_size: In place of either, the size to reach in millimetres, or one per axis. Any ratio
+        voxel_size: In place of either, the target size in millimetres, or one per axis. Any ratio
             will do. An axis that is finer already stays as it is.
         cubes: In place of those, the side of exactly cubic voxels, in millimetres.
         like: In place of those, an image whose grid the result gets exactly, at any orientation.
             If either is a bare array, the two are taken to have the same field of view.
-        labels: A label map to take along, by nearest neighbour.
+        labels: A label map to resample too, by nearest neighbour.
         thickness: The slices' own thickness in millimetres. By default it is the one in the DICOM
             headers or the sidecar, and else the step between them.
         slice_profile: ``"box"``, the default, or ``"gaussian"``.
         spacing: As for `denoise`.
         denoise: First remove the noise, as `denoise` does with no options.
-        tune: First adapt the layer to this scan, on thick slices made along its finer axes. It
-            stays as it is unless planes that were held back gain.
-        minutes: The most time to spend on that.
+        tune: First fine-tune the layer on this scan, with thick slices simulated along its finer
+            axes. The tuned layer is used only if it is better on held-out planes.
+        minutes: The time limit for `tune`.
         layer: A `LearnedUpsampling` or its layer file, whose weights replace the preset's.
-        start: ``"smooth"`` is the more accurate on anatomy, and ``"nearest"`` is the paper's.
-        tolerance: Iterate until the flow has fallen to this part of its peak; 0.001 gives the
+        start: The initial interpolation of `ReverseDiffusion`. ``"smooth"`` is more accurate on
+            anatomy, and ``"nearest"`` is the paper's.
+        tolerance: Iterate until the flow has fallen to this fraction of its peak; 0.001 gives the
             paper's hard edges. The default start is then ``"nearest"``.
-        iterations: Take so many full steps instead.
+        iterations: Take this many full steps instead.
         dtype: As for `denoise`.
         device: As for `denoise`.
         details: Return an `Outcome`.

@@ -114,7 +114,7 @@ def upsampled(source: Source, plan: Plan, asked: Upsampling, space: Workspace) -
 
 
 def nearest_on(source: Source, plan: Plan, scan: Scan, outside: float) -> Source:
-    """On the result's grid, by nearest neighbour. What is on the scan's grid shares its steps."""
+    """The source on the result's grid, by nearest neighbour, allowing for uneven slices."""
     if GridChange(grid_of(scan), grid_of(source.header)).is_none:
         source = evened(source, scan, plan.to.slices, mixes=False)
     step = Regrid(source.header, plan.to.grid, outside, None)
@@ -122,7 +122,7 @@ def nearest_on(source: Source, plan: Plan, scan: Scan, outside: float) -> Source
 
 
 def moved_labels(labels: Source, plan: Plan, scan: Scan, space: Workspace) -> Source:
-    """Beyond its own field of view a label map gets 0, or its lowest value if it has no 0."""
+    """The label map on the new grid. Beyond its field of view it is 0, or else its lowest label."""
     labels = space.store(labels)
     if not GridChange(grid_of(labels.header), plan.to.grid).fraction_inside():
         raise ValueError(f"{labels.name} lies outside the new grid: give the scan's own labels.")
@@ -180,7 +180,7 @@ def upsample_file(
 def upsample_to(
     path: Path, output: Path, asked: Upsampling, files: Files, reporter: Reporter
 ) -> Result:
-    """The output is free to be written."""
+    """Upsample a file to an output whose name has been checked."""
     write.check_sidecars([output], files)
     space = Workspace.for_files(path, filter(None, [output, files.labels_output]), files, reporter)
     if asked.tune:

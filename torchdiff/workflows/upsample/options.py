@@ -44,7 +44,7 @@ def check_upsampling(asked: Upsampling) -> None:
             "keep one kind."
         )
     if asked.minutes is not None and not asked.tune:
-        raise ArgumentError("{minutes} bounds the time of {tune:True}: give both, or neither.")
+        raise ArgumentError("{minutes} is the time limit of {tune:True}: give both, or neither.")
     for name in ("voxel_size", "cubes", "thickness", "minutes"):
         if (value := getattr(asked, name)) is not None:
             check_range(name, np.ravel(value).tolist(), schedule=True)
@@ -56,7 +56,7 @@ def check_upsampling(asked: Upsampling) -> None:
 
 
 def plan_for(scan: io.Scan, asked: Upsampling, like: io.Scan | None, reporter: Reporter) -> Plan:
-    """The scans need not hold voxels."""
+    """The layer and the target grid for a scan. Only the headers of the scans are needed."""
     if origin_of(scan).positions and asked.is_from_paper:
         raise ArgumentError("the paper's method needs even slices: leave out its options.")
     if like is not None:

@@ -35,7 +35,7 @@ def placed(scan: Scan, grid: Grid) -> Scan:
 
 
 def evened(source: Source, like: Scan, count: int, *, mixes: bool) -> Source:
-    """`source` with so many evenly spaced slices, if those of the scan `like` are uneven."""
+    """`source` with `count` evenly spaced slices, if those of the scan `like` are uneven."""
     if (positions := origin_of(like).positions) is None:
         return source
     weights = regridding.evening_weights(positions, source.depth, count, mixes=mixes)
@@ -65,7 +65,8 @@ class Resample(Step):
             self.footprint = Footprint(thin_halo, layer.footprint().bytes)
 
     def valid(self, volume: int, start: int, stop: int) -> Tensor | None:
-        """Padding may differ from volume to volume, and is not upsampled."""
+        """The valid voxels of these planes, without the padding, which may differ between
+        volumes."""
         valid, own = self._found.valid(volume, start, stop), self._found.header.mask
         if own is None:
             return valid
@@ -98,7 +99,8 @@ class Resample(Step):
 
 
 class Regrid(Step):
-    """Resamples on a grid in the world: by a spline if it has the step before, else by nearest."""
+    """Resamples to a grid in world space: by a spline given the step `before`, or else by
+    nearest."""
 
     def __init__(self, old: Scan, grid: Grid, outside: float, before: Resample | None) -> None:
         self.grid, self._before, self.outside = placed(old, grid), before, outside
