@@ -98,3 +98,13 @@ def test_the_names_that_a_scheme_of_the_users_own_imports():
     rises = keep(image.valid(), difference(arc.offset).gather(image.values, "shift"))
     assert rises.tolist() == [[[1, 1]]] and total_weight(arcs) == 2
     assert Layer({"share": 0.5}, {"share": Fraction()}, True, "auto").learn == ("share",)
+
+
+def test_a_pinned_preset_gives_an_aligned_pair_what_its_release_gave():
+    places = np.meshgrid(*[np.linspace(-1, 1, size) for size in (32, 28, 16)], indexing="ij")
+    clean = 40 + 80.0 * (sum(np.square(places)) < 0.6)
+    noise = 8 * np.random.RandomState(0).standard_normal((2, *clean.shape))  # a frozen stream
+    found = td.denoise_pair(*(clean + noise), preset="mri@4")[16, ::2, 8]
+    np.testing.assert_allclose(
+        found[:7], [39.285, 39.294, 123.121, 121.292, 120.13, 120.337, 121.455], atol=0.005
+    )

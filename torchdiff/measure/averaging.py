@@ -33,6 +33,7 @@ _BLURRED = 1.05  # a repeat is blurred if the first scan has this many times its
 _UNCERTAINTIES = 4.0  # a blind estimate of log sigma may be too low by this many uncertainties
 # The range of further factors over which a difference stops counting as noise.
 _MISMATCH = (1.06, 1.16)
+_RELEASED_ESTIMATORS = (1, 2)  # their presets keep the noise fraction that release 0.3 gave a mean
 _STRIPPED = 0.01  # a scan with a larger fraction of empty voxels is skull-stripped
 # Repeats whose difference has less than this fraction of the expected variance are copies.
 _SHARED = 0.5
@@ -94,7 +95,7 @@ def averaged(
     if not taken:
         return Mean(first.values, None, {}, refused, {})
     gaps = _gaps(first, empty, slice_axis)
-    image, profile, unused = _weighted_mean(first, list(taken.values()), gaps, blind)
+    image, profile, unused = _weighted_mean(first, list(taken.values()), gaps, blind, estimator)
     if not (first.values < 0).any():  # a Fourier shift undershoots beside an edge
         image = image.clamp_min(0)
     alignments = {number: found.alignment for number, found in taken.items()}
@@ -116,7 +117,11 @@ def _gaps(first: Image, empty: Tensor, slice_axis: int | None) -> Tensor | None:
 
 
 def _weighted_mean(
-    first: Image, repeats: Sequence[Comparison], gaps: Tensor | None, blind: NoiseProfile
+    first: Image,
+    repeats: Sequence[Comparison],
+    gaps: Tensor | None,
+    blind: NoiseProfile,
+    estimator: int | None,
 ) -> tuple[Tensor, NoiseProfile, list[float]]:
     valid = first.tissue()
     is_tissue = valid & (first.values >= first.values[valid].mean())
@@ -154,8 +159,10 @@ def _weighted_mean(
     left = sum(((w * s.level).square() for w, s in pairs), torch.zeros(())).sqrt()
     left = keep(total > 0, left, level)
     kept = (left / level)[valid].nanmedian().nan_to_num(1)
-    # The noise fraction is over all the fine detail, of which the noise is itself a part.
-    fraction = profile.noise_fraction / (1 - profile.noise_fraction**2 * (1 - kept**2)).sqrt()
+    fraction = profile.noise_fraction
+    if estimator not in _RELEASED_ESTIMATORS:
+        # Averaging also lowers the total of fine detail, of which the noise is a fraction.
+        fraction = fraction / (1 - fraction**2 * (1 - kept**2)).sqrt()
     profile = with_level(
         dataclasses.replace(profile, noise_fraction=fraction),
         left,
