@@ -151,11 +151,11 @@ def _row_of_windows(
 def _projector(covariance: Tensor) -> Tensor:
     """Onto the eigenvectors whose eigenvalues pass 1. It is smooth, also at ties."""
     identity = torch.eye(covariance.shape[-1], device=covariance.device).to(covariance)
-    step = identity - symmetric.inverse(identity + covariance)
+    step = identity - symmetric.inverse(identity + covariance.flatten(0, -3))
     for _ in range(_SHARPENINGS):  # 3 f^2 - 2 f^3 drives each eigenvalue away from a half
         square = step @ step
-        step = 3 * square - 2 * square @ step
-    return step
+        step = torch.baddbmm(square, square, step, beta=3, alpha=-2)
+    return step.reshape(covariance.shape)
 
 
 def _as_blocks(x: Tensor, sides: Sequence[int]) -> Tensor:
