@@ -134,7 +134,7 @@ def command_results() -> Fingerprints:
         "damaged": damaged,
         "phase": torch.linspace(-3, 3, 40).reshape(40, 1, 1, 1).expand_as(long).contiguous(),
         "stripped": a * (clean > 20),
-        "enlarged": torch.nn.functional.interpolate(a, (80, 92, 24), mode="trilinear"),
+        "interpolated": torch.nn.functional.interpolate(a, (80, 92, 24), mode="trilinear"),
         "a": a,
         "b": b,
         "clean": clean,

@@ -12,7 +12,7 @@ LAYERS = {
     "default": lambda **o: td.PeronaMalik(**o),
     "coupled": lambda **o: td.PeronaMalik(kappa=15.0, iterations=10, connectivity=2, **o),
     "presmooth": lambda **o: td.PeronaMalik(kappa=9.0, presmooth=0.6, coupled=False, **o),
-    "pulled": lambda **o: td.PeronaMalik(kappa=td.GradientQuantile(), fidelity=0.2, **o),
+    "with fidelity": lambda **o: td.PeronaMalik(kappa=td.GradientQuantile(), fidelity=0.2, **o),
     "stopping": lambda **o: td.PeronaMalik(stop=td.RelativeSNR(), **o),
     "preset": lambda **o: td.pretrained("mri-fast", **o),
     "implicit": lambda **o: td.ImplicitDiffusion(cycles=2, **o),

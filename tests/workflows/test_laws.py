@@ -66,7 +66,7 @@ OPTIONS = {
 }
 """By command. Each is a keyword of its function, and a flag."""
 SERIES = ("series", "series with gaps", "ct series")
-KINDS = ("plain", "thick", "integers", "stripped", "damaged", "enlarged", "ct", *SERIES)
+KINDS = ("plain", "thick", "integers", "stripped", "damaged", "interpolated", "ct", *SERIES)
 
 
 def anatomy(shape):
@@ -96,7 +96,7 @@ def voxels(kind, seed):
         x[12, 14, 30], x[9, 9, 9], x[15, 20, 5], x[..., 21] = 1e12, np.nan, -40, 0
     elif kind == "series with gaps":
         x[:, :, 7, 1] = x[..., 2] = x[:, :, 13] = 0
-    elif kind == "enlarged":
+    elif kind == "interpolated":
         x, steps = ndimage.zoom(x[..., 8:36], (2, 2, 1), order=1), [0.5, 0.5, 1.03]
     return x.astype(np.int16 if kind == "integers" else np.float32), steps
 

@@ -43,7 +43,7 @@ def write_npy(scan: Scan, path: Path, storage: Storage) -> None:
 
 
 def _picture(data: Array, axes: str, affine: Array, name: str, alpha: Array | None = None) -> Scan:
-    """From an array with axes among X, Y, Z, T and C. Columns run along the first spatial axis."""
+    """A scan from an array with axes among X, Y, Z, T and C. X becomes the first spatial axis."""
     order = axes + "".join(axis for axis in "XYZTC" if axis not in axes)
     full = data.reshape(data.shape + (1,) * (5 - data.ndim)).transpose(
         [order.index(a) for a in "XYZTC"]
@@ -129,7 +129,7 @@ def read_tiff(path: Path) -> Scan:
 
 
 def _tiff_spacing(page: Any, imagej: dict[str, Any]) -> list[float]:
-    """Dots per inch describe a print and not the object, so they are ignored."""
+    """The voxel size in millimetres. Dots per inch describe a print, so they are ignored."""
     unit = _UNITS.get(imagej.get("unit", "cm" if page.resolutionunit == 3 else ""))
     if unit is None:
         return [1.0] * 3

@@ -22,7 +22,8 @@ if sys.platform == "linux":
 
 PathLike = str | os.PathLike[str]
 
-_ABANDONED = 7 * 86400  # seconds without a write, after which another machine's draft is not live
+# Seconds without a write, after which another machine's draft counts as abandoned.
+_ABANDONED = 7 * 86400
 _CLOCKS = 600  # seconds by which a file server's clock may be behind this machine's
 _SCRATCH = re.compile(r"(?:\.|torchdiff-).*\.partial-(m[0-9a-f]+)-(\d{1,9})-\w+", re.S)
 _LOCK = ".torchdiff-lock"
@@ -76,7 +77,7 @@ def staged(target: PathLike, *, overwrite: bool) -> Iterator[Path]:
 
 
 def _machine() -> str:
-    """Process numbers mean something only on one machine, and in one container of it."""
+    """An ID of this machine and container, within which process IDs are unique."""
     name = socket.gethostname()
     with contextlib.suppress(OSError):
         name += str(Path("/proc/self/ns/pid").readlink())
@@ -84,7 +85,7 @@ def _machine() -> str:
 
 
 def _kernel() -> bytes:
-    """Names the running Linux kernel, which containers share. It is empty elsewhere."""
+    """The boot ID of the running Linux kernel, which containers share. It is empty elsewhere."""
     with contextlib.suppress(OSError):
         return Path("/proc/sys/kernel/random/boot_id").read_bytes()
     return b""
@@ -103,7 +104,7 @@ def _marked_as_live(folder: Path) -> Iterator[None]:
 
 
 def _is_locked(folder: Path) -> bool | None:
-    """None unless the lock was taken under this kernel: locks may not reach across machines."""
+    """Whether a scratch folder's lock is held; None if it was taken on another machine."""
     if sys.platform == "linux":
         with contextlib.suppress(OSError), (folder / _LOCK).open("rb") as file:
             if _kernel() and file.read(100) == _kernel():

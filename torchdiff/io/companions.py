@@ -1,4 +1,4 @@
-"""What goes into files beside an image, and what its format has no room for."""
+"""The files written beside an image: its sidecar and its gradient table."""
 
 import contextlib
 from collections.abc import Callable, Mapping
@@ -11,11 +11,12 @@ from torchdiff.io.metadata import derive
 from torchdiff.io.scan import Scan, gradients_of, origin_of
 from torchdiff.io.sidecars import beside, json_text, read_json, sidecar_path
 
-_WITH_ROOM = (".nii", ".nii.gz", ".mgh", ".mgz", ".mha", ".nrrd")  # for a time step and for axes
+# The formats that can hold a time step and an orientation.
+_WITH_ROOM = (".nii", ".nii.gz", ".mgh", ".mgz", ".mha", ".nrrd")
 
 
 class Companions:
-    """Those of the image at `path`. What is in their way is found before any is written."""
+    """The companion files of the image at `path`. Conflicts are found before any is written."""
 
     def __init__(
         self,
@@ -26,7 +27,7 @@ class Companions:
         warn: Callable[[str], None],
         added: Mapping[str, Any] | None = None,
     ) -> None:
-        """With `added` keys there is a sidecar in any case, whose name is known to be free."""
+        """With `added` keys a sidecar is always written; the caller has checked that it may be."""
         origin, table = origin_of(scan), gradients_of(scan)
         self._texts: dict[Path, str] = {}
         is_dicom = ending in ("", ".dcm")  # which keeps all that its source had
@@ -59,7 +60,8 @@ class Companions:
             warn(f"{target} exists and is left as it is, so it may not describe the new image.")
 
     def stage(self, stack: contextlib.ExitStack) -> None:
-        """They appear when the stack closes, before any image that entered it earlier."""
+        """Stage the files, to appear when `stack` closes, before any image that entered it
+        earlier."""
         if self._added is not None:
             target, own, added = self._added
             self._texts[target] = json_text(own | dict(added))

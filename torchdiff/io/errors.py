@@ -1,9 +1,9 @@
-"""What readers and writers raise for a file that they cannot take."""
+"""The errors that readers and writers raise for a file that they cannot take."""
 
 
 class Refused(ValueError):
-    """A reader's or writer's own reason and remedy, to follow the file's name."""
+    """A reason and a remedy from a reader or a writer, worded to follow the file's name."""
 
 
 class UnevenCT(Refused):
-    """It has no one grid, but can be filtered run by run."""
+    """A CT series with uneven slice spacing, which can still be filtered run by run."""

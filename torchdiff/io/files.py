@@ -87,7 +87,7 @@ def read(path: PathLike, *, series: str | int | None = None) -> Scan:
 
 
 def read_real_or_complex(path: Path, series: str | None) -> Scan:
-    """As `read`, but a complex NIfTI file gives a complex tensor."""
+    """Read a scan as `read` does, but give a complex tensor for a complex NIfTI file."""
     if series is not None or path.is_dir() or READERS.get(extension(path)) is not neuro.read:
         return read(path, series=series)
     with reading(path):
@@ -95,7 +95,7 @@ def read_real_or_complex(path: Path, series: str | None) -> Scan:
 
 
 def read_if_uneven(path: object, series: str | None, error: ValueError) -> Scan:
-    """After `error` from reading `path`: the scan if it is uneven CT, or else that error."""
+    """Handle an `error` from reading `path`: return the scan if it is uneven CT, or else raise."""
     if not (isinstance(error.__cause__, UnevenCT) and isinstance(path, str | os.PathLike)):
         raise error
     from torchdiff.io.dicom.read import read_uneven
@@ -141,7 +141,8 @@ def storage_for(scan: Scan, dtype: str) -> Storage:
 def write(scan: Scan, path: PathLike, *, dtype: str = "float32", overwrite: bool = False) -> None:
     """Write a scan, whole or not at all, with what its format can keep of the source's headers.
 
-    A gradient table and the source's sidecar go into files beside it. What is lost draws a warning.
+    A gradient table and the source's sidecar go into files beside it. You get a warning of anything
+    that is lost.
 
     Args:
         scan: Often ``read(...).with_image(result)``.

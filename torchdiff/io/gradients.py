@@ -37,7 +37,7 @@ def _numbers(path: Path) -> _Array:
 
 
 def read_gradients(image: Path, affine: _Array, count: int, notes: list[str]) -> Gradients | None:
-    """From the files beside an image of `count` volumes, or those that BIDS lets it inherit."""
+    """The gradient table beside an image of `count` volumes, or inherited by BIDS' rules."""
     files = [found[-1] for ending in (".bval", ".bvec") if (found := applicable(image, ending))]
     if not files:
         return None
@@ -63,7 +63,7 @@ def _row(values: _Array) -> str:
 
 
 def fsl_texts(table: Gradients, affine: _Array) -> dict[str, str]:
-    """By the files' endings."""
+    """The contents of FSL's .bval and .bvec files, keyed by those endings."""
     texts = {".bval": _row(table.values) + "\n"}
     if table.vectors is not None:
         rows = np.linalg.solve(_fsl_axes(affine).T, table.vectors.T)
@@ -72,7 +72,7 @@ def fsl_texts(table: Gradients, affine: _Array) -> dict[str, str]:
 
 
 def nrrd_lines(values: _Array, vectors: _Array) -> list[str]:
-    """For a file in ITK's space. A vector's squared length is its share of the largest b-value."""
+    """NRRD's header lines for a gradient table. A vector's squared length is b / max(b)."""
     lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
     scaled = (
         vectors / np.where(lengths > 0, lengths, 1) * np.sqrt(values / (values.max() or 1))[:, None]
@@ -86,7 +86,7 @@ def nrrd_lines(values: _Array, vectors: _Array) -> list[str]:
 
 
 def from_nrrd(header: Mapping[str, str], count: int) -> Gradients:
-    """Raises ValueError or KeyError if the keys make no table."""
+    """The gradient table in a NRRD header. Raises ValueError or KeyError if it is incomplete."""
     rows: list[list[str]] = []
     while len(rows) < count:
         name = f"{len(rows):04}"

@@ -13,13 +13,13 @@ class Grid(NamedTuple):
     """The places of an image's voxels."""
 
     shape: tuple[int, ...]
-    """Always of three axes."""
+    """The sizes, always of three axes."""
     affine: NDArray[Any]
-    """From voxel indices to millimetres towards right, anterior and superior."""
+    """The affine map from voxel indices to millimetres towards right, anterior and superior."""
 
     @classmethod
     def of(cls, shape: Sequence[int], affine: NDArray[Any]) -> Self:
-        """For one to three spatial axes."""
+        """The grid of an image with one to three spatial axes."""
         return cls((*map(int, shape), 1, 1)[:3], np.asarray(affine, np.float64))
 
     @property
@@ -33,7 +33,7 @@ class Axis(NamedTuple):
     number: int
     size: int
     step: float
-    """In old voxels. It is negative if the axis runs the other way."""
+    """The new spacing in old voxels. It is negative if the axis runs the other way."""
     start: float
     """The old index at which the first new voxel lies."""
 
@@ -49,12 +49,12 @@ class Axis(NamedTuple):
 
 
 class GridChange:
-    """The way from an old grid to a new one."""
+    """The relation between an old grid and a new one."""
 
     def __init__(self, old: Grid, new: Grid) -> None:
         self.old, self.new = old, new
         self.matrix = np.linalg.solve(old.affine, new.affine)
-        """From new voxel indices to old ones."""
+        """The affine map from new voxel indices to old ones."""
         self._moves = np.abs(self.matrix[:3, :3]) * new.shape > _TOLERANCE
 
     @property
@@ -73,7 +73,7 @@ class GridChange:
         return self._axis(axis, int(found[0])) if len(found) == 1 else None
 
     def kept_slices(self, axis: int) -> Axis | None:
-        """As `across`, but only if each new slice is one of the old ones."""
+        """The axis that `across` gives, but only if each new slice is one of the old ones."""
         found = self.across(axis)
         if found is None or not found.keeps_voxels:
             return None
@@ -96,7 +96,7 @@ class GridChange:
         return 1 / float(np.abs(self.matrix[axis, :3]).max())
 
     def fills(self, axis: int) -> Axis | None:
-        """As `along`, but only if the new axis has the old one's outer faces."""
+        """The axis that `along` gives, but only if it spans exactly the old one's extent."""
         found = self.along(axis)
         if found is None or self.across(axis) is None:
             return None

@@ -91,7 +91,7 @@ def _nrrd_header(file: BinaryIO) -> list[str]:
 
 
 def _nrrd_fields(path: Path) -> dict[str, str]:
-    """SimpleITK does not hand on the measurement frame, nor the space in which that counts."""
+    """The fields of a NRRD header, including the measurement frame, which SimpleITK omits."""
     with path.open("rb") as file:
         pairs = [re.split(r":[= ]", line, maxsplit=1) for line in _nrrd_header(file)]
     return {pair[0]: pair[1].strip() for pair in pairs if len(pair) == 2}

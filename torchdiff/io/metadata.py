@@ -30,11 +30,11 @@ class Metadata:
 
     origin: Origin
     change: GridChange
-    """From the source's grid."""
+    """The change from the source's grid to the present one."""
     slice_axis: int
-    """The source's."""
+    """The source's slice axis."""
     time_step: float | None
-    """From one volume to the next, in seconds. None for a single volume, or if it is unknown."""
+    """The seconds between volumes. None for a single volume, or if it is unknown."""
 
     @property
     def slices(self) -> Axis | None:
@@ -85,7 +85,7 @@ class Metadata:
 
 
 def derive(scan: Scan) -> Metadata:
-    """Compare a scan with the source from which it was read. It need not hold voxels."""
+    """The `Metadata` of a scan, from comparing its grid with its source's. It needs no voxels."""
     origin, new = origin_of(scan), grid_of(scan)
     old = new if origin.affine is None else Grid.of(origin.shape[2:], origin.affine)
     step = origin.time_step if len(scan.image) > 1 else None
@@ -113,7 +113,8 @@ def _drop(keys: Keys, *names: str) -> None:
 
 
 def _set_time_step(keys: Keys, step: float | None) -> None:
-    """BIDS' RepetitionTime is the time between volumes, and DICOM's that between excitations."""
+    """Set RepetitionTime to the time between volumes, as in BIDS; DICOM's is between
+    excitations."""
     stated = number(keys.get("RepetitionTime"))
     if step is None or "VolumeTiming" in keys or stated is None:
         return
@@ -128,7 +129,7 @@ def _named_axis(value: Any) -> int | None:
 
 
 def _update_phase_encoding(keys: Keys, change: GridChange, slice_axis: int) -> None:
-    """The keys must imply the same distortion in millimetres as before.
+    """Update the phase-encoding keys, so that they imply the same distortion in millimetres.
 
     A voxel is displaced by the frequency offset times the echo spacing times the field of view.
     """
@@ -164,7 +165,7 @@ def _update_phase_encoding(keys: Keys, change: GridChange, slice_axis: int) -> N
 
 
 def _update_slice_timing(keys: Keys, change: GridChange, axis: int) -> None:
-    """Slices that were never acquired have no time of their own."""
+    """Reorder SliceTiming for the new grid, or drop it if the new slices were never acquired."""
     direction, times = keys.pop("SliceEncodingDirection", None), keys.pop("SliceTiming", None)
     kept, parallel, count = change.kept_slices(axis), change.across(axis), change.old.shape[axis]
     if not isinstance(times, list) or any(number(time) is None for time in times):
@@ -182,7 +183,7 @@ def _update_slice_timing(keys: Keys, change: GridChange, axis: int) -> None:
 
 
 def _keep_volume_duration(keys: Keys, slice_times: list[float]) -> None:
-    """Without slice times, BIDS needs another key to tell how long a sparse volume took."""
+    """Record how long a sparse volume took in another BIDS key, once the slice times are gone."""
     moments = np.unique(slice_times)
     if len(moments) < 2:
         return

@@ -48,7 +48,7 @@ _NAMES = {
 
 
 def open_bytes(path: Path) -> Any:
-    """ISA-L inflates two to three times as fast as zlib."""
+    """Open a file's bytes. Gzip goes through ISA-L, which is two to three times as fast as zlib."""
     gzipped = path.suffix.lower() in (".gz", ".mgz")
     return igzip.open(path, "rb") if gzipped else nib.openers.ImageOpener(path)
 
@@ -66,7 +66,7 @@ def _repairs() -> Iterator[list[logging.LogRecord]]:
 
 
 def _check_packed_header(path: Path) -> None:
-    """nibabel unpacks a NIfTI file's extensions, and all of MINC, before any claim is seen."""
+    """Refuse oversized NIfTI extensions or MINC files, which nibabel would unpack unchecked."""
     if path.suffix.lower() not in (".gz", ".bz2") or ".img" in path.name.lower():
         return
     with open_bytes(path) as file:
@@ -106,7 +106,7 @@ def describe(path: Path) -> tuple[Any, Scan]:
 
 
 def with_companions(scan: Scan, path: Path) -> Scan:
-    """With what the files beside it say, unless its own header does."""
+    """The scan with its sidecar and its gradient table, unless its own header has them."""
     origin, notes = origin_of(scan), list[str]()
     facts = sidecar(path, notes) if origin.facts is None else origin.facts
     return with_origin(
@@ -119,7 +119,7 @@ def with_companions(scan: Scan, path: Path) -> Scan:
 
 
 def with_stated_time_step(scan: Scan, facts: Mapping[str, Any]) -> Scan:
-    """BIDS requires a sidecar and its header to agree. Tools that reset a header are common."""
+    """The scan with its sidecar's time step, since tools often reset the header's."""
     own, stated = origin_of(scan).time_step, number(facts.get("RepetitionTime"))
     if stated is None or stated <= 0 or len(scan.image) < 2:
         return scan
@@ -133,7 +133,7 @@ def with_stated_time_step(scan: Scan, facts: Mapping[str, Any]) -> Scan:
 
 
 def _time_step(name: str, header: Any) -> float | None:
-    """In seconds, where the unit is known."""
+    """The header's time between volumes in seconds, or None if its unit is not known."""
     zooms = header.get_zooms()
     if len(zooms) < 4:
         return None
@@ -154,7 +154,7 @@ def _parrec_gradients(header: Any, affine: Array) -> Gradients | None:
 
 
 def affine_of(image: Any) -> Array:
-    """An image that was built without an affine has only its header's."""
+    """A nibabel image's affine, or its header's if it was built without one."""
     return np.array(image.header.get_best_affine() if image.affine is None else image.affine, float)
 
 

@@ -25,7 +25,10 @@ _PLANES, _COLUMNS = 16, 5  # of a block that fits the cache; 16 values fill a ca
 
 
 def _form_code(scan: Scan) -> int:
-    """Analyze never knew the scanner's axes. At most, SPM gave it an origin to be aligned to."""
+    """The qform and sform code for a scan.
+
+    Analyze has no scanner axes, only at most SPM's origin.
+    """
     origin = origin_of(scan)
     if origin.format != "Analyze":
         return _SCANNER
@@ -69,7 +72,7 @@ def header_for(scan: Scan, storage: Storage) -> Any:
 
 
 def _set_time_step(header: Any, seconds: float) -> None:
-    """In the header's own unit of time, if it has one."""
+    """Set the header's time step, in its own unit of time if it has one."""
     units = int(header["xyzt_units"])
     if units & 0x38 not in neuro.SECONDS:
         header["xyzt_units"] = units = units & 0x07 | _IN_SECONDS
@@ -99,7 +102,7 @@ def _move_forms(header: Any, old: Any, change: GridChange) -> None:
 
 
 def _is_another_space(qform: Array, sform: Array) -> bool:
-    """Forms that differ only in their voxel sizes are not: one of them is out of date."""
+    """Whether the qform and the sform lead to different spaces, and not just voxel sizes."""
     directions = [form[:3, :3] / np.linalg.norm(form[:3, :3], axis=0) for form in (qform, sform)]
     is_turned = not np.allclose(directions[0], directions[1], atol=1e-4)
     if is_turned and is_sheared(sform) and np.allclose(qform[:, 3], sform[:, 3], atol=1e-2):
@@ -162,7 +165,7 @@ def write_mgh(scan: Scan, path: Path, storage: Storage) -> None:
 
 
 class SlabReader:
-    """A NIfTI file read front to back, so that gzip never has to rewind."""
+    """Reads a NIfTI file from front to back, so that gzip never has to rewind."""
 
     def __init__(self, path: Path) -> None:
         image, self.scan = neuro.describe(path)

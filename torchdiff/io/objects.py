@@ -34,7 +34,7 @@ _MODALITY = "0008|0060"  # DICOM's tag, as SimpleITK writes it
 
 
 class Given:
-    """A user's image as a scan, with the way back to its own kind."""
+    """A user's image as a `Scan`, with the means to turn a result into the same kind of object."""
 
     def __init__(
         self, image: ImageLike, name: str = "the image", *, complex_too: bool = False
@@ -56,7 +56,7 @@ class Given:
         return values.device if isinstance(values, Tensor) else torch.device("cpu")
 
     def companion(self, other: ImageLike, name: str) -> Scan:
-        """A mask or a second image. Where either is a bare array, they share one grid.
+        """A mask or a second image as a scan. Where either is a bare array, they share one grid.
 
         An array beside a SimpleITK image has its axes as `GetArrayFromImage` gives them.
         """
@@ -70,7 +70,7 @@ class Given:
         return scan
 
     def reference(self, other: ImageLike, scan: Scan) -> Scan:
-        """An image whose grid `scan` is to get. If either is bare, they share a field of view."""
+        """The image whose grid `scan` is to get. Bare arrays are given the scan's field of view."""
         found = self.companion(other, "the reference image")
         if _is_bare(other) or _is_bare(self.original):
             change = regrid(scan.image.shape[2:], found.image.shape[2:])
@@ -78,7 +78,7 @@ class Given:
         return found
 
     def companion_like(self, other: ImageLike, moved: Scan, before: Scan) -> ImageLike:
-        """A `companion` that went from one grid to another, in its own kind and type again."""
+        """A `companion` after resampling, as the kind of object and the dtype that it came in."""
         given, change = Given(other), np.linalg.solve(before.affine, moved.affine)
         voxels = moved.image
         if (_is_bare(other) and _is_itk(self.original)) or (
@@ -152,7 +152,7 @@ def _as_array(image: Array | Tensor) -> Array:
 
 
 def _as_stored(values: Array, storage: Storage) -> Array:
-    """What a file of that storage would give back."""
+    """The values as they would be read back from a file with this `storage`."""
     return storage.decode(storage.encode(values))
 
 
@@ -216,13 +216,13 @@ def _tensor_like(original: Any, data: Array, result: Scan, *, same_type: bool) -
 
 
 def _monai_rows(image: Any) -> tuple[Array, ...]:
-    """Where its affine lies in ours. A 2-D image may carry a 3x3 one."""
+    """The index of a `MetaTensor`'s affine within a 4x4 one. A 2-D image may carry a 3x3 one."""
     used = [*range(len(image.affine) - 1), 3]
     return np.ix_(used, used)
 
 
 def monai_affine(image: Any) -> Array:
-    """A `MetaTensor`'s, as 4x4."""
+    """A `MetaTensor`'s affine as a 4x4 matrix."""
     if image.pending_operations:
         raise ValueError("the image has lazy transforms pending: put ApplyPending before this one.")
     affine = np.eye(4)

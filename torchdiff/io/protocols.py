@@ -15,7 +15,7 @@ _PARALLEL = math.cos(math.radians(15))  # directions may follow a head that has 
 
 
 def other_volumes(first: Scan, other: Scan) -> str | None:
-    """In what the two differ, if their volumes cannot be paired one by one."""
+    """In words, why the two scans' volumes cannot be paired one by one; None if they can."""
     for axis, kind in enumerate(("volumes", "channels")):
         if (own := first.image.shape[axis]) != (theirs := other.image.shape[axis]):
             return f"their number of {kind} ({own} against {theirs})"
@@ -43,7 +43,7 @@ def other_settings(first: Scan, other: Scan) -> list[str]:
 
 
 def _phase_direction(scan: Scan, keys: dict[str, Any]) -> Any:
-    """In the world, or None."""
+    """The phase-encoding direction in world coordinates, or None if it is not stated."""
     name = str(keys.get("PhaseEncodingDirection"))
     if name.rstrip("-") not in ("i", "j", "k"):
         return None

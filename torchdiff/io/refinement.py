@@ -13,16 +13,18 @@ from torchdiff.messages import ArgumentError, Message
 
 Say = Callable[[str], None]
 
-_GAP = 0.98  # slices thinner than this part of their step do not touch
-_OVERLAP, _MOST_OVERLAP = 1.5, 2.0  # steps; undoing more than the first amplifies the noise
-_WORTH_A_LAYER, _MOST_FACTOR = 1.5, 12  # within slices, a spline serves smaller ratios
+_GAP = 0.98  # slices thinner than this fraction of their step do not touch
+# Thickness over spacing; undoing more overlap than the first amplifies the noise.
+_OVERLAP, _MOST_OVERLAP = 1.5, 2.0
+# Within slices, a smaller ratio than the first is left to a spline.
+_WORTH_A_LAYER, _MOST_FACTOR = 1.5, 12
 
 
 class Refinement(NamedTuple):
     factors: list[float]
-    """By which the scan's own axes are split."""
+    """The factor by which each of the scan's own axes is upsampled."""
     grid: Grid
-    """The result's."""
+    """The grid of the result."""
     resamples: bool
     """Whether that is another grid than the factors give."""
     slices: int
@@ -30,7 +32,8 @@ class Refinement(NamedTuple):
 
 
 def by_factors(scan: Scan, factor: Any, voxel_size: Any, *, straightens: bool) -> Refinement:
-    """Within the scan's field of view. With neither a factor nor a size, it comes near to cubes."""
+    """Upsample within the field of view; with neither a factor nor a size, to nearly cubic
+    voxels."""
     old, across = grid_of(scan), _across(scan)
     is_tilted = straightens and scan.image.ndim == 5 and is_sheared(scan.affine)
     if voxel_size is None:
@@ -69,7 +72,7 @@ def _refinement(scan: Scan, factors: list[float], grid: Grid, resamples: bool) -
 
 
 def _factor_for(change: GridChange, axis: int, is_across_slices: bool) -> float:
-    """That which gives the new voxels themselves, or else a whole one that gives finer ones."""
+    """The factor for one axis: the exact ratio if the grids align, or else a larger whole one."""
     size, ratio, filling = change.old.shape[axis], change.refinement(axis), change.fills(axis)
     is_thick = is_across_slices and change.old.spacing[axis] > 1.2 * change.old.spacing.min()
     is_worthwhile = size > 1 and ratio > (1.05 if is_thick else _WORTH_A_LAYER)
@@ -80,7 +83,7 @@ def _factor_for(change: GridChange, axis: int, is_across_slices: bool) -> float:
 
 
 def _whole_factors(scan: Scan, factor: int | Sequence[int] | None) -> list[float]:
-    """One for each axis. An axis with a single voxel is split only if it is asked for by name."""
+    """A whole factor for each axis. An axis of one voxel is split only by a factor of its own."""
     shape = scan.image.shape[2:]
     if factor is None:
         steps = [step if n > 1 else math.inf for step, n in zip(scan.spacing, shape, strict=True)]
@@ -97,7 +100,7 @@ def _whole_factors(scan: Scan, factor: int | Sequence[int] | None) -> list[float
 
 
 def _ratios(scan: Scan, steps: Any, voxel_size: Any) -> list[float]:
-    """Those that fill the field of view with a whole number of voxels. No axis gets coarser."""
+    """Factors that fill the field of view with a whole number of voxels. No axis gets coarser."""
     shape, wanted = scan.image.shape[2:], np.ravel(voxel_size).tolist()
     if len(wanted) not in (1, len(shape)):
         text = "{voxel_size} has {} numbers for {} axes: give 1 or {}."
@@ -107,7 +110,7 @@ def _ratios(scan: Scan, steps: Any, voxel_size: Any) -> list[float]:
 
 
 def gaps(scan: Scan, thickness: float | None, axis: int | None) -> str | None:
-    """The start of a warning, if slices of that thickness do not touch."""
+    """The first part of a warning if slices of that thickness do not touch; otherwise None."""
     if axis is None or not thickness:
         return None
     step = orthogonal(grid_of(scan), axis).spacing[axis]
@@ -128,8 +131,8 @@ def relative_thicknesses(
     step = float(orthogonal(grid_of(scan), axis).spacing[axis])
     if given is not None and given > _MOST_OVERLAP * step * 1.001:
         raise ArgumentError(
-            "slices of {:.3g} mm that lie {:.3g} mm apart overlap too far to be parted: give "
-            "{thickness} at most {:.3g}.",
+            "slices of {:.3g} mm that lie {:.3g} mm apart overlap too much to be separated: "
+            "give {thickness} at most {:.3g}.",
             given,
             step,
             _MOST_OVERLAP * step,

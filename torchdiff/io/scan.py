@@ -14,7 +14,7 @@ from torchdiff.io.grids import Grid, GridChange
 from torchdiff.io.voxels import Array, Storage
 
 LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
-"""Between DICOM's and ITK's world axes and ours, in either direction."""
+"""The affine map between DICOM's and ITK's LPS world axes and our RAS ones, in either direction."""
 
 
 _MODALITIES = {"MRI": "MR", "PET": "PT"}
@@ -30,30 +30,30 @@ class Origin(NamedTuple):
     """The affine and the shape that `header` describes."""
     shape: tuple[int, ...] = ()
     time_step: float | None = None
-    """From one volume to the next, in seconds."""
+    """The time between volumes, in seconds."""
     gradients: Gradients | None = None
     facts: Mapping[str, Any] | None = None
     """The keys of its sidecar."""
     describe: Callable[[list[str]], dict[str, Any]] | None = None
-    """Works out such keys from the source's headers, which takes time. It may add to the notes."""
+    """Derives sidecar keys from the source's headers, which is slow. It may add to the notes."""
     companions: tuple[Path, ...] = ()
-    """The files beside it from which those came."""
+    """The sidecar and gradient files beside the source."""
     kinds: tuple[str | None, ...] = ()
-    """For each volume, what the source says it is, if it is no measured intensity."""
+    """What the source says each volume is, such as a phase image; None for an intensity."""
     positions: tuple[float, ...] | None = None
     """If the slices are unevenly spaced: the index at which each truly lies along the last axis."""
     filter: str | None = None
-    """What has been applied to the voxels since."""
+    """The filter that has been applied to the voxels since they were read."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scan:
-    """An image with its place in the world.
+    """An image with its geometry and metadata.
 
     Args:
         image: Shaped (volumes, channels, *spatial), in the file's real units, with the spatial
             axes in the order in which `affine` counts them.
-        affine: From voxel indices to millimetres towards right, anterior and superior.
+        affine: The 4x4 map from voxel indices to millimetres towards right, anterior and superior.
         modality: DICOM's code, such as ``"MR"`` or ``"CT"``, where the source gives it.
         thickness: The slices' own thickness in millimetres, where the source gives it.
         mask: False on voxels that the source marks as padding, or None.
@@ -76,12 +76,12 @@ class Scan:
 
     @property
     def spacing(self) -> tuple[float, ...]:
-        """The step along each spatial axis, in millimetres."""
+        """The voxel size along each spatial axis, in millimetres."""
         steps = np.linalg.norm(self.affine[:3, :3], axis=0)
         return tuple(float(step) for step in steps[: self.image.ndim - 2])
 
     def with_image(self, image: Tensor) -> Self:
-        """The same field of view with other voxels. A finer grid gets the affine that it needs."""
+        """A scan with this `image` in the same field of view. The affine follows a new shape."""
         if image.ndim != self.image.ndim:
             raise ValueError(
                 f"the new image has shape {tuple(image.shape)}, and the scan "
@@ -124,13 +124,13 @@ def origin_of(scan: Scan) -> Origin:
 
 
 def gradients_of(scan: Scan) -> Gradients | None:
-    """The source's table, as long as the scan has a volume for each of its rows."""
+    """The source's gradient table, if the scan still has a volume for each of its rows."""
     table = origin_of(scan).gradients
     return table if table is not None and len(table.values) == len(scan.image) else None
 
 
 def slice_axis(scan: Scan) -> int | None:
-    """The spatial axis across the slices, by the source's word, or else by the voxels' shape."""
+    """The spatial axis across the slices, from the source's metadata or else the voxel shape."""
     if scan.image.ndim < 5:
         return None
     origin, grid = origin_of(scan), grid_of(scan)
@@ -145,7 +145,7 @@ def slice_axis(scan: Scan) -> int | None:
 
 
 def source_slice_axis(scan: Scan) -> int:
-    """As `slice_axis`, but on the grid on which the scan was read. A 2-D image gives 2."""
+    """The slice axis on the grid on which the scan was read. It is 2 for a 2-D image."""
     origin = origin_of(scan)
     grid = grid_of(scan) if origin.affine is None else Grid.of(origin.shape[2:], origin.affine)
     if 1 in grid.shape:
@@ -197,7 +197,7 @@ def assemble(
 
 
 def has_orientation(scan: Scan) -> bool:
-    """Whether its affine tells the patient's left from right, and is no mere default."""
+    """Whether the scan's affine is a real orientation, and not a default."""
     origin = origin_of(scan)
     if origin.format.startswith("NIfTI") and origin.header is not None:
         return bool(origin.header["qform_code"] or origin.header["sform_code"])
@@ -212,7 +212,7 @@ def is_sheared(affine: Array) -> bool:
 
 
 def regrid(old: tuple[int, ...], new: tuple[int, ...]) -> Array:
-    """From indices on a new grid to those on an old one with the same outer faces."""
+    """The affine map from a new shape's voxel indices to an old one's, in one field of view."""
     matrix = np.eye(4)
     for axis, (before, after) in enumerate(zip(old, new, strict=False)):
         matrix[axis, axis], matrix[axis, 3] = before / after, (before / after - 1) / 2

@@ -12,7 +12,7 @@ from torch import Tensor
 
 
 class Scratch:
-    """Values of one type, addressed by their number from the start of the file."""
+    """A scratch file of values of one type, addressed by their index."""
 
     def __init__(self, folder: Path | None) -> None:
         self._folder = folder or Path(tempfile.gettempdir())
@@ -51,7 +51,7 @@ class DiskStack:
     """A series of one sample in float32, as a `torchdiff.solvers.stack.Stack` in a scratch file."""
 
     def __init__(self, shape: tuple[int, ...], folder: Path | None, device: torch.device) -> None:
-        """It holds nothing until `from_volumes` or `from_columns` gives a filled one."""
+        """The stack is empty; `from_volumes` and `from_columns` return filled ones."""
         self.shape, self._folder, self._device = shape, folder, device
         self._voxels, self._file = math.prod(shape[2:]), Scratch(folder)
 
@@ -62,7 +62,8 @@ class DiskStack:
         return values[None].to(self._device)
 
     def write(self, part: Tensor, volume: int, voxel: int) -> None:
-        """Put consecutive volumes, or consecutive voxels of them, from that volume and voxel on."""
+        """Write consecutive volumes, or consecutive voxels of them, from that volume and voxel
+        on."""
         for index, row in enumerate(part[0].flatten(1), volume):
             self._file.write(row, index * self._voxels + voxel)
 

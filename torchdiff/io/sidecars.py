@@ -36,7 +36,7 @@ def name_parts(path: Path) -> tuple[set[str], str, str]:
 
 
 def applicable(image: Path, ending: str, suffix: str | None = None) -> list[Path]:
-    """The files of that ending that speak of an image, the most specific last.
+    """The files with this ending that apply to an image, the most specific last.
 
     In a BIDS dataset they may have another `suffix`, as the events of a run have.
     """
@@ -55,7 +55,7 @@ def applicable(image: Path, ending: str, suffix: str | None = None) -> list[Path
 
 
 def decoded_text(data: bytes) -> str:
-    """As editors save it: UTF-8, UTF-16 with its mark, or else Windows' Western encoding."""
+    """Decode text as editors save it: UTF-8, UTF-16 or UTF-32, or else Windows-1252."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return data.decode("utf-32")
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or b"\0" in data[:4]:
@@ -66,7 +66,7 @@ def decoded_text(data: bytes) -> str:
 
 
 def read_json(path: Path, notes: list[str] | None = None) -> dict[str, Any]:
-    """Empty, with a note, if the file is no JSON object."""
+    """A file's JSON object. If there is none, an empty dictionary, with a note in `notes`."""
     with contextlib.suppress(OSError, ValueError, RecursionError):
         if isinstance(facts := json.loads(decoded_text(path.read_bytes()), strict=False), dict):
             return facts
@@ -102,7 +102,7 @@ def special_kind(image_type: Any) -> str | None:
 
 
 def kind_of_file(image: Path, facts: Mapping[str, Any]) -> str | None:
-    """Likewise, by BIDS' names, dcm2niix's, or the sidecar."""
+    """What an image is, if not an intensity, by its BIDS or dcm2niix name or its sidecar."""
     entities, suffix, _ = name_parts(image)
     if image.parent.name == "fmap" and image.name.startswith("sub-"):
         return "part of a field map"
@@ -114,7 +114,7 @@ def kind_of_file(image: Path, facts: Mapping[str, Any]) -> str | None:
 
 
 def is_phase(image: Path, facts: Mapping[str, Any]) -> bool:
-    """By BIDS' names, dcm2niix's, or the sidecar."""
+    """Whether an image is a phase, by its BIDS or dcm2niix name or its sidecar."""
     entities, suffix, _ = name_parts(image)
     by_type = special_kind(facts.get("ImageType")) == PHASE
     by_name = bool(entities) and suffix in ("ph", "phase", "phase1", "phase2", "phasediff")

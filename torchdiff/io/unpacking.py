@@ -1,4 +1,4 @@
-"""Decompression that is bounded as it runs. A few bytes can unpack to more than any memory."""
+"""Decompression with a limit on its output, since a few bytes can unpack to fill any memory."""
 
 import bz2
 import contextlib
@@ -26,7 +26,8 @@ from torchdiff.io.errors import Refused
 from torchdiff.io.voxels import check_claim
 
 _PIECE = 1 << 20
-_FRAME_BYTES, _HEADER_BYTES = 2**15, 2**22  # of attributes in a DICOM file, at most
+# The most bytes of attributes in a DICOM file: for each frame, and in all.
+_FRAME_BYTES, _HEADER_BYTES = 2**15, 2**22
 _MOST_BYTES, _MOST_FILES = 16 << 30, 500_000
 _MOST_RATIO, _HARMLESS_BYTES = 100, 256 << 20  # scans pack by a factor of ten at best
 _JPEG_FRAMES = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}  # markers; the last is JPEG-LS
@@ -69,7 +70,7 @@ def _check(members: list[zipfile.ZipInfo], packed: int) -> None:
 
 
 def copy_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, target: IO[bytes]) -> None:
-    """zipfile bounds only deflate. Of bzip2 and LZMA it would unpack all that it has read."""
+    """Unpack a member in bounded pieces, which zipfile does for deflate but not bzip2 or LZMA."""
     with _opened(archive, member) as source:
         left, checksum = member.file_size, 0
         while left and (piece := source.read(min(left, _PIECE))):
@@ -98,7 +99,7 @@ def _opened(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Any:
 
 
 def check_deflated_dicom(path: Path) -> None:
-    """pydicom inflates such a file whole, even for its header."""
+    """Refuse a deflated DICOM file that inflates too far. pydicom would inflate it whole."""
     with path.open("rb") as file:
         read_preamble(file, force=True)
         meta = read_dataset(file, False, True, stop_when=lambda tag, *_: tag.group != 2)
@@ -125,7 +126,7 @@ def _inflated(file: IO[bytes]) -> Iterator[bytes]:
 
 
 def claimed_samples(picture: bytes) -> int:
-    """By the header of a JPEG, JPEG-LS or JPEG 2000 picture; 0 if it has none."""
+    """The number of samples that a JPEG, JPEG-LS or JPEG 2000 header claims; 0 without one."""
     if not picture.startswith(b"\xff\xd8"):
         found = re.search(rb"\xff\x4f\xff\x51(.{38})", picture, re.S)
         if found is None:

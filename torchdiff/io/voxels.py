@@ -52,7 +52,7 @@ _AS_STORED = Storage()
 
 
 def storage_of(dtype: np.dtype[Any]) -> Storage:
-    """That of a plain array."""
+    """The `Storage` of a plain array of this dtype."""
     return Storage(np.dtype(np.uint8) if dtype.kind == "b" else dtype.newbyteorder("="))
 
 
@@ -60,7 +60,7 @@ def in_hounsfield_units(image: Tensor) -> bool:
     """Whether the values are unmistakably CT's: much air near -1000, and much tissue near 0."""
     if image.is_meta:
         return False
-    step = image.numel() // 200_000 | 1  # an odd one, which does not keep to a few columns
+    step = image.numel() // 200_000 | 1  # odd, so that the sample does not keep to a few columns
     sample = image.flatten()[::step]
     air, gap, tissue = (
         float(((sample > low) & (sample < high) & (sample != 0)).float().mean())
@@ -95,13 +95,14 @@ def check_claim(shape: Sequence[int], dtype: Any, *, complex_too: bool = False) 
 
 
 def check_held(claimed: int, held: int, *, compressed: bool) -> None:
-    """Deflate packs at most 1032 bytes into one."""
+    """Raise if a file is too short for its header's claim. Deflate packs at most 1032 to 1."""
     if claimed > held * (1032 if compressed else 1):
         raise EOFError(f"its header promises {claimed:,} bytes and the file has {held:,}")
 
 
 def tensor_shape(shape: Sequence[int]) -> tuple[int, ...]:
-    """From a shape in NIfTI's order, (i, j[, k[, volume[, channel]]])."""
+    """The shape (volumes, channels, *spatial) for one in NIfTI's order, (i, j, k, volume,
+    channel)."""
     if len(shape) < 2 or math.prod(shape[5:]) > 1:
         raise Refused(f"has shape {tuple(shape)}: give an image of 2 to 5 axes")
     return (*(*shape[3:5], 1, 1)[:2], *shape[:3])

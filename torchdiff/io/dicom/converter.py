@@ -1,7 +1,7 @@
-"""What dcm2niix makes of a series: it knows the vendors' ways.
+"""Runs dcm2niix, which knows the vendors' conventions, to learn how a series is arranged.
 
-It is given copies of the files in which each frame's pixels spell that frame's number. So its
-volumes are matched to ours by identity, and a frame that it mirrors shows that too.
+It is given copies of the files in which each frame's pixels encode that frame's index. So its
+volumes are matched to ours by identity, and any frame that it mirrors can be detected.
 """
 
 import re
@@ -24,17 +24,17 @@ from torchdiff.io.voxels import Array
 _PATIENCE = 600  # seconds
 _BITS = 22
 _EXTRA = re.compile("_(ADC|Tilt|Eq)")  # images that it derives or resamples
-# Its own defaults; a sidecar without personal details; no turning of 3-D scans; no compression.
+# Ignore the user's defaults, anonymise the sidecar, do not reorient 3-D scans, and do not compress.
 _OPTIONS = ("-g", "i", "-b", "y", "-ba", "y", "-x", "i", "-z", "n", "-f", "scan")
 
 
 class Output(NamedTuple):
-    """One of the images into which it splits a series."""
+    """One of the images into which dcm2niix splits a series."""
 
     numbers: Array
     """Shaped (slices, volumes): indices into the frames."""
     is_upright: Array
-    """Likewise: whether the frame's first row comes first."""
+    """Shaped (slices, volumes): whether the frame's first row comes first."""
     affine: Array
     time_step: float
     gradients: Gradients | None
@@ -46,7 +46,7 @@ class ConverterFailed(Exception):
 
 
 def convert(frames: Sequence[Frame]) -> list[Output]:
-    """Nothing for colour, or for images too small to spell a number.
+    """The images that dcm2niix makes; none for colour, or for frames too small to mark.
 
     Raises:
         ConverterFailed: It did not run, or refused the series.
@@ -63,7 +63,7 @@ def convert(frames: Sequence[Frame]) -> list[Output]:
             found = [_output(path, (columns, rows)) for path in made]
     except ConverterFailed:
         raise
-    except Exception as error:  # whatever it or pydicom stumbles over, our own reading stands
+    except Exception as error:  # whatever it or pydicom fails on, our own reading is used
         raise ConverterFailed(f"could not be used ({_reason(error)})") from error
     are_known = all(0 <= each.numbers.min() <= each.numbers.max() < len(frames) for each in found)
     if not (found and are_known):
@@ -89,7 +89,7 @@ def _reason(error: Exception) -> str:
 
 
 def _write_marked(frames: Sequence[Frame], folder: Path) -> None:
-    """A frame's first pixel is set, and the bits of its number follow from the second row on."""
+    """Write copies in which each frame's first pixel is set, and later rows encode its index."""
     folder.mkdir()
     by_file: dict[str, list[int]] = {}
     for number, frame in enumerate(frames):

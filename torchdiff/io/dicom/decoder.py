@@ -1,4 +1,4 @@
-"""Compressed pixels, as a plug-in for pydicom. imagecodecs stands in for four other packages."""
+"""A pydicom plug-in for compressed pixels, which uses imagecodecs in place of four packages."""
 
 from typing import Any
 

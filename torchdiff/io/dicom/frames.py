@@ -16,7 +16,7 @@ class Tile(NamedTuple):
     columns: slice
     position: tuple[float, ...]
     attributes: Any = None
-    """Those that are the slice's own."""
+    """The attributes that belong to this slice alone."""
 
 
 class Frame(NamedTuple):
@@ -52,7 +52,7 @@ class Frame(NamedTuple):
 
     @property
     def directions(self) -> Array:
-        """Along a row, down a column, and their normal."""
+        """The unit vectors along a row, down a column, and normal to both, as a 3x3 array."""
         given = self.get("PlaneOrientationSequence", "ImageOrientationPatient", (1, 0, 0, 0, 1, 0))
         row, column = np.array(given, float).reshape(2, 3)
         return np.stack([row, column, np.cross(row, column)])
@@ -78,7 +78,7 @@ class Frame(NamedTuple):
 
     @property
     def size(self) -> tuple[int, int]:
-        """Columns, then rows."""
+        """The number of columns, then of rows."""
         if self.tile is None:
             return self.dataset.Columns, self.dataset.Rows
         rows, columns = self.tile[:2]

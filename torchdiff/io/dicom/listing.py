@@ -33,12 +33,12 @@ _remembered: contextvars.ContextVar[dict[Path, "Listing"]] = contextvars.Context
 @dataclasses.dataclass
 class Series:
     identity: tuple[str, ...]
-    """Its UID, the study's, and the patient's ID. Anonymisers may give several one UID."""
+    """The series' UID, the study's, and the patient's ID. Anonymisers may reuse a series UID."""
     number: str
     description: str
     modality: str
     kind: str | None
-    """As `special_kind` names it, if all its files are of one."""
+    """The `special_kind` of its files, if they all have one."""
     files: list[Path] = dataclasses.field(default_factory=list)
 
     @property
@@ -64,7 +64,7 @@ def is_collection(path: Path) -> bool:
 
 
 def looks_like_dicom(path: Path) -> bool:
-    """Old files lack the preamble, and start with a tag of the first groups."""
+    """Whether a file starts like DICOM. Old files lack the preamble, and begin with a tag."""
     try:
         with path.open("rb") as file:
             start = file.read(_PREAMBLE)
@@ -86,7 +86,7 @@ def _opened(path: Path, **options: Any) -> Any:
 
 
 def _other_object(dataset: Any) -> str | None:
-    """The name of its class, if it is no image: raw data, a spectrum, a report and so on."""
+    """The name of the SOP class if it is not an image, such as a report; otherwise None."""
     kind = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
     if not kind or "Image" in kind.name:
         return None
@@ -196,7 +196,7 @@ def choose_series(listing: Listing, wanted: str | None) -> Series:
 
 
 def stubs(listing: Listing) -> list[Path]:
-    """A slice that was cut down to nothing looks like any other stray file."""
+    """The skipped files that are so short that they may be truncated slices."""
     return [
         file
         for file in listing.passed

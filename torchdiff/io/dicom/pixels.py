@@ -63,7 +63,7 @@ class _Group:
         return any((np.abs(each - np.rint(each)) > 0.01).any() for each in levels)
 
     def new_scaling(self, integers: _Integers, has_intercept: bool) -> Scaling:
-        """Zero stays a stored level where it can, so an empty background stays empty."""
+        """A slope and an intercept that fit the values. Zero stays exact where it can."""
         least, most = integers.limits
         padding = [value for plane in self.planes for value in _padding(plane.frame).values()]
         low, high = min([self.low, *padding]), max([self.high, *padding])
@@ -79,7 +79,7 @@ def _as_written(value: float, digits: int = 6) -> float:
 
 
 def _padding(frame: Frame) -> dict[str, float]:
-    """In real units."""
+    """The frame's padding attributes, in real units."""
     slope, intercept = frame.scaling
     stored = {name: frame.dataset.get(name) for name in _PADDING}
     return {name: v * slope + intercept for name, v in stored.items() if isinstance(v, int)}
@@ -153,7 +153,7 @@ def _integers_of(dataset: Any) -> _Integers:
 
 
 def _groups(planes: Sequence[Plane]) -> list[_Group]:
-    """A series with one slope keeps one. Otherwise each frame that can have its own has."""
+    """The planes in groups with one slope: all together if the source had one, or else by frame."""
     if len({plane.frame.scaling for plane in planes}) == 1:
         return [_Group(list(planes))]
     found = collections.defaultdict(list)
@@ -165,7 +165,7 @@ def _groups(planes: Sequence[Plane]) -> list[_Group]:
 
 
 def _wider(groups: list[_Group], dataset: Any) -> _Integers:
-    """One kind for the whole series, as the standard asks of PET."""
+    """The integer type for the whole series, with all its bits and, if needed, a sign."""
     bits, is_signed = dataset.BitsAllocated, bool(dataset.PixelRepresentation)
     own, signed = _Integers(bits, is_signed), _Integers(bits, True)
     if bits < 16 or all(group.fits(own) for group in groups):
@@ -185,7 +185,7 @@ def _own_transformation(dataset: Any, number: int) -> Any:
 
 
 def _set_scaling(dataset: Any, frame: Frame, scaling: Scaling) -> None:
-    """`scaling` includes the frame's gain, as its old one does."""
+    """Write a frame's slope and intercept. `scaling` includes the frame's gain."""
     slope, intercept = (format_number_as_ds(value / frame.gain) for value in scaling)
     own = (dataset.get("PerFrameFunctionalGroupsSequence") or [])[frame.number : frame.number + 1]
     shared = list(dataset.get("SharedFunctionalGroupsSequence") or [])

@@ -100,7 +100,7 @@ def _channels(dataset: Any) -> int:
 
 
 def _without_copies(datasets: list[Any]) -> list[Any]:
-    """A copy has another file's UID, pixels and description. The UID alone is not enough."""
+    """The datasets without duplicates, which match in UID, pixels and description."""
     counts = collections.Counter(str(dataset.get("SOPInstanceUID")) for dataset in datasets)
     kept: dict[Any, Any] = {}
     for dataset in datasets:
@@ -132,7 +132,7 @@ def _is_padding(dataset: Any, stored: Array) -> Array | None:
 
 
 def _scan(opened: _Opened, is_last: bool = True, affine: Array | None = None) -> Scan:
-    """The last use of the files lets go of their pixels, which another run may still need."""
+    """The scan of an opened series. With `is_last`, the files' pixel data is released."""
     affine = affine_of(opened.grid) if affine is None else affine
     reading, notes = Reading(opened.grid, affine), list(opened.notes)
     if opened.grid[0][0].dataset.get("Modality") == "MR":
@@ -189,10 +189,11 @@ def _repetition_time(frame: Frame) -> float | None:
 
 
 def _time_step(frames: list[Frame], given: float | None) -> float | None:
-    """From the frames at one position. Volumes may lie further apart than the repetition time.
+    """The seconds between volumes, which may exceed the repetition time.
 
     `given` is dcm2niix's. The first interval may include reference scans, so it is left out where
-    there are others. Alone it does not count in 2-D EPI, which takes a volume in one repetition.
+    there are others. A single interval is ignored in 2-D EPI, which takes a volume in one
+    repetition.
     """
     if len(frames) < 2:
         return None
@@ -208,7 +209,7 @@ def _time_step(frames: list[Frame], given: float | None) -> float | None:
 
 
 def _gradients(frames: list[Frame], notes: list[str]) -> Gradients | None:
-    """By the standard's attributes, where dcm2niix gave no table."""
+    """The gradient table from the standard's attributes, for when dcm2niix gave none."""
     values = np.array([vendors.b_value(frame) or 0.0 for frame in frames])
     vectors = np.array([np.zeros(3) if (v := vendors.gradient(f)) is None else v for f in frames])
     if values.any() and vectors.any():
@@ -220,7 +221,7 @@ def _gradients(frames: list[Frame], notes: list[str]) -> Gradients | None:
 
 
 def _trace_notes(table: Gradients | None) -> list[str]:
-    """Some scanners append the mean over all directions, which stops a tensor fit."""
+    """A note for each trace image, a mean over all directions that would spoil a tensor fit."""
     if table is None or table.vectors is None:
         return []
     found = np.flatnonzero((table.values > _LEAST_WEIGHTING) & ~table.vectors.any(1))
@@ -234,7 +235,7 @@ def _trace_notes(table: Gradients | None) -> list[str]:
 def _acquisition_keys(
     grid: Grid, affine: Array, archive: Unpacked | None, notes: list[str]
 ) -> dict[str, Any]:
-    """`archive` is only held, so that its files last."""
+    """The BIDS keys of the acquisition. `archive` is passed only to keep its files alive."""
     echoes = [volumes.echo_time(frame) / 1000 for frame in grid[0]]
     own = {
         "Modality": grid[0][0].dataset.get("Modality"),

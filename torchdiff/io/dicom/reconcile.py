@@ -35,7 +35,7 @@ def reconciled(grid: Grid, affine: Array, notes: list[str]) -> Reading:
     if not outputs:
         return Reading(grid, affine)
     if not all(_is_like_ours(k, t, len(grid)) for k, t in places):
-        notes.append("dcm2niix would stack it otherwise; it is stacked by positions and labels")
+        notes.append("dcm2niix would stack it differently; it is stacked by positions and labels")
         return Reading(grid, affine)
     grid, order, vectors = [list(row) for row in grid], np.arange(count), np.zeros((count, 3))
     values = np.array([vendors.b_value(frame) or 0.0 for frame in grid[0]])
@@ -47,7 +47,7 @@ def reconciled(grid: Grid, affine: Array, notes: list[str]) -> Reading:
         if output.gradients is not None and output.gradients.vectors is not None:
             values[t[0]], vectors[t[0]] = output.gradients
     if mirrored := sum(frame.is_mirrored for frame in grid[0]):
-        notes.append(f"{mirrored} of its volumes are stored mirrored, and were turned")
+        notes.append(f"{mirrored} of its volumes are stored mirrored, and were flipped back")
     if (order != np.arange(count)).any():
         is_timed = volumes.is_timed(grid[0])
         kept = "the order of their times is kept" if is_timed else "its order is taken"
@@ -60,14 +60,14 @@ def reconciled(grid: Grid, affine: Array, notes: list[str]) -> Reading:
 
 
 def _is_like_ours(slices: Array, volume: Array, depth: int) -> bool:
-    """Whether each of its volumes is one of ours, with the slices in our order or the reverse."""
+    """Whether each dcm2niix volume is one of ours, with its slices in our order or the reverse."""
     runs = (np.arange(depth)[::way, None] for way in (1, -1))
     is_stack = len(slices) == depth and any((slices == run).all() for run in runs)
     return is_stack and not np.ptp(volume, 0).any()
 
 
 def _geometry(output: Output, slices: Array, grid: Grid, affine: Array, notes: list[str]) -> Array:
-    """Its affine in our axes, if that puts any corner of the scan in another place."""
+    """The affine from dcm2niix, in our axes, if it moves a corner of the scan; otherwise ours."""
     shape = (*grid[0][0].size, len(grid))
     last, theirs = np.subtract(shape, 1), output.affine @ _reversals(output, slices, shape, affine)
     theirs[:, 2] = theirs[:, 2] if len(grid) > 1 else affine[:, 2]
@@ -93,7 +93,7 @@ def acquisition_keys(grid: Grid, affine: Array, notes: list[str]) -> dict[str, A
 
 
 def _keys_in_our_axes(output: Output, grid: Grid, affine: Array) -> dict[str, Any]:
-    """Its image has our voxels, but its rows and its slices may run the other way."""
+    """The sidecar keys from dcm2niix, adjusted for rows and slices that it stores in reverse."""
     slices = output.numbers[:, 0] // len(grid[0])
     ours = grids.Grid((*grid[0][0].size, len(slices)), np.eye(4))
     theirs = ours._replace(affine=_reversals(output, slices, ours.shape, affine))
@@ -101,7 +101,7 @@ def _keys_in_our_axes(output: Output, grid: Grid, affine: Array) -> dict[str, An
 
 
 def _reversals(output: Output, slices: Array, shape: tuple[int, ...], affine: Array) -> Array:
-    """Between our voxel indices and its own, in either direction."""
+    """The affine map between our voxel indices and those of dcm2niix. It is its own inverse."""
     matrix, rows_are_reversed = np.eye(4), output.affine[:3, 1] @ affine[:3, 1] < 0
     for axis, is_reversed in ((1, rows_are_reversed), (2, slices[0] > slices[-1])):
         if is_reversed:

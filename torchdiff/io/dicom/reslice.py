@@ -51,7 +51,7 @@ def check_resliceable(scan: Scan) -> None:
 
 
 def resliced(scan: Scan) -> Grid:
-    """By position and then by volume, in headers without pixels or private attributes."""
+    """The frames of the new grid, by position and volume, without pixels or private attributes."""
     metadata, sources = derive(scan), origin_of(scan).header
     columns, rows, count = metadata.change.new.shape
     middles = np.array([[(columns - 1) / 2, (rows - 1) / 2, k, 1] for k in range(count)])
@@ -78,7 +78,8 @@ def _thickness(frame: Frame) -> float | None:
 
 
 def _header(source: Any, *without: str) -> Any:
-    """Private attributes repeat the old geometry in ways that only their vendor knows."""
+    """A copy of a header without pixels, or private attributes, which may repeat the old
+    geometry."""
     dataset = Dataset()
     for element in source:
         is_public = not element.is_private and element.tag.group not in _OVERLAYS
@@ -98,7 +99,7 @@ def _set(dataset: Any, numbers: Mapping[str, Any]) -> Any:
 
 
 def _with_scaling(holder: Any, model: Frame) -> None:
-    """Philips' gain came from private attributes, so it moves into the slope."""
+    """Move Philips' gain into the slope, since its private attributes are dropped."""
     if model.gain != 1:
         holder.RescaleSlope, holder.RescaleIntercept = map(format_number_as_ds, model.scaling)
 
@@ -118,7 +119,7 @@ def _classic(models: list[Frame], places: list[dict[str, Any]], volume: int) -> 
 
 
 def _tilt_left(places: list[dict[str, Any]], tilt: Any) -> Any:
-    """Converters shear a series by this angle, so an orthogonal one must give 0."""
+    """The gantry tilt to record: 0 for an orthogonal stack, since converters shear by it."""
     step = places[-1]["ImagePositionPatient"] - places[0]["ImagePositionPatient"]
     drift = places[0]["ImageOrientationPatient"].reshape(2, 3) @ step
     return tilt if np.abs(drift).max() > 1e-3 * np.linalg.norm(step) else 0

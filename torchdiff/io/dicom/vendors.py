@@ -19,7 +19,7 @@ _DIRECTION = "DiffusionGradientOrientation"
 
 
 def _csa(dataset: Any, name: str) -> list[Any]:
-    """An entry of Siemens' own header."""
+    """An entry of Siemens' CSA header."""
     if not hasattr(dataset, "csa_entries"):
         try:
             dataset.csa_entries = (csareader.get_csa_header(dataset) or {}).get("tags", {})
@@ -50,7 +50,7 @@ def _places(whole: Frame, count: int, down: int, across: int) -> list[tuple[slic
 
 
 def _mosaic(whole: Frame, notes: list[str]) -> list[Frame]:
-    """The file's position is that of a slice as large as the whole picture."""
+    """The frames of a Siemens mosaic, whose stated position is that of the whole picture."""
     dataset, corner, pixel = whole.dataset, whole.position, whole.pixel
     (count, *_) = _csa(dataset, "NumberOfImagesInMosaic") or [
         whole.private("SIEMENS", _SIEMENS_SLICES)
@@ -101,14 +101,14 @@ def b_value(frame: Frame) -> float | None:
 
 
 def gradient(frame: Frame) -> Array | None:
-    """By the standard's attributes: towards the patient's left, posterior and head."""
+    """The gradient direction from the standard's attributes, in LPS coordinates."""
     nested = frame.get("MRDiffusionSequence", "DiffusionGradientDirectionSequence") or [{}]
     found = nested[0].get(_DIRECTION) or frame.get("MRDiffusionSequence", _DIRECTION)
     return np.array(found, float) if np.size(found) == 3 else None
 
 
 def with_philips_scale(frames: list[Frame], notes: list[str]) -> list[Frame]:
-    """Philips rescales for display. Only after its scale slope are two images comparable."""
+    """The frames with Philips' scale slopes applied, if those differ from image to image."""
     slopes = [float(frame.private("PHILIPS", _PHILIPS_SCALE) or 0) for frame in frames]
     if not all(slopes):
         return frames

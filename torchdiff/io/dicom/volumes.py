@@ -23,7 +23,8 @@ Grid = list[list[Frame]]
 
 _COMPONENTS = {"M": "MAGNITUDE", "P": "PHASE", "R": "REAL", "I": "IMAGINARY"}
 _SPATIAL = {Tag(name) for name in ("StackID", "InStackPositionNumber", "ImagePositionPatient")}
-_PRIVATE_LABELS = {  # of b-values, directions, components and phases; only compared, and never read
+# Tags of b-values, directions, components and phases; compared, but never interpreted.
+_PRIVATE_LABELS = {
     "PHILIPS": (0x20051596, 0x20051412, 0x20051413, 0x20051429, 0x20011008),
     "GE MEDICAL": (0x00431039, 0x001910BB, 0x001910BC, 0x001910BD, 0x0043102F),
     "SIEMENS": (0x0019100E,),
@@ -44,7 +45,7 @@ def _frame_type(frame: Frame) -> Any:
 
 
 def kind(frame: Frame) -> str | None:
-    """What it is, if it is no measured intensity."""
+    """What the frame is, such as a phase image; None for a measured intensity."""
     return PHASE if component(frame) == "PHASE" else special_kind(_frame_type(frame))
 
 
@@ -95,7 +96,7 @@ def _contrast(frame: Frame) -> str:
 
 
 def seconds(frame: Frame) -> float:
-    """When it was taken, counted from some midnight; 0 if it does not say."""
+    """When the frame was acquired, in seconds from some midnight; 0 if it does not say."""
     read = functools.partial(frame.get, "FrameContentSequence", default="")
     stamp = str(read("FrameAcquisitionDateTime") or read("AcquisitionDateTime"))
     date, time = stamp[:8], stamp[8:21]
@@ -122,14 +123,14 @@ def _instance(frame: Frame) -> tuple[float, int]:
 
 
 class _Label(NamedTuple):
-    """Something that a volume has at all its positions."""
+    """An attribute that has the same value at all positions of a volume."""
 
     name: str
     read: Callable[[Frame], Any]
     is_binding: bool = True
-    """If not, it may also change from slice to slice, and then says nothing."""
+    """Whether it must agree across positions. If not, it is ignored where it does not."""
     tolerance: float = 0.0
-    """By which it may still differ between slices."""
+    """The amount by which it may still differ between slices."""
 
 
 _LABELS = (
@@ -145,7 +146,7 @@ _LABELS = (
 
 
 def description(frame: Frame) -> list[Any]:
-    """All by which two frames are told apart."""
+    """All the attributes by which two frames are told apart."""
     place = None if frame.position is None else frame.position.tolist()
     moment = [_acquisition(frame), seconds(frame), _delay(frame), _instance(frame)]
     return [place, frame.scaling, *moment, *[label.read(frame) for label in _LABELS]]
@@ -189,7 +190,7 @@ def _labelled(groups: Grid, label: _Label) -> list[list[Any]] | None:
 
 
 def _check_acquisitions(groups: Grid) -> None:
-    """Slabs may each have their own acquisitions, but none can have a part of another's."""
+    """Refuse positions whose acquisition numbers overlap in part. Slabs may each have their own."""
     kinds = {frozenset(map(_acquisition, frames)) for frames in groups}
     if sum(map(len, kinds)) > len(frozenset().union(*kinds)):
         raise Refused(f"has other acquisitions at some positions than at others: {_AGAIN}")
@@ -209,7 +210,7 @@ def _follow_a_pattern(rows: Grid) -> bool:
 
 
 def _moments(groups: Grid) -> dict[int, tuple[Any, ...]]:
-    """By each frame's `id`."""
+    """A sort key in time for each frame, by the frame's `id`."""
     frames = [frame for row in groups for frame in row]
     times = np.array([seconds(frame) for frame in frames])
     if times.max() < _DAY and np.ptp(times) > _DAY / 2:  # without a date, and past midnight

@@ -73,7 +73,7 @@ def _keeps_grid(scan: Scan) -> bool:
 
 
 def write(scans: Sequence[Scan], path: Path) -> None:
-    """The scans are the runs of one series."""
+    """Write scans, which are the runs of one series, as DICOM."""
     single, series = path.suffix.lower() == ".dcm", uid.generate_uid(None)
     applied, is_resampled = origin_of(scans[0]).filter, not _keeps_grid(scans[0])
     with warnings.catch_warnings(action="ignore"):  # pydicom remarks on every irregular attribute
