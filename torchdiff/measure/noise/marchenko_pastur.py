@@ -77,7 +77,8 @@ def take_windows(x: Tensor, valid: Tensor, axes: Sequence[int]) -> Windows:
         firsts = (size * firsts.unsqueeze(1) + (nodes - side // 2).clamp(0, size - side)).flatten()
         steps = (size * steps.unsqueeze(1) + torch.arange(side, device=x.device)).flatten()
     # With the volumes last, a voxel's values are gathered as one run of memory.
-    rows, counted = (each.flatten(2).mT.contiguous() for each in (x, valid.to(x.dtype)))
+    rows = x.flatten(2).mT.clone(memory_format=torch.contiguous_format)
+    counted = valid.to(x.dtype).flatten(1).unsqueeze(2)
 
     def moments(part: Tensor) -> list[Tensor]:
         index = (part.mT + steps).flatten()
