@@ -1,4 +1,4 @@
-"""A preset's two fits, for slices and for volumes, behind one layer."""
+"""A preset's two layers, for slices and for volumes, in one module."""
 
 import copy
 from collections.abc import Sequence
@@ -27,7 +27,8 @@ class PerDimension(Filter):
     Args:
         slices: The layer for two axes or one.
         volumes: The layer for three axes.
-        thick_ratio: Slices that are at least so many pixels thick are filtered one by one.
+        thick_ratio: Slices that are at least this many times as thick as their pixels are wide are
+            filtered one by one.
         outlier_limits: The values of `OutlierLimits`. Voxels beyond them take no part.
     """
 
@@ -55,7 +56,7 @@ class PerDimension(Filter):
         return isinstance(volumes, Layer) and volumes.has_option(name)
 
     def __getattr__(self, name: str) -> Any:
-        """An option reads as that of the layer for volumes."""
+        """Read an option from the layer for volumes."""
         return getattr(self.volumes, name) if self._is_option(name) else super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -78,12 +79,13 @@ class PerDimension(Filter):
             self.register_buffer(_RULES, torch.tensor(millionths, device=held.device))
 
     def stored_options(self) -> dict[str, Any]:
-        """What to build the layer from again."""
+        """The constructor arguments that rebuild the module."""
         names = ("thick_ratio", "outlier_limits", "slices", "volumes")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """The rules come and go with the state, which then acts as it did when it was saved."""
+        """Take the rules from the state dict, so that the module acts as it did when it was
+        saved."""
         stored = state.get(prefix + _RULES)
         if stored is not None and not stored.is_meta:
             self._set_rules([round(value) / _MILLION for value in stored.tolist()])

@@ -1,7 +1,7 @@
-"""Filtering an enlarged scan on the grid on which it was acquired.
+"""Filtering an interpolated scan on the grid on which it was acquired.
 
-The scan is shrunk by a cosine transform, filtered, and given the enlarged change. Both ways go slab
-by slab along the last axis, so a scan in memory is simply one slab.
+The scan is downsampled by a cosine transform and filtered, and the change is interpolated back.
+Both ways go slab by slab along the last axis, so a scan in memory is simply one slab.
 """
 
 import functools
@@ -19,7 +19,11 @@ from torchdiff.measure.oversampling import acquired_sizes
 from torchdiff.solvers.multigrid.grids import interpolate, restrict
 
 _LEAST_OVERSAMPLING = 1.45
-"""In voxels. Below it the grain is slight, and a magnitude image has anatomy beyond the band."""
+"""The least ratio of stored to acquired voxels that is worth undoing.
+
+Below it the noise correlation is slight, and a magnitude image has anatomy outside the acquired
+band.
+"""
 
 
 class Planes(NamedTuple):
@@ -36,7 +40,7 @@ class Planes(NamedTuple):
 
 
 Passes = Callable[[], Iterable[Planes]]
-"""Each call goes through the whole volume."""
+"""Returns a new iterator over the slabs of the whole volume."""
 
 
 class AcquiredGrid:
@@ -64,7 +68,7 @@ class AcquiredGrid:
         return self.up(_cosines, coarse, Planes(0, torch.empty(self.stored[-1]), torch.empty(0)))
 
     def up(self, kind: Callable[[int, int], Tensor], coarse: Tensor, planes: Planes) -> Tensor:
-        """The planes' part of an enlarged volume."""
+        """These planes of a volume on this grid, interpolated to the stored grid."""
         *within, last = range(len(self.sizes))
         span = (planes.start, planes.values.shape[-1])
 
@@ -86,14 +90,17 @@ class AcquiredGrid:
 def find_grid(
     voxels: Voxels, spacing: Sequence[float], dimensions: int | None
 ) -> AcquiredGrid | None:
-    """None if the scan was hardly enlarged. Slices that the user keeps apart stay as they are."""
+    """The acquisition grid, or None if the scan was hardly interpolated.
+
+    With `dimensions=2`, the slice axis is left as it is.
+    """
     axes = tuple(axis for axis, step in enumerate(spacing) if step < math.inf or dimensions != 2)
     grid = AcquiredGrid(voxels.shape[2:], acquired_sizes(voxels._replace(axes=axes)))
     return grid if math.prod(grid.stored) >= _LEAST_OVERSAMPLING * math.prod(grid.sizes) else None
 
 
 class Shrunk:
-    """One volume on the acquired grid: `image` and `mask`. `enlarger` takes its result back."""
+    """One volume on the acquisition grid, as `image` and `mask`. `interpolator` leads back."""
 
     def __init__(self, grid: AcquiredGrid, passes: Passes) -> None:
         self._grid, self._passes = grid, passes
@@ -115,8 +122,10 @@ class Shrunk:
         return part.values.where(part.valid, self._grid.up(_overlaps, self._filling, part))
 
     def interpolator(self, result: Tensor) -> Callable[[Planes], Tensor]:
-        """From planes of the stored scan to those planes filtered, with the volume's sum kept."""
-        # Interpolation leaves echoes of the finest detail above the band. They fade as it did.
+        """A function that applies `result` to planes of the stored scan, keeping the volume's
+        sum."""
+        # Interpolation leaves spectral images of the finest detail above the band. They are
+        # attenuated as much as that detail was.
         fading = self._fading(result)
         coarse = result - self.image + fading * (self.image - (level := mean_of(self.image, None)))
 
@@ -139,7 +148,7 @@ class Shrunk:
         return lambda part: keep(part.valid, part.values + (change(part) - excess), part.values)
 
     def _fading(self, result: Tensor) -> Tensor:
-        """The share of the finest detail that the filter removed, for each channel."""
+        """The fraction of the finest detail that the filter removed, for each channel."""
         removed = present = torch.zeros(())
         axes = tuple(range(2, result.ndim))
         for axis in self._grid.axes:
@@ -159,7 +168,7 @@ def _along(x: Tensor, matrix: Tensor, axis: int) -> Tensor:
 
 @functools.lru_cache(maxsize=8)
 def _cosines(stored: int, size: int) -> Tensor:
-    """Keeps the lowest frequencies, as many as the smaller grid has."""
+    """The matrix that downsamples by keeping the lowest cosine frequencies."""
     fine, coarse = (
         torch.cos(
             torch.outer(torch.arange(size), torch.arange(n, dtype=torch.float64) + 0.5)
@@ -173,7 +182,7 @@ def _cosines(stored: int, size: int) -> Tensor:
 
 @functools.lru_cache(maxsize=8)
 def _overlaps(stored: int, size: int) -> Tensor:
-    """The mean over each larger voxel."""
+    """The matrix that downsamples by the mean over each larger voxel."""
     faces = torch.arange(size + 1, dtype=torch.float64) * (stored / size)
     return (faces.unsqueeze(1) - torch.arange(stored)).clamp(0, 1).diff(dim=0) * (size / stored)
 

@@ -11,7 +11,7 @@ from torchdiff.core.solution import Solution
 from torchdiff.measure.stopping import Progress, StopRule
 
 StepFunction = Callable[[int, Tensor], tuple[Tensor, dict[str, Tensor]]]
-"""From the iteration's number and the image, the next image and figures to record."""
+"""Takes the iteration's number and the image, and returns the next image and its statistics."""
 
 
 def iterate(
@@ -38,7 +38,7 @@ def iterate(
 
 
 def stacked(rows: list[dict[str, Tensor]]) -> dict[str, Tensor]:
-    """A history, from each iteration's figures."""
+    """A history, from each iteration's statistics."""
     return {name: torch.stack([row[name] for row in rows]) for name in (rows[0] if rows else ())}
 
 

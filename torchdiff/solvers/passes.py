@@ -11,7 +11,7 @@ from torchdiff.measure.stopping import Progress, Totals
 
 
 class Slab(NamedTuple):
-    """Planes along the last axis, shaped (1, 1, i, j, planes), with some to spare at both ends."""
+    """Planes along the last axis, shaped (1, 1, i, j, planes), with a halo at both ends."""
 
     source: Tensor
     current: Tensor
@@ -44,7 +44,7 @@ class SolvesInPasses(Protocol):
 def step_in_slabs(
     volume: SlabbedVolume, spare: int, step: Callable[[Slab], Tensor]
 ) -> dict[str, Tensor]:
-    """Take one step slab by slab, and return its figures for the whole volume."""
+    """Take one step slab by slab, and return its statistics for the whole volume."""
     parts = []
 
     def measured(slab: Slab) -> Tensor:

@@ -11,7 +11,7 @@ from torchdiff.core.stencil import Stencil, difference, midpoint, unit
 
 
 class Slopes(NamedTuple):
-    """Per voxel step. At a border they are those of an image whose last voxel is repeated."""
+    """Finite differences in voxel units. At a border, the last voxel is taken to repeat."""
 
     valid: Tensor | None
     backend: str

@@ -17,19 +17,19 @@ _COLUMN_VALUES = 2**21  # at a time, in all volumes together
 
 class Stack(Protocol):
     shape: tuple[int, ...]
-    """(N, volumes, *spatial)."""
+    """The shape of the series, (N, volumes, *spatial)."""
 
     def volumes(self, start: int, stop: int) -> Tensor:
-        """Shaped (N, stop - start, *spatial)."""
+        """A range of volumes, shaped (N, stop - start, *spatial)."""
 
     def columns(self, voxels: slice) -> Tensor:
         """All volumes at a range of the flattened voxels, shaped (N, volumes, voxels)."""
 
     def from_volumes(self, parts: Iterable[Tensor]) -> "Stack":
-        """Another of the same shape and kind, from consecutive `volumes`."""
+        """A stack of the same shape and kind, from consecutive groups of volumes."""
 
     def from_columns(self, parts: Iterable[Tensor]) -> "Stack":
-        """Likewise from consecutive `columns`."""
+        """A stack of the same shape and kind, from consecutive ranges of columns."""
 
 
 class SolvesSeries(Protocol):
@@ -43,7 +43,7 @@ class SolvesSeries(Protocol):
         noise: SeriesNoise | Sigma,
         set_progress: Callable[[int], None],
     ) -> Stack:
-        """The result. `reach` is told how many components are done."""
+        """The filtered series. `set_progress` is called with the number of components done."""
 
 
 def column_ranges(stack: Stack) -> list[slice]:

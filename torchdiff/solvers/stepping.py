@@ -41,8 +41,10 @@ def check_directions(image: Image, name: str) -> None:
         )
 
 
-def frugally(fused: Function | None, plain: Function, halo: int | None, *values: Any) -> Tensor:
-    """One result of `plain`, for whose gradient only the arguments are kept."""
+def checkpointed_step(
+    fused: Function | None, plain: Function, halo: int | None, *values: Any
+) -> Tensor:
+    """The one result of `fused`, or else of `plain`, saving only the arguments for the gradient."""
     if fused is not None:
         return custom_autograd(fused, plain, halo, *values)[0]
     return recomputed_if_eager(plain, *values)[0]

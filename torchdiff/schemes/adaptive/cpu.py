@@ -17,7 +17,7 @@ from torchdiff.schemes.adaptive.equations import Scheme
 
 # The fields. A corner is kept at the first of its eight voxels.
 IMAGE, SIZE, RESULT = range(3)
-# The figures, after 1 / h along z, y and x.
+# The indices of the coefficients, which follow 1 / h along z, y and x.
 EUCLIDEAN, CORNER_GAIN, INVERSE, TIME_STEP = range(3, 7)
 
 
@@ -141,7 +141,7 @@ def _coefficients(scheme: Scheme) -> list[float]:
 
 
 def size(scheme: Scheme, u: Tensor, valid: Tensor | None) -> Tensor:
-    """G in an array like u, with NaN where it does not count."""
+    """The gradient magnitude G, shaped like u, with NaN where it does not count."""
     out = fresh(u.shape, u.dtype)
     run_formulas(
         _STEPS[scheme.name][:1], [u], [out], scheme.lengths, _coefficients(scheme), valid=valid

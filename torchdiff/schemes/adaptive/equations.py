@@ -40,7 +40,7 @@ class Grid:
             self.whole = difference(face.offset).covered(self.whole)
 
     def size(self, now: Tensor) -> Tensor:
-        """G, which is 0 at a voxel that is not valid and at its corners."""
+        """The gradient magnitude G, which is 0 at an invalid voxel and at its corners."""
         return self.gradient(keep(self.valid, now))
 
     def step(self, now: Tensor, threshold: Tensor) -> Tensor:
@@ -96,7 +96,7 @@ class Grid:
                 yield arc, g(self._onto(arc, size) / fraction.clamp_min(0.25)) * (fraction > 0)
         else:
             # A voxel moves towards the mean of the block around each of its corners. Written out,
-            # that is a flux along every arc of the block; a coarser axis has a smaller share.
+            # that is a flux along every arc of the block; a coarser axis has a smaller weight.
             corners = keep(self.whole, g(size))
             for arc in self.arcs:
                 fractions = [

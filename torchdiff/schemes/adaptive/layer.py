@@ -15,20 +15,20 @@ from torchdiff.solvers.passes import SlabbedVolume
 
 
 class AdaptiveDiffusion(Layer):
-    """Diffusion with g = exp(-(G / K)^2), where K is a quantile of the gradient's size G.
+    """Diffusion with g = exp(-(G / K)^2), where K is a quantile of the gradient magnitude G.
 
     K is taken anew at each iteration, for each channel, and `RelativeSNR` ends the run. The
     noise level plays no part, so a nearly clean image is smoothed as much as a noisy one. The
     history of `solve` has K as ``threshold``, R as ``relative_snr`` and T_SNR as ``total_snr``.
 
     Args:
-        scheme: Where G is measured and how it reaches the arcs: ``"difference"``,
+        scheme: Where G is measured and how it is interpolated between voxels: ``"difference"``,
             ``"central"``, ``"roberts"``, ``"expanded"`` or ``"subpixel"``.
-        quantile: The share of non-zero gradients below K; raise it to smooth more.
+        quantile: The fraction of non-zero gradients below K; raise it to smooth more.
         tolerance: As for `RelativeSNR`; raise it to stop sooner.
         norm: G is the ``"absolute"`` sum of the slopes, or their ``"euclidean"`` length.
         normalised: As for `RelativeSNR`.
-        max_iterations: The cap.
+        max_iterations: The most iterations to run.
         strength: Multiplies K.
         spacing: The voxel size along each axis, for calls that give none.
         learn: ``"strength"``, or True.

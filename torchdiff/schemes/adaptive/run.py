@@ -36,7 +36,7 @@ _SPARE = 3  # planes: one for the step, one for the gradient, one for the test o
 
 
 class Options(NamedTuple):
-    """As for `AdaptiveDiffusion`."""
+    """The options of `AdaptiveDiffusion`."""
 
     scheme: str
     quantile: float
@@ -83,7 +83,7 @@ def solve(image: Image, options: Options, backend: str) -> Solution:
 def solve_in_passes(
     volume: SlabbedVolume, spacing: Spacing, options: Options, backend: str
 ) -> dict[str, Tensor]:
-    """As `solve`, with two passes for each quantile and one for each step."""
+    """Run `solve` on a volume in slabs, with two passes for each quantile and one for each step."""
     sources = (slab.source.nan_to_num(math.inf, neginf=math.inf) for slab in volume.slabs(0))
     least = min(float(source.min()) for source in sources)
 
@@ -120,7 +120,7 @@ class _Iteration:
         self.valid = None if concrete(tissue) and tissue.all() else tissue
 
     def sizes(self, now: Tensor) -> list[Tensor]:
-        """G; it is not above 0 where it does not count."""
+        """The gradient magnitude G. It is 0 or NaN where it does not count."""
         now, lengths = now.detach(), self.image.lengths
         if self.scheme.name == "difference":
             return face_gradients(now, self.valid, lengths, self.backend)

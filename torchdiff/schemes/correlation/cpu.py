@@ -31,7 +31,7 @@ from torchdiff.solvers.multigrid.faces_cpu import (
 
 # The anisotropic form's fields: the right sides, the diagonal of D, the mixed fluxes, the results.
 SOURCES, DIAGONAL, MIXED, DIAGONAL_WEIGHTS, RIGHT_SIDES = 3, 5, 8, 14, 17
-EPSILON = EDGE_STOP + 1  # among the figures
+EPSILON = EDGE_STOP + 1  # its index among the coefficients
 
 
 @inline

@@ -11,7 +11,7 @@ EPSILON = 1e-10  # in units of the noise variance
 
 
 def default_tau(axes: int, anisotropic: bool) -> float:
-    """What removes about 45% of the noise in 2-D, and 60% in 3-D, after a Shepp-Logan kernel."""
+    """The tau that removes about 45% of the noise in 2-D and 60% in 3-D (Shepp-Logan kernel)."""
     if axes == 3:
         return 0.47 if anisotropic else 0.55
     return 0.37 if anisotropic else 0.4
@@ -32,7 +32,7 @@ def system(
     tau: Scalar,
     f: Tensor | None,
 ) -> list[Tensor]:
-    """The face weights. Given f, the anisotropic ones, and then the right side."""
+    """The system's face weights. Given f, the anisotropic weights followed by the right side."""
     faces, noisy = Faces(image, valid, backend), sensitivity >= 0
     first, second = faces.squared_gradient(u).split(1, 1)
     g = conductance("tukey", (first * second).add_(EPSILON).sqrt_() * sensitivity.clamp_min(0))

@@ -96,7 +96,7 @@ class CorrelationDiffusion(PairLayer):
 
     @property
     def tau(self) -> Any:
-        """Learned from the default, it is a factor on that, and reads back for the last input."""
+        """The diffusion time. If learned from the default, it is the value for the last input."""
         return self._value("tau") * self.last_default if self._relative else self._value("tau")
 
     def footprint(self) -> Footprint:

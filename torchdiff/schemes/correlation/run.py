@@ -20,7 +20,7 @@ from torchdiff.solvers.multigrid.run import LAGGED_HALO, Solver, solution_of, so
 
 
 class Options(NamedTuple):
-    """As for `CorrelationDiffusion`, with tau settled."""
+    """The options of `CorrelationDiffusion`, with a value for tau."""
 
     tau: Scalar
     beta: Scalar

@@ -18,7 +18,8 @@ from torchdiff.schemes.curvature.equations import Form
 
 # Fields. The central differences and the fluxes take three each, for z, y and x.
 IMAGE, LEVEL, CENTRAL, FLUX, RESULT = 0, 1, 2, 5, 8
-# Figures. So do the first two. INVERSE is 0 where LEVEL holds a map.
+# Indices of the coefficients; INNER and OUTER take three each. INVERSE is 0 where LEVEL holds a
+# map.
 INNER, OUTER, SIZE, THRESHOLD, INVERSE, EDGE_STOP, SOFTNESS, FLOOR = 0, 3, 6, 7, 8, 9, 10, 11
 
 
@@ -49,7 +50,7 @@ def _slopes(spot: Spot, coefficients: Pointer) -> tuple[Vector, Vector, Vector]:
 
 @inline
 def _put_three(spot: Spot, field: int, z: Vector, y: Vector, x: Vector) -> None:
-    """After a store the compiler must load everything anew, so the stores come last."""
+    """Store three fields at once, since after each store the compiler must reload everything."""
     put(spot, field, z)
     put(spot, field + 1, y)
     put(spot, field + 2, x)
@@ -62,7 +63,7 @@ def _between(spot: Spot, field: int, axis: int) -> Vector:
 
 @inline
 def _gradient(spot: Spot, axis: int, coefficients: Pointer) -> tuple[Vector, Vector]:
-    """On the face ahead, its part across and its square; NaN if the face is closed."""
+    """The gradient's normal component and squared norm on the face ahead; NaN if it is closed."""
     across = (beside(spot, IMAGE, axis, 1) - at(spot, IMAGE)) * coefficients[INNER + axis]
     first, second = CENTRAL + (axis + 1) % 3, CENTRAL + (axis + 2) % 3
     one = at(spot, first) + beside(spot, first, axis, 1)
@@ -74,7 +75,7 @@ def _gradient(spot: Spot, axis: int, coefficients: Pointer) -> tuple[Vector, Vec
 def _face(
     spot: Spot, axis: int, is_normalised: bool, is_usual: bool, coefficients: Pointer
 ) -> Vector:
-    """The flux through that face. The usual one has no map, and the default g."""
+    """The flux through the face ahead. `is_usual` means no threshold map and the default g."""
     across, square = _gradient(spot, axis, coefficients)
     level, inverse = constant(spot, coefficients[THRESHOLD]), constant(spot, coefficients[INVERSE])
     if not is_usual and not coefficients[INVERSE]:

@@ -30,12 +30,12 @@ class Form(NamedTuple):
     inner: tuple[float, ...]
     """What a difference along each axis is multiplied by; 0 for an axis without flux."""
     outer: tuple[float, ...]
-    """Likewise for the difference of two fluxes. ITK leaves the spacing out of it."""
+    """The factor on the difference of two fluxes along each axis. ITK leaves the spacing out."""
     edge_stop: str = "exponential"
     softness: float = 0.0
-    """A direction fades where the gradient is under this share of K, or of the curvature."""
+    """The gradient's direction fades out below this fraction of K, or of the curvature."""
     floor: float = TINY
-    """ITK's fixed figure for the same purpose, as a squared gradient."""
+    """ITK's fixed regulariser for the same purpose, as a squared gradient."""
 
     @property
     def axes(self) -> list[int]:
@@ -73,7 +73,7 @@ def _divergence(u: Tensor, threshold: Scalar, form: Form, slopes: Slopes) -> Ten
 
 
 def _upwind(u: Tensor, rises: Tensor, form: Form, slopes: Slopes) -> Tensor:
-    """|grad u| from the neighbours that the voxel moves towards, so no extremum grows."""
+    """|grad u| by upwind differences, so that no extremum grows."""
     sign, square = torch.where(rises, 1.0, -1.0), torch.zeros_like(u)
     for axis in form.axes:
         behind, ahead = behind_and_ahead(slopes.on_faces(u, axis) * form.inner[axis], axis)

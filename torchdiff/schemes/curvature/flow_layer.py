@@ -23,13 +23,13 @@ class CurvatureFlow(Layer):
 
     It has no threshold. Straight edges stay, and small things vanish whatever their contrast: a
     circle's squared radius falls by twice the time. It needs two or three axes. The history of
-    `solve` has each iteration's ``change`` and SNR figures.
+    `solve` has each iteration's ``change`` and SNR statistics.
 
     Args:
         iterations: The number of steps.
         time_step: In finest spacings squared. The limit is 1 / (2 * sum of 1/h^2), and the default
             is half of that.
-        rate: The share of that step which is taken, from 0 to 1.
+        rate: The fraction of that step that is taken, from 0 to 1.
         spacing: The voxel size along each axis, for calls that give none.
         learn: ``"rate"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
@@ -61,7 +61,7 @@ class CurvatureFlow(Layer):
         return Footprint(self.iterations, 16)
 
     def scaled_copy(self, strength: float) -> Self:
-        """It flows for so many times as long."""
+        """A copy that flows `strength` times as long."""
         clone: Self = copy.deepcopy(self)
         wanted = strength * self.iterations
         clone.iterations = math.ceil(wanted)

@@ -57,14 +57,14 @@ class CurvatureDiffusion(_WholeGradient):
         du/dt = |grad u| div(g(|grad u| / kappa) grad u / |grad u|)
 
     Channels are independent. The sum is not conserved. A call may give its own `kappa`. The history
-    of `solve` has each iteration's ``change`` and SNR figures.
+    of `solve` has each iteration's ``change`` and SNR statistics.
 
     Args:
         kappa: Gradients well above it are kept; raise it to smooth more. As for `PeronaMalik`.
         iterations: The number of steps.
-        time_step: By default the step at which a lone voxel just reaches its neighbours: 0.125 for
-            square pixels and 0.068 for cubes. The limit is half as much again.
-        rate: The share of that step which is taken, from 0 to 1.
+        time_step: By default the step at which an isolated voxel just levels with its neighbours:
+            0.125 for square pixels and 0.068 for cubes. The limit is 1.5 times that.
+        rate: The fraction of that step that is taken, from 0 to 1.
         edge_stop: g: ``"exponential"``, ``"rational"`` or ``"tukey"``.
         spacing: The voxel size along each axis, for calls that give none.
         sigma: The noise's standard deviation, for calls that give none. By default it is estimated.

@@ -19,14 +19,14 @@ from torchdiff.measure.thresholds import Thresholds, check_kappa
 from torchdiff.schemes.curvature import equations
 from torchdiff.schemes.curvature.equations import Form
 from torchdiff.solvers.iteration import iterate
-from torchdiff.solvers.stepping import check_directions, check_steps, frugally, step_size
+from torchdiff.solvers.stepping import check_directions, check_steps, checkpointed_step, step_size
 
 _SOFTNESS = 0.01
 _ITK_FLOORS = {"gradient": 0.0, "curvature": 1e-10, "flow": 1e-9}
 
 
 class Options(NamedTuple):
-    """As for `CurvatureDiffusion`."""
+    """The options of `CurvatureDiffusion`."""
 
     iterations: int
     time_step: float | None
@@ -41,7 +41,7 @@ class Options(NamedTuple):
 
 
 def _default_and_limit(kind: str, inner: Sequence[float]) -> tuple[float, float]:
-    """Of the time step."""
+    """The default time step and the largest stable one."""
     weight = 2 * sum([factor * factor for factor in inner]) or 1.0
     if kind == "curvature":  # at the default, a lone voxel just comes down to its neighbours
         level = 1 / (2 * sum(inner) * math.sqrt(weight) or 1.0)
@@ -58,7 +58,7 @@ def _advance(
 
         fused = functools.partial(cpu.step, form)
     with full_precision(u):
-        return frugally(
+        return checkpointed_step(
             fused, functools.partial(equations.step, form, backend), 1, u, valid, threshold, size
         )
 
@@ -104,7 +104,7 @@ def as_itk_does(
     conductance: float = 1.0,
     interval: int = 1,
 ) -> Tensor:
-    """One image on the CPU, with spacing and time in absolute units, and any step allowed.
+    """Filter one CPU image as ITK does, with absolute spacing and time, and any time step.
 
     K is `conductance` times the root of twice the mean squared gradient, which is taken anew every
     `interval` steps.

@@ -22,7 +22,7 @@ from torchdiff.solvers.multigrid.faces_cpu import (
     squared_gradient,
 )
 
-THRESHOLD = EDGE_STOP + 1  # among the figures; it is 0 where LEVEL holds a map
+THRESHOLD = EDGE_STOP + 1  # its index among the coefficients; it is 0 where LEVEL holds a map
 
 
 @inline

@@ -39,7 +39,8 @@ class ImplicitDiffusion(ThresholdLayer):
         smoothing: The Gauss-Seidel sweeps before and after each coarse-grid correction.
         levels: The number of grids. By default as many as the given tau needs.
         full_multigrid: Start the first cycle from the coarsest grid.
-        recompute: Keep one solution per cycle for the backward pass, and repeat the cycle then.
+        recompute: Use gradient checkpointing: store one solution per cycle, and rerun each cycle in
+            the backward pass.
         spacing: The voxel size along each axis, for calls that give none.
         sigma: The noise's standard deviation, for calls that give none. By default it is estimated.
         noise: What to estimate without `sigma`: ``"white"`` noise, ``"correlated"`` noise, or a

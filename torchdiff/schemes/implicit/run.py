@@ -24,7 +24,7 @@ from torchdiff.solvers.multigrid.run import LAGGED_HALO, Solver, solution_of, so
 
 
 class Options(NamedTuple):
-    """As for `ImplicitDiffusion`."""
+    """The options of `ImplicitDiffusion`."""
 
     kappa: Scalar | Rule
     tau: Scalar
@@ -64,7 +64,8 @@ def solve(
     f = piecewise(lambda v, inside, mean: keep(inside, v - mean), x, valid, mean_of(x, valid))
 
     def guided(u: Tensor) -> list[Tensor]:
-        """The guide's faces serve both, as far as the image's own are open."""
+        """The guide's face weights for the guide and the image, with 0 on the image's closed
+        faces."""
         leading = edges.values.shape[1]
         seen = None if valid is None else valid.narrow(1, 0, leading)
         faces = weights(u.narrow(1, 0, leading), seen, threshold, tau)

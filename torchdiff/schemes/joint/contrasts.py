@@ -20,7 +20,7 @@ _PROPORTIONAL = 0.98  # a correlation from which two volumes show one contrast
 def gain_alone(
     joint: Filter, volumes: Tensor, spacing: tuple[float, ...], mask: Tensor | None
 ) -> bool:
-    """`joint` is a `JointDiffusion`, and the volumes are the channels of one sample."""
+    """Whether the volumes, the channels of one sample, have a lower SURE alone than in `joint`."""
     thinnest = max(range(len(spacing)), key=lambda axis: (spacing[axis], axis))
     sides = [
         _PART[-1] if axis == thinnest and len(spacing) == 3 else _PART[0]
@@ -54,7 +54,7 @@ def gain_alone(
 
 
 def _show_one_contrast(x: Tensor, valid: Tensor) -> bool:
-    """Their means over blocks rise and fall together."""
+    """Whether the volumes show one contrast: their block means are almost fully correlated."""
     axes = [axis for axis, size in enumerate(x.shape[2:]) if size >= 16]
     blocks, fraction = (restrict(restrict(each, axes), axes) for each in (x, valid.to(x.dtype)))
     means = blocks[0][:, fraction[0, 0] > 0.999]

@@ -1,4 +1,4 @@
-"""The rotation to principal components, and what is given back of their local signals."""
+"""The rotation to principal components, and the recovery of local signals that were removed."""
 
 import itertools
 import math
@@ -15,12 +15,13 @@ from torchdiff.core.runtime import recomputed_if_eager
 from torchdiff.measure.noise.marchenko_pastur import independent_fraction
 
 LEADING = 8
-"""The components that are taken to describe the whole image: a diffusion tensor fills seven."""
+"""The number of components that describe the whole image. A diffusion tensor needs seven."""
 
 _TIE = 1e-4  # noise variances; between closer eigenvalues the rotation's gradient fades out
 _HALF_SIDES = {3: 3, 2: 7, 1: 108}  # by the number of axes, for windows of about 200 voxels
 _LARGEST = 100.0  # sigmas; more would say no more, and spoil the inverse in float32
-_SHARPENINGS = 6  # with so many, the step from noise to signal takes about a third of the limit
+# With this many, the transition from noise to signal spans about a third of the limit.
+_SHARPENINGS = 6
 
 # How the limit follows the excess, which is the other components' variance over the noise's.
 _MARGIN = 1.4  # over the largest eigenvalue that noise gives, where there is no excess
@@ -29,7 +30,7 @@ _FALL = 1.35  # the limit falls with this power of the excess
 _FULL_EXCESS = 1.65  # from here on it falls no further, and the leading components stay as they are
 
 # The least squared error comes with some loss of contrast, which biases a fit such as a tensor's.
-# Giving so much back to the leading components costs 0.2 dB, and removes a third of that bias.
+# Giving this much back to the leading components costs 0.2 dB, and removes a third of that bias.
 _LEAST_FRACTION = 0.15
 
 
@@ -71,12 +72,12 @@ def excess_of(energy: Tensor, brightness: Tensor, valid: Tensor, axes: Sequence[
 
 
 def leading_fraction(excess: Tensor) -> Tensor:
-    """How much of what the filter took from the leading components is given back."""
+    """The fraction of what the filter removed from the leading components that is added back."""
     return _LEAST_FRACTION + (1 - _LEAST_FRACTION) * (excess - 1) / (_FULL_EXCESS - 1)
 
 
 class Locality(NamedTuple):
-    """What tells a local signal from noise."""
+    """The noise model by which a local signal is told from noise."""
 
     inverse: Tensor
     """1 / sigma, and 0 where a voxel takes no part."""
@@ -88,7 +89,7 @@ class Locality(NamedTuple):
 def local_signals(components: Tensor, removed: Tensor, locality: Locality) -> Tensor:
     """The part of `removed` that lies along the time courses which stand out of the noise nearby.
 
-    A signal in a few voxels is spread thinly over many components, in each of which it passes for
+    A signal in a few voxels is spread thinly over many components, in each of which it looks like
     noise. Within a window it is a principal component. Windows overlap by half, and are taken one
     row at a time.
     """
@@ -112,7 +113,7 @@ def local_signals(components: Tensor, removed: Tensor, locality: Locality) -> Te
 def _row_of_windows(
     components: Tensor, removed: Tensor, inverse: Tensor, locality: Locality
 ) -> Tensor:
-    """Along the other axes a window is two blocks, so each voxel is multiplied out only once."""
+    """`local_signals` for one row of windows, which along the other axes are two blocks each."""
     (first, *others), half = locality.axes, _HALF_SIDES[len(locality.axes)]
     axes, rank = locality.axes, components.ndim - 2
     sides = [2 * half if axis == first else half if axis in axes else 1 for axis in range(rank)]
@@ -149,7 +150,7 @@ def _row_of_windows(
 
 
 def _projector(covariance: Tensor) -> Tensor:
-    """Onto the eigenvectors whose eigenvalues pass 1. It is smooth, also at ties."""
+    """A smooth projector onto the eigenvectors whose eigenvalues exceed 1."""
     identity = torch.eye(covariance.shape[-1], device=covariance.device).to(covariance)
     step = identity - symmetric.inverse(identity + covariance.flatten(0, -3))
     for _ in range(_SHARPENINGS):  # 3 f^2 - 2 f^3 drives each eigenvalue away from a half
@@ -159,7 +160,7 @@ def _projector(covariance: Tensor) -> Tensor:
 
 
 def _as_blocks(x: Tensor, sides: Sequence[int]) -> Tensor:
-    """Shaped (N, *blocks, channels, voxels), and filled up with zeros."""
+    """x in blocks, shaped (N, *blocks, channels, voxels), and padded with zeros."""
     ends = [-size % side for size, side in zip(x.shape[2:], sides, strict=True)]
     x = F.pad(x, [count for end in reversed(ends) for count in (0, end)])
     for axis in reversed(range(len(sides))):

@@ -45,7 +45,7 @@ class JointDiffusion(Layer):
 
     The volumes are rotated to their principal components. That leaves independent noise as it was,
     and gathers the signal into a few images of high contrast. `layer` filters each component, and
-    whatever it took from a time course that stands out of the noise in some small window is given
+    any time course that it removed, but that stands out from the noise in a small window, is added
     back. The noise map comes from the series itself, by the Marchenko-Pastur law.
 
     A voxel that is masked, padding or not finite in one volume is left as it is in all of them. A
@@ -59,7 +59,7 @@ class JointDiffusion(Layer):
         spacing: The voxel size along each axis, for calls that give none.
         sigma: The noise's standard deviation, for calls that give none. By default it is estimated.
         learn: ``"strength"``, or True.
-        backend: For the default layer. One that you give keeps its own.
+        backend: The default layer's backend. A layer that you give keeps its own.
 
     Examples:
         >>> import torch
@@ -111,7 +111,7 @@ class JointDiffusion(Layer):
         return self._value("layer").screened(x, spacing, mask)
 
     def footprint(self) -> Footprint:
-        """That of filtering one component."""
+        """The footprint of filtering one component."""
         volume = torch.empty(1, 1, 2, 2, 2, device="meta")
         return Footprint(bytes=self._value("layer").for_image(volume, None).footprint().bytes)
 

@@ -23,11 +23,11 @@ from torchdiff.solvers.stack import Stack, TensorStack, column_ranges, volume_gr
 
 _LOCAL_GROUP = 64  # components searched together for local signals, which keeps the time linear
 _BATCH_VOXELS = 2**19
-_QUIETEST = 0.1  # of the mean noise; quieter voxels count for no more in the rotation
+_QUIETEST = 0.1  # a fraction of the mean noise; quieter voxels get no more weight in the rotation
 
 
 class Options(NamedTuple):
-    """As for `JointDiffusion`."""
+    """The options of `JointDiffusion`."""
 
     layer: Filter
     strength: Scalar
@@ -56,7 +56,7 @@ class Noise(NamedTuple):
 def noise_of(
     image: Image, sigma: Sigma | SeriesNoise | None, estimator: int | None = None
 ) -> Noise:
-    """Only the image's shape and type matter, if `sigma` is given."""
+    """The series' noise, from `sigma` or else by an estimate from the image."""
     x = image.values
     shape = (len(x), 1, *x.shape[2:])
     if sigma is None:
@@ -83,14 +83,14 @@ def solve(
     options: Options,
     set_progress: Callable[[int], None] | None = None,
 ) -> Stack:
-    """`image` is the first volume, with the lengths and the mask of all."""
+    """The filtered series. `image` is its first volume, with the spacing and the mask of all."""
     levels = noise.levels.expand(-1, stack.shape[1]).unsqueeze(2)
     valid = _taking_part(stack, image) & (noise.map > 0)
     inverse = keep(valid, noise.map.clamp_min(SMALLEST_THRESHOLD).reciprocal())
     numbers = iter(range(1, stack.shape[1] + 1))
 
     def removed(components: Tensor) -> Tensor:
-        """What the layer takes. Dividing by the strength raises every kind of threshold alike."""
+        """What the layer removes. Dividing by the strength raises every kind of threshold alike."""
         batch = components.flatten(0, 1).unsqueeze(1)
         strength = scalar(options.strength, batch)
         call = {"sigma": noise.for_layer} if options.layer.traits.follows_noise else {}
@@ -138,7 +138,7 @@ def _taking_part(stack: Stack, image: Image) -> Tensor:
 
 
 def _clean_columns(stack: Stack, valid: Tensor) -> Iterator[Tensor]:
-    """With 0 for the voxels that take no part."""
+    """The stack's columns in chunks, with 0 for the voxels that take no part."""
     for voxels in column_ranges(stack):
         values = stack.columns(voxels)
         yield keep(_part(valid, voxels) & (values.abs() < math.inf), values)
@@ -149,7 +149,7 @@ def _part(image: Tensor, voxels: slice) -> Tensor:
 
 
 def _covariance(stack: Stack, inverse: Tensor, levels: Tensor) -> Tensor:
-    """Between the volumes, in units of their noise. The mean stays in, as the first component."""
+    """The volumes' second moments in units of their noise. The mean becomes the first component."""
     valid = inverse > 0
     count = valid.flatten(1).sum(1).clamp_min(1)
     mean_sigma = keep(valid, 1 / inverse.where(valid, 1.0)).flatten(1).sum(1) / count

@@ -19,13 +19,13 @@ from torchdiff.solvers.passes import SlabbedVolume
 class OperationalDiffusion(Layer):
     """Diffusion that finds its threshold, and when to stop, from the image's own regions.
 
-    gamma_F is the least gamma that quietens a flat region, and gamma_E the largest that spares
+    gamma_F is the least gamma that smooths a flat region, and gamma_E the largest that spares
     the strongest edges. The first step takes gamma_F if that is the smaller, and otherwise
 
         gamma = gamma_E + aggressiveness * (gamma_F - gamma_E)
 
     Then gamma decays, and steps go on while it is above gamma_E / 7. Channels are independent.
-    The noise level tells air from tissue, and stands in where no flat region is found.
+    The noise level tells air from tissue, and sets gamma_F where no flat region is found.
 
     `solve` has ``gamma`` and ``threshold`` in its history. Its details are ``edge_region``,
     ``planar_region``, ``edge_gamma``, ``planar_gamma``, and the curves ``edge_deviation`` and

@@ -67,7 +67,7 @@ def edge_region(u: Array, tissue: Array, lengths: tuple[float, ...]) -> Array:
 
 
 def _median(u: Array, radii: list[int]) -> Array:
-    """SciPy's median filter would take longer than all the rest of the method."""
+    """A median filter by a sorting network. SciPy's would take longer than the whole method."""
     padded, result = np.pad(u, [(r, r) for r in radii], "edge"), np.empty_like(u)
     corners = list(itertools.product(*[range(2 * r + 1) for r in radii]))
     rows = max(20_000 // u[0].size, 1)  # a few at a time, which stay in the cache
@@ -103,7 +103,7 @@ def planar_region(u: Array, tissue: Array, lengths: tuple[float, ...], sigma: fl
     classes = np.zeros(u.shape, np.uint8)
     for label, (low, high) in enumerate(_intensity_classes(sample, sigma), 1):
         classes[(smooth >= u.dtype.type(low)) & (smooth <= u.dtype.type(high))] = label
-    # A speck that the median hid, such as a bubble of gas, would pass for very strong noise.
+    # A speck that the median hid, such as a bubble of gas, would be mistaken for very strong noise.
     residue = np.abs(u - smooth)
     usual = _MAD_TO_SIGMA * float(np.median(residue.ravel()[chosen]))
     classes *= tissue & (residue <= 5 * max(sigma, usual))

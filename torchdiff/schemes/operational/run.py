@@ -26,11 +26,11 @@ from torchdiff.solvers.explicit.run import advance
 from torchdiff.solvers.iteration import iterate, stacked
 from torchdiff.solvers.passes import Slab, SlabbedVolume, step_in_slabs
 
-_SAMPLE_SIDE = 48  # of the blocks in which a volume that is not in memory is searched
+_SAMPLE_SIDE = 48  # the side of the blocks that are searched, in a volume that is not in memory
 
 
 class Options(NamedTuple):
-    """As for `OperationalDiffusion`."""
+    """The options of `OperationalDiffusion`."""
 
     aggressiveness: Scalar
     edge_stop: str
@@ -79,7 +79,7 @@ def solve(
 def solve_in_passes(
     volume: SlabbedVolume, spacing: Spacing, sigma: Tensor, options: Options, backend: str
 ) -> dict[str, Tensor]:
-    """As `solve`, with the thresholds that suit blocks from all over the volume."""
+    """Run `solve` on a volume in slabs, with thresholds from blocks sampled all over it."""
     sample = checked_image(volume.sample(_SAMPLE_SIDE), spacing)
     network = network_of(sample, options.edge_stop)
     steps = [Step(1.0, time_step_of(network))]

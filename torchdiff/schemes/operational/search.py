@@ -17,8 +17,9 @@ from torchdiff.solvers.explicit.equations import Network
 CURVE_POINTS = 32
 _BISECTIONS = 12
 _SAMPLE = 20_000
-_PLANAR_FALL = 0.9  # gamma_F brings this share of all that the planar region's deviation can fall
-_EDGES_KEPT = 0.99  # and gamma_E leaves this share of the edge region's
+# gamma_F achieves this fraction of the possible fall in the planar region's deviation.
+_PLANAR_FALL = 0.9
+_EDGES_KEPT = 0.99  # gamma_E keeps this fraction of the edge region's deviation
 
 
 class Response:
@@ -81,7 +82,7 @@ def survey(
     network: Network,
     curves: bool,
 ) -> Survey:
-    """`u` holds NaN where it is not valid."""
+    """Find the regions and the gammas of one image, which is NaN where it is not valid."""
     edges, planar = np.zeros(u.shape, bool), np.zeros(u.shape, bool)
     gamma_e = gamma_f = 0.0
     on_edges = on_planar = None
@@ -118,7 +119,7 @@ def survey(
 
 
 def _box_around(region: Array) -> tuple[slice, ...]:
-    """With one more voxel on every side."""
+    """The bounding box of a region, with one more voxel on every side."""
     box = []
     for axis in range(region.ndim):
         others = tuple(other for other in range(region.ndim) if other != axis)

@@ -12,8 +12,8 @@ from torchdiff.core.image import Image, keep
 from torchdiff.core.stencil import cut, difference
 from torchdiff.solvers.explicit.equations import Network, Step
 
-_ARCS = 256  # of each sample, spread over the whole image
-_STALLED = 0.1  # of what one step along one arc would move, with each channel by itself
+_ARCS = 256  # the number of arcs sampled from each image
+_STALLED = 0.1  # a change below this fraction of an uncoupled step's counts as stalled
 _LEAST_FLOW = 0.01  # the mean conductance below which a channel would not flow by itself either
 
 

@@ -16,12 +16,15 @@ from torchdiff.solvers.explicit.equations import PASS_VARIANCE, blur_passes
 
 
 def default_step(weight: Scalar, fidelity: Scalar) -> Scalar:
-    """A voxel keeps as much of itself as its nearest neighbour gives. `weight` sums 1 / h^2."""
+    """The default step, 1 / (1 + weight + fidelity), where `weight` is the sum of 1 / h^2."""
     return 1 / (1 + weight + fidelity)
 
 
 def step_at_odds(odds: Tensor, given: Schedule | None, weight: Scalar, fidelity: Scalar) -> Tensor:
-    """The step whose share of the stable limit has `odds` times the odds of the given step's."""
+    """The time step for learned `odds`, as a fraction s of the stable limit.
+
+    With s0 the fraction of the `given` step, s / (1 - s) = odds * s0 / (1 - s0).
+    """
     first = default_step(weight, fidelity) if given is None else given
     steps = [as_like(step, odds) for step in per_iteration("time_step", first, odds.numel())]
     fraction = (torch.stack(steps).reshape(odds.shape) * (weight + fidelity)).clamp_max(1 - 1e-6)
@@ -41,7 +44,7 @@ def passes_for(presmooth: Schedule, least: int = 0) -> list[int]:
 
 
 def widths_for(presmooth: Schedule) -> Width:
-    """What a learned blur may become with the passes that it starts with."""
+    """The range of a learned blur, which is limited by its initial number of passes."""
     return Width(tuple([count * PASS_VARIANCE for count in passes_for(presmooth, least=1)]))
 
 

@@ -34,7 +34,7 @@ _FORMER_NAMES = {"adaptation": "conditioning", "caution": "threshold_coefficient
 _RANGES: dict[str, Range] = {
     "kappa": Positive(),
     "time_step": Odds(),
-    "presmooth": NonNegative(),  # `_derive` narrows it to what the blur's passes reach
+    "presmooth": NonNegative(),  # `_derive` narrows it to what the blur's passes can give
     "fidelity": NonNegative(),
 }
 
@@ -50,7 +50,7 @@ class PeronaMalik(ThresholdLayer):
     gives the edges in x's place. The guide diffuses too, and x follows with the same g, so `kappa`
     and `sigma` are in the guide's units. Channels that are not coupled follow the guide's one for
     one, if it has as many; otherwise all of the guide's channels guide all of x's. The history of
-    `solve` has each iteration's ``threshold``, ``change`` and SNR figures.
+    `solve` has each iteration's ``threshold``, ``change`` and SNR statistics.
 
     Args:
         kappa: Differences well above it are kept as edges; raise it to smooth more. A number in
@@ -65,12 +65,13 @@ class PeronaMalik(ThresholdLayer):
         connectivity: 1 for neighbours across faces, up to the number of axes for all of them.
         presmooth: The standard deviation, in finest spacings, of a blur applied to the copy from
             which g is taken, so that noise is not mistaken for edges. One, or one per iteration.
-        fidelity: The pull back to the input, which gives the process a steady state.
+        fidelity: The data-fidelity weight, which keeps the result near the input and gives the
+            process a steady state.
         coupled: Whether channels share one g, so that an edge in any of them holds in all. Their
             noise then adds up, so `kappa` must grow with the root of their number. By default they
             do if you give `kappa`, and are filtered each by itself if you do not.
         stop: `RelativeSNR` or `SteadyState`, in place of `iterations`. Each sample stops by
-            itself, and schedules hold their last value.
+            itself, and schedules repeat their last value.
         conditioning: The noise conditioning, as in ``pretrained("mri-fast")``. With it a
             `NoiseScaled` threshold follows the map of `profile_noise`, allows for the noise's
             correlation, and falls where the anatomy is fine. Flat padding is then left as it is.
@@ -83,8 +84,8 @@ class PeronaMalik(ThresholdLayer):
         sigma: The noise's standard deviation, for calls that give none. By default it is estimated.
         noise: What to estimate without `sigma`: ``"white"`` noise, ``"correlated"`` noise, or a
             ``"local"`` map.
-        estimator: The version of the learned estimate of those last two. By default it is the
-            newest, or the one that `threshold_coefficients` was fitted to.
+        estimator: The version of the learned estimate of correlated and local noise. By default it
+            is the newest, or the one that `threshold_coefficients` was fitted to.
         correction: A calibration factor for the estimated sigma, which also caps the estimate's
             uncertainty at 0.08. It does not act on a given `sigma`.
         learn: Any of ``"kappa"``, ``"time_step"``, ``"presmooth"`` and ``"fidelity"``, or True.
@@ -100,7 +101,10 @@ class PeronaMalik(ThresholdLayer):
     _Options = Options
     _former_names = _FORMER_NAMES
     _default_coupling: bool | None = None
-    """What `coupled` became if it was left out. A state dict may then decide it."""
+    """The default that `coupled` got, or None if it was given.
+
+    A state dict may change a default.
+    """
     last_weight: Tensor
 
     @accepts_former_names(_FORMER_NAMES)
@@ -159,7 +163,7 @@ class PeronaMalik(ThresholdLayer):
 
     @property
     def time_step(self) -> Any:
-        """A learned step is a part of the stable limit, and reads back for the last input."""
+        """The time step. A learned one depends on the spacing, and is given for the last input."""
         odds, first = self._value("time_step"), self._options["time_step"]
         if "time_step" not in self.learn:
             return odds

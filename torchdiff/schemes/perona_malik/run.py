@@ -41,7 +41,7 @@ _USUAL_ITERATIONS = 5  # the layer's default, which is no conflict with a stop r
 
 
 class Options(NamedTuple):
-    """As for `PeronaMalik`."""
+    """The options of `PeronaMalik`."""
 
     kappa: Schedule | Rule
     iterations: int
@@ -59,7 +59,7 @@ class Options(NamedTuple):
 
     @property
     def coefficients(self) -> Tensor | None:
-        """Those by which the threshold follows the noise's profile, if it does."""
+        """The coefficients by which the threshold depends on the noise profile, or None."""
         return self.threshold_coefficients if self.conditioning is None else self.conditioning
 
     def check(self) -> None:
@@ -80,7 +80,7 @@ class Options(NamedTuple):
     def with_learned_step(
         self, first: Schedule | None, image: Image, learns_fidelity: bool
     ) -> tuple["Options", float]:
-        """`time_step` holds the odds against the `first` step. Also gives the arcs' weight."""
+        """The options with the learned odds turned into a time step, and the arcs' total weight."""
         arcs = neighbourhood(image.lengths, self.connectivity)
         weight = total_weight(arcs) or 1.0
         check_stable(first, weight, 0.0 if learns_fidelity else self.fidelity, image, len(arcs))
@@ -101,7 +101,9 @@ class Options(NamedTuple):
                 )
             if not isinstance(value, Tensor) or value.shape not in [(n,) for n in counts]:
                 either = " or ".join(map(str, counts))
-                raise ValueError(f"{name} is no tensor of {either} values: take it from a preset.")
+                raise ValueError(
+                    f"{name} must be a tensor of {either} values: take it from a preset."
+                )
         if self.threshold_coefficients is not None and self.conditioning is not None:
             raise ValueError("conditioning takes the place of threshold_coefficients: keep one.")
         if self.shrinkage is not None and self.conditioning is None:
@@ -115,7 +117,9 @@ class Options(NamedTuple):
                 if isinstance(value, list | tuple):
                     per_iteration(name, value, self.iterations)
         elif not isinstance(self.stop, StopRule):
-            raise TypeError(f"stop={self.stop!r} is no rule: use RelativeSNR or SteadyState.")
+            raise TypeError(
+                f"stop={self.stop!r} is not a stop rule: use RelativeSNR or SteadyState."
+            )
         elif self.iterations != _USUAL_ITERATIONS:
             raise ArgumentError(
                 "{} has no effect beside a stop rule: give the rule {max_iterations} instead.",
@@ -213,7 +217,7 @@ class Run:
         }
 
     def warn_if_stalled(self, result: Tensor) -> None:
-        """Warn if coupling the channels has stopped the flow, where the noise could not tell."""
+        """Warn if coupling has stopped the flow, for a threshold that does not follow the noise."""
         edges = self.image if self.guide is None else self.guide
         if not self._may_stall or edges.values.shape[1] < LEAST_CHANNELS or not concrete(result):
             return

@@ -60,7 +60,7 @@ def rank_places(image: Array, taps: Array, spare: Array, out: Array, begin: int,
 
 
 def differentiable_step(y: Tensor, free: Tensor | None, stage: Stage) -> tuple[Tensor, Tensor]:
-    """`equations.reverse_step`, which keeps only y for the backward pass."""
+    """`equations.reverse_step` by the kernel, saving only y for the backward pass."""
     flows: list[float] = []
 
     def fused(y: Tensor, free: Tensor | None, rate: Scalar) -> list[Tensor]:

@@ -24,14 +24,14 @@ class Stage(NamedTuple):
     window: tuple[int, ...]
     """The axes that the ranks look along."""
     rate: Scalar
-    """The share of the permitted flow that is taken."""
+    """The fraction of the permitted flow that is taken."""
 
     @property
     def refined(self) -> list[int]:
         return [axis for axis, factor in enumerate(self.factors) if factor > 1]
 
     def blur(self, axis: int) -> tuple[float, ...]:
-        """A Gaussian of half a coarse voxel, reaching one coarse voxel."""
+        """A Gaussian with a standard deviation of half a coarse voxel, and a radius of one."""
         factor = self.factors[axis]
         return gaussian(factor / 2, factor) if factor > 1 else (1.0,)
 

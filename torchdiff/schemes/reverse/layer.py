@@ -19,22 +19,22 @@ from torchdiff.schemes.reverse.run import Options
 class ReverseDiffusion(Layer):
     """Upsample, and move intensity uphill within each voxel to undo partial volume.
 
-    Along an arc inside a coarse voxel the flow is the difference of a blurred copy, limited so
-    that neither end passes the low or the high level of its neighbourhood. Each coarse voxel
+    Between neighbours inside a coarse voxel the flow is the difference of a blurred copy, limited
+    so that neither end passes the low or the high level of its neighbourhood. Each coarse voxel
     keeps its mean. The method counts in voxels; an infinite `spacing` keeps an axis that is not
     refined out of the neighbourhood. A `mask` is on the input's grid. The history of `solve` has
     each iteration's total ``flow``, and the image's ``entropy`` in bits.
 
     Args:
         factor: A whole number, or one per spatial axis. 4 is done as 2 twice, 6 as 2 and 3.
-        tolerance: Stop when the total flow has fallen to this share of its peak. Raise it for
+        tolerance: Stop when the total flow has fallen to this fraction of its peak. Raise it for
             softer edges.
-        iterations: Take exactly so many for each refinement, whatever the flow.
-        max_iterations: The cap for each refinement, when the flow decides.
+        iterations: Take exactly this many for each refinement, whatever the flow.
+        max_iterations: The most iterations for each refinement, if `iterations` is not given.
         start: ``"nearest"`` is the paper's, and best for sharp borders between flat regions.
             ``"smooth"`` starts from a polynomial that keeps the means, and with few iterations
             or none is more accurate on anatomy.
-        rate: The share of the permitted flow that an iteration takes, from 0 to 1.
+        rate: The fraction of the permitted flow that an iteration takes, from 0 to 1.
         spacing: The voxel size along each axis, for calls that give none.
         learn: ``"rate"``, or True.
         backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.

@@ -28,7 +28,7 @@ from torchdiff.solvers.iteration import only, stacked
 
 
 class Options(NamedTuple):
-    """As for `ReverseDiffusion`."""
+    """The options of `ReverseDiffusion`."""
 
     factor: int | Sequence[int]
     tolerance: float
@@ -47,7 +47,7 @@ class Options(NamedTuple):
         check_range("rate", self.rate, zero=True, most=1)
 
     def factors(self, rank: int) -> Sequence[int]:
-        """One for each spatial axis."""
+        """The upsampling factor for each spatial axis."""
         factors = self.factor if isinstance(self.factor, Sequence) else [self.factor] * rank
         if len(factors) != rank:
             raise ArgumentError(

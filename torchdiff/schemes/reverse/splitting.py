@@ -45,7 +45,7 @@ def _rise_weights(factor: int) -> tuple[tuple[float, ...], ...]:
     borders = range(-_RADIUS, _RADIUS + 2)
 
     def running_sum(step: int, at: float) -> float:
-        """Of a unit step up at the border `step`."""
+        """The interpolated running sum, at `at`, of a unit step up at the border `step`."""
         return sum(
             [
                 max(b - step, 0) * math.prod([(at - o) / (b - o) for o in borders if o != b])

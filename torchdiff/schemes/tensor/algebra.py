@@ -19,7 +19,7 @@ SWEEPS, MOST_SWEEPS = 12, 64
 OBTUSE = 1e-6
 """A weight that is less negative than this is rounding."""
 
-_LARGEST = 200.0  # squared thresholds; beside a strong edge, a weak one counts for less
+_LARGEST = 200.0  # in squared thresholds; beside a strong edge, a weak one counts for less
 _EVEN = 0.01  # of the trace; eigenvalues that are far smaller count as equal
 _NO_DIRECTION = 30.0  # traces, for an axis without flux
 
@@ -111,7 +111,7 @@ def coherence_enhancing(j: Symmetric, alpha: float, z: float, y: float, x: float
 
 
 def first_simplex(d: Symmetric, z: float, y: float, x: float) -> Simplex:
-    """The unit one, for d on a grid with these inverse spacings.
+    """The unit simplex, with weights for the tensor d on a grid with these inverse spacings.
 
     The sum over its edges e of weight * e e^T is d. An axis without flux stands apart, with a 1.
     """
@@ -155,13 +155,13 @@ def _flipped(s: Simplex) -> Simplex:
 
 
 def _opposite(s: Simplex) -> Simplex:
-    """With the corners named 2, 3, 0, 1."""
+    """The simplex with its corners in the order 2, 3, 0, 1."""
     w01, w02, w03, w12, w13, w23, a0, a1, a2, a3 = s
     return (w23, w02, w12, w03, w13, w01, a2, a3, a0, a1)
 
 
 def _turned(s: Simplex) -> Simplex:
-    """With the corners named 0, 2, 3, 1."""
+    """The simplex with its corners in the order 0, 2, 3, 1."""
     w01, w02, w03, w12, w13, w23, a0, a1, a2, a3 = s
     return (w02, w03, w01, w23, w12, w13, a0, a2, a3, a1)
 

@@ -19,7 +19,8 @@ from torchdiff.schemes.tensor.equations import Form, within
 shared(*algebra.SHARED)
 
 LEVEL, SIMPLEX = 6, 7  # fields, after the six of the structure tensor
-INVERSE, ALPHA, THRESHOLD = 0, 3, 4  # figures. The last is 0 where LEVEL holds a map
+# Indices of the coefficients; the last is 0 where LEVEL holds a map.
+INVERSE, ALPHA, THRESHOLD = 0, 3, 4
 
 
 @inline
@@ -47,7 +48,7 @@ def _structure(spot: Spot, coefficients: Pointer) -> Symmetric:
 
 @inline
 def _decompose(spot: Spot, d: Symmetric, coefficients: Pointer) -> None:
-    """Six weights, and three corners as seen from the first."""
+    """Store the simplex of d: six weights, and three corners relative to the first."""
     s = algebra.first_simplex(
         d, coefficients[INVERSE], coefficients[INVERSE + 1], coefficients[INVERSE + 2]
     )
@@ -81,7 +82,7 @@ def _for_coherence(spot: Spot, coefficients: Pointer) -> None:
 
 
 def _simplices(u: Tensor, valid: Tensor | None, threshold: Tensor, form: Form) -> Tensor:
-    """Shaped (9, *u.shape)."""
+    """Each voxel's simplex, shaped (9, *u.shape)."""
 
     def fraction(width: float) -> Tensor | None:
         return None if valid is None else blur(valid.to(u.dtype), form.taps(width))

@@ -41,7 +41,7 @@ def lattice_arcs(
     begin: int,
     end: int,
 ) -> int:
-    """Fill in the arcs of these rows, and return how far the longest one reaches."""
+    """Fill in the arcs of these rows, and return the longest offset."""
     depth, rows, columns = sizes
     halo = 0
     for row in range(begin, end):
@@ -77,7 +77,7 @@ def lattice_arcs(
 
 @inline
 def _end(weights: Array, offsets: Array, p: int, arc: int) -> int:
-    """A closed arc leads back to its voxel."""
+    """The flat index of an arc's far end. A closed arc leads back to its own voxel."""
     offset = np.intp(offsets[_index(p), arc // 2]) * (1 - 2 * (arc % 2))
     return p + offset * (weights[_index(p), arc] > 0)
 
@@ -128,7 +128,7 @@ def lattice_step(
 
 
 def _in_ranges(task: Callable[[int, int], None], count: int) -> None:
-    """One range for each thread, since each visits a margin too."""
+    """Run a task on one range for each thread, since each also visits a margin."""
     threads = torch.get_num_threads()
     run_in_chunks(
         lambda a, b: task(count * a // threads, count * b // threads), threads, 12 * count

@@ -41,7 +41,9 @@ class Form(NamedTuple):
         return [gaussian(w, math.ceil(_RADIUS * w)) if w > 0.2 else (1.0,) for w in widths]
 
     def gain(self) -> float:
-        """What white noise of deviation 1 leaves in a presmoothed slope along the finest axis."""
+        """The standard deviation of a presmoothed slope along the finest axis, for unit white
+        noise.
+        """
         taps = self.taps(self.presmooth)
         finest = taps.pop(self.inverse.index(max(self.inverse)))
         slope = [(a - b) / 2 for a, b in zip((*finest, 0, 0), (0, 0, *finest), strict=True)]
@@ -49,14 +51,14 @@ class Form(NamedTuple):
 
 
 class Arcs(NamedTuple):
-    """Twelve for each voxel, each shaped (N, C, voxels). A closed one has no weight."""
+    """The twelve arcs of each voxel, each shaped (N, C, voxels). A closed one has weight 0."""
 
     ends: Sequence[Tensor]
     weights: Sequence[Tensor]
 
 
 def blur(x: Tensor, taps: Sequence[Sequence[float]], backend: str) -> Tensor:
-    """At a border, the weights that lie inside are scaled up to 1."""
+    """A separable blur. At a border, the weights that lie inside are scaled to sum to 1."""
     for axis, weights in enumerate(taps):
         if len(weights) > 1:
             stencil, padding = line(weights, axis, 3), [0, 0] * (2 - axis) + [len(weights) // 2] * 2
@@ -68,13 +70,13 @@ def blur(x: Tensor, taps: Sequence[Sequence[float]], backend: str) -> Tensor:
 
 
 def within(blurred: Tensor, fraction: Tensor | None, valid: Tensor | None) -> Tensor:
-    """From a blur of the valid voxels, and the same blur of where they are."""
+    """A masked blur: the blurred valid values, divided by the blurred mask."""
     return blurred if fraction is None else keep(valid, blurred / keep(valid, fraction, 1.0))
 
 
 def structure(u: Tensor, valid: Tensor | None, form: Form, backend: str) -> Symmetric:
     def mean(x: Tensor, width: float) -> Tensor:
-        """x may have one more axis in front."""
+        """The masked blur of x, which may have one more axis in front."""
         fraction = None if valid is None else blur(valid.to(x), form.taps(width), backend)
         blurred = blur(x.flatten(0, -5), form.taps(width), backend)
         return within(blurred.reshape(x.shape), fraction, valid)
@@ -109,7 +111,7 @@ def decomposed(d: Symmetric, inverse: Sequence[float]) -> Simplex:
 def arcs_of(
     simplex: Sequence[Tensor], valid: Tensor | None, inverse: Sequence[float], size: Scalar
 ) -> Arcs:
-    """With the time step `size` in their weights."""
+    """The arcs of each voxel's simplex, with the time step `size` in their weights."""
     ends, weights = [], []
     edges = itertools.combinations([corner.detach() for corner in simplex[6:]], 2)
     for weight, (a, b) in zip(simplex[:6], edges, strict=True):
@@ -139,7 +141,7 @@ def _follow(code: Tensor, valid: Tensor | None, inverse: Sequence[float]) -> tup
 
 
 def _limited(*arcs: Tensor) -> list[Tensor]:
-    """No voxel may give away more than it has, which happens where many arcs meet."""
+    """The arc weights, scaled down where those that meet at a voxel would sum to more than 1."""
     ends, weights = arcs[:12], arcs[12:]
     load = torch.zeros_like(weights[0])
     for end, weight in zip(ends, weights, strict=True):

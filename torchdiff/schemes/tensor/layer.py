@@ -24,17 +24,18 @@ class TensorDiffusion(ThresholdLayer):
     Args:
         mode: ``"edge"`` smooths in every direction in which the image is flat, and so denoises.
             ``"coherence"`` smooths only along the flattest one, and so joins broken lines.
-        kappa: In the units of the noise: slopes such as white noise of this deviation would give
-            count as little structure. A number, a map or a rule, as for `PeronaMalik`. By default
-            it follows the noise. Raise it to smooth more for edges, and less for coherence.
+        kappa: The contrast threshold, as a noise level: slopes like those of white noise with this
+            standard deviation count as weak structure. A number, a map or a rule, as for
+            `PeronaMalik`. By default it follows the noise. Raise it to smooth more for edges, and
+            less for coherence.
         iterations: The number of steps.
         time_step: Its default and limit are as for `PeronaMalik`.
-        rate: The share of that step which is taken, from 0 to 1.
+        rate: The fraction of that step that is taken, from 0 to 1.
         presmooth: The blur before the gradient is taken, in finest spacings.
         window: The blur of the structure tensor; raise it to bridge longer gaps. By default 1 for
             edges and 2 for coherence.
         alpha: The least diffusion in any direction.
-        refresh: The number of steps for which one D serves.
+        refresh: The number of steps after which D is computed again.
         spacing: The voxel size along each axis, for calls that give none.
         sigma: The noise's standard deviation, for calls that give none. By default it is estimated.
         noise: As for `PeronaMalik`.

@@ -17,14 +17,14 @@ from torchdiff.measure.thresholds import NoiseScaled, Thresholds, check_kappa
 from torchdiff.messages import Argument, ArgumentError
 from torchdiff.schemes.tensor import equations
 from torchdiff.schemes.tensor.equations import Form
-from torchdiff.solvers.stepping import check_directions, check_steps, frugally, step_size
+from torchdiff.solvers.stepping import check_directions, check_steps, checkpointed_step, step_size
 
 _DEFAULTS = {"edge": (NoiseScaled(0.65), 1.0), "coherence": (NoiseScaled(0.3), 2.0)}
 _LEAST_ALPHA = 0.005  # the arcs grow as it falls
 
 
 class Options(NamedTuple):
-    """As for `TensorDiffusion`."""
+    """The options of `TensorDiffusion`."""
 
     mode: str
     kappa: Scalar | Rule | None
@@ -37,7 +37,7 @@ class Options(NamedTuple):
     refresh: int
 
     def completed(self) -> "Options":
-        """With the mode's defaults."""
+        """The options with the mode's defaults filled in."""
         check_choice("mode", self.mode, _DEFAULTS)
         kappa, window = _DEFAULTS[self.mode]
         return self._replace(
@@ -54,7 +54,7 @@ class Options(NamedTuple):
         check_range("alpha", self.alpha, most=1)
         if self.alpha < _LEAST_ALPHA:
             raise ArgumentError(
-                "{} would need too long arcs: use at least {}.",
+                "{} would need too large a stencil: use at least {}.",
                 Argument("alpha", self.alpha),
                 _LEAST_ALPHA,
             )
@@ -62,7 +62,7 @@ class Options(NamedTuple):
 
 
 def _as_volume(x: Tensor) -> Tensor:
-    """A slice streams best by its rows, so the missing axis goes between."""
+    """x with three spatial axes. A slice gets its new one in the middle, to stream by rows."""
     while x.ndim < 5:
         x = x.unsqueeze(-2 if x.ndim == 4 else 2)
     return x
@@ -100,7 +100,8 @@ def solve(image: Image, sigma: Sigma | None, options: Options, backend: str) -> 
 
             fused = functools.partial(cpu.advance, form, steps)
         plain = functools.partial(equations.advance, form, steps, backend)
-        with full_precision(u):  # arcs may reach anywhere, so the gradient is taken in one piece
-            u = frugally(fused, plain, None, u, valid, threshold, size)
+        # The receptive field is unbounded, so the gradient is taken in one piece.
+        with full_precision(u):
+            u = checkpointed_step(fused, plain, None, u, valid, threshold, size)
     result = u.reshape(x.shape).to(image.dtype, copy=not total)
     return Solution(result, torch.full(x.shape[:1], options.iterations, device=x.device))

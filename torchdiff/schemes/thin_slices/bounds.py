@@ -15,8 +15,9 @@ from torchdiff.core.runtime import concrete, needs_grad
 from torchdiff.core.stencil import replicate
 from torchdiff.schemes.thin_slices.slicing import Slicing, nearest, reduced, transformed
 
-_ROUNDS = 5  # of giving back; one is exact if each thin slice lies inside one thick slice
-_ABOVE_PEAKS, _BELOW_VALLEYS = 1.0, 0.5  # of their height, by which the range is widened
+_ROUNDS = 5  # rounds of redistribution; one is exact if each thin slice lies inside one thick slice
+# The fractions of a peak's height and a valley's depth by which the range is widened.
+_ABOVE_PEAKS, _BELOW_VALLEYS = 1.0, 0.5
 _PIECE = 2**18  # thin voxels
 
 
@@ -25,7 +26,7 @@ def _rounds(slicings: Sequence[Slicing]) -> int:
 
 
 def bounds_halo(slicings: Sequence[Slicing]) -> int:
-    """The thick slices along the last axis over which the bounds carry a value."""
+    """The halo of `bounded` along the last axis, in thick slices."""
     last = slicings[-1]
     if last.thin_step == 1 or last.is_nested:
         return 2
@@ -67,7 +68,10 @@ def _upper_bound(x: Tensor, axes: Sequence[int], widening: float) -> Tensor:
 def bounded(
     thin: Tensor, thick: Tensor, slicings: Sequence[Slicing], limits: tuple[Tensor, Tensor]
 ) -> Tensor:
-    """`limits` are the whole scan's least and largest values. An empty background stays empty."""
+    """The thin slices clipped to the local range of the thick ones.
+
+    `limits` are the whole scan's minimum and maximum. An empty background stays empty.
+    """
     axes = [axis for axis, each in enumerate(slicings) if each.thin_step != 1]
     x, (least, most) = thick.detach(), limits
     is_empty = (x == least) | ~checked_image(x).tissue(least)

@@ -16,9 +16,9 @@ from torchdiff.core.runtime import constant
 from torchdiff.schemes.thin_slices.slicing import HARMONICS, Slicing
 
 NEIGHBOURS = 3
-"""Slices on either side."""
+"""The number of slices that the network sees on either side."""
 HALO = 12
-"""Voxels within a slice."""
+"""The radius of the receptive field within a slice, in voxels."""
 
 _FINE, _COARSE, _BLOCKS, _FEATURES = 32, 48, 3, 5
 
@@ -33,7 +33,7 @@ class Weights(NamedTuple):
     merge: Tensor
     fluxes: Tensor
     gains: Tensor
-    """From the slices' geometry to the logarithm of a factor on the channels of three layers."""
+    """Maps the slices' geometry to a log gain for each channel of three layers."""
 
 
 SHAPES = {
@@ -48,7 +48,7 @@ SHAPES = {
 
 
 def conditioned(weights: Weights, slicing: Slicing) -> Weights:
-    """For this ratio and slice profile."""
+    """The weights with their gains for this upsampling ratio and slice profile."""
     ratio, width = min(1 / slicing.thin_step, 8.0), math.log(slicing.thickness)
     is_gaussian = float(slicing.profile == "gaussian")
     features = (1.0, math.log(ratio / 4), 2 * width, is_gaussian, 2 * width * is_gaussian)
@@ -70,7 +70,7 @@ def differences(slices: Tensor) -> Tensor:
 
 
 def _convolved(x: Tensor, matrix: Tensor, stride: int = 1) -> Tensor:
-    """An image that lacks an axis counts as constant along it."""
+    """A 3x3 convolution. An image that lacks an axis counts as constant along it."""
     kernel, padding = matrix.unflatten(1, (-1, 3, 3)), [1, 1]
     for axis in (0, 1):
         if x.shape[axis + 2] == 1:
@@ -79,7 +79,7 @@ def _convolved(x: Tensor, matrix: Tensor, stride: int = 1) -> Tensor:
 
 
 def amplitudes(weights: Weights, rises: Tensor) -> Tensor:
-    """Of each harmonic of the flux, shaped (slices, harmonics, H, W)."""
+    """The network's output: each flux harmonic's amplitude, shaped (slices, harmonics, H, W)."""
     fine = _convolved(rises, weights.analysis.squeeze(0)).relu_()
     coarse = _convolved(fine, weights.down.squeeze(0), stride=2)
     for stencils in weights.middle.unbind():

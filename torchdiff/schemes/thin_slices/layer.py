@@ -41,23 +41,25 @@ class LearnedUpsampling(Layer):
     Args:
         factor: By how much each axis gets finer: any number from 1, or one per spatial axis. The
             new size is rounded. By default each axis gets the finest step of the call's spacing.
-        thickness: The slices' width over their step: below 1 with gaps, and up to 2 with overlap.
-            One number is for the axis with the largest factor; you may also give one per axis.
+        thickness: The slice thickness over the slice spacing: below 1 with gaps, and up to 2 with
+            overlap. One number is for the axis with the largest factor; you may also give one per
+            axis.
         profile: Along that axis, ``"box"`` or ``"gaussian"``, whose width is that at half height.
             You may also give one per axis.
         strength: Multiplies the learned fluxes. With 0 the result is just smooth.
         bounded: Allow no overshoot, as `upsample` does. The result then stays within the input's
             range, and near edges within that of the neighbouring voxels. Where that conflicts with
             `reduce` giving the input back, the bounds win.
-        analysis: Matrices in place of the preset's, as in another layer's `weights`.
-        down: Likewise.
-        middle: Likewise.
-        up: Likewise.
-        merge: Likewise.
-        fluxes: Likewise.
-        gains: Likewise.
+        analysis: The first convolution's weights. This and the next six replace the trained ones,
+            and are shaped as in another layer's `weights`.
+        down: The weights of the strided convolution.
+        middle: The weights of the residual blocks at half resolution.
+        up: The weights of the upsampling by pixel shuffle.
+        merge: The weights of the convolution after the skip connection.
+        fluxes: The weights of the output layer.
+        gains: The weights that condition the network on the slice geometry.
         spacing: The voxel size along each axis, for calls that give none.
-        learn: ``"strength"``, any of the seven above, or True.
+        learn: ``"strength"``, any of the seven weights, or True.
         backend: It has no effect, since this layer runs on torch's own convolutions.
 
     Examples:
@@ -110,11 +112,11 @@ class LearnedUpsampling(Layer):
         check_range("strength", options["strength"], zero=True)
         for name, shape in SHAPES.items():
             if not isinstance(options[name], Tensor) or options[name].shape != shape:
-                raise ValueError(f"{name} is no tensor of shape {shape}: take another layer's.")
+                raise ValueError(f"{name} must be a tensor of shape {shape}: take another layer's.")
 
     @property
     def weights(self) -> dict[str, Tensor]:
-        """The seven stacks of matrices, by name."""
+        """The seven weight tensors, by name."""
         return {name: self._value(name) for name in SHAPES}
 
     @property
@@ -122,7 +124,7 @@ class LearnedUpsampling(Layer):
         return Traits(upsamples=True, has_weights=True)
 
     def footprint(self) -> Footprint:
-        """The bytes are for each voxel of the result."""
+        """The layer's footprint, whose bytes are for each voxel of the result."""
         return Footprint(HALO, 24, 2)
 
     def extra_repr(self) -> str:
@@ -133,7 +135,7 @@ class LearnedUpsampling(Layer):
         return reduced(fine, self.slicings(size, fine.shape[2:]))
 
     def slicings(self, coarse: Sequence[int], fine: Sequence[int]) -> list[Slicing]:
-        """For each axis. This is no public interface."""
+        """The `Slicing` of each axis. This method is private to the package."""
         ratios = [after / before for before, after in zip(coarse, fine, strict=True)]
         if isinstance(self.thickness, tuple):
             widths = _per_axis("thickness", self.thickness, len(ratios))

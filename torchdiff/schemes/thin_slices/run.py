@@ -24,10 +24,10 @@ _BAND = 2**15  # voxels of one slice
 
 
 class Window(NamedTuple):
-    """What is to be made of an image, which may be a slab of a scan."""
+    """The slicing of an image, and the whole scan's statistics if the image is a slab of it."""
 
     slicings: Sequence[Slicing]
-    """One for each spatial axis."""
+    """The slicing of each spatial axis."""
     limits: tuple[Tensor, Tensor] | None = None
     """The whole scan's least and largest values."""
     mean: Tensor | None = None
@@ -82,7 +82,7 @@ def halo_along_last(slicings: Sequence[Slicing]) -> int:
 
 
 def _filled(x: Tensor, valid: Tensor, mean: Tensor | None) -> Tensor:
-    """A voxel that takes no part stands in with the mean of the valid ones nearby."""
+    """x with each invalid voxel replaced by the mean of the valid ones nearby."""
     total, count = keep(valid, x), valid.to(x.dtype).expand_as(x)
     for _ in range(NEIGHBOURS):
         for axis in range(x.ndim - 2):
@@ -100,7 +100,7 @@ def _blurred(x: Tensor, axis: int) -> Tensor:
 def _along(
     x: Tensor, axis: int, slicing: Slicing, weights: Weights, strength: Scalar, top: Tensor
 ) -> Tensor:
-    """x runs from 0 to `top`."""
+    """Upsample x along one axis. Its values run from 0 to `top`."""
     turned = x.movedim(axis + 2, 2)
     plane = (*turned.shape[3:], 1, 1)[:2]
     thick = turned.reshape(-1, slicing.thick, *plane)
@@ -140,7 +140,7 @@ def _inflow(thick: Tensor, slicing: Slicing, weights: Weights, strength: Scalar)
 
 
 def _fluxes(thick: Tensor, sines: Sequence[Tensor], weights: Weights) -> Iterator[Tensor]:
-    """Through the faces inside each thick slice in turn."""
+    """Yield the fluxes through the faces inside each thick slice in turn."""
     padded = replicate(thick.unsqueeze(1), 0, NEIGHBOURS, NEIGHBOURS).squeeze(1)
     piece, slices = _PIECE if concrete(thick) else _DEVICE_PIECE, len(sines)
     step = max(piece // (thick.numel() // slices), 1)
@@ -157,7 +157,7 @@ def _fluxes(thick: Tensor, sines: Sequence[Tensor], weights: Weights) -> Iterato
 
 
 def _amplitudes(slices: Tensor, *weights: Tensor) -> Tensor:
-    """A large slice goes in overlapping bands, as the network's arrays would outweigh the scan."""
+    """The network's output. A large slice goes in overlapping bands, to bound the memory."""
     rows, columns = slices.shape[2:]
     step = 2 * max(_BAND // columns // 2, 2 * HALO) if concrete(slices) else rows
 
@@ -169,7 +169,7 @@ def _amplitudes(slices: Tensor, *weights: Tensor) -> Tensor:
 
 
 def _within_range(parts: Tensor, means: Tensor, top: Tensor) -> Tensor:
-    """Where a thin slice would leave the image's range, all parts of its voxel shrink alike."""
+    """The thin slices, with each voxel's parts shrunk towards their mean to stay in range."""
     kept = torch.ones_like(means)
     for room, excursion in (
         (means, means - parts.amin(2, keepdim=True)),

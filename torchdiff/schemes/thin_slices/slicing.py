@@ -14,9 +14,9 @@ from torchdiff.core.runtime import device_cache, may_keep_constants
 
 PROFILES = ("box", "gaussian")
 HARMONICS = 6
-"""The flux inside a thick slice is a sum of so many sines, which vanish on its faces."""
+"""The flux inside a thick slice is a sum of this many sines, which vanish on its faces."""
 
-_SMOOTHNESS = 1.5  # thick slices; the length over which the start takes the image to be alike
+_SMOOTHNESS = 1.5  # in thick slices; the correlation length of the smooth interpolation
 _RIDGE = 1e-11
 _ROWS = 512  # of a matrix between thin slices at a time, which bounds the memory
 _NEGLIGIBLE = 1e-5  # the weight of a thick slice in a thin one that a slab may leave out
@@ -25,7 +25,10 @@ Array = NDArray[np.float64]
 
 
 class Slicing(NamedTuple):
-    """Lengths are in steps between thick slices, and the first thick slice spans 0 to 1."""
+    """The geometry of thick and thin slices along one axis.
+
+    Lengths are in units of the thick slices' spacing, and the first thick slice spans 0 to 1.
+    """
 
     thick: int
     thin: int
@@ -145,7 +148,7 @@ def _made(name: str, slicing: Slicing) -> NDArray[np.generic]:
 
 
 def halo(slicing: Slicing) -> int:
-    """Over how many thick slices the slice profile and its inverse together carry a value."""
+    """The halo of the slice profile and its inverse together, in thick slices."""
     homes, widest = _homes(slicing), 0
     for weights in (_made("expansion", slicing), _made("reduction", slicing).T):
         thin, thick = np.nonzero(np.abs(weights) > _NEGLIGIBLE)
@@ -202,7 +205,7 @@ def nearest(x: Tensor, slicings: Sequence[Slicing]) -> Tensor:
 
 
 def transformed(name: str, x: Tensor, slicings: Sequence[Slicing]) -> Tensor:
-    """With that matrix applied along each axis that changes."""
+    """x with the matrix of this name applied along each axis that changes."""
     for axis, slicing in enumerate(slicings):
         if slicing.thin_step != 1:
             x = (x.movedim(axis + 2, -1) @ matrix(name, slicing, x).T).movedim(-1, axis + 2)

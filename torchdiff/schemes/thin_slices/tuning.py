@@ -1,4 +1,4 @@
-"""Adapting the learned upsampling to one scan, on thick slices made along its own finer axes."""
+"""Fine-tunes the learned upsampling on one scan, with thick slices made along its finer axes."""
 
 import math
 import time
@@ -11,13 +11,13 @@ from torch import Tensor
 
 _STEPS, _BATCH, _TRIALS, _RATE = 150, 2, 48, 2e-4
 _THICK, _SIDE, _DEPTH = 8, 48, 8  # a patch's thick slices, and its sides within them
-_LEAST_GAIN, _STANDARD_ERRORS = 0.05, 2.0  # decibels, and by how much chance is ruled out
+_LEAST_GAIN, _STANDARD_ERRORS = 0.05, 2.0  # the least gain in decibels, and in standard errors
 
 
 class _Patch(NamedTuple):
     thick: Tensor
     thin: Tensor
-    """Both are coarse along the scan's slice axis too, and the first also along axis 0."""
+    """The target. Both are coarse along the scan's slice axis, and `thick` also along axis 0."""
 
 
 class Tuning(NamedTuple):
@@ -34,7 +34,7 @@ def tuned(
     minutes: float | None,
     counted: Callable[[range], Iterable[int]],
 ) -> Tuning:
-    """`start` is set up for the image, which is NaN where masked. `counted` shows progress."""
+    """Fine-tune `start` on the image, which is NaN where masked. `counted` shows progress."""
     across, began = int(np.argmax(start.factor)), time.monotonic()
     ratio, x = start.factor[across], image.flatten(0, 1)
     finer = [
@@ -84,7 +84,7 @@ def tuned(
 def _patch(
     layer: Any, source: Tensor, axis: int, across: int, ratio: float, random: np.random.Generator
 ) -> _Patch:
-    """The most varied of a few places, so that air is seldom taken."""
+    """A training patch from the most varied of a few random places, so that air is seldom taken."""
     volume = source[random.integers(len(source))].movedim((axis, across), (0, 2))
     count = min(_THICK, int(volume.shape[0] / ratio))
     sides = np.minimum((round(count * ratio), _SIDE, _DEPTH), volume.shape)

@@ -27,7 +27,7 @@ class Haar:
 
     @staticmethod
     def _removed(correlation: Tensor, variance: Tensor, power: Scalar) -> Tensor:
-        """The share to take from the details between each voxel and its next neighbours."""
+        """The fraction to remove from the details between each voxel and its next neighbours."""
         return (1 - ((correlation + 1) / 2).clamp_min(1e-6) ** power) * (variance > 0)
 
     def undecimated(
@@ -56,7 +56,8 @@ class Haar:
         return changes[0]
 
     def decimated(self, a: Tensor, b: Tensor, mass: Tensor, masked: bool, levels: int) -> Tensor:
-        """A block's seven details share one weight, so they are the block less its mean."""
+        """The change by the decimated transform, in which a block's seven details have one
+        weight."""
         if not levels:
             return torch.zeros_like(a)
         moments = self._moments(a, b, mass > 0 if masked else None, 1)

@@ -22,7 +22,7 @@ from torchdiff.measure.thresholds import Thresholds, check_kappa
 
 
 def _traced(x: Tensor, keywords: Any) -> None:
-    """No shape, so `torch.compile` traces the function: it has no kernel to keep."""
+    """Give no result shape, so that `torch.compile` traces the function, which has no kernel."""
 
 
 @functools.partial(checked_call, result_shape=_traced)
@@ -38,8 +38,9 @@ def conductance(
 ) -> Tensor:
     """Conductances that are low across the edges of a guide: g(|difference| / (h kappa)).
 
-    Here h is the arc's length in units of the finest spacing. The squared ratios of the guide's
-    channels add up, so an edge in any channel counts. Gradients reach the guide and `kappa`.
+    Here h is the length of the arc, the link between two neighbours, in units of the finest
+    spacing. The squared ratios of the guide's channels add up, so an edge in any channel counts. It
+    is differentiable in the guide and `kappa`.
 
     Args:
         guide: An image or a network's features, shaped (N, C, *spatial).
@@ -47,7 +48,7 @@ def conductance(
             that broadcasts to the guide, `NoiseScaled` or `GradientQuantile`.
         edge_stop: The function g, as for `PeronaMalik`.
         floor: The least conductance of an open arc. Above 0, no edge can seal a region off.
-        spacing: The step along each axis.
+        spacing: The voxel size along each axis.
         mask: Arcs to voxels outside it, and to NaN or infinite voxels, get 0.
         sigma: The guide's noise, in place of an estimate, if `kappa` is `NoiseScaled`.
 

@@ -18,15 +18,15 @@ class WeightedDiffusion(Layer):
 
     Use it to let a network decide where values spread: to refine features or logits, to fill in
     missing voxels, or to upsample one image along the edges of another. The solver is conjugate
-    gradients with a multigrid preconditioner. Gradients reach x, w, m and tau.
+    gradients with a multigrid preconditioner. It is differentiable in x, w, m and tau.
 
     Args:
         tau: The diffusion time, in finest spacings squared. Values spread over about
             sqrt(tau w / m) voxels. A tensor may hold one for each sample or channel.
-        iterations: The number of iterations. With a `tolerance` it is the most, and None
+        iterations: The number of iterations. With a `tolerance` it is the upper limit, and None
             allows 1000.
-        tolerance: Stop each channel once its residual has fallen to this fraction of its first,
-            and warn if it does not. On a GPU this waits for the device at every iteration.
+        tolerance: Stop each channel once its residual has fallen to this fraction of its initial
+            value, and warn if it does not. On a GPU this waits for the device at every iteration.
         gradient: ``"implicit"`` gives the gradient of the exact solution by one more solve, in
             memory that does not grow with the iterations. ``"unrolled"`` differentiates the
             iterations that were taken, as tensor operations, and keeps them all.
@@ -77,7 +77,7 @@ class WeightedDiffusion(Layer):
                 along axis a, so the last plane is ignored. Zero is a wall. The default is 1.
             fidelity: A number, or a map that broadcasts to x. It is 1 by default. 0 marks a voxel
                 as unknown, and infinity holds it fixed.
-            spacing: The step along each axis.
+            spacing: The voxel size along each axis.
             mask: Voxels outside it exchange nothing, and come back unchanged.
         """
         return self._solve(checked_image(x, spacing, mask), False, conductance, fidelity).image
@@ -92,7 +92,9 @@ class WeightedDiffusion(Layer):
         spacing: Spacing = None,
         mask: Tensor | None = None,
     ) -> Solution:
-        """As a call. The history has each channel's ``residual``, and the details its last."""
+        """Solve as a call does. The history has each channel's ``residual``, and the details its
+        last.
+        """
         return self._solve(checked_image(x, spacing, mask), True, conductance, fidelity)
 
     def _solve(

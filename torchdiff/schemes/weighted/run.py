@@ -21,7 +21,7 @@ from torchdiff.solvers.conjugate.run import Method
 
 
 class Options(NamedTuple):
-    """As for `WeightedDiffusion`."""
+    """The options of `WeightedDiffusion`."""
 
     tau: Scalar
     iterations: int | None
@@ -53,7 +53,7 @@ def diffuse(
 
 
 def valid_voxels(image: Image, by_channel: bool = False) -> Tensor | None:
-    """As `Image.valid`, but with one channel where possible, so that all share one hierarchy.
+    """The valid voxels, in one channel where possible, so that all use one multigrid hierarchy.
 
     Where the values cannot be read, a voxel that is not finite in one channel counts for all.
     """
@@ -93,7 +93,7 @@ def solve(
 ) -> tuple[Tensor, Tensor | None, Convergence]:
     """The solution, the voxels at which it holds (None for all), and how it converged.
 
-    `lost` completes the warning about the valid voxels that no voxel with mass can reach.
+    `lost` completes the warning about the valid voxels that are connected to no voxel with mass.
     """
     x = problem.given
     choose_backend(backend, x)  # which refuses a backend that cannot serve

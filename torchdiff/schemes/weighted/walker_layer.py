@@ -39,11 +39,11 @@ class RandomWalker(ThresholdLayer):
         labels: The number of labels. By default it is the largest seed, which has to be read
             from the device. Give it to avoid that sync, or if a batch may lack the last label.
         iterations: The most iterations, or their number if `tolerance` is None. None allows 1000.
-        tolerance: Stop each label once its residual has fallen to this fraction of its first,
-            and warn if it does not.
+        tolerance: Stop each label once its residual has fallen to this fraction of its initial
+            value, and warn if it does not.
         gradient: ``"implicit"`` or ``"unrolled"``, as for `WeightedDiffusion`.
         spacing: The voxel size along each axis, for calls that give none.
-        sigma: Likewise, in place of an estimate of the noise.
+        sigma: The noise's standard deviation, for calls that give none. By default it is estimated.
         noise: What to estimate without `sigma`: ``"white"`` noise, ``"correlated"`` noise, or a
             ``"local"`` map.
         learn: ``"kappa"``, or True.
@@ -107,7 +107,9 @@ class RandomWalker(ThresholdLayer):
     def solve(  # type: ignore[override]
         self, image: Tensor | None = None, seeds: Tensor | None = None, **call: Any
     ) -> Solution:
-        """As a call. The history has the labels' largest ``residual``, and the details its last."""
+        """Segment as a call does. The history has the largest ``residual``, and the details its
+        last.
+        """
         x, seeds, numbers = self._arguments(image, seeds, call)
         return self._solution(x, seeds, numbers=numbers, **call)
 
@@ -193,7 +195,7 @@ def random_walker(
     sigma: Sigma | None = None,
     backend: str = "auto",
 ) -> Tensor:
-    """`RandomWalker` as a function. Gradients reach every tensor given but the seeds."""
+    """`RandomWalker` as a function, differentiable in every tensor but the seeds."""
     options = Options(kappa, edge_stop, floor, labels, iterations, tolerance, gradient)._asdict()
     layer = RandomWalker(**options, backend=backend)
     return layer.forward(

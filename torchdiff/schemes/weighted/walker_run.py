@@ -24,7 +24,7 @@ _LOST = "are reached by no seed, and get equal probabilities: add a seed to each
 
 
 class Options(NamedTuple):
-    """As for `RandomWalker`."""
+    """The options of `RandomWalker`."""
 
     kappa: Scalar | Rule
     edge_stop: EdgeStopLike
@@ -61,7 +61,8 @@ def checked_seeds(seeds: Any, x: Tensor) -> Tensor:
 
 
 def label_numbers(seeds: Tensor, labels: int | None) -> Tensor:
-    """1, 2, ... up to `labels`, or else to the largest seed. A graph can carry such a length."""
+    """The labels 1, 2, ... up to `labels` or the largest seed, as a tensor that a graph can
+    carry."""
     if labels is not None:
         return torch.arange(1, labels + 1, device=seeds.device)
     is_compiled = torch.compiler.is_compiling()

@@ -78,7 +78,7 @@ class _Level:
     def run_in_chunks(
         self, task: functools.partial[None], volumes: int, depth: int | None = None
     ) -> None:
-        """Run a kernel on the planes of so many volumes. `depth` is that of a coarser grid."""
+        """Run a kernel on the planes of this many volumes. `depth` is that of a coarser grid."""
         planes = volumes * (depth or self.grid.depth)
         run_in_chunks(task, planes, 4 * volumes * math.prod(self.grid))
 
@@ -181,7 +181,7 @@ class _Vectors:
         )
 
     def _totals(self, sums: Array) -> Tensor:
-        """From sums by plane, in the last axis, those by channel."""
+        """Add sums by plane, in the last axis, to sums by channel."""
         depth = self._levels[0].grid.depth
         own = sums[..., : len(self._owners) * depth].reshape(*sums.shape[:-1], *self._shape, depth)
         return torch.from_numpy(own.sum(-1).astype(self._scale.dtype))

@@ -44,7 +44,7 @@ class Grid(NamedTuple):
         return self.depth, self.length, self.stride // 2 if self.rows > 1 else -1
 
     def places(self, voxels: Array) -> Array:
-        """From flat indices into a volume, the places in its memory."""
+        """The memory positions of voxels, from their flat indices in a volume."""
         z, y, x = np.unravel_index(voxels, self)
         cell = y * self.stride + x
         return (2 * z + cell % 2) * self.length + cell // 2

@@ -29,9 +29,9 @@ class Problem(NamedTuple):
     """
 
     faces: dict[int, Tensor]
-    """As in a multigrid `System`."""
+    """The face weights along each axis, as in a multigrid `System`."""
     mass: Tensor
-    """It has the type in which the problem is solved."""
+    """The data term's weight. Its dtype is the one in which the problem is solved."""
     x: Tensor | None
     """Finite values of any type, or None for zeros."""
     source: Tensor | None = None
@@ -129,7 +129,7 @@ def _known_mean(x: Tensor, mass: Tensor) -> Tensor:
 
 
 def well_started(problem: Problem) -> Problem:
-    """The same problem, with the first guess at the mean wherever the mass is next to nothing.
+    """The same problem, with the first guess at the mean wherever the mass is negligible.
 
     Starting from x there, the rounding errors of the first fluxes would outweigh the mass, and
     shift the solution. The rest of x moves into the source.

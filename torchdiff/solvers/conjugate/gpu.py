@@ -155,7 +155,7 @@ def correct_kernel(
 
 
 class KernelVectors(TensorVectors):
-    """The hierarchy is built, and the vectors are updated, by tensor operations."""
+    """Vectors whose V-cycle and matrix product run as Triton kernels; the rest uses tensors."""
 
     def __init__(self, problem: Problem, cycle: Cycle, backend: str) -> None:
         super().__init__(problem, cycle, backend)
@@ -200,6 +200,6 @@ class KernelVectors(TensorVectors):
 
 
 def _launch(kernel: Any, cells: Tensor, *arguments: Any, **constants: Any) -> None:
-    """With a thread for each element of `cells`."""
+    """Launch a kernel with a thread for each element of `cells`."""
     programs = math.prod(cells.shape[:2]) * triton.cdiv(math.prod(cells.shape[2:]), _BLOCK)
     gpu.launch(kernel, programs, *arguments, **constants, BLOCK=_BLOCK)

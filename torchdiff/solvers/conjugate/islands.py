@@ -24,19 +24,19 @@ _ANCHORED = 0.1  # and its mass and its arcs to fixed voxels to less than this o
 
 
 class Islands(NamedTuple):
-    """Those of one system."""
+    """The islands of one system."""
 
     voxels: Array
     """The flat index of each voxel that lies on an island."""
     numbers: Array
-    """Its island."""
+    """The number of each such voxel's island."""
     gains: Array
     """For each island, the inverse of its diagonal."""
 
 
 @torch.no_grad()
 def find_islands(problem: Problem) -> list[Islands] | None:
-    """For each system, by sample and then by channel. None if there are none at all."""
+    """The islands of each system, by sample and then by channel. None if there are none at all."""
     sizes, lead = problem.given.shape[2:], problem.systems
     fields = [problem.mass.expand(-1, -1, *sizes), *problem.faces.values()]
     on_host = [field.detach().cpu().expand(*lead, *field.shape[2:]) for field in fields]

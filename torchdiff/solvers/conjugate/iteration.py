@@ -13,7 +13,7 @@ class Vectors(Protocol):
     """The solution u, the residual r, the preconditioned residual z and the search direction p.
 
     Arguments and results are shaped (N, C). A backend may skip the channels that are not `active`,
-    whose figures are ignored.
+    whose results are ignored.
     """
 
     def precondition(self, active: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
@@ -46,15 +46,17 @@ class Convergence(NamedTuple):
     iterations: Tensor
     """Shaped (N, C)."""
     residuals: Tensor
-    """The relative residual at the start and after each iteration, shaped (rows, N, C). A channel
-    that has stopped repeats its last one. Unless they are needed, there is only the first row."""
+    """The relative residual before the first iteration and after each iteration, shaped (rows, N,
+    C). A channel that has stopped repeats its last one. Unless they are needed, there is only the
+    first row."""
 
 
 def conjugate_gradients(vectors: Vectors, stop: Stop) -> Convergence:
     """Iterate until the count or the tolerance is reached, or only rounding errors are left.
 
-    The relative residual is the larger of two ratios to the start. That of r alone would overlook
-    regions of low conductance, and that of z alone could be ruled by a few nearly isolated voxels.
+    The relative residual is the larger of two ratios to the initial values. That of r alone would
+    overlook regions of low conductance, and that of z alone could be dominated by a few nearly
+    isolated voxels.
     """
     energy, first_r, first_z = vectors.precondition(None)
     active = energy > 0

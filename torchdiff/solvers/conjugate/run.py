@@ -34,7 +34,7 @@ from torchdiff.solvers.conjugate.islands import IslandTerm, find_islands
 from torchdiff.solvers.conjugate.iteration import Convergence, Stop, conjugate_gradients
 
 MOST_ITERATIONS = 1000
-"""Where ``iterations=None`` gives up."""
+"""The limit on the iterations with ``iterations=None``."""
 
 
 class Method(NamedTuple):

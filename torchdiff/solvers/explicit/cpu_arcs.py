@@ -128,7 +128,7 @@ def _rise(here: Pointer, there: Pointer, at: int) -> Vector:
 
 @inline
 def _flux(here: Pointers, there: Pointers, i: int, coefficients: Vectors, law: Law) -> Vectors:
-    """In the first channel, and what another's difference is to be multiplied by."""
+    """The flux in the first channel, and the factor for another channel's difference."""
     seen = rise = _rise(here[0], there[0], i)
     if law.smoothed:
         seen = _rise(here[1], there[1], i)
@@ -141,7 +141,7 @@ def _flux(here: Pointers, there: Pointers, i: int, coefficients: Vectors, law: L
 def _faces(
     this: Pointers, upper: Pointers, count: int, row: Pointer, held: Pointer, law: Law
 ) -> None:
-    """A whole plane at a time. It starts the upper plane's result too.
+    """Move the flux across all faces of a plane, and initialise the upper plane's result.
 
     `held` has each following channel's last flux along the row, and is zero before and after.
     """

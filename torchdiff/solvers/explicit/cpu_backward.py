@@ -57,7 +57,7 @@ ArcLaw = tuple[Pointer, float, float, int, float]
 
 
 @inline
-def _pull_back(
+def _arc_backward(
     ends: ArcEnds,
     count: int,
     channels: int,
@@ -124,14 +124,14 @@ def _pull_back(
 
 
 @helper
-def _pull_back_any(
+def _arc_backward_any(
     ends: ArcEnds, count: int, grid: Layout, leading: int, smoothed: bool, mapped: bool, law: ArcLaw
 ) -> float:
     if leading > 1 or grid.channels > 2 or mapped or smoothed:
-        return _pull_back(ends, count, grid.channels, leading, grid.pitch, smoothed, mapped, law)
+        return _arc_backward(ends, count, grid.channels, leading, grid.pitch, smoothed, mapped, law)
     if grid.channels == 2:
-        return _pull_back(ends, count, 2, 1, grid.pitch, False, False, law)
-    return _pull_back(ends, count, 1, 1, 0, False, False, law)
+        return _arc_backward(ends, count, 2, 1, grid.pitch, False, False, law)
+    return _arc_backward(ends, count, 1, 1, 0, False, False, law)
 
 
 @helper
@@ -183,7 +183,7 @@ def diffusion_gradient(
     begin: int,
     end: int,
 ) -> None:
-    """Pull the gradient back through the planes `begin` to `end` of the batch.
+    """Backpropagate through the planes `begin` to `end` of the batch.
 
     `volumes` holds the seven fields, empty where there is no presmoothing or no map. `sums`
     receives, for each plane, the gradient by each channel's log K and then by the time step.
@@ -226,7 +226,7 @@ def diffusion_gradient(
                     )
                     law = (own, arcs[arc, INVERSE_LENGTH], weight, edge_stop, alpha)
                     ends = (here, there, out, held if along_row else far, pointer(lanes, 0))
-                    by_weight = _pull_back_any(ends, count, grid, leading, smoothed, mapped, law)
+                    by_weight = _arc_backward_any(ends, count, grid, leading, smoothed, mapped, law)
                     for index in range(3):
                         if along_row and volumes[BY_IMAGE + index].size:
                             flush(held[index], far[index], count, grid.channels, grid.pitch)
@@ -251,7 +251,7 @@ class Gradients(NamedTuple):
 
 
 def backward(incoming: Array, image: Array, step: Step, problem: Problem) -> Gradients:
-    """The gradients of one step without its pull, at a factor of 1."""
+    """The gradients of one step without its data-fidelity term, at a threshold factor of 1."""
     # A presmoothing pass is a step along one arc with an infinite threshold.
     linear = [
         problem._replace(

@@ -30,7 +30,7 @@ def geometry(shape: tuple[int, ...], coupled: bool) -> tuple[int, Layout, tuple[
 
 
 def _tiles(grid: Layout, halo: int, area: int) -> tuple[tuple[Layout, Tile], ...]:
-    """Cut the planes into tiles of about `area` voxels, each with `reach` more on every side."""
+    """Cut the planes into tiles of about `area` voxels, each with a halo on every side."""
 
     def spans(size: int, most: float) -> list[tuple[int, int, int, int]]:
         # Tiles much smaller than this would spend more on their overlap than the cache saves.

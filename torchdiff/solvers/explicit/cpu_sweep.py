@@ -3,7 +3,7 @@
 The planes of a slab stream through a pipeline of stages, each a presmoothing pass or a diffusion
 step. A stage keeps its last few planes in a ring and trails the one before it by one plane, so the
 volume is read once and written once however many steps there are. Slabs overlap by the pipeline's
-reach, which makes the result independent of how they are cut.
+halo, which makes the result independent of how they are cut.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ from torchdiff.solvers.explicit.cpu_arcs import exchange
 
 # Columns of the table of stages. Row 0 is the input, and a presmoothing pass has no INPUT.
 FIRST_SLOT, SLOTS, STEP, INPUT = range(4)
-# Its last rows are no stages but the rings of the source and the map, and two single slots.
+# Its last rows are not stages, but the rings of the source and the map, and two single slots.
 SOURCE, MAP, SPARE, NOWHERE = range(-4, 0)
 # Columns of the table of steps.
 FACTOR, TIME_STEP, FIDELITY_WEIGHT, BLUR = range(4)

@@ -25,7 +25,7 @@ class Network(NamedTuple):
     alpha: float = 1.0
     coupled: bool = True
     leading: int = 0
-    """If not 0, so many channels set g, and the others follow them. All must be coupled."""
+    """If not 0, this many leading channels set g for all the channels, which must be coupled."""
 
 
 class Step(NamedTuple):
@@ -35,7 +35,7 @@ class Step(NamedTuple):
     """The threshold, as a multiple of the call's `scale`."""
     time_step: Scalar
     fidelity_weight: Scalar = 0.0
-    """The share of the way back to the source: time step times fidelity."""
+    """The data-fidelity weight of one step: the time step times the layer's `fidelity`."""
     blur: Scalar = 0.0
     """The outer weight w of each presmoothing pass [w, 1 - 2w, w], along the finest axis."""
     passes: int = 0
@@ -46,7 +46,8 @@ def blur_passes(variance: float) -> int:
 
 
 def blur_arcs(lengths: tuple[float, ...], passes: int) -> list[Arc]:
-    """Presmoothing is linear diffusion along one axis after another, so it respects masks."""
+    """The arcs of presmoothing: linear diffusion along one axis after another, which obeys
+    masks."""
     return [
         Arc(unit(axis, len(lengths)), 1 / (h * h), h)
         for axis, h in enumerate(lengths)

@@ -3,9 +3,10 @@
 A program holds a block of voxels in all the channels that share a conductance. Each voxel visits
 both ends of its arcs, so nothing is scattered, and the result does not depend on the launch order.
 
-`arcs` has a row for each direction: dz, dy, dx, weight, length. `figures` holds the threshold's
-factor, the time step, the pull and the blur. Without `edge_stop` the step is linear, and its size
-is the blur. `seen` is the image in which edges are found, if that is not `image` itself.
+`arcs` has a row for each direction: dz, dy, dx, weight, length. `coefficients` holds the
+threshold's factor, the time step, the data-fidelity weight and the blur. Without `edge_stop` the
+step is linear, and its size is the blur. `seen` is the image in which edges are found, if that is
+not `image` itself.
 """
 
 from typing import Any
@@ -61,7 +62,7 @@ def neighbour(
 
 @triton.jit
 def ratio_of(rise: tl.tensor, threshold: tl.tensor, counts: tl.tensor) -> Any:
-    """The difference in thresholds, limited as in `squared_ratio`, and the inverse threshold."""
+    """The difference over the threshold, clamped as in `squared_ratio`, and 1 / threshold."""
     inverse = 1.0 / tl.maximum(threshold, SMALLEST_THRESHOLD)
     ratio = tl.minimum(tl.maximum(rise * inverse, -LARGEST_RATIO), LARGEST_RATIO)
     return tl.where(counts, ratio, 0.0), inverse

@@ -51,10 +51,10 @@ def step_backward_kernel(
     BLOCK: tl.constexpr,
     WIDE: tl.constexpr,
 ) -> None:
-    """`direct`, if given, is added to the image's gradient. The last three results are added to.
+    """One step's backward pass. `direct`, if given, is added to the image's gradient.
 
-    `by_figures` has four values for each program. `by_scale` has one for each voxel of a map, and
-    otherwise one for each channel's block.
+    The last three outputs accumulate. `by_coefficients` has four values for each program.
+    `by_scale` has one for each voxel of a map, and otherwise one for each channel's block.
     """
     volume, size, place = locate(depth, rows, columns, BLOCK, WIDE)
     place = place[None, :]
@@ -129,5 +129,5 @@ def step_backward_kernel(
 
 @triton.jit
 def _add(slot: tl.tensor, value: tl.tensor) -> None:
-    """No other program has this slot."""
+    """Add to a slot without an atomic operation, since no other program writes to it."""
     tl.store(slot, tl.load(slot) + value)

@@ -17,12 +17,13 @@ from torchdiff.solvers.explicit.equations import Network, blur_arcs
 from torchdiff.solvers.explicit.gpu import step_kernel
 from torchdiff.solvers.explicit.gpu_backward import step_backward_kernel
 
-_VALUES = 256  # that a program holds of each quantity: two for each thread
+_VALUES = 256  # values of each quantity that a program holds: two for each thread
 
 
 class Steps:
-    """Its passes take the image, the source or None, the scale, and a table of rows of `figures`.
+    """The forward and backward passes of a schedule of steps, for `custom_autograd`.
 
+    They take the image, the source or None, the scale, and a table with rows of coefficients.
     `order` gives each step's row and number of blurs. With `keeps`, a backward pass will follow.
     """
 
@@ -39,7 +40,9 @@ class Steps:
         self._programs = math.prod(self._shape[:2]) // self._group * self._blocks
 
     def _spread(self, values: Tensor) -> Tensor:
-        """Whole and contiguous in space. Samples and channels may share it."""
+        """The values expanded and contiguous in space, but still broadcast over samples and
+        channels.
+        """
         whole = values.expand(*values.shape[:2], *self._shape[2:]).contiguous()
         return whole.expand(self._shape)
 
@@ -51,7 +54,7 @@ class Steps:
         arcs: Sequence[Arc],
         *rest: Tensor | None,
     ) -> None:
-        """Without a scale, the step is a blur."""
+        """Launch a step's kernel. Without a scale, the step is a blur."""
         network, mask = self._network, self._mask
         directions = tuple(
             (*[0] * (3 - len(offset)), *[sign * step for step in offset], weight, length)

@@ -19,7 +19,7 @@ from torchdiff.solvers.explicit.run import advance, in_numbers, problem_of
 class Moving(NamedTuple):
     now: Image
     source: Tensor
-    """To which fidelity pulls it."""
+    """The input image, for the data-fidelity term."""
 
 
 def advance_guided(

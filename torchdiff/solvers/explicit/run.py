@@ -163,8 +163,8 @@ def _differentiate(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
             image, step, network = _decode(u, values, mask, *ctx.options)
             return equations.advance(image, origin, scale, [step], network, "shift")
 
-        pull_back = torch.func.vjp(again, u, scale, values, u if source is None else source)[1]
-        *first, by_source = pull_back(incoming)
+        vjp = torch.func.vjp(again, u, scale, values, u if source is None else source)[1]
+        *first, by_source = vjp(incoming)
         return *first, None if source is None else by_source, *unused
     found = torch.ops.torchdiff.explicit_step_backward(incoming, *saved, *ctx.options)
     by_source = None

@@ -35,7 +35,7 @@ SOLUTION, RIGHT, ALONG_Z, ALONG_Y, ALONG_X, MASS, RED, BLACK, RESULT = range(9)
 SPARE_SLOTS = 4  # before the rings: zeros, the two colours, and one to work in
 
 FaceWeights = Sequence[Tensor | None]
-"""For each spatial axis; None along one without flux."""
+"""The face weights of each spatial axis; None along one without flux."""
 
 
 @inline
@@ -47,7 +47,7 @@ def _ring(memory: Array, grid: Layout, table: Array, ring: int, field: int, z: i
 
 @inline
 def _across(u: Pointer, weights: Pointer, i: int, step: int) -> Vectors:
-    """What two opposite neighbours in the plane pull by, and the sum of their weights."""
+    """The inflow from two opposite neighbours in the plane, and the sum of their weights."""
     v, behind, ahead = load_narrow(u, i), load_narrow(weights, i - step), load_narrow(weights, i)
     inflow = behind * (load_narrow(u, i - step) - v) + ahead * (load_narrow(u, i + step) - v)
     return inflow, behind + ahead
@@ -159,7 +159,7 @@ def chequerboards(u: Tensor, faces: FaceWeights) -> list[Tensor]:
 def swept(
     u: Tensor, f: Tensor, mass: Tensor | None, faces: FaceWeights, sweeps: int, first: int
 ) -> Tensor:
-    """u after so many sweeps, each starting with the colour `first`: 0 for red."""
+    """u after a number of sweeps, each starting with the colour `first`: 0 for red."""
     out = fresh(u.shape, u.dtype)
     colours = [c[:, :, :1] if u.ndim > 3 else c for c in chequerboards(u, faces)]
     fields = Fields([u, f, *per_axis(faces, None), mass, *colours, out], face_lengths(faces))

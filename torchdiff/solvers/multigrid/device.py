@@ -14,7 +14,7 @@ from torchdiff.solvers.multigrid.equations import System, flat_residual, flat_sw
 def checkpointed_gauss_seidel(
     system: System, u: Tensor, f: Tensor, sweeps: int, backend: str
 ) -> Tensor:
-    """`equations.gauss_seidel`."""
+    """`equations.gauss_seidel`, saving only its arguments for the backward pass."""
     if not sweeps:
         return u
     plain, values = functools.partial(flat_sweeps, sweeps), (u, f, *system.flat(u.ndim - 2))
@@ -26,7 +26,7 @@ def checkpointed_gauss_seidel(
 
 
 def checkpointed_residual(system: System, u: Tensor, f: Tensor, backend: str) -> Tensor:
-    """`System.residual`."""
+    """`System.residual`, saving only its arguments for the backward pass."""
     values = (u, f, *system.flat(u.ndim - 2))
     if not _has_kernel(system, u, backend):
         return recomputed_if_checkpointed(backend, flat_residual, *values)[0]

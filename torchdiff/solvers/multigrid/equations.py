@@ -31,7 +31,7 @@ class System(NamedTuple):
     """None for 1. A coarse cell has the mean of its children's, with 0 for those outside."""
 
     def flat(self, rank: int) -> list[Tensor | None]:
-        """As arguments that autograd can see: the mass, and each axis's faces."""
+        """The system as a flat list that autograd can see: the mass, and each axis's faces."""
         return [self.mass, *[self.faces.get(axis) for axis in range(rank)]]
 
     @staticmethod
@@ -112,7 +112,7 @@ def gauss_seidel(system: System, u: Tensor, f: Tensor, sweeps: int, backend: str
 
 
 def flat_sweeps(sweeps: int, u: Tensor, f: Tensor, *flat: Tensor | None) -> list[Tensor]:
-    """`gauss_seidel` on `System.flat`, as the kernels stand in for it."""
+    """`gauss_seidel` on the arguments of `System.flat`, as `custom_autograd` needs it."""
     return [gauss_seidel(System.from_flat(*flat), u, f, sweeps, "shift")]
 
 
@@ -153,8 +153,8 @@ class Multigrid(NamedTuple):
     ) -> tuple[Tensor, list[Tensor]]:
         """Start from f. `lagged(u)` gives the system and its right side for the next cycle.
 
-        With `record`, also return each sample's root-mean-square residual at the start and after
-        every cycle, with the system evaluated at that same solution.
+        With `record`, also return each sample's root-mean-square residual before the first cycle
+        and after every cycle, with the system evaluated at that same solution.
         """
 
         def cycle(u: Tensor, full: bool) -> Tensor:

@@ -35,6 +35,8 @@ class Faces:
         return outflow / -self.lengths[axis]
 
     def weights(self, conductances: list[Tensor], tau: Scalar) -> list[Tensor]:
-        """Those of a multigrid system, from the conductance at the voxels along each axis."""
+        """The face weights of a multigrid system, from the conductance at the voxels along each
+        axis.
+        """
         pairs = zip(self.axes, conductances, strict=True)
         return [self.mean(g, axis) * (tau / self.lengths[axis] ** 2) for axis, g in pairs]

@@ -14,7 +14,7 @@ from torchdiff.kernels.threads import per_axis
 
 # The fields. LEVEL is a map that sets the threshold, and WEIGHTS has one for each of z, y and x.
 FIRST, SECOND, LEVEL, CONDUCTANCE, WEIGHTS = range(5)
-# The figures, after 1 / h along z, y and x. A scheme's own follow.
+# The indices of the coefficients, which follow 1 / h along z, y and x. A scheme's own come next.
 TAU, EDGE_STOP = 3, 4
 
 

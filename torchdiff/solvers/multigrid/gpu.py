@@ -90,7 +90,7 @@ def sweep_kernel(
 def _operands(
     u: Tensor, f: Tensor, mass: Tensor | None, faces: Sequence[Tensor | None]
 ) -> list[Tensor | None]:
-    """Whole and contiguous. All images share the mass."""
+    """The kernel's operands, expanded and contiguous. All images share the mass."""
     spread: list[Tensor | None] = [None] * (3 - len(faces))
     for axis, weight in enumerate(faces):
         shape = [size - (dim == axis + 2) for dim, size in enumerate(u.shape)]

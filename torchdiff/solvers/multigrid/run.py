@@ -21,7 +21,7 @@ from torchdiff.solvers.multigrid.equations import Multigrid, Plan, System, hiera
 _SWEEPS_A_PASS = 4  # the planes of more would not stay in the cache
 
 LAGGED_HALO = 2
-"""How far a system looks: to a face's other voxel, and to its neighbours for the gradient."""
+"""The halo of a system: a face's other voxel, and that voxel's neighbours for the gradient."""
 
 
 class Solver(NamedTuple):
@@ -36,7 +36,8 @@ class Solver(NamedTuple):
 
 
 def solver_footprint(tau: Scalar, window: int, cost: int) -> Footprint:
-    """An implicit step has no end to its reach, but its effect falls by e in sqrt(tau) voxels."""
+    """The footprint of an implicit step, whose unbounded influence falls by e in sqrt(tau)
+    voxels."""
     length = math.sqrt(number(tau))
     halo = window + 2 * LAGGED_HALO + math.ceil(10 * length)
     coarsest_cell = 2 ** math.ceil(math.log2(2 * length + 2))
@@ -75,7 +76,7 @@ def solution_of(
 
 
 def fused_gauss_seidel(system: System, u: Tensor, f: Tensor, sweeps: int, backend: str) -> Tensor:
-    """`equations.gauss_seidel`."""
+    """`equations.gauss_seidel` by the CPU kernel."""
     from torchdiff.solvers.multigrid import cpu, cpu_backward
 
     def fused(u: Tensor, f: Tensor, mass: Tensor | None, *faces: Tensor | None) -> list[Tensor]:
@@ -91,7 +92,7 @@ def fused_gauss_seidel(system: System, u: Tensor, f: Tensor, sweeps: int, backen
 
 
 def fused_residual(system: System, u: Tensor, f: Tensor, backend: str) -> Tensor:
-    """`System.residual`."""
+    """`System.residual` by the CPU kernel."""
     from torchdiff.solvers.multigrid import cpu, cpu_backward
 
     def fused(u: Tensor, f: Tensor, mass: Tensor | None, *faces: Tensor | None) -> list[Tensor]:
