@@ -63,7 +63,7 @@ denoise a.nii -o out.nii --preset mri@4 --sidecar --report out.png
 denoise a.nii -o out.nii --preset mri@4 --sigma 6 --keep-noise 0.3 --noise-map out-map.nii
 denoise a.nii -o out.nii --preset mri@3 --mask mask.nii
 denoise ct.nii -o out.nii --preset ct@3 --dtype same --sidecar
-denoise enlarged.nii -o out.nii --preset mri@4 --noise-map out-map.nii
+denoise interpolated.nii -o out.nii --preset mri@4 --noise-map out-map.nii
 denoise stripped.nii -o out.nii --preset mri@4
 denoise stripped.nii -o out.nii --preset mri-fast@3
 denoise damaged.nii -o out.nii --preset mri-fast@3
