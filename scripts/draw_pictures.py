@@ -1,7 +1,7 @@
 """Draw the README's picture, and the one with which each method's page opens.
 
-A page's picture is drawn by the page's own first example. Its t1.nii.gz is Colin27's quality crop
-with 7% Rician noise, and its head.nii.gz is the clean crop. The viewer's picture needs Chromium.
+A page's picture is drawn by the page's own first example. The README's and the viewer's show the
+Colin27 crop with 7% Rician noise. The viewer's picture needs Chromium.
 """
 
 import contextlib
@@ -90,7 +90,7 @@ if __name__ == "__main__":
     before_and_after(clean, noisy).savefig(DOCS / "pictures/before-after.png", dpi=100)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         td.io.write(td.io.Scan(noisy), "t1.nii.gz")
-        td.io.write(td.io.Scan(clean), "head.nii.gz")
+        commands(["demo", "--no-browser"], standalone_mode=False)
         for page in options.only:
             first_example(page).savefig(DOCS / f"pictures/{page}.png", dpi=100)
         draw_viewer()

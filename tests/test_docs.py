@@ -9,9 +9,7 @@ import matplotlib
 import pytest
 
 import torchdiff as td
-from tests.helpers import brain, save_nifti
 from torchdiff.cli import commands
-from torchdiff.phantoms import add_noise
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -27,11 +25,7 @@ def examples(page):
     "page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem
 )
 def test_examples_run(run, page):
-    for seed, name in enumerate(("t1", "a", "b")):
-        save_nifti(
-            f"{name}.nii.gz", add_noise(brain()[..., :30, :33, :20], 10.0, kind="rician", seed=seed)
-        )
-    save_nifti("head.nii.gz", brain()[..., :30, :33, :20])
+    """Each page runs in an empty folder, so it must make its own inputs."""
     names = {}
     matplotlib.use("agg")
     for language, code in examples(page):

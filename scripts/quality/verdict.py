@@ -179,7 +179,7 @@ def discs(data: Path) -> None:
                         *[f"{d:.2f} ± {e:.2f}" for d, e in found],
                     )
                 )
-    header = ["Preset", "Ground", "Radius, pixels", "Contrast, sigmas", "Before", "After"]
+    header = ["Preset", "Background", "Radius, pixels", "Contrast, sigmas", "Before", "After"]
     table(
         "Detectability d' of faint discs",
         [*header, *[f"{kept:.0%} kept" for kept in KEPT[1:]]],
