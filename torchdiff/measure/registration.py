@@ -3,6 +3,9 @@
 It is a least-squares fit from coarse to fine, with a smooth gain between the two and with little
 weight on outliers. The steps follow the first scan's gradients alone. Interpolation smooths the
 repeat's noise most between voxels, and would otherwise bias the fit towards half-voxel shifts.
+
+SimpleITK's registration is not used, because that package is optional and its metrics do not
+model a bias field.
 """
 
 import functools
