@@ -17,7 +17,7 @@ Named = dict[str, Tensor]
 PARENTS = {
     ("mri", 3): "mri@3",
     ("mri", 2): "mri@4",
-    ("ct", 3): "ct@3",
+    ("ct", 3): "ct@2",
     ("ct", 2): "ct@3",
     ("pet", 3): "mri@4",
     ("pet", 2): "mri@4",

@@ -56,6 +56,13 @@ class Blocks(NamedTuple):
     """Its mean above the image's darkest level."""
     unit: Tensor
     """The typical block's standard deviation, one for each image."""
+    air: Tensor | None = None
+    """`usable` less `tissue`, or None in the versions that read air and tissue alike."""
+
+    @property
+    def weight(self) -> Tensor:
+        """How much each block counts in the estimate for the tissue around it."""
+        return self.usable if self.air is None else self.tissue
 
 
 def prepare(cells: Tensor, limits: Limits) -> Blocks:
@@ -93,6 +100,7 @@ def prepare(cells: Tensor, limits: Limits) -> Blocks:
         log_size=log_size,
         height=(mean + (low - darkest)).where(usable, 0.0),
         unit=unit,
+        air=usable.to(cells.dtype) - tissue,
     )
 
 

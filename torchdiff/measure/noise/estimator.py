@@ -5,8 +5,8 @@ low frequencies. The network measures each block in learned frequency bands, com
 neighbours and with the whole image, and gives it a weight by a learned gate. The weighted blocks
 give each cell's noise. All it sees is in units of the image's own detail, so it follows any scale
 and offset exactly. From version 2 on it also reads each cell at half the resolution, which shows
-noise that is correlated over several voxels. From version 3 on, only tissue counts in what it knows
-of the whole image. `scripts/train_estimator.py` makes the weights.
+noise that is correlated over several voxels. From version 3 on, the estimate in tissue comes from
+tissue alone, so it does not depend on the air in view. `scripts/train_estimator.py` makes the weights.
 """
 
 import functools
@@ -92,9 +92,11 @@ def read_version(cells: Tensor, axes: Sequence[int], version: int) -> Reading:
 
 def read(blocks: Blocks, axes: Sequence[int], weights: Weights) -> Reading:
     """Run the network with these weights. `axes` are those along which the blocks extend."""
-    bands, usable = _bands(blocks.detail, weights["filters"], weights["bands"]), blocks.usable
-    count, tissue = usable.sum(-2, keepdim=True), blocks.tissue.sum(-2, keepdim=True)
+    bands, weight = _bands(blocks.detail, weights["filters"], weights["bands"]), blocks.weight
+    count, tissue = weight.sum(-2, keepdim=True), blocks.tissue.sum(-2, keepdim=True)
     tissue_fraction, all_tissue = tissue / count.clamp_min(1), total(tissue) + 1e-3
+    if blocks.air is not None:  # the weights are then those of the tissue already
+        tissue_fraction = torch.ones_like(tissue)
     if "coarse.pool" in weights:
         halved = _halved(blocks, weights["coarse.pool"])
         coarse = _bands(halved, weights["coarse.filters"], weights["coarse.bands"])
@@ -104,8 +106,8 @@ def read(blocks: Blocks, axes: Sequence[int], weights: Weights) -> Reading:
     # Features of each block by itself, pooled into a context for the whole image.
     hidden = _dense(weights["block.1"], spectrum, blocks.facts).relu()
     traits = _dense(weights["block.2"], hidden)
-    summed = (traits * usable).sum(-2, keepdim=True)
-    gated = _gated_sums(_dense(weights["block.gates"], hidden), bands, traits, usable)
+    summed = (traits * weight).sum(-2, keepdim=True)
+    gated = _gated_sums(_dense(weights["block.gates"], hidden), bands, traits, weight)
     overall = _summary(total(gated * tissue_fraction), traits.shape[-1])
     mean_traits = total(summed * tissue_fraction) / all_tissue
     context = _dense(weights["context"], overall, mean_traits).relu()
@@ -117,18 +119,18 @@ def read(blocks: Blocks, axes: Sequence[int], weights: Weights) -> Reading:
         + _dense(weights["again.near"], summed / (count + 1e-3), nearby)
         + _dense(weights["again.context"], context)
     ).relu()
-    traits = _dense(weights["again.traits"], hidden)
-    gated = _gated_sums(_dense(weights["again.gates"], hidden), bands, traits, usable)
+    traits, logits = (_dense(weights[name], hidden) for name in ("again.traits", "again.gates"))
+    gated = _gated_sums(logits, bands, traits, weight)
 
     # Each cell's answer, from itself, a narrow window, a wide one and the image.
     everywhere = total(gated * tissue_fraction)
     prior = 0.05 * everywhere / all_tissue  # takes over far from any usable block
-    narrow = neighbourhood_sums(gated, axes)
-    wide = neighbourhood_sums(narrow, axes, 2)
-    own, narrow, wide, overall = (
-        _summary(sums, traits.shape[-1])
-        for sums in (gated + prior, narrow + prior, wide + prior, everywhere)
-    )
+    windows, nearby_tissue = _windows(gated, axes), neighbourhood_sums(tissue, axes)
+    if blocks.air is not None:  # only a cell with no tissue beside it reads the air
+        in_air = _windows(_gated_sums(logits, bands, traits, blocks.air), axes)
+        windows = windows + in_air * (1 - 2 * nearby_tissue).relu()
+    own, narrow, wide = _summary(windows + prior, traits.shape[-1]).unbind()
+    overall = _summary(everywhere, traits.shape[-1])
     hidden = _dense(weights["cell.near"], own, narrow, wide)
     hidden = (hidden + _dense(weights["cell.context"], overall, context)).relu()
     answers = _dense(weights["cell.3"], _dense(weights["cell.2"], hidden).relu())
@@ -136,16 +138,15 @@ def read(blocks: Blocks, axes: Sequence[int], weights: Weights) -> Reading:
     level = wide.narrow(-1, 0, len(weights["bands"])).mean(-1, keepdim=True) / LOG_SCALE
 
     log_unit, sizes = blocks.unit.log(), (blocks.log_size * blocks.tissue).sum(-2, keepdim=True)
-    log_detail = (neighbourhood_sums(sizes, axes) + 1e-3 * log_unit) / (
-        neighbourhood_sums(tissue, axes) + 1e-3
-    )
+    log_detail = (neighbourhood_sums(sizes, axes) + 1e-3 * log_unit) / (nearby_tissue + 1e-3)
+    usable = blocks.usable.sum(-2, keepdim=True)
     return Reading(
         log_sigma=(level + correction + log_unit).flatten(-3),
         uncertainty=(0.01 + F.softplus(uncertainty - 2)).flatten(-3),
         correlation=correlation.squeeze(-2).clamp(-0.2, 0.99),
         log_detail=log_detail.flatten(-3),
-        height=(blocks.height.sum(-2, keepdim=True) / count.clamp_min(1)).flatten(-3),
-        usable=count.flatten(-3),
+        height=(blocks.height.sum(-2, keepdim=True) / usable.clamp_min(1)).flatten(-3),
+        usable=usable.flatten(-3),
         tissue=tissue.flatten(-3),
         rough=(blocks.tissue * blocks.rough).sum(-2, keepdim=True).flatten(-3),
     )
@@ -158,10 +159,13 @@ def _bands(detail: Tensor, filters: Tensor, logits: Tensor) -> Tensor:
 
 def _halved(blocks: Blocks, pool: Tensor) -> Tensor:
     """Each cell as one block of half the resolution, less its mean."""
-    usable = blocks.usable
-    mean = blocks.height.sum(-2, keepdim=True) / usable.sum(-2, keepdim=True).clamp_min(1)
+    weight = blocks.weight
+    if blocks.air is not None:  # a cell without tissue shows its air
+        weight = weight + blocks.air * (1 - 2 * weight.sum(-2, keepdim=True)).relu()
+    count = weight.sum(-2, keepdim=True).clamp_min(1e-3)
+    mean = (blocks.height * weight).sum(-2, keepdim=True) / count
     offsets = ((blocks.height - mean) / blocks.unit).clamp(-RANGE, RANGE)
-    return ((F.linear(blocks.detail, pool) + offsets) * usable).flatten(-2).unsqueeze(-2)
+    return ((F.linear(blocks.detail, pool) + offsets) * weight).flatten(-2).unsqueeze(-2)
 
 
 def _dense(matrix: Tensor, *inputs: Tensor) -> Tensor:
@@ -176,6 +180,12 @@ def neighbourhood_sums(values: Tensor, axes: Sequence[int], step: int = 1) -> Te
         padded = F.pad(values, [0, 0] * (rank - 1 - axis) + [step, step])
         values = line((0.5, 1.0, 0.5), axis, rank, step).gather(padded, "shift")
     return values
+
+
+def _windows(sums: Tensor, axes: Sequence[int]) -> Tensor:
+    """Stacks each cell's own sums, those over 3 cells along each axis, and those over 7."""
+    narrow = neighbourhood_sums(sums, axes)
+    return torch.stack([sums, narrow, neighbourhood_sums(narrow, axes, 2)])
 
 
 def _gated_sums(logits: Tensor, bands: Tensor, traits: Tensor, usable: Tensor) -> Tensor:
