@@ -78,9 +78,9 @@ def _coarse(data: Path, work: Path) -> Iterator[Case]:
         if source.recoloured or source.group not in ("brain", "body", "3t"):
             continue
         block = [max(round(2.5 / step), 1) for step in source.spacing]
-        measured = source.anatomy if source.rest is None else source.anatomy + source.rest
+        measured = source.anatomy + source.rest
         truth = F.avg_pool3d(measured[None, None], block).clamp_min(0)[..., :16]
-        own = 0.003 if source.rest is None else F.avg_pool3d(source.rest[None], block).std()
+        own = F.avg_pool3d(source.rest[None], block).std()
         for fraction, across in itertools.product((0.002, 0.008, 0.03), (1, 4)):
             if fraction > 2 * own:
                 yield _case(_with_noise(truth, fraction), truth, 0.0, (1, 1, across))

@@ -16,6 +16,7 @@ import torch.nn.functional as F
 from common import parser
 from presets import loop
 from presets.changes import changed, real_scans, region_of
+from presets.decision import decision_loss, log_shrinkage
 from presets.example import Example
 from presets.scanner import Scanner
 from presets.sources import load_sources, noise_repeats
@@ -37,8 +38,10 @@ REGIONS = {3: (64, 64, 20), 2: (128, 128, 4), 1: (256, 8, 4)}
 """The most that is cut from a real scan, to be read before and after a change."""
 BATCH, FRESH, KEPT = 6, 1, 1500
 """Scans in a step, how many of them are new, and how many of each shape are kept to draw from."""
-CONSISTENCY, REAL_STEPS = 12.0, 0.9
+CONSISTENCY, REAL_STEPS = 10.0, 0.6
 """The weight of the consistency loss, and the fraction of the steps that have it."""
+DECISION = 4.0
+"""The weight of `decision_loss`."""
 LIMITS = Limits(tail=0.02, air=0.08, tissue=0.22, spike=12, ties=20, faintest=1e-3, largest=100)
 VERSION = estimator.VERSIONS[-1]
 
@@ -91,12 +94,14 @@ def scaled(weights: dict[str, Tensor], factor: float = 4) -> dict[str, Tensor]:
 
 
 def maps_of(scan: Tensor, rank: int, weights: estimator.Weights) -> tuple[Tensor, Tensor]:
-    """The logarithm of sigma at each voxel, and the tissue's mean uncertainty and correlations."""
+    """The logarithm of sigma at each voxel, and the shrinkage, uncertainty and correlations."""
     grid = plan(scan.shape, range(rank))
     found = read(grid.take(voxels_of(checked_image(scan[None, None])), {}), rank, weights)
     statistics = torch.cat([found.uncertainty.unsqueeze(-1), found.correlation], -1)
     weight = found.tissue.unsqueeze(-1) / (found.tissue.sum() + 1e-3)
-    return grid.spread(found.log_sigma[None])[0, 0], (statistics * weight).sum((0, 1, 2, 3))
+    factor = log_shrinkage(found).exp().flatten()
+    means = (statistics * weight).sum((0, 1, 2, 3))
+    return grid.spread(found.log_sigma[None])[0, 0], torch.cat([factor, means])
 
 
 def inconsistency(scan: Tensor, rank: int, weights: estimator.Weights, scanner: Scanner) -> Tensor:
@@ -109,13 +114,9 @@ def inconsistency(scan: Tensor, rank: int, weights: estimator.Weights, scanner: 
     moved = (change.apply(before) - after)[change.tissue]
     if not len(moved):
         return torch.zeros(())
-    uncertainty, correlation = statistics[0] - new[0], statistics[1:][change.order[:rank]] - new[1:]
-    return (
-        moved.mean().abs()
-        + moved.abs().mean() / 2
-        + 2 * uncertainty.abs()
-        + correlation.abs().mean()
-    )
+    factor, uncertainty = (statistics[:2] - new[:2]).abs()
+    correlation = (statistics[2:][change.order[:rank]] - new[2:]).abs().mean()
+    return moved.mean().abs() + moved.abs().mean() / 4 + factor / 2 + uncertainty + correlation
 
 
 def drawn_sample(scanner: Scanner, shape: tuple[int, ...], rank: int) -> Sample:
@@ -138,19 +139,22 @@ def supervised_loss(batch: Sample, rank: int, weights: estimator.Weights) -> Ten
         found.uncertainty.detach() / 0.1
     ) ** 0.4
     weight = (batch.tissue + 0.03) * found.usable
-    return (((each + 4 * correlation) * weight).sum((1, 2, 3)) / (weight.sum((1, 2, 3)) + 1)).mean()
+    means = ((each + 4 * correlation) * weight).sum((1, 2, 3)) / (weight.sum((1, 2, 3)) + 1)
+    return means.mean() + DECISION * decision_loss(found, batch.log_sigma, batch.tissue)
 
 
 def error_of(samples: list[Sample], rank: int, weights: estimator.Weights) -> dict[str, float]:
     """In the logarithm of each scan's level in tissue."""
-    errors = []
+    errors, losses = [], []
     for each in samples:
         found = read(each.cells[None], rank, weights)
         weight = each.tissue * found.usable[0]
         errors.append(((found.log_sigma[0] - each.log_sigma) * weight).sum() / weight.sum())
+        losses.append(decision_loss(found, each.log_sigma[None], each.tissue[None]))
     errors = torch.stack(errors)
     errors = errors[errors.isfinite()]
     return {
+        "decision loss": torch.stack(losses).nanmean().item(),
         "mean error": errors.abs().mean().item(),
         "median error": errors.abs().median().item(),
         "under half": (errors < -math.log(2)).float().mean().item(),
@@ -201,7 +205,7 @@ def task_of(rank: int, options: Namespace) -> loop.Task:
         inconsistent = {"inconsistency": torch.stack(moved).mean().item()}
         return error_of(checks, rank, scaled(averages)) | inconsistent
 
-    return loop.Task(weights, losses, check, 0.001 if options.again else 0.002, STEPS[rank])
+    return loop.Task(weights, losses, check, 0.0015 if options.again else 0.002, STEPS[rank])
 
 
 def assemble(work: Path, output: Path) -> None:

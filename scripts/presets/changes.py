@@ -42,7 +42,9 @@ def region_of(dice: Dice, scan: Tensor, most: Sequence[int], rank: int) -> Tenso
     part = scan[*map(slice, corner, corner + sides)]
     part = F.avg_pool3d(part[None], [int(step) for step in steps])[0]
     if dice.chance(0.5):
-        noise = dice.between(0.005, 0.12) * torch.randn(2, *part.shape)
+        width = dice.random.uniform(0.35, 0.8) * dice.chance(0.5)
+        noise = torch.stack([gaussian(torch.randn(part.shape), [width, width, 0]) for _ in "xy"])
+        noise = noise * (dice.between(0.005, 0.12) / noise.std())
         part = torch.hypot(part + noise[0], noise[1])
     return part
 

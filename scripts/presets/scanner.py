@@ -57,6 +57,8 @@ class Scanner(Dice):
             return self.emission(shape)
         if not ct and self.repeats and self.chance(0.1):
             return pipeline.exported(self, self.with_real_noise(shape), ct)
+        if self.repeats and self.chance(0.08):
+            return pipeline.exported(self, self.with_residual(shape, ct), ct)
         source = self._source(
             CT_FRACTIONS if ct else MR_FRACTIONS | (THICK_SLICE_FRACTIONS if slices else {})
         )
@@ -69,7 +71,7 @@ class Scanner(Dice):
         """A head with even, white noise: the common case, which all the variety makes rare."""
         fractions = PLAIN_FRACTIONS | (THICK_SLICE_FRACTIONS if (thickness or 1) > 2 else {})
         source, flat = self._source(fractions), np.ones_like(FREQUENCIES)
-        is_quiet = source.rest is None or (thickness or 1) > 2
+        is_quiet = source.is_quiet or (thickness or 1) > 2
         coarseness = 1 if self.chance(0.6 if is_quiet else 0.25) else self.between(1.3, 2.4)
         level = self.between(0.018, 0.14)
         if self.chance(0.14):  # nearly all the fine detail is anatomy, and must be left alone
@@ -115,6 +117,24 @@ class Scanner(Dice):
         clean = self._resampled(source, clean.shape, factors, [flat] * 3)[0].abs()
         unit, sigma = (each[*map(slice, clean.shape)] for each in (unit, sigma))
         sigma = self.between(0.004, 0.12) * (sigma / sigma.median()) ** self.between(0.4, 1)
+        return Example(clean + sigma * unit, clean, sigma, blurred(clean) > 0.15, unit, 0 * sigma)
+
+    def with_residual(self, shape: Sequence[int], ct: bool) -> Example:
+        """Anatomy plus what a filter removed from another real scan, which has real noise's texture."""
+        flat, groups = [np.ones_like(FREQUENCIES)] * 3, ("ct",) if ct else ("brain", "body")
+        donors = [s for s in self.sources if s.group in groups and not s.recoloured]
+        donor = donors[self.random.integers(len(donors))]
+        source = self._source({"ct": 1.0} if ct else MR_FRACTIONS)
+        factors = self._factors(source, self.between(1.2, 3), self.between(1, 2))
+        shape = np.minimum(shape, donor.anatomy.shape).tolist()
+        clean = self._resampled(source, shape, factors, flat)[0].abs()
+        residual = self._resampled(donor, clean.shape, [1, 1, 1], flat)[1]
+        # The filter removed less at edges, and nothing from a background of zeros.
+        deviation = gaussian(residual.square(), [2.5, 2.5, 1]).sqrt()
+        unit = residual / (deviation + 1e-9)
+        unit = unit.where(deviation > 0.1 * deviation.mean(), torch.randn(clean.shape))
+        variation = (self.between(0.04, 0.3) * self.field(clean.shape)).exp()
+        sigma = self.between(0.004, 0.07 if ct else 0.12) * variation
         return Example(clean + sigma * unit, clean, sigma, blurred(clean) > 0.15, unit, 0 * sigma)
 
     def _source(self, fractions: dict[str, float]) -> Source:
@@ -209,7 +229,7 @@ class Scanner(Dice):
     ) -> Example:
         thickness = thickness or self.thickness(slices)
         # A real scan's own noise falls as its voxels are made larger, or its slices thicker.
-        is_quiet = source.rest is None or thickness * min(source.spacing) > 2 * source.spacing[2]
+        is_quiet = source.is_quiet or thickness * min(source.spacing) > 2 * source.spacing[2]
         coarseness = self.between(1.1, 4) if self.chance(0.55 if is_quiet else 0.8) else 1
         if source.group == "object":
             coarseness = self.between(1.5, 3.5)

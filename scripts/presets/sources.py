@@ -46,6 +46,11 @@ class Source(NamedTuple):
     recoloured: bool = False
     development: bool = False
 
+    @property
+    def is_quiet(self) -> bool:
+        """Whether it is nearly free of noise at its own resolution."""
+        return self.group not in ("brain", "body", "ct")
+
 
 def load_sources(data: Path, work: Path, *, development: bool = False) -> list[Source]:
     """Those for training, or the others. They take minutes to make, so they are kept in `work`."""
@@ -90,9 +95,11 @@ def _scans(folder: Path) -> Iterator[Source]:
         repeats, held_out = len(scan.image), path.name.partition(".")[0] in DEVELOPMENT
         scan = dataclasses.replace(scan, image=scan.image.mean(0, keepdim=True))
         scan = _shrunk(scan, 2) if path.name.startswith(OVERSAMPLED) else scan
-        anatomy = measured = scan.image
-        if repeats <= 2:  # the mean of more is clean enough
+        measured = scan.image
+        if repeats <= 2:
             anatomy = _denoised(scan, "ct" if ct else "mri")
+        else:
+            anatomy = _lightly_denoised(measured, scan.spacing)
         anatomy, rest = anatomy[0, 0].contiguous(), (measured - anatomy)[0, 0].contiguous()
         if ct:
             anatomy = (anatomy / 1000 + 1).clamp_min(0)
@@ -118,11 +125,11 @@ def _clinical_heads(folder: Path) -> Iterator[Source]:
     for path in sorted(folder.glob("*.nii.gz")):
         scan = td.io.read(path)
         scan = _shrunk(scan, 1 / scan.spacing[0])
-        anatomy = scan.image[0, 0].clamp_min(0)
+        measured = scan.image.clamp_min(0) / scan.image.quantile(0.98)
+        anatomy = _lightly_denoised(measured, scan.spacing)
         held_out = path.name.partition(".")[0].endswith(DEVELOPMENT_PATIENT)
-        yield Source(
-            "3t", anatomy / anatomy.quantile(0.98), None, scan.spacing, development=held_out
-        )
+        rest = (measured - anatomy)[0, 0]
+        yield Source("3t", anatomy[0, 0], rest, scan.spacing, development=held_out)
 
 
 def _shrunk(scan: td.io.Scan, factor: float) -> td.io.Scan:
@@ -143,16 +150,28 @@ def _denoised(scan: td.io.Scan, name: str) -> Tensor:
     return layer(scan.image, spacing=spacing, sigma=1.1 * factor * profile.map())
 
 
+def _lightly_denoised(image: Tensor, spacing: tuple[float, ...]) -> Tensor:
+    """For a nearly clean scan, where the wavelet estimate reads anatomy.
+
+    Left in, its faint noise would teach the estimate that what looks like noise may be anatomy.
+    """
+    spacing = working_spacing(spacing, image.shape[2:], None)
+    sigma = td.profile_noise(image, spacing=spacing, estimator=2).map()
+    return td.pretrained("mri", version=1)(image, spacing=spacing, sigma=sigma)
+
+
 def _templates(data: Path) -> Iterator[Source]:
     """MNI152, and the six slabs of Colin27 around the quality crop."""
     template = volume(Path(find_spec("nilearn").origin).parent / MNI152)[0, 0]
     yield Source("template", template[25:170, 25:205, 20:150] / 240, None, (1, 1, 1))
-    head = colin27(data)[0, 0] / 160
-    for axis, crop in enumerate(CROP[1:]):
+    measured = colin27(data) / 160
+    anatomy = _lightly_denoised(measured, (1, 1, 1))
+    head = torch.cat([anatomy[0], (measured - anatomy)[0]])
+    for axis, crop in enumerate(CROP[1:], 1):
         before, _, after = head.tensor_split([crop.start, crop.stop], axis)
         for slab in (before, after):
             if slab.numel():
-                yield Source("colin", slab.clone(), None, (1, 1, 1))
+                yield Source("colin", slab[0].clone(), slab[1].clone(), (1, 1, 1))
 
 
 def _recoloured(head: Source, random: np.random.Generator) -> Source:
