@@ -6,7 +6,9 @@ neighbours and with the whole image, and gives it a weight by a learned gate. Th
 give each cell's noise. All it sees is in units of the image's own detail, so it follows any scale
 and offset exactly. From version 2 on it also reads each cell at half the resolution, which shows
 noise that is correlated over several voxels. From version 3 on, the estimate in tissue comes from
-tissue alone, so it does not depend on the air in view. `scripts/train_estimator.py` makes the weights.
+tissue alone, so it does not depend on the air in view.
+
+`scripts/train_estimator.py` makes the weights.
 """
 
 import functools
