@@ -39,7 +39,7 @@ class Case(NamedTuple):
 
 
 def _case(noisy: Tensor, target: Tensor, variance: float, spacing: tuple[float, ...]) -> Case:
-    """`variance` is that of the target's own noise."""
+    """Return a case that is scored against `target`, whose own noise has this variance."""
     tissue = target > target.quantile(0.98) / 4
     tissue = F.avg_pool3d(tissue.float(), (3, 3, 1), 1, (1, 1, 0)) > 0.5
 
@@ -70,7 +70,8 @@ def _repeats(data: Path) -> Iterator[Case]:
 
 
 def _coarse(data: Path, work: Path) -> Iterator[Case]:
-    """Averaging leaves little of a scan's own noise, but the added noise must be well above that.
+    """Yield clean scans, averaged to 2.5 mm, with noise added. Averaging leaves little of a scan's
+    own noise, but the added noise must be well above that.
 
     Otherwise removing real noise would count as harm.
     """
@@ -94,7 +95,7 @@ def _simulated(data: Path, work: Path, name: str) -> Iterator[Case]:
 
 
 def _worth(gain: float) -> float:
-    """As in training, but bounded: one tiny scan that is misread would otherwise decide."""
+    """Return the gain with losses weighted as in training, but clipped so no one scan decides."""
     return gain if gain > 0 else (1 + HARM) * max(gain, -2)
 
 
@@ -102,7 +103,7 @@ class Curve(NamedTuple):
     uncertainty: float
     noise_fraction: float
     gains: list[float]
-    """At each of `FACTORS`."""
+    """The gain in dB at each of `FACTORS`."""
 
     def gain(self, slope: float, tolerated: float) -> float:
         factor = math.exp(-slope * max(self.uncertainty - tolerated, 0) / self.noise_fraction)

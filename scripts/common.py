@@ -20,7 +20,7 @@ import torchdiff as td
 from torchdiff.phantoms import add_noise
 
 PEAK = 175.0
-"""Colin27's brightest value inside the quality crop; noise levels are shares of it."""
+"""Colin27's brightest value inside the quality crop; noise levels are fractions of it."""
 CROP = box((50, 130), (70, 150), (60, 124))
 FITTING = (..., slice(None), slice(0, length(68)), slice(None))
 """The back of the head, which the quality crop does not touch."""

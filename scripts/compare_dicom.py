@@ -1,4 +1,5 @@
-"""Read the scanner series in DIR/dicom, and compare with dcm2niix. Needs dciodvfy, of dicom3tools."""
+"""Read the scanner series in DIR/dicom, and compare with dcm2niix. Needs dciodvfy, of
+dicom3tools."""
 
 import random
 import subprocess
@@ -16,7 +17,7 @@ from torchdiff.io.scan import origin_of
 
 
 def shuffled(series: Path, folder: Path) -> Path:
-    """With other names and instance numbers."""
+    """Copy a series into the folder, with shuffled file names and instance numbers."""
     files = sorted(series.iterdir())
     folder.mkdir()
     for number, file in enumerate(random.Random(1).sample(files, len(files)), 1):

@@ -31,7 +31,7 @@ _VOLUME, _SLICES = (1, 1, 96, 96, 96), (2, 1, 181, 217)
 
 
 def _jobs() -> dict[str, tuple[bool, Any]]:
-    """Each with whether it is a default."""
+    """Return the jobs by name, each with whether it uses its layer's default options."""
     learning = {"learn": True, "backend": "triton"}
     plain = td.PeronaMalik(learn="kappa", backend="triton")
     everything = td.PeronaMalik(
@@ -73,7 +73,8 @@ def _jobs() -> dict[str, tuple[bool, Any]]:
 
 
 def _source(kernel: Any, arguments: tuple, constants: dict) -> tuple[ASTSource, int]:
-    """As a launch would specialise it, with every pointer aligned, and its number of warps."""
+    """Return the kernel as a launch with aligned pointers specialises it, and its number of
+    warps."""
     signature, fixed, aligned = {}, dict(constants), {}
     warps = fixed.pop("num_warps", 4)
     for index, (parameter, value) in enumerate(zip(kernel.params, arguments, strict=False)):

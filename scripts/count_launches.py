@@ -39,7 +39,7 @@ WITHOUT: dict[str, tuple[Make, tuple[int, ...]]] = {
 
 
 def _counts(make: Make, shape: tuple[int, ...], **options: str) -> list[Counts]:
-    """Forward, and then with gradients to the image and to kappa, or else to all that can be learned."""
+    """Count a forward pass, and a pass with gradients to the image and the parameters."""
     learn = "kappa" if isinstance(make(), td.PeronaMalik) else True
     layers = (make(**options), make(learn=learn, **options))
     return [
@@ -54,7 +54,8 @@ def _row(name: str, path: str, counts: list[Counts], scale: int = 1) -> tuple:
 
 
 def _by_the_data(kind: Make) -> list[Counts]:
-    """Layers that stop by themselves need real values. While counted, the CPU takes a device's path."""
+    """Layers that stop by themselves need real values. While counted, the CPU takes a device's
+    path."""
     x = td.phantoms.add_noise(tissue_phantom((64, 64, 64)), 8.0, seed=0)
     with torch.no_grad():
         forward = count(lambda: kind()(x), device="cpu")

@@ -20,7 +20,7 @@ _FREE = ("empty", "new_empty", "_unsafe_view", "scalar_tensor", "lift_fresh", "_
 class Counts:
     launches: int = 0
     moved: int = 0
-    """Bytes, if each launch reads or writes each of its tensors once."""
+    """Bytes moved, if each launch reads or writes each of its tensors once."""
     peak: int = 0
     held: int = 0
     dtypes: set[torch.dtype] = dataclasses.field(default_factory=set)
@@ -76,7 +76,7 @@ def _noting_kernels(counts: Counts) -> Iterator[None]:
 
 
 def count(job: Callable[[], object], *, triton: bool = False, device: str = "meta") -> Counts:
-    """With `triton`, its kernels are counted and not run."""
+    """Run a job and return its counts. With `triton`, its kernels are counted and not run."""
     counts = Counts()
     with _noting_kernels(counts) if triton else contextlib.nullcontext(), _Counter(counts, device):
         job()
@@ -86,7 +86,8 @@ def count(job: Callable[[], object], *, triton: bool = False, device: str = "met
 def call_of(
     layer: torch.nn.Module, shape: tuple[int, ...], backward: bool, **keywords: Any
 ) -> Callable[[], None]:
-    """One call on meta tensors. With `backward`, the images and all that is learned get gradients."""
+    """One call on meta tensors. With `backward`, the images and all that is learned get
+    gradients."""
     layer = layer.to("meta")
     images = [
         torch.empty(shape, device="meta", requires_grad=backward)

@@ -16,7 +16,7 @@ from torchdiff.workflows.survey.score import Repeats
 
 
 def _halves(repeats: Repeats) -> list[Repeats]:
-    """Of its slices, or of its rows if there are few."""
+    """Split a pair of repeats in two along its slices, or along its rows if it has few slices."""
     dim = 4 if repeats.second.shape[-1] >= 8 else 2
     parts = [x.tensor_split(2, dim) for x in (repeats.scan.image, repeats.second, repeats.scored)]
     return [
@@ -55,7 +55,7 @@ def transfer(options: Namespace) -> None:
 
 
 def odd_noise(options: Namespace) -> None:
-    """Two pairs from Colin27 teach, and another person's T2 is scored."""
+    """Fit on two noisy pairs from Colin27, and score on another person's T2."""
     head, other = colin27(options.data)[CROP], td.io.read(options.data / "ms07_T2.nii.gz").image
     other = other[..., *[slice(max(n // 2 - 40, 0), n // 2 + 40) for n in other.shape[2:]]]
     rows = []

@@ -45,7 +45,10 @@ def _hippocampus(data: Path) -> Cases:
 
 @functools.cache
 def _trained(data: Path, seed: int, sigma: float = 0.0) -> nn.Module:
-    """On the first 20 cases, with white noise of so many image SDs. It is kept in `results`."""
+    """Return a network trained on the first 20 cases, and cache it in `results`.
+
+    `sigma` is the white noise added in training, in standard deviations of the image.
+    """
     torch.manual_seed(seed)
     network, kept = _network(), Path("results", f"hippocampus-{seed}-{sigma:g}.pt")
     if not kept.exists():
@@ -63,7 +66,7 @@ def _trained(data: Path, seed: int, sigma: float = 0.0) -> nn.Module:
 
 
 def _with_noise(cases: Cases, sigma: float, width: float = 0.0) -> Cases:
-    """`width` blurs the noise, as zero-filling does."""
+    """Return the cases with noise. `width` blurs the noise, as zero-filling does."""
     noisy = []
     for seed, (image, labels) in enumerate(cases):
         noise = add_noise(0 * image, 1.0, seed=seed).numpy()
@@ -74,7 +77,7 @@ def _with_noise(cases: Cases, sigma: float, width: float = 0.0) -> Cases:
 
 @torch.no_grad()
 def _dice(model: Callable[[Tensor], Tensor], cases: Cases) -> float:
-    """The mean over the cases and the two structures."""
+    """Return the mean Dice score over the cases and the two structures."""
     scores = []
     for image, labels in cases:
         found = model(image).argmax(1, keepdim=True)
@@ -84,7 +87,7 @@ def _dice(model: Callable[[Tensor], Tensor], cases: Cases) -> float:
 
 
 def _fine_tuned(model: nn.Module, cases: Cases, rate: float, steps: int = 30) -> nn.Module:
-    """After so many steps of Adam on whatever in it is not frozen."""
+    """Return the model after `steps` steps of Adam on its parameters that are not frozen."""
     optimiser = torch.optim.Adam([p for p in model.parameters() if p.requires_grad], rate)
     for step in range(steps):
         image, labels = cases[step % len(cases)]

@@ -1,4 +1,4 @@
-"""Three kinds of noise that the presets never trained on. Each has a deviation of about 1."""
+"""Three kinds of noise that the presets never trained on, each of about unit variance."""
 
 import math
 
@@ -15,7 +15,7 @@ def stripes(x: Tensor) -> Tensor:
 
 
 def speckle(x: Tensor) -> Tensor:
-    """Sparse bright and dark grains, in proportion to the signal."""
+    """Sparse bright and dark spikes, in proportion to the signal."""
     spikes = torch.randn_like(x) * (torch.rand_like(x) < 0.06) / 0.06**0.5
     height = x - x.min()
     return spikes * height / height.mean()

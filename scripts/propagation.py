@@ -98,7 +98,10 @@ def _batch(cases: Cases, chance: random.Random) -> tuple[Tensor, Tensor]:
 
 
 def _trained(kind: type[nn.Module], cases: Cases, seed: int) -> nn.Module:
-    """On every eighth coronal slice, with cross-entropy plus soft Dice. It is kept in `results`."""
+    """Return a model trained with every eighth coronal slice as seeds, cached in `results`.
+
+    The loss is cross-entropy plus soft Dice.
+    """
     torch.manual_seed(seed)
     model, chance = kind(), random.Random(seed)
     kept = Path("results", f"propagation-{kind.__name__}-{len(cases)}-{seed}.pt")
@@ -125,7 +128,7 @@ def _trained(kind: type[nn.Module], cases: Cases, seed: int) -> nn.Module:
 
 @torch.no_grad()
 def _dice(model: Model, cases: Cases, every: int = 8, dim: int = CORONAL) -> float:
-    """On the unlabelled slices: the mean over the cases and the two structures."""
+    """Return the mean Dice on the unlabelled slices, over the cases and the two structures."""
     scores = []
     for image, labels in cases:
         seeds = _seeds(labels, every, dim, every // 2)

@@ -1,7 +1,7 @@
-"""Repeat the papers' experiments, and print our figures beside theirs.
+"""Repeat the papers' experiments, and print our results beside theirs.
 
-The papers' scans are not public, so Colin27 and phantoms stand in: compare orderings and ratios,
-not absolute values. Pictures go to the output folder.
+The papers' scans are not public, so Colin27 and phantoms replace them: compare orderings and
+ratios, not absolute values. Pictures go to the output folder.
 """
 
 from pathlib import Path

@@ -1,7 +1,7 @@
 """The sizes of the scripts' experiments, which TORCHDIFF_TINY=1 in the environment shrinks.
 
-The tests set it, to run every script in seconds on the scans of `tests/miniature.py`. The figures of
-such a run mean nothing. So pass every large size, count and list of cases through this module.
+The tests set it, to run every script in seconds on the scans of `tests/miniature.py`. The results
+of such a run mean nothing. So pass every large size, count and list of cases through this module.
 """
 
 import itertools

@@ -144,7 +144,7 @@ def supervised_loss(batch: Sample, rank: int, weights: estimator.Weights) -> Ten
 
 
 def error_of(samples: list[Sample], rank: int, weights: estimator.Weights) -> dict[str, float]:
-    """In the logarithm of each scan's level in tissue."""
+    """Return statistics of the error in log sigma, averaged over each scan's tissue."""
     errors, losses = [], []
     for each in samples:
         found = read(each.cells[None], rank, weights)

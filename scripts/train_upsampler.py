@@ -32,7 +32,7 @@ FLOOR = 1e-4
 
 
 class Case(NamedTuple):
-    """Thick along the first axis."""
+    """A training case, whose slices are thick along the first axis."""
 
     thick: Tensor
     thin: Tensor

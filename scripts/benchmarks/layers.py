@@ -57,7 +57,7 @@ def _on_one_thread(job: Callable[[], None]) -> Callable[[], None]:
 
 
 def _images(options: Namespace, shape: tuple[int, ...]) -> list[torch.Tensor]:
-    """They repeat one slice, so that every depth takes the same number of iterations."""
+    """Return a noisy pair that repeats one slice, so every depth needs the same iterations."""
     body = td.phantoms.tissue_phantom(shape[:2])[..., None].expand(1, 1, *shape)
     return [add_noise(body, 8.0, seed=seed).to(options.device) for seed in (0, 1)]
 

@@ -43,7 +43,7 @@ def _simpleitk(options: Namespace, name: str) -> Cost:
 
 
 def _report(title: str, costs: Mapping[str, Cost]) -> None:
-    """Times as multiples of the first one."""
+    """Print a table of the costs, with each time also as a multiple of the first one."""
     unit = next(iter(costs.values())).seconds
     rows = [(name, c.seconds, c.seconds / unit, c.peak / 1e9) for name, c in costs.items()]
     table(title, ["", "Seconds", "Ratio", "Peak memory, GB"], rows)

@@ -21,7 +21,7 @@ def size_of(shape: Sequence[int]) -> str:
 
 
 def with_noise(x: Tensor, seed: int = 0) -> Tensor:
-    """Rician noise of 5% of Colin27's peak."""
+    """Return x with Rician noise of 5% of Colin27's peak."""
     return add_noise(x, 0.05 * PEAK, kind="rician", seed=seed)
 
 

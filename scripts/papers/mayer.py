@@ -22,7 +22,7 @@ SLICES, VOLUME = (1, 1, float("inf")), (1, 1, 1)
 
 
 def scan(output: Path) -> CTPair:
-    """128 scans of one slice. They take a minute or two, so they are kept."""
+    """Return 128 simulated scans of one slice. They take a minute or two, so they are cached."""
     path = output / "water-cylinder.pt"
     if not path.exists():
         torch.save(tuple(simulate_ct(ct_phantom(contrasts=CONTRASTS), slices=128)), path)

@@ -56,5 +56,5 @@ def reproduce(data: Path, output: Path) -> None:
         found = td.OperationalDiffusion(aggressiveness=c).solve(noisy)
         left = (found.image - clean)[found.details["planar_region"]].std().item() / sigma
         rows.append((c, int(found.iterations), left, psnr(found.image, clean)))
-    header = ["c", "Steps", "Partition of the noise left in the planar region", "PSNR"]
+    header = ["c", "Steps", "Fraction of the noise left in the planar region", "PSNR"]
     table("Aggressiveness at 9% noise (Fig. 9: a smaller c leaves more noise)", header, rows)

@@ -7,7 +7,7 @@ SIDE = 128
 
 
 def _field(random: np.random.Generator, width: float) -> np.ndarray:
-    """Smooth noise with a deviation of 1."""
+    """Smooth noise with a standard deviation of 1."""
     spectrum = fft.rfftn(random.standard_normal((SIDE,) * 3, np.float32))
     smooth = fft.irfftn(ndimage.fourier_gaussian(spectrum, width, SIDE))
     return smooth / smooth.std()

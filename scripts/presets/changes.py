@@ -1,4 +1,4 @@
-"""Changes of a real scan that leave its tissue as it is, and so must leave its noise estimate."""
+"""Augmentations of a real scan that leave its tissue, and so its true noise level, unchanged."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -19,13 +19,13 @@ class Change(NamedTuple):
     tissue: Tensor
     """Where it shows the same tissue as before."""
     order: list[int]
-    """The former axis that each axis is."""
+    """For each axis of the changed scan, the axis of the original that it came from."""
     apply: Callable[[Tensor], Tensor]
     """Takes a map of the former scan to the grid of the changed one."""
 
 
 def real_scans(sources: Sequence[Source]) -> list[Tensor]:
-    """As they were measured, with the finest axes first. Their noise is not known."""
+    """Return the real scans with their own, unknown noise, with the finest axes first."""
     return [
         (source.anatomy + source.rest).permute(np.argsort(np.round(source.spacing, 2)).tolist())
         for source in sources
@@ -34,7 +34,8 @@ def real_scans(sources: Sequence[Source]) -> list[Tensor]:
 
 
 def region_of(dice: Dice, scan: Tensor, most: Sequence[int], rank: int) -> Tensor:
-    """A part of the scan, often with larger voxels, so that it shows tissue and the air around it."""
+    """A part of the scan, often with larger voxels, so that it shows tissue and the air around
+    it."""
     steps = [dice.random.integers(1, max(min(scan.shape[:2]) // most[0], 1) + 2)] * 2
     steps.append(min(steps[0], max(scan.shape[2] // 16, 1)) if rank == 3 else 1)
     sides = np.multiply(most, steps)
@@ -50,7 +51,8 @@ def region_of(dice: Dice, scan: Tensor, most: Sequence[int], rank: int) -> Tenso
 
 
 def changed(dice: Dice, scan: Tensor, rank: int) -> Change:
-    """Zeroed background, clipping, a crop, a border, mirroring and a swap of axes, each by chance."""
+    """Zeroed background, clipping, a crop, a border, mirroring and a swap of axes, each by
+    chance."""
     smooth = gaussian(scan, [1, 1, 0])
     peak = smooth.flatten()[::7].quantile(0.98)
     image, tissue = scan, smooth > 0.25 * peak

@@ -45,7 +45,7 @@ def parent(name: str, rank: int) -> td.Layer:
 
 
 def initial_weights(name: str, rank: int, *, again: bool) -> Named:
-    """The parent's as they act on white noise, or with `again` the newest version's."""
+    """Return the parent's weights as conditioned on white noise; with `again`, the newest ones."""
     layer = td.pretrained(name, ndim=rank) if again else parent(name, rank)
     if name == "mri-fast":
         coefficients = (
@@ -88,7 +88,7 @@ def layer_of(name: str, rank: int, weights: Named) -> td.Layer:
 
 
 def pyramid_levels_of(layer: td.Layer) -> tuple[int, ...]:
-    """Never None, since only a layer that has them notes its estimator in a state dict."""
+    """Return the levels, never None: only a layer with levels saves its estimator's version."""
     return layer.pyramid_levels or (0,) * len(layer.dilations)
 
 

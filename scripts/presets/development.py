@@ -15,7 +15,7 @@ SHAPES = {3: (40, 40, 32), 2: (80, 80, 6)}
 def development_scans(
     sources: Sequence[Source], name: str, rank: int, count: int
 ) -> dict[str, list]:
-    """For the preset of this name, by kind. They are the same each time."""
+    """Return the development scans of a preset, by kind. They are the same on every call."""
     scanner, shape, slices = Scanner(sources, seed=0), SHAPES[rank], rank == 2
     if name == "pet":
         kinds = {"PET": [scanner.emission(shape) for _ in range(count)]}
@@ -30,7 +30,7 @@ def development_scans(
 
 
 def gain_of(result: Tensor, sample: samples.Sample, harm: float = samples.HARM) -> float:
-    """In decibels, by the measure that training uses."""
+    """Return the result's gain in decibels, by the training loss."""
     return -10 / math.log(10) * samples.loss(result, sample, harm=harm).item()
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 
 def emission_scan(dice: Dice, anatomy: Tensor) -> Example:
-    """`anatomy` has a peak of about 1, and sets the uptake."""
+    """Simulate a PET scan whose uptake follows `anatomy`, which has a peak of about 1."""
     shape, width = anatomy.shape, dice.between(0.35, 1.5)
     uptake = (anatomy - 0.06).clamp_min(0) ** dice.between(0.15, 1.2)
     uptake = gaussian(_with_hot_spots(dice, uptake), [dice.between(0.7, 1.6)] * 3)

@@ -12,14 +12,14 @@ from torch import Tensor
 
 
 class Example(NamedTuple):
-    """Volumes of one shape."""
+    """A simulated scan and its ground truth, as volumes of one shape."""
 
     noisy: Tensor
     clean: Tensor
     sigma: Tensor
     tissue: Tensor
     noise: Tensor
-    """A sample with the noise's texture and a deviation of 1."""
+    """A sample of noise with the same correlation and unit variance."""
     floor: Tensor
     """What a magnitude image adds to the signal, in quadrature; 0 for other images."""
 
@@ -31,7 +31,7 @@ class Example(NamedTuple):
 
 class Dice:
     def __init__(self, seed: int) -> None:
-        """The seed also sets torch's generator."""
+        """A source of random choices. The seed also sets torch's generator."""
         self.random = np.random.default_rng(seed)
         torch.manual_seed(self.random.integers(2**31))
 
@@ -39,11 +39,11 @@ class Dice:
         return self.random.uniform() < probability
 
     def between(self, low: float, high: float) -> float:
-        """Uniform in the logarithm."""
+        """Draw from the log-uniform distribution between low and high."""
         return math.exp(self.random.uniform(math.log(low), math.log(high)))
 
     def field(self, shape: Sequence[int]) -> Tensor:
-        """A smooth random field with a deviation of about 1."""
+        """A smooth random field with a standard deviation of about 1."""
         scale = self.between(12, 60)
         knots = torch.randn(1, 1, *[2 + int(size / scale) for size in shape])
         return 1.4 * F.interpolate(knots, tuple(shape), mode="trilinear", align_corners=True)[0, 0]

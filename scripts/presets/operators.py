@@ -19,14 +19,14 @@ def blurred(x: Tensor, damping: float = 6) -> Tensor:
 
 
 def gaussian(x: Tensor, widths: Sequence[float]) -> Tensor:
-    """`widths` are deviations in voxels."""
+    """Return x under a Gaussian blur. `widths` are standard deviations in voxels."""
     lines = [np.eye(size, dtype=np.float32) for size in x.shape]
     blurs = [ndimage.gaussian_filter(eye, (w, 0)) for eye, w in zip(lines, widths, strict=True)]
     return along_axes(x, [torch.from_numpy(blur) for blur in blurs])
 
 
 def interpolation(size: int, places: Tensor, kind: str) -> Tensor:
-    """From so many voxels to `places` among them. `kind` is linear, cubic (a spline) or sinc."""
+    """Return the matrix that interpolates `size` voxels at `places`: linear, cubic or sinc."""
     if kind == "sinc":
         waves = torch.cos((places[:, None] + 0.5) * torch.arange(size) * math.pi / size)
         waves[:, 1:] *= math.sqrt(2)
@@ -92,7 +92,7 @@ def _back_projection(side: int) -> sparse.csr_array:
 def back_projected(
     deviations: Tensor, kernel: np.ndarray, shape: Sequence[int]
 ) -> tuple[Tensor, Tensor]:
-    """Filtered back-projection of the rays' noise, and its deviation, whose mean square is 1."""
+    """Return the filtered back-projection of the rays' noise, and its sigma map, of unit RMS."""
     side = max(shape[:2])
     ramp = circulant(ray_count(side), FREQUENCIES * kernel)
     rays = ramp @ (deviations[..., None] * torch.randn(*deviations.shape, shape[2]))

@@ -1,4 +1,5 @@
-"""What the filters are trained on: patches of simulated scans with their noise level, and the loss."""
+"""What the filters are trained on: patches of simulated scans with their noise level, and the
+loss."""
 
 import itertools
 import math
@@ -32,12 +33,14 @@ and their estimate is often too high, so the filter is given too high a level on
 SPIKES = 0.03
 """The fraction of the patches with one voxel far outside the range of the others."""
 FLOORS = {"mri": 0.03, "mri-fast": 0.02, "ct": 0.2, "pet": 0.03}
-"""Errors below so many noise variances count for little, which keeps blank patches in check. So
-much of CT is flat that its edges would otherwise be given up for smoothness."""
+"""Added to the mean squared error in the loss, in noise variances, so blank patches weigh less.
+
+So much of CT is flat that its edges would otherwise be given up for smoothness.
+"""
 HOT, HOT_WEIGHT = 0.6, 8.0
-"""In PET, what is left of the noise above so many sigmas looks like a lesion, and costs more."""
+"""In PET, residual noise above HOT sigmas looks like a lesion, and gets HOT_WEIGHT in the loss."""
 HARM = 2.0
-"""A decibel lost costs so many more than a decibel gained earns."""
+"""In the loss, a decibel lost weighs 1 + HARM times as much as a decibel gained."""
 SPACINGS = {3: (1, 1, 1), 2: (1, 1, math.inf)}
 
 
@@ -48,7 +51,7 @@ class Sample(NamedTuple):
     clean: Tensor
     sigma: Tensor
     floor: Tensor
-    """As in `Example`."""
+    """The noise floor of a magnitude image: see `Example.floor`."""
     weight: Tensor
     valid: Tensor
 
@@ -93,7 +96,7 @@ class Patch(NamedTuple):
 
 
 def patches(scanner: Scanner, name: str, rank: int) -> Iterator[Patch]:
-    """Without end, and shuffled across scans."""
+    """Yield training patches without end, shuffled across scans."""
     waiting: list[Patch] = []
     for drawn in itertools.count():
         is_quiet = name != "pet" and scanner.chance(QUIET)

@@ -40,7 +40,8 @@ EMISSION_FRACTIONS = {"object": 0.3, "organ": 0.25, "ct": 0.25, "brain": 0.2}
 CT_FRACTIONS = {"ct": 0.88, "body": 0.06, "organ": 0.05, "object": 0.01}
 
 OWN_NOISE = 0.4
-"""The most of a source's own noise that counts as truth, as a share of the noise that is added."""
+"""The most of a source's own noise that counts as truth, as a fraction of the noise that is
+added."""
 
 
 class Scanner(Dice):
@@ -52,7 +53,7 @@ class Scanner(Dice):
         self.sources, self.repeats = sources, repeats
 
     def scan(self, shape: Sequence[int], *, ct: bool, slices: bool) -> Example:
-        """At most `shape` in size. With `slices` the last axis may be thick."""
+        """Simulate a scan of at most `shape`. With `slices` the last axis may be thick."""
         if not ct and self.chance(0.03):
             return self.emission(shape)
         if not ct and self.repeats and self.chance(0.1):
@@ -120,7 +121,8 @@ class Scanner(Dice):
         return Example(clean + sigma * unit, clean, sigma, blurred(clean) > 0.15, unit, 0 * sigma)
 
     def with_residual(self, shape: Sequence[int], ct: bool) -> Example:
-        """Anatomy plus what a filter removed from another real scan, which has real noise's texture."""
+        """Anatomy plus what a filter removed from another real scan, which has real noise's
+        texture."""
         flat, groups = [np.ones_like(FREQUENCIES)] * 3, ("ct",) if ct else ("brain", "body")
         donors = [s for s in self.sources if s.group in groups and not s.recoloured]
         donor = donors[self.random.integers(len(donors))]
@@ -155,7 +157,7 @@ class Scanner(Dice):
         )
 
     def thickness(self, slices: bool) -> float:
-        """In pixels."""
+        """Draw a slice thickness, in units of the pixel size."""
         if self.chance(0.08 if slices else 0.5):
             return 1
         return self.between(2.2, 8) if slices else self.between(1, 3)
@@ -339,7 +341,8 @@ class Scanner(Dice):
 
         deviations = self._ray_deviations(source, centre, factors[0], max(shape[:2]))
         noise, sigma = back_projected(deviations, kernel, shape)
-        if self.chance(0.2):  # iterative reconstructions take out the fine grain, and leave blots
+        # Iterative reconstructions take out the fine noise, and leave blotches.
+        if self.chance(0.2):
             blots = gaussian(noise, [self.between(0.6, 1.8)] * 2 + [0])
             noise = torch.lerp(noise, blots, self.random.uniform(0.6, 1))
             noise /= (noise / sigma).std()
@@ -376,5 +379,8 @@ class Scanner(Dice):
 
 
 def _with_rest(anatomy: Tensor, rest: Tensor, level: float) -> Tensor:
-    """A denoised scan is too smooth to be a truth, so it gets back what the new noise will hide."""
+    """Add back as much of the source's own noise and fine detail as the new noise will hide.
+
+    A denoised scan alone is too smooth to serve as ground truth.
+    """
     return anatomy + rest * min(1.0, OWN_NOISE * level / (float(rest.std()) + 1e-9))

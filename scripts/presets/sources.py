@@ -53,7 +53,10 @@ class Source(NamedTuple):
 
 
 def load_sources(data: Path, work: Path, *, development: bool = False) -> list[Source]:
-    """Those for training, or the others. They take minutes to make, so they are kept in `work`."""
+    """Return the training sources, or the development ones.
+
+    They are slow, so `work` caches them.
+    """
     cache = work / "sources.pt"
     if not cache.exists():
         random = np.random.default_rng(0)
@@ -121,7 +124,8 @@ def _scans(folder: Path) -> Iterator[Source]:
 
 
 def _clinical_heads(folder: Path) -> Iterator[Source]:
-    """Thick slices at 3 T. They are interpolated, and nearly free of noise once their pixels are 1 mm."""
+    """Thick slices at 3 T. They are interpolated, and nearly free of noise once their pixels are 1
+    mm."""
     for path in sorted(folder.glob("*.nii.gz")):
         scan = td.io.read(path)
         scan = _shrunk(scan, 1 / scan.spacing[0])
@@ -133,7 +137,7 @@ def _clinical_heads(folder: Path) -> Iterator[Source]:
 
 
 def _shrunk(scan: td.io.Scan, factor: float) -> td.io.Scan:
-    """With larger voxels along the two finest axes, from the middle of k-space."""
+    """Return the scan with larger voxels along its two finest axes, by cropping k-space."""
     image = scan.image.numpy()
     for axis in 2 + np.argsort(np.round(scan.spacing, 2), kind="stable")[:2]:
         kept = fft.dct(image, axis=axis, norm="forward")
@@ -142,7 +146,8 @@ def _shrunk(scan: td.io.Scan, factor: float) -> td.io.Scan:
 
 
 def _denoised(scan: td.io.Scan, name: str) -> Tensor:
-    """By the higher of two estimates: noise that is left would be learned as anatomy."""
+    """Denoise with the higher of two noise estimates: residual noise would be learned as
+    anatomy."""
     spacing = working_spacing(scan.spacing, scan.image.shape[2:], None)
     profile = td.profile_noise(scan.image, spacing=spacing, estimator=2)
     factor = (td.estimate_noise(scan.image, spacing=spacing) / profile.sigma).clamp_min(1).item()

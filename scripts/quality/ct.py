@@ -68,7 +68,7 @@ def ct(data: Path) -> None:
 
 
 def blots(even: Tensor, voxels: int, random: np.random.Generator) -> Tensor:
-    """Ragged lesions of so many voxels each, +1 or -1, centred where `even` is true."""
+    """Ragged lesions of `voxels` voxels each, +1 or -1, centred where `even` is true."""
     lesions, half = torch.zeros(even.shape), 5
     distance = np.sqrt(((np.indices([2 * half + 1] * 3) - half) ** 2).sum(0))
     inner = torch.zeros_like(even)

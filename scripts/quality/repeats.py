@@ -45,7 +45,8 @@ SCANS = [
 
 @functools.cache
 def read(data: Path, name: str) -> Repeats:
-    """The neck pairs are separate acquisitions, each with its own scale."""
+    """Read a pair of repeats. The neck pairs are separate acquisitions, so their scale is
+    matched."""
     return read_repeats(
         data / f"{name}.nii.gz", None, Files(), match_scale="neck" in name, as_stored=True
     )
@@ -62,7 +63,7 @@ def ours(repeats: Repeats, **options: object) -> float:
 
 
 def measured_noise(repeats: Repeats) -> Tensor:
-    """The deviation of the repeats' difference over the root of 2, blurred in plane."""
+    """Return the noise map from two repeats: the local RMS of their difference over sqrt(2)."""
     half = ((repeats.scan.image - repeats.second).square() / 2).numpy()
     return torch.from_numpy(ndimage.gaussian_filter(half, (0, 0, 5, 5, 0)[: half.ndim])).sqrt()
 
@@ -82,7 +83,7 @@ def peers(repeats: Repeats) -> list[float]:
 
 
 def estimates(repeats: Repeats) -> list[float]:
-    """The learned and the wavelet estimate over the repeats' own figure, and the uncertainty."""
+    """Return the learned estimate's ratio to the true sigma, its uncertainty, and the wavelet's."""
     x = repeats.scan.image
     spacing = working_spacing(repeats.scan.spacing, x.shape[2:], None)
     profile = td.profile_noise(x, spacing=spacing)

@@ -17,14 +17,15 @@ SHIFTS = [(0.8, 0, 0), (-1.3, 1.5, 0)]
 
 
 def _moved(x: Tensor, shift: tuple[float, ...]) -> Tensor:
-    """By a phase ramp, as if the head had moved, so the noise is as it was."""
+    """Shift x by a phase ramp, which leaves the noise's statistics as they were."""
     return torch.from_numpy(
         fft.ifftn(ndimage.fourier_shift(fft.fftn(x.numpy()), shift)).real
     ).float()
 
 
 def gain(y: Tensor, a: Tensor, b: Tensor, c: Tensor) -> float:
-    """In predicting c, with the noise and the tissue that a and b show."""
+    """Return the gain of y in dB as a predictor of c. a and b give the noise and the tissue
+    mask."""
     smooth = ndimage.gaussian_filter((a + b).numpy(), (1, 1, 0))
     tissue = torch.from_numpy(smooth > np.percentile(smooth, 98) / 4)
     variance = (a - b)[tissue].square().mean() / 2

@@ -183,7 +183,11 @@ def noise_maps(data: Path) -> None:
         tissue = tissue_of((first + second) / 2)
         found = td.denoise(x, spacing, details=True).noise[tissue]
         rows.append((name, x.shape[3], rms(found) / (rms((first - second)[tissue]) / 2**0.5)))
-    table("The series' noise map over the repeats' own figure", ["Scan", "Volumes", "Ratio"], rows)
+    table(
+        "The series' noise map over the noise measured from repeats",
+        ["Scan", "Volumes", "Ratio"],
+        rows,
+    )
 
 
 def few_volumes(data: Path) -> None:
@@ -226,7 +230,7 @@ def relaxation(data: Path) -> None:
     y, echoes, rows = td.denoise(x, spacing), np.arange(1, x.shape[3]), []
 
     def t2(decay: np.ndarray) -> float:
-        """In echoes. The first is left out, as it has no stimulated echo."""
+        """Return T2 in echo spacings. The first echo is left out, as it has no stimulated echo."""
         found, _ = curve_fit(lambda n, a, t: a * np.exp(-n / t), echoes, decay[1:], (decay[0], 10))
         return found[1]
 
