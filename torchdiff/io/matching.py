@@ -63,3 +63,10 @@ def check_counterparts(scan: Scan, other: Scan, name: object, other_name: object
             f"{name} and {other_name} differ in their number of volumes "
             f"({len(scan.image)} against {len(other.image)}): give two that match."
         )
+
+
+def check_repeats(scan: Scan, other: Scan, name: object, other_name: object) -> None:
+    """Require a voxel of the other scan for each voxel of the first."""
+    check_counterparts(scan, other, name, other_name)
+    if scan.image.shape[1] != other.image.shape[1]:
+        raise ValueError(f"{name} and {other_name} differ in channels: give two that match.")

@@ -10,7 +10,6 @@ import torch
 
 from torchdiff.core.image import THICK_RATIO, Spacing, arc_lengths, working_spacing
 from torchdiff.core.interface import Filter
-from torchdiff.io.matching import check_counterparts
 from torchdiff.io.objects import Given, ImageLike
 from torchdiff.io.scan import Scan, slice_axis
 from torchdiff.messages import Argument, ArgumentError
@@ -100,13 +99,6 @@ def open_companion(
 
 def _name_of(image: ImageLike, otherwise: str) -> object:
     return Path(image) if isinstance(image, str | os.PathLike) else otherwise
-
-
-def check_repeats(scan: Scan, other: Scan, name: object, other_name: object) -> None:
-    """Require a voxel of the other scan for each voxel of the first."""
-    check_counterparts(scan, other, name, other_name)
-    if scan.image.shape[1] != other.image.shape[1]:
-        raise ValueError(f"{name} and {other_name} differ in channels: give two that match.")
 
 
 def check_dimensions(dimensions: int | None) -> None:

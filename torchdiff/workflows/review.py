@@ -13,9 +13,10 @@ from torchdiff.core.image import keep
 from torchdiff.measure import evidence, removal
 from torchdiff.measure.evidence import Block, Measurements
 from torchdiff.measure.noise import rician
+from torchdiff.measure.noise.parts import Reference, levels
 from torchdiff.messages import Message
 from torchdiff.workflows.pipeline.correct import Floor
-from torchdiff.workflows.pipeline.estimate import Reference, levels, noise_map
+from torchdiff.workflows.pipeline.estimate import noise_map
 from torchdiff.workflows.pipeline.inspection import Inspection
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.settings import Settings

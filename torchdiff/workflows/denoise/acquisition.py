@@ -8,12 +8,13 @@ from pathlib import Path
 from torch import Tensor
 
 from torchdiff.io.files import check_writable
+from torchdiff.io.matching import check_repeats
+from torchdiff.measure.noise.parts import levels
 from torchdiff.workflows.choice import Choice
 from torchdiff.workflows.denoise.job import denoise_sources
 from torchdiff.workflows.denoise.phase import phase_turn, with_phase
-from torchdiff.workflows.inputs import check_repeats, say_input
+from torchdiff.workflows.inputs import say_input
 from torchdiff.workflows.pipeline import write
-from torchdiff.workflows.pipeline.estimate import levels
 from torchdiff.workflows.pipeline.inspection import inspect
 from torchdiff.workflows.pipeline.result import Result
 from torchdiff.workflows.pipeline.source import Source, outline

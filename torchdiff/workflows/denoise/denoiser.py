@@ -17,6 +17,7 @@ from torchdiff.core.solution import Solution
 from torchdiff.io.scan import Scan
 from torchdiff.measure.noise import notes as noise_notes
 from torchdiff.measure.noise.estimates import KINDS
+from torchdiff.measure.noise.parts import Noise, levels, of_volume
 from torchdiff.measure.noise.profile import NoiseProfile
 from torchdiff.measure.noise.rician import check_coils
 from torchdiff.measure.noise.sampling import Voxels
@@ -26,7 +27,6 @@ from torchdiff.storage import to_record
 from torchdiff.workflows.choice import Choice
 from torchdiff.workflows.inputs import check_dimensions, pick_device, spacing_for, with_spacing
 from torchdiff.workflows.pipeline import estimate
-from torchdiff.workflows.pipeline.estimate import Noise, levels
 from torchdiff.workflows.pipeline.source import outline
 from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.settings import VOLUMES, Settings
@@ -126,7 +126,7 @@ class Denoiser:
     def noise(self, voxels: Voxels, volume: int, grid: AcquiredGrid | None = None) -> Noise:
         """The noise of one volume, estimated along the axes that are filtered."""
         given = self.given
-        own = None if given is None else estimate.of_volume(given, volume, voxels.shape[1])
+        own = None if given is None else of_volume(given, volume, voxels.shape[1])
         return estimate.volume_noise(
             self.layer, voxels._replace(axes=self.axes), self.kind, own, grid
         )

@@ -9,6 +9,7 @@ import torch
 from torchdiff.io.errors import UnevenCT
 from torchdiff.io.files import check_writable, extension, reading
 from torchdiff.io.matching import check_counterparts
+from torchdiff.measure.noise.parts import levels
 from torchdiff.messages import ArgumentError, Message
 from torchdiff.workflows.choice import Choice, choose
 from torchdiff.workflows.denoise.denoiser import check_settings
@@ -16,7 +17,7 @@ from torchdiff.workflows.denoise.job import denoise_sources
 from torchdiff.workflows.denoise.phase import check_phase_turn
 from torchdiff.workflows.inputs import say_input
 from torchdiff.workflows.pipeline import write
-from torchdiff.workflows.pipeline.estimate import from_file, levels, noise_map
+from torchdiff.workflows.pipeline.estimate import from_file, noise_map
 from torchdiff.workflows.pipeline.result import Result
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.pipeline.workspace import MOST_BYTES, Workspace

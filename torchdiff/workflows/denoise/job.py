@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdiff.measure.noise.parts import levels
 from torchdiff.measure.noise.profile import NoiseProfile
 from torchdiff.messages import ArgumentError, Message
 from torchdiff.workflows.choice import Choice, default_choice, fast_preset, for_choice
@@ -21,7 +22,7 @@ from torchdiff.workflows.denoise.series import (
 )
 from torchdiff.workflows.denoise.steps import Filtering, filtering
 from torchdiff.workflows.pipeline.correct import Correct, noise_floor
-from torchdiff.workflows.pipeline.estimate import check_given, levels, noise_map
+from torchdiff.workflows.pipeline.estimate import check_given, noise_map
 from torchdiff.workflows.pipeline.inspection import Inspection, holds_phase, inspect, working_mask
 from torchdiff.workflows.pipeline.result import Result
 from torchdiff.workflows.pipeline.run import run

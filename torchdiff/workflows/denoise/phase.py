@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.checks import check_range
+from torchdiff.io.matching import check_repeats
 from torchdiff.io.scan import origin_of
 from torchdiff.measure.phase import full_turn
 from torchdiff.messages import ArgumentError
-from torchdiff.workflows.inputs import check_repeats
 from torchdiff.workflows.pipeline.inspection import Inspection
 from torchdiff.workflows.pipeline.source import Source
 

@@ -16,6 +16,7 @@ from torchdiff.io.scan import slice_axis
 from torchdiff.io.scratch import DiskStack
 from torchdiff.measure.evidence import Block, boxes
 from torchdiff.measure.noise.estimates import Sigma, remove_rician_bias
+from torchdiff.measure.noise.parts import Noise, of_block, of_volume
 from torchdiff.measure.noise.profile import NoiseProfile, scaled, stretched, without_map
 from torchdiff.measure.noise.sampling import select
 from torchdiff.measure.noise.series import GROUP, SeriesNoise, in_every_volume, series_noise
@@ -27,7 +28,6 @@ from torchdiff.workflows.choice import Choice, default_choice, is_current
 from torchdiff.workflows.denoise.denoiser import Denoiser
 from torchdiff.workflows.denoise.steps import Filtering
 from torchdiff.workflows.pipeline.correct import Floor
-from torchdiff.workflows.pipeline.estimate import Noise, of_block, of_volume
 from torchdiff.workflows.pipeline.inspection import Inspection
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.settings import Settings

@@ -15,6 +15,7 @@ from torchdiff.core.interface import Footprint
 from torchdiff.core.piecewise import Span, spans
 from torchdiff.measure.evidence import Block
 from torchdiff.measure.noise.estimates import as_level, overall
+from torchdiff.measure.noise.parts import Noise, Reference, of_block, of_planes
 from torchdiff.measure.noise.profile import NoiseProfile, read_profile
 from torchdiff.measure.noise.sampling import voxels_of
 from torchdiff.messages import Message
@@ -23,14 +24,7 @@ from torchdiff.solvers.passes import Slab, SolvesInPasses
 from torchdiff.workflows.choice import is_current
 from torchdiff.workflows.denoise.denoiser import Denoiser
 from torchdiff.workflows.pipeline.correct import Floor
-from torchdiff.workflows.pipeline.estimate import (
-    Noise,
-    Reference,
-    for_all_volumes,
-    of_block,
-    of_planes,
-    on_stored_grid,
-)
+from torchdiff.workflows.pipeline.estimate import for_all_volumes, on_stored_grid
 from torchdiff.workflows.pipeline.inspection import Inspection
 from torchdiff.workflows.pipeline.run import Step
 from torchdiff.workflows.pipeline.source import Source

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchdiff.io.files import check_writable
+from torchdiff.io.matching import check_repeats
 from torchdiff.io.protocols import other_settings, other_volumes
 from torchdiff.io.scan import Scan, grid_of
 from torchdiff.measure.alignment import has_moved
@@ -15,7 +16,7 @@ from torchdiff.measure.resampling import nearest
 from torchdiff.messages import ArgumentError, Message
 from torchdiff.workflows.choice import choose, default_choice
 from torchdiff.workflows.denoise.denoiser import check_settings
-from torchdiff.workflows.inputs import check_repeats, say_input
+from torchdiff.workflows.inputs import say_input
 from torchdiff.workflows.pair.averaging import Average, denoise_mean
 from torchdiff.workflows.pair.mayer import PairFiltering
 from torchdiff.workflows.pipeline import write

@@ -14,6 +14,7 @@ from torchdiff.core.image import checked_image
 from torchdiff.core.interface import Filter
 from torchdiff.core.piecewise import Span
 from torchdiff.measure.evidence import Block
+from torchdiff.measure.noise.parts import Reference
 from torchdiff.measure.noise.profile import read_profile
 from torchdiff.measure.pair.calibration import NoiseProbe, probe_box
 from torchdiff.measure.pair.halves import checked_pair
@@ -22,7 +23,6 @@ from torchdiff.messages import Argument, ArgumentError
 from torchdiff.workflows.choice import given_layer
 from torchdiff.workflows.inputs import pick_device, spacing_for
 from torchdiff.workflows.pipeline.correct import Correct
-from torchdiff.workflows.pipeline.estimate import Reference
 from torchdiff.workflows.pipeline.inspection import Inspection
 from torchdiff.workflows.pipeline.result import Result
 from torchdiff.workflows.pipeline.run import Step, run

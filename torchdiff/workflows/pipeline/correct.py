@@ -11,8 +11,9 @@ from torchdiff.core.image import keep, trailing
 from torchdiff.core.interface import Footprint
 from torchdiff.core.piecewise import Span, spans
 from torchdiff.measure.noise.estimates import remove_rician_bias
+from torchdiff.measure.noise.parts import Noise, levels
 from torchdiff.measure.noise.rician import channel_sigma, mean_magnitude
-from torchdiff.workflows.pipeline.estimate import Noise, levels, noise_map
+from torchdiff.workflows.pipeline.estimate import noise_map
 from torchdiff.workflows.pipeline.inspection import Inspection
 from torchdiff.workflows.pipeline.run import Step
 from torchdiff.workflows.pipeline.source import Source

@@ -9,9 +9,10 @@ from torch import Tensor, nn
 
 from torchdiff._version import __version__
 from torchdiff.io.objects import Given
+from torchdiff.measure.noise.parts import Noise, levels
 from torchdiff.storage.methods import paragraph
 from torchdiff.workflows.outcome import Outcome, Verdict
-from torchdiff.workflows.pipeline.estimate import Noise, levels, noise_map
+from torchdiff.workflows.pipeline.estimate import noise_map
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.report.comparison import Comparison
 from torchdiff.workflows.reporter import Reporter

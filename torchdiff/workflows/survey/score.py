@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdiff import io
 from torchdiff.core.image import checked_image
+from torchdiff.io.matching import check_repeats
 from torchdiff.io.voxels import in_hounsfield_units
 from torchdiff.measure.metrics import bright_tissue, repeat_gain
 from torchdiff.measure.noise.repeats import align
@@ -17,7 +18,6 @@ from torchdiff.measure.shading import Intensities
 from torchdiff.messages import ArgumentError, Message
 from torchdiff.workflows.choice import Choice, choose
 from torchdiff.workflows.denoise.job import denoise_sources
-from torchdiff.workflows.inputs import check_repeats
 from torchdiff.workflows.pipeline.inspection import read_mask, screened
 from torchdiff.workflows.pipeline.source import Source
 from torchdiff.workflows.pipeline.workspace import Workspace
