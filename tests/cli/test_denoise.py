@@ -91,7 +91,7 @@ def test_a_layer_file_a_mask_and_the_rician_bias(run, x):
     close(load_nifti("out.nii.gz"), expected, 1e-3)
 
 
-def test_thick_slices_are_filtered_one_by_one_unless_told(run, x):
+def test_thick_slices_are_filtered_one_by_one_by_default(run, x):
     save_nifti("in.nii.gz", x, np.diag([1, 3, 1, 1.0]))
     assert "slice by slice" in run(*DENOISE, "--kappa", 10)
     close(load_nifti("out.nii.gz"), td.PeronaMalik(kappa=10)(x, spacing=(1, math.inf, 1)), 1e-3)

@@ -48,7 +48,7 @@ def test_zero_filling_is_found_in_a_rounded_crop_and_under_a_mask(factor):
     ],
     ids=["noisy", "clean", "symmetric", "smoothed", "four slabs", "in quiet air", "blank"],
 )
-def test_a_scan_that_was_not_enlarged_keeps_its_grid(make):
+def test_a_scan_that_was_not_interpolated_keeps_its_grid(make):
     assert found(make()) == make().shape
 
 

@@ -138,7 +138,7 @@ def test_a_layer_without_parameters_is_refused():
         fit(SURE(td.PeronaMalik()), PatchData(noisy()), 1)
 
 
-def test_sure_allows_for_the_grain():
+def test_sure_allows_for_noise_correlation():
     x, layer = (
         brain() + 12 * correlated_noise(brain().shape[2:], 0.7),
         td.pretrained("mri-fast", ndim=3),

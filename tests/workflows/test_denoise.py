@@ -116,7 +116,7 @@ def test_a_given_spacing_steers_the_filter_and_leaves_the_geometry(x):
     same(td.denoise(x, outcome.spacing, layer=QUICK), outcome.image.dataobj)
 
 
-def test_it_prints_nothing_and_logs_its_choices_and_doubts(caplog, capsys):
+def test_it_prints_nothing_and_logs_its_choices_and_warnings(caplog, capsys):
     clean, counts = td.phantoms.add_noise(coarse_head(), 0.3, seed=0)[0, 0], []
     with caplog.at_level(logging.INFO, "torchdiff"):
         outcome = td.denoise(clean, details=True, progress=lambda *count: counts.append(count))

@@ -47,7 +47,7 @@ def test_pure_noise_is_not_moved():
 
 
 @pytest.mark.parametrize(("shift", "scale"), [((0, 0, 0), 1.0), ((1.3, -0.5, 0), 1.2)])
-def test_the_measured_profile_has_the_map_and_the_grain(shift, scale):
+def test_the_measured_profile_has_the_map_and_the_correlation(shift, scale):
     level = torch.linspace(4, 12, SHAPE[0])[:, None, None].expand(SHAPE)
     first, second = correlated_noise((2, *SHAPE), (0, 0, 0.7, 0))
     a, b = truth() + level * first, scale * (truth(shift) + level * second)
@@ -122,7 +122,7 @@ def test_a_correction_scales_the_estimate_but_no_given_sigma():
     torch.testing.assert_close(td.denoise(x[0, 0], layer=corrected), corrected(x)[0, 0])
 
 
-def test_a_corrected_estimate_is_no_longer_doubted():
+def test_a_corrected_estimate_has_a_low_uncertainty():
     x = scan(0)[None, None]
     layer, sure = td.pretrained("mri", ndim=3), td.profile_noise(x)
     layer.correction = 1.2

@@ -30,13 +30,13 @@ def test_reads_each_sample_and_channel_of_white_noise(shape):
 
 
 @pytest.mark.parametrize("widths", [(0.7, 0, 0), (0, 0.7, 0.5), (0.5, 0, 0.7)])
-def test_the_grain_is_the_correlation_along_each_axis(widths):
+def test_the_correlation_is_estimated_along_each_axis(widths):
     noise = correlated_noise(brain().shape[2:], widths)
     truth = torch.stack([(noise * noise.roll(1, axis)).mean() for axis in range(3)])
     close(td.profile_noise(brain() + 10 * noise).correlation[0, 0], truth, 0.1)
 
 
-def test_coarse_anatomy_is_not_taken_for_noise_and_raises_the_doubt():
+def test_coarse_anatomy_is_not_taken_for_noise_and_raises_the_uncertainty():
     faint, strong = (add_noise(coarse_head(), s, kind="rician", seed=0) for s in (0.6, 10.0))
     assert td.estimate_noise(faint) > 2 * 0.6
     clean, noisy = td.profile_noise(faint), td.profile_noise(strong)

@@ -76,7 +76,7 @@ def test_one_step_is_the_equation_written_out(scheme, norm):
     assert found.image[0, 0, i, j].item() == pytest.approx(u[i, j] + 0.2 * change)
 
 
-def test_the_snr_figures_and_the_stop_follow_their_definitions():
+def test_the_snr_statistics_and_the_stop_follow_their_definitions():
     x = 10 + randn(1, 1, 20, 23)
     images = [x, *[adaptive_diffusion(x, tolerance=0, max_iterations=n) for n in (1, 2)]]
     history = td.AdaptiveDiffusion(tolerance=0, max_iterations=12).solve(x).history

@@ -67,7 +67,7 @@ def nodes_of(grid: Grid, device: torch.device) -> list[Tensor]:
 
 
 def take_windows(x: Tensor, valid: Tensor, axes: Sequence[int]) -> Windows:
-    """x is finite and shaped (N, volumes, *spatial), and `valid` has one channel."""
+    """Cut local windows from x, finite and shaped (N, volumes, *spatial). `valid` has 1 channel."""
     sizes = x.shape[2:]
     sides = _sides(sizes, axes)
     grid = _grid(sizes, sides)

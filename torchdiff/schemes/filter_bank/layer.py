@@ -64,15 +64,16 @@ def filter_bank_diffusion(
 class FilterBankDiffusion(Layer):
     """Diffusion along learned zero-mean stencils, in place of differences between neighbours.
 
-    In each stage the stencils k give responses r = k * u. A small network looks at their sizes in
-    units of the noise, and at what earlier stages found nearby, and gives each a ratio q:
+    In each stage the stencils k give responses r = k * u. From |r| / sigma and the features that
+    earlier stages left nearby, a small network computes an edge strength q for each response:
 
         u <- u - sum of s^T * (r / (1 + q^2)) + fidelity_weight * (x - u)
 
-    The stencils s have zero mean too, so the sum is conserved. New extrema can appear. Take
-    ``pretrained("mri")`` or ``pretrained("ct")``; untrained, the layer shrinks a cosine transform.
-    It counts in voxels, filters channels one by one, and leaves flat padding as it is. A call's
-    `sigma` may be a map or a `NoiseProfile`, and `solve` has the level that was used as ``sigma``.
+    The stencils s have zero mean too, so the total intensity is conserved. New extrema can appear.
+    For trained weights use ``pretrained("mri")`` or ``pretrained("ct")``; untrained, the layer
+    shrinks the coefficients of a sliding cosine transform. Distances are in voxels, channels are
+    filtered separately, and flat padding is left unchanged. A call's `sigma` may be a map or a
+    `NoiseProfile`. `solve` reports the noise level that was used in ``details["sigma"]``.
 
     Args:
         ndim: 3 for 3x3x3 stencils, or 2 for 5x5 ones, which filter a volume slice by slice.
@@ -81,18 +82,18 @@ class FilterBankDiffusion(Layer):
             1/2^n of the resolution, which widens the receptive field at little cost. By default
             all stages run at full resolution. Its former name ``halvings`` also works.
         hidden: The width of each stage's network.
-        memory: The number of values that a voxel passes to the next stage.
+        memory: The number of features that a voxel passes to the next stage.
         strength: Multiplies the noise level; raise it to smooth more.
         noise: What to estimate when `sigma` is not given: one level of ``"white"`` or
             ``"correlated"`` noise, or a ``"local"`` map.
         estimator: The version of the learned noise estimate. By default it is the newest.
         correction: A calibration factor for the estimated sigma, which also caps the estimate's
             uncertainty at 0.08. It does not act on a given `sigma`.
-        analysis: Matrices to start from, as in another layer's `weights`. Those of the presets
-            for slices also look at the slices on either side, but move nothing between them.
-        encode: Likewise.
-        decode: Likewise.
-        synthesis: Likewise.
+        analysis: The initial stencils k, as in another layer's `weights`. Those of the presets
+            for slices also read the slices on either side, but move no intensity between them.
+        encode: The initial weights of each network's hidden layer.
+        decode: The initial weights of each network's output layer.
+        synthesis: The initial stencils s.
         fidelity_weight: The data-fidelity weight of each stage. Its former name ``pull`` works too.
         conditioning: The noise conditioning, as in a preset's attribute of that name. It adjusts
             the weights to an estimate or a `NoiseProfile`, in the newest presets to its correlation
@@ -107,7 +108,7 @@ class FilterBankDiffusion(Layer):
             signal to the power p. It stabilises the variance within each region.
         spacing: The voxel size along each axis, for calls that give none.
         sigma: The noise's standard deviation, for calls that give none. By default it is estimated.
-        learn: ``"strength"``, any of the five above, or True.
+        learn: ``"strength"``, any of the weights from `analysis` to `fidelity_weight`, or True.
         backend: ``"auto"``, ``"fused"``, ``"triton"``, ``"shift"`` or ``"conv"``.
 
     Examples:
@@ -246,11 +247,11 @@ def _check_fitted(options: run.Options) -> None:
     weights, _, pyramid_levels, _, conditioning, air, shrinkage, exponent = options
     check_shrinkage(shrinkage)
     if exponent is not None and (not isinstance(exponent, Tensor) or exponent.ndim):
-        raise ValueError("noise_exponent is no 0-d tensor: give one such as torch.tensor(0.5).")
+        raise ValueError("noise_exponent is not a 0-d tensor: give one such as torch.tensor(0.5).")
     if pyramid_levels is not None:
         cycle.check_pyramid_levels(pyramid_levels, len(weights.fidelity_weight))
     if air is not None and (not isinstance(air, Tensor) or air.shape != (LIMITS,)):
-        raise ValueError(f"air is no tensor of {LIMITS} values: take it from a preset.")
+        raise ValueError(f"air is not a tensor of {LIMITS} values: take it from a preset.")
     needed = (len(weights.fidelity_weight), conditioned_count(weights), NOISE_FEATURES)
     if conditioning is not None and conditioning.shape != needed:
         raise ValueError(
