@@ -102,7 +102,7 @@ def saved_volumes(layer, x):
 
 
 def correlated_noise(shape, widths):
-    """Blurred noise with a deviation of 1."""
+    """Return blurred noise with a standard deviation of 1."""
     noise = torch.from_numpy(ndimage.gaussian_filter(randn(*shape).numpy(), widths))
     return (noise / noise.std()).float()
 

@@ -126,7 +126,8 @@ def test_pet_keeps_means_and_leaves_no_hot_spots():
     places = torch.stack(torch.meshgrid(*map(torch.arange, (56, 56, 32)), indexing="ij"), -1)
     distance = (places - torch.tensor([16.0, 20, 16])).norm(dim=-1)
     uptake = 1 + 3 * (4.5 - distance).clamp(0, 1)
-    spread = (0.25 / uptake).log1p().sqrt()  # log-normal, with half the background as its deviation
+    # log-normal, with half the background as its standard deviation.
+    spread = (0.25 / uptake).log1p().sqrt()
     x = uptake * (spread * correlated_noise(uptake.shape, 0.5) - spread**2 / 2).exp()
     y, flat, sphere = td.pretrained("pet")(x[None, None])[0, 0], distance > 8, distance < 4
     assert (x[flat] > 1.5).sum() > 10_000 and (y[flat] > 1.5).sum() <= 2

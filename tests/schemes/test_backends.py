@@ -1,4 +1,4 @@
-"""The layers whose kernels stand in for tensor operations, held to those operations."""
+"""The layers that have kernels give the same results as their tensor operations."""
 
 import functools
 import itertools

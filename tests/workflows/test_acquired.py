@@ -1,4 +1,4 @@
-"""Enlarged scans are filtered on the grid on which they were acquired."""
+"""Interpolated scans are filtered on the grid on which they were acquired."""
 
 import json
 

@@ -23,17 +23,20 @@ from torchdiff.solvers.explicit.run import advance
 from torchdiff.solvers.multigrid.grids import interpolate, restrict
 
 LIMITS = 4
-"""In sigmas: the most variance around and in any one block, the widest range of the blocks' means,
-and the least skewness."""
+"""The number of limits that define air.
+
+They are, in sigmas: the largest variance around a block and within one, the widest range of the
+blocks' means, and the least skewness.
+"""
 
 PYRAMID_LEVELS = {2: 3, 3: 2}
-"""From voxels to blocks, by the number of axes."""
+"""How often the grid is halved to get from voxels to blocks, by the number of axes."""
 
 STEPS, SEAM_STEPS = {2: 24, 3: 9}, 3
-"""Together they leave about as much noise as the stages would."""
+"""Diffusion steps in the air and across its border. They leave as much noise as the stages."""
 
 LEAST_BLOCKS = 3.5  # of valid voxels; with fewer, tissue could pass by chance
-LARGEST = 100.0  # sigmas; more would say no more, and its cube might overflow
+LARGEST = 100.0  # sigmas; values are clipped here, or their cubes might overflow
 _NO_EDGES = 1e30
 
 
@@ -47,7 +50,7 @@ class Air(NamedTuple):
 def find_air(
     x: Tensor, valid: Tensor, inverse: Tensor, axes: Sequence[int], limits: Tensor
 ) -> Air | None:
-    """`inverse` is 1 / sigma. None if there is known to be no air."""
+    """Return the masks of air, or None if there is known to be none. `inverse` is 1 / sigma."""
     if len(axes) not in PYRAMID_LEVELS:
         return None
     values = (x.detach(), valid, inverse.detach().expand_as(x))
@@ -109,7 +112,7 @@ def find_air(
 def _around(
     values: Tensor, axes: Sequence[int], combine: Callable[[Tensor, Tensor], Tensor], beyond: float
 ) -> Tensor:
-    """Over each block and those that touch it."""
+    """Reduce each block's neighbourhood, itself and the blocks that touch it, with `combine`."""
     rank = values.ndim - 2
     for axis in axes:
         padded = F.pad(values, [0, 0] * (rank - 1 - axis) + [1, 1], value=beyond)

@@ -33,7 +33,7 @@ from torchdiff.kernels.threads import run_in_chunks
 from torchdiff.schemes.filter_bank.equations import LARGEST_FEATURE, Lattice, Sweep, Weights
 
 RUN = 3 * LANES
-"""Voxels at a time: whole vectors of both widths."""
+"""Voxels processed at a time: a whole number of vectors of either width."""
 SPAN = 16 * RUN
 """Voxels whose memory is pooled at a time. The processor reads ahead only on long stretches."""
 ROWS = 4
@@ -84,7 +84,7 @@ def pool(memory: Array, offsets: Array, start: int, count: int, totals: Pointer)
 
 @helper
 def is_absent(u: Pointer, count: int) -> bool:
-    """Whether none of so many voxels takes part."""
+    """Return whether all of `count` voxels are masked."""
     absent = 0
     while absent < count and u[absent] != u[absent]:
         absent += 1
@@ -155,7 +155,7 @@ def filter_bank(
     begin: int,
     end: int,
 ) -> None:
-    """Add the fluxes of the voxels `begin` to `end` to `out`, which reaches past them by an offset.
+    """Add the fluxes of the voxels `begin` to `end` to `out`, which extends past them by an offset.
 
     `inverse` is 1 / sigma, as one value or a flat volume. `work` has five rows. Of the `offsets`,
     the first `count` + 1 carry flux.
@@ -276,7 +276,7 @@ class Flat:
         return flat
 
     def inputs(self, x: Array, valid: Array, inverse: Array) -> tuple[Array, Array]:
-        """The image, and 1 / sigma as one value or a map."""
+        """Return the flat image, and 1 / sigma as one value or a map."""
         level = inverse.ravel().copy() if inverse.size == 1 else self.flattened(inverse, 0)
         return self.flattened(x, math.nan, valid), level
 
@@ -285,7 +285,7 @@ class Flat:
     ) -> list[Any]:
         """What `stage(work, begin, end)` returns for each band. `work` has `rows` rows.
 
-        A band's fluxes reach into its neighbours, so every other band runs at a time. The bands do
+        A band's fluxes extend into its neighbours, so every other band runs at a time. The bands do
         not depend on the number of threads, and so neither does the rounding.
         """
         width = max(2 * self.start, _BAND * RUN)
@@ -327,13 +327,13 @@ class Flat:
 
 
 def stage_matrices(stage: Weights) -> list[Array]:
-    """A stage's four, as the kernel applies them."""
+    """Return a stage's four matrices in the kernel's layout."""
     analysis, encode, decode, synthesis = (matrix.numpy(force=True) for matrix in stage[:4])
     return [analysis, encode, decode, synthesis / len(synthesis)]
 
 
 def packed(matrix: Array) -> Array:
-    """Transposed, with whole blocks of rows."""
+    """Return the matrix transposed, and padded to whole blocks of rows."""
     result = np.zeros((matrix.shape[1], len(matrix) + -len(matrix) % ROWS), matrix.dtype)
     result[:, : len(matrix)] = matrix.T
     return result

@@ -277,7 +277,7 @@ def _through_inheritance(flat: Flat, by_near: Array, inside: Array) -> Tensor:
 
 
 def _transposes(analysis: Array, encode: Array, decode: Array, synthesis: Array) -> Arrays:
-    """Without the biases, through which nothing flows back."""
+    """Return the transposed matrices, without the biases, through which no gradient flows."""
     return tuple(packed(m.T) for m in (analysis, encode[:, :-1], decode[:, :-1], synthesis))
 
 
@@ -289,7 +289,7 @@ def _band(
     begin: int,
     end: int,
 ) -> list[Tensor]:
-    """Run the kernel on one band, and give that band's share of the gradient by each matrix."""
+    """Run the kernel on one band, and return that band's part of the gradient by each matrix."""
     sums = []
     for matrix in like:
         rows, columns = matrix.shape if learning else (0, 0)

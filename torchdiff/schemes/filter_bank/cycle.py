@@ -1,7 +1,8 @@
-"""Stages on coarser grids: the image is halved, and the stages work their way back up.
+"""The image pyramid: stages run from the coarsest grid to the finest.
 
-Each grid starts from the change and the memory that the one below it found. A coarse cell takes
-part only if all its voxels do, and they share its change. So the sum is conserved, and masks hold.
+Each grid starts from the update and the memory of the next coarser one. A coarse cell is valid only
+if all its voxels are, and its update is spread over them. So the total intensity is conserved, and
+masked voxels take no part.
 """
 
 import itertools
@@ -38,7 +39,7 @@ def check_pyramid_levels(pyramid_levels: Sequence[int], stages: int) -> None:
 
 
 def halo_of(rank: int, dilations: Sequence[int], pyramid_levels: Sequence[int]) -> int:
-    """How far a voxel can act. Each coarse grid adds its cell, and the next one for the slope."""
+    """Return the receptive field's radius in voxels, including the pyramid's interpolation."""
     spread = [
         dilation << halved for dilation, halved in zip(dilations, pyramid_levels, strict=True)
     ]
@@ -54,7 +55,7 @@ def change_of(
     pyramid_levels: Sequence[int],
     diffuse: Diffuse,
 ) -> Tensor:
-    """The arguments are as for `equations.diffuse`."""
+    """Return the update of x by all stages. The tensors are as for `equations.diffuse`."""
     axes = range(x.ndim - 2 - weights.rank, x.ndim - 2)
     halved = [axis for axis in axes if any_size([x.shape[axis + 2]]) or x.shape[axis + 2] > 1]
 
@@ -73,14 +74,17 @@ def change_of(
 
 
 def _coarser(x: Tensor, valid: Tensor, inverse: Tensor, axes: Sequence[int]) -> list[Tensor]:
-    """Its sigma is what white noise would have there. The stages adapt to any other grain."""
+    """Return x, its mask and 1 / sigma on the next coarser grid.
+
+    Sigma is scaled as for white noise. The noise conditioning allows for any correlation.
+    """
     whole = piecewise(lambda part: restrict(part.to(x.dtype), axes) == 1, valid)
     inverse = keep(whole, restrict(inverse, axes)) if is_map(inverse) else inverse
     return [keep(whole, restrict(x, axes)), whole, inverse * 2 ** (len(axes) / 2)]
 
 
 def _spread(change: Tensor, whole: Tensor, axes: Sequence[int], shape: Sequence[int]) -> Tensor:
-    """Onto the finer grid. Within each cell it slopes as the neighbours do, and keeps its mean."""
+    """Interpolate an update linearly onto the finer grid, preserving each coarse cell's mean."""
     for axis in reversed(axes):  # the last axis is the slowest, so it goes while there is little
         dim, cells = axis + 2, change.shape[axis + 2]
         padded = replicate(change, axis, 1, 1)

@@ -19,7 +19,7 @@ from torchdiff.schemes.filter_bank.equations import Stages, Sweep, Weights, stag
 from torchdiff.solvers.multigrid.grids import interpolate
 
 PIECE = 3 * 2**18
-"""Voxels. The gradient of a stage needs about 1,500 bytes for each."""
+"""Voxels in a piece. The gradient of a stage needs about 1,500 bytes for each."""
 
 _WIDEST = 64  # hidden units or memories, all of which a kernel holds in registers
 
@@ -33,7 +33,7 @@ def diffuse(
     memory: Tensor | None,
     *matrices: Tensor,
 ) -> list[Tensor]:
-    """`equations.diffuse`."""
+    """Return the result of `equations.diffuse`, with each stage checkpointed."""
     u, weights = x, Weights(*matrices)
     has_kernel = _has_kernel(x, inverse, weights, backend)
     has_adjoint = (

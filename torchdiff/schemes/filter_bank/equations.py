@@ -21,7 +21,7 @@ from torchdiff.solvers.multigrid.grids import interpolate
 
 POOL = 2
 LARGEST_FEATURE = 1e4
-"""In sigmas. Past it a response is an edge for good, and squares would soon overflow."""
+"""The cap on |response| / sigma. Anything larger is surely an edge, and squares would overflow."""
 
 
 class Weights(NamedTuple):
@@ -36,7 +36,7 @@ class Weights(NamedTuple):
     synthesis: Tensor
     """From the conducted responses to the flux along each arc."""
     fidelity_weight: Tensor
-    """Shaped (stages,): the share of the way back to the input."""
+    """Shaped (stages,): the factor on (input - u) that each stage adds to the image u."""
 
     def stage(self, index: int) -> "Weights":
         return Weights(*[part.select(0, index) for part in self])
@@ -56,19 +56,20 @@ class Weights(NamedTuple):
         return self.decode.shape[-2] - self.analysis.shape[-2]
 
     def without_neighbours(self) -> "Weights":
-        """The same filter for an image that has none."""
+        """Return the weights without the taps in the neighbouring slices, for a single slice."""
         return self._replace(analysis=self.analysis.narrow(-1, 0, self.synthesis.shape[-2]))
 
     def stages(self, start: int, count: int) -> "Weights":
         return Weights(*[part.narrow(0, start, count) for part in self])
 
     def for_image(self, index: int) -> "Weights":
-        """Of `adapted` weights, those of one image."""
+        """Return one image's weights from the result of `conditioned`."""
         encode, synthesis = (part.select(1, index) for part in (self.encode, self.synthesis))
         return self._replace(encode=encode, synthesis=synthesis)
 
     def for_each(self, slices: int) -> "Weights":
-        """`adapted` weights for a batch in which each image has so many slices."""
+        """Repeat the result of `conditioned` for a batch that holds `slices` slices of each
+        image."""
         encode, synthesis = (
             part.unsqueeze(2).expand(-1, -1, slices, -1, -1).flatten(1, 2)
             for part in (self.encode, self.synthesis)
@@ -77,12 +78,15 @@ class Weights(NamedTuple):
 
 
 def conditioned_count(weights: Weights) -> int:
-    """A stage can change the unit of each response, each hidden unit's bias, and its step."""
+    """Return how many values the conditioning sets in a stage: response scales, biases, a step."""
     return weights.analysis.shape[1] + weights.encode.shape[1] + 1
 
 
 def conditioned(weights: Weights, conditioning: Tensor, features: Tensor) -> Weights:
-    """Weights whose `encode` and `synthesis` have a second axis, for the rows of `figures`."""
+    """Return the weights adjusted to each image's noise `features`, one row for each image.
+
+    `encode` and `synthesis` gain a second axis, for the images.
+    """
     count, (hidden, inputs) = weights.analysis.shape[1], weights.encode.shape[1:]
     changes = (conditioning.unsqueeze(1) * features.unsqueeze(1)).sum(3)
     units, biases, step = changes.split([count, hidden, 1], 2)
@@ -99,14 +103,14 @@ def side_of(rank: int) -> int:
 
 
 def halo_of(rank: int, dilations: Sequence[int]) -> int:
-    """How far a voxel can act. Each stage gathers and scatters, and its memory moves no further."""
+    """Return the radius of the stages' receptive field, in voxels."""
     return (side_of(rank) - 1) * sum(dilations)
 
 
 def initial_weights(
     rank: int, stages: int, hidden: int, memory: int, neighbours: bool = False
 ) -> Weights:
-    """Each stage shrinks the coefficients of a sliding cosine transform, which already denoises."""
+    """Return weights that shrink the coefficients of a sliding cosine transform, and so denoise."""
     device = torch.get_default_device()
     with torch.device("cpu"):  # where the generator is
         weights = _cosine_weights(rank, stages, hidden, memory, neighbours)
@@ -161,13 +165,16 @@ class Lattice:
         return x
 
     def offsets(self, dilation: int) -> list[int]:
-        """As in `pooled`, the first lies farthest back, and none lies farther ahead."""
+        """Return the taps' flat offsets.
+
+        As in `pooled`, the first is the most negative and largest.
+        """
         steps = range(-(self.side // 2) * dilation, self.side // 2 * dilation + 1, dilation)
         places = itertools.product(steps, repeat=self.rank)
         return [sum([a * b for a, b in zip(place, self.strides, strict=True)]) for place in places]
 
     def pooled(self) -> list[int]:
-        """Where a voxel's memory comes from, itself aside: two voxels along each axis."""
+        """Return the offsets over which memory is pooled: POOL voxels each way along each axis."""
         return [sign * stride for stride in self.strides for sign in (-POOL, POOL)]
 
 
@@ -279,7 +286,7 @@ class Stages:
     def take(
         self, own: Weights, dilation: int, u: Tensor, memory: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        """The first stage has no memory."""
+        """Run one stage, and return the new image and memory. The first stage gets no memory."""
         if memory is None:
             memory = u.new_zeros(u.shape[0], own.memories, u.shape[2])
         else:
@@ -297,7 +304,7 @@ class Stages:
 
 
 def stage_halo(rank: int, dilation: int) -> int:
-    """A voxel gets fluxes from its taps, each of which looks at its own taps and memories."""
+    """Return one stage's halo: a voxel gets fluxes from its taps, which read their own taps."""
     half = side_of(rank) // 2 * dilation
     return half + max(half, POOL)
 
@@ -307,9 +314,9 @@ class Sweep(NamedTuple):
 
     dilations: Sequence[int]
     halved: Sequence[int] = ()
-    """The axes along which the grid of the memory that they start from has half the cells."""
+    """The axes along which the incoming memory, from the coarser grid, has half the resolution."""
     hands_on: bool = False
-    """Whether stages on a finer grid want the last memory."""
+    """Whether to return the last memory too, for stages on a finer grid."""
 
 
 def diffuse(

@@ -254,7 +254,7 @@ class Operands(NamedTuple):
     inputs: tuple[Tensor | None, ...]
     """The image, its memory, the mask, 1 / sigma and the four matrices."""
     numbers: tuple[int, ...]
-    """The three sizes, the dilation, and the strides between the samples' adapted matrices."""
+    """The three sizes, the dilation, and the strides between the samples' conditioned matrices."""
     constants: dict[str, int]
 
     @classmethod
@@ -290,7 +290,7 @@ class Operands(NamedTuple):
 
 
 def programs_for(u: Tensor, voxels: int) -> int:
-    """How many programs cover the batch, if each takes so many voxels of one sample."""
+    """Return how many programs cover the batch, if each takes this many voxels of one sample."""
     return len(u) * triton.cdiv(u.shape[2:].numel(), voxels)
 
 

@@ -34,7 +34,7 @@ from torchdiff.schemes.filter_bank.gpu import (
 
 # A program's part of the matrices' gradients is 17 kB, so each takes several blocks of voxels.
 _LEAST_BLOCKS, _MOST_PROGRAMS = 8, 2048
-_WARPS = 8  # with fewer, a thread's share of those sums does not fit in its registers
+_WARPS = 8  # with fewer, a thread's part of those sums does not fit in its registers
 
 
 @triton.jit

@@ -49,7 +49,7 @@ def filter_bank_diffusion(
     sigma: Sigma | None = None,
     backend: str = "auto",
 ) -> Tensor:
-    """`FilterBankDiffusion` as a function. `weights` is as a layer's attribute of that name."""
+    """`FilterBankDiffusion` as a function. `weights` is a dictionary like a layer's `weights`."""
     image = checked_image(x, spacing, mask)
     given = renamed(weights or {}, _FORMER_NAMES)
     found = _weights(given, 3 if len(image.axes) == 3 else 2, dilations, 32, 8)
@@ -196,13 +196,18 @@ class FilterBankDiffusion(Layer):
 
     @property
     def call_defaults(self) -> CallDefaults:
-        """It makes its kind of estimate itself. The first presets were fitted to estimator 1."""
+        """The defaults of a call, without a kind of noise: the layer makes its own estimate.
+
+        The first presets keep estimator 1, with which they were trained.
+        """
         usual = self._given_defaults()._replace(noise=None)
         is_first = self.conditioning is not None and self.pyramid_levels is None
         return usual._replace(estimator=usual.estimator or 1) if is_first else usual
 
     def learning_copy(self, names: Iterable[str] | None = None) -> Self:
-        """One scan cannot teach tens of thousands of values anything that the preset lacks."""
+        """Return a copy that by default learns only `strength`: one scan is too little for the
+        rest.
+        """
         return super().learning_copy(["strength"] if names is None and not self.learn else names)
 
     def footprint(self) -> Footprint:
@@ -214,7 +219,7 @@ class FilterBankDiffusion(Layer):
         near = _NEAR if pyramid_levels[0] else None
         if self.air is None:
             return Footprint(halo, cost, 2 ** pyramid_levels[0], near)
-        block = 2 ** PYRAMID_LEVELS[rank]  # the air's own steps reach less far than the stages
+        block = 2 ** PYRAMID_LEVELS[rank]  # the air's own steps have a smaller halo than the stages
         return Footprint(
             halo + 2 * block - 1 + SEAM_STEPS, cost, max(block, 2 ** pyramid_levels[0]), near
         )

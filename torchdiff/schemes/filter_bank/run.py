@@ -29,11 +29,11 @@ from torchdiff.schemes.filter_bank.equations import Sweep, Weights
 from torchdiff.schemes.filter_bank.stabilise import stabilised
 
 _TILE = {"fused": 2**25, "shift": 2**22}  # voxels; these need 90 and 900 bytes each
-_PATCH = 2**16  # voxels; up to so many, the kernel keeps its states for the backward pass
+_PATCH = 2**16  # voxels; up to this size, the kernel keeps its states for the backward pass
 
 
 class Options(NamedTuple):
-    """As for `FilterBankDiffusion`."""
+    """The options of `FilterBankDiffusion` that a call needs."""
 
     weights: Weights
     dilations: Sequence[int]
@@ -50,13 +50,13 @@ def _tile(backend: str) -> int:
 
 
 def stencil_axes(image: Image, weights: Weights) -> list[int]:
-    """The finest axes get the stencil."""
+    """Return the axes along which the stencils act: those with the finest spacing."""
     by_spacing = sorted(image.axes, key=lambda axis: round(image.lengths[axis], 2))
     return sorted(by_spacing[: weights.rank])
 
 
 def noise_for(image: Image, sigma: Sigma | None, kind: str, options: Options) -> Sigma:
-    """The noise with which `filtered` is to be called."""
+    """Return the noise to pass to `filtered`: the given sigma, or else an estimate."""
     image = image.along(stencil_axes(image, options.weights))
     return noise_to_use(image, sigma, kind, options.shrinkage)
 
@@ -151,7 +151,10 @@ def _is_of_release_0_3(options: Options) -> bool:
 
 
 def _fade(noise: NoiseProfile, like: Tensor) -> Tensor:
-    """The factor on the change by which those two versions filter a nearly clean scan less."""
+    """Return the factor on the update by which mri@4 and ct@3 filter a nearly clean scan less.
+
+    It is min(1, f exp(-4 u) / 0.08), with the noise fraction f and the uncertainty u.
+    """
     least_fraction = noise.noise_fraction * (-4 * noise.uncertainty).exp()
     return (least_fraction.to(like) / 0.08).clamp_max(1)
 
@@ -170,7 +173,7 @@ def _changed(x: Tensor, valid: Tensor, change: Tensor) -> Tensor:
 
 
 def in_tiles(backend: str, sweep: Sweep, *values: Any) -> Sequence[Tensor]:
-    """`equations.diffuse`. A large volume is cut up, with enough overlap to change nothing."""
+    """Run `equations.diffuse` on a backend. A large volume is tiled, with a sufficient halo."""
     images, weights = values[:4], Weights(*values[4:])
     x, most = images[0], _tile(backend)
     if is_checkpointed(backend):  # it cuts each image itself, but with rows from all in the batch
