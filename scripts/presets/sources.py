@@ -156,7 +156,7 @@ def _denoised(scan: td.io.Scan, name: str) -> Tensor:
 
 
 def _lightly_denoised(image: Tensor, spacing: tuple[float, ...]) -> Tensor:
-    """For a nearly clean scan, where the wavelet estimate reads anatomy.
+    """Denoise a nearly clean scan, where the wavelet estimate would measure anatomy.
 
     Left in, its faint noise would teach the estimate that what looks like noise may be anatomy.
     """

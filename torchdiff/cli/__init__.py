@@ -58,7 +58,7 @@ def main() -> None:
 
 
 def script() -> None:
-    """`main`, for a process that does nothing else."""
+    """Run `main` in a process that does nothing else, so it may start and exit faster."""
     try:
         main()
     except SystemExit as end:

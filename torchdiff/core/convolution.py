@@ -21,7 +21,7 @@ def convolve(
     dilation: int = 1,
     stride: int = 1,
 ) -> Tensor:
-    """A convolution along one to three axes, or its transpose. All the layers' go through here."""
+    """Return a convolution, or its transpose, along one to three axes. Every layer uses this."""
     rank = x.ndim - 2
     sides = [padding] * rank if isinstance(padding, int) else list(padding)
     if _may_round(x) and eager():
@@ -63,8 +63,9 @@ def _cudnn_off() -> Iterator[None]:
 class _WithoutCudnn(torch.autograd.Function):
     """The derivative of sum(result * convolve(image, kernel)) by one of the three, from the others.
 
-    By the result, it is the convolution itself. The sum is linear in each of the three, so the
-    backward pass is this function again, and derivatives of every order stay out of cuDNN.
+    With respect to the result, it is the convolution itself. The sum is linear in each of the
+    three, so the backward pass is this function again, and derivatives of every order stay out of
+    cuDNN.
     """
 
     @staticmethod

@@ -148,7 +148,7 @@ class Filter(nn.Module):
         return self._view({"_modules": self._modules | parts})
 
     def _view(self, attributes: dict[str, Any]) -> Self:
-        """A layer that shares all with this one but these attributes."""
+        """Return a shallow copy of the layer with these attributes replaced."""
         view = object.__new__(type(self))
         vars(view).update(vars(self) | attributes | {"handle": None})
         return view

@@ -57,7 +57,7 @@ class Blocks(NamedTuple):
     unit: Tensor
     """The typical block's standard deviation, one for each image."""
     air: Tensor | None = None
-    """`usable` less `tissue`, or None in the versions that read air and tissue alike."""
+    """The usable blocks that are not tissue; None in versions that treat air and tissue alike."""
 
     @property
     def weight(self) -> Tensor:

@@ -94,7 +94,7 @@ class Grid(NamedTuple):
 
 
 def _interpolated(values: Tensor, dim: int, places: Tensor) -> Tensor:
-    """Linearly, at these fractional indices along one axis."""
+    """Return the values interpolated linearly at these fractional indices along one axis."""
 
     def at(part: Tensor) -> Tensor:
         below = part.floor()
