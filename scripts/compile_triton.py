@@ -26,7 +26,12 @@ from torchdiff.kernels.gpu import OPTIONS
 
 TARGETS = (75, 80, 90)
 _SHARED_MEMORY = 2**16  # bytes for one program on sm_75, which has the least
-_POINTERS = {torch.float32: "*fp32", torch.float64: "*fp64", torch.uint8: "*u8"}
+_POINTERS = {
+    torch.float32: "*fp32",
+    torch.float64: "*fp64",
+    torch.uint8: "*u8",
+    torch.int64: "*i64",
+}
 _VOLUME, _SLICES = (1, 1, 96, 96, 96), (2, 1, 181, 217)
 
 

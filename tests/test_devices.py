@@ -49,6 +49,21 @@ def test_training_the_stencils_takes_few_launches_and_bytes():
     assert both.launches <= 500 and both.moved <= 5 * forward.moved and both.peak < 8e9
 
 
+def test_the_blind_estimate_takes_few_launches():
+    pytest.importorskip("triton")
+    layers = (td.pretrained("mri", sigma=sigma, backend="triton") for sigma in (None, 5.0))
+    blind, given = (count(call_of(layer, LARGE, False), triton=True) for layer in layers)
+    assert blind.launches - given.launches <= 300
+
+
+@pytest.mark.parametrize("estimator", [1, 3])
+def test_the_estimate_is_the_same_by_a_devices_tensor_operations(estimator):
+    x = noisy_ball(26, 19, 17)
+    with Watching():
+        found = td.profile_noise(x, estimator=estimator)
+    close(found.map(), td.profile_noise(x, estimator=estimator).map(), 1e-3)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "make",

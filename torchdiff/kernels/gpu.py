@@ -41,6 +41,15 @@ def as_volume(sizes: Sequence[int]) -> tuple[int, ...]:
 
 
 @triton.jit
+def program_index(WIDE: tl.constexpr) -> Any:
+    """This program's number, in as many bits as the indices that are made from it need."""
+    program = tl.program_id(0)
+    if WIDE:
+        program = program.to(tl.int64)
+    return program
+
+
+@triton.jit
 def locate(
     depth: tl.tensor, rows: tl.tensor, columns: tl.tensor, BLOCK: tl.constexpr, WIDE: tl.constexpr
 ) -> Any:

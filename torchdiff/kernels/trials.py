@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable, Sequence
 import torch
 from torch import Tensor
 
-from torchdiff.core.runtime import is_fake
+from torchdiff.core.runtime import is_checkpointed, is_fake
 
 SWITCH = "TORCHDIFF_NO_TRITON"
 """The environment variable that keeps "auto" to tensor operations."""
@@ -38,7 +38,7 @@ def may_launch(backend: str, x: Tensor, name: str, variant: Hashable, trial: Tri
     With backend "auto", each `variant` must first match the tensor operations in a small trial on
     x's device. One failure disables all the kernel's variants on that device.
     """
-    if is_fake(x) or not x.numel():
+    if not is_checkpointed(backend) or is_fake(x) or not x.numel():
         return False
     if backend == "triton":
         if not has_triton():
@@ -46,7 +46,7 @@ def may_launch(backend: str, x: Tensor, name: str, variant: Hashable, trial: Tri
                 'backend="triton" needs Triton: run pip install triton, or use backend="auto".'
             )
         return True
-    if backend != "checkpointed" or not is_gpu(x) or os.environ.get(SWITCH, "0") not in ("", "0"):
+    if not is_gpu(x) or os.environ.get(SWITCH, "0") not in ("", "0"):
         return False
     kernel = (name, x.device)
     if kernel in _failed or not has_triton():

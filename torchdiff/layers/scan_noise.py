@@ -105,10 +105,10 @@ def estimate_for(layer: Filter, x: Tensor, spacing: Spacing, mask: Tensor | None
     if mask is not None and torch.as_tensor(mask).ndim == x.ndim and x.shape[1] == 1:
         mask = torch.as_tensor(mask).bool().any(1, keepdim=True)  # x may be the guide of several
     image = checked_image(x, spacing, mask)
-    image = image.along(layer.for_image(x, spacing).filtered_axes(image))
-    return measure(
-        voxels_of(image), layer.traits.noise, concrete(image.values), layer.call_defaults.estimator
-    )
+    chosen = layer.for_image(x, spacing)
+    voxels, kind = voxels_of(image.along(chosen.filtered_axes(image))), layer.traits.noise
+    backend = getattr(chosen, "backend", "auto")
+    return measure(voxels, kind, concrete(image.values), layer.call_defaults.estimator, backend)
 
 
 def scan_noise(layer: Filter, x: Tensor, spacing: Spacing, mask: Tensor | None) -> Sigma:

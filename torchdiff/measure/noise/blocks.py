@@ -10,12 +10,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdiff.core.image import keep
+from torchdiff.core.runtime import concrete
 from torchdiff.measure.quantile import quantile
 
 RANGE = 1e4
 """Detail is clipped to this factor above or below the typical block's, against overflow."""
 LOG_SCALE = 0.5
 """Scales logarithms to about the size of the network's other inputs."""
+LEAST_INNER = 30
+"""A block is usable if this many of its voxels lie strictly within its range."""
 
 
 class Limits(NamedTuple):
@@ -67,24 +71,13 @@ class Blocks(NamedTuple):
 
 def prepare(cells: Tensor, limits: Limits) -> Blocks:
     """The blocks of `cells`, which is as `Grid.take` gives it."""
-    finite = cells.abs() < math.inf
-    low = cells.where(finite, math.inf).amin(-1, keepdim=True)
-    high = cells.where(finite, -math.inf).amax(-1, keepdim=True)
-    # Padding, clipped voxels and outliers all lie at the ends of their block's range.
-    inner = (cells > low) & (cells < high)
-    count, inner_count = (each.sum(-1, keepdim=True).to(cells.dtype) for each in (finite, inner))
-    usable = inner_count >= 30
-    above = (cells - low).where(finite & usable, 0.0)
-    mean = above.sum(-1, keepdim=True) / count.clamp_min(1)
-    detail = (above - mean) * finite
-    deviation = detail.abs().sum(-1, keepdim=True) / count.clamp_min(1)
-    usable = usable & (detail.abs().amax(-1, keepdim=True) < limits.spike * deviation)
-
-    trimmed_mean = low + (above * inner).sum(-1, keepdim=True) / inner_count.clamp_min(1)
+    detail, statistics = _statistics(cells)
+    low, mean, trimmed_mean, count, inner_count, deviation, spike, equal = statistics
+    usable = (inner_count >= LEAST_INNER) & (spike < limits.spike * deviation)
     darkest = _quantile(trimmed_mean, usable, limits.tail)
     tissue = _tissue((trimmed_mean - darkest).where(usable, 0.0), usable, limits)
     # Where most of the tissue has many equal neighbours, those are coarse integers, and no padding.
-    rough = ties(cells.where(finite, math.nan)) < limits.ties
+    rough = equal < limits.ties
     usable = usable & (rough | (2 * total(tissue * rough) <= total(tissue)))
 
     log_size = (deviation * math.sqrt(math.pi / 2)).log().where(usable, 0.0)
@@ -102,6 +95,36 @@ def prepare(cells: Tensor, limits: Limits) -> Blocks:
         unit=unit,
         air=usable.to(cells.dtype) - tissue,
     )
+
+
+def _statistics(cells: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """Each block's voxels less their mean, and eight numbers that depend on that block alone."""
+    finite, low, high = None, cells.amin(-1, keepdim=True), cells.amax(-1, keepdim=True)
+    if not (concrete(cells) and (high - low).isfinite().all()):
+        finite = cells.abs() < math.inf
+        low = cells.where(finite, math.inf).amin(-1, keepdim=True)
+        high = cells.where(finite, -math.inf).amax(-1, keepdim=True)
+    count = torch.full_like(low, 64) if finite is None else _count(finite, cells)
+    # Padding, clipped voxels and outliers all lie at the ends of their block's range.
+    inner = ((cells > low) & (cells < high)).to(cells.dtype)
+    inner_count = inner.sum(-1, keepdim=True)
+    usable, above = inner_count >= LEAST_INNER, cells - low
+    above = above.mul_(usable.to(cells.dtype)) if finite is None else keep(finite & usable, above)
+    mean = above.sum(-1, keepdim=True) / count.clamp_min(1)
+    trimmed_mean = low + inner.mul_(above).sum(-1, keepdim=True) / inner_count.clamp_min(1)
+    detail = keep(finite, above - mean)
+    sizes = detail.abs()
+    deviation, spike = (
+        sizes.sum(-1, keepdim=True) / count.clamp_min(1),
+        sizes.amax(-1, keepdim=True),
+    )
+    equal = ties(keep(finite, cells, math.nan))
+    return detail, [low, mean, trimmed_mean, count, inner_count, deviation, spike, equal]
+
+
+def _count(marks: Tensor, like: Tensor) -> Tensor:
+    """How many of each block's voxels are marked. A sum of booleans would go through int64."""
+    return marks.to(like.dtype).sum(-1, keepdim=True)
 
 
 def _tissue(height: Tensor, usable: Tensor, limits: Limits) -> Tensor:
@@ -125,4 +148,4 @@ def total(values: Tensor) -> Tensor:
 
 def ties(cells: Tensor) -> Tensor:
     """How many of each block's voxels equal the one before."""
-    return (cells.narrow(-1, 1, 63) == cells.narrow(-1, 0, 63)).sum(-1, keepdim=True)
+    return _count(cells.narrow(-1, 1, 63) == cells.narrow(-1, 0, 63), cells)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.image import Image, trailing
+from torchdiff.core.runtime import constant
 from torchdiff.measure.noise.estimates import Sigma, known_noise
 from torchdiff.measure.noise.profile import (
     TYPICAL_FRACTION,
@@ -30,9 +31,11 @@ def check_shrinkage(shrinkage: Any) -> None:
         raise ValueError("shrinkage must be a tensor of 3 values: take it from a preset.")
 
 
-def noise_to_use(image: Image, sigma: Sigma | None, kind: str, shrinkage: Tensor | None) -> Sigma:
+def noise_to_use(
+    image: Image, sigma: Sigma | None, kind: str, shrinkage: Tensor | None, backend: str
+) -> Sigma:
     """The given or the estimated noise. A profile is lowered by a layer's `shrinkage`, if any."""
-    noise = known_noise(image, sigma, kind)
+    noise = known_noise(image, sigma, kind, "shift" if kind == "white" else backend)
     if shrinkage is None or not isinstance(noise, NoiseProfile):
         return noise
     return shrunk(noise, shrinkage)
@@ -73,14 +76,25 @@ def noise_features(profile: NoiseProfile, axes: list[int]) -> Tensor:
 
     The newest presets weigh only the four that describe the correlation.
     """
-    zero = torch.zeros_like(profile.uncertainty)
-    correlations = [zero] * (3 - len(axes)) + [profile.correlation.select(2, axis) for axis in axes]
+    zero, one = (
+        constant(v, profile.uncertainty).expand_as(profile.uncertainty) for v in (0.0, 1.0)
+    )
+    along = [profile.correlation.select(2, axis) for axis in axes]
+    independent = (1 - profile.correlation).unbind(2)
+    ratios = [
+        math.prod([independent[axis] for axis in axes[1:]], start=independent[axes[0]])
+        if axes
+        else one,
+        profile.uncertainty / USUAL_UNCERTAINTY,
+        TYPICAL_FRACTION / profile.noise_fraction,
+    ]
+    logs = (torch.stack(ratios, 2).log() / constant((4.0, 2.0, 2.0), zero)).unbind(2)
     features = [
-        zero + 1,  # a bias term, which is 0 without a profile
-        *correlations,
-        math.prod([1 - each for each in correlations], start=zero + 1).log() / 4,
+        one,  # a bias term, which is 0 without a profile
+        *[zero] * (3 - len(axes)),
+        *along,
+        logs[0],
         2 * (profile.uncertainty - USUAL_UNCERTAINTY),
-        (profile.uncertainty / USUAL_UNCERTAINTY).log() / 2,
-        (TYPICAL_FRACTION / profile.noise_fraction).log() / 2,
+        *logs[1:],
     ]
     return torch.stack(features, 2)

@@ -139,12 +139,16 @@ def check_estimator(estimator: int | None) -> None:
 
 
 def measure(
-    voxels: Voxels, kind: str, fused: bool = False, estimator: int | None = None
+    voxels: Voxels,
+    kind: str,
+    fused: bool = False,
+    estimator: int | None = None,
+    backend: str = "auto",
 ) -> Tensor | NoiseProfile:
     """Estimate the noise by one of `KINDS`: a profile, or for white noise a sigma shaped (N, C)."""
     if kind == "white":
         return white_noise(voxels, find_repeats(voxels), fused)
-    profile = read_profile(voxels, version=estimator)
+    profile = read_profile(voxels, version=estimator, backend=backend)
     return profile if kind == "local" else without_map(profile)
 
 
@@ -173,7 +177,8 @@ def in_tissue(level: Tensor, voxels: Voxels) -> Tensor:
 def known_noise(image: Image, sigma: Sigma | None, kind: str, backend: str = "shift") -> Sigma:
     """`sigma` after checking it, or an estimate of this `kind` if it is None."""
     if sigma is None:
-        return measure(voxels_of(image), kind, backend == "fused" and concrete(image.values))
+        fused = backend == "fused" and concrete(image.values)
+        return measure(voxels_of(image), kind, fused, backend=backend)
     if not isinstance(sigma, NoiseProfile):
         check_range("sigma", sigma, zero=True)
     elif sigma.correlation.shape[2] != image.values.ndim - 2:

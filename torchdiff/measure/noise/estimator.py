@@ -11,7 +11,6 @@ tissue alone, so it does not depend on the air in view.
 `scripts/train_estimator.py` makes the weights.
 """
 
-import functools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -21,8 +20,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdiff.core.runtime import may_keep_constants
-from torchdiff.core.stencil import line
+from torchdiff.core.runtime import concrete, constant, device_cache, eager, may_keep_constants
 from torchdiff.measure.noise import pinned_blocks
 from torchdiff.measure.noise.blocks import LOG_SCALE, RANGE, Blocks, Limits, prepare, total
 
@@ -69,138 +67,179 @@ def shipped_weights(version: int, rank: int, like: Tensor) -> Weights:
 
 def _weights(version: int, rank: int, dtype: torch.dtype, device: torch.device) -> Weights:
     prefix = f"{rank}."
-    return {
-        name.removeprefix(prefix): torch.as_tensor(matrix, device="cpu").to(
-            device, dtype, copy=True
-        )
+    stored = {
+        name.removeprefix(prefix): torch.as_tensor(matrix, device="cpu")
         for name, matrix in _STORED[version].items()
         if name.startswith(prefix)
     }
+    joined = torch.cat([matrix.flatten() for matrix in stored.values()]).to(device, dtype)
+    parts = joined.split([matrix.numel() for matrix in stored.values()])
+    return {name: part.view(stored[name].shape) for name, part in zip(stored, parts, strict=True)}
 
 
-@functools.cache
-def _kept_weights(version: int, rank: int, dtype: torch.dtype, device: torch.device) -> Weights:
-    with torch.inference_mode(False):
-        return _weights(version, rank, dtype, device)
+_kept_weights = device_cache(64)(_weights)
 
 
-def read_version(cells: Tensor, axes: Sequence[int], version: int) -> Reading:
+def blocks_of(cells: Tensor, version: int, by_triton: bool = False) -> Blocks:
+    """The input of one version of the network, from `cells` as `Grid.take` gives them."""
+    if version not in _LIMITS:
+        return pinned_blocks.prepare(cells, skip_faint=version > 1)
+    if by_triton:
+        from torchdiff.measure.noise import gpu
+
+        return gpu.prepare(cells, _LIMITS[version])
+    return prepare(cells, _LIMITS[version])
+
+
+def read_version(
+    cells: Tensor, axes: Sequence[int], version: int, by_triton: bool = False
+) -> Reading:
     """Run one version of the network on `cells`, which is as `Grid.take` gives it."""
     weights = shipped_weights(version, len(axes), cells)
-    if version in _LIMITS:
-        return read(prepare(cells, _LIMITS[version]), axes, weights)
-    return read(pinned_blocks.prepare(cells, "coarse.pool" in weights), axes, weights)
+    return read(blocks_of(cells, version, by_triton), axes, weights)
 
 
 def read(blocks: Blocks, axes: Sequence[int], weights: Weights) -> Reading:
-    """Run the network with these weights. `axes` are those along which the blocks extend."""
-    bands, weight = _bands(blocks.detail, weights["filters"], weights["bands"]), blocks.weight
-    count, tissue = weight.sum(-2, keepdim=True), blocks.tissue.sum(-2, keepdim=True)
-    tissue_fraction, all_tissue = tissue / count.clamp_min(1), total(tissue) + 1e-3
-    if blocks.air is not None:  # the weights are then those of the tissue already
-        tissue_fraction = torch.ones_like(tissue)
+    """Run the network with these weights. `axes` are those along which the blocks extend.
+
+    Quantities that go through the same operation are joined first, as a GPU pays for each one.
+    """
+    weight, in_tissue = blocks.weight, blocks.tissue
+    parts = [weight, in_tissue, in_tissue * blocks.log_size, in_tissue * blocks.rough]
+    in_cell = torch.cat([*parts, blocks.usable, blocks.height], -1).sum(-2, keepdim=True)
+    count, tissue, _, rough, usable, height = in_cell.split(1, -1)
+    # Where air has its own weights, the others are those of the tissue already.
+    fraction = tissue / count.clamp_min(1) if blocks.air is None else None
+    all_tissue = total(tissue) + 1e-3
+
+    def over_tissue(sums: Tensor) -> Tensor:
+        return total(sums if fraction is None else sums * fraction)
+
+    bands = _bands(blocks.detail, weights["filters"], weights["bands"])
     if "coarse.pool" in weights:
-        halved = _halved(blocks, weights["coarse.pool"])
+        halved = _halved(blocks, count, weights["coarse.pool"])
         coarse = _bands(halved, weights["coarse.filters"], weights["coarse.bands"])
         bands = torch.cat([bands, coarse.expand(*bands.shape[:-1], -1)], -1)
-    spectrum = LOG_SCALE * bands.log()
+    spectrum = bands.log().mul_(LOG_SCALE)
 
     # Features of each block by itself, pooled into a context for the whole image.
-    hidden = _dense(weights["block.1"], spectrum, blocks.facts).relu()
-    traits = _dense(weights["block.2"], hidden)
-    summed = (traits * weight).sum(-2, keepdim=True)
-    gated = _gated_sums(_dense(weights["block.gates"], hidden), bands, traits, weight)
-    overall = _summary(total(gated * tissue_fraction), traits.shape[-1])
-    mean_traits = total(summed * tissue_fraction) / all_tissue
-    context = _dense(weights["context"], overall, mean_traits).relu()
+    hidden = _dense(weights["block.1"], spectrum, blocks.facts).relu_()
+    traits, logits = _dense(weights["block.2"], hidden), _dense(weights["block.gates"], hidden)
+    gated, summed = _gated_sums(logits, bands, traits, weight)
+    width = traits.shape[-1]
+    overall, mean_traits = _summary(over_tissue(gated), width), over_tissue(summed) / all_tissue
+    context = _dense(weights["context"], overall, mean_traits).relu_()
 
     # A second pass over each block, with its neighbours and that context.
-    nearby = neighbourhood_sums(summed, axes) / (neighbourhood_sums(count, axes) + 1e-3)
-    hidden = (
-        _dense(weights["again.own"], spectrum, traits)
-        + _dense(weights["again.near"], summed / (count + 1e-3), nearby)
-        + _dense(weights["again.context"], context)
-    ).relu()
+    around = neighbourhood_sums(torch.cat([summed, in_cell.narrow(-1, 0, 3)], -1), axes)
+    nearby, nearby_count, nearby_tissue, nearby_sizes = around.split([width, 1, 1, 1], -1)
+    near = _dense(weights["again.near"], summed / (count + 1e-3), nearby / (nearby_count + 1e-3))
+    near = near + _dense(weights["again.context"], context)
+    hidden = (_dense(weights["again.own"], spectrum, traits) + near).relu_()
     traits, logits = (_dense(weights[name], hidden) for name in ("again.traits", "again.gates"))
-    gated = _gated_sums(logits, bands, traits, weight)
+    kinds = weight if blocks.air is None else torch.cat([weight, blocks.air], -1)
+    gated, _ = _gated_sums(logits, bands, traits, kinds)
 
-    # Each cell's answer, from itself, a narrow window, a wide one and the image.
-    everywhere = total(gated * tissue_fraction)
-    prior = 0.05 * everywhere / all_tissue  # takes over far from any usable block
-    windows, nearby_tissue = _windows(gated, axes), neighbourhood_sums(tissue, axes)
+    # Each cell's answer, from itself, windows of 3 and 7 cells a side, and the image.
+    everywhere = over_tissue(gated.narrow(-2, 0, 1))
+    narrow = neighbourhood_sums(gated, axes)
+    windows = [gated, narrow, neighbourhood_sums(narrow, axes, 2)]
     if blocks.air is not None:  # only a cell with no tissue beside it reads the air
-        in_air = _windows(_gated_sums(logits, bands, traits, blocks.air), axes)
-        windows = windows + in_air * (1 - 2 * nearby_tissue).relu()
-    own, narrow, wide = _summary(windows + prior, traits.shape[-1]).unbind()
-    overall = _summary(everywhere, traits.shape[-1])
-    hidden = _dense(weights["cell.near"], own, narrow, wide)
-    hidden = (hidden + _dense(weights["cell.context"], overall, context)).relu()
-    answers = _dense(weights["cell.3"], _dense(weights["cell.2"], hidden).relu())
+        lacking = _without(nearby_tissue)
+        windows = [torch.addcmul(*each.split(1, -2), lacking) for each in windows]
+    prior = 0.05 * everywhere / all_tissue  # takes over far from any usable block
+    summaries = _summary(torch.cat(windows, -2).add_(prior), width)
+    hidden = _dense(weights["cell.near"], summaries.flatten(-2).unsqueeze(-2))
+    hidden = hidden + _dense(weights["cell.context"], _summary(everywhere, width), context)
+    answers = _dense(weights["cell.3"], _dense(weights["cell.2"], hidden.relu_()).relu_())
     correction, uncertainty, correlation = answers.split([1, 1, len(axes)], -1)
-    level = wide.narrow(-1, 0, len(weights["bands"])).mean(-1, keepdim=True) / LOG_SCALE
+    wide = summaries.narrow(-2, 2, 1).narrow(-1, 0, len(weights["bands"]))
+    log_unit = blocks.unit.log()
+    log_sigma = torch.add(correction, wide.mean(-1, keepdim=True), alpha=1 / LOG_SCALE) + log_unit
 
-    log_unit, sizes = blocks.unit.log(), (blocks.log_size * blocks.tissue).sum(-2, keepdim=True)
-    log_detail = (neighbourhood_sums(sizes, axes) + 1e-3 * log_unit) / (nearby_tissue + 1e-3)
-    usable = blocks.usable.sum(-2, keepdim=True)
+    log_detail = torch.add(nearby_sizes, log_unit, alpha=1e-3) / (nearby_tissue + 1e-3)
     return Reading(
-        log_sigma=(level + correction + log_unit).flatten(-3),
+        log_sigma=log_sigma.flatten(-3),
         uncertainty=(0.01 + F.softplus(uncertainty - 2)).flatten(-3),
         correlation=correlation.squeeze(-2).clamp(-0.2, 0.99),
         log_detail=log_detail.flatten(-3),
-        height=(blocks.height.sum(-2, keepdim=True) / usable.clamp_min(1)).flatten(-3),
+        height=(height / usable.clamp_min(1)).flatten(-3),
         usable=usable.flatten(-3),
         tissue=tissue.flatten(-3),
-        rough=(blocks.tissue * blocks.rough).sum(-2, keepdim=True).flatten(-3),
+        rough=rough.flatten(-3),
     )
+
+
+def _without(tissue: Tensor) -> Tensor:
+    """1 where there is no tissue, and 0 from half a block of it on."""
+    return torch.rsub(tissue, 1, alpha=2).relu_()
 
 
 def _bands(detail: Tensor, filters: Tensor, logits: Tensor) -> Tensor:
     """The standard deviation in each band: the root of a weighted mean of the filters' power."""
-    return (F.linear(F.linear(detail, filters).square(), logits.softmax(1)) + RANGE**-2).sqrt()
+    power = F.linear(detail, filters).pow_(2)
+    return F.linear(power, logits.softmax(1)).add_(RANGE**-2).sqrt_()
 
 
-def _halved(blocks: Blocks, pool: Tensor) -> Tensor:
-    """Each cell as one block of half the resolution, less its mean."""
+def _halved(blocks: Blocks, count: Tensor, pool: Tensor) -> Tensor:
+    """Each cell as one block of half the resolution, less its mean. `count` sums its weights."""
     weight = blocks.weight
     if blocks.air is not None:  # a cell without tissue shows its air
-        weight = weight + blocks.air * (1 - 2 * weight.sum(-2, keepdim=True)).relu()
-    count = weight.sum(-2, keepdim=True).clamp_min(1e-3)
-    mean = (blocks.height * weight).sum(-2, keepdim=True) / count
+        weight = torch.addcmul(weight, blocks.air, _without(count))
+        count = weight.sum(-2, keepdim=True)
+    mean = (blocks.height * weight).sum(-2, keepdim=True) / count.clamp_min(1e-3)
     offsets = ((blocks.height - mean) / blocks.unit).clamp(-RANGE, RANGE)
     return ((F.linear(blocks.detail, pool) + offsets) * weight).flatten(-2).unsqueeze(-2)
 
 
 def _dense(matrix: Tensor, *inputs: Tensor) -> Tensor:
     weight, bias = matrix.split([matrix.shape[1] - 1, 1], 1)
-    return F.linear(torch.cat(inputs, -1) if len(inputs) > 1 else inputs[0], weight, bias.flatten())
+    x = torch.cat(inputs, -1) if len(inputs) > 1 else inputs[0]
+    rows = F.linear(
+        x.flatten(0, -2), weight, bias.flatten()
+    )  # only a matrix takes its bias at once
+    return rows.reshape(*x.shape[:-1], len(weight))
 
 
 def neighbourhood_sums(values: Tensor, axes: Sequence[int], step: int = 1) -> Tensor:
     """Sums over each cell and, with half the weight, those `step` away."""
-    rank = values.ndim - 1
+    shape, sizes = values.shape, values.shape[1:]
+    padding = [step * (axis in axes) for axis in reversed(range(len(sizes))) for _ in range(2)]
+    values = F.pad(values, padding)
+    if axes and eager() and not concrete(values):
+        # (1, 2, 1) is the sum of two neighbouring pairs, so one launch serves all the axes.
+        steps = [step * values.stride(axis + 1) for axis in axes for _ in range(2)]
+        terms = values.as_strided([2] * len(steps) + list(shape), steps + list(values.stride()))
+        return terms.sum(list(range(len(steps)))) * 0.5 ** len(axes)
     for axis in axes:
-        padded = F.pad(values, [0, 0] * (rank - 1 - axis) + [step, step])
-        values = line((0.5, 1.0, 0.5), axis, rank, step).gather(padded, "shift")
+        before, own, after = (values.narrow(axis + 1, n * step, sizes[axis]) for n in range(3))
+        values = torch.add(own, before + after, alpha=0.5)
     return values
 
 
-def _windows(sums: Tensor, axes: Sequence[int]) -> Tensor:
-    """Stacks each cell's own sums, those over 3 cells along each axis, and those over 7."""
-    narrow = neighbourhood_sums(sums, axes)
-    return torch.stack([sums, narrow, neighbourhood_sums(narrow, axes, 2)])
+def _gated_sums(
+    logits: Tensor, bands: Tensor, traits: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each cell's sums over its blocks, with a row for each column of `weights`.
 
-
-def _gated_sums(logits: Tensor, bands: Tensor, traits: Tensor, usable: Tensor) -> Tensor:
-    """Each cell's gate-weighted sums of the bands and of the features, and the gates' sums."""
-    gates = (logits.sigmoid() * usable).split(1, -1)
-    parts = [*[gate * bands for gate in gates], gates[0] * traits, *gates, usable]
-    return torch.cat([part.sum(-2, keepdim=True) for part in parts], -1)
+    The first result holds the bands under each gate, the traits under the first gate, the gates
+    themselves and the weights. The second holds the traits under no gate.
+    """
+    gates = F.pad(logits.sigmoid(), [0, 1], value=1.0)
+    factors = (weights.unsqueeze(-1) * gates.unsqueeze(-2)).flatten(-2)
+    ones = constant(1.0, bands).expand(*bands.shape[:-1], 1)
+    sums = factors.transpose(-1, -2) @ torch.cat([bands, traits, ones], -1)
+    sums = sums.unflatten(-2, (weights.shape[-1], _GATES + 1))
+    spectra, described, counts = sums.split([bands.shape[-1], traits.shape[-1], 1], -1)
+    parts = [*spectra.unbind(-2)[:_GATES], described.select(-2, 0), counts.squeeze(-1)]
+    return torch.cat(parts, -1), described.select(-2, _GATES)
 
 
 def _summary(sums: Tensor, traits: int) -> Tensor:
-    """Turn `_gated_sums` into log band amplitudes, mean features and log total weights."""
+    """From `_gated_sums` to means, and to the evidence that there is for them."""
     bands = (sums.shape[-1] - traits - _GATES - 1) // _GATES
-    *spectra, described, counts = sums.split([*[bands] * _GATES, traits, _GATES + 1], -1)
-    weights = (counts + 1e-6).split(1, -1)
-    logs = [LOG_SCALE * (s / w + 1 / RANGE).log() for s, w in zip(spectra, weights, strict=False)]
-    return torch.cat([*logs, described / weights[0], 0.25 * (counts + 0.01).log()], -1)
+    spectra, described, counts = sums.split([bands * _GATES, traits, _GATES + 1], -1)
+    weights = counts.narrow(-1, 0, _GATES) + 1e-6
+    spectra, floor = spectra.unflatten(-1, (_GATES, bands)), constant(1 / RANGE, sums)
+    logs = torch.addcdiv(floor, spectra, weights.unsqueeze(-1)).log().mul_(LOG_SCALE).flatten(-2)
+    return torch.cat([logs, described / weights.narrow(-1, 0, 1), 0.25 * (counts + 0.01).log()], -1)

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torchdiff.core.former_names import with_former_fields, with_former_name
 from torchdiff.core.image import trailing
-from torchdiff.core.runtime import concrete, full_precision
+from torchdiff.core.runtime import concrete, constant, full_precision
 from torchdiff.measure.noise import estimator
 from torchdiff.measure.noise.cells import Grid, plan
+from torchdiff.measure.noise.device import with_kernels
 from torchdiff.measure.noise.sampling import Voxels, find_repeats
 from torchdiff.measure.noise.wavelet import white_noise
 
@@ -76,29 +77,36 @@ class NoiseProfile:
 
 
 def read_profile(
-    voxels: Voxels, repeats: dict[int, Tensor] | None = None, version: int | None = None
+    voxels: Voxels,
+    repeats: dict[int, Tensor] | None = None,
+    version: int | None = None,
+    backend: str = "auto",
 ) -> NoiseProfile:
     """Estimate the noise profile with this `version` of the network, by default the newest."""
     grid = plan(voxels.shape[2:], voxels.axes)
     version = version or estimator.VERSIONS[-1]
+    if grid.axes:
+        voxels = with_kernels(voxels, backend)
     repeats = find_repeats(voxels, two_paddings=version > 1) if repeats is None else repeats
     if not grid.axes or not voxels.shape[0]:
         return _fallback(white_noise(voxels, repeats), grid.sizes)
     cells = grid.take(voxels, repeats)
     with full_precision(cells):
-        reading = estimator.read_version(cells, grid.axes, version)
+        reading = estimator.read_version(cells, grid.axes, version, voxels.by_triton)
     reading = estimator.Reading(*[part.unflatten(0, voxels.shape[:2]) for part in reading])
     tissue = reading.tissue
     if version < 3:
         tissue = tissue_weights(reading.usable, reading.height, reading.log_sigma.exp())
-    found = _summed_up(reading, tissue, grid, repeats)
+    copies = {axis: repeated.sum(2, dtype=cells.dtype) for axis, repeated in repeats.items()}
+    found = _summed_up(reading, tissue, grid, copies)
 
     readable = reading.rough.flatten(2).sum(2) > _LEAST_ROUGH * reading.tissue.flatten(2).sum(2)
-    for axis, repeated in repeats.items():
-        readable = readable & (repeated.logical_not().sum(2) >= grid.block_side(axis))
+    for axis, count in copies.items():
+        readable = readable & (count <= grid.sizes[axis] - grid.block_side(axis))
     if concrete(readable) and readable.all():
         return found
-    return _either(readable, found, _fallback(white_noise(voxels, repeats), grid.sizes))
+    sigma = white_noise(voxels, repeats, skipped=readable)
+    return _either(readable, found, _fallback(sigma, grid.sizes))
 
 
 def tissue_weights(usable: Tensor, height: Tensor, sigma: Tensor) -> Tensor:
@@ -109,31 +117,32 @@ def tissue_weights(usable: Tensor, height: Tensor, sigma: Tensor) -> Tensor:
 
 
 def _summed_up(
-    reading: estimator.Reading, tissue: Tensor, grid: Grid, repeats: dict[int, Tensor]
+    reading: estimator.Reading, tissue: Tensor, grid: Grid, copies: dict[int, Tensor]
 ) -> NoiseProfile:
-    def mean(values: Tensor) -> Tensor:
-        return _mean(values, tissue)
+    """The profile whose values are the means over the cells, each weighted by its `tissue`.
 
-    uncertainty, correlations = mean(reading.uncertainty.log()).exp(), []
-    for axis in range(len(grid.sizes)):
-        correlation = torch.zeros_like(uncertainty)
-        if axis in grid.axes:
-            correlation = mean(reading.correlation.select(-1, grid.axes.index(axis)))
-        if axis in repeats:  # a repeated plane is fully correlated
-            correlation = torch.lerp(
-                correlation, torch.ones_like(correlation), repeats[axis].to(correlation).mean(2)
-            )
-        correlations.append(correlation)
+    `copies` counts the repeated planes along each axis that may have any.
+    """
     log_fraction = (reading.log_sigma - reading.log_detail).clamp(-7.0, 0.0)
+    logs = [reading.log_sigma, reading.uncertainty.log(), log_fraction]
+    means = _mean(torch.stack([*logs, *reading.correlation.unbind(-1)]), tissue)
+    level, uncertainty, fraction = means.narrow(0, 0, 3).exp().unbind()
+    zero, one, correlations = torch.zeros_like(level), constant(1.0, level), []
+    for axis in range(len(grid.sizes)):
+        correlation = means.select(0, 3 + grid.axes.index(axis)) if axis in grid.axes else zero
+        if axis in copies:  # a repeated plane is fully correlated
+            correlation = torch.lerp(correlation, one, copies[axis] / grid.sizes[axis])
+        correlations.append(correlation)
     cells = Cells(reading.log_sigma.exp(), reading.uncertainty, log_fraction.exp(), grid)
-    level, fraction = mean(reading.log_sigma).exp(), mean(log_fraction).exp()
     return NoiseProfile(
         level, torch.stack(correlations, 2), uncertainty, fraction, grid.sizes, cells
     )
 
 
 def _mean(values: Tensor, weights: Tensor) -> Tensor:
-    return (values * weights).flatten(2).sum(2) / weights.flatten(2).sum(2).clamp_min(1e-6)
+    """The weighted mean over each image's cells. `values` may have more axes in front."""
+    sums = (values * weights).flatten(2 - weights.ndim).sum(-1)
+    return sums / weights.flatten(2).sum(2).clamp_min(1e-6)
 
 
 def _fallback(sigma: Tensor, sizes: tuple[int, ...]) -> NoiseProfile:

@@ -34,6 +34,10 @@ class Voxels(NamedTuple):
     """Whether the image is in memory. If not, each `pick` reads through a file."""
     device: torch.device = torch.device("cpu")
     """The device on which to make indices, so that none has to be copied."""
+    image: Image | None = None
+    """The image, if it is one tensor."""
+    by_triton: bool = False
+    """Whether Triton's kernels are to be used on it."""
 
 
 def voxels_of(image: Image) -> Voxels:
@@ -45,7 +49,7 @@ def voxels_of(image: Image) -> Voxels:
         inside = select(image.mask.expand_as(values), indices)
         return torch.where(inside, select(values, indices), math.nan)
 
-    return Voxels(tuple(values.shape), image.axes, pick, device=values.device)
+    return Voxels(tuple(values.shape), image.axes, pick, device=values.device, image=image)
 
 
 def select(x: Tensor, indices: Sequence[Index]) -> Tensor:
@@ -79,7 +83,13 @@ def find_repeats(voxels: Voxels, *, two_paddings: bool = False) -> dict[int, Ten
         probes = voxels.pick(across)
         if concrete(probes) and _all_differ(probes.numpy(), axis + 2):
             continue
-        repeats = _repeats(probes.movedim(axis + 2, 2).flatten(3), two_paddings)
+        planes = probes.movedim(axis + 2, 2).flatten(3)
+        if voxels.by_triton:
+            from torchdiff.measure.noise import gpu
+
+            found[axis] = gpu.repeats(planes, two_paddings)
+            continue
+        repeats = _repeats(planes, two_paddings)
         if repeats is not None:
             found[axis] = repeats
     return found
@@ -118,10 +128,14 @@ def _repeats(planes: Tensor, two_paddings: bool) -> Tensor | None:
     return torch.cat([torch.zeros_like(repeats.narrow(2, 0, 1)), repeats], 2)
 
 
-def runs(starts: Tensor, length: int, repeats: Tensor | None) -> Tensor:
+def runs(starts: Tensor, length: int, repeats: Tensor | None, by_triton: bool = False) -> Tensor:
     """The index of `length` distinct planes at each start, one run after another."""
     if repeats is None:
         return (starts.unsqueeze(1) + torch.arange(length, device=starts.device)).flatten()
+    if by_triton:
+        from torchdiff.measure.noise import gpu
+
+        return gpu.runs(starts, length, repeats)
     device, half = repeats.device, (length - 1) // 2
     is_new = repeats.logical_not()
     rank = is_new.cumsum(2) - 1

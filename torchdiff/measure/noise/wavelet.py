@@ -23,20 +23,33 @@ _SLACK = 1.001  # keeps ties, which integer data abounds in, from being decided 
 _RIM = 20
 
 
-def white_noise(voxels: Voxels, repeats: Mapping[int, Tensor], fused: bool = False) -> Tensor:
-    """The wavelet estimate of sigma, shaped (N, C). `fused` allows the CPU kernel."""
+def white_noise(
+    voxels: Voxels,
+    repeats: Mapping[int, Tensor],
+    fused: bool = False,
+    skipped: Tensor | None = None,
+) -> Tensor:
+    """The wavelet estimate of sigma, shaped (N, C). `fused` allows the CPU kernel.
+
+    `skipped` marks the images whose result is not needed, and may be any number.
+    """
     blocks = (_take_any_size if any_size(voxels.shape[2:]) else _take)(voxels, repeats)
     if not voxels.shape[0]:
         return blocks.new_zeros(voxels.shape[:2])
-    if fused:
+    constants = (MEDIAN_OF_NORMAL, _AIR, _SLACK, _RIM, _DARK)
+    if voxels.by_triton and skipped is not None:
+        from torchdiff.measure.noise import wavelet_gpu
+
+        sigma = wavelet_gpu.white_noise(blocks, skipped, constants)
+    elif fused:
         from torchdiff.measure.noise.wavelet_cpu import fused_white_noise
 
-        sigma = fused_white_noise(blocks, (MEDIAN_OF_NORMAL, _AIR, _SLACK, _RIM, _DARK))
+        sigma = fused_white_noise(blocks, constants)
     else:
         sigma = haar(blocks).white_noise()
-    for axis, repeated in repeats.items():
+    for axis, repeated in repeats.items() if concrete(sigma) else ():
         stacked = repeated.sum(2) == repeated.shape[2] - 1  # one plane, over and over
-        if concrete(stacked) and stacked.any():
+        if stacked.any():
             within = voxels._replace(axes=tuple(other for other in voxels.axes if other != axis))
             others = {other: found for other, found in repeats.items() if other != axis}
             sigma = torch.where(stacked, white_noise(within, others, fused), sigma)
@@ -67,7 +80,7 @@ def _take(voxels: Voxels, repeats: Mapping[int, Tensor]) -> Tensor:
     for axis, size in enumerate(voxels.shape[2:]):
         side = 2 if axis in voxels.axes else 1
         starts = torch.arange(0, size + 1 - side, stride, device=voxels.device)
-        indices.append(runs(starts, side, repeats.get(axis)))
+        indices.append(runs(starts, side, repeats.get(axis), voxels.by_triton))
         split += [len(starts), side]
     sides = list(range(3, len(split), 2))
     blocks = voxels.pick(indices).reshape(split).movedim(sides, list(range(len(sides))))

@@ -58,7 +58,8 @@ def filter_bank_diffusion(
     fitted = (conditioning, air, shrinkage, noise_exponent)
     options = run.Options(found, dilations, pyramid_levels, strength, *fitted)
     _check_fitted(options)
-    return run.filtered(image, run.noise_for(image, sigma, noise, options), backend, options)
+    known = run.noise_for(image, sigma, noise, options, backend)
+    return run.filtered(image, known, backend, options)
 
 
 class FilterBankDiffusion(Layer):
@@ -233,7 +234,7 @@ class FilterBankDiffusion(Layer):
     def _solve(self, image: Image, record: bool, sigma: Sigma | None = None) -> Solution | Tensor:
         x, settings = image.values, [self._value(name) for name in run.Options._fields[1:]]
         options = run.Options(Weights(*self.weights.values()), *settings)
-        known = run.noise_for(image, sigma, self.noise, options)
+        known = run.noise_for(image, sigma, self.noise, options, self.backend)
         result = run.filtered(image, known, self.backend, options)
         if not record:
             return result

@@ -55,10 +55,12 @@ def stencil_axes(image: Image, weights: Weights) -> list[int]:
     return sorted(by_spacing[: weights.rank])
 
 
-def noise_for(image: Image, sigma: Sigma | None, kind: str, options: Options) -> Sigma:
+def noise_for(
+    image: Image, sigma: Sigma | None, kind: str, options: Options, backend: str
+) -> Sigma:
     """Return the noise to pass to `filtered`: the given sigma, or else an estimate."""
     image = image.along(stencil_axes(image, options.weights))
-    return noise_to_use(image, sigma, kind, options.shrinkage)
+    return noise_to_use(image, sigma, kind, options.shrinkage, backend)
 
 
 class _Arrangement:

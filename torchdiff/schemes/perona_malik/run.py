@@ -157,7 +157,7 @@ class Run:
         check_stable(time_step, weight, options.fidelity, image, len(arcs))
         time_step = default_step(weight, fidelity) if time_step is None else time_step
         if options.shrinkage is not None and isinstance(options.kappa, NoiseScaled):
-            sigma = noise_to_use(edges, sigma, "local", options.shrinkage)
+            sigma = noise_to_use(edges, sigma, "local", options.shrinkage, self.backend)
         self.thresholds = Thresholds(
             options.kappa, edges, sigma, spread, self.backend, coefficients
         )
