@@ -157,7 +157,7 @@ def test_mri_4_changes_less_where_the_noise_is_a_small_fraction_of_the_detail(mo
     layer, profile = td.pretrained("mri@4", ndim=3), td.profile_noise(x, estimator=2)
     fade = profile.noise_fraction.item() * math.exp(-4 * profile.uncertainty.item()) / 0.08
     faded = layer(x) - x
-    monkeypatch.setattr(run, "_is_of_release_0_3", lambda options: False)
+    monkeypatch.setattr(run.Options, "fades", False)
     inside = x > 40
     assert fade < 0.8
     close(faded[inside], fade * (layer(x) - x)[inside], 1e-3)

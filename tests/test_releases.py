@@ -54,7 +54,10 @@ def test_layers_of_format_1(case, opened, tmp_path):
     [f"{name}@{number}" for name, numbers in PRESET_VERSIONS.items() for number in numbers],
 )
 def test_a_pinned_preset_gives_what_its_release_gave(preset):
-    results, compared = results_of(td.pretrained(preset)), set()
+    layer = td.pretrained(preset)
+    if getattr(layer, "precision", None):  # the references are in float32: see test_int16.py
+        layer.precision = None
+    results, compared = results_of(layer), set()
     for file in DATA.glob("presets-*.npz"):
         for key, stored in np.load(file).items():
             name, case = key.split(" ", 1)

@@ -84,6 +84,7 @@ def layer_of(name: str, rank: int, weights: Named) -> td.Layer:
         pyramid_levels=pyramid_levels_of(old),
         noise="local",
         air=torch.tensor(AIR) if name == "mri" else None,
+        precision="int16",
     )
 
 

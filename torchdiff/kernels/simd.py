@@ -37,7 +37,8 @@ HALF = 16
 NARROW = 8
 """The length of one register, for loops that hold many values at once."""
 
-FULL = 16 if "+avx512f" in (config.CPU_FEATURES or codegen.get_host_cpu_features()) else 8
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+FULL = 16 if "+avx512f" in _FEATURES else 8
 """The length of this processor's widest register, for matrix products."""
 
 
@@ -82,7 +83,9 @@ def vector_at(builder: ir.IRBuilder, vector: ir.VectorType, args: Sequence[ir.Va
     return builder.bitcast(builder.gep(args[0], [args[1]]), vector.as_pointer())
 
 
-def _sources(lanes: int) -> tuple[Any, Any]:
+def sources(lanes: int) -> tuple[Any, Any]:
+    """`load` and `splat` for vectors of so many lanes."""
+
     @intrinsic
     def load(typing: Context, memory: types.Type, index: types.Type) -> Intrinsic:
         def lower(
@@ -113,11 +116,11 @@ def _sources(lanes: int) -> tuple[Any, Any]:
     return load, splat
 
 
-load, splat = _sources(LANES)
-load_double, _ = _sources(2 * LANES)
-load_half, splat_half = _sources(HALF)
-load_narrow, splat_narrow = _sources(NARROW)
-load_full, splat_full = _sources(FULL)
+load, splat = sources(LANES)
+load_double, _ = sources(2 * LANES)
+load_half, splat_half = sources(HALF)
+load_narrow, splat_narrow = sources(NARROW)
+load_full, splat_full = sources(FULL)
 
 
 @intrinsic

@@ -21,7 +21,7 @@ from torchdiff.messages import ArgumentError
 
 Learn = bool | str | Iterable[str]
 
-OPTIONAL = (*CallDefaults._fields, *FITTED, "pyramid_levels", "bounded")
+OPTIONAL = (*CallDefaults._fields, *FITTED, "pyramid_levels", "precision", "bounded")
 """Options that are neither shown nor stored while they are None."""
 
 

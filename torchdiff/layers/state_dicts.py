@@ -46,7 +46,8 @@ def _has_threshold(layer: Any) -> bool:
 def _meaning(layer: Any) -> list[int] | None:
     options = layer._options
     if options.get("pyramid_levels") is not None:
-        return [options["estimator"] or 0, *options["dilations"], *options["pyramid_levels"]]
+        stages = [*options["dilations"], *options["pyramid_levels"]]
+        return [options["estimator"] or 0, *stages, *([16] if options["precision"] else [])]
     if not _has_threshold(layer):
         return None
     is_recoupled = getattr(layer, "_default_coupling", None) not in (None, options.get("coupled"))
@@ -133,7 +134,7 @@ def _load_threshold(layer: Any, meaning: list[int], has_kappa: bool) -> None:
 
 
 def _load_stages(layer: Any, own: State, meaning: list[int] | None) -> None:
-    """Give a filter bank the state's dilations, pyramid levels, estimator and weight shapes."""
+    """Give a filter bank the state's dilations, pyramid levels, estimator, precision and shapes."""
     keys = {name: layer._state_key(name) for name in _WEIGHTS}
     if not all(key in own for key in keys.values()) or own[keys["fidelity_weight"]].is_meta:
         return
@@ -146,10 +147,9 @@ def _load_stages(layer: Any, own: State, meaning: list[int] | None) -> None:
     estimator, *stages = meaning
     options["hidden"] = weights["encode"].shape[1]
     options["memory"] = weights["decode"].shape[1] - responses
-    options["dilations"], options["pyramid_levels"] = (
-        tuple(stages[:count]),
-        tuple(stages[count:]) or None,
-    )
+    options["dilations"] = tuple(stages[:count])
+    options["pyramid_levels"] = tuple(stages[count : 2 * count]) or None
+    options["precision"] = "int16" if stages[2 * count :] else None
     options["estimator"] = estimator or None
     for name, weight in weights.items():
         held = getattr(layer, keys[name])

@@ -1,4 +1,4 @@
-"""The backward kernel of the learned stencils: `cpu.filter_bank`, step by step in reverse.
+"""The backward kernel of the learned stencils: `cpu_stage.filter_bank`, step by step in reverse.
 
 `by_x` is the gradient of the loss by x.
 """
@@ -27,18 +27,15 @@ from torchdiff.kernels.simd import (
     store,
     where_less,
 )
-from torchdiff.schemes.filter_bank.cpu import (
+from torchdiff.schemes.filter_bank.cpu import Flat, packed, samples, stage_matrices
+from torchdiff.schemes.filter_bank.cpu_stage import (
     ROWS,
     RUN,
     SPAN,
-    Flat,
     is_absent,
     multiply,
-    packed,
     pool,
     respond,
-    samples,
-    stage_matrices,
     unit_at,
 )
 from torchdiff.schemes.filter_bank.equations import LARGEST_FEATURE, Sweep, Weights

@@ -44,6 +44,7 @@ def filter_bank_diffusion(
     air: Tensor | None = None,
     shrinkage: Tensor | None = None,
     noise_exponent: Tensor | None = None,
+    precision: str | None = None,
     spacing: Spacing = None,
     mask: Tensor | None = None,
     sigma: Sigma | None = None,
@@ -55,7 +56,7 @@ def filter_bank_diffusion(
     found = _weights(given, 3 if len(image.axes) == 3 else 2, dilations, 32, 8)
     check_range("strength", strength)
     check_choice("noise", noise, KINDS)
-    fitted = (conditioning, air, shrinkage, noise_exponent)
+    fitted = (conditioning, air, shrinkage, noise_exponent, precision)
     options = run.Options(found, dilations, pyramid_levels, strength, *fitted)
     _check_fitted(options)
     known = run.noise_for(image, sigma, noise, options, backend)
@@ -107,6 +108,9 @@ class FilterBankDiffusion(Layer):
             r0 is ignored. A number or a map that you give is used as it is.
         noise_exponent: As in ``pretrained("pet")``: a 0-d tensor p, for noise that grows as the
             signal to the power p. It stabilises the variance within each region.
+        precision: ``"int16"``, as in the newest presets, multiplies in 16-bit integers when a
+            float32 image on the CPU needs no gradient. That is faster, needs far less memory, and
+            changes the result by about 0.1% of sigma. With None all is in the image's precision.
         spacing: The voxel size along each axis, for calls that give none.
         sigma: The noise's standard deviation, for calls that give none. By default it is estimated.
         learn: ``"strength"``, any of the weights from `analysis` to `fidelity_weight`, or True.
@@ -143,6 +147,7 @@ class FilterBankDiffusion(Layer):
         air: Tensor | None = None,
         shrinkage: Tensor | None = None,
         noise_exponent: Tensor | None = None,
+        precision: str | None = None,
         spacing: Spacing = None,
         sigma: Sigma | None = None,
         learn: Learn = (),
@@ -169,6 +174,7 @@ class FilterBankDiffusion(Layer):
             "air": air,
             "shrinkage": shrinkage,
             "noise_exponent": noise_exponent,
+            "precision": precision,
         }
         ranges: dict[str, Range] = {"strength": Positive(), **dict.fromkeys(weights, Free())}
         super().__init__(options, ranges, learn, backend)
@@ -250,7 +256,9 @@ def _check_design(ndim: int, hidden: int, memory: int) -> None:
 
 
 def _check_fitted(options: run.Options) -> None:
-    weights, _, pyramid_levels, _, conditioning, air, shrinkage, exponent = options
+    weights, _, pyramid_levels, _, conditioning, air, shrinkage, exponent, precision = options
+    if precision not in (None, "int16"):
+        raise ValueError(f'precision={precision!r} is unknown: use "int16" or None.')
     check_shrinkage(shrinkage)
     if exponent is not None and (not isinstance(exponent, Tensor) or exponent.ndim):
         raise ValueError("noise_exponent is not a 0-d tensor: give one such as torch.tensor(0.5).")

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdiff.core.checks import Scalar
 from torchdiff.core.edge_stop import SMALLEST_THRESHOLD
 from torchdiff.core.image import Image, is_map, keep, scalar, trailing
+from torchdiff.core.memory import recycling
 from torchdiff.core.piecewise import batched, pieces_of, piecewise, tiled
 from torchdiff.core.runtime import (
     any_size,
@@ -24,7 +25,7 @@ from torchdiff.measure.noise.conditioning import noise_features, noise_to_use
 from torchdiff.measure.noise.estimates import Sigma, as_level
 from torchdiff.measure.noise.profile import NoiseProfile
 from torchdiff.schemes.filter_bank import cycle, device, equations
-from torchdiff.schemes.filter_bank.air import smoothed
+from torchdiff.schemes.filter_bank.air import Air, smoothed
 from torchdiff.schemes.filter_bank.equations import Sweep, Weights
 from torchdiff.schemes.filter_bank.stabilise import stabilised
 
@@ -43,6 +44,22 @@ class Options(NamedTuple):
     air: Tensor | None
     shrinkage: Tensor | None = None
     noise_exponent: Tensor | None = None
+    precision: str | None = None
+
+    @property
+    def is_before_estimator_3(self) -> bool:
+        """Whether padding and air are found by the rules of mri@4, ct@3 and earlier presets.
+
+        Stored layers must keep their results, and do not say which release made them. What tells
+        those apart is that `shrinkage` came in with the third estimator and its rules.
+        """
+        return self.shrinkage is None
+
+    @property
+    def fades(self) -> bool:
+        """Whether the layer is mri@4 or ct@3, or was fitted from one of them."""
+        is_conditioned_pyramid = bool(self.pyramid_levels) and self.conditioning is not None
+        return is_conditioned_pyramid and self.is_before_estimator_3
 
 
 def _tile(backend: str) -> int:
@@ -84,72 +101,99 @@ class _Arrangement:
 
 
 def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tensor:
-    x, weights, dilations = image.values, options.weights, options.dilations
-    strength, spatial = scalar(options.strength, x), stencil_axes(image, weights)
-    level = _times(as_level(noise, x), strength)
-    backend = choose_eager_backend(backend, x, level, *weights)
+    with full_precision(image.values):
+        result, air, backend = _through_stages(image, noise, backend, options)
+        if air is not None:
+            result = smoothed(result, air, stencil_axes(image, options.weights), backend)
+    return result.to(image.dtype)
+
+
+@recycling
+def _through_stages(
+    image: Image, noise: Sigma, backend: str, options: Options
+) -> tuple[Tensor, Air | None, str]:
+    """The image with all but its air filtered, that air, and the resolved backend."""
+    x, spatial = image.values, stencil_axes(image, options.weights)
+    level = _times(as_level(noise, x), scalar(options.strength, x))
+    backend = choose_eager_backend(backend, x, level, *options.weights)
     if x.shape[0] == 0:
-        return x.clone().to(image.dtype)
-    valid = image.tissue() if options.shrinkage is None else image.without_padding()
-    valid = valid & (level > 0)  # or else a background of zeros would not stay zero
+        return x.clone(), None, backend
+    valid = image.tissue() if options.is_before_estimator_3 else image.without_padding()
+    valid = piecewise(_has_noise, valid, level)
     if options.noise_exponent is not None:
         level = stabilised(level, x, valid, spatial, options.noise_exponent)
     space = x.shape[2:] if is_map(level) else level.shape[2:]
     inverse = piecewise(_inverse, level).expand(*x.shape[:2], *space)
+    del level  # here and below, the next volume takes the memory of this one
+    air = None
+    if options.air is not None and isinstance(noise, NoiseProfile):
+        unit = _unit_for_air(inverse, noise, options)
+        air = device.find_air(x, valid, unit, spatial, options.air, backend)
+        valid = valid if air is None else piecewise(_outside, valid, air.deep)
+        del unit
+    change = _change(x, valid, inverse, spatial, noise, backend, options)
+    del inverse
+    if options.fades and isinstance(noise, NoiseProfile):
+        change = _times(change, trailing(_fade(noise, x), x))
+    return piecewise(_changed, x, valid, change), air, backend
+
+
+def _unit_for_air(inverse: Tensor, noise: NoiseProfile, options: Options) -> Tensor:
+    """The 1 / sigma by which air is judged. A greater strength must not make tissue pass for it."""
+    strength = scalar(options.strength, inverse)
+    beyond = strength.clamp_min(1.0) if isinstance(strength, Tensor) else max(strength, 1.0)
+    unit = _times(inverse, beyond)
+    if options.is_before_estimator_3:
+        return unit
+    in_tissue = _times(trailing(noise.sigma.to(inverse), inverse), strength)
+    # The map may follow the quieter air down.
+    return piecewise(torch.minimum, unit, _times(_inverse(in_tissue), beyond))
+
+
+def _change(
+    x: Tensor,
+    valid: Tensor,
+    inverse: Tensor,
+    spatial: list[int],
+    noise: Sigma,
+    backend: str,
+    options: Options,
+) -> Tensor:
+    """What the stages add to the valid voxels."""
+    weights, dilations = Weights(*[weight.to(x) for weight in options.weights]), options.dilations
     others = [axis for axis in range(x.ndim - 2) if axis not in spatial and x.shape[axis + 2] != 1]
     if weights.sees_neighbours and len(spatial) == 2 and others:
         arrangement = _Arrangement(x, others + spatial, 3)
     else:
         arrangement, weights = _Arrangement(x, spatial, weights.rank), weights.without_neighbours()
-    air = None
-    if options.air is not None and isinstance(noise, NoiseProfile):
-        # A greater strength must not make tissue pass for air.
-        beyond = strength.clamp_min(1.0) if isinstance(strength, Tensor) else max(strength, 1.0)
-        unit = _times(inverse, beyond)
-        if options.shrinkage is not None:  # this estimate's map may follow the quieter air down
-            in_tissue = _times(trailing(noise.sigma.to(x), x), strength)
-            unit = piecewise(torch.minimum, unit, _times(_inverse(in_tissue), beyond))
-        air = device.find_air(x, valid, unit, spatial, options.air, backend)
-        valid = valid if air is None else valid & air.deep.logical_not()
+    features = None
+    if options.conditioning is not None and isinstance(noise, NoiseProfile):
+        features = noise_features(noise, spatial).to(x).expand(*x.shape[:2], -1).flatten(0, 1)
+        weights = equations.conditioned(weights, options.conditioning.to(x), features)
+
+    diffuse: cycle.Diffuse = functools.partial(in_tiles, backend)
+    may_round = options.precision is not None and backend == "fused" and x.dtype == torch.float32
+    if may_round and not needs_grad(x, inverse, *weights):
+        from torchdiff.schemes.filter_bank.int16 import sweep
+
+        diffuse = sweep.diffuse
+    else:
+        x = piecewise(lambda values, inside: keep(inside, values), x, valid)
+    batch = [arrangement.apply(values) for values in (x, valid, inverse)]
 
     def change_of(batch: Sequence[Tensor], weights: Weights) -> Tensor:
         pyramid_levels = options.pyramid_levels or [0] * len(dilations)
-        diffuse = functools.partial(in_tiles, backend)
         u, taking, inverse = batch
         return cycle.change_of(u, taking, inverse, weights, dilations, pyramid_levels, diffuse)
 
-    with full_precision(x):
-        weights = Weights(*[weight.to(x) for weight in weights])
-        tissue = piecewise(lambda values, inside: keep(inside, values), x, valid)
-        batch = [arrangement.apply(values) for values in (tissue, valid, inverse)]
-        if options.conditioning is None or not isinstance(noise, NoiseProfile):
-            change = change_of(batch, weights)
-        else:
-            features = noise_features(noise, spatial).to(x).expand(*x.shape[:2], -1).flatten(0, 1)
-            slices = batch[0].shape[0] // features.shape[0]  # those of one image share its matrices
-            weights = equations.conditioned(weights, options.conditioning.to(x), features)
-            if backend != "fused" and (any_size(x.shape) or x.numel() <= _tile(backend)):
-                change = change_of(batch, weights.for_each(slices))
-            else:
-                images = enumerate(zip(*[part.split(slices) for part in batch], strict=True))
-                changes = [change_of(one, weights.for_image(n)) for n, one in images]
-                change = changes[0] if len(changes) == 1 else torch.cat(changes)
-        change = arrangement.undo(change)
-        if _is_of_release_0_3(options) and isinstance(noise, NoiseProfile):
-            change = _times(change, trailing(_fade(noise, x), x))
-        result = piecewise(_changed, x, valid, change)
-        if air is not None:
-            result = smoothed(result, air, spatial, backend)
-    return result.to(image.dtype)
-
-
-def _is_of_release_0_3(options: Options) -> bool:
-    """Whether the layer is mri@4 or ct@3, or was fitted from one of them."""
-    return (
-        bool(options.pyramid_levels)
-        and options.conditioning is not None
-        and options.shrinkage is None
-    )
+    if features is None:
+        return arrangement.undo(change_of(batch, weights))
+    slices = batch[0].shape[0] // features.shape[0]  # those of one image share its matrices
+    if backend != "fused" and (any_size(x.shape) or x.numel() <= _tile(backend)):
+        return arrangement.undo(change_of(batch, weights.for_each(slices)))
+    images = enumerate(zip(*[part.split(slices) for part in batch], strict=True))
+    changes = [change_of(one, weights.for_image(n)) for n, one in images]
+    return arrangement.undo(changes[0] if len(changes) == 1 else torch.cat(changes))
 
 
 def _fade(noise: NoiseProfile, like: Tensor) -> Tensor:
@@ -168,6 +212,14 @@ def _times(values: Tensor, factor: Scalar) -> Tensor:
 
 def _inverse(level: Tensor) -> Tensor:
     return level.clamp_min(SMALLEST_THRESHOLD).reciprocal()
+
+
+def _has_noise(valid: Tensor, level: Tensor) -> Tensor:
+    return valid & (level > 0)  # or else a background of zeros would not stay zero
+
+
+def _outside(valid: Tensor, air: Tensor) -> Tensor:
+    return valid & air.logical_not()
 
 
 def _changed(x: Tensor, valid: Tensor, change: Tensor) -> Tensor:
