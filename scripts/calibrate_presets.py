@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import sizes
 import torch
 import torch.nn.functional as F
 from common import parser, table
@@ -89,7 +90,9 @@ def _coarse(data: Path, work: Path) -> Iterator[Case]:
 
 def _simulated(data: Path, work: Path, name: str) -> Iterator[Case]:
     for rank, spacing in SPACINGS.items():
-        kinds = development_scans(load_sources(data, work, development=True), name, rank, 24)
+        kinds = development_scans(
+            load_sources(data, work, development=True), name, rank, sizes.count(24)
+        )
         for sample in itertools.chain(*kinds.values()):
             yield Case(sample.noisy, spacing, lambda y, sample=sample: gain_of(y, sample, harm=0))
 
@@ -140,7 +143,7 @@ def main() -> None:
     layer.slices.shrinkage[0] = layer.volumes.shrinkage[0] = 0
     if options.preset.startswith("mri"):
         cases += [*_repeats(options.data), *_coarse(options.data, options.work)]
-    curves = [_curve(layer, case) for case in cases]
+    curves = [_curve(layer, case) for case in sizes.cases(cases)]
     rows = [_row(curves, *setting) for setting in itertools.product(SLOPES, TOLERATED)]
     header = ["Slope", "Tolerated uncertainty", "By the loss", "Lose 0.3 dB"]
     title = f"Gains in dB on {len(cases)} cases, best first"

@@ -1,7 +1,10 @@
-"""Read the scanner series in DIR/dicom, and compare with dcm2niix. Needs dciodvfy, of
-dicom3tools."""
+"""Read the scanner series in DIR/dicom, and compare with dcm2niix.
+
+The last column needs dciodvfy, of dicom3tools.
+"""
 
 import random
+import shutil
 import subprocess
 import tempfile
 from pathlib import Path
@@ -67,7 +70,9 @@ def main() -> None:
             )
             theirs = td.io.read(folder / "theirs.nii")
             td.io.write(td.io.read(series), folder / "derived")
-            new = len(errors(folder / "derived") - errors(series))
+            new = (
+                len(errors(folder / "derived") - errors(series)) if shutil.which("dciodvfy") else ""
+            )
             rows.append((series.name, *differences(series, theirs, folder / "ours.nii"), new))
             rows.append(
                 (

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
+import sizes
 import torch
 import torch.nn.functional as F
 from common import CROP, PEAK, colin27, medians, parser, psnr, quality_case, table, unbiased
@@ -88,11 +89,11 @@ def itk(x: Tensor, sigma: float, conductance: float, steps: int) -> Job:
 
 def quality(data: Path) -> None:
     mri, fast = td.pretrained("mri"), td.pretrained("mri-fast")
-    for percent in (3, 9):
+    for percent in sizes.cases((3, 9)):
         clean, x, sigma = quality_case(data, percent)
         weights = (
             on_array(lambda a, w=w * sigma: denoise_tv_chambolle(a, w), x, sigma)
-            for w in (0.3, 0.45, 0.6, 0.8)
+            for w in sizes.cases((0.3, 0.45, 0.6, 0.8))
         )
         jobs = {
             "Preset mri": lambda x=x: unbiased(mri, x),
@@ -100,7 +101,8 @@ def quality(data: Path) -> None:
             "DIPY's non-local means": non_local_means(x, sigma),
             "Total variation": best(weights, clean),
             "SimpleITK": best(
-                (itk(x, sigma, c, n) for c in (1.0, 2.0, 4.0) for n in (3, 5, 9)), clean
+                (itk(x, sigma, c, n) for c in sizes.cases((1.0, 2.0, 4.0)) for n in (3, 5, 9)),
+                clean,
             ),
         }
         times, results = medians(jobs, 3), {name: job() for name, job in jobs.items()}
@@ -137,7 +139,7 @@ def quality(data: Path) -> None:
 
 def unseen(data: Path) -> None:
     rows = []
-    for name, block in UNSEEN.items():
+    for name, block in sizes.cases(UNSEEN.items()):
         whole = F.avg_pool3d(td.io.read(data / f"{name}.nii.gz").image, block).clamp_min(0)
         clean = whole[
             (
@@ -149,7 +151,7 @@ def unseen(data: Path) -> None:
             )
         ]
         peak = float(clean.quantile(0.999))
-        for percent in (3, 9):
+        for percent in sizes.cases((3, 9)):
             sigma = peak * percent / 100
             x = add_noise(clean.contiguous(), sigma, kind="rician", seed=0)
             results = [unbiased(td.pretrained(preset), x) for preset in ("mri", "mri-fast")]
@@ -163,7 +165,7 @@ def unseen(data: Path) -> None:
 def robustness(data: Path) -> None:
     mri, clean = td.pretrained("mri"), colin27(data)[CROP].contiguous()
     faint = quality_case(data, 1)[1]
-    ramp = (PEAK * torch.linspace(0.03, 0.09, 80)[:, None, None]).expand_as(clean)
+    ramp = (PEAK * torch.linspace(0.03, 0.09, clean.shape[2])[:, None, None]).expand_as(clean)
     uneven = add_noise(clean, ramp, kind="rician", seed=0)
     off = (td.estimate_noise(uneven, method="correlated", local=True) / ramp - 1)[clean > 60].abs()
     level = td.estimate_noise(uneven)
@@ -171,7 +173,7 @@ def robustness(data: Path) -> None:
         ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(clean.shape[2:]), 0.7)
     ).float()
     correlated = clean + 0.05 * PEAK * correlated_noise / correlated_noise.std()
-    pure = mri(add_noise(torch.full((1, 1, 64, 64, 64), 100.0), 1.0, seed=0)) - 100
+    pure = mri(add_noise(torch.full((1, 1, *sizes.grid(64, 64, 64)), 100.0), 1.0, seed=0)) - 100
     rows = [
         ("No noise", f"{psnr(mri(clean), clean):.1f} dB"),
         (
@@ -206,7 +208,7 @@ def robustness(data: Path) -> None:
     table("Preset mri away from uniform white noise", ["Case", "Result"], rows)
 
     rows = []
-    for percent in (3, 5, 9):
+    for percent in sizes.cases((3, 5, 9)):
         sigma, head = PEAK * percent / 100, colin27(data)
         x = add_noise(head, sigma, kind="rician", seed=0)
         rows.append(
@@ -223,7 +225,7 @@ def robustness(data: Path) -> None:
 
 
 def lesions(data: Path) -> None:
-    clean, sigma = colin27(data)[CROP][..., 8:56, 8:56, 16:48].clone(), 0.05 * PEAK
+    clean, sigma = colin27(data)[CROP][sizes.box((8, 56), (8, 56), (16, 48))].clone(), 0.05 * PEAK
     spots = torch.zeros_like(clean)
     for index, (i, j, k) in enumerate(
         torch.cartesian_prod(*[torch.arange(3, n - 4, 8) for n in clean.shape[2:]])

@@ -107,7 +107,7 @@ def noisy(shape: tuple[int, ...], seed: int) -> torch.Tensor:
 
 def layer_results() -> Fingerprints:
     backends, shapes = ("auto", "shift", "conv"), ((37, 46), (17, 20, 15))
-    for make, backend, shape in itertools.product(LAYERS, cases(backends), cases(shapes)):
+    for make, backend, shape in cases(itertools.product(LAYERS, backends, shapes)):
         fixed, learning = make(backend=backend), make(backend=backend, learn=True)
         count = 2 if type(fixed).__name__.startswith("Correlation") else 1
         images = [torch.cat([noisy(shape, n), noisy(shape, n + 2)], 1) for n in range(count)]

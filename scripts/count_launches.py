@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+import sizes
 import torch
 from common import parser, table
 from counting import Counts, call_of, count
@@ -69,12 +70,12 @@ def main() -> None:
     parser(__doc__, data=False).parse_args()
 
     def rows() -> object:
-        for name, make in WITH_KERNELS.items():
+        for name, make in sizes.cases(WITH_KERNELS.items()):
             yield _row(name, "Triton", _counts(make, SHAPE, backend="triton"))
             yield _row("", "Tensors", _counts(make, SHAPE))
-        for name, (make, shape) in WITHOUT.items():
+        for name, (make, shape) in sizes.cases(WITHOUT.items()):
             yield _row(name, "Tensors", _counts(make, shape))
-        for kind in (td.AdaptiveDiffusion, td.OperationalDiffusion):
+        for kind in sizes.cases((td.AdaptiveDiffusion, td.OperationalDiffusion)):
             yield _row(f"{kind.__name__}, scaled from 64^3", "Tensors", _by_the_data(kind), 64)
 
     header = ["Launches", "GB moved", "With the backward pass: launches", "GB moved", "Peak, GB"]

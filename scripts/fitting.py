@@ -5,6 +5,7 @@ import math
 from argparse import Namespace
 from pathlib import Path
 
+import sizes
 import torch
 from common import CROP, colin27, parser, table
 from odd_noise import KINDS
@@ -28,7 +29,10 @@ def _halves(repeats: Repeats) -> list[Repeats]:
 def never_worse(options: Namespace) -> None:
     def row(name: str) -> list[object]:
         seen, unseen = _halves(read(options.data, name))
-        other, brief = seen.scan.with_image(seen.second), {"minutes": options.minutes}
+        other, brief = (
+            seen.scan.with_image(seen.second),
+            {"minutes": sizes.minutes(options.minutes)},
+        )
 
         def gain(**how: object) -> float:
             return scored(unseen, td.denoise(unseen.scan, **how).image)
@@ -49,7 +53,7 @@ def never_worse(options: Namespace) -> None:
 
 def transfer(options: Namespace) -> None:
     t1, flair = (read(options.data, f"repeats/{name}_brain_m4raw") for name in ("t1", "flair"))
-    layer = td.fit(t1.scan, second=t1.scan.with_image(t1.second), minutes=5)
+    layer = td.fit(t1.scan, second=t1.scan.with_image(t1.second), minutes=sizes.minutes(5))
     gains = [scored(flair, td.denoise(flair.scan, layer=each).image) for each in (None, layer)]
     table("The FLAIR, after five minutes of fit --second on the T1", ["Default", "Fitted"], [gains])
 
@@ -59,14 +63,17 @@ def odd_noise(options: Namespace) -> None:
     head, other = colin27(options.data)[CROP], td.io.read(options.data / "ms07_T2.nii.gz").image
     other = other[..., *[slice(max(n // 2 - 40, 0), n // 2 + 40) for n in other.shape[2:]]]
     rows = []
-    for name, kind in KINDS.items():
+    for name, kind in sizes.cases(KINDS.items()):
         torch.manual_seed(0)
 
         def noisy(clean: Tensor, kind: object = kind) -> Tensor:
             return (clean + 0.1 * clean.quantile(0.99) * kind(clean))[0, 0]
 
         first, second = ([noisy(part) for part in head.tensor_split(2, 4)] for _ in range(2))
-        layer, x = td.fit(first, second=second, minutes=10 * options.minutes), noisy(other)
+        layer, x = (
+            td.fit(first, second=second, minutes=sizes.minutes(10 * options.minutes)),
+            noisy(other),
+        )
         errors = [
             (y - other).square().mean() for y in (x, td.denoise(x), td.denoise(x, layer=layer))
         ]

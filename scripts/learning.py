@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import sizes
 import torch
 from common import parser, psnr, quality_case, table
 from papers import mayer
@@ -16,7 +17,7 @@ from torchdiff.workflows.settings import Training
 
 
 def fitted(module: nn.Module, data: PatchData, steps: int) -> nn.Module:
-    train(module, data, Training(steps=steps), Silent())
+    train(module, data, Training(steps=sizes.count(steps)), Silent())
     return module
 
 
@@ -26,7 +27,7 @@ def threshold(data: Path, output: Path) -> None:
     def score(kappa: float) -> float:
         return psnr(td.PeronaMalik(kappa=kappa)(noisy), clean)
 
-    best = max((sigma * 2 ** (k / 16) for k in range(-16, 48)), key=score)
+    best = max((sigma * 2 ** (k / 16) for k in sizes.cases(range(-16, 48))), key=score)
     rows = [("Grid search", best, score(best))]
     for name, start in (("a quarter of", 0.25), ("four times", 4)):
         module = Supervised(td.PeronaMalik(kappa=start * best, learn="kappa"))
@@ -37,7 +38,10 @@ def threshold(data: Path, output: Path) -> None:
 
 def ct(data: Path, output: Path) -> None:
     def scans(seeds: range) -> list:
-        return [simulate_ct(ct_phantom(contrasts=(), details=120, seed=s), seed=s) for s in seeds]
+        return [
+            simulate_ct(ct_phantom(contrasts=(), details=120, seed=s), seed=s)
+            for s in sizes.cases(seeds)
+        ]
 
     first, second, truth = map(list, zip(*scans(range(1, 7)), strict=True))
     patches = PatchData(first, second=second, targets=truth, validation=0)

@@ -7,6 +7,7 @@ import statistics
 from collections.abc import Callable
 from pathlib import Path
 
+import sizes
 import torch
 import torch.nn.functional as F
 from common import medians, parser, table, volume
@@ -24,7 +25,7 @@ from torchdiff.phantoms import add_noise
 from torchdiff.training import PatchData, Segmentation
 
 Cases = list[tuple[Tensor, Tensor]]
-LOSS, SEEDS = DiceCELoss(to_onehot_y=True, softmax=True), range(3)
+LOSS, SEEDS = DiceCELoss(to_onehot_y=True, softmax=True), sizes.cases(range(3))
 
 
 def _network() -> nn.Module:
@@ -54,7 +55,12 @@ def _trained(data: Path, seed: int, sigma: float = 0.0) -> nn.Module:
     if not kept.exists():
         images, labels = map(list, zip(*_hippocampus(data)[:20], strict=True))
         patches = PatchData(
-            images, targets=labels, patch_size=(32, 48, 32), batch_size=1, validation=0, seed=seed
+            images,
+            targets=labels,
+            patch_size=sizes.grid(32, 48, 32),
+            batch_size=1,
+            validation=0,
+            seed=seed,
         )
         module = Segmentation(
             nn.Identity(), network, loss=LOSS, sigma=sigma, network_learning_rate=5e-3
@@ -79,7 +85,7 @@ def _with_noise(cases: Cases, sigma: float, width: float = 0.0) -> Cases:
 def _dice(model: Callable[[Tensor], Tensor], cases: Cases) -> float:
     """Return the mean Dice score over the cases and the two structures."""
     scores = []
-    for image, labels in cases:
+    for image, labels in sizes.cases(cases):
         found = model(image).argmax(1, keepdim=True)
         for a, b in ((found == k, labels == k) for k in (1, 2)):
             scores.append(float(2 * (a & b).sum() / (a.sum() + b.sum())))
@@ -89,7 +95,7 @@ def _dice(model: Callable[[Tensor], Tensor], cases: Cases) -> float:
 def _fine_tuned(model: nn.Module, cases: Cases, rate: float, steps: int = 30) -> nn.Module:
     """Return the model after `steps` steps of Adam on its parameters that are not frozen."""
     optimiser = torch.optim.Adam([p for p in model.parameters() if p.requires_grad], rate)
-    for step in range(steps):
+    for step in range(sizes.count(steps)):
         image, labels = cases[step % len(cases)]
         optimiser.zero_grad()
         LOSS(model(image), labels).backward()
@@ -116,7 +122,7 @@ def unseen_noise(data: Path) -> None:
     scores: dict[str, dict[str, list[float]]] = {}
     for seed in SEEDS:
         plain, hardened = _trained(data, seed), _trained(data, seed, 1.0)
-        for kind, noise in kinds.items():
+        for kind, noise in sizes.cases(kinds.items()):
             cases = _with_noise(_hippocampus(data)[20:], *noise)
             models = {
                 "The network": plain,
@@ -217,7 +223,10 @@ def windows(data: Path) -> None:
     for name, layer in layers.items():
 
         def apart(mode: str, layer: nn.Module = layer) -> float:
-            whole, tiled = layer(scan), sliding_window_inference(scan, 64, 1, layer, 0.25, mode)
+            whole, tiled = (
+                layer(scan),
+                sliding_window_inference(scan, sizes.length(64), 1, layer, 0.25, mode),
+            )
             return float(100 * (tiled - whole).norm() / (whole - scan).norm())
 
         alone = apart("gaussian")

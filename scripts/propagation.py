@@ -11,6 +11,7 @@ import statistics
 from collections.abc import Callable
 from pathlib import Path
 
+import sizes
 import torch
 import torch.nn.functional as F
 from common import parser, table, volume
@@ -22,7 +23,7 @@ Cases = list[tuple[Tensor, Tensor]]
 Model = Callable[[Tensor, Tensor], Tensor]
 """From an image and its seeds, the probabilities of the background and the two structures."""
 
-CORONAL, AXIAL, STEPS = 3, 4, 600
+CORONAL, AXIAL, STEPS = 3, 4, sizes.count(600)
 DENSITIES = {
     "Every 8th, as trained": (8, CORONAL),
     "Every 4th": (4, CORONAL),
@@ -86,10 +87,10 @@ class Direct(nn.Module):
 def _batch(cases: Cases, chance: random.Random) -> tuple[Tensor, Tensor]:
     """Random crops of two scans, each of 25 coronal slices."""
     chosen = chance.sample(cases, 2)
-    sizes = [min(image.shape[dim] for image, _ in chosen) for dim in (2, 4)]
+    sides = [min(image.shape[dim] for image, _ in chosen) for dim in (2, 4)]
     crops = []
     for pair in chosen:
-        for dim, size in zip((2, AXIAL, CORONAL), (*sizes, 25), strict=True):
+        for dim, size in zip((2, AXIAL, CORONAL), (*sides, 25), strict=True):
             start = chance.randint(0, pair[0].shape[dim] - size)
             pair = [each.narrow(dim, start, size) for each in pair]
         crops.append(pair)
@@ -130,7 +131,7 @@ def _trained(kind: type[nn.Module], cases: Cases, seed: int) -> nn.Module:
 def _dice(model: Model, cases: Cases, every: int = 8, dim: int = CORONAL) -> float:
     """Return the mean Dice on the unlabelled slices, over the cases and the two structures."""
     scores = []
-    for image, labels in cases:
+    for image, labels in sizes.cases(cases):
         seeds = _seeds(labels, every, dim, every // 2)
         found, truth = (
             model(image, seeds).max(1, keepdim=True).indices[seeds == 0],
@@ -167,7 +168,7 @@ def main() -> None:
     training, scored = (
         (cases[:16], cases[16:22]) if options.development else (cases[:20], cases[22:])
     )
-    seeds = range(options.seeds)
+    seeds = sizes.cases(range(options.seeds))
     models = {
         "The best hand-set conductances": [_best_hand_set(training)],
         "Learned conductances": [_trained(Learned, training, seed) for seed in seeds],

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import sizes
 import torch
 import torch.nn.functional as F
 from common import PEAK, parser, table
@@ -20,7 +21,7 @@ from torchdiff.phantoms import add_noise
 
 DILATIONS = (1, 2, 4, 8, 16, 8, 4, 2, 1)
 WHITE, GREY = 1, 2
-AIR = 8  # the voxels of air that are added on each side, since the network needs some
+AIR = sizes.length(8)  # the voxels of air that are added on each side, since the network needs some
 
 
 def _network(data: Path) -> nn.Module:
@@ -68,8 +69,10 @@ def _scores(found: Tensor, reference: Tensor) -> str:
 @torch.no_grad()
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--noise", type=float, nargs="+", default=[3, 9], help="in percent")
-    arguments.add_argument("--presets", nargs="*", default=["mri-fast", "mri", "ct"])
+    arguments.add_argument(
+        "--noise", type=float, nargs="+", default=sizes.cases([3, 9]), help="in percent"
+    )
+    arguments.add_argument("--presets", nargs="*", default=sizes.cases(["mri-fast", "mri", "ct"]))
     arguments.add_argument("--widths", type=float, nargs="*", default=[0.7], help="in voxels")
     options = arguments.parse_args()
     network, clean = _network(options.data), _head(options.data)

@@ -7,6 +7,7 @@ code in this folder.
 
 import subprocess
 import sys
+from pathlib import Path
 
 from commits import ROOT, checked_out
 from common import parser
@@ -34,8 +35,9 @@ def main() -> None:
     arguments = parser(__doc__, data=False)
     arguments.add_argument("release")
     arguments.add_argument("presets", nargs="+")
+    arguments.add_argument("--output", type=Path, default=ROOT / "tests" / "data")
     options = arguments.parse_args()
-    output = ROOT / "tests" / "data" / f"presets-{options.release}.npz"
+    output = options.output.absolute() / f"presets-{options.release}.npz"
     command = [
         sys.executable,
         "-c",

@@ -37,7 +37,7 @@ def _body(side, slices):
 
 
 def _hot_spheres(random):
-    activity = ndimage.gaussian_filter(np.pad(np.ones((32, 30, 23)), [(4, 4), (3, 2), (0, 0)]), 1)
+    activity = ndimage.gaussian_filter(np.pad(np.ones((48, 44, 23)), [(2, 2), (2, 2), (0, 0)]), 1)
     activity[11:15, 9:13, 3:7] = 8
     return 100 * activity * random.gamma(25, 1 / 25, activity.shape)
 
@@ -49,9 +49,9 @@ def _scan(name, head, random):
         return _hot_spheres(random)
     frames = next((count for start, count in FRAMES.items() if name.startswith(start)), 1)
     if name.startswith("ct_") or "/ct_" in name:
-        clean = _body(28, 20)
+        clean = _body(28, 24)
     else:
-        clean = head[3:43, 5:50, 18:26] if frames > 1 else head[7:39, 9:45, 12:32]
+        clean = head[7:39, 9:45, 18:26] if frames > 1 else head[7:39, 9:45, 10:34]
     decay = (
         np.linspace(1, 0.4, frames) if "dwi20" in name or "multiecho" in name else np.ones(frames)
     )
@@ -60,7 +60,7 @@ def _scan(name, head, random):
 
 
 def _labelled(folder, name, random):
-    image = ball(12, 16, 12)[0, 0].numpy()
+    image = ball(12, 28, 12)[0, 0].numpy()
     labels = np.digitize(image, (70, 130)).astype(np.uint8)
     save_nifti(folder / name, labels if "labels" in name else random.normal(image, 5), np.eye(4))
 
@@ -69,6 +69,15 @@ def _segmenter(path, random):
     shapes = [(20, 1, 3, 3, 3), *[(20, 20, 3, 3, 3)] * 8, (3, 20, 1, 1, 1)]
     weights = {f"{k}.weight": random.normal(0, 0.1, shape) for k, shape in enumerate(shapes)}
     np.savez(path, **weights, **{f"{k}.bias": np.zeros(s[0]) for k, s in enumerate(shapes)})
+
+
+def _moment(t, z):
+    return {
+        "InstanceNumber": 3 * t + z,
+        "AcquisitionNumber": t,
+        "AcquisitionTime": f"0930{2 * t:02}",
+        "RepetitionTime": 2000,
+    }
 
 
 def write_miniature(folder):
@@ -92,8 +101,9 @@ def write_miniature(folder):
     stored = random.normal(_body(128, 4) + 1024, 10).astype(np.int16)
     save_series(folder / "ct_abdomen_dicom", stored, np.eye(4))
     slices = [
-        mr_slice(100 * k, k, SOPInstanceUID=f"1.2.3.{k}", InstanceNumber=k, RepetitionTime=2000)
-        for k in (1, 2, 3)
+        mr_slice(100 * t, z, SOPInstanceUID=f"1.2.3.{t}.{z}", **_moment(t, z))
+        for t in (1, 2)
+        for z in (1, 2, 3)
     ]
-    save_all(folder / "dicom" / "plain", slices)
+    save_all(folder / "dicom" / "bold", slices)
     return folder

@@ -32,6 +32,7 @@ def data(tmp_path_factory):
         "train/ct_liver": 8 * noisy_ball(48, 48, 16, seed=1) - 900,
         "train/epi_phantom_3t_sms2": frames,
         "train/grase_brain_prisma_pasl": frames,
+        "train/t2s_neck_9418": frames[..., :8, :2],
         "train_3t/t2_1a": head[..., :4],
     }
     for name, scan in scans.items():
@@ -50,7 +51,9 @@ def train(script, data, work, *options):
         (data / "sources.pt").hardlink_to(work / "sources.pt")
 
 
-def test_every_training_script_runs_and_a_seed_fixes_the_weights(data, tmp_path):
+def test_every_training_script_runs_and_a_seed_fixes_the_weights(
+    data, tmp_path, monkeypatch, capfd
+):
     for run in ("first", "again"):
         options = ("--rank", 3, 2, 1, "--assemble", "--output", tmp_path / f"{run}.npz")
         train("train_estimator.py", data, tmp_path / run, *options, *BRIEF)
@@ -68,3 +71,7 @@ def test_every_training_script_runs_and_a_seed_fixes_the_weights(data, tmp_path)
     output = tmp_path / "upsampler.npz"
     train("train_upsampler.py", data, tmp_path / "upsampler", "--output", output, *BRIEF)
     assert all(np.isfinite(weight).all() for weight in np.load(output).values())
+
+    monkeypatch.setenv("TORCHDIFF_TINY", "1")
+    train("calibrate_presets.py", data, tmp_path / "calibration")
+    assert "| Slope |" in capfd.readouterr().out

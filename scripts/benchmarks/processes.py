@@ -72,7 +72,9 @@ def large_ct(options: Namespace) -> None:
     size = scans.save("ct.nii", body, scans.CT_SPACING)
     scans.save("tenth.nii", body[box((135, 165))], scans.CT_SPACING)
     del body
-    tenth = in_turn({"": lambda: _torchdiff(options, "denoise tenth.nii")}, count(2))[""]
+    tenth = in_turn({"": lambda: _torchdiff(options, "denoise tenth.nii")}, min(options.rounds, 2))[
+        ""
+    ]
     costs = {
         _SCRIPT: _simpleitk(options, "ct.nii"),
         "`torchdiff denoise`": _torchdiff(options, "denoise ct.nii"),
@@ -118,7 +120,7 @@ def growth(options: Namespace) -> None:
 
     for job, full in cases(_GROWING.items()):
         shape = grid(*full)
-        small = cost(job, shape, count(2))  # the first run may compile
+        small = cost(job, shape, min(options.rounds, 2))  # the first run may compile
         large = cost(job, (*shape[:-1], 10 * shape[-1]), 1)
         name = " ".join(word for word in job.split() if not word.endswith(".nii"))
         cells = (small.seconds, large.seconds / small.seconds, large.peak / 1e9)

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import sizes
 from common import PEAK, colin27, quality_case, table
 
 import torchdiff as td
@@ -16,7 +17,7 @@ PAPER = {
 
 
 def reproduce(data: Path, output: Path) -> None:
-    x = add_noise(colin27(data)[..., 60], 0.03 * PEAK, kind="rician", seed=0)
+    x = add_noise(colin27(data)[..., sizes.length(60)], 0.03 * PEAK, kind="rician", seed=0)
     rows = []
     for scheme, paper in PAPER.items():
         history = td.AdaptiveDiffusion(scheme=scheme).solve(x).history

@@ -3,6 +3,7 @@
 from fractions import Fraction
 from pathlib import Path
 
+import sizes
 import torch
 from common import PEAK, colin27, psnr, quality_case, table
 
@@ -42,7 +43,7 @@ def sharpening() -> None:
 
 
 def excitations(data: Path) -> None:
-    clean, rows = colin27(data)[..., 90], []
+    clean, rows = colin27(data)[..., sizes.length(90)], []
     for nex, filtered, paper in (
         (0.5, False, (0.66, 1.23)),
         (1, False, (0.50, 1.03)),

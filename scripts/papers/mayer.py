@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from pathlib import Path
 
+import sizes
 import torch
 from common import table
 from matplotlib.figure import Figure
@@ -25,7 +26,9 @@ def scan(output: Path) -> CTPair:
     """Return 128 simulated scans of one slice. They take a minute or two, so they are cached."""
     path = output / "water-cylinder.pt"
     if not path.exists():
-        torch.save(tuple(simulate_ct(ct_phantom(contrasts=CONTRASTS), slices=128)), path)
+        torch.save(
+            tuple(simulate_ct(ct_phantom(contrasts=CONTRASTS), slices=sizes.count(128))), path
+        )
     return CTPair(*torch.load(path))
 
 
@@ -99,7 +102,7 @@ def resolution(output: Path) -> None:
 
 
 def ellipse() -> None:
-    pair, rows = simulate_ct(ct_phantom(192, aspect=0.6, contrasts=()), slices=12), []
+    pair, rows = simulate_ct(ct_phantom(192, aspect=0.6, contrasts=()), slices=sizes.count(12)), []
     result = td.CorrelationDiffusion()(*pair[:2], spacing=SLICES)
     plain = td.ImplicitDiffusion(tau=0.4)((pair.first + pair.second) / 2, spacing=SLICES)
     for name, y, x in (("centre", 96, 96), ("top", 58, 96), ("side", 96, 26), ("between", 70, 52)):
@@ -112,10 +115,10 @@ def ellipse() -> None:
 
 def calibration() -> None:
     rows = []
-    for kernel in ("shepp-logan", "hann"):
-        pair = simulate_ct(ct_phantom(), slices=6, kernel=kernel, seed=1)
+    for kernel in sizes.cases(("shepp-logan", "hann")):
+        pair = simulate_ct(ct_phantom(), slices=sizes.count(6), kernel=kernel, seed=1)
         probe = NoiseProbe(*pair[:2], SLICES, None)
-        for target in (30, 45, 60):
+        for target in sizes.cases((30, 45, 60)):
             tau = probe.setting(lambda tau: td.CorrelationDiffusion(tau=tau), target)
             result = td.CorrelationDiffusion(tau=tau)(*pair[:2], spacing=SLICES)
             rows.append((kernel, target, tau, removed(pair, result)))

@@ -3,6 +3,7 @@
 import itertools
 from pathlib import Path
 
+import sizes
 from common import psnr, quality_case, table
 
 import torchdiff as td
@@ -24,7 +25,7 @@ def reproduce(data: Path, output: Path) -> None:
                 perona_malik(noisy, kappa=k * sigma, iterations=n, edge_stop=g, connectivity=c),
                 clean,
             )
-            for k, n, g, c in grid
+            for k, n, g, c in sizes.cases(grid)
         )
         found = td.OperationalDiffusion().solve(noisy)
         ratio = (found.details["planar_gamma"] / found.details["edge_gamma"]).item()

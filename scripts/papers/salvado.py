@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 
+import sizes
 import torch
 import torch.nn.functional as F
 from common import FITTING, colin27, table
@@ -39,9 +40,12 @@ def cubic(x: Tensor, factors: tuple[int, ...]) -> Tensor:
 
 def phantom(output: Path) -> None:
     rows = [("Paper", 3.8, 6.6, 3.1, 11.7, 59)]
-    for shape, levels in (((192, 256), range(0, 15, 2)), ((128, 160, 144), [0])):
+    for shape, levels in (
+        (sizes.grid(192, 256), range(0, 15, 2)),
+        (sizes.grid(128, 160, 144), [0]),
+    ):
         truth, factors = tissue_phantom(shape), (2,) * len(shape)
-        for percent in levels:
+        for percent in sizes.cases(levels):
             coarse = reduced(add_noise(truth, 1.3 * percent, seed=0), factors)[1]
             found = td.ReverseDiffusion().solve(coarse)
             results = (found.image, cubic(coarse, factors))
@@ -81,7 +85,9 @@ def areas() -> None:
     axis, rows = (torch.arange(24 * 16) + 0.5) / 16, []
     for diameter in (13, 7.5, 5, 3, 2):
         errors = []
-        for offset in torch.rand(20, 2, generator=torch.Generator().manual_seed(0)) + 11.5:
+        for offset in (
+            torch.rand(sizes.count(20), 2, generator=torch.Generator().manual_seed(0)) + 11.5
+        ):
             rod = torch.hypot(axis[:, None] - offset[0], axis - offset[1]) < diameter / 2
             coarse, area = reduced(rod.float()[None, None], (16, 16))[1], math.pi * diameter**2 / 4
             errors.append(
@@ -117,8 +123,8 @@ def anatomy(data: Path) -> None:
         rows,
     )
 
-    scans = {"Colin27, the rest": head[..., 68:, :]}
-    scans |= {name: td.io.read(data / f"{name}.nii.gz").image for name in SCANS}
+    scans = {"Colin27, the rest": head[..., sizes.length(68) :, :]}
+    scans |= {name: td.io.read(data / f"{name}.nii.gz").image for name in sizes.cases(SCANS)}
     rows = []
     for name, scan in scans.items():
         for factors in FACTORS:

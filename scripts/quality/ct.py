@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 
 import numpy as np
+import sizes
 import torch
 import torch.nn.functional as F
 from common import CROP, PEAK, colin27, table
@@ -17,7 +18,7 @@ from torchdiff.phantoms import add_noise, simulate_ct
 KERNELS = {"soft": "hann", "sharp": "ramp"}
 NOISE = 25.0
 """HU, at the centre."""
-SLICES = 12
+SLICES = sizes.length(12)
 WAYS = {"slices": (1, 1, math.inf), "volume": (1, 1, 1)}
 
 
@@ -38,7 +39,7 @@ def scanned(data: Path, name: str, kernel: str) -> tuple[Tensor, Tensor]:
     scans = [
         simulate_ct(
             body[..., k].where(radius < size // 2 - 1, -1000),
-            views=400,
+            views=sizes.length(400),
             noise=NOISE,
             kernel=kernel,
             seed=k,
@@ -52,7 +53,7 @@ def scanned(data: Path, name: str, kernel: str) -> tuple[Tensor, Tensor]:
 def ct(data: Path) -> None:
     layers = [td.pretrained("ct"), td.pretrained("mri")]
     rows = []
-    for name in anatomies(data):
+    for name in sizes.cases(anatomies(data)):
         for label, kernel in KERNELS.items():
             x, truth = scanned(data, name, kernel)
             body = truth > -500

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import sizes
 from common import PEAK, colin27, table
 from matplotlib.figure import Figure
 from quality.second_scan import gain
@@ -48,10 +49,14 @@ def real_motion(data: Path) -> None:
 
 def simulated_motion(data: Path) -> None:
     """The head moves, and then gets its slices and its noise. The rim is not scored."""
-    head, random = colin27(data)[0, 0, 40:140, 80:190, 50:140].numpy(), np.random.default_rng(0)
-    rows, part = [], (slice(10, -10),) * 3
+    head, random = (
+        colin27(data)[sizes.box((40, 140), (80, 190), (50, 140))][0, 0].numpy(),
+        np.random.default_rng(0),
+    )
+    rows, rim = [], sizes.length(10)
+    part = (slice(rim, -rim),) * 3
 
-    for thickness in (1, 5):
+    for thickness in sizes.cases((1, 5)):
         spacing = (1, 1, thickness)
 
         def scan(
@@ -78,9 +83,9 @@ def simulated_motion(data: Path) -> None:
                 scan((0, 0, 4), (0.5, 1, 0)),
             ],
         }
-        inner = (slice(10, -10), slice(10, -10), slice(10 // thickness, -10 // thickness))
+        inner = (*part[:2], slice(rim // thickness, -rim // thickness))
         alone = np.square(td.denoise(first, spacing) - truth)[inner].mean()
-        for name, others in moved.items():
+        for name, others in sizes.cases(moved.items()):
             mean = np.mean(
                 [first, *[truth + random.normal(0, 0.05 * PEAK, truth.shape) for _ in others]], 0
             )
@@ -138,13 +143,13 @@ def stacks(data: Path) -> None:
         rows,
     )
     figure = Figure(figsize=(12, 7.5), layout="constrained")
-    columns = np.flatnonzero(inside[160, :, real.shape[2] // 2])
+    columns = np.flatnonzero(inside[len(real) // 2, :, real.shape[2] // 2])
     shown = {name: images[name] for name in ("Cubic", "upsample --like")} | {
         "The coronal scan": real
     }
     for row, (name, image) in zip(figure.subplots(3, 2), shown.items(), strict=True):
-        for axes, index in zip(row, (7, 11), strict=True):
-            picture = image[40:280, columns.min() : columns.max(), index].T
+        for axes, index in zip(row, sizes.grid(7, 11), strict=True):
+            picture = image[slice(*sizes.grid(40, 280)), columns.min() : columns.max(), index].T
             axes.imshow(picture, "gray", clim=(0, np.quantile(picture, 0.995)))
             axes.set(title=name, xticks=[], yticks=[])
     figure.savefig("stacks.png", dpi=100)

@@ -3,12 +3,13 @@
 from pathlib import Path
 
 import numpy as np
+import sizes
 from common import table
 from scipy import ndimage, optimize
 
 import torchdiff as td
 
-MIDDLE = slice(48, 72)
+MIDDLE = slice(*sizes.grid(48, 72))
 """The slices in which spots are counted. Towards the ends of the scanner the noise rises."""
 USUAL_WIDTH = 6.4
 """Of a Gaussian at half its maximum, in millimetres."""

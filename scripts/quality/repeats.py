@@ -4,6 +4,7 @@ import functools
 from importlib.util import find_spec
 from pathlib import Path
 
+import sizes
 import torch
 from common import table
 from dipy.denoise.nlmeans import nlmeans
@@ -41,6 +42,7 @@ SCANS = [
     "repeats/t2s_neck_9584",
     "dualecho_epi_TE20",
 ]
+LOW_FIELD, NOISY, SCANS = map(sizes.cases, (LOW_FIELD, NOISY, SCANS))
 
 
 @functools.cache

@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 
 import numpy as np
+import sizes
 import torch
 from common import table
 from quality.ct import anatomies
@@ -34,7 +35,7 @@ def gain(y: Tensor, a: Tensor, b: Tensor, c: Tensor) -> float:
 
 def pairs(data: Path) -> None:
     rows = []
-    for name, frames in FRAMES.items():
+    for name, frames in sizes.cases(FRAMES.items()):
         scan = td.io.read(data / "repeats" / f"{name}.nii.gz")
         (a, b, c), spacing = scan.image[list(frames), 0], scan.spacing
         results = [
@@ -55,9 +56,12 @@ def pairs(data: Path) -> None:
     )
     scans = [
         td.phantoms.simulate_ct(
-            body[..., middle + k].masked_fill(outside, -1000), views=400, noise=25.0, seed=k
+            body[..., middle + k].masked_fill(outside, -1000),
+            views=sizes.length(400),
+            noise=25.0,
+            seed=k,
         )
-        for k in range(4)
+        for k in range(sizes.count(4))
     ]
     a, b, truth = (torch.stack(parts, -1)[0, 0] for parts in zip(*scans, strict=True))
     spacing = (1, 1, 4)

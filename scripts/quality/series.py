@@ -10,6 +10,7 @@ from unittest import mock
 
 import nibabel as nib
 import numpy as np
+import sizes
 import torch
 from common import table
 from dipy.core.gradients import gradient_table
@@ -128,8 +129,8 @@ def activation(data: Path) -> None:
         rest, scores = denoise(x, spacing), []
         for amplitude in (flicker(x), 2 * flicker(x)):
             kept, leaked = [], []
-            for seed in range(200, 204):
-                active = blobs(tissue, 4, seed)
+            for seed in sizes.cases(range(200, 204)):
+                active = blobs(tissue, sizes.count(4), seed)
                 y = denoise(x + amplitude * active[..., None] * switch, spacing)
                 response = (y - rest) @ regressor / amplitude
                 kept.append(response[active].mean())
@@ -177,7 +178,7 @@ def noise_maps(data: Path) -> None:
     a, b, spacing, tissue = diffusion_pair(data)
     found = td.denoise(a, spacing, details=True).noise[tissue]
     rows = [("dwi20_brain_trio", a.shape[3], rms(found) / (rms((a - b)[tissue][:, 1:]) / 2**0.5))]
-    for name in ("epi_phantom_3t_sms5", "epi_phantom_ge", "epi_phantom_vida"):
+    for name in sizes.cases(("epi_phantom_3t_sms5", "epi_phantom_ge", "epi_phantom_vida")):
         x, spacing = load(data, f"repeats/{name}")
         first, second = (x[..., (x.shape[3] - 1) // 2 + k] for k in (0, 1))
         tissue = tissue_of((first + second) / 2)
@@ -202,7 +203,7 @@ def few_volumes(data: Path) -> None:
             tissue_of(x.mean(3)),
         )
     counts, rows = (2, 3, 4, 6), []
-    for name, case in cases.items():
+    for name, case in sizes.cases(cases.items()):
         row = [name]
         for first, second, steps, where in map(case, counts):
             results = (td.denoise(first, steps, volumes=way) for way in ("joint", "separate"))
@@ -220,7 +221,7 @@ def vials(first_echo: np.ndarray) -> list[np.ndarray]:
     edges = canny(first_echo / first_echo.max()) & (np.hypot(i - centre[0], j - centre[1]) < 50)
     radii = np.arange(5, 9)
     _, columns, rows, _ = hough_circle_peaks(
-        hough_circle(edges, radii), radii, 10, 10, total_num_peaks=14
+        hough_circle(edges, radii), radii, 10, 10, total_num_peaks=sizes.count(14)
     )
     return [np.hypot(i - row, j - column) <= 3 for row, column in zip(rows, columns, strict=True)]
 
@@ -234,7 +235,7 @@ def relaxation(data: Path) -> None:
         found, _ = curve_fit(lambda n, a, t: a * np.exp(-n / t), echoes, decay[1:], (decay[0], 10))
         return found[1]
 
-    for k in range(x.shape[2]):
+    for k in sizes.cases(range(x.shape[2])):
         times = np.array(
             [
                 [np.median([t2(v) for v in s[:, :, k][vial]]) for s in (x, y)]

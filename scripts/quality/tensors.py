@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import sizes
 from common import table
 from dipy.core.gradients import gradient_table
 from dipy.core.sphere import HemiSphere, disperse_charges
@@ -13,7 +14,7 @@ from scipy import ndimage
 
 import torchdiff as td
 
-SHAPE, B_VALUE, SPACING = (48, 48, 20), 2500, (2, 2, 2)
+SHAPE, B_VALUE, SPACING = sizes.grid(48, 48, 20), 2500, (2, 2, 2)
 
 
 def phantom(seed: int) -> tuple[np.ndarray, np.ndarray, TensorModel]:
@@ -35,7 +36,7 @@ def floor_rows(seed: int, cases: list[tuple[int, int]]) -> list[tuple[object, ..
     """A row for each way to treat each case, which is a number of coils and a signal over sigma."""
     (unit, is_white, model), random, rows = phantom(seed), np.random.default_rng(seed), []
     truth = model.fit(unit[is_white])
-    for coils, snr in cases:
+    for coils, snr in sizes.cases(cases):
         noise = random.standard_normal((2 * coils, *unit.shape), np.float32)
         gaussian = noise[0] = noise[0] + snr * unit
         x, options = np.sqrt(np.square(noise).sum(0)), {"rician": True, "coils": coils}

@@ -6,6 +6,7 @@ import statistics
 from pathlib import Path
 
 import numpy as np
+import sizes
 import torch
 from common import table
 from scipy import ndimage
@@ -48,7 +49,7 @@ def cut(x: Tensor, axis: int, ratio: float, **profile: object) -> tuple[td.Layer
 
 def thin_slices(data: Path) -> None:
     rows, every = [], []
-    for name in SCANS:
+    for name in sizes.cases(SCANS):
         x, leads = middle(data, name), {}
         for factor, axis in itertools.product((3, 4, 5), range(3)):
             layer, thick, thin = cut(x, axis, factor)
@@ -85,7 +86,7 @@ def thin_slices(data: Path) -> None:
 def small_lesions(data: Path) -> None:
     """Balls of a third of the scan's peak, bright or dark, at every place within a thick slice."""
     rows, random = [], np.random.default_rng(0)
-    for name, radius in itertools.product(SCANS[1:3], (1.5, 3.0)):
+    for name, radius in sizes.cases(itertools.product(SCANS[1:3], (1.5, 3.0))):
         x = middle(data, name).clone()
         places, balls = np.moveaxis(np.indices(x.shape[2:]), 0, -1), []
         for centre in itertools.product(*[range(n // 5, n - n // 5, 16) for n in x.shape[2:]]):

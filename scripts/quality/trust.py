@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import sizes
 import torch.nn.functional as F
 from common import PEAK, colin27, psnr, quality_case, table
 from quality.ct import KERNELS, scanned
@@ -44,7 +45,7 @@ def pipelines(data: Path) -> None:
         "ct_abdomen_dicom": td.io.read(data / "ct_abdomen_dicom"),
     }
     rows = []
-    for name, scan in scans.items():
+    for name, scan in sizes.cases(scans.items()):
         x, spacing = scan.image, working_spacing(scan.spacing, scan.image.shape[2:], None)
         if scan.modality == "CT":
             low, high = -160.0, 240.0

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import sizes
 import torch
 from common import psnr, quality_case, table
 from torch import Tensor
@@ -44,11 +45,11 @@ def tubes(data: Path) -> None:
         for blur in (0.0, 0.6)
     ]
     rows = []
-    for rank in (2, 3):
+    for rank in sizes.cases((2, 3)):
         whole, broken, gaps = tubes_with_gaps(rank, seed=100)
         for sigma in (0.1, 0.2, 0.3):
             noisy = add_noise(whole.float(), sigma, seed=1)
-            best = max(rivals, key=lambda layer: _score(layer, whole, noisy))
+            best = max(sizes.cases(rivals), key=lambda layer: _score(layer, whole, noisy))
             layers = (best, td.TensorDiffusion(mode="edge"), td.TensorDiffusion())
             results = [layer(add_noise(broken.float(), sigma, seed=2)) for layer in layers]
             filled = [float(result[gaps].mean() / whole[gaps].mean()) for result in results]

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import sizes
 import torch
 from common import CROP, PEAK, colin27, table
 from quality.ct import anatomies
@@ -24,12 +25,15 @@ FILTERS = [
     {"method": "perona-malik", "strength": 3},
 ]
 DEVELOPMENT = ["t2s_neck_9418", "t2s_neck_9669", "t2s_neck_9709ses1", "epi_phantom_3t_sms2"]
-KEPT, SIDE, SITES = (0.0, 0.3, 0.5), 32, 1024
+KEPT, SIDE, SITES = (0.0, 0.3, 0.5), 32, sizes.length(1024)
 
 
 def _simulated(data: Path) -> Iterator[Repeats]:
     """Colin27 with white noise, as thick slices, and with correlated noise."""
-    head, random = colin27(data)[..., 20:120, 60:160, 60:108], np.random.default_rng(0)
+    head, random = (
+        colin27(data)[sizes.box((20, 120), (60, 160), (60, 108))],
+        np.random.default_rng(0),
+    )
     for level, thickness, blur in ((3, 1, 0), (9, 1, 0), (3, 4, 0), (12, 4, 0), (6, 1, 0.6)):
         clean = torch.nn.functional.avg_pool3d(head, (1, 1, thickness))
         noise = ndimage.gaussian_filter(
@@ -56,7 +60,10 @@ def runs_on(repeats: Repeats) -> list[tuple[float, float, td.Outcome]]:
 
 def development(data: Path) -> list[Repeats]:
     """The scans on which the verdict's thresholds were fixed."""
-    return [*_simulated(data), *[read(data, f"train/{name}") for name in DEVELOPMENT]]
+    return [
+        *sizes.cases(_simulated(data)),
+        *[read(data, f"train/{name}") for name in sizes.cases(DEVELOPMENT)],
+    ]
 
 
 def verdicts(data: Path) -> None:
@@ -97,11 +104,8 @@ def _kept_by_lesions(x: np.ndarray, spacing: Sequence[float], outcome: td.Outcom
 def default_runs(data: Path) -> None:
     """Every real scan and series as it is stored, with no option."""
     rows = []
-    for path in sorted(
-        p
-        for folder in ("", "repeats", "series", "stacks")
-        for p in (data / folder).glob("*.nii.gz")
-    ):
+    folders = [data / name for name in ("", "repeats", "series", "stacks")]
+    for path in sizes.cases(sorted(p for folder in folders for p in folder.glob("*.nii.gz"))):
         x, spacing = nib.load(path).get_fdata(dtype=np.float32), td.io.read(path).spacing
         outcome = td.denoise(x, spacing, details=True)
         found, kept = outcome.measurements, outcome.measurements.contrast_kept
@@ -121,18 +125,33 @@ def _grounds(data: Path, preset: str) -> tuple[dict[str, Tensor], Tensor]:
     random, shape = np.random.default_rng(0), (512, 512, SITES * SIDE**2 // 512**2)
     noise = random.standard_normal((2, *shape))
     if preset == "mri":
-        tissue, level, sigma = colin27(data)[CROP][0, 0, 8:72, 8:72], 110.0, 0.08 * PEAK
+        tissue, level, sigma = (
+            colin27(data)[CROP][0, 0, slice(*sizes.grid(8, 72)), slice(*sizes.grid(8, 72))],
+            110.0,
+            0.08 * PEAK,
+        )
     else:
-        tissue, level, sigma = anatomies(data)["ct_abdomen_dicom"][0, 0, 96:160, 64:128], 40.0, 25.0
+        tissue, level, sigma = (
+            anatomies(data)["ct_abdomen_dicom"][
+                0, 0, slice(*sizes.grid(96, 160)), slice(*sizes.grid(64, 128))
+            ],
+            40.0,
+            25.0,
+        )
         radius = np.hypot(*np.meshgrid(*[np.fft.fftfreq(512)] * 2))
         ramp = np.sqrt(radius) * np.sinc(radius) * (radius < 0.5)  # the noise of back-projection
         noise = np.fft.ifft2(np.fft.fft2(noise, axes=(1, 2)) * ramp[..., None], axes=(1, 2)).real
+    side = len(tissue)
+    across = 512 // side
     tiles = [
-        tissue[..., k % tissue.shape[2]].roll(tuple(random.integers(64, size=2)), (0, 1))
-        for k in range(64 * shape[2])
+        tissue[..., k % tissue.shape[2]].roll(tuple(random.integers(side, size=2)), (0, 1))
+        for k in range(across**2 * shape[2])
     ]
     mosaic = (
-        torch.stack(tiles).reshape(shape[2], 8, 8, 64, 64).permute(1, 3, 2, 4, 0).reshape(shape)
+        torch.stack(tiles)
+        .reshape(shape[2], across, across, side, side)
+        .permute(1, 3, 2, 4, 0)
+        .reshape(shape)
     )
     return {"flat": torch.full(shape, level), "anatomy": mosaic}, torch.from_numpy(
         sigma * noise / noise.std()
@@ -153,10 +172,10 @@ def discs(data: Path) -> None:
         def filtered(x: Tensor, layer: td.Layer = layer) -> Tensor:
             return layer(x.movedim(2, 0)[:, None], spacing=1)[:, 0].movedim(0, 2)
 
-        for name, ground in grounds.items():
+        for name, ground in sizes.cases(grounds.items()):
             without = ground + noise[0]
             without = (without, filtered(without))
-            for radius, contrast in ((2.5, 0.4), (2.5, 0.8), (5.0, 0.25)):
+            for radius, contrast in sizes.cases(((2.5, 0.4), (2.5, 0.8), (5.0, 0.25))):
                 disc = (
                     (radius + 0.5 - place[:, None].hypot(place)).clamp(0, 1)
                     * contrast

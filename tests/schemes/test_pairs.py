@@ -43,7 +43,7 @@ def rho50(volume):
 
 
 @pytest.mark.parametrize(
-    ("spacing", "share", "power"), [((1, 1, math.inf), 0.43, 1.0), ((1, 1, 1), 0.6, 1.6)]
+    ("spacing", "fraction", "power"), [((1, 1, math.inf), 0.43, 1.0), ((1, 1, 1), 0.6, 1.6)]
 )
 def test_removes_the_noise_and_keeps_the_resolution(scan, spacing, fraction, power):
     ours = correlation_diffusion(*scan[:2], spacing=spacing)

@@ -113,6 +113,7 @@ def flux_backward_kernel(
     tap, channel = tl.arange(0, WIDTH)[:, None], tl.arange(0, MEMORY_ROWS)[:, None]
     image, valid, by_out = image + sample * size, valid + sample * size, by_out + sample * size
     encode, synthesis = encode + sample * encode_sample, synthesis + sample * synthesis_sample
+    remember = decode + COUNT * (HIDDEN + 1)
 
     by_analysis = tl.zeros((WIDTH, WIDTH), tl.float32)
     by_encode = tl.zeros((HIDDEN_ROWS, WIDTH), tl.float32)
@@ -124,11 +125,6 @@ def flux_backward_kernel(
     by_decode_bias = tl.zeros((WIDTH,), tl.float32)
     by_remember_bias = tl.zeros((MEMORY_ROWS,), tl.float32)
     while start < stop:
-        # These steps are 0. They keep the compiler from computing every weight's address before
-        # the loop, and holding them all in registers.
-        step = (start < 0).to(tl.int32)
-        analysis, encode, decode = analysis + step, encode + step, decode + step
-        synthesis, remember = synthesis + step, decode + COUNT * (HIDDEN + 1)
         place = start + tl.arange(0, BLOCK)[None, :]
         own, memory_at = place < size, (sample * MEMORY + channel) * size + place
         takes_part, is_kept = tl.load(valid + place, own, 0) != 0, own & (channel < MEMORY)
