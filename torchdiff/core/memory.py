@@ -33,6 +33,12 @@ def fresh(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(memory).view(dtype).view(tuple(shape))
 
 
+def empty(shape: Sequence[int], like: Tensor) -> Tensor:
+    """`like.new_empty(shape)`, from `fresh` where that is possible."""
+    is_plain = concrete(like) and math.prod(shape) > 0
+    return fresh(shape, like.dtype) if is_plain else like.new_empty(tuple(shape))
+
+
 def _lent(pool: list[tuple[np.ndarray, weakref.ref[np.ndarray]]], size: int) -> np.ndarray:
     """A buffer of `size` bytes from the pool. It is in use until all tensors on it are freed."""
     free = [index for index, (_, view) in enumerate(pool) if view() is None]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.image import Spacing
+from torchdiff.core.memory import empty
 from torchdiff.core.runtime import concrete
 from torchdiff.measure.noise.estimates import Sigma
 from torchdiff.measure.noise.series import SeriesNoise
@@ -81,7 +82,7 @@ class TensorStack:
     def _joined(self, parts: Iterable[Tensor], dim: int, shape: tuple[int, ...]) -> "TensorStack":
         if torch.is_grad_enabled() or not concrete():
             return TensorStack(torch.cat(list(parts), dim).reshape(self.shape))
-        whole, start = self.values.new_empty(shape), 0  # holding all parts would double the peak
+        whole, start = empty(shape, self.values), 0  # holding all parts would double the peak
         for part in parts:
             whole.narrow(dim, start, part.shape[dim]).copy_(part)
             start += part.shape[dim]

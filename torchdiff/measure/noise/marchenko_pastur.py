@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdiff.core.memory import empty
 from torchdiff.core.piecewise import spans
 from torchdiff.core.runtime import concrete, widest
 from torchdiff.kernels.threads import run_in_chunks
@@ -77,7 +78,8 @@ def take_windows(x: Tensor, valid: Tensor, axes: Sequence[int]) -> Windows:
         firsts = (size * firsts.unsqueeze(1) + (nodes - side // 2).clamp(0, size - side)).flatten()
         steps = (size * steps.unsqueeze(1) + torch.arange(side, device=x.device)).flatten()
     # With the volumes last, a voxel's values are gathered as one run of memory.
-    rows = x.flatten(2).mT.clone(memory_format=torch.contiguous_format)
+    rows = x.flatten(2).mT
+    rows = empty(rows.shape, x).copy_(rows)
     counted = valid.to(x.dtype).flatten(1).unsqueeze(2)
 
     def moments(part: Tensor) -> list[Tensor]:
@@ -106,7 +108,7 @@ def by_windows(function: Callable[[Tensor], list[Tensor]], values: Tensor) -> li
         return function(values)
     parts = spans(values.shape[1], _WINDOWS_AT_ONCE)
     samples = function(values[:, :1])
-    results = [each.new_empty(len(each), values.shape[1], *each.shape[2:]) for each in samples]
+    results = [empty((len(each), values.shape[1], *each.shape[2:]), each) for each in samples]
     is_inference = torch.is_inference_mode_enabled()  # each thread has a mode of its own
 
     def task(start: int, stop: int) -> None:

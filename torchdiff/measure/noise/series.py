@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdiff.core.image import Image, keep, trailing
+from torchdiff.core.piecewise import piecewise
 from torchdiff.core.runtime import full_precision
 from torchdiff.measure.noise import marchenko_pastur as law
 from torchdiff.measure.noise import texture
@@ -78,7 +79,7 @@ def in_every_volume(where: Tensor) -> Tensor:
 def _group_noise(image: Image, estimator: int | None) -> SeriesNoise:
     tissue, count = image.tissue(), image.values.shape[1]
     x, valid = (
-        keep(tissue, image.values.detach()),
+        piecewise(keep, tissue, image.values.detach()),
         in_every_volume(tissue) & tissue.any(1, keepdim=True),
     )
     with full_precision(x):
