@@ -6,21 +6,18 @@ the law gives a mean of sigma^2 and a spread of 4 sqrt(m / n) sigma^2.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdiff.core.memory import empty
-from torchdiff.core.piecewise import spans
+from torchdiff.core import symmetric
 from torchdiff.core.runtime import concrete, widest
-from torchdiff.kernels.threads import run_in_chunks
 from torchdiff.measure.noise.cells import Grid
 
 _VOXELS = 125  # of a window: three times as many as there can be volumes in a group
 _MOST_WINDOWS = 2**13
-_WINDOWS_AT_ONCE = 64
 _MOST_SKIPPED = 4
 
 ENOUGH = 4
@@ -34,6 +31,8 @@ class Windows(NamedTuple):
     sides: tuple[int, ...]
     covariance: Tensor
     """The covariance between the volumes."""
+    precision: Tensor
+    """The diagonal of the inverse of their correlation matrix."""
     voxels: Tensor
     """The number of valid voxels."""
     height: Tensor
@@ -77,48 +76,37 @@ def take_windows(x: Tensor, valid: Tensor, axes: Sequence[int]) -> Windows:
     for size, side, nodes in zip(sizes, sides, nodes_of(grid, x.device), strict=True):
         firsts = (size * firsts.unsqueeze(1) + (nodes - side // 2).clamp(0, size - side)).flatten()
         steps = (size * steps.unsqueeze(1) + torch.arange(side, device=x.device)).flatten()
-    # With the volumes last, a voxel's values are gathered as one run of memory.
-    rows = x.flatten(2).mT
-    rows = empty(rows.shape, x).copy_(rows)
-    counted = valid.to(x.dtype).flatten(1).unsqueeze(2)
+    images, ridge = (x.flatten(2), valid.flatten(2)), 100 * torch.finfo(widest(x)).eps
+    if concrete(x):
+        from torchdiff.measure.noise import windows_cpu
 
-    def moments(part: Tensor) -> list[Tensor]:
-        index = (part.mT + steps).flatten()
-        # At an edge in a clean scan, the noise is a millionth of the variance.
-        values, inside = (
-            each.index_select(1, index).unflatten(1, (-1, len(steps))).to(widest(x))
-            for each in (rows, counted)
-        )
-        count = inside.sum(2, keepdim=True)
-        mean = inside.mT @ values / count.clamp_min(1)
-        centred = values.sub_(mean).mul_(inside)
-        covariance = centred.mT @ centred / (count - 1).clamp_min(1)
-        return [covariance, count.flatten(1), mean.abs().mean((2, 3))]
-
-    return Windows(grid, sides, *by_windows(moments, firsts.unsqueeze(0)))
+        return Windows(grid, sides, *windows_cpu.statistics(*images, firsts, steps, ridge))
+    return Windows(grid, sides, *_statistics(*images, firsts, steps, ridge))
 
 
-def by_windows(function: Callable[[Tensor], list[Tensor]], values: Tensor) -> list[Tensor]:
-    """`function(values)`, for tensors with a window at each index of their second axis.
-
-    On the CPU it takes as many at a time as fit the cache, and it uses all threads, which torch's
-    linear algebra of small matrices does not.
-    """
-    if not concrete(values):
-        return function(values)
-    parts = spans(values.shape[1], _WINDOWS_AT_ONCE)
-    samples = function(values[:, :1])
-    results = [empty((len(each), values.shape[1], *each.shape[2:]), each) for each in samples]
-    is_inference = torch.is_inference_mode_enabled()  # each thread has a mode of its own
-
-    def task(start: int, stop: int) -> None:
-        with torch.inference_mode(is_inference):
-            for at in (slice(part.start, part.stop) for part in parts[start:stop]):
-                for result, found in zip(results, function(values[:, at]), strict=True):
-                    result[:, at] = found
-
-    run_in_chunks(task, len(parts), values.shape[1] * _VOXELS)
-    return results
+def _statistics(
+    x: Tensor, valid: Tensor, firsts: Tensor, steps: Tensor, ridge: float
+) -> list[Tensor]:
+    index = (firsts.unsqueeze(1) + steps).flatten()
+    # At an edge in a clean scan, the noise is a millionth of the variance.
+    values, inside = (
+        each.index_select(2, index).unflatten(2, (-1, len(steps))).transpose(1, 2).to(widest(x))
+        for each in (x, valid)
+    )
+    count = inside.sum(3, keepdim=True)
+    mean = (values * inside).sum(3, keepdim=True) / count.clamp_min(1)
+    centred = (values - mean) * inside
+    covariance = centred @ centred.mT / (count - 1).clamp_min(1)
+    variance = covariance.diagonal(dim1=2, dim2=3)
+    inverse = torch.where(variance > 0, variance.rsqrt(), 0.0)
+    correlation = covariance * inverse.unsqueeze(2) * inverse.unsqueeze(3)
+    precision = symmetric.inverse(correlation + ridge * torch.ones_like(variance).diag_embed())
+    return [
+        covariance,
+        precision.diagonal(dim1=2, dim2=3),
+        count.flatten(1),
+        mean.abs().mean((2, 3)),
+    ]
 
 
 def independent_fraction(correlation: Tensor, sides: Sequence[int]) -> Tensor:

@@ -8,11 +8,14 @@ from torch import Tensor
 
 from torchdiff.core import symmetric
 from torchdiff.core.image import trailing
+from torchdiff.core.runtime import concrete
+from torchdiff.kernels.threads import run_in_chunks
 from torchdiff.measure.noise import marchenko_pastur as law
 from torchdiff.measure.quantile import quantile
 
 _VOXELS_A_VOLUME, _LEAST_VOXELS = 1.5, 24  # what a window must have inside the mask
 # The fraction of the windows, the flattest, in which a volume's own noise is measured.
+_WINDOWS_AT_ONCE = 256  # torch copies them, and this many stay in the cache
 _FLATTEST = 0.1
 _COPY = 1e-3  # a volume that the others predict to within this fraction of its variance is a copy
 _NULL = 1e-6  # an eigenvalue under this fraction of the largest is rounding
@@ -51,9 +54,9 @@ class Spectra(NamedTuple):
 def spectra_of(x: Tensor, valid: Tensor, axes: Sequence[int]) -> Spectra:
     windows = law.take_windows(x, valid, axes)
     usable = windows.voxels >= max(_VOXELS_A_VOLUME * x.shape[1], _LEAST_VOXELS)
-    levels = _levels(windows.covariance, usable)
+    levels = _levels(windows, usable)
     covariance = windows.covariance.div_((levels.unsqueeze(2) * levels.unsqueeze(1)).unsqueeze(1))
-    (eigenvalues,) = law.by_windows(lambda part: [symmetric.eigenvalues(part)], covariance)
+    eigenvalues = _eigenvalues(covariance)
     nulls = _null_directions(eigenvalues, usable)
     weights = (_quietest_direction(covariance, nulls) / levels).to(x)
     quietest = (weights.unsqueeze(1) @ x.flatten(2)).unflatten(2, x.shape[2:])
@@ -71,11 +74,10 @@ def distinct(levels: Tensor) -> Tensor:
     return levels.where((levels > 0) & ((levels < 1 / _ALIKE) | (levels > _ALIKE)), 1.0)
 
 
-def _levels(covariance: Tensor, usable: Tensor) -> Tensor:
+def _levels(windows: law.Windows, usable: Tensor) -> Tensor:
     """Each volume's noise over that of most, from what the others cannot predict of it."""
-    variance = covariance.diagonal(dim1=2, dim2=3)
-    (precision,) = law.by_windows(_precision, covariance)
-    own_fraction = precision.abs().reciprocal().mT  # (N, volumes, windows)
+    variance = windows.covariance.diagonal(dim1=2, dim2=3)
+    own_fraction = windows.precision.abs().reciprocal().mT  # (N, volumes, windows)
     own, usable = (own_fraction * variance.mT).sqrt(), usable.unsqueeze(1).expand_as(own_fraction)
     is_own = quantile(own_fraction, usable, 1 - _FLATTEST) > _COPY
     usual = quantile(own.mT, is_own.unsqueeze(1).expand_as(own.mT), 0.5).unsqueeze(1)
@@ -89,13 +91,18 @@ def _levels(covariance: Tensor, usable: Tensor) -> Tensor:
     return distinct(levels.where(is_believed, 1.0))
 
 
-def _precision(covariance: Tensor) -> list[Tensor]:
-    """The diagonal of the inverse of the correlation matrix."""
-    variance = covariance.diagonal(dim1=2, dim2=3)
-    inverse = torch.where(variance > 0, variance.rsqrt(), 0.0)
-    correlation = covariance * inverse.unsqueeze(2) * inverse.unsqueeze(3)
-    ridge = 100 * torch.finfo(covariance.dtype).eps * torch.ones_like(variance).diag_embed()
-    return [symmetric.inverse(correlation + ridge).diagonal(dim1=2, dim2=3)]
+def _eigenvalues(covariance: Tensor) -> Tensor:
+    """`symmetric.eigenvalues` on all threads. On the CPU torch takes one matrix after another."""
+    if not concrete(covariance):
+        return symmetric.eigenvalues(covariance)
+    parts = {}
+
+    def task(start: int, stop: int) -> None:
+        pieces = covariance[:, start:stop].split(_WINDOWS_AT_ONCE, 1)
+        parts[start] = torch.cat([symmetric.eigenvalues(piece) for piece in pieces], 1)
+
+    run_in_chunks(task, covariance.shape[1], covariance.numel())
+    return torch.cat([parts[start] for start in sorted(parts)], 1)
 
 
 def _null_directions(eigenvalues: Tensor, usable: Tensor) -> Tensor:

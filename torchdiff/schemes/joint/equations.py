@@ -18,10 +18,10 @@ LEADING = 8
 """The number of components that describe the whole image. A diffusion tensor needs seven."""
 
 _TIE = 1e-4  # noise variances; between closer eigenvalues the rotation's gradient fades out
-_HALF_SIDES = {3: 3, 2: 7, 1: 108}  # by the number of axes, for windows of about 200 voxels
-_LARGEST = 100.0  # sigmas; more would say no more, and spoil the inverse in float32
+HALF_SIDES = {3: 3, 2: 7, 1: 108}  # by the number of axes, for windows of about 200 voxels
+LARGEST = 100.0  # sigmas; more would say no more, and spoil the inverse in float32
 # With this many, the transition from noise to signal spans about a third of the limit.
-_SHARPENINGS = 6
+SHARPENINGS = 6
 
 # How the limit follows the excess, which is the other components' variance over the noise's.
 _MARGIN = 1.4  # over the largest eigenvalue that noise gives, where there is no excess
@@ -60,7 +60,7 @@ def excess_of(energy: Tensor, brightness: Tensor, valid: Tensor, axes: Sequence[
     """
     parts = torch.cat([energy, brightness, valid.to(energy)], 1)
     for axis in axes:
-        half = _HALF_SIDES[len(axes)]
+        half = HALF_SIDES[len(axes)]
         parts = _padded(parts, axis, 0, -parts.shape[axis + 2] % (2 * half))
         parts = parts.unflatten(axis + 2, (-1, 2 * half)).sum(axis + 3)
     sums, heights, counts = parts.flatten(2).unbind(1)
@@ -93,7 +93,7 @@ def local_signals(components: Tensor, removed: Tensor, locality: Locality) -> Te
     noise. Within a window it is a principal component. Windows overlap by half, and are taken one
     row at a time.
     """
-    axis, half = locality.axes[0], _HALF_SIDES[len(locality.axes)]
+    axis, half = locality.axes[0], HALF_SIDES[len(locality.axes)]
     dim, size = axis + 2, components.shape[axis + 2]
     rows, carried = [], components.new_zeros(())
     for start in range(-half, size, half):
@@ -114,7 +114,7 @@ def _row_of_windows(
     components: Tensor, removed: Tensor, inverse: Tensor, locality: Locality
 ) -> Tensor:
     """`local_signals` for one row of windows, which along the other axes are two blocks each."""
-    (first, *others), half = locality.axes, _HALF_SIDES[len(locality.axes)]
+    (first, *others), half = locality.axes, HALF_SIDES[len(locality.axes)]
     axes, rank = locality.axes, components.ndim - 2
     sides = [2 * half if axis == first else half if axis in axes else 1 for axis in range(rank)]
 
@@ -124,36 +124,43 @@ def _row_of_windows(
             blocks = torch.cat([end, blocks], axis + 1) + torch.cat([blocks, end], axis + 1)
         return blocks
 
-    signals = _as_blocks((components * inverse).clamp(-_LARGEST, _LARGEST), sides)
+    signals = _as_blocks((components * inverse).clamp(-LARGEST, LARGEST), sides)
     valid = _as_blocks((inverse > 0).to(inverse), sides)
     count = over_windows(valid.sum(-1, keepdim=True)).clamp_min(1)
-    fraction = independent_fraction(
-        locality.correlation, [2 * half if a in axes else 1 for a in range(rank)]
-    )
-    samples = (count * trailing(fraction, count)).clamp_min(1)
-    noise_edge = (1 + (signals.shape[-2] / samples).sqrt()).square()  # by Marchenko and Pastur
-    limit = _MARGIN * noise_edge / trailing(locality.excess, count) ** _FALL
+    limit = signal_limit(count, signals.shape[-2], locality)
     projectors = _projector(over_windows(signals @ signals.mT) / (count * limit))
-
-    # The weights fall towards a window's rim, and add up to 1 over the windows that hold a voxel.
-    places = torch.arange(2 * half, device=inverse.device).to(inverse)
-    taper = torch.sin((places + 0.5) * (math.pi / (2 * half))).square()
-    blocks = _as_blocks(removed, sides)
+    blocks, profile = _as_blocks(removed, sides), taper(half, inverse)
     kept = blocks.new_zeros(())
     for shifts in itertools.product((0, 1), repeat=len(others)):
-        own, weights = projectors, taper
+        own, weights = projectors, profile
         for axis, shift in zip(others, shifts, strict=True):
             own = own.narrow(axis + 1, shift, blocks.shape[axis + 1])
-            weights = (weights.unsqueeze(1) * taper.narrow(0, half * (1 - shift), half)).flatten()
+            weights = torch.outer(weights, profile.narrow(0, half * (1 - shift), half)).flatten()
         kept = torch.addcmul(kept, own @ blocks, weights)
     return _from_blocks(kept, sides, components.shape)
+
+
+def signal_limit(count: Tensor, components: int, locality: Locality) -> Tensor:
+    """The eigenvalue above which a window of `count` valid voxels holds a signal."""
+    side, rank = 2 * HALF_SIDES[len(locality.axes)], locality.inverse.ndim - 2
+    sides = [side if axis in locality.axes else 1 for axis in range(rank)]
+    fraction = independent_fraction(locality.correlation, sides)
+    samples = (count * trailing(fraction, count)).clamp_min(1)
+    noise_edge = (1 + (components / samples).sqrt()).square()  # by Marchenko and Pastur
+    return _MARGIN * noise_edge / trailing(locality.excess, count) ** _FALL
+
+
+def taper(half: int, like: Tensor) -> Tensor:
+    """A window's weights along an axis. They add up to 1 over the two windows that hold a voxel."""
+    places = torch.arange(2 * half, device=like.device).to(like)
+    return torch.sin((places + 0.5) * (math.pi / (2 * half))).square()
 
 
 def _projector(covariance: Tensor) -> Tensor:
     """A smooth projector onto the eigenvectors whose eigenvalues exceed 1."""
     identity = torch.eye(covariance.shape[-1], device=covariance.device).to(covariance)
     step = identity - symmetric.inverse(identity + covariance.flatten(0, -3))
-    for _ in range(_SHARPENINGS):  # 3 f^2 - 2 f^3 drives each eigenvalue away from a half
+    for _ in range(SHARPENINGS):  # 3 f^2 - 2 f^3 drives each eigenvalue away from a half
         square = step @ step
         step = torch.baddbmm(square, square, step, beta=3, alpha=-2)
     return step.reshape(covariance.shape)

@@ -13,7 +13,7 @@ from torchdiff.core.edge_stop import SMALLEST_THRESHOLD
 from torchdiff.core.image import Image, keep, scalar, trailing
 from torchdiff.core.interface import Filter
 from torchdiff.core.piecewise import spans
-from torchdiff.core.runtime import concrete, full_precision, widest
+from torchdiff.core.runtime import concrete, full_precision, needs_grad, widest
 from torchdiff.measure.noise.estimates import Sigma, noise_level
 from torchdiff.measure.noise.profile import NoiseProfile
 from torchdiff.measure.noise.series import GROUP, SeriesNoise, in_every_volume, series_noise
@@ -124,7 +124,15 @@ def _changes(
         yield removed(components.volumes(at.start, at.stop)) * (fraction - 1)
     for group in volume_groups(components, _LOCAL_GROUP, leading):
         taken = TensorStack(group).from_volumes(map(removed, group.split(most, 1))).values
-        yield equations.local_signals(group, taken, locality) - taken
+        yield _local_signals(group, taken, locality) - taken
+
+
+def _local_signals(group: Tensor, taken: Tensor, locality: Locality) -> Tensor:
+    if not concrete(group) or needs_grad(group, taken, *locality):
+        return equations.local_signals(group, taken, locality)
+    from torchdiff.schemes.joint import cpu
+
+    return cpu.local_signals(group, taken, locality)
 
 
 def _taking_part(stack: Stack, image: Image) -> Tensor:

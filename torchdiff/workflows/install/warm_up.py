@@ -8,6 +8,8 @@ from torchdiff.kernels.cache import folders, share_entries
 from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.settings import PRESETS
 
+_SERIES = 10  # volumes; with up to eight, JointDiffusion searches for no local signals
+
 
 def every_layer(backend: str = "auto") -> dict[str, Filter]:
     """The presets, and each kind of layer at its defaults, by name."""
@@ -21,9 +23,9 @@ def every_layer(backend: str = "auto") -> dict[str, Filter]:
     return {name: layer for name, layer in layers.items() if not layer.traits.takes_seeds}
 
 
-def sample_images(layer: Filter, shape: tuple[int, ...]) -> torch.Tensor:
+def sample_images(layer: Filter, shape: tuple[int, ...], volumes: int = 1) -> torch.Tensor:
     """The one or two test images that a layer takes, stacked: tissue and air with Rician noise."""
-    tissue = 100.0 * (torch.arange(shape[-1]) >= shape[-1] // 2).expand(1, 1, *shape)
+    tissue = 100.0 * (torch.arange(shape[-1]) >= shape[-1] // 2).expand(1, volumes, *shape)
     seeds = range(1 + layer.traits.takes_pair)
     return torch.stack([td.phantoms.add_noise(tissue, 5.0, kind="rician", seed=s) for s in seeds])
 
@@ -32,7 +34,7 @@ def fill_cache(reporter: Reporter) -> None:
     """Compile every layer's float32 kernels, for slices and volumes, forward and backward."""
     for layer in reporter.counted("layer", list(every_layer().values())):
         for shape in ((40, 64), (16, 16, 32)):
-            images = sample_images(layer, shape)
+            images = sample_images(layer, shape, _SERIES if layer.traits.takes_series else 1)
             layer(*images)
             layer(*images.requires_grad_()).sum().backward()
     if (folder := share_entries()) is None:
