@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -78,6 +79,9 @@ class Image(NamedTuple):
         return self.tissue(trailing(least, self.values))
 
     def _outside_padding(self, values: Tensor, valid: Tensor | None, least: Scalar) -> Tensor:
+        if concrete(values) and values.numel():
+            outside = torch.from_numpy(~_padding(values, least, self.axes))
+            return outside if valid is None else valid & outside
         padding = (values == 0) | (values == least)
         # A morphological opening with side 2, so that isolated zeros in integer data count as
         # tissue.
@@ -87,6 +91,20 @@ class Image(NamedTuple):
             end = torch.zeros_like(padding.narrow(axis + 2, 0, 1))
             padding = torch.cat([padding, end], axis + 2) | torch.cat([end, padding], axis + 2)
         return padding.logical_not() if valid is None else valid & padding.logical_not()
+
+
+def _padding(values: Tensor, least: Scalar, axes: Sequence[int]) -> np.ndarray:
+    """The same opening in NumPy, which compares and combines booleans several times as fast."""
+    array = values.numpy()
+    padding = (array == 0) | (array == torch.as_tensor(least, dtype=values.dtype).numpy(force=True))
+    for axis in axes:
+        planes = padding.swapaxes(0, axis + 2)
+        planes[:-1] &= planes[1:]
+        planes[-1] = False
+    for axis in axes if padding.any() else ():
+        planes = padding.swapaxes(0, axis + 2)
+        planes[1:] |= planes[:-1]
+    return padding
 
 
 def checked_image(x: Tensor, spacing: Spacing = None, mask: Tensor | None = None) -> Image:

@@ -16,7 +16,8 @@ _PARTS = 10**9  # of the step from one value to the next
 def quantile(values: Tensor, selected: Tensor, q: float) -> Tensor:
     """The linearly interpolated quantile along the last axis; 0 where nothing is selected."""
     values = values.detach()
-    if concrete(values):
+    # Partitioning beats sorting, unless the rows are many and short.
+    if concrete(values) and values.shape[:-1].numel() <= 16 * max(values.shape[-1], 16):
         rows, picks = (t.reshape(-1, t.shape[-1]).numpy() for t in (values, selected))
         found = [row_quantile(np.compress(p, row), q) for row, p in zip(rows, picks, strict=True)]
         return torch.tensor(found, dtype=values.dtype).reshape(values.shape[:-1])
