@@ -15,8 +15,10 @@ import torch
 import torch.nn.functional as F
 from common import parser
 from presets import loop
+from presets.bodies import drawing
 from presets.changes import changed, real_scans, region_of
 from presets.decision import decision_loss, log_shrinkage
+from presets.differences import with_differences
 from presets.example import Example
 from presets.scanner import Scanner
 from presets.sources import load_sources, noise_repeats
@@ -120,7 +122,9 @@ def inconsistency(scan: Tensor, rank: int, weights: estimator.Weights, scanner: 
 
 
 def drawn_sample(scanner: Scanner, shape: tuple[int, ...], rank: int) -> Sample:
-    if scanner.chance(0.12):
+    if scanner.chance(0.05):
+        example = drawing(scanner, shape)
+    elif scanner.chance(0.12):
         example = scanner.plain_scan(shape, scanner.thickness(rank < 3))
     else:
         example = scanner.scan(shape, ct=scanner.chance(0.2), slices=rank < 3)
@@ -174,7 +178,8 @@ def task_of(rank: int, options: Namespace) -> loop.Task:
     checker = Scanner(held_out, 0, noise_repeats(options.data, development=True))
     checks = [drawn_sample(checker, shape, rank) for shape in SHAPES[rank][:-1] * options.checks]
     start = estimator.shipped_weights(VERSION - (not options.again), rank, torch.empty(0))
-    weights = {name: m.clone().requires_grad_() for name, m in scaled(dict(start), 1 / 4).items()}
+    start = scaled(with_differences(dict(start), rank), 1 / 4)
+    weights = {name: m.clone().requires_grad_("robust" not in name) for name, m in start.items()}
     odds = np.array([1.0] * (len(SHAPES[rank]) - 1) + [0.4])  # the last shape is the tiny one
 
     def losses(seed: int) -> Callable[[], Tensor]:
