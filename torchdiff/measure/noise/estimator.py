@@ -120,6 +120,9 @@ def read(blocks: Blocks, axes: Sequence[int], weights: Weights) -> Reading:
         halved = _halved(blocks, count, weights["coarse.pool"])
         coarse = _bands(halved, weights["coarse.filters"], weights["coarse.bands"])
         bands = torch.cat([bands, coarse.expand(*bands.shape[:-1], -1)], -1)
+    if "robust.filters" in weights:
+        robust = _robust_bands(blocks.detail, weights["robust.filters"], weights["robust.means"])
+        bands = torch.cat([bands, robust], -1)
     spectrum = bands.log().mul_(LOG_SCALE)
 
     # Features of each block by itself, pooled into a context for the whole image.
@@ -179,6 +182,12 @@ def _bands(detail: Tensor, filters: Tensor, logits: Tensor) -> Tensor:
     """The standard deviation in each band: the root of a weighted mean of the filters' power."""
     power = F.linear(detail, filters).pow_(2)
     return F.linear(power, logits.softmax(1)).add_(RANGE**-2).sqrt_()
+
+
+def _robust_bands(detail: Tensor, filters: Tensor, means: Tensor) -> Tensor:
+    """The power mean of order 1/4 of small differences, which the few at an edge hardly raise."""
+    roots = F.linear(detail, filters).abs_().add_(1 / RANGE).sqrt_().sqrt_()
+    return F.linear(roots, means).pow_(4)
 
 
 def _halved(blocks: Blocks, count: Tensor, pool: Tensor) -> Tensor:
