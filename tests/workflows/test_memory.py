@@ -81,7 +81,7 @@ def test_a_scan_that_fits_is_not_cut(run):
         ("b.nii -o out.nii --max-memory 1M", "give at least"),
         ("b.nii -o out.nii --max-memory 4M --layer stops.json", "whole volume"),
         ("b.nii -o out.nrrd --max-memory 4M --preset mri-fast", "an output that is not NIfTI"),
-        ("b.npy -o out.nii --max-memory 4M --preset mri-fast", "give at least"),
+        ("b.npy -o out.nii --max-memory 3M --preset mri-fast", "give at least"),
     ],
 )
 def test_what_cannot_be_streamed_is_refused(refused, flags, message):

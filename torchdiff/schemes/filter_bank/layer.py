@@ -222,7 +222,7 @@ class FilterBankDiffusion(Layer):
         dilations = self._options["dilations"]
         pyramid_levels = self._value("pyramid_levels") or [0] * len(dilations)
         if self.precision == "int16" and self.backend in ("auto", "fused"):
-            cost = 80 if pyramid_levels[0] else 48  # a pyramid's coarse levels fill whole volumes
+            cost = 80 if pyramid_levels[0] else 40  # a pyramid's coarse levels fill whole volumes
         halo = cycle.halo_of(rank, dilations, pyramid_levels) + 1  # for the test of padding
         halo += 0 if self.noise_exponent is None else stabilise.HALO
         near = _NEAR if pyramid_levels[0] else None

@@ -32,7 +32,7 @@ from torchdiff.workflows.reporter import Reporter
 from torchdiff.workflows.settings import VOLUMES, Settings
 from torchdiff.workflows.text import joined
 
-_MAP_BYTES = 20  # the working memory for each voxel of a local noise map
+_MAP_BYTES = 12  # the working memory for each voxel of a local noise map
 _ESTIMATES = {
     "white": "estimated",
     "correlated": "estimated, allowing for correlation",
