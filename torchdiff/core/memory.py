@@ -33,6 +33,14 @@ def fresh(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(memory).view(dtype).view(tuple(shape))
 
 
+def fresh_like(array: np.ndarray) -> np.ndarray:
+    """`numpy.empty_like`, for a contiguous array."""
+    if array.nbytes < _WORTH_KEEPING:
+        return np.empty_like(array)
+    like = torch.from_numpy(np.empty(0, array.dtype))
+    return fresh(array.shape, like.dtype).numpy()  # the tensor keeps the pool's buffer in use
+
+
 def empty(shape: Sequence[int], like: Tensor) -> Tensor:
     """`like.new_empty(shape)`, from `fresh` where that is possible."""
     is_plain = concrete(like) and math.prod(shape) > 0

@@ -8,7 +8,8 @@ import torch
 import torchdiff as td
 from tests.helpers import close, noisy_ball, randn, rms
 from torchdiff.phantoms import add_noise
-from torchdiff.schemes.filter_bank.air import find_air
+from torchdiff.schemes.filter_bank import cpu_air
+from torchdiff.schemes.filter_bank.air import block_statistics, find_air
 
 SHAPES = pytest.mark.parametrize("shape", [(97, 123), (25, 30, 55)], ids=["2d", "3d"])
 LIMITS = td.pretrained("mri", ndim=3).air
@@ -83,3 +84,15 @@ def test_what_was_stored_keeps_its_version(tmp_path):
     close(layer(x), old(x), 0)
     old.load_state_dict(td.load(tmp_path / "new.json").state_dict())
     close(old(x), quick, 0)
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes"), [((9, 14, 23), [0, 1, 2]), ((19, 3, 13), [0, 2]), ((17, 26), [0, 1])]
+)
+def test_the_kernel_finds_the_statistics_of_the_tensor_path(shape, axes):
+    x, inverse = (randn(2, 2, *shape, seed=seed, dtype=torch.float32) for seed in range(2))
+    valid = randn(*x.shape, seed=2) > -0.5
+    valid[..., :8], x.view(-1)[-1] = False, 1e4
+    given = (x.where(valid, math.nan), valid, inverse.abs(), axes)
+    found, expected = cpu_air.block_statistics(*given), block_statistics(*given)
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-2)

@@ -34,7 +34,7 @@ def test_the_presets_lose_less_than_a_hundredth_of_a_decibel(name, spacing):
 
 @settings(max_examples=40)
 @given(
-    shape=st.lists(st.sampled_from([1, 2, 3, 7, 18, 37]), min_size=1, max_size=3),
+    shape=st.lists(st.sampled_from([1, 2, 3, 7, 18, 35]), min_size=1, max_size=3),
     dilations=st.lists(st.sampled_from([1, 2, 9]), min_size=1, max_size=4),
     ndim=st.sampled_from([2, 3]),
     coarse=st.booleans(),
@@ -74,7 +74,7 @@ def test_the_unit_of_intensity_does_not_matter(scale):
     close(layer(scale * x, sigma=scale * 5.0) / scale, layer(x, sigma=5.0), 0)
 
 
-@pytest.mark.parametrize(("shape", "spacing"), [((40, 50, 30), None), ((150, 70, 5), THICK)])
+@pytest.mark.parametrize(("shape", "spacing"), [((100, 110, 12), None), ((150, 70, 5), THICK)])
 def test_threads_change_nothing(shape, spacing, two_threads):
     layer, x = td.pretrained("mri"), noisy_ball(*shape)
     shared = layer(x, sigma=5.0, spacing=spacing)
@@ -83,8 +83,8 @@ def test_threads_change_nothing(shape, spacing, two_threads):
 
 
 def test_a_slab_with_its_halo_has_the_voxels_of_the_whole():
-    layer, x = td.pretrained("mri"), noisy_ball(20, 37, 90)
-    close(layer(x[..., 13:70], 5.0)[..., 19:-19], layer(x, 5.0)[..., 32:51], 0)
+    layer, x = td.pretrained("mri"), noisy_ball(70, 72, 60)
+    close(layer(x[..., 7:54], 5.0)[..., 19:-19], layer(x, 5.0)[..., 26:35], 0)
 
 
 def test_gradients_and_float64_keep_the_full_precision():

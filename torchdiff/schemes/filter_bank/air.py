@@ -47,36 +47,28 @@ class Air(NamedTuple):
     """Those, and half a block around them, which is just as empty."""
 
 
-def find_air(
-    x: Tensor, valid: Tensor, inverse: Tensor, axes: Sequence[int], limits: Tensor
-) -> Air | None:
-    """Return the masks of air, or None if there is known to be none. `inverse` is 1 / sigma."""
-    if len(axes) not in PYRAMID_LEVELS:
-        return None
-    values = (x.detach(), valid, inverse.detach().expand_as(x))
-    grids = [list(x.shape[2:])]
-    for _ in range(PYRAMID_LEVELS[len(axes)] - 1):
-        grids.append([(n + 1) // 2 if a in axes else n for a, n in enumerate(grids[-1])])
+Statistics = Callable[[Tensor, Tensor, Tensor, Sequence[int]], Sequence[Tensor]]
+"""`block_statistics`, or a kernel in its place."""
+
+
+def block_statistics(
+    x: Tensor, valid: Tensor, inverse: Tensor, axes: Sequence[int]
+) -> Sequence[Tensor]:
+    """Return five means over each block, in which voxels that are not valid count as 0.
+
+    They are those of 1, x and 1 / sigma, and of the square and the cube of the deviation from the
+    block's mean, in sigmas.
+    """
 
     # What is done for each voxel goes a few planes at a time, to and from a grid half as fine.
     def to_blocks(function: Callable[..., list[Tensor]], *given: Tensor) -> Sequence[Tensor]:
         def halved(*parts: Tensor) -> Tensor:
             return torch.cat([restrict(each, axes) for each in function(*parts)], 1)
 
-        found = piecewise(halved, *given)
-        for _ in grids[1:]:
+        found = piecewise(halved, x, valid, inverse, *given)
+        for _ in range(PYRAMID_LEVELS[len(axes)] - 1):
             found = restrict(found, axes)
         return found.split(x.shape[1], 1)
-
-    def to_halves(blocks: Tensor) -> Tensor:
-        for grid in reversed(grids[1:]):
-            blocks = interpolate(blocks, axes, grid)
-        return blocks
-
-    def to_voxels(halves: Tensor) -> Tensor:
-        return piecewise(
-            lambda own, part: own & interpolate(part, axes, own.shape[2:]), valid, halves
-        )
 
     def plain(x: Tensor, valid: Tensor, inverse: Tensor) -> list[Tensor]:
         return [valid.to(x.dtype), keep(valid, x), keep(valid, inverse)]
@@ -87,16 +79,48 @@ def find_air(
         square = deviation * deviation
         return [square, square * deviation]
 
+    fraction, mean, unit = to_blocks(plain)
+    halves = _to_halves(mean / fraction.clamp_min(1e-3), axes, x.shape[2:])
+    return fraction, mean, unit, *to_blocks(powers, halves)
+
+
+def _to_halves(blocks: Tensor, axes: Sequence[int], shape: Sequence[int]) -> Tensor:
+    """From the blocks to the grid that is half as fine as the image's `shape`."""
+    grids = [list(shape)]
+    for _ in range(PYRAMID_LEVELS[len(axes)] - 1):
+        grids.append([(n + 1) // 2 if a in axes else n for a, n in enumerate(grids[-1])])
+    for grid in reversed(grids[1:]):
+        blocks = interpolate(blocks, axes, grid)
+    return blocks
+
+
+def find_air(
+    x: Tensor,
+    valid: Tensor,
+    inverse: Tensor,
+    axes: Sequence[int],
+    limits: Tensor,
+    statistics: Statistics = block_statistics,
+) -> Air | None:
+    """Return the masks of air, or None if there is known to be none. `inverse` is 1 / sigma."""
+    if len(axes) not in PYRAMID_LEVELS:
+        return None
+
+    def to_voxels(halves: Tensor) -> Tensor:
+        return piecewise(
+            lambda own, part: own & interpolate(part, axes, own.shape[2:]), valid, halves
+        )
+
     def total(blocks: Tensor) -> Tensor:
         return _around(blocks, axes, torch.add, 0.0)
 
     def most(blocks: Tensor) -> Tensor:
         return _around(blocks.where(fraction > 0, -math.inf), axes, torch.maximum, -math.inf)
 
-    fraction, mean, unit = to_blocks(plain, *values)
+    found = statistics(x.detach(), valid, inverse.detach().expand_as(x), axes)
+    fraction, mean, unit, second, third = found
     divisor, count = fraction.clamp_min(1e-3), total(fraction)
     mean, unit = mean / divisor, unit / divisor
-    second, third = to_blocks(powers, *values, to_halves(mean))
     variance = total(second) / count.clamp_min(1.0)
     around, in_one, widest, skewness = limits.to(x).unbind()
     is_quiet = (variance < around) & (most(second / divisor) < in_one)
@@ -105,7 +129,7 @@ def find_air(
     deep = is_quiet & is_level & is_skewed & (count > LEAST_BLOCKS) & (fraction > 0)
     if concrete(deep) and not deep.any():
         return None
-    halves = to_halves(deep)
+    halves = _to_halves(deep, axes, x.shape[2:])
     return Air(to_voxels(halves), to_voxels(_around(halves, axes, torch.logical_or, 0.0)))
 
 

@@ -59,6 +59,9 @@ def change_of(
     axes = range(x.ndim - 2 - weights.rank, x.ndim - 2)
     halved = [axis for axis in axes if any_size([x.shape[axis + 2]]) or x.shape[axis + 2] > 1]
 
+    def corrected(x: Tensor, below: Tensor, whole: Tensor) -> Tensor:
+        return x + _spread(below, whole, halved, x.shape[2:])
+
     def on_grid(depth: int, x: Tensor, valid: Tensor, inverse: Tensor) -> Sequence[Tensor]:
         start, count = pyramid_levels.index(depth), pyramid_levels.count(depth)
         sweep = Sweep(dilations[start : start + count], halved, depth > 0)
@@ -66,7 +69,7 @@ def change_of(
             return diffuse(sweep, x, valid, inverse, None, *weights.stages(start, count))
         coarse, whole, coarse_inverse = _coarser(x, valid, inverse, halved)
         below, memory = on_grid(depth + 1, coarse, whole, coarse_inverse)
-        u = piecewise(torch.add, x, _spread(below, whole, halved, x.shape[2:]))
+        u = piecewise(corrected, x, below, whole, halo=2 if 0 in halved else 0)
         change, *kept = diffuse(sweep, u, valid, inverse, memory, *weights.stages(start, count))
         return [piecewise(lambda change, u, x: change + (u - x), change, u, x), *kept]
 

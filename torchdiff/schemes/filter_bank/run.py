@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdiff.core.checks import Scalar
 from torchdiff.core.edge_stop import SMALLEST_THRESHOLD
 from torchdiff.core.image import Image, is_map, keep, scalar, trailing
-from torchdiff.core.memory import recycling
+from torchdiff.core.memory import fresh, recycling
 from torchdiff.core.piecewise import batched, pieces_of, piecewise, tiled
 from torchdiff.core.runtime import (
     any_size,
@@ -25,7 +25,7 @@ from torchdiff.measure.noise.conditioning import noise_features, noise_to_use
 from torchdiff.measure.noise.estimates import Sigma, as_level
 from torchdiff.measure.noise.profile import NoiseProfile
 from torchdiff.schemes.filter_bank import cycle, device, equations
-from torchdiff.schemes.filter_bank.air import Air, smoothed
+from torchdiff.schemes.filter_bank.air import find_air, smoothed
 from torchdiff.schemes.filter_bank.equations import Sweep, Weights
 from torchdiff.schemes.filter_bank.stabilise import stabilised
 
@@ -100,24 +100,13 @@ class _Arrangement:
         return values.reshape(self._shape).permute(places)
 
 
-def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tensor:
-    with full_precision(image.values):
-        result, air, backend = _through_stages(image, noise, backend, options)
-        if air is not None:
-            result = smoothed(result, air, stencil_axes(image, options.weights), backend)
-    return result.to(image.dtype)
-
-
 @recycling
-def _through_stages(
-    image: Image, noise: Sigma, backend: str, options: Options
-) -> tuple[Tensor, Air | None, str]:
-    """The image with all but its air filtered, that air, and the resolved backend."""
+def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tensor:
     x, spatial = image.values, stencil_axes(image, options.weights)
     level = _times(as_level(noise, x), scalar(options.strength, x))
     backend = choose_eager_backend(backend, x, level, *options.weights)
     if x.shape[0] == 0:
-        return x.clone(), None, backend
+        return x.clone().to(image.dtype)
     valid = image.tissue() if options.is_before_estimator_3 else image.without_padding()
     valid = piecewise(_has_noise, valid, level)
     if options.noise_exponent is not None:
@@ -128,14 +117,29 @@ def _through_stages(
     air = None
     if options.air is not None and isinstance(noise, NoiseProfile):
         unit = _unit_for_air(inverse, noise, options)
-        air = device.find_air(x, valid, unit, spatial, options.air, backend)
+        if _may_round(x, backend, options):
+            from torchdiff.schemes.filter_bank.cpu_air import block_statistics
+
+            air = find_air(x, valid, unit, spatial, options.air, block_statistics)
+        else:
+            air = device.find_air(x, valid, unit, spatial, options.air, backend)
         valid = valid if air is None else piecewise(_outside, valid, air.deep)
         del unit
-    change = _change(x, valid, inverse, spatial, noise, backend, options)
-    del inverse
-    if options.fades and isinstance(noise, NoiseProfile):
-        change = _times(change, trailing(_fade(noise, x), x))
-    return piecewise(_changed, x, valid, change), air, backend
+    with full_precision(x):
+        change = _change(x, valid, inverse, spatial, noise, backend, options)
+        del inverse
+        if options.fades and isinstance(noise, NoiseProfile):
+            change = _times(change, trailing(_fade(noise, x), x))
+        result = piecewise(_changed, x, valid, change)
+        del change, valid
+        if air is not None:
+            result = smoothed(result, air, spatial, backend)
+    return result.to(image.dtype)
+
+
+def _may_round(x: Tensor, backend: str, options: Options) -> bool:
+    """Whether the CPU kernels that round otherwise than earlier releases may be used."""
+    return options.precision is not None and backend == "fused" and x.dtype == torch.float32
 
 
 def _unit_for_air(inverse: Tensor, noise: NoiseProfile, options: Options) -> Tensor:
@@ -172,14 +176,14 @@ def _change(
         weights = equations.conditioned(weights, options.conditioning.to(x), features)
 
     diffuse: cycle.Diffuse = functools.partial(in_tiles, backend)
-    may_round = options.precision is not None and backend == "fused" and x.dtype == torch.float32
-    if may_round and not needs_grad(x, inverse, *weights):
+    if _may_round(x, backend, options) and not needs_grad(x, inverse, *weights):
         from torchdiff.schemes.filter_bank.int16 import sweep
 
         diffuse = sweep.diffuse
+        batch = [_contiguous(arrangement.apply(values)) for values in (x, valid, inverse)]
     else:
         x = piecewise(lambda values, inside: keep(inside, values), x, valid)
-    batch = [arrangement.apply(values) for values in (x, valid, inverse)]
+        batch = [arrangement.apply(values) for values in (x, valid, inverse)]
 
     def change_of(batch: Sequence[Tensor], weights: Weights) -> Tensor:
         pyramid_levels = options.pyramid_levels or [0] * len(dilations)
@@ -212,6 +216,10 @@ def _times(values: Tensor, factor: Scalar) -> Tensor:
 
 def _inverse(level: Tensor) -> Tensor:
     return level.clamp_min(SMALLEST_THRESHOLD).reciprocal()
+
+
+def _contiguous(values: Tensor) -> Tensor:
+    return values if values.is_contiguous() else fresh(values.shape, values.dtype).copy_(values)
 
 
 def _has_noise(valid: Tensor, level: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdiff.core.edge_stop import SMALLEST_THRESHOLD
+from torchdiff.core.memory import fresh_like
 from torchdiff.kernels.aliases import Array
 from torchdiff.kernels.planes import scratch
 from torchdiff.kernels.threads import run_in_chunks
@@ -99,7 +100,7 @@ def forward(
     u, spare, edges = image, None, nothing if guide is None else guide.ravel()
     trips = cpu_plan.trips(shape, u.dtype, network, passes, with_fidelity, thresholds.size > 0)
     for trip in trips:
-        out = np.empty_like(image) if spare is None else spare
+        out = fresh_like(image) if spare is None else spare
         new_edges = nothing if trip is trips[-1] else np.empty_like(edges)
         work = functools.partial(task, u, out, (edges, new_edges), trip)
         run_in_chunks(work, len(trip.tiles) * planes, u.size * trip.steps)

@@ -80,7 +80,7 @@ def take_stage(
     to_taps, to_inflow = pointer(places, TAPS), pointer(places, TAPS + taps)
     to_pooled = pointer(to_inflow, taps)
     to_prefetched, new_memory = pointer(to_pooled, layout.pooled), places[NEW_MEMORY]
-    inputs = (count + channels) // 2 + 1
+    inputs, held = (count + channels) // 2 + 1, channels if stage[POOLED] else 0
     encode = pointer(matrix, count * taps // 2)
     decode = pointer(encode, hidden * inputs)
     synthesis = pointer(decode, (count + channels) * hidden // 2)
@@ -103,7 +103,7 @@ def take_stage(
             squares += difference * difference
         gain = constants[GAIN] * constants[GAIN]
         input_squares = min(squares * gain, count * LARGEST_FEATURE**2) + 1.0
-        for k in range(channels):
+        for k in range(held):
             channel, total = pointer(window, k * layout.pitch), zero
             for place in range(stage[POOLED]):
                 total += gather(pointer(channel, to_pooled[place]), batch)
@@ -113,8 +113,8 @@ def take_stage(
         input_step = math.sqrt(input_squares) * (1 / _NORM)
         input_scale = 1.0 / input_step
         _round(floats, taps, 1.0 / step, pairs)
-        _round(memories, channels, input_scale, pointer(features, count // 2 * BATCH))
-        store(features, (inputs - 1) * BATCH, rounded_pair(input_scale, zero + 2.0))
+        _round(memories, held, input_scale, pointer(features, (count // 2 + 1) * BATCH))
+        store(features, count // 2 * BATCH, rounded_pair(input_scale, zero + 2.0))
 
         to_sigmas = step * constants[RESPONSE]
         largest, factor = LARGEST_FEATURE / to_sigmas, to_sigmas * input_scale
@@ -132,7 +132,7 @@ def take_stage(
             while fetched * hidden < (row + 2) * stage[PREFETCHED]:
                 prefetch(pointer(window, to_prefetched[fetched]), following)
                 fetched += 1
-            a, b = two_rows(pointer(encode, row * inputs), features, inputs)
+            a, b = two_rows(pointer(encode, row * inputs), features, (count + held) // 2 + 1)
             store(pairs, row // 2 * BATCH, rectified_pair(a, b))
 
         factor = input_step * constants[RATIO]

@@ -55,8 +55,9 @@ def _quantised(arrays: tuple[tuple[bytes, Integers], ...], order: Integers) -> Q
     analysis = analysis[..., [*order, *range(arcs, analysis.shape[2])]]
     synthesis = synthesis[:, list(order)] / arcs
     odd_hidden, odd_memory = encode.shape[1] % 2, (decode.shape[1] - count) % 2
-    encode = np.insert(encode, [-1] * odd_memory, 0, 2)
-    encode = np.pad(encode, [(0, 0), (0, odd_hidden), (0, 1)])
+    # The bias and its partner come before the memory, which a first stage can then leave out.
+    parts = [encode[..., :count], encode[..., -1:], 0 * encode[..., -1:], encode[..., count:-1]]
+    encode = np.pad(np.concatenate(parts, 2), [(0, 0), (0, odd_hidden), (0, odd_memory)])
     decode = np.pad(np.insert(decode, [-1] * odd_hidden, 0, 2), [(0, 0), (0, odd_memory), (0, 0)])
     decode, biases = decode[..., :-1], decode[..., -1]
 
@@ -67,7 +68,7 @@ def _quantised(arrays: tuple[tuple[bytes, Integers], ...], order: Integers) -> Q
     ratios, of_ratios = _rounded(decode[:, :count], hidden_norm, (1, 2))
     memory, of_memory = _rounded(decode[:, count:], hidden_norm, (1, 2))
     synthesis, of_synthesis = _rounded(synthesis, gain / 2 + count, (1, 2))
-    encode[..., -1] = UPPER_HALF / 4  # its input is 2, so that hidden units round to the nearest
+    encode[..., count + 1] = UPPER_HALF / 4  # times 2, so that hidden units round to the nearest
 
     root, pooled = math.sqrt(UPPER_HALF), 7 if arcs == 27 else 5
     factors = [1 / of_analysis, gain / of_analysis, root / of_ratios, 1 / (pooled * of_memory)]

@@ -106,7 +106,7 @@ def _layout(shape: Integers, rank: int, dilation: int, looks_across: bool) -> La
     gap = max(POOL, side_of(rank) // 2 * dilation)
     stride = columns + gap
     # Tall bands are read ahead better. Two bands must not reach the same row between them.
-    height = SEGMENT * max(min(rows // 64, 4), math.ceil(2 * (gap + 1) / SEGMENT))
+    height = SEGMENT * max(2, min(math.ceil(rows / 64), 4), math.ceil(2 * (gap + 1) / SEGMENT))
     height = min(height, SEGMENT * math.ceil(rows / SEGMENT))
     bands = math.ceil(rows / height)
     margin = SEGMENT * (math.ceil(gap * (stride + 1) / SEGMENT) + 1)
@@ -184,4 +184,5 @@ def _places(
     foremost = [*pooled[4:] * bool(memory.slots), *[new_memory.at()] * bool(new_memory.slots)]
     ahead = [(start + k * pitch, *rest) for k in range(channels) for start, *rest in foremost]
     ahead += [*reads[-3:], *(adds[-3:] if rank == 3 else adds[22:24]), new_image.at()]
+    ahead = [(start + SEGMENT - 1, *rest) for start, *rest in ahead]  # a segment may span two lines
     return [*used, *reads, *adds, *pooled], ahead
