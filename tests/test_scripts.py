@@ -1,6 +1,6 @@
 """Each benchmark and quality script runs to its end, at a tiny size and on generated scans.
 
-The figures mean nothing at that size, so only the form of the output is checked. The scripts that
+The results mean nothing at that size, so only the form of the output is checked. The scripts that
 train weights are in test_training_scripts.py.
 """
 

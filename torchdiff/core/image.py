@@ -94,7 +94,8 @@ class Image(NamedTuple):
 
 
 def _padding(values: Tensor, least: Scalar, axes: Sequence[int]) -> np.ndarray:
-    """The same opening in NumPy, which compares and combines booleans several times as fast."""
+    """Return the mask of flat padding, by a binary opening in NumPy, which is faster at
+    booleans."""
     array = values.numpy()
     padding = (array == 0) | (array == torch.as_tensor(least, dtype=values.dtype).numpy(force=True))
     for axis in axes:

@@ -20,7 +20,7 @@ pytest.importorskip("triton")
 
 
 def scan(kind, *shape):
-    """Tissue beside air, in whole numbers, so that no choice of blocks hangs on rounding."""
+    """Tissue beside air, in whole numbers, so that no choice of blocks depends on rounding."""
     x = (8 * randn(1, 1, *shape).float()).round() + 40
     x[..., shape[-1] // 3 :] += 200
     if kind == "padded":

@@ -174,7 +174,7 @@ def read(blocks: Blocks, axes: Sequence[int], weights: Weights) -> Reading:
 
 
 def _without(tissue: Tensor) -> Tensor:
-    """1 where there is no tissue, and 0 from half a block of it on."""
+    """Return a weight that is 1 with no tissue, and falls to 0 at half a block of tissue."""
     return torch.rsub(tissue, 1, alpha=2).relu_()
 
 
@@ -245,7 +245,7 @@ def _gated_sums(
 
 
 def _summary(sums: Tensor, traits: int) -> Tensor:
-    """From `_gated_sums` to means, and to the evidence that there is for them."""
+    """Return features from `_gated_sums`: log mean spectra, mean traits and log total weights."""
     bands = (sums.shape[-1] - traits - _GATES - 1) // _GATES
     spectra, described, counts = sums.split([bands * _GATES, traits, _GATES + 1], -1)
     weights = counts.narrow(-1, 0, _GATES) + 1e-6

@@ -62,7 +62,7 @@ def repeats_kernel(
 
 
 def repeats(planes: Tensor, two_paddings: bool) -> Tensor:
-    """As `sampling._repeats`."""
+    """Return the result of `sampling._repeats`, by a kernel."""
     found = planes.new_empty(planes.shape[:3], dtype=torch.uint8)
     arguments = (planes.contiguous(), found, *planes.shape[2:], int(two_paddings))
     gpu.launch(repeats_kernel, found.numel(), *arguments, BLOCK=_PROBES)
@@ -97,7 +97,7 @@ def runs_kernel(
 
 
 def runs(starts: Tensor, length: int, repeated: Tensor) -> Tensor:
-    """As `sampling.runs`."""
+    """Return the result of `sampling.runs`, by a kernel."""
     places = starts.new_empty(*repeated.shape[:2], len(starts) * length)
     programs = places.shape[:2].numel() * triton.cdiv(places.shape[2], _PLACES)
     arguments = (repeated.cumsum(2), starts, places, repeated.shape[2], len(starts), length)
@@ -229,7 +229,7 @@ def image_kernel(
 
 
 def prepare(cells: Tensor, limits: Limits) -> Blocks:
-    """As `blocks.prepare`."""
+    """Return the result of `blocks.prepare`, by kernels."""
     cells, images, size = cells.contiguous(), len(cells), cells.shape[1:-1].numel()
     detail, statistics = torch.empty_like(cells), cells.new_empty(images, ROWS.value, size)
     constants = {"SPIKE": limits.spike, "TIES": limits.ties, "BLOCK": _BLOCKS}

@@ -32,7 +32,7 @@ def _transform(
     SCALE: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Fill the rows but for CHOSEN. A block that is not finite gets an empty range."""
+    """Fill all rows except CHOSEN. A block that is not finite gets an empty range."""
     corner, start = tl.arange(0, CORNERS)[:, None], size * 0
     first, second, third = corner % 2 * 2 - 1, corner // 2 % 2 * 2 - 1, corner // 4 * 2 - 1
     while start < size:

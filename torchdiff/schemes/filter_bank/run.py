@@ -163,7 +163,7 @@ def _change(
     backend: str,
     options: Options,
 ) -> Tensor:
-    """What the stages add to the valid voxels."""
+    """Return the update that the stages add to the valid voxels."""
     weights, dilations = Weights(*[weight.to(x) for weight in options.weights]), options.dilations
     others = [axis for axis in range(x.ndim - 2) if axis not in spatial and x.shape[axis + 2] != 1]
     if weights.sees_neighbours and len(spatial) == 2 and others:
