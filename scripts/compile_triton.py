@@ -73,6 +73,10 @@ def _jobs() -> dict[str, tuple[bool, Any]]:
             False,
             call_of(everything, (1, 3, 96, 96, 96), True, mask=mask),
         ),
+        "mri, learning, indexed in 64 bits": (
+            False,
+            call_of(training, (1, 1, 400, 400, 400), True, sigma=5.0),
+        ),
         "Tukey, indexed in 64 bits": (False, call_of(tukey, (2, 1, 1024, 1024, 1024), True)),
     }
 

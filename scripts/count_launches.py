@@ -67,19 +67,29 @@ def _by_the_data(kind: Make) -> list[Counts]:
 
 
 def main() -> None:
-    parser(__doc__, data=False).parse_args()
+    options = parser(__doc__, data=False)
+    options.add_argument("--only", default="", help="a part of the names in the first column")
+    only, launches = options.parse_args().only, {}
 
     def rows() -> object:
         for name, make in sizes.cases(WITH_KERNELS.items()):
-            yield _row(name, "Triton", _counts(make, SHAPE, backend="triton"))
-            yield _row("", "Tensors", _counts(make, SHAPE))
+            if only in name:
+                counts = _counts(make, SHAPE, backend="triton")
+                launches[name] = counts[0].launches
+                yield _row(name, "Triton", counts)
+                yield _row("", "Tensors", _counts(make, SHAPE))
         for name, (make, shape) in sizes.cases(WITHOUT.items()):
-            yield _row(name, "Tensors", _counts(make, shape))
+            if only in name:
+                yield _row(name, "Tensors", _counts(make, shape))
         for kind in sizes.cases((td.AdaptiveDiffusion, td.OperationalDiffusion)):
-            yield _row(f"{kind.__name__}, scaled from 64^3", "Tensors", _by_the_data(kind), 64)
+            if only in kind.__name__:
+                yield _row(f"{kind.__name__}, scaled from 64^3", "Tensors", _by_the_data(kind), 64)
 
     header = ["Launches", "GB moved", "With the backward pass: launches", "GB moved", "Peak, GB"]
     table("One call on 256^3 voxels", ["", "Path", *header], rows())
+    if {"mri", "mri, with a given sigma"} <= launches.keys():
+        added = launches["mri"] - launches["mri, with a given sigma"]
+        print(f"\nThe blind estimate and all that depends on it add {added} launches to mri.")
 
 
 if __name__ == "__main__":

@@ -99,6 +99,8 @@ def _has_kernel(
         level = 2 * random_like(like, shape if has_map else (2, *[1] * (x.ndim - 1)), 2)
         # A cosine stencil can give exactly 0 at a border, where rounding decides the gradient.
         small = [part.to(like) + (random_like(like, part.shape, 3) - 1.5) / 50 for part in start]
+        small[1][:, :, -1] += 2  # nor may a hidden unit be near its kink: each is on or off
+        small[1][:, ::4, -1] -= 50
         leaves = [each.requires_grad_(backward) for each in (image, level, *small * learns)]
         function = diffuse if backend == "triton" else equations.diffuse
         change = 10 * function(Sweep((1, 2)), backend, image, chance < 1.9, level, None, *small)[0]
