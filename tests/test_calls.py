@@ -154,3 +154,17 @@ def test_an_option_for_each_sample_goes_with_a_spacing_for_each(kind, name, shap
         assert next(layer.parameters()).grad.all()
     elif name == "tau":
         close(td.functional.weighted_diffusion(x, tau=values, spacing=rows), found)
+
+
+def test_an_unknown_keyword_is_refused_with_those_that_the_layer_takes(make):
+    layer = make()
+    for call in (layer, layer.solve):
+        with pytest.raises(TypeError, match=r"takes no colour=.* It takes .*spacing, mask"):
+            call(*inputs(make, SLICE), colour=1)
+
+
+def test_a_keyword_of_other_layers_is_refused():
+    with pytest.raises(TypeError, match="AdaptiveDiffusion takes no sigma="):
+        td.AdaptiveDiffusion()(randn(1, 1, 9, 8), 0.2)
+    with pytest.raises(TypeError, match=r"takes no kappa=.* x, spacing, mask, sigma"):
+        td.pretrained("mri")(randn(1, 1, 9, 8), kappa=0.5)

@@ -17,7 +17,7 @@ from torchdiff.core.lattice import Lattice
 from torchdiff.core.ranges import Fraction, NonNegative, Positive, Range, Rule
 from torchdiff.core.runtime import full_precision
 from torchdiff.core.solution import Solution
-from torchdiff.layers.call import checked_call
+from torchdiff.layers.call import check_keywords, checked_call, keywords_of
 from torchdiff.layers.options import Learn, WithOptions
 from torchdiff.layers.values import tensors_in
 from torchdiff.measure.noise.estimates import Sigma, noise_level
@@ -47,10 +47,15 @@ class Layer(WithOptions):
 
     _Options: ClassVar[Any] = None
     """For a built-in scheme: the named tuple of its options, which has a `check` method."""
+    _call_keywords: ClassVar[tuple[str, ...] | None] = ("sigma",)
+    """What `_solve` takes after the image and `record`; None if it takes any keyword."""
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
         with_former_name(cls)
+        if "_solve" in vars(cls):
+            names = keywords_of(cls._solve)
+            cls._call_keywords = names and names[2:]
 
     def __init__(
         self,
@@ -129,6 +134,7 @@ class Layer(WithOptions):
         `sigma` may be the second argument, as in ``layer(x, 0.1)``. The class's docstring lists the
         other keywords that a call takes.
         """
+        self._check_call(call)
         return _image_of(self._solve(checked_image(x, spacing, mask), False, **call))
 
     @checked_call
@@ -138,7 +144,12 @@ class Layer(WithOptions):
         """Filter x as a call does, and return a `Solution` with the scheme's statistics too."""
         if self._inherits("_solve") and not self._inherits("forward"):
             return _solution_of(self(x, spacing=spacing, mask=mask, **call))
+        self._check_call(call)
         return _solution_of(self._solve(checked_image(x, spacing, mask), True, **call))
+
+    def _check_call(self, call: Mapping[str, Any]) -> None:
+        if self._call_keywords is not None:
+            check_keywords(self, call, ("x", "spacing", "mask", *self._call_keywords))
 
     def _solve(self, *arguments: Any, **call: Any) -> Solution | Tensor:
         """Run the scheme, given the checked image and whether to record statistics.

@@ -40,6 +40,7 @@ def checked_call(function: _Function, result_shape: ShapeRule | None = None) -> 
     """
     signature, place_of_sigma = _with_sigma_second(inspect.signature(function))
     is_ours = function.__module__.startswith("torchdiff.")
+    names = keywords_of(function)
     may_be_operator = is_ours and signature.return_annotation is Tensor
 
     @functools.wraps(function)
@@ -49,6 +50,8 @@ def checked_call(function: _Function, result_shape: ShapeRule | None = None) -> 
                 raise TypeError("sigma is given twice: as the second argument, and by name.")
             args, keywords = args[:-1], keywords | ({} if args[-1] is None else {"sigma": args[-1]})
         layer = args[0] if args and isinstance(args[0], Filter) else None
+        if layer is not None and names is not None:
+            check_keywords(layer, keywords, names)
         given = [*args, *[keywords.get(name) for name in _IMAGES]]
         images = [value for value in given if isinstance(value, Tensor)]
         if not images or images[0].ndim < 3:
@@ -89,6 +92,23 @@ def checked_call(function: _Function, result_shape: ShapeRule | None = None) -> 
     number = enlisted(call) if may_be_operator else -1
     call.__signature__ = signature  # type: ignore[attr-defined]
     return cast(_Function, call)
+
+
+def keywords_of(method: Callable[..., Any]) -> tuple[str, ...] | None:
+    """The names of a method's arguments after self; None if it takes any keyword."""
+    parameters = list(inspect.signature(method).parameters.values())
+    if any(each.kind == each.VAR_KEYWORD for each in parameters):
+        return None
+    return tuple(each.name for each in parameters[1:])
+
+
+def check_keywords(layer: Filter, keywords: Mapping[str, Any], names: Sequence[str]) -> None:
+    for name in keywords:
+        if name not in names:
+            raise TypeError(
+                f"a call of {type(layer).__name__} takes no {name}=: leave it out. "
+                f"It takes {', '.join(names)}."
+            )
 
 
 def _with_sigma_second(signature: inspect.Signature) -> tuple[inspect.Signature, int | None]:
