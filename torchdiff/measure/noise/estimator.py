@@ -149,7 +149,8 @@ def read(blocks: Blocks, axes: Sequence[int], weights: Weights) -> Reading:
     windows = [gated, narrow, neighbourhood_sums(narrow, axes, 2)]
     if blocks.air is not None:  # only a cell with no tissue beside it reads the air
         lacking = _without(nearby_tissue)
-        windows = [torch.addcmul(*each.split(1, -2), lacking) for each in windows]
+        halves = [each.split(1, -2) for each in windows]
+        windows = [torch.addcmul(tissue, air, lacking) for tissue, air in halves]
     prior = 0.05 * everywhere / all_tissue  # takes over far from any usable block
     summaries = _summary(torch.cat(windows, -2).add_(prior), width)
     hidden = _dense(weights["cell.near"], summaries.flatten(-2).unsqueeze(-2))

@@ -10,7 +10,7 @@ from torchdiff.core.memory import empty
 from torchdiff.kernels.aliases import Array, Arrays
 from torchdiff.kernels.compiler import kernel
 from torchdiff.kernels.matrices import invert, multiply, padded
-from torchdiff.kernels.simd import NARROW, add, load_narrow, pointer, store
+from torchdiff.kernels.simd import NARROW, load_narrow, pointer, splat_narrow, store
 from torchdiff.kernels.threads import as_array, run_in_chunks
 
 
@@ -24,8 +24,6 @@ def series_windows(
     mean, matrix, values = pointer(work, 0), pointer(work, width), pointer(work, width + width**2)
     for window in range(len(firsts)):
         count = 0
-        for j in range(width):
-            mean[j] = 0
         for step in steps:
             at = firsts[window] + step
             if valid[at]:
@@ -33,9 +31,11 @@ def series_windows(
                     values[count * width + j] = x[j, at]
                 count += 1
         for j in range(0, width, NARROW):
+            sums = splat_narrow(mean, 0.0)
             for row in range(count):
-                add(mean, j, load_narrow(values, row * width + j))
-            centre = load_narrow(mean, j) / float(max(count, 1))
+                sums += load_narrow(values, row * width + j)
+            store(mean, j, sums)
+            centre = sums / float(max(count, 1))
             for row in range(count):
                 store(values, row * width + j, load_narrow(values, row * width + j) - centre)
         multiply(matrix, values, (1, width), values, size, count, width)

@@ -22,6 +22,7 @@ from torchdiff.schemes.joint.equations import LEADING, Locality
 from torchdiff.solvers.stack import Stack, TensorStack, column_ranges, volume_groups
 
 _LOCAL_GROUP = 64  # components searched together for local signals, which keeps the time linear
+_CACHED_VOXELS = 2**12  # of all volumes at a time, in float64
 _BATCH_VOXELS = 2**19
 _QUIETEST = 0.1  # a fraction of the mean noise; quieter voxels get no more weight in the rotation
 
@@ -166,8 +167,10 @@ def _covariance(stack: Stack, inverse: Tensor, levels: Tensor) -> Tensor:
     wide = widest(inverse)  # the mean is far above the noise
     total = inverse.new_zeros((), dtype=wide)
     for voxels, values in zip(column_ranges(stack), _clean_columns(stack, valid), strict=True):
-        weighted = (values * _part(weights, voxels) / levels).to(wide)
-        total = total + weighted @ weighted.mT
+        weighted = values * _part(weights, voxels) / levels
+        for part in weighted.split(_CACHED_VOXELS, 2) if concrete(values) else [weighted]:
+            part = part.to(wide)
+            total = total + part @ part.mT
     return total / trailing(count, total)
 
 
