@@ -15,10 +15,10 @@ import torch
 import torch.nn.functional as F
 from common import parser
 from presets import loop
-from presets.bodies import drawing
 from presets.changes import changed, real_scans, region_of
-from presets.decision import decision_loss, log_shrinkage
+from presets.decision import decision_loss, log_contrast, log_shrinkage
 from presets.differences import with_differences
+from presets.drawings import drawing
 from presets.example import Example
 from presets.scanner import Scanner
 from presets.sources import load_sources, noise_repeats
@@ -59,6 +59,7 @@ class Sample(NamedTuple):
     log_sigma: Tensor
     tissue: Tensor
     correlation: Tensor
+    contrast: Tensor
 
 
 def sample(example: Example, shape: tuple[int, ...], rank: int, scanner: Scanner) -> Sample:
@@ -75,7 +76,7 @@ def sample(example: Example, shape: tuple[int, ...], rank: int, scanner: Scanner
     weight = taken[2] + 0.02  # a cell on the body's outline should give the noise of its tissue
     log_sigma = (taken[1] * weight).sum((-2, -1)) / weight.sum((-2, -1))
     log_sigma, tissue = F.pad(torch.stack([log_sigma, taken[2].mean((-2, -1))]), room)
-    return Sample(cells, log_sigma, tissue, example.correlation[:rank])
+    return Sample(cells, log_sigma, tissue, example.correlation[:rank], log_contrast(example))
 
 
 def turned(old: Sample, rank: int, scanner: Scanner, order: list[int]) -> Sample:
@@ -87,7 +88,8 @@ def turned(old: Sample, rank: int, scanner: Scanner, order: list[int]) -> Sample
     outer = [*order, *range(rank, 3)]
     cells = cells.permute(*outer, *[start + axis for start in (3, 3 + rank) for axis in order])
     truths = [truth.flip(flips).permute(outer) for truth in (old.log_sigma, old.tissue)]
-    return Sample(cells.reshape(*cells.shape[:3], -1, 64), *truths, old.correlation[order])
+    cells = cells.reshape(*cells.shape[:3], -1, 64)
+    return Sample(cells, *truths, old.correlation[order], old.contrast)
 
 
 def scaled(weights: dict[str, Tensor], factor: float = 4) -> dict[str, Tensor]:
@@ -144,7 +146,9 @@ def supervised_loss(batch: Sample, rank: int, weights: estimator.Weights) -> Ten
     ) ** 0.4
     weight = (batch.tissue + 0.03) * found.usable
     means = ((each + 4 * correlation) * weight).sum((1, 2, 3)) / (weight.sum((1, 2, 3)) + 1)
-    return means.mean() + DECISION * decision_loss(found, batch.log_sigma, batch.tissue)
+    return means.mean() + DECISION * decision_loss(
+        found, batch.log_sigma, batch.tissue, batch.contrast
+    )
 
 
 def error_of(samples: list[Sample], rank: int, weights: estimator.Weights) -> dict[str, float]:
@@ -154,7 +158,8 @@ def error_of(samples: list[Sample], rank: int, weights: estimator.Weights) -> di
         found = read(each.cells[None], rank, weights)
         weight = each.tissue * found.usable[0]
         errors.append(((found.log_sigma[0] - each.log_sigma) * weight).sum() / weight.sum())
-        losses.append(decision_loss(found, each.log_sigma[None], each.tissue[None]))
+        truth = [part[None] for part in (each.log_sigma, each.tissue, each.contrast)]
+        losses.append(decision_loss(found, *truth))
     errors = torch.stack(errors)
     errors = errors[errors.isfinite()]
     return {

@@ -1,10 +1,6 @@
 """Generated anatomy, finer than any scan that is made of it."""
 
-from collections.abc import Sequence
-
 import numpy as np
-import torch
-from presets.example import Dice, Example
 from scipy import fft, ndimage
 
 SIDE = 128
@@ -57,16 +53,3 @@ def test_object(random: np.random.Generator) -> np.ndarray:
         insert = _ellipsoid(random.uniform(-0.6, 0.6, 3), radii, random.choice([2, 8]))
         body += _inside(insert) * (random.choice([0, random.uniform(0, 1.4)]) - body)
     return body * _inside(vessel)
-
-
-def drawing(dice: Dice, shape: Sequence[int]) -> Example:
-    """Flat, nested regions with hard edges and white noise, as in the phantoms that people test on."""
-    grids = torch.meshgrid([torch.linspace(-1, 1, size) for size in shape], indexing="ij")
-    radius = sum((grid - dice.random.uniform(-0.2, 0.2)).square() for grid in grids).sqrt()
-    radius = radius + dice.between(0.005, 0.2) * dice.field(shape)
-    borders = torch.tensor(np.sort(dice.random.uniform(0.1, 1.2, dice.random.integers(2, 11))))
-    levels = torch.rand(len(borders) + 1) + 0.15
-    levels[-1] *= dice.random.uniform(0, 0.4)
-    clean = levels[torch.bucketize(radius, borders.float())]
-    sigma, noise = torch.full(shape, dice.between(0.008, 0.2)), torch.randn(shape)
-    return Example(clean + sigma * noise, clean, sigma, clean > 0.15, noise, 0 * sigma)

@@ -6,6 +6,7 @@ Running the filter in each step of training would be too slow, so a formula take
 
 import torch
 from presets.designs import SHRINKAGE
+from presets.example import Example
 from presets.samples import HARM
 from torch import Tensor
 
@@ -16,14 +17,22 @@ _QUANTILES = torch.special.ndtri((torch.arange(7) + 0.5) / 7)
 _LARGE_HARM = 0.46  # 2 dB; beyond it the loss grows slowly, or one misread scan would decide
 
 
-def relative_error(log_ratio: Tensor, log_fraction: Tensor) -> Tensor:
+def log_contrast(example: Example) -> Tensor:
+    """The mean logarithm of the anatomy's differences between neighbours in tissue, in sigmas."""
+    steps = torch.hypot(example.clean.diff(dim=0)[:, :-1], example.clean.diff(dim=1)[:-1])
+    contrasts = (steps / example.sigma[:-1, :-1])[example.tissue[:-1, :-1]]
+    return contrasts.clamp(0.05, 1e3).log().mean().nan_to_num(0)
+
+
+def relative_error(log_ratio: Tensor, log_fraction: Tensor, contrast: Tensor) -> Tensor:
     """A filter's squared error over the noise's, if it is given exp(log_ratio) times the true sigma.
 
-    The formula is that of shrinking coefficients whose signal has a log-normal variance. Its five
+    The formula is that of shrinking coefficients whose signal has a log-normal variance. Its six
     constants were fitted to the gains of `mri` on 90 simulated training scans, at eight ratios each.
     """
-    signal = (2.02 * _QUANTILES - 2.32 - 2.39 * log_fraction.clamp(-7, 0).unsqueeze(-1)).exp()
-    removed = (1.08 * (0.49 + 2 * log_ratio.unsqueeze(-1) - signal.log1p())).sigmoid()
+    median = 0.44 * contrast - 1.67 * log_fraction.clamp(-7, 0) - 2.42
+    signal = (median.unsqueeze(-1) + 2.66 * _QUANTILES).exp()
+    removed = (1.22 * (0.69 + 2 * log_ratio.unsqueeze(-1) - signal.log1p())).sigmoid()
     return (removed.square() * signal + (1 - removed).square()).mean(-1)
 
 
@@ -41,10 +50,10 @@ def log_shrinkage(found: Reading) -> Tensor:
     return -slope * (uncertainty - tolerated).relu() / fraction
 
 
-def decision_loss(found: Reading, log_sigma: Tensor, tissue: Tensor) -> Tensor:
+def decision_loss(found: Reading, log_sigma: Tensor, tissue: Tensor, contrast: Tensor) -> Tensor:
     """The logarithm of the relative error, averaged over the images. It moves only the uncertainty."""
     log_ratio = found.log_sigma.detach() + log_shrinkage(found) - log_sigma
-    errors = relative_error(log_ratio, log_sigma - found.log_detail)
+    errors = relative_error(log_ratio, log_sigma - found.log_detail, contrast.view(-1, 1, 1, 1))
     change = _mean(errors - 1, tissue * found.usable).log1p()
     harm = _LARGE_HARM * (change.relu() / _LARGE_HARM).log1p()
     return (change.clamp_max(0) + (1 + HARM) * harm).mean()
