@@ -26,6 +26,7 @@ from quality.ct import ct, faint
 from quality.exports import resampled
 from quality.motion import real_motion, simulated_motion, stacks
 from quality.pet import pet
+from quality.precision import precision
 from quality.repeats import real
 from quality.second_scan import pairs
 from quality.series import activation, diffusion, few_volumes, noise_maps, relaxation, statistics
@@ -263,7 +264,7 @@ def main() -> None:
     parts += (diffusion, activation, statistics, noise_maps, few_volumes, relaxation)
     parts += (real_motion, simulated_motion, stacks)
     parts += (tubes, family, resampled, pet, pairs, thin_slices, small_lesions)
-    parts += (verdicts, default_runs, discs, noise_floor, test_retest)
+    parts += (verdicts, default_runs, discs, noise_floor, test_retest, precision)
     sections = {part.__name__: part for part in parts}
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", choices=sections, default=list(sections))

@@ -103,7 +103,7 @@ def test_each_volume_of_a_series_has_its_own_noise(run, x):
     save_nifti("in.nii.gz", torch.stack([x[0, 0], 100 * x[0, 0]], -1).numpy())
     run(*DENOISE)
     result = load_nifti("out.nii.gz")
-    close(result[..., 1] / 100, result[..., 0], 1e-2)
+    close(result[..., 1] / 100, result[..., 0], 0.1)  # 16-bit products, and sigma is 5
     assert rms(result[..., 0] - ball(*SHAPE)) < 2.5
 
 

@@ -21,9 +21,11 @@ from torchdiff.kernels.aliases import Intrinsic
 from torchdiff.kernels.simd import FULL, HALF, sources, vector_at
 from torchdiff.kernels.vectors import FUSE, INDEX, VectorType, filled, pick, widen
 
+_ADDS_PAIRS = platform.machine().lower() in ("x86_64", "amd64")
+
 SEGMENT = HALF
 """Adjacent voxels that are loaded together."""
-SEGMENTS = 8 if FULL == 16 else 2
+SEGMENTS = 8 if FULL == 16 else 2 if _ADDS_PAIRS else 1
 """In a batch: as many as leave the sums of two rows in registers."""
 BATCH = SEGMENTS * SEGMENT
 
@@ -31,7 +33,6 @@ load_batch, splat_batch = sources(BATCH)
 
 _FLOATS, _SUMS = VectorType(types.float32, BATCH), VectorType(types.int32, BATCH)
 _SHORT = ir.IntType(16)
-_ADDS_PAIRS = platform.machine().lower() in ("x86_64", "amd64")
 _ROUNDER = 1.5 * 2**23  # adding it leaves the nearest whole number in a float32's lowest bits
 
 

@@ -110,7 +110,7 @@ class FilterBankDiffusion(Layer):
             signal to the power p. It stabilises the variance within each region.
         precision: ``"int16"``, as in the newest presets, multiplies in 16-bit integers when a
             float32 image on the CPU needs no gradient. That is faster, needs far less memory, and
-            changes the result by about 0.1% of sigma. With None all is in the image's precision.
+            changes the result by up to about 2% of sigma (RMS). None keeps to floating point.
         spacing: The voxel size along each axis, for calls that give none.
         sigma: The noise's standard deviation, for calls that give none. By default it is estimated.
         learn: ``"strength"``, any of the weights from `analysis` to `fidelity_weight`, or True.
