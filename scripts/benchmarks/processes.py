@@ -3,6 +3,7 @@
 Each section works in the present folder, which `benchmark.py` makes for it and removes.
 """
 
+import compileall
 import functools
 import shutil
 import sys
@@ -58,6 +59,7 @@ def command(options: Namespace) -> None:
     ways["`--preset mri-fast`"] = ("--preset mri-fast", ROOT)
     jobs = {_SCRIPT: functools.partial(_simpleitk, options, "head.nii.gz")}
     for name, (flags, tree) in ways.items():
+        compileall.compile_dir(tree / "torchdiff", quiet=1)  # as installing the package does
         _torchdiff(options, f"denoise small.nii.gz {flags}", tree)  # fills the cache of kernels
         jobs[name] = functools.partial(_torchdiff, options, f"denoise head.nii.gz {flags}", tree)
     costs = in_turn(jobs, options.rounds)
