@@ -1,4 +1,4 @@
-"""Compile the Triton kernels for real GPUs, which needs none, and print what ptxas says of them.
+"""Compile the Triton kernels for real GPUs, which needs none, and print their use of registers.
 
 It fails if one does not compile, or if one of a default layer spills registers.
 """
@@ -18,7 +18,6 @@ import triton
 from common import parser, table
 from counting import call_of, count
 from triton.backends.compiler import GPUTarget
-from triton.backends.nvidia.compiler import get_ptxas
 from triton.compiler import ASTSource
 
 import torchdiff as td
@@ -50,20 +49,14 @@ def _jobs() -> dict[str, tuple[bool, Any]]:
     )
     mask = torch.empty(_VOLUME, dtype=torch.bool, device="meta")
     tukey = td.PeronaMalik(kappa=9.0, edge_stop="tukey", backend="triton")
-    mri, implicit = td.pretrained("mri", backend="triton"), td.ImplicitDiffusion(backend="triton")
-    training = td.pretrained("mri", **learning)
+    mri, implicit = td.pretrained("mri", **learning), td.ImplicitDiffusion(backend="triton")
     return {
         "PeronaMalik": (True, call_of(plain, _VOLUME, True)),
         "mri-fast": (True, call_of(td.pretrained("mri-fast", **learning), _VOLUME, True)),
         "mri": (True, call_of(mri, _VOLUME, True)),
-        "mri, learning": (True, call_of(training, _VOLUME, True)),
-        "mri, learning with a given sigma": (True, call_of(training, _VOLUME, True, sigma=5.0)),
+        "mri, with a given sigma": (True, call_of(mri, _VOLUME, True, sigma=5.0)),
         "mri on slices": (True, call_of(mri, _SLICES, True)),
-        "mri on slices, learning": (True, call_of(training, _SLICES, True)),
-        "mri on a stack of slices, learning": (
-            True,
-            call_of(training, (1, 1, 181, 217, 20), True, spacing=(1, 1, 5)),
-        ),
+        "mri on thick slices": (True, call_of(mri, (1, 1, 181, 217, 20), True, spacing=(1, 1, 5))),
         "ImplicitDiffusion": (True, call_of(implicit, _VOLUME, False)),
         "WeightedDiffusion": (
             True,
@@ -73,9 +66,9 @@ def _jobs() -> dict[str, tuple[bool, Any]]:
             False,
             call_of(everything, (1, 3, 96, 96, 96), True, mask=mask),
         ),
-        "mri, learning, indexed in 64 bits": (
+        "mri, indexed in 64 bits": (
             False,
-            call_of(training, (1, 1, 400, 400, 400), True, sigma=5.0),
+            call_of(mri, (1, 1, 400, 400, 400), True, sigma=5.0),
         ),
         "Tukey, indexed in 64 bits": (False, call_of(tukey, (2, 1, 1024, 1024, 1024), True)),
     }
@@ -109,16 +102,12 @@ def _registers_and_spills(source: ASTSource, warps: int, target: int) -> tuple[i
     if "tf32" in ptx:
         raise SystemExit(f"{source.name} rounds to TF32 on sm_{target}.")
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "kernel.ptx").write_text(ptx)
-        name = re.findall(r"\.target (sm_\w+)", ptx)[0]
-        command = [get_ptxas(target).path, "-v", f"--gpu-name={name}", "kernel.ptx"]
-        text = subprocess.run(
-            command, cwd=folder, capture_output=True, text=True, check=False
-        ).stderr
-    if "Used" not in text:
-        raise SystemExit(text)
-    spills = re.findall(r"(\d+) bytes spill", text)
-    return int(re.findall(r"Used (\d+) registers", text)[0]), sum(map(int, spills))
+        Path(folder, "kernel.cubin").write_bytes(compiled.asm["cubin"])
+        command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", "kernel.cubin"]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+    if not (found := re.search(r"REG:(\d+) STACK:(\d+)", done.stdout)):
+        raise SystemExit(done.stdout + done.stderr)
+    return int(found[1]), int(found[2])  # what is spilled lies on the stack
 
 
 def main() -> None:

@@ -88,7 +88,7 @@ def _has_kernel(
     rank, hidden, channels, neighbours = form
     if x.dtype != torch.float32 or max(hidden, channels) > _WIDEST:
         return False
-    has_map, learns = is_map(inverse), backward and needs_grad(*weights)
+    has_map = is_map(inverse)
 
     def trial(backend: str) -> list[Tensor]:
         # Where the user allows TF32, only the CPU's products can serve as the reference.
@@ -101,14 +101,14 @@ def _has_kernel(
         small = [part.to(like) + (random_like(like, part.shape, 3) - 1.5) / 50 for part in start]
         small[1][:, :, -1] += 2  # nor may a hidden unit be near its kink: each is on or off
         small[1][:, ::4, -1] -= 50
-        leaves = [each.requires_grad_(backward) for each in (image, level, *small * learns)]
+        leaves = [each.requires_grad_(backward) for each in (image, level, *small)]
         function = diffuse if backend == "triton" else equations.diffuse
         change = 10 * function(Sweep((1, 2)), backend, image, chance < 1.9, level, None, *small)[0]
         gradients = torch.autograd.grad(change, leaves, chance) if backward else ()
         return [each.cpu() for each in (change, *gradients)]
 
     name = "the learned stencils' gradient" if backward else "the learned stencils"
-    return may_launch(backend, x, name, (*form, has_map, learns), trial)
+    return may_launch(backend, x, name, (*form, has_map), trial)
 
 
 def find_air(

@@ -35,6 +35,9 @@ from torchdiff.schemes.filter_bank.gpu import (
 # A program's part of the matrices' gradients is 17 kB, so each takes several blocks of voxels.
 _LEAST_BLOCKS, _MOST_PROGRAMS = 8, 2048
 _WARPS = 8  # with fewer, a thread's part of those sums does not fit in its registers
+# One binary serves all their values, so its use of registers does not depend on the image's size.
+_NUMBERS = ["depth", "rows", "columns", "dilation", "encode_sample", "synthesis_sample"]
+_NUMBERS += ["blocks", "learns"]
 
 
 @triton.jit
@@ -66,7 +69,7 @@ def _store(
     tl.store(matrix + row * stride + column, values, (row < outputs) & (column < inputs))
 
 
-@triton.jit(do_not_specialize=["dilation", "blocks"])
+@triton.jit(do_not_specialize=_NUMBERS)
 def flux_backward_kernel(
     image: tl.tensor,
     memory: tl.tensor,
@@ -89,6 +92,7 @@ def flux_backward_kernel(
     encode_sample: tl.tensor,
     synthesis_sample: tl.tensor,
     blocks: tl.tensor,
+    learns: tl.tensor,
     IS_MAP: tl.constexpr,
     SIDE: tl.constexpr,
     SEEN: tl.constexpr,
@@ -99,7 +103,11 @@ def flux_backward_kernel(
     BLOCK: tl.constexpr,
     WIDE: tl.constexpr,
 ) -> None:
-    """Each program takes `blocks` blocks, and fills its own row of `by_matrices` if given."""
+    """Each program takes `blocks` blocks. If `learns`, it fills its own row of `by_matrices`.
+
+    That flag is no compile-time constant, so each sum for a matrix lies in a branch of its own.
+    Otherwise the assembler puts them all off to the loop's end, and spills their operands.
+    """
     TAPS: tl.constexpr = 27 if SIDE == 3 else 25
     COUNT: tl.constexpr = TAPS - 1
     FEATURES: tl.constexpr = COUNT + MEMORY + 1
@@ -150,33 +158,35 @@ def flux_backward_kernel(
         flows = is_open & (tap < TAPS)
         by_flux = tl.load(by_out + place, own) - tl.load(by_out + far, flows)
         by_flux = tl.where(flows, by_flux * (1.0 / TAPS), 0.0)
+        if learns:
+            by_synthesis = _add_outer(by_synthesis, by_flux, conducted)
         by_responses = _transposed(synthesis, COUNT, TAPS, COUNT, by_flux, WIDTH) * conductance
         by_ratios = by_responses * conducted * ratios * -2.0
-        by_kept = tl.load(by_new_memory + memory_at, is_kept, 0.0)
-        if by_matrices is not None:
-            by_synthesis = _add_outer(by_synthesis, by_flux, conducted)
+        if learns:
             by_decode = _add_outer(by_decode, by_ratios, hidden)
-            by_remember = _add_outer(by_remember, by_kept, hidden)
             by_decode_bias += tl.sum(by_ratios, 1)
+        by_kept = tl.load(by_new_memory + memory_at, is_kept, 0.0)
+        if learns:
+            by_remember = _add_outer(by_remember, by_kept, hidden)
             by_remember_bias += tl.sum(by_kept, 1)
 
         by_hidden = _transposed(decode, HIDDEN + 1, COUNT, HIDDEN, by_ratios, HIDDEN_ROWS)
         by_hidden += _transposed(remember, HIDDEN + 1, MEMORY, HIDDEN, by_kept, HIDDEN_ROWS)
         by_hidden = tl.where(hidden > 0, by_hidden, 0.0)
-        if by_matrices is not None:
+        if learns:
             by_encode = _add_outer(by_encode, by_hidden, sizes)
             by_encode_bias += tl.sum(by_hidden, 1)
-            if memory is not None:
-                by_recall = _add_outer(by_recall, by_hidden, near)
         if memory is not None:
             found = _transposed(encode + COUNT, FEATURES, HIDDEN, MEMORY, by_hidden, MEMORY_ROWS)
             tl.store(by_near + memory_at, found, is_kept)
+            if learns:
+                by_recall = _add_outer(by_recall, by_hidden, near)
 
         by_sizes = _transposed(encode, FEATURES, HIDDEN, COUNT, by_hidden, WIDTH)
         by_sizes = tl.where((sizes < LARGEST_FEATURE) & (responses != 0), by_sizes, 0.0)
         tl.store(by_inverse + at, tl.sum(by_sizes * tl.abs(responses), 0)[None, :], own)
         by_responses += tl.where(responses < 0, -by_sizes, by_sizes) * unit
-        if by_matrices is not None:
+        if learns:
             by_analysis = _add_outer(by_analysis, by_responses, rises)
         found = tl.where(
             is_open, _transposed(analysis, SEEN, COUNT, SEEN, by_responses, WIDTH), 0.0
@@ -184,7 +194,7 @@ def flux_backward_kernel(
         tl.store(by_rises + (sample * SEEN + tap) * size + place, found, own & (tap < SEEN))
         start += BLOCK
 
-    if by_matrices is not None:
+    if learns:
         DECODED: tl.constexpr = (COUNT + MEMORY) * (HIDDEN + 1)
         out = by_matrices + program * (COUNT * SEEN + HIDDEN * FEATURES + DECODED + TAPS * COUNT)
         _store(out, SEEN, COUNT, SEEN, by_analysis)
@@ -269,12 +279,13 @@ def stage_gradients(
     blocks = max(triton.cdiv(programs_for(u, FLUX_BLOCK), _MOST_PROGRAMS), _LEAST_BLOCKS)
     programs = programs_for(u, blocks * FLUX_BLOCK)
     lengths = [math.prod(shape[-2:]) for shape in shapes[:4]]
-    parts = u.new_empty(programs, sum(lengths)) if any(wanted[5:9]) else None
+    learns = int(any(wanted[5:9]))
+    parts = u.new_empty(programs if learns else 1, sum(lengths))
     by_rises, by_inverse = u.new_empty(len(u), seen, *u.shape[2:]), u.new_empty(u.shape)
     by_near = None if memory is None else memory.new_empty(memory.shape)
     tensors = (*inputs, by_out, by_new_memory, by_rises, by_near, by_inverse, parts)
     settings = constants | {"BLOCK": FLUX_BLOCK, "num_warps": _WARPS}
-    gpu.launch(flux_backward_kernel, programs, *tensors, *numbers, blocks, **settings)
+    gpu.launch(flux_backward_kernel, programs, *tensors, *numbers, blocks, learns, **settings)
 
     programs = programs_for(u, SUM_BLOCK)
     by_u, by_x, by_fidelity = u.new_empty(u.shape), u.new_empty(u.shape), u.new_empty(programs)
@@ -291,7 +302,7 @@ def stage_gradients(
         gpu.launch(pool_backward_kernel, programs * channels, *tensors, *numbers[:3], **settings)
 
     by_matrices: list[Tensor | None] = [None] * 4
-    if parts is not None:
+    if learns:
         by_sample = parts.unflatten(0, (len(u), -1)).sum(1).split(lengths, 1)
         by_matrices = [
             part.flatten() if part.numel() == matrix.numel() else part.sum(0)
