@@ -121,7 +121,6 @@ def flux_backward_kernel(
     tap, channel = tl.arange(0, WIDTH)[:, None], tl.arange(0, MEMORY_ROWS)[:, None]
     image, valid, by_out = image + sample * size, valid + sample * size, by_out + sample * size
     encode, synthesis = encode + sample * encode_sample, synthesis + sample * synthesis_sample
-    remember = decode + COUNT * (HIDDEN + 1)
 
     by_analysis = tl.zeros((WIDTH, WIDTH), tl.float32)
     by_encode = tl.zeros((HIDDEN_ROWS, WIDTH), tl.float32)
@@ -133,6 +132,11 @@ def flux_backward_kernel(
     by_decode_bias = tl.zeros((WIDTH,), tl.float32)
     by_remember_bias = tl.zeros((MEMORY_ROWS,), tl.float32)
     while start < stop:
+        # `zero` keeps the compiler from computing every weight's address before the loop, and
+        # holding them all in registers.
+        zero = (start < 0).to(tl.int32)
+        analysis, encode, decode = analysis + zero, encode + zero, decode + zero
+        synthesis, remember = synthesis + zero, decode + COUNT * (HIDDEN + 1)
         place = start + tl.arange(0, BLOCK)[None, :]
         own, memory_at = place < size, (sample * MEMORY + channel) * size + place
         takes_part, is_kept = tl.load(valid + place, own, 0) != 0, own & (channel < MEMORY)
