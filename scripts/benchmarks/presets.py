@@ -15,6 +15,7 @@ from sizes import cases, grid, length
 import torchdiff as td
 
 _IMPORTS = "import torch, torchdiff as td\n"
+_AVX512 = {"OPENBLAS_CORETYPE": "SkylakeX"}  # the environment may hold NumPy to AVX2
 _AVX2 = {
     "NUMBA_CPU_NAME": "haswell",
     "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+f16c,+bmi,+bmi2",
@@ -91,7 +92,9 @@ def matrix_rate(options: Namespace) -> None:
     product = Statement(f"import numpy as np\na = np.ones(({side}, {side}), np.float32)", "a @ a")
     stages = _layer("mri", sigma=1.0)
     flags = Path("/proc/cpuinfo").read_text().split()
-    sets = {"AVX-512": {}, "AVX2": _AVX2} if "avx512f" in flags else {"The processor's own": {}}
+    sets = (
+        {"AVX-512": _AVX512, "AVX2": _AVX2} if "avx512f" in flags else {"The processor's own": {}}
+    )
     jobs = {
         f"{name} {kind}": job._replace(variables=sets[name])
         for name in cases(sets)
