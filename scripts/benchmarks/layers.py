@@ -71,7 +71,7 @@ def _survey(options: Namespace, shape: tuple[int, ...], learn: bool) -> list[lis
         job = _job(layer, usual)
         job()  # which loads or compiles its kernels
         _, first, memory = once(job, options.device)
-        seconds = min(first, medians({"": job}, 1)[""])
+        seconds = first if first > 0.25 else medians({"": job}, 1)[""]
         _, longer, most = once(_job(layer, large), options.device)
         ratios = [memory / usual[0].nbytes, longer / seconds, most / max(memory, 1)]
         if not learn:

@@ -7,6 +7,7 @@ the sidecar and DICOM's tags by the old grid and the new.
 import contextlib
 import dataclasses
 import itertools
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -81,7 +82,10 @@ def derived(image: Source, done: Result) -> Source:
 
 def write_report(done: Result, path: Path, draft: Path) -> None:
     if path.suffix.lower() == ".png":
-        done.draw(done.comparison).savefig(draft, format="png")
+        figure = done.draw(done.comparison)
+        with warnings.catch_warnings():  # the font may lack the letters of a file's name
+            warnings.filterwarnings("ignore", "Glyph .* missing from")
+            figure.savefig(draft, format="png")
     else:
         draft.write_text(page(done.comparison), "utf-8")
 

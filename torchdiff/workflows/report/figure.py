@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import textwrap
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -25,9 +24,6 @@ from torchdiff.workflows.report.viewer import sentence
 from torchdiff.workflows.text import plain
 
 Panel = Callable[[Axes], object]
-
-# A file name in a script that the font lacks is no reason for a warning.
-warnings.filterwarnings("ignore", "Glyph .* missing from")
 
 
 class View(NamedTuple):
