@@ -1,14 +1,15 @@
 """Series of several volumes, vendors' habits, and whole exports."""
 
+import gzip
 import os
 import subprocess
 import sys
 import tempfile
 import zipfile
+from io import BytesIO
 from pathlib import Path
 
 import dcm2niix
-import nibabel as nib
 import numpy as np
 import pydicom
 import pytest
@@ -122,14 +123,10 @@ def by_dcm2niix(folder, tmp_path):
 
 
 def test_a_siemens_mosaic_is_read_as_dcm2niix_does_and_written_back(tmp_path):
-    files = [
-        pydicom.dcmread(
-            nib.openers.Opener(
-                bundled("nibabel", "nicom", "tests", "data", f"siemens_dwi_{b}.dcm.gz")
-            ).fobj
-        )
-        for b in (0, 1000)
+    packed = [
+        bundled("nibabel", "nicom", "tests", "data", f"siemens_dwi_{b}.dcm.gz") for b in (0, 1000)
     ]
+    files = [pydicom.dcmread(BytesIO(gzip.decompress(path.read_bytes()))) for path in packed]
     for seed, dataset in enumerate(files):
         dataset.PixelData = (
             np.random.default_rng(seed).integers(0, 999, (896, 896), np.uint16).tobytes()

@@ -96,6 +96,9 @@ def describe(path: Path) -> tuple[Any, Scan]:
         notes = [
             record.getMessage() for record in records if "pixdim[1,2,3]" in record.getMessage()
         ]
+    if parrec:  # nibabel leaves the REC file open, but can as well open it for each read
+        image.dataobj.file_like.close()
+        image.dataobj.file_like = image.file_map["image"].filename
     scan = with_companions(outline(image, sidecar(path, notes), notes), path)
     if type(image.dataobj) is nib.arrayproxy.ArrayProxy:
         file = Path(image.file_map["image"].filename)
