@@ -61,12 +61,12 @@ def test_nothing_keeps_a_task_and_its_arrays_alive_afterwards():
 
 _FORK = """
 import os, signal, torch
-from torchdiff.kernels.threads import share_out
+from torchdiff.kernels.threads import run_in_chunks
 torch.set_num_threads(2)
-share_out(lambda start, stop: None, 2, 10**9)
+run_in_chunks(lambda start, stop: None, 2, 10**9)
 if not (child := os.fork()):
     signal.alarm(30)
-    share_out(lambda start, stop: None, 2, 10**9)
+    run_in_chunks(lambda start, stop: None, 2, 10**9)
     os._exit(int(torch.ones(10**6).sum() != 10**6))
 print(os.waitpid(child, 0)[1], torch.get_num_threads())
 """

@@ -26,7 +26,7 @@ def test_the_kernel_finds_what_the_tensors_do(shape, dtype, scale, whole, flaw, 
     x = x.round() if whole else x
     if flaw not in (None, "mask"):
         x[..., : shape[-1] // 4] = flaw
-    image = checked_image(x, mask=randn(*shape) > -1.5 if flaw == "mask" else None)
+    image = checked_image(x, mask=randn(1, 1, *shape) > -1.5 if flaw == "mask" else None)
     fused, plain = (measure(voxels_of(image), "white", use) for use in (True, False))
     assert fused.numpy() == pytest.approx(plain.numpy(), rel=1e-6, abs=0)
 
