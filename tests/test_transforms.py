@@ -173,7 +173,7 @@ def test_a_scan_goes_to_its_acquisition_grid_and_back():
     x, transform = zero_filled(), Diffuse(AcquisitionGrid())
     small = transform(monai.data.MetaTensor(x))
     np.testing.assert_allclose(small.shape[1:], (33, 35, 24), atol=2)
-    np.testing.assert_allclose(small.pixdim * np.array(small.shape[1:]), x.shape[1:])
+    np.testing.assert_allclose(np.array(small.pixdim.tolist()) * small.shape[1:], x.shape[1:])
     back = transform.inverse(small)
     assert rms(back.as_tensor() - x) < 2 and np.allclose(back.affine, np.eye(4))
     close(transform(X[0]), X[0], 0)
