@@ -98,13 +98,14 @@ def _padding(values: Tensor, least: Scalar, axes: Sequence[int]) -> np.ndarray:
     booleans."""
     array = values.numpy()
     padding = (array == 0) | (array == torch.as_tensor(least, dtype=values.dtype).numpy(force=True))
-    for axis in axes:
-        planes = padding.swapaxes(0, axis + 2)
-        planes[:-1] &= planes[1:]
-        planes[-1] = False
-    for axis in axes if padding.any() else ():
-        planes = padding.swapaxes(0, axis + 2)
-        planes[1:] |= planes[:-1]
+    # Shifting the flat array is fast however short its rows. The last plane stops any wrapping.
+    padding = np.ascontiguousarray(padding)
+    flat, steps = padding.reshape(-1), [math.prod(padding.shape[axis + 3 :]) for axis in axes]
+    for axis, step in zip(axes, steps, strict=True):
+        flat[:-step] &= flat[step:]
+        padding.swapaxes(0, axis + 2)[-1] = False
+    for step in steps if padding.any() else ():
+        flat[step:] |= flat[:-step]
     return padding
 
 

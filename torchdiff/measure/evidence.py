@@ -208,7 +208,7 @@ def _width(changes: Tensor, tissue: Tensor, spacing: Sequence[float]) -> float:
     for axis in axes[:2]:
         size = tissue.shape[axis] - 1
         both = tissue.narrow(axis, 0, size) & tissue.narrow(axis, 1, size)
-        a, b = (changes.narrow(axis + 2, start, size)[..., both] for start in (0, 1))
+        a, b = (changes.narrow(axis + 2, start, size) * both for start in (0, 1))
         found = (a * b).sum() / (a.square().sum() * b.square().sum()).sqrt()
         correlation = float(found.nan_to_num(0).clamp(1e-9, 0.999))
         widths.append(spacing[axis] * math.sqrt(-2 * math.log(2) / math.log(correlation)))

@@ -5,6 +5,7 @@ import torch
 
 from tests.helpers import close, randn
 from torchdiff.measure.noise import marchenko_pastur as law
+from torchdiff.measure.noise import spectra_cpu
 from torchdiff.schemes.joint import cpu, equations
 
 CASES = [((7, 10, 11), (0, 1, 2)), ((3, 17, 16), (1, 2)), ((15, 9), (0, 1)), ((250,), (0,))]
@@ -38,3 +39,20 @@ def test_window_statistics(shape, axes, volumes, monkeypatch):
     monkeypatch.setattr(law, "concrete", lambda x: False)
     for own, expected in zip(found[2:], law.take_windows(x, valid, axes)[2:], strict=True):
         torch.testing.assert_close(own, expected)
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 21, 40])
+def test_the_kernel_finds_the_eigenvalues_that_lapack_finds(size):
+    generator = torch.Generator().manual_seed(size)
+    values = torch.randn(8, 37, size, 60, generator=generator, dtype=torch.float64)
+    values[1] *= torch.logspace(0, -8, size).unsqueeze(1)  # graded
+    values[2] += 1e4 * values[2, :, :1]  # one strong signal
+    values[3, :, ::3] = 0  # blank volumes
+    values[4, :, :, 2:] = 0  # fewer voxels than volumes
+    values[5] = values[5, :, :1].clone() * torch.logspace(-30, 30, 37).reshape(-1, 1, 1)  # copies
+    values[6] = torch.eye(size, 60) * values[6, :, :, :1].round()  # diagonal, with ties
+    values[7, ::2] = 0
+    covariance = values @ values.mT
+    expected = torch.linalg.eigvalsh(covariance)
+    error = (spectra_cpu.eigenvalues(covariance) - expected).abs()
+    assert (error <= 1e-14 * expected.sum(2, keepdim=True)).all()

@@ -140,11 +140,21 @@ def fit(eigenvalues: Tensor, samples: Tensor, nulls: Tensor) -> Fit:
     such as their mean, leaves an eigenvalue that is small but not null. Skipping it then uncovers a
     far longer run that fits the law.
     """
-    total = eigenvalues.shape[2]
     best = _run_after(eigenvalues, samples, nulls.unsqueeze(1).expand_as(samples))
+    if not concrete(eigenvalues):
+        return _after_skipping(eigenvalues, samples, best)
+    # A run of half of the eigenvalues cannot be doubled, and most windows have one.
+    short = 2 * best.length < eigenvalues.shape[2]
+    own = Fit(*[each[short].unsqueeze(0) for each in best])
+    found = _after_skipping(eigenvalues[short].unsqueeze(0), samples[short].unsqueeze(0), own)
+    return Fit(*[old.masked_scatter(short, new) for old, new in zip(best, found, strict=True)])
+
+
+def _after_skipping(eigenvalues: Tensor, samples: Tensor, best: Fit) -> Fit:
+    """Replace a fit wherever skipping a few more eigenvalues gives a run over twice as long."""
+    total, nulls = eigenvalues.shape[2], best.skipped
     for more in range(1, min(total // 4, _MOST_SKIPPED) + 1):
-        skipped = (nulls + more).clamp_max(total - 1).unsqueeze(1).expand_as(samples)
-        other = _run_after(eigenvalues, samples, skipped)
+        other = _run_after(eigenvalues, samples, (nulls + more).clamp_max(total - 1))
         better = other.length > (2 * best.length).clamp_min(ENOUGH)
         best = Fit(*[new.where(better, old) for new, old in zip(other, best, strict=True)])
     return best

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdiff.core.image import Image, keep, trailing
 from torchdiff.core.piecewise import piecewise
-from torchdiff.core.runtime import full_precision
+from torchdiff.core.runtime import concrete, full_precision
 from torchdiff.measure.noise import marchenko_pastur as law
 from torchdiff.measure.noise import texture
 from torchdiff.measure.noise.cells import Grid
@@ -71,6 +71,10 @@ def series_noise(groups: Iterable[Image], estimator: int | None = None) -> Serie
 
 def in_every_volume(where: Tensor) -> Tensor:
     """The voxels that every volume has, in one channel. A volume with none does not count."""
+    if concrete(where):  # NumPy reduces booleans many times faster
+        array = where.numpy()
+        blank = ~array.any(tuple(range(2, array.ndim)), keepdims=True)
+        return torch.from_numpy((array | blank).all(1, keepdims=True))
     empty = trailing(where.flatten(2).any(2).logical_not(), where)
     return (where | empty).all(1, keepdim=True)
 
@@ -78,10 +82,8 @@ def in_every_volume(where: Tensor) -> Tensor:
 @torch.no_grad()
 def _group_noise(image: Image, estimator: int | None) -> SeriesNoise:
     tissue, count = image.tissue(), image.values.shape[1]
-    x, valid = (
-        piecewise(keep, tissue, image.values.detach()),
-        in_every_volume(tissue) & tissue.any(1, keepdim=True),
-    )
+    x = piecewise(keep, tissue, image.values.detach())
+    valid = in_every_volume(tissue) & tissue.any(1, keepdim=True)
     with full_precision(x):
         spectra = spectra_of(x, valid, image.axes)
     windows, on_grid, grid = spectra.windows, spectra.on_grid, spectra.windows.grid

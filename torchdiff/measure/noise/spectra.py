@@ -9,13 +9,11 @@ from torch import Tensor
 from torchdiff.core import symmetric
 from torchdiff.core.image import trailing
 from torchdiff.core.runtime import concrete
-from torchdiff.kernels.threads import run_in_chunks
 from torchdiff.measure.noise import marchenko_pastur as law
 from torchdiff.measure.quantile import quantile
 
 _VOXELS_A_VOLUME, _LEAST_VOXELS = 1.5, 24  # what a window must have inside the mask
 # The fraction of the windows, the flattest, in which a volume's own noise is measured.
-_WINDOWS_AT_ONCE = 256  # torch copies them, and this many stay in the cache
 _FLATTEST = 0.1
 _COPY = 1e-3  # a volume that the others predict to within this fraction of its variance is a copy
 _NULL = 1e-6  # an eigenvalue under this fraction of the largest is rounding
@@ -92,17 +90,11 @@ def _levels(windows: law.Windows, usable: Tensor) -> Tensor:
 
 
 def _eigenvalues(covariance: Tensor) -> Tensor:
-    """`symmetric.eigenvalues` on all threads. On the CPU torch takes one matrix after another."""
     if not concrete(covariance):
         return symmetric.eigenvalues(covariance)
-    parts = {}
+    from torchdiff.measure.noise import spectra_cpu
 
-    def task(start: int, stop: int) -> None:
-        pieces = covariance[:, start:stop].split(_WINDOWS_AT_ONCE, 1)
-        parts[start] = torch.cat([symmetric.eigenvalues(piece) for piece in pieces], 1)
-
-    run_in_chunks(task, covariance.shape[1], covariance.numel())
-    return torch.cat([parts[start] for start in sorted(parts)], 1)
+    return spectra_cpu.eigenvalues(covariance)
 
 
 def _null_directions(eigenvalues: Tensor, usable: Tensor) -> Tensor:

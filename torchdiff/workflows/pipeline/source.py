@@ -26,6 +26,9 @@ def outline(scan: Scan, shape: Sequence[int], dtype: torch.dtype | None = None) 
     return scan.with_image(empty.expand(*shape))
 
 
+_SMALL_VOLUME = 2**18  # voxels; up to this size, one read costs less than those of a few planes
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Source:
     header: Scan
@@ -90,8 +93,8 @@ class Source:
         return Source.of(scan, self.name)
 
     def pick(self, volume: int, indices: Sequence[Index]) -> Tensor:
-        """The voxels where the indexed planes cross. It holds one whole plane at a time."""
-        if self.in_memory:
+        """The voxels where the indexed planes cross. A large volume is read plane by plane."""
+        if self.in_memory or self.shape[1:].numel() <= _SMALL_VOLUME:
             return select(self.read(volume), indices)
         *within, across = indices
         needed, order = torch.arange(self.depth)[across].unique(return_inverse=True)
