@@ -1,4 +1,4 @@
-"""Counters by which threads inside a kernel share out work and wait for each other."""
+"""Atomic counters with which the threads in a kernel divide their work and wait for each other."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ from torchdiff.kernels.aliases import Intrinsic
 
 @intrinsic
 def read(typing: Context, counter: types.Type) -> Intrinsic:
-    """The count. All that a thread wrote before it raised the count that far is visible too."""
+    """Return the counter, with acquire ordering: what was written before it rose is visible too."""
 
     def lower(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]

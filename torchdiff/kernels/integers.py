@@ -26,7 +26,7 @@ _ADDS_PAIRS = platform.machine().lower() in ("x86_64", "amd64")
 SEGMENT = HALF
 """Adjacent voxels that are loaded together."""
 SEGMENTS = 8 if FULL == 16 else 2 if _ADDS_PAIRS else 1
-"""In a batch: as many as leave the sums of two rows in registers."""
+"""The number of segments in a batch: the most for which two rows' sums fit in registers."""
 BATCH = SEGMENTS * SEGMENT
 
 load_batch, splat_batch = sources(BATCH)
@@ -124,7 +124,7 @@ def _paired(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, half: int) -> ir.Va
 
 @intrinsic
 def rounded_pair(typing: Context, a: types.Type, b: types.Type) -> Intrinsic:
-    """The nearest whole numbers, which must fit into 16 bits."""
+    """Return two vectors rounded to whole numbers, which must fit into 16 bits, as packed pairs."""
 
     def emit(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
         a, b = (builder.fadd(each, filled(a.type, _ROUNDER), flags=FUSE) for each in (a, b))
@@ -172,7 +172,7 @@ def _load_segment(builder: ir.IRBuilder, place: ir.Value) -> ir.Value:
 
 @intrinsic
 def gather(typing: Context, memory: types.Type, batch: types.Type) -> Intrinsic:
-    """The values of a batch, whose segments start so far past `memory`."""
+    """Load a batch, whose segments start at the given offsets from `memory`."""
 
     def emit(builder: ir.IRBuilder, memory: ir.Value, batch: ir.Value) -> ir.Value:
         places = _segments(builder, memory, batch)

@@ -84,7 +84,7 @@ def vector_at(builder: ir.IRBuilder, vector: ir.VectorType, args: Sequence[ir.Va
 
 
 def sources(lanes: int) -> tuple[Any, Any]:
-    """`load` and `splat` for vectors of so many lanes."""
+    """Return `load` and `splat` for vectors with this number of lanes."""
 
     @intrinsic
     def load(typing: Context, memory: types.Type, index: types.Type) -> Intrinsic:

@@ -48,7 +48,7 @@ class Layer(WithOptions):
     _Options: ClassVar[Any] = None
     """For a built-in scheme: the named tuple of its options, which has a `check` method."""
     _call_keywords: ClassVar[tuple[str, ...] | None] = ("sigma",)
-    """What `_solve` takes after the image and `record`; None if it takes any keyword."""
+    """The keywords that `_solve` takes after the image and `record`; None if it takes any."""
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)

@@ -64,7 +64,8 @@ def air_statistics(
 def block_statistics(
     x: Tensor, valid: Tensor, inverse: Tensor, axes: Sequence[int]
 ) -> Sequence[Tensor]:
-    """`air.block_statistics` in float32. It sums in another order, and so rounds otherwise."""
+    """Return `air.block_statistics` in float32. It sums in another order, so it rounds
+    differently."""
     sides = [2 ** PYRAMID_LEVELS[len(axes)] if axis in axes else 1 for axis in range(x.ndim - 2)]
     missing = (1,) * (5 - x.ndim)
     shape, steps = (*missing, *x.shape[2:]), (*missing, *sides)

@@ -138,7 +138,7 @@ def filtered(image: Image, noise: Sigma, backend: str, options: Options) -> Tens
 
 
 def _may_round(x: Tensor, backend: str, options: Options) -> bool:
-    """Whether the CPU kernels that round otherwise than earlier releases may be used."""
+    """Return whether the CPU kernels that round differently from earlier releases may be used."""
     return options.precision is not None and backend == "fused" and x.dtype == torch.float32
 
 

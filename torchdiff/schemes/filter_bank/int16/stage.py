@@ -1,7 +1,8 @@
 """One stage of the learned stencils, with its four matrix products in 16-bit integers.
 
 Each voxel has two scales of its own: one for its differences, and one for its network's inputs. So
-rounding errors are relative to the contrast around the voxel. All between the products is float32.
+rounding errors are relative to the contrast around the voxel. Everything between the products is
+float32.
 """
 
 import math
@@ -50,12 +51,12 @@ from torchdiff.schemes.filter_bank.int16.window import (
 )
 
 _NORM = 32000.0  # with its rounding errors, a vector of this norm stays below 2^15
-# The sum of a voxel's squared differences, in sigmas. Beyond the most, it conducts nothing.
+# Limits on the sum of a voxel's squared differences, in sigmas. Above them it has no flux.
 _LEAST_SQUARES, _MOST_SQUARES = 1e-30, 1e36
 
 
 def work_size(sizes: Sizes) -> int:
-    """How many values `take_stage` needs to work in."""
+    """Return the size of the working memory that `take_stage` needs, in values."""
     return BATCH * (2 * (sizes.taps + sizes.responses + sizes.channels) + sizes.hidden)
 
 
@@ -72,7 +73,7 @@ def take_stage(
     sizes: Sizes,
     work: Pointer,
 ) -> None:
-    """Take a stage at the segments of a plane that begin at `starts`, which fill whole batches.
+    """Run a stage on the segments of a plane that begin at `starts`, which fill whole batches.
 
     The new image lacks the fluxes from other voxels, which are summed apart from it.
     """

@@ -2,7 +2,7 @@
 
 Each step has two phases. In the first a plane is read in, and the planes that have had all their
 fluxes are completed. In the second every stage takes its plane, and a plane of the result is
-written out. A task is one of these on one band of rows. Fluxes reach into the neighbouring bands,
+written out. A task is one of these on one band of rows. Fluxes extend into the neighbouring bands,
 so an odd band takes each phase after its two even neighbours. Threads take the tasks in a fixed
 order, and the result does not depend on their number. Segments without a valid voxel are skipped.
 """
@@ -28,6 +28,7 @@ from torchdiff.schemes.filter_bank.equations import Sweep, Weights
 from torchdiff.schemes.filter_bank.int16.stage import take_stage, work_size
 from torchdiff.schemes.filter_bank.int16.weights import Quantised, quantised
 from torchdiff.schemes.filter_bank.int16.window import (
+    HALO,
     IMAGE,
     INFLOW,
     INVERSE,
@@ -36,7 +37,6 @@ from torchdiff.schemes.filter_bank.int16.window import (
     NEW_IMAGE,
     NEW_MEMORY,
     PLANE,
-    REACH,
     SECOND_INFLOW,
     SIZE,
     SLOTS,
@@ -50,13 +50,13 @@ from torchdiff.schemes.filter_bank.int16.window import (
     window_for,
 )
 
-_PATIENCE = 100_000  # looks at the counters, after which a waiting thread lets others run
+_PATIENCE = 100_000  # polls of the counters, after which a waiting thread yields
 _TURN = 1024  # tasks, after which Python may handle an interrupt
 _LINE = 8  # counters lie a cache line apart
 
 
 class Volumes(NamedTuple):
-    """Each has three axes. The memories have one more in front, which is empty if there is none."""
+    """The kernel's volumes, each with three axes. A memory has channels in front, possibly none."""
 
     x: Array
     valid: Array
@@ -80,7 +80,7 @@ def filter_bank(
     work: Array,
     indices: Array,
 ) -> bool:
-    """Take tasks that are ready, for a while. Returns whether none is left.
+    """Run up to `_TURN` tasks that are ready, and return whether none is left.
 
     `counters` has the number of tasks handed out, and then how many each band has had done.
     """
@@ -103,7 +103,7 @@ def filter_bank(
 
         stage, z = pointer(stages, index * stages.shape[1]), step - stages[index, LAG]
         if phase % 2 == 0:
-            z = step if index == last else z - 1 - stage[REACH]
+            z = step if index == last else z - 1 - stage[HALO]
         if 0 <= z < layout.extent:
             row = 0 if phase % 2 == 0 and index == last else index
             for k in range(table.shape[1]):

@@ -23,10 +23,10 @@ FIDELITY, RESPONSE, GAIN, RATIO, MEMORY, FLUX, BIASES = range(7)
 
 
 class Sizes(NamedTuple):
-    """Each is even."""
+    """The dimensions of a stage's matrices. Each is even."""
 
     taps: int
-    """Without the centre, whose difference is always zero."""
+    """The number of taps without the centre, whose difference is always zero."""
     responses: int
     hidden: int
     channels: int
@@ -83,7 +83,7 @@ def _quantised(arrays: tuple[tuple[bytes, Integers], ...], order: Integers) -> Q
 
 
 def _rounded(matrices: Array, input_norm: Array | float, axes: Integers) -> tuple[Array, Array]:
-    """Whole numbers, and the greatest scale over `axes` at which they and their sums fit."""
+    """Return the values scaled and rounded, and the greatest scale at which no sum overflows."""
     room = 0.999 * 2.0**31 / input_norm - math.sqrt(matrices.shape[2])
     by_sums = np.linalg.norm(matrices, axis=2, keepdims=True) / room
     excess = np.maximum(by_sums, np.abs(matrices) / 32767).max(axes, keepdims=True)

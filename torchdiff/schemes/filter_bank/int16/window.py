@@ -19,16 +19,17 @@ from torchdiff.schemes.filter_bank.equations import POOL, side_of
 from torchdiff.schemes.filter_bank.int16.weights import Sizes
 
 IMAGE, MEMORY, SOURCE, INVERSE, NEW_IMAGE, NEW_MEMORY, INFLOW, SECOND_INFLOW, TAPS = range(9)
-"""A stage's places: its input, the sweep's input and 1 / sigma, its output, and the sums of the
-fluxes from other voxels. From `TAPS` on follow the taps in the image, the same in those sums, the
-memories to pool, and what to prefetch."""
+"""Indices into a stage's table of addresses: its input, the sweep's input and 1 / sigma, its
+output, and the sums of the fluxes from other voxels. From `TAPS` on follow the taps in the image,
+the same in those sums, the memories to pool, and what to prefetch."""
 
-LAG, REACH, POOLED, WRITTEN, PREFETCHED = range(5)
-"""A stage's numbers: how many planes it lies behind the newest, how many planes its fluxes reach,
-and the counts of memories to pool, of channels to write, and of places to prefetch."""
+LAG, HALO, POOLED, WRITTEN, PREFETCHED = range(5)
+"""Indices into a stage's row of counts: the planes by which it lags behind the newest, its fluxes'
+halo in planes, and the numbers of memories to pool, channels to write and places to prefetch.
+"""
 
 START, SLOTS, SIZE, PLANE = range(4)
-"""A place for the plane z is START + (z + PLANE) % SLOTS * SIZE."""
+"""The four numbers of a place. Its address for plane z is START + (z + PLANE) % SLOTS * SIZE."""
 
 
 class Layout(NamedTuple):
@@ -40,12 +41,12 @@ class Layout(NamedTuple):
     extent: int
     """The depth, and the empty planes after it that stages look at."""
     stride: int
-    """From one row to the next."""
+    """The offset from one row to the next."""
     height: int
-    """Of a band of rows, which is what a thread takes at a time."""
+    """The number of rows in a band, which is what a thread takes at a time."""
     bands: int
     pitch: int
-    """From one plane or channel to the next."""
+    """The offset from one plane or channel to the next."""
     spare: int
     """A segment in the margin, far from all voxels, with which batches are filled up."""
     pooled: int
@@ -55,11 +56,11 @@ class Layout(NamedTuple):
 class Window(NamedTuple):
     layout: Layout
     stages: Array
-    """A row of numbers for each stage, and one more for the result."""
+    """A row of counts (see `LAG`) for each stage, and one more for the result."""
     places: Array
-    """Likewise, each place being four numbers."""
+    """A row of places (see `IMAGE` and `START`) for each stage, and one more for the result."""
     images: int
-    """So many values at the window's start must be NaN at first, and the others 0."""
+    """The number of values at the window's start that begin as NaN. The others begin as 0."""
     size: int
 
 
@@ -73,7 +74,7 @@ class _Ring(NamedTuple):
 
 
 def is_swapped(shape: Sequence[int], rank: int) -> bool:
-    """The window rolls along the longer of a volume's first two axes, which makes it smaller."""
+    """Return whether the window rolls along the second axis. Taking the longer makes it smaller."""
     return rank == 3 and shape[1] > shape[0]
 
 
@@ -100,12 +101,13 @@ def _taps(rank: int, dilation: int, swapped: bool, count: int) -> list[Integers]
 
 
 def _layout(shape: Integers, rank: int, dilation: int, looks_across: bool) -> Layout:
-    """The bands do not depend on the number of columns, so slabs of those round as the whole."""
+    """Return the layout. The bands do not depend on the columns, so slabs round as the whole
+    does."""
     swapped = is_swapped(shape, rank)
     depth, rows, columns = (shape[1], shape[0], shape[2]) if swapped else shape
     gap = max(POOL, side_of(rank) // 2 * dilation)
     stride = columns + gap
-    # Tall bands are read ahead better. Two bands must not reach the same row between them.
+    # Tall bands are read ahead better. Two bands must not write to the same row between them.
     height = SEGMENT * max(2, min(math.ceil(rows / 64), 4), math.ceil(2 * (gap + 1) / SEGMENT))
     height = min(height, SEGMENT * math.ceil(rows / SEGMENT))
     bands = math.ceil(rows / height)
@@ -120,16 +122,19 @@ def _layout(shape: Integers, rank: int, dilation: int, looks_across: bool) -> La
 def window_for(
     shape: Integers, rank: int, dilations: Integers, sizes: Sizes, inherits: bool, hands_on: bool
 ) -> Window:
-    """`inherits` and `hands_on` say whether there is a memory before and after the stages."""
+    """Return the window's tables.
+
+    `inherits` and `hands_on`: whether a memory comes in and goes out.
+    """
     looks_across = sizes.taps > sizes.responses
     layout, count = _layout(shape, rank, max(dilations), looks_across), len(dilations)
-    # In planes: how far each stage's taps, fluxes and pooling reach. The result comes last.
+    # The halos, in planes, of each stage's taps, fluxes and pooling. The result comes last.
     looks = [*(dilations if rank == 3 else [int(looks_across)] * count), 0]
-    reaches = [look * (rank == 3) for look in looks]
+    halos = [look * (rank == 3) for look in looks]
     pools = [POOL * (rank == 3)] * count + [0]
     # With one plane more than it needs, a stage can run at the same time as the one before it.
     delays = [max(looks[0], pools[0] * inherits)]
-    delays += [max(looks[k] + reaches[k - 1], pools[k]) + 1 for k in range(1, count + 1)]
+    delays += [max(looks[k] + halos[k - 1], pools[k]) + 1 for k in range(1, count + 1)]
     lags = list(itertools.accumulate(delays))
 
     end = first = SEGMENT - 2 * layout.spare
@@ -143,7 +148,7 @@ def window_for(
     images = [ring(max(lags[-1], lags[0] + looks[0]) + 1)]
     images += [ring(delays[k] + looks[k] + 1) for k in range(1, count + 1)]
     after_images, inverse = end - first - layout.spare, ring(lags[-1] + 1)
-    inflows = [ring(2 * reach + 1, 1 if rank == 3 else 2) for reach in reaches[:-1]]
+    inflows = [ring(2 * halo + 1, 1 if rank == 3 else 2) for halo in halos[:-1]]
     memories: list[_Ring] = []
     for k, is_held in enumerate([inherits, *[True] * (count - 1), hands_on]):
         if is_held and layout.extent == 1 and k > 2:  # only one stage runs at a time
@@ -161,7 +166,7 @@ def window_for(
             own += [*used, *ahead, own[SOURCE], own[INVERSE]]
             pooled = layout.pooled * bool(memories[k].slots)
             counts = (pooled, sizes.channels * bool(memories[k + 1].slots), len(ahead) + 2)
-        numbers.append((lags[k], reaches[k], *counts))
+        numbers.append((lags[k], halos[k], *counts))
         places.append(own)
     longest = max(map(len, places))
     table = np.array([own + own[:1] * (longest - len(own)) for own in places])
