@@ -49,7 +49,7 @@ def _scan(name, head, random):
         return _hot_spheres(random)
     frames = next((count for start, count in FRAMES.items() if name.startswith(start)), 1)
     if name.startswith("ct_") or "/ct_" in name:
-        clean = _body(28, 24)
+        clean = _body(30, 24)[:, 3:27]
     else:
         clean = head[7:39, 9:45, 18:26] if frames > 1 else head[7:39, 9:45, 10:34]
     decay = (

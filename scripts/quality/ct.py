@@ -26,7 +26,7 @@ def anatomies(data: Path) -> dict[str, Tensor]:
     """Square slices in HU. Averaging the finer scan's pixels in fours lowers its own noise."""
     fine = F.avg_pool3d(td.io.read(data / "ct_abdomen_dicom").image.clamp_min(-1000), (2, 2, 1))
     coarse = td.io.read(data / "ct_abdomen_3mm_HU.nii.gz").image.clamp_min(-1000)
-    coarse = F.pad(coarse, [0, 0, 21, 22, 11, 11], value=-1000)
+    coarse = F.pad(coarse, sizes.grid(0, 0, 21, 22, 11, 11), value=-1000)
     return {"ct_abdomen_dicom": fine, "ct_abdomen_3mm_HU": coarse}
 
 
