@@ -82,6 +82,15 @@ def test_threads_change_nothing(shape, spacing, two_threads):
     close(layer(x, sigma=5.0, spacing=spacing), shared, 0)
 
 
+@pytest.mark.parametrize("spacing", [None, THICK], ids=["volume", "slices"])
+def test_a_batch_that_shares_its_noise_has_the_voxels_of_each_image_alone(spacing, two_threads):
+    layer, x = td.pretrained("mri"), noisy_ball(24, 26, 22) + randn(5, 1, 24, 26, 22).float()
+    profile = td.profile_noise(x[:1])
+    with torch.inference_mode():
+        alone = [layer(one, sigma=profile, spacing=spacing) for one in x.split(1)]
+        close(layer(x, sigma=profile, spacing=spacing), torch.cat(alone), 0)
+
+
 def test_a_slab_with_its_halo_has_the_voxels_of_the_whole():
     layer, x = td.pretrained("mri"), noisy_ball(70, 72, 60)
     close(layer(x[..., 7:54], 5.0)[..., 19:-19], layer(x, 5.0)[..., 26:35], 0)

@@ -30,6 +30,7 @@ from torchdiff.schemes.filter_bank.equations import Sweep, Weights
 from torchdiff.schemes.filter_bank.stabilise import stabilised
 
 _TILE = {"fused": 2**25, "shift": 2**22}  # voxels; these need 90 and 900 bytes each
+_SMALL_BATCH = 2**20  # voxels
 _PATCH = 2**16  # voxels; up to this size, the kernel keeps its states for the backward pass
 
 
@@ -172,7 +173,12 @@ def _change(
         arrangement, weights = _Arrangement(x, spatial, weights.rank), weights.without_neighbours()
     features = None
     if options.conditioning is not None and isinstance(noise, NoiseProfile):
-        features = noise_features(noise, spatial).to(x).expand(*x.shape[:2], -1).flatten(0, 1)
+        features = noise_features(noise, spatial).to(x)
+        # Small images that share their noise, as a series' components do, stay one batch.
+        is_shared = _may_round(x, backend, options) and features.shape[:2] == (1, 1)
+        if not (is_shared and x.numel() <= _SMALL_BATCH):
+            features = features.expand(*x.shape[:2], -1)
+        features = features.flatten(0, 1)
         weights = equations.conditioned(weights, options.conditioning.to(x), features)
 
     diffuse: cycle.Diffuse = functools.partial(in_tiles, backend)

@@ -120,7 +120,8 @@ def _changes(
     fraction = trailing(equations.leading_fraction(locality.excess), locality.inverse)
     # Small components go to the layer as one batch, which shares a single sample's mask and noise.
     is_single = concrete(locality.inverse) and components.shape[0] == 1
-    most = max(_BATCH_VOXELS // locality.inverse.numel(), 1) if is_single else 1
+    doublings = round(math.log2(_BATCH_VOXELS / locality.inverse.numel())) if is_single else 0
+    most = 2 ** max(doublings, 0)  # a power of two divides evenly among threads
     for at in spans(leading, most):
         yield removed(components.volumes(at.start, at.stop)) * (fraction - 1)
     for group in volume_groups(components, _LOCAL_GROUP, leading):

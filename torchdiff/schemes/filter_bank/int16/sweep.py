@@ -7,6 +7,7 @@ so an odd band takes each phase after its two even neighbours. Threads take the 
 order, and the result does not depend on their number. Segments without a valid voxel are skipped.
 """
 
+import functools
 import math
 import time
 from collections.abc import Sequence
@@ -53,6 +54,7 @@ from torchdiff.schemes.filter_bank.int16.window import (
 _PATIENCE = 100_000  # polls of the counters, after which a waiting thread yields
 _TURN = 1024  # tasks, after which Python may handle an interrupt
 _LINE = 8  # counters lie a cache line apart
+_SMALL_WINDOW = 2**21  # values; each thread may hold a window of this size
 
 
 class Volumes(NamedTuple):
@@ -264,7 +266,8 @@ def _write(
                 out[i] = held[i] * pooled
 
 
-def _roll(volumes: Volumes, window: Window, weights: Quantised) -> None:
+def _roll(volumes: Volumes, window: Window, weights: Quantised, is_shared: bool) -> None:
+    """Filter one volume, on all threads if `is_shared` and otherwise on the calling one."""
     layout, tables = window.layout, (window.stages, window.places)
     values = fresh([window.size + SEGMENT], torch.float32)
     values = values[-values.data_ptr() % 64 // 4 :]  # so that segments lie on cache lines
@@ -286,7 +289,7 @@ def _roll(volumes: Volumes, window: Window, weights: Quantised) -> None:
 
     stages = len(window.stages) - 1
     at_once = (layout.bands + 1) // 2 * min(stages, layout.depth)
-    run_in_chunks(take_tasks, at_once, 5 * stages * volumes.x.size)
+    run_in_chunks(take_tasks, at_once if is_shared else 1, 5 * stages * volumes.x.size)
 
 
 def diffuse(
@@ -310,10 +313,25 @@ def diffuse(
     results = [fresh((count, 1, *shape), x.dtype)]
     results += [fresh((count, weights.memories, *shape), x.dtype)] if sweep.hands_on else []
     none = np.empty((0, 0, 0, 0), np.float32)
-    for n in range(count):
+
+    def volumes_of(n: int) -> Volumes:
         one, inside, unit = (as_array(as_volumes(each)[n, 0]) for each in (x, valid, inverse))
         before = none if inherited is None else as_array(as_volumes(inherited)[n])
         after = results[1][n].numpy() if sweep.hands_on else none
         change = results[0][n, 0].numpy()
-        _roll(Volumes(one, inside.view(np.uint8), unit, before, change, after), window, integers)
+        return Volumes(one, inside.view(np.uint8), unit, before, change, after)
+
+    def each_alone(group: list[Volumes], start: int, stop: int) -> None:
+        for volumes in group[start:stop]:
+            _roll(volumes, window, integers, is_shared=False)
+
+    # Threads that share a small volume often wait for each other, so each takes its own.
+    threads = torch.get_num_threads()
+    alone = count - count % threads if window.size <= _SMALL_WINDOW else 0
+    work = 5 * len(sweep.dilations) * math.prod(shape) * threads
+    for first in range(0, alone, threads):
+        group = [volumes_of(n) for n in range(first, first + threads)]
+        run_in_chunks(functools.partial(each_alone, group), threads, work)
+    for n in range(alone, count):
+        _roll(volumes_of(n), window, integers, is_shared=True)
     return [each[0].transpose(0, 1) if x.ndim == 4 else each for each in results]
