@@ -32,7 +32,7 @@ from torchdiff.measure.noise.sampling import voxels_of
 
 STEPS = {3: 18000, 2: 22200, 1: 1500}
 SHAPES = {
-    3: [(48, 48, 16), (32, 32, 32), (48, 48, 32), (72, 72, 8), (16, 24, 16)],
+    3: [(48, 48, 16), (32, 32, 32), (48, 48, 32), (72, 72, 8), (20, 24, 16)],
     2: [(64, 64, 6), (96, 96, 3), (128, 128, 1), (48, 48, 12), (32, 32, 1)],
     1: [(128, 8, 4), (256, 6, 2), (128, 2, 1)],
 }
@@ -66,6 +66,8 @@ def sample(example: Example, shape: tuple[int, ...], rank: int, scanner: Scanner
     noisy = example.noisy
     if scanner.chance(0.05):
         noisy = noisy.where(torch.rand(noisy.shape) > scanner.between(0.01, 0.2), math.nan)
+    if scanner.chance(0.1) and example.tissue.float().mean() > 0.2:  # as a mask leaves it
+        noisy = noisy.where(example.tissue, math.nan)
     images = torch.stack([noisy, example.sigma.log(), example.tissue.float()])[None]
     grid, whole = (plan(sizes, range(rank)) for sizes in (images.shape[2:], shape))
     taken = grid.take(voxels_of(checked_image(images)), {})
@@ -124,7 +126,7 @@ def inconsistency(scan: Tensor, rank: int, weights: estimator.Weights, scanner: 
 
 
 def drawn_sample(scanner: Scanner, shape: tuple[int, ...], rank: int) -> Sample:
-    if scanner.chance(0.05):
+    if scanner.chance(0.45 if shape == SHAPES[rank][-1] else 0.05):
         example = drawing(scanner, shape)
     elif scanner.chance(0.12):
         example = scanner.plain_scan(shape, scanner.thickness(rank < 3))
@@ -185,7 +187,7 @@ def task_of(rank: int, options: Namespace) -> loop.Task:
     start = estimator.shipped_weights(VERSION - (not options.again), rank, torch.empty(0))
     start = scaled(with_differences(dict(start), rank), 1 / 4)
     weights = {name: m.clone().requires_grad_("robust" not in name) for name, m in start.items()}
-    odds = np.array([1.0] * (len(SHAPES[rank]) - 1) + [0.4])  # the last shape is the tiny one
+    odds = np.array([1.0] * (len(SHAPES[rank]) - 1) + [0.7])  # the last shape is the tiny one
 
     def losses(seed: int) -> Callable[[], Tensor]:
         scanner = Scanner(sources, seed, repeats)

@@ -29,7 +29,7 @@ def with_differences(weights: dict[str, Tensor], rank: int) -> dict[str, Tensor]
     if "robust.filters" in weights:
         return weights
     filters, traits = _filters(rank), len(weights["block.2"])
-    bands = len(weights["bands"]) + len(weights["coarse.bands"])
+    bands = len(weights["bands"]) + len(weights.get("coarse.bands", ()))
     summary = 2 * bands + traits + 3  # the bands under each of two gates, and what follows them
     ends = {
         "block.1": [bands],
