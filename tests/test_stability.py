@@ -1,5 +1,6 @@
 """The newest presets give the same tissue the same result, whatever else the image holds."""
 
+import dataclasses
 import functools
 import math
 
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 
 import torchdiff as td
 from tests.helpers import close, coarse_head, correlated_noise, noisy_ball, rms
+from torchdiff.measure.noise.profile import scaled
 from torchdiff.phantoms import add_noise
 
 NEWEST = pytest.mark.parametrize("name", ["mri", "ct", "pet", "mri-fast"])
@@ -134,3 +136,14 @@ def test_pet_keeps_means_and_leaves_no_hot_spots():
     assert abs(y.sum() / x.sum() - 1) < 1e-5
     assert abs(y[flat].mean() / x[flat].mean() - 1) < 0.01
     assert abs(y[sphere].mean() / x[sphere].mean() - 1) < 0.05
+
+
+@NEWEST
+@pytest.mark.parametrize("uncertainty", [0.4, 0.7, 3.0])
+def test_an_estimate_that_is_shrunk_to_nothing_leaves_the_scan_alone(name, uncertainty):
+    x = scan(2, 0, 0)[None, None, 20:44, 20:44]
+    found = scaled(td.profile_noise(x), 0.01)
+    hopeless = dataclasses.replace(
+        found, uncertainty=torch.tensor([[uncertainty]]), noise_fraction=torch.tensor([[0.004]])
+    )
+    close(td.pretrained(name)(x, sigma=hopeless), x, 0.01)

@@ -25,6 +25,8 @@ _LEAST_ROUGH = 0.05
 # Used with the wavelet estimate when the network can read no block.
 _FALLBACK_UNCERTAINTY, _FALLBACK_FRACTION = 0.2, 0.5
 
+_LEAST_EXPONENT = -10.0  # a factor that underflowed to 0 would have no logarithm
+
 USUAL_UNCERTAINTY, TYPICAL_FRACTION = 0.08, 0.5
 """The uncertainty and the noise fraction at which the filters use an estimate unchanged."""
 
@@ -189,7 +191,8 @@ def shrunk(profile: NoiseProfile, shrinkage: Tensor) -> NoiseProfile:
     anatomy. A correlation below r0 counts as none, and one above 2 r0 in full.
     """
     slope, tolerated, least = shrinkage.to(profile.sigma).unbind()
-    factor = (-slope * (profile.uncertainty - tolerated).relu() / profile.noise_fraction).exp()
+    exponent = -slope * (profile.uncertainty - tolerated).relu() / profile.noise_fraction
+    factor = exponent.clamp_min(_LEAST_EXPONENT).exp()
     correlation = profile.correlation * (profile.correlation.abs() / least - 1).clamp(0, 1)
     cells = profile._cells
     if cells is not None:
