@@ -72,6 +72,8 @@ def _weights(version: int, rank: int, dtype: torch.dtype, device: torch.device) 
         for name, matrix in _STORED[version].items()
         if name.startswith(prefix)
     }
+    if device.type == "cpu":  # the rounding of a product can depend on its operands' alignment
+        return {name: matrix.to(dtype, copy=True) for name, matrix in stored.items()}
     joined = torch.cat([matrix.flatten() for matrix in stored.values()]).to(device, dtype)
     parts = joined.split([matrix.numel() for matrix in stored.values()])
     return {name: part.view(stored[name].shape) for name, part in zip(stored, parts, strict=True)}
@@ -103,14 +105,18 @@ def read(blocks: Blocks, axes: Sequence[int], weights: Weights) -> Reading:
     """Run the network with these weights. `axes` are those along which the blocks extend.
 
     Quantities that go through the same operation are joined first, as a GPU pays for each one.
+    On the CPU, versions 1 and 2 must give the released results to the last bit, so the order of
+    every sum matters, and so does the memory layout of its terms.
     """
     weight, in_tissue = blocks.weight, blocks.tissue
     parts = [weight, in_tissue, in_tissue * blocks.log_size, in_tissue * blocks.rough]
-    in_cell = torch.cat([*parts, blocks.usable, blocks.height], -1).sum(-2, keepdim=True)
+    in_cell = torch.stack([*parts, blocks.usable, blocks.height], -3).sum(-2).transpose(-1, -2)
     count, tissue, _, rough, usable, height = in_cell.split(1, -1)
     # Where air has its own weights, the others are those of the tissue already.
     fraction = tissue / count.clamp_min(1) if blocks.air is None else None
     all_tissue = total(tissue) + 1e-3
+    is_pinned = blocks.air is None and not _saves_launches(weight)
+    gated_sums = _gated_sums_in_order if is_pinned else _gated_sums
 
     def over_tissue(sums: Tensor) -> Tensor:
         return total(sums if fraction is None else sums * fraction)
@@ -128,7 +134,7 @@ def read(blocks: Blocks, axes: Sequence[int], weights: Weights) -> Reading:
     # Features of each block by itself, pooled into a context for the whole image.
     hidden = _dense(weights["block.1"], spectrum, blocks.facts).relu_()
     traits, logits = _dense(weights["block.2"], hidden), _dense(weights["block.gates"], hidden)
-    gated, summed = _gated_sums(logits, bands, traits, weight)
+    gated, summed = gated_sums(logits, bands, traits, weight)
     width = traits.shape[-1]
     overall, mean_traits = _summary(over_tissue(gated), width), over_tissue(summed) / all_tissue
     context = _dense(weights["context"], overall, mean_traits).relu_()
@@ -137,22 +143,21 @@ def read(blocks: Blocks, axes: Sequence[int], weights: Weights) -> Reading:
     around = neighbourhood_sums(torch.cat([summed, in_cell.narrow(-1, 0, 3)], -1), axes)
     nearby, nearby_count, nearby_tissue, nearby_sizes = around.split([width, 1, 1, 1], -1)
     near = _dense(weights["again.near"], summed / (count + 1e-3), nearby / (nearby_count + 1e-3))
-    near = near + _dense(weights["again.context"], context)
-    hidden = (_dense(weights["again.own"], spectrum, traits) + near).relu_()
+    hidden = _dense(weights["again.own"], spectrum, traits) + near
+    hidden = hidden.add_(_dense(weights["again.context"], context)).relu_()
     traits, logits = (_dense(weights[name], hidden) for name in ("again.traits", "again.gates"))
     kinds = weight if blocks.air is None else torch.cat([weight, blocks.air], -1)
-    gated, _ = _gated_sums(logits, bands, traits, kinds)
+    gated, _ = gated_sums(logits, bands, traits, kinds)
 
     # Each cell's answer, from itself, windows of 3 and 7 cells a side, and the image.
     everywhere = over_tissue(gated.narrow(-2, 0, 1))
     narrow = neighbourhood_sums(gated, axes)
-    windows = [gated, narrow, neighbourhood_sums(narrow, axes, 2)]
+    windows = torch.stack([gated, narrow, neighbourhood_sums(narrow, axes, 2)], -2)
+    sums = windows.select(-3, 0)
     if blocks.air is not None:  # only a cell with no tissue beside it reads the air
-        lacking = _without(nearby_tissue)
-        halves = [each.split(1, -2) for each in windows]
-        windows = [torch.addcmul(tissue, air, lacking) for tissue, air in halves]
+        sums = torch.addcmul(sums, windows.select(-3, 1), _without(nearby_tissue))
     prior = 0.05 * everywhere / all_tissue  # takes over far from any usable block
-    summaries = _summary(torch.cat(windows, -2).add_(prior), width)
+    summaries = _summary(sums + prior, width)
     hidden = _dense(weights["cell.near"], summaries.flatten(-2).unsqueeze(-2))
     hidden = hidden + _dense(weights["cell.context"], _summary(everywhere, width), context)
     answers = _dense(weights["cell.3"], _dense(weights["cell.2"], hidden.relu_()).relu_())
@@ -161,7 +166,7 @@ def read(blocks: Blocks, axes: Sequence[int], weights: Weights) -> Reading:
     log_unit = blocks.unit.log()
     log_sigma = torch.add(correction, wide.mean(-1, keepdim=True), alpha=1 / LOG_SCALE) + log_unit
 
-    log_detail = torch.add(nearby_sizes, log_unit, alpha=1e-3) / (nearby_tissue + 1e-3)
+    log_detail = (nearby_sizes + 1e-3 * log_unit) / (nearby_tissue + 1e-3)
     return Reading(
         log_sigma=log_sigma.flatten(-3),
         uncertainty=(0.01 + F.softplus(uncertainty - 2)).flatten(-3),
@@ -172,6 +177,11 @@ def read(blocks: Blocks, axes: Sequence[int], weights: Weights) -> Reading:
         tissue=tissue.flatten(-3),
         rough=rough.flatten(-3),
     )
+
+
+def _saves_launches(x: Tensor) -> bool:
+    """Whether sums may be reordered to take fewer launches, as in an eager call on a GPU."""
+    return eager() and not concrete(x)
 
 
 def _without(tissue: Tensor) -> Tensor:
@@ -205,9 +215,9 @@ def _halved(blocks: Blocks, count: Tensor, pool: Tensor) -> Tensor:
 def _dense(matrix: Tensor, *inputs: Tensor) -> Tensor:
     weight, bias = matrix.split([matrix.shape[1] - 1, 1], 1)
     x = torch.cat(inputs, -1) if len(inputs) > 1 else inputs[0]
-    rows = F.linear(
-        x.flatten(0, -2), weight, bias.flatten()
-    )  # only a matrix takes its bias at once
+    if not _saves_launches(x):
+        return F.linear(x, weight, bias.flatten())
+    rows = F.linear(x.flatten(0, -2), weight, bias.flatten())  # a matrix takes its bias at once
     return rows.reshape(*x.shape[:-1], len(weight))
 
 
@@ -216,14 +226,14 @@ def neighbourhood_sums(values: Tensor, axes: Sequence[int], step: int = 1) -> Te
     shape, sizes = values.shape, values.shape[1:]
     padding = [step * (axis in axes) for axis in reversed(range(len(sizes))) for _ in range(2)]
     values = F.pad(values, padding)
-    if axes and eager() and not concrete(values):
+    if axes and _saves_launches(values):
         # (1, 2, 1) is the sum of two neighbouring pairs, so one launch serves all the axes.
         steps = [step * values.stride(axis + 1) for axis in axes for _ in range(2)]
         terms = values.as_strided([2] * len(steps) + list(shape), steps + list(values.stride()))
         return terms.sum(list(range(len(steps)))) * 0.5 ** len(axes)
     for axis in axes:
         before, own, after = (values.narrow(axis + 1, n * step, sizes[axis]) for n in range(3))
-        values = torch.add(own, before + after, alpha=0.5)
+        values = own.add(before, alpha=0.5).add(after, alpha=0.5)
     return values
 
 
@@ -243,6 +253,16 @@ def _gated_sums(
     spectra, described, counts = sums.split([bands.shape[-1], traits.shape[-1], 1], -1)
     parts = [*spectra.unbind(-2)[:_GATES], described.select(-2, 0), counts.squeeze(-1)]
     return torch.cat(parts, -1), described.select(-2, _GATES)
+
+
+def _gated_sums_in_order(
+    logits: Tensor, bands: Tensor, traits: Tensor, weight: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`_gated_sums` for one column of weights, with the rounding of versions 1 and 2."""
+    gates = (logits.sigmoid() * weight).split(1, -1)
+    parts = [*[gate * bands for gate in gates], gates[0] * traits, *gates, weight, traits * weight]
+    *gated, ungated = (part.sum(-2, keepdim=True) for part in parts)
+    return torch.cat(gated, -1), ungated
 
 
 def _summary(sums: Tensor, traits: int) -> Tensor:
