@@ -284,6 +284,19 @@ def test_a_function_compiles_as_one_graph(name):
 
 
 @pytest.mark.slow
+def test_the_filter_bank_function_compiles_with_given_and_with_initial_weights():
+    torch.compiler.reset()
+    weights = trained(maker(FIXED, "bank")).weights
+
+    def twice(x):
+        x = functional.filter_bank_diffusion(x, weights=weights, dilations=(1, 2))
+        return functional.filter_bank_diffusion(x, dilations=(1,), sigma=3.0)
+
+    x = noisy_ball(*SLICE)
+    close(torch.compile(twice, fullgraph=True, backend="eager")(x), twice(x), 2e-3)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["auto", "fused"])
 def test_compiles_with_the_default_compiler(backend):
     torch.compiler.reset()

@@ -117,6 +117,10 @@ def initial_weights(
     return Weights(*[part.to(device) for part in weights])
 
 
+# What torch.compiler.assume_constant_result sets; calling that would load the compiler.
+vars(initial_weights)["_dynamo_marked_constant"] = True
+
+
 def _cosine_weights(rank: int, stages: int, hidden: int, memory: int, neighbours: bool) -> Weights:
     side, generator = side_of(rank), torch.Generator().manual_seed(0)
     line = torch.cos(torch.arange(side)[:, None] * (torch.arange(side) + 0.5) * math.pi / side)
