@@ -40,7 +40,7 @@ REGIONS = {3: (64, 64, 20), 2: (128, 128, 4), 1: (256, 8, 4)}
 """The most that is cut from a real scan, to be read before and after a change."""
 BATCH, FRESH, KEPT = 6, 1, 1500
 """Scans in a step, how many of them are new, and how many of each shape are kept to draw from."""
-CONSISTENCY, REAL_STEPS = 10.0, 0.6
+CONSISTENCY, REAL_STEPS = 10.0, 0.5
 """The weight of the consistency loss, and the fraction of the steps that have it."""
 DECISION = 4.0
 """The weight of `decision_loss`."""
@@ -122,7 +122,7 @@ def inconsistency(scan: Tensor, rank: int, weights: estimator.Weights, scanner: 
         return torch.zeros(())
     factor, uncertainty = (statistics[:2] - new[:2]).abs()
     correlation = (statistics[2:][change.order[:rank]] - new[2:]).abs().mean()
-    return moved.mean().abs() + moved.abs().mean() / 4 + factor / 2 + uncertainty + correlation
+    return moved.mean().abs() + moved.abs().mean() / 4 + factor / 2 + uncertainty + correlation / 3
 
 
 def drawn_sample(scanner: Scanner, shape: tuple[int, ...], rank: int) -> Sample:
@@ -141,7 +141,9 @@ def supervised_loss(batch: Sample, rank: int, weights: estimator.Weights) -> Ten
     """The likelihood of the error under Laplace's law, which teaches the uncertainty as well."""
     found = read(batch.cells, rank, weights)
     error = (found.log_sigma - batch.log_sigma).abs()
-    correlation = (found.correlation - batch.correlation[:, None, None, None]).abs().mean(-1)
+    # With the absolute error alone, a slight correlation would be read as none, the commonest case.
+    miss = found.correlation - batch.correlation[:, None, None, None]
+    correlation = (miss.abs() + 12 * miss.square()).mean(-1)
     # Weighing by the uncertainty keeps the hard scans from being given up for the easy ones.
     each = (error / found.uncertainty + found.uncertainty.log()) * (
         found.uncertainty.detach() / 0.1

@@ -58,7 +58,7 @@ class Scanner(Dice):
             return self.emission(shape)
         if not ct and self.repeats and self.chance(0.1):
             return pipeline.exported(self, self.with_real_noise(shape), ct)
-        if self.repeats and self.chance(0.08):
+        if self.repeats and self.chance(0.04):
             return pipeline.exported(self, self.with_residual(shape, ct), ct)
         source = self._source(
             CT_FRACTIONS if ct else MR_FRACTIONS | (THICK_SLICE_FRACTIONS if slices else {})
@@ -193,7 +193,10 @@ class Scanner(Dice):
     def _windows(self, slices: bool) -> list[np.ndarray]:
         """The reconstruction's response along each axis."""
         flat = np.ones_like(FREQUENCIES)
-        if self.chance(0.42):
+        if self.chance(0.25):  # fewer phase-encoding lines than pixels, as in most protocols
+            acquired = (self.random.uniform(0.6, 0.92) >= FREQUENCIES).astype(float)
+            return [acquired, flat, flat] if self.chance(0.5) else [flat, acquired, flat]
+        if self.chance(0.3):
             return [flat] * 3
         if self.chance(0.15):  # linear interpolation, as in registration
             shifts = self.random.uniform(size=3)
