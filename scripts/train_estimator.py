@@ -30,7 +30,7 @@ from torchdiff.measure.noise.blocks import Limits, prepare
 from torchdiff.measure.noise.cells import BLOCK_SIDES, plan
 from torchdiff.measure.noise.sampling import voxels_of
 
-STEPS = {3: 18000, 2: 22200, 1: 1500}
+STEPS = {3: 44500, 2: 22200, 1: 2500}
 SHAPES = {
     3: [(48, 48, 16), (32, 32, 32), (48, 48, 32), (72, 72, 8), (20, 24, 16)],
     2: [(64, 64, 6), (96, 96, 3), (128, 128, 1), (48, 48, 12), (32, 32, 1)],
@@ -45,11 +45,15 @@ CONSISTENCY, REAL_STEPS = 10.0, 0.5
 DECISION = 4.0
 """The weight of `decision_loss`."""
 LIMITS = Limits(tail=0.02, air=0.08, tissue=0.22, spike=12, ties=20, faintest=1e-3, largest=100)
+RANKS_READING_AIR = [2]
+"""These networks also read the air beside tissue, and the others only the tissue."""
 VERSION = estimator.VERSIONS[-1]
 
 
 def read(cells: Tensor, rank: int, weights: estimator.Weights) -> estimator.Reading:
-    return estimator.read(prepare(cells, LIMITS), range(rank), weights)
+    blocks = prepare(cells, LIMITS)
+    blocks = blocks._replace(air=None) if rank in RANKS_READING_AIR else blocks
+    return estimator.read(blocks, range(rank), weights)
 
 
 class Sample(NamedTuple):
@@ -224,7 +228,7 @@ def task_of(rank: int, options: Namespace) -> loop.Task:
 
 def assemble(work: Path, output: Path) -> None:
     """A rank without a checkpoint stays as it is shipped."""
-    arrays = {"limits": np.array(LIMITS)}
+    arrays = {"limits": np.array(LIMITS), "ranks_reading_air": np.array(RANKS_READING_AIR)}
     for rank in BLOCK_SIDES:
         weights = estimator.shipped_weights(VERSION, rank, torch.empty(0))
         if (checkpoint := work / f"estimator-{rank}.pt").exists():

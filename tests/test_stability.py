@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 
 import torchdiff as td
 from tests.helpers import close, coarse_head, correlated_noise, noisy_ball, rms
-from torchdiff.measure.noise.profile import scaled
 from torchdiff.phantoms import add_noise
 
 NEWEST = pytest.mark.parametrize("name", ["mri", "ct", "pet", "mri-fast"])
@@ -65,21 +64,19 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.parametrize(("blur", "limit"), [(0, 0.15), (0.5, 0.5)], ids=["white", "correlated"])
+@pytest.mark.parametrize(("blur", "least"), [(0, 6), (0.5, 14)], ids=["white", "correlated"])
 @settings(max_examples=3)
-@given(
-    sigma=st.floats(14, 28), spacing=st.sampled_from([(1, 1, 1), SLICES]), seed=st.integers(0, 8)
-)
-def test_a_small_change_hardly_moves_the_gain(change, blur, limit, sigma, spacing, seed):
-    """The aim is 0.15 dB. With correlated noise a scan as small as this misses it."""
-    x, tissue = scan(sigma, blur, seed), head() > 40
+@given(extra=st.floats(0, 18), spacing=st.sampled_from([(1, 1, 1), SLICES]), seed=st.integers(0, 8))
+def test_a_small_change_hardly_moves_the_gain(change, blur, least, extra, spacing, seed):
+    """With fainter correlated noise, a scan as small as this misses the limit."""
+    x, tissue = scan(least + extra, blur, seed), head() > 40
 
     def denoised(image):
         return td.denoise(image.contiguous(), spacing=spacing, preset="mri")
 
     before, after = (rms((y - head())[tissue]) for y in (denoised(x), CHANGES[change](x, denoised)))
     assert before < 0.9 * rms((x - head())[tissue])
-    assert abs(20 * math.log10(after / before)) < limit
+    assert abs(20 * math.log10(after / before)) < 0.15
 
 
 @NEWEST
@@ -142,8 +139,8 @@ def test_pet_keeps_means_and_leaves_no_hot_spots():
 @pytest.mark.parametrize("uncertainty", [0.4, 0.7, 3.0])
 def test_an_estimate_that_is_shrunk_to_nothing_leaves_the_scan_alone(name, uncertainty):
     x = scan(2, 0, 0)[None, None, 20:44, 20:44]
-    found = scaled(td.profile_noise(x), 0.01)
+    found = td.profile_noise(x)
     hopeless = dataclasses.replace(
         found, uncertainty=torch.tensor([[uncertainty]]), noise_fraction=torch.tensor([[0.004]])
     )
-    close(td.pretrained(name)(x, sigma=hopeless), x, 0.01)
+    close(td.pretrained(name)(x, sigma=hopeless), x, 1e-4)

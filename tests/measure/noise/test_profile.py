@@ -36,11 +36,21 @@ def test_the_correlation_is_estimated_along_each_axis(widths):
     close(td.profile_noise(brain() + 10 * noise).correlation[0, 0], truth, 0.1)
 
 
-def test_coarse_anatomy_is_not_taken_for_noise_and_raises_the_uncertainty():
+ONLY_AIR_TELLS = pytest.mark.xfail(reason="only the air shows this noise", strict=True)
+
+
+@pytest.mark.parametrize("estimator", [2, pytest.param(3, marks=ONLY_AIR_TELLS)])
+def test_the_noise_of_a_clean_coarse_head_is_found(estimator):
+    faint = add_noise(coarse_head(), 0.6, kind="rician", seed=0)
+    assert 0.3 < td.profile_noise(faint, estimator=estimator).sigma < 0.8
+
+
+def test_coarse_anatomy_raises_the_uncertainty_and_is_left_alone():
     faint, strong = (add_noise(coarse_head(), s, kind="rician", seed=0) for s in (0.6, 10.0))
     assert td.estimate_noise(faint) > 2 * 0.6
     clean, noisy = td.profile_noise(faint), td.profile_noise(strong)
-    assert 0.3 < clean.sigma < 0.8 and noisy.sigma.item() == pytest.approx(10, rel=0.1)
+    assert noisy.sigma.item() == pytest.approx(10, rel=0.1)
+    assert rms(td.pretrained("mri")(faint) - coarse_head()) < 1.001 * rms(faint - coarse_head())
     assert (
         clean.uncertainty > 1.5 * noisy.uncertainty
         and clean.noise_fraction < 0.15 < noisy.noise_fraction
@@ -145,7 +155,7 @@ def test_a_profile_stands_for_the_estimate_and_must_suit_the_image(x):
         td.PeronaMalik()(x[..., 0], sigma=profile)
 
 
-@pytest.mark.xfail(reason="version 3 reads a fifth too high here; version 2 does not", strict=True)
+@pytest.mark.xfail(reason="version 3 reads a fifth too low here; version 2 does not", strict=True)
 def test_a_tiny_volume_that_is_mostly_sharp_edges():
     assert td.profile_noise(noisy_ball(20, 22, 18, seed=1)).sigma.item() == pytest.approx(
         5, rel=0.15

@@ -5,8 +5,9 @@ low frequencies. The network measures each block in learned frequency bands, com
 neighbours and with the whole image, and gives it a weight by a learned gate. The weighted blocks
 give each cell's noise. All it sees is in units of the image's own detail, so it follows any scale
 and offset exactly. From version 2 on it also reads each cell at half the resolution, which shows
-noise that is correlated over several voxels. From version 3 on, the estimate in tissue comes from
-tissue alone, so it does not depend on the air in view.
+noise that is correlated over several voxels. From version 3 on, only tissue counts in what it
+knows of the whole image. In volumes and signals, the estimate in tissue then comes from tissue alone.
+The network for slices also reads the air nearby, without which it misses a slight correlation.
 
 `scripts/train_estimator.py` makes the weights.
 """
@@ -34,6 +35,10 @@ _LIMITS = {
     version: Limits(*arrays["limits"].tolist())
     for version, arrays in _STORED.items()
     if "limits" in arrays
+}
+_RANKS_READING_AIR = {
+    version: arrays["ranks_reading_air"].tolist() if "ranks_reading_air" in arrays else []
+    for version, arrays in _STORED.items()
 }
 
 _GATES = 2  # each gate weights the blocks by how much they look like noise
@@ -98,7 +103,10 @@ def read_version(
 ) -> Reading:
     """Run one version of the network on `cells`, which is as `Grid.take` gives it."""
     weights = shipped_weights(version, len(axes), cells)
-    return read(blocks_of(cells, version, by_triton), axes, weights)
+    blocks = blocks_of(cells, version, by_triton)
+    if len(axes) in _RANKS_READING_AIR[version]:
+        blocks = blocks._replace(air=None)
+    return read(blocks, axes, weights)
 
 
 def read(blocks: Blocks, axes: Sequence[int], weights: Weights) -> Reading:

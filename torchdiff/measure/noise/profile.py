@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchdiff.core.former_names import with_former_fields, with_former_name
@@ -25,7 +26,7 @@ _LEAST_ROUGH = 0.05
 # Used with the wavelet estimate when the network can read no block.
 _FALLBACK_UNCERTAINTY, _FALLBACK_FRACTION = 0.2, 0.5
 
-_LEAST_EXPONENT = -10.0  # a factor that underflowed to 0 would have no logarithm
+_NEGLIGIBLE = 1e-3  # as a factor on the estimate
 
 USUAL_UNCERTAINTY, TYPICAL_FRACTION = 0.08, 0.5
 """The uncertainty and the noise fraction at which the filters use an estimate unchanged."""
@@ -191,14 +192,17 @@ def shrunk(profile: NoiseProfile, shrinkage: Tensor) -> NoiseProfile:
     anatomy. A correlation below r0 counts as none, and one above 2 r0 in full.
     """
     slope, tolerated, least = shrinkage.to(profile.sigma).unbind()
-    exponent = -slope * (profile.uncertainty - tolerated).relu() / profile.noise_fraction
-    factor = exponent.clamp_min(_LEAST_EXPONENT).exp()
+    factor = (-slope * (profile.uncertainty - tolerated).relu() / profile.noise_fraction).exp()
+    # A negligible level becomes 0, which turns the filter off. The fraction must keep a logarithm.
+    on_level, on_fraction = F.threshold(factor, _NEGLIGIBLE, 0.0), factor.clamp_min(_NEGLIGIBLE)
     correlation = profile.correlation * (profile.correlation.abs() / least - 1).clamp(0, 1)
     cells = profile._cells
     if cells is not None:
-        each = trailing(factor, cells.sigma)
-        cells = cells._replace(sigma=cells.sigma * each, noise_fraction=cells.noise_fraction * each)
-    sigma, fraction = profile.sigma * factor, profile.noise_fraction * factor
+        cells = cells._replace(
+            sigma=cells.sigma * trailing(on_level, cells.sigma),
+            noise_fraction=cells.noise_fraction * trailing(on_fraction, cells.sigma),
+        )
+    sigma, fraction = profile.sigma * on_level, profile.noise_fraction * on_fraction
     return NoiseProfile(sigma, correlation, profile.uncertainty, fraction, profile._sizes, cells)
 
 
