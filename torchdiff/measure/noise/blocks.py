@@ -61,7 +61,7 @@ class Blocks(NamedTuple):
     unit: Tensor
     """The typical block's standard deviation, one for each image."""
     air: Tensor | None = None
-    """The usable blocks that are not tissue; None in versions that treat air and tissue alike."""
+    """The usable blocks that are not tissue; None for networks that treat air and tissue alike."""
 
     @property
     def weight(self) -> Tensor:

@@ -6,8 +6,8 @@ neighbours and with the whole image, and gives it a weight by a learned gate. Th
 give each cell's noise. All it sees is in units of the image's own detail, so it follows any scale
 and offset exactly. From version 2 on it also reads each cell at half the resolution, which shows
 noise that is correlated over several voxels. From version 3 on, only tissue counts in what it
-knows of the whole image. In volumes and signals, the estimate in tissue then comes from tissue alone.
-The network for slices also reads the air nearby, without which it misses a slight correlation.
+knows of the whole image. In volumes and signals, tissue alone also gives the local estimate in
+tissue. The network for slices reads the air nearby too, or it would miss a slight correlation.
 
 `scripts/train_estimator.py` makes the weights.
 """
