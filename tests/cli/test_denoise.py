@@ -1,5 +1,8 @@
 import json
 import math
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import nibabel as nib
@@ -242,3 +245,14 @@ def test_a_scan_without_negative_values_gets_none(run):
     run(*DENOISE)
     result = load_nifti("out.nii.gz")
     assert result[..., 0].min() == 0 and result[..., 1].min() < -49
+
+
+@pytest.mark.slow
+def test_a_closed_pipe_does_not_lose_the_result(tmp_path):
+    save_nifti(tmp_path / "in.nii", noisy_ball(*SHAPE))
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [sys.executable, "-m", "torchdiff", "denoise", "in.nii", "-o", "out.nii"]
+    done = subprocess.run(command, cwd=tmp_path, stdout=writing, stderr=writing, check=False)
+    os.close(writing)
+    assert done.returncode == 0 and load_nifti(tmp_path / "out.nii").shape[2:] == SHAPE

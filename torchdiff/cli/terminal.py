@@ -1,7 +1,9 @@
 """Text for people, in which arguments are named as flags."""
 
 import contextlib
+import os
 import re
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -49,8 +51,17 @@ def explain(error: BaseException) -> str:
     return plain(with_flags(error) or type(error).__name__)
 
 
+def _echo(line: str, *, err: bool = False) -> None:
+    """Print a line. A closed pipe, as after `| head`, ends the printing but not the job."""
+    try:
+        click.echo(line, err=err)
+    except BrokenPipeError:
+        with Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), (sys.stderr if err else sys.stdout).fileno())
+
+
 def say(label: str, text: object) -> None:
-    click.echo(f"{label:<9}{plain(text)}")
+    _echo(f"{label:<9}{plain(text)}")
 
 
 class Terminal(Reporter):
@@ -59,7 +70,7 @@ class Terminal(Reporter):
 
     def show(self, text: str, *, is_warning: bool) -> None:
         if is_warning:
-            click.echo(f"Warning: {plain(text)}", err=True)
+            _echo(f"Warning: {plain(text)}", err=True)
         else:
             say("Note", text)
 
@@ -68,9 +79,7 @@ class Terminal(Reporter):
 
         name, reason = plain(source), explain(error)
         with tqdm.external_write_mode():
-            click.echo(
-                f"Failed: {reason}" if name in reason else f"Failed: {name}: {reason}", err=True
-            )
+            _echo(f"Failed: {reason}" if name in reason else f"Failed: {name}: {reason}", err=True)
 
     def phrase(self, text: str) -> str:
         return with_flags(text)
