@@ -13,6 +13,7 @@ UNSURE = 0.2
 _UNSURE_IF_CLEAN = 0.15  # from this uncertainty on, every preset lowers its estimate
 # A scan counts as clean only if it still would with sigma this many uncertainties higher.
 _MARGIN = 4.0
+_MOST_IF_CLEAN = 0.1  # above this noise fraction, a sure estimate still gains about 1 dB
 
 
 def margin(uncertainty: float) -> str:
@@ -37,7 +38,7 @@ def notes(profiles: Sequence[NoiseProfile]) -> list[str]:
     ]
     clean, unsure = [], []
     for fraction, uncertainty in statistics:
-        if fraction * math.exp(_MARGIN * uncertainty) < CLEAN:
+        if fraction < _MOST_IF_CLEAN and fraction * math.exp(_MARGIN * uncertainty) < CLEAN:
             clean.append(fraction)
         elif uncertainty > UNSURE or (fraction < CLEAN and uncertainty > _UNSURE_IF_CLEAN):
             unsure.append(uncertainty)
