@@ -27,11 +27,12 @@ PARENTS = {
 """By preset and number of axes, the version that gives its stages and its initial weights."""
 SHRINKAGE = {
     "mri": (1.0, 0.1, 0.08),
-    "ct": (0.2, 0.125, 0.08),
+    "ct": (0.5, 0.15, 0.08),
     "pet": (0.5, 0.15, 0.08),
     "mri-fast": (1.0, 0.08, 0.08),
 }
-"""The first two values of each are chosen by `calibrate_presets.py`, but for pet."""
+"""The first two values of each were chosen with `calibrate_presets.py`; pet has those of ct. The
+estimate for volumes was then trained further, for the values of mri."""
 AIR = (0.7, 1.1, 0.8, 0.3)
 CORRELATION = slice(1, 5)
 """The noise features on which the learned stencils are conditioned."""
