@@ -120,7 +120,7 @@ def test_a_quantile_without_float64_counts_past_what_float32_can(q, monkeypatch)
 
 def test_many_slices_are_taken_in_groups(monkeypatch):
     x, spacing = noisy_ball(20, 22, 5), (1, 1, math.inf)
-    expected = td.pretrained("ct")(x, spacing=spacing)
+    expected = td.pretrained("ct", backend="shift")(x, spacing=spacing)
     monkeypatch.setattr("torchdiff.core.runtime.concrete", lambda *values: False)
     monkeypatch.setattr("torchdiff.schemes.filter_bank.run._TILE", {"shift": 1000})
     close(td.pretrained("ct")(x, spacing=spacing), expected, 1e-3)

@@ -22,6 +22,8 @@ from scipy import ndimage
 import torchdiff as td
 from torchdiff.cli import commands
 
+# A series with a blank volume rightly gets this warning when its volumes are coupled.
+pytestmark = pytest.mark.filterwarnings("ignore:little will be filtered")
 law = settings(max_examples=int(os.environ.get("TORCHDIFF_DRAWS", "8")), phases=[Phase.generate])
 
 SIGMA, SHAPE = 6.0, (26, 30, 44)
