@@ -10,6 +10,7 @@ import torch
 
 import torchdiff as td
 from tests.helpers import brain, close, coarse_head, load_nifti, randn, rms, save_nifti
+from torchdiff.measure.removal import judge
 
 FAST = {"preset": "mri-fast"}
 
@@ -134,3 +135,10 @@ def test_the_observer_is_ideal_for_a_smooth_spot_and_knows_its_error():
     assert np.std(values) == pytest.approx(found[0].error, rel=0.35)
     with pytest.raises(ValueError, match="18 or more of each kind"):
         td.metrics.detectability(randn(5, 9, 9), randn(5, 9, 9), radius=2)
+
+
+def test_an_estimate_that_is_slightly_low_raises_no_warning():
+    # A filter removed just the noise, of which it kept 6%, but sigma was estimated 4% too low.
+    removed = 0.94**0.5 / 0.96
+    assert judge(removed, 0.06, 0.03)[1] == "removed noise"
+    assert judge(removed, 0.06, 0.0)[1] == "removed anatomy"

@@ -25,6 +25,7 @@ FINDINGS = {
 
 # The threshold is 0.8 D, clamped to these limits.
 _EXCESS, _LEAST_EXCESS, _MOST_EXCESS = 0.8, 0.05, 0.4
+_LEAST_IF_ESTIMATED = 0.1  # an estimate of sigma that is 5% too low gives this excess by itself
 USUAL_UNCERTAINTY = 0.08  # the threshold already allows for this uncertainty
 _MAP_PLANES = 16  # at a time
 _FLAT, _STEEP = 0.3, 0.85  # quantiles of the result's slope
@@ -79,11 +80,12 @@ def judge(removed: float | None, kept: float | None, uncertainty: float) -> tupl
     sigma."""
     if removed is None:
         return 0.0, "cannot tell"
+    least = _LEAST_IF_ESTIMATED if uncertainty else _LEAST_EXCESS
 
     def excess(removed: float, kept: float) -> float:
         """R^2 + D - 1 divided by the threshold, which is lower for a filter with a small D."""
         kept = min(max(kept, 0.0), 1.0)
-        threshold = min(max(_EXCESS * kept, _LEAST_EXCESS), _MOST_EXCESS)
+        threshold = min(max(_EXCESS * kept, least), _MOST_EXCESS)
         return (min(removed, 1e3) ** 2 + kept - 1) / threshold
 
     # If D is unknown, it may be anything from 0 to 1.
