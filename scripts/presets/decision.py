@@ -11,6 +11,7 @@ from presets.samples import HARM
 from torch import Tensor
 
 from torchdiff.measure.noise.estimator import Reading
+from torchdiff.measure.noise.profile import shrinkage_exponent
 
 _CELLS = (1, 2, 3)
 _QUANTILES = torch.special.ndtri((torch.arange(7) + 0.5) / 7)
@@ -47,7 +48,7 @@ def log_shrinkage(found: Reading) -> Tensor:
     uncertainty, fraction = (
         _mean(each, found.tissue).exp() for each in (found.uncertainty.log(), log_fraction)
     )
-    return -slope * (uncertainty - tolerated).relu() / fraction
+    return shrinkage_exponent(uncertainty, fraction, slope, tolerated)
 
 
 def decision_loss(found: Reading, log_sigma: Tensor, tissue: Tensor, contrast: Tensor) -> Tensor:

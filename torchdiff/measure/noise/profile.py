@@ -184,6 +184,13 @@ def scaled(profile: NoiseProfile, factor: float) -> NoiseProfile:
     return dataclasses.replace(profile, sigma=profile.sigma * factor, _cells=cells)
 
 
+def shrinkage_exponent(
+    uncertainty: Tensor, fraction: Tensor, slope: Tensor | float, tolerated: Tensor | float
+) -> Tensor:
+    """The logarithm of the factor by which `shrunk` multiplies sigma."""
+    return -slope * (uncertainty - tolerated).relu() / fraction
+
+
 def shrunk(profile: NoiseProfile, shrinkage: Tensor) -> NoiseProfile:
     """The profile with an uncertain sigma and a weak correlation shrunk towards zero.
 
@@ -192,7 +199,7 @@ def shrunk(profile: NoiseProfile, shrinkage: Tensor) -> NoiseProfile:
     anatomy. A correlation below r0 counts as none, and one above 2 r0 in full.
     """
     slope, tolerated, least = shrinkage.to(profile.sigma).unbind()
-    factor = (-slope * (profile.uncertainty - tolerated).relu() / profile.noise_fraction).exp()
+    factor = shrinkage_exponent(profile.uncertainty, profile.noise_fraction, slope, tolerated).exp()
     # A negligible level becomes 0, which turns the filter off. The fraction must keep a logarithm.
     on_level, on_fraction = F.threshold(factor, _NEGLIGIBLE, 0.0), factor.clamp_min(_NEGLIGIBLE)
     correlation = profile.correlation * (profile.correlation.abs() / least - 1).clamp(0, 1)
