@@ -123,8 +123,8 @@ def read(blocks: Blocks, axes: Sequence[int], weights: Weights) -> Reading:
     # Where air has its own weights, the others are those of the tissue already.
     fraction = tissue / count.clamp_min(1) if blocks.air is None else None
     all_tissue = total(tissue) + 1e-3
-    is_pinned = blocks.air is None and not _saves_launches(weight)
-    gated_sums = _gated_sums_in_order if is_pinned else _gated_sums
+    keeps_order = blocks.air is None and not _saves_launches(weight)
+    gated_sums = _gated_sums_in_order if keeps_order else _gated_sums
 
     def over_tissue(sums: Tensor) -> Tensor:
         return total(sums if fraction is None else sums * fraction)
